@@ -1,0 +1,235 @@
+"""The adapter's interface, implemented with the array API alone.
+
+A framework's module overrides what it can do better. Matrices sit in the last two axes
+and leading axes broadcast. Loops run along axis -3, where length 1 means constant.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from .records import Array
+
+TINY = 12
+"""Up to this size, arithmetic across a stack of matrices beats one LAPACK call for each."""
+
+
+def batch_shape(*arrays: Array | None, core: int = 2) -> tuple[int, ...]:
+    """Broadcast the shapes that lead the last `core` axes."""
+    shapes = {tuple(x.shape[: x.ndim - core]) for x in arrays if x is not None}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+
+
+class Backend:
+    """What differs between array frameworks."""
+
+    compiles = False
+    """Whether loops are compiled, so that a step costs no call from Python."""
+
+    many = 128
+    """From this many tiny matrices on, they are processed across the stack."""
+
+    def __init__(self, xp: Any, name: str) -> None:
+        self.xp, self.name = xp, name
+
+    # Arrays
+
+    def device(self, x: Array) -> Any:
+        """Return the device for new arrays that will meet `x`."""
+        return array_api_compat.device(x)
+
+    def location(self, x: Array) -> Any:
+        """Return the device that `x` is tied to, or None if it moves freely."""
+        return self.device(x)
+
+    def default_float(self, x: Array) -> Any:
+        """Return the dtype that integers on the device of `x` are converted to."""
+        info = self.xp.__array_namespace_info__()
+        return info.default_dtypes(device=self.device(x))["real floating"]
+
+    def snapshot(self, x: Array) -> Array:
+        """Return an array that later writes to `x` do not reach."""
+        return self.xp.asarray(x, copy=True)
+
+    def to_numpy(self, x: Array) -> np.ndarray:
+        """Copy to the host, for optimisers, tables and plots."""
+        return np.from_dlpack(x)
+
+    def readable(self, x: Array) -> bool:
+        """Tell whether Python can see the values of `x`."""
+        return True
+
+    def on_host(self, x: Array) -> bool:
+        """Tell whether `x` is on a CPU, where arithmetic soon costs more than a call."""
+        return True
+
+    def regroup(self, x: Array, batch: tuple[int, ...]) -> Array:
+        """Reshape the axes that lead the matrices."""
+        return self.xp.reshape(x, (*batch, *x.shape[-2:]))
+
+    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+        """Draw standard normal numbers, from a seed or the framework's generator."""
+        if not isinstance(rng, numbers.Integral | np.random.Generator | np.random.RandomState):
+            raise self.bad_rng(rng, "a numpy.random.Generator")
+        source = rng if isinstance(rng, np.random.RandomState) else np.random.default_rng(rng)
+        draws = source.standard_normal(shape)
+        return self.xp.asarray(draws, dtype=like.dtype, device=self.device(like))
+
+    def bad_rng(self, rng: Any, expected: str) -> TypeError:
+        return TypeError(
+            f"rng must be an integer seed or {expected} for {self.name} arrays, "
+            f"but got {type(rng).__name__}. Pass rng=0, for example."
+        )
+
+    def upper_gamma(self, a: float, x: Array) -> Array:
+        """Return the regularised upper incomplete gamma function."""
+        from scipy.special import gammaincc
+
+        return self.xp.asarray(gammaincc(a, self.to_numpy(x)), dtype=x.dtype, device=self.device(x))
+
+    # Linear algebra
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return a @ b
+
+    def qr_triangle(self, x: Array) -> Array:
+        """Return R of the reduced QR decomposition."""
+        return self.xp.linalg.qr(x)[1]
+
+    def lq(self, x: Array) -> Array:
+        """Return a square lower triangle L with L Lᵀ = x xᵀ."""
+        rows, columns = x.shape[-2:]
+        if 0 in x.shape:
+            return self.zeros((*x.shape[:-1], rows), x)
+        lower = self.qr_triangle(x.mT).mT
+        if columns >= rows:
+            return lower
+        return self.xp.concat([lower, self.zeros((*x.shape[:-1], rows - columns), x)], axis=-1)
+
+    def lq_update(self, triangle: Array, x: Array) -> tuple[Array, Array]:
+        """Rotate the columns of [triangle | x] until the triangle's rows of `x` are zero.
+
+        The triangle has p columns and a non-negative diagonal. It has as many rows as `x`,
+        which may be more than p. Returns the new triangle, and a factor of what remains
+        of the rows after the first p.
+        """
+        p = triangle.shape[-1]
+        batch = batch_shape(triangle, x)
+        if p and self.across_stack(batch, p):
+            return self.reflect_rows(triangle, x)
+        blocks = [self.xp.broadcast_to(a, (*batch, *a.shape[-2:])) for a in (triangle, x)]
+        lower = self.lq(self.xp.concat(blocks, axis=-1))
+        return lower[..., :p], lower[..., p:, p:]
+
+    def across_stack(self, batch: tuple[int, ...], size: int) -> bool:
+        return size <= TINY and math.prod(batch) >= self.many
+
+    def reflect_rows(self, triangle: Array, x: Array) -> tuple[Array, Array]:
+        """Compute `lq_update` by elementwise Householder reflections."""
+        columns = []
+        for i in range(triangle.shape[-1]):
+            column, x = self.reflect(triangle[..., i:, i : i + 1], x, 0)
+            above = self.zeros((*column.shape[:-2], i, 1), x)
+            columns.append(self.xp.concat([above, column], axis=-2))
+            x = x[..., 1:, :]
+        return self.xp.concat(columns, axis=-1), x
+
+    def reflect(self, column: Array, x: Array, i: Any) -> tuple[Array, Array]:
+        """Reflect [column | x] so that row i of `x` moves into `column`."""
+        xp = self.xp
+        pivot, row = column[..., i, :][..., None, :], x[..., i, :][..., None, :]
+        # Dividing by the row's size first keeps the squares from under- and overflowing.
+        size = pivot + xp.sum(xp.abs(row), axis=-1, keepdims=True)
+        empty = xp.astype(size == 0, x.dtype)
+        pivot, row = (pivot + empty) / (size + empty), row / (size + empty)
+        norm = xp.sqrt(pivot * pivot + xp.sum(row * row, axis=-1, keepdims=True))
+        cosine, row = pivot / norm, row / norm
+        moved = cosine * column + xp.sum(x * row, axis=-1, keepdims=True)
+        return moved, x - (column + moved) / (1 + cosine) * row
+
+    def solve_lower(self, lower: Array, x: Array) -> Array:
+        """Return lower⁻¹ x. A zero pivot gives inf or NaN, and does not raise."""
+        rows = []
+        for i in range(lower.shape[-1]):
+            rows.append(x[..., :1, :] / lower[..., i : i + 1, i : i + 1])
+            if i + 1 < lower.shape[-1]:
+                x = x[..., 1:, :] - lower[..., i + 1 :, i : i + 1] * rows[-1]
+        return self.xp.concat(rows, axis=-2) if rows else x
+
+    def cholesky(self, x: Array) -> Array:
+        """Return the lower Cholesky factor. Frameworks with autodiff give NaN on failure."""
+        return self.xp.linalg.cholesky(x)
+
+    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
+        return self.xp.zeros(shape, dtype=like.dtype, device=self.device(like))
+
+    # Control flow
+
+    def call(self, function: Any, args: tuple[Any, ...], static: Any, like: Array) -> Any:
+        """Run a pure function of arrays, compiled if the framework compiles."""
+        # Branches that are discarded may divide by zero; results are checked instead.
+        with np.errstate(all="ignore"):
+            return function(*args, **static)
+
+    def scan(
+        self, step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
+    ) -> tuple[Any, tuple[Array, ...]]:
+        """Run `carry, outputs = step(carry, *inputs)` along axis -3, and stack the outputs."""
+        outputs = []
+        for _, *now in zip(range(length), *map(self.steps, inputs), strict=False):
+            carry, output = step(carry, *now)
+            outputs.append(output)
+        stacks = zip(*outputs, strict=True)
+        return carry, tuple(None if s[0] is None else self.stack(s) for s in stacks)
+
+    def steps(self, x: Array | None) -> Iterable[Array | None]:
+        if x is None or x.shape[-3] == 1:
+            return itertools.repeat(None if x is None else x[..., 0, :, :])
+        return (x[..., t, :, :] for t in range(x.shape[-3]))
+
+    def stack(self, matrices: Sequence[Array]) -> Array:
+        return self.xp.stack(matrices, axis=-3)
+
+    def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:
+        """Repeat `state, done = step(state)` until all is done, at most `limit` times."""
+        for _ in range(limit):
+            state, done = step(state)
+            if self.readable(done) and bool(self.xp.all(done)):
+                break
+        return state
+
+    def shortcut(self, allowed: Array, fast: Callable[[], Any], general: Callable[[], Any]) -> Any:
+        """Run `fast` if all of `allowed` holds. `general` is right in either case."""
+        return fast() if self.readable(allowed) and bool(self.xp.all(allowed)) else general()
+
+    # Derivatives
+
+    def tracked(self, x: Array) -> bool:
+        """Tell whether `x` is traced or may be differentiated."""
+        return False
+
+    def detach(self, x: Array) -> Array:
+        return x
+
+    def with_derivative(self, value: Any, twin: Callable[..., Any], inputs: Any) -> Any:
+        """Return `value`, with the derivatives of `twin(value, inputs)`."""
+        return value
+
+    def with_gradient(self, rules: Any, fixed: Any, inputs: Any) -> Array:
+        """Return `rules.value(fixed)`, one number per series, as a function of `inputs`.
+
+        `rules.gradient(fixed)` returns the value, each series' gradient and some context.
+        Higher derivatives come from `rules.twin(value, (inputs, fixed, context))`.
+        """
+        return rules.value(fixed)
+
+    def pullback(self, function: Callable[[Array], Any], x: Array) -> tuple[Any, Any] | None:
+        """Return a function's value and reverse-mode derivative, or None without autodiff."""
+        return None

@@ -1,0 +1,90 @@
+"""Immutable records of arrays, and maps over nests of them."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
+
+Array: TypeAlias = Any
+"""An array of any supported framework. The array API has no common static type."""
+
+_unregistered: list[type[Record]] = []
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Record:
+    """An immutable value whose annotated fields hold arrays, records, tuples or None.
+
+    Fields named in `_static` hold hashable values that are not arrays. Every subclass is
+    a JAX pytree once JAX has been imported.
+    """
+
+    _fields: ClassVar[tuple[str, ...]] = ()
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        own = [name for name in cls.__annotations__ if name not in cls._fields]
+        cls._fields = (*cls._fields, *own)
+        _unregistered.append(cls)
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if _unregistered and "jax" in sys.modules:
+            from . import jax_backend
+
+            while _unregistered:
+                jax_backend.register(_unregistered.pop())
+        return super().__new__(cls)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self.__dict__.update(zip(self._fields, args, strict=False), **kwargs)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable; build a new one instead.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields}
+
+    @classmethod
+    def _make(cls, **fields: Any) -> Self:
+        """Build from fields, without the checks of a public constructor."""
+        record = cls.__new__(cls)
+        record.__dict__.update(fields)
+        return record
+
+    def _replace(self, **changes: Any) -> Self:
+        return self._make(**(self.__getstate__() | changes))
+
+
+def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    """Apply `function` to each array of `tree`, and to its counterparts in `others`."""
+    if tree is None:
+        return None
+    if isinstance(tree, tuple):
+        return tuple(tree_map(function, *group) for group in zip(tree, *others, strict=True))
+    if isinstance(tree, Record):
+        changes = {
+            name: tree_map(function, getattr(tree, name), *(getattr(o, name) for o in others))
+            for name in tree._fields
+            if name not in tree._static
+        }
+        return tree._replace(**changes)
+    return function(tree, *others)
+
+
+def leaves(tree: Any) -> list[Array]:
+    """List the arrays of `tree`, in the order in which `tree_map` visits them."""
+    if isinstance(tree, Record):
+        tree = tuple(getattr(tree, name) for name in tree._fields if name not in tree._static)
+    if isinstance(tree, tuple):
+        return [leaf for branch in tree if branch is not None for leaf in leaves(branch)]
+    return [] if tree is None else [tree]
+
+
+def with_leaves(tree: Any, arrays: Any) -> Any:
+    """Rebuild `tree` around other arrays."""
+    remaining = iter(arrays)
+    return tree_map(lambda _: next(remaining), tree)

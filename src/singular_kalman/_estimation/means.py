@@ -1,0 +1,115 @@
+"""The mean pass, given the factors. It works in the user's coordinates.
+
+Means are rows, (*batch, time, c, n). The last row follows the data. Any before it say how
+the mean depends on the coefficients of the flat directions; they see zeros for data.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .._backend import Array, batch_shape, namespace, scan
+from .._gaussians.operations import conflicts
+from .._linalg.matrices import eye, in_sequence, indicator, mm, pad, plus, solve_lower
+from .._linalg.recurrences import affine, chunks_pay
+from .._linalg.timelines import shifted
+from .._reduction.plans import Steps
+from .step import Factors
+
+Operands = tuple[Array | None, ...]
+
+
+def _operands(steps: Steps, f: Factors) -> Operands:
+    frame = steps.frame
+    rotated = (None, None, None) if frame is None else (frame.rotation, frame.basis, frame.pin)
+    return (steps.C, f.S, f.K, f.kept, f.repair, *rotated)
+
+
+def _correct(v: Array, *operands: Array) -> tuple[Array, Array]:
+    """Turn rows of innovations into whitened innovations and changes of the mean."""
+    C, S, K, kept, repair, rotation, basis, pin = operands
+    used = v if kept is None else v * kept
+    if rotation is not None:
+        used = mm(used, rotation.mT)
+    white = solve_lower(S, used.mT).mT
+    change = mm(white, K.mT)
+    if basis is not None:
+        change = mm(change, basis.mT) + mm(used[..., : pin.shape[-1]], pin.mT)
+    if repair is not None:
+        change = change + mm(v - mm(change, C.mT), repair.mT)
+    return white, change
+
+
+def gains(steps: Steps, f: Factors) -> tuple[Array, Array]:
+    """Return the matrices that whiten a row of innovations, and that turn it into a change."""
+    return _correct(eye(f.S.shape[-1], f.S), *_operands(steps, f))
+
+
+def _last_row(x: Array | None, rows: int) -> Array | None:
+    return None if x is None else pad(x, top=rows - 1)
+
+
+def stepwise_means(
+    x: Array, steps: Steps, f: Factors, y: Array, length: int
+) -> tuple[Array, Array]:
+    """Return the filtered means and the whitened innovations, a step at a time."""
+
+    def step(
+        x: Array, y: Array, A: Array, b: Array | None, *operands: Array
+    ) -> tuple[Array, tuple[Array, Array]]:
+        x = plus(mm(x, A.mT), b)
+        white, change = _correct(y - mm(x, operands[0].mT), *operands)
+        x = x + change
+        return x, (x, white)
+
+    rows = x.shape[-2]
+    inputs = (_last_row(y, rows), steps.A, _last_row(steps.b, rows), *_operands(steps, f))
+    _, (mean, white) = scan(step, x[..., 0, :, :], inputs, length)
+    return mean, white
+
+
+def blocked_means(
+    x: Array, steps: Steps, f: Factors, y: Array, length: int, parallel: bool
+) -> tuple[Array, Array]:
+    """Compute the same as one affine recurrence, with all else in whole-series products."""
+    whiten, gain = gains(steps, f)
+    seen, rows = mm(steps.C, steps.A).mT, x.shape[-2]
+    y = y if steps.b is None else y - mm(steps.b, steps.C.mT)
+    load = _last_row(plus(mm(y, gain), steps.b), rows)
+    M = (steps.A.mT - mm(seen, gain)).mT
+    before, final = affine(x, M, load, length, parallel or chunks_pay(M, load, length))
+    white = mm(_last_row(y, rows) - mm(before, seen), whiten)
+    return in_sequence([before[..., 1:, :, :], final]), white
+
+
+def blocks_pay(x: Array, f: Factors, y: Array, length: int) -> bool:
+    """Tell whether forming each step's matrices costs less than it saves."""
+    uses = math.prod(batch_shape(x, y, core=3)) * length * x.shape[-2] / math.prod(f.S.shape[:-2])
+    size = max(x.shape[-1], y.shape[-1])
+    lonely = math.prod(f.S.shape[:-3]) * size**3 <= 4096
+    return length >= 8 and (lonely or (4 * uses >= size and uses > 1))
+
+
+def find_conflicts(
+    x: Array,
+    steps: Steps,
+    f: Factors,
+    y: Array,
+    observed: Array | None,
+    mean: Array,
+    surprise: Array,
+) -> Array:
+    """Return by how much each repeated entry contradicts the rest, or 0 where it does not.
+
+    `surprise` is the largest whitened innovation so far: the mean's rounding grows with it.
+    """
+    xp = namespace(y)
+    before = shifted(x[..., -1:, :], mean[..., -1:, :])
+    v = y - mm(plus(mm(before, steps.A.mT), steps.b), steps.C.mT)
+    _, change = _correct(v, *_operands(steps, f._replace(repair=None)))
+    size = mm(xp.abs(before), xp.abs(steps.A.mT)) + xp.abs(change)
+    size = size if steps.b is None else size + xp.abs(steps.b)
+    terms = xp.abs(y) + mm(size, xp.abs(steps.C.mT))
+    terms = terms if steps.d is None else terms + xp.abs(steps.d)
+    dropped = indicator(f.kept == 0, y) if observed is None else observed - f.kept
+    return conflicts((v - mm(change, steps.C.mT)) * dropped, terms, f.error * surprise)

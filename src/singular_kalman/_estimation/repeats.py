@@ -1,0 +1,83 @@
+"""The factor pass where an exact entry may repeat what is already known.
+
+Such an entry has a zero pivot in S, and is treated as missing. No fixed multiple of ε tells
+a zero pivot, because rounding builds up in directions that are no longer observed. So a
+factor R of the rounding error, in units of ε, is filtered beside L.
+
+A repeated entry says nothing about the state, but it does measure that error. It is used to
+remove it, without which a model with more exact series than shocks can drift away.
+"""
+
+from __future__ import annotations
+
+from .._backend import Array, namespace, scan
+from .._linalg.factors import eliminate, independent_rows
+from .._linalg.matrices import (
+    compress,
+    diagonal_matrix,
+    hstack,
+    indicator,
+    invert_lower,
+    mm,
+    pad,
+    row_norms,
+    vstack,
+)
+from .._reduction.plans import Steps, row_sizes
+from .step import Factors, blocks, factorise
+
+
+def _gain(lower: Array, used: Array) -> Array:
+    m = used.shape[-2]
+    return mm(lower[..., m:, :m], invert_lower(lower[..., :m, :m])) * used.mT
+
+
+def _measure_error(R: Array, C: Array, fresh: Array, dropped: Array) -> tuple[Array, Array, Array]:
+    """Update R by the dropped entries. Returns the gain, the new R and the entries' errors."""
+    m, seen = C.shape[-2], mm(C, R)
+    error = row_norms(seen) + fresh
+    used = dropped * indicator(row_norms(error) > 0, R)
+    # Part of the error counts as noise, so that two repeats of one thing stay invertible.
+    noise = diagonal_matrix(used * (fresh + error / 1024) + (1 - used))
+    lower = compress(vstack([hstack([used * seen, noise]), pad(R, right=m)]))
+    return _gain(lower, used), lower[..., m:, m:], error
+
+
+def advance_checked(
+    L: Array, R: Array, steps: Steps, observed: Array | None, length: int, smoothing: bool
+) -> tuple[Factors, Array]:
+    """Take `length` steps of an unreduced model. Returns their factors and the last R."""
+    xp, (m, n) = namespace(L), steps.C.shape[-2:]
+
+    def step(
+        state: tuple[Array, Array], *now: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array | None, ...]]:
+        (L, R), (G, N, A, C, process, sensor, observed, certain) = state, now
+        size = mm(xp.abs(A), row_norms(L)) + process
+        fresh = mm(xp.abs(C), size) + sensor
+        R = hstack([mm(A, R), diagonal_matrix(size)])
+        error = hstack([mm(C, R), diagonal_matrix(fresh)])
+        kept, _ = eliminate(
+            hstack([N[..., :m, :m], mm(G[..., :m, :], L)]), error, observed, certain
+        )
+        lower, B = factorise(L, G, N, kept, smoothing)
+        R = pad(R, right=m) - mm(_gain(lower[..., : m + n, :], kept), error)
+        repair, R, error = _measure_error(R, C, fresh, observed - kept)
+        L = lower[..., m : m + n, m:]
+        L = L - mm(repair, mm(C, L))
+        return (L, R), (lower, B if smoothing else None, L, kept, repair, error)
+
+    everything = indicator(row_norms(steps.F[..., :1, :, :]) >= 0, L)
+    # An entry with noise of its own, from the sensor or the process, repeats nothing.
+    certain = xp.maximum(
+        independent_rows(steps.F, everything)[0],
+        eliminate(steps.N[..., :m, :m], diagonal_matrix(row_sizes(steps)), everything)[0],
+    )
+    stds = row_norms(steps.Q), row_norms(steps.F)
+    observed = everything if observed is None else observed.mT
+    inputs = (steps.G, steps.N, steps.A, steps.C, *stds, observed, certain)
+    (_, R), (lower, B, L, kept, repair, error) = scan(
+        step, (L[..., 0, :, :], R[..., 0, :, :]), inputs, length
+    )
+    factors = blocks(lower, B, m, kept.mT)._replace(L=L, repair=repair, error=error.mT)
+    return factors, R[..., None, :, :]

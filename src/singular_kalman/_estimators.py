@@ -1,0 +1,210 @@
+"""The estimators that users call on whole series."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal, TypeAlias, TypeVar
+
+from ._backend import Array, backend, is_chunked, tree_map
+from ._distributed import estimate_lazily
+from ._estimation import derivatives
+from ._estimation.solver import METHODS, model_of, solve
+from ._gaussians.inputs import count, read, unify
+from ._gaussians.operations import push
+from ._linalg.matrices import vstack, zeros
+from ._model.model import Model
+from ._model.series import Gaps, as_series, find_gaps, labels_of
+from ._model.simulation import draw
+from ._model.terms import aligned, terms, with_rank
+from ._reduction.reduced import Reduced, reduce
+from ._results.estimate import Estimate
+from ._results.filtered import Filtered
+from ._results.forecast import Forecast
+from ._results.memory import require_room
+from ._results.smoothed import Smoothed
+
+Method: TypeAlias = Literal["auto", "sequential", "parallel"]
+E = TypeVar("E", bound=Estimate)
+
+_INSTEAD = (
+    "log_likelihood and Stream hold one stretch at a time; for a batch, pass fewer series at "
+    "once or a Dask array."
+)
+
+
+def require_model(model: object, method: str = "auto") -> None:
+    if not isinstance(model, Model | Reduced):
+        raise TypeError(
+            f"model must be a Model or the result of reduce, but got {type(model).__name__}. "
+            "Build one: Model(initial, transition, observation)."
+        )
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f'method must be one of {METHODS}, but got {method!r}. "auto" suits most.')
+
+
+def take_data(source: Model | Reduced, y: Any, method: str) -> tuple[Model | Reduced, Array]:
+    """Bring a model and a series to one framework and dtype, and check that they fit."""
+    require_model(source, method)
+    model = model_of(source)
+    (taken, y), _ = unify({"the model": (model, model._hold), "y": read("y", y)})
+    if taken is not model:  # a reduction holds only for the dtype that it was done in
+        source = reduce(taken) if isinstance(source, Reduced) else taken
+    y = as_series(y, taken)
+    taken._joint_batch(y=y.shape[:-2])
+    return source, y
+
+
+def _matched(source: Model | Reduced, y: Any, method: str) -> tuple[Model | Reduced, Array]:
+    source, y = take_data(source, y, method)
+    model_of(source)._require_length(y.shape[-2], f"for y of shape {tuple(y.shape)}")
+    return source, y
+
+
+def _require_room(task: str, model: Model, y: Array, gaps: Gaps, limit: float | None) -> None:
+    """Count what a result holds: y, the means, and the factors unless they may settle."""
+    t, (n, m), T = terms(model), model._sizes, y.shape[-2]
+    series = math.prod(model._joint_batch(y=y.shape[:-2]))
+    held = series * T * (m + n * (1 if t.diffuse is None else 2 + t.diffuse.shape[-1]))
+    if gaps is not Gaps.NONE or max(x.shape[-3] for x in (t.A, t.process, t.C, t.sensor)) > 1:
+        sharing = series if gaps is Gaps.OWN else math.prod(t.A.shape[:-3])
+        held += sharing * T * n * n * (4 if task == "smooth" else 1)
+    require_room(f"The result of {task}", held, y, limit, _INSTEAD)
+
+
+def _estimate(
+    kind: type[E],
+    task: str,
+    source: Model | Reduced,
+    data: Any,
+    method: str,
+    gaps: bool,
+    limit: float | None,
+) -> E:
+    source, y = _matched(source, data, method)
+    model = model_of(source)
+    _require_room(task, model, y, Gaps.NONE, limit)
+    if (found := find_gaps(y, gaps)) in (Gaps.SHARED, Gaps.OWN):
+        _require_room(task, model, y, found, limit)
+    solution = solve(source, y, task, method, found)
+    rank = solution.mean.ndim - 3
+    y = with_rank(backend(y).snapshot(y), rank + 2)
+    described = (labels_of(data), method, found, limit, isinstance(source, Reduced))
+    return kind(with_rank(solution, rank + 3), aligned(model, rank), y, *described)
+
+
+def log_likelihood(
+    model: Model | Reduced, y: Any, *, method: Method = "auto", gaps: bool = True
+) -> Array:
+    """Return log p(y), of shape (*batch,), in memory that grows with y alone.
+
+    Parameters
+    ----------
+    model : Model or Reduced
+    y : (*batch, T, m)
+        `y[0]` observes x_0, and NaN marks a missing entry. With one sensor y may be flat. A
+        Dask array, chunked along its batch axes, gives a lazy result.
+    method : {"auto", "sequential", "parallel"}
+        "sequential" takes one plain step at a time, and "parallel" is parallel in time.
+        "auto" also freezes settled factors. All give the same answer, to rounding.
+    gaps : bool
+        False promises that y has no NaN, which saves work where y is traced.
+
+    Notes
+    -----
+    An exact entry that earlier ones determine is left out. If it contradicts them, the result
+    is −inf. A diffuse start with d directions gives the limit of log p(y) + (d / 2) log κ,
+    as their coefficients' variance κ grows.
+    """
+    if is_chunked(y):
+        require_model(model, method)
+        return estimate_lazily(log_likelihood, model, y, method=method, gaps=gaps)
+    model, y = _matched(model, y, method)
+    return derivatives.log_likelihood(model, y, method, find_gaps(y, gaps))
+
+
+def filter(
+    model: Model | Reduced,
+    y: Any,
+    *,
+    method: Method = "auto",
+    gaps: bool = True,
+    memory_limit: float | None = None,
+) -> Filtered:
+    """Estimate each state from the observations up to its own step.
+
+    The first four arguments are those of `log_likelihood`. `memory_limit` is the most that
+    the result may need, in bytes; by default, the machine's memory.
+
+    Raises
+    ------
+    ValueError
+        If exact observations contradict each other, or never pin down a diffuse start. Where
+        values are traced, the result's `log_likelihood` is −inf or NaN instead.
+    MemoryError
+        If the result cannot fit.
+    """
+    if is_chunked(y):
+        require_model(model, method)
+        lazy: Filtered = estimate_lazily(
+            filter, model, y, method=method, gaps=gaps, memory_limit=memory_limit
+        )
+        return lazy
+    return _estimate(Filtered, "filter", model, y, method, gaps, memory_limit)
+
+
+def smooth(
+    model: Model | Reduced,
+    y: Any,
+    *,
+    method: Method = "auto",
+    gaps: bool = True,
+    memory_limit: float | None = None,
+) -> Smoothed:
+    """Estimate each state from all observations. Arguments and errors are those of `filter`."""
+    if is_chunked(y):
+        require_model(model, method)
+        lazy: Smoothed = estimate_lazily(
+            smooth, model, y, method=method, gaps=gaps, memory_limit=memory_limit
+        )
+        return lazy
+    return _estimate(Smoothed, "smooth", model, y, method, gaps, memory_limit)
+
+
+def forecast(model: Model | Reduced, y: Any, steps: int, *, method: Method = "auto") -> Forecast:
+    """Predict states and observations for `steps` steps after y.
+
+    A model that varies in time must cover those steps too, so T + `steps` in all.
+    """
+    steps = count("steps", steps, 1)
+    source, data = take_data(model, y, method)
+    T, m = data.shape[-2:]
+    model_of(source)._require_length(T + steps, f"for {T} steps of y and {steps} ahead")
+    result = filter(source, vstack([data, zeros((steps, m), data) + math.nan]), method=method)
+
+    def ahead(part: Any, vector: str) -> Any:
+        def cut(x: Array) -> Array:
+            return x if x.shape[-3] == 1 else x[..., T:, :, :]
+
+        row = tree_map(lambda x: cut(x[..., None, :])[..., 0, :], getattr(part, vector))
+        return tree_map(cut, part._replace(**{vector: None}))._replace(**{vector: row})
+
+    states = ahead(result._states()._replace(_diffuse=None), "_mean")
+    observations = push(states, ahead(result._model.observation, "_offset"))
+    return Forecast(states, observations, result._y[..., :T, :], labels_of(y), result._model.names)
+
+
+def simulate(
+    model: Model | Reduced, T: int, rng: Any, *, memory_limit: float | None = None
+) -> tuple[Array, Array]:
+    """Draw states (*batch, T, n) and observations (*batch, T, m) from a model.
+
+    `rng` is an integer seed, or the framework's own generator or key. The start must not be
+    diffuse.
+    """
+    require_model(model)
+    model, T = model_of(model), count("T", T, 1)
+    held = 2 * math.prod(model._joint_batch()) * T * sum(model._sizes)
+    require_room(
+        "simulate", held, model.initial._mean, memory_limit, "Simulate fewer steps at a time."
+    )
+    return draw(model, T, rng)

@@ -1,0 +1,1 @@
+"""Gaussians, conditionals, and the operations between them."""

@@ -1,0 +1,191 @@
+"""Taking arrays as people hold them, and bringing them to one framework and dtype."""
+
+from __future__ import annotations
+
+import enum
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from .._backend import HOST, Array, backend, is_array, known, leaves, namespace, tree_map
+
+
+class Hold(enum.IntEnum):
+    """How much an input decides about the arrays beside it."""
+
+    NOTHING = 0  # lists, numbers and tables
+    FRAMEWORK = 1  # integer arrays
+    DTYPE = 2
+
+
+def is_table(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def _not_real(name: str, found: object) -> TypeError:
+    return TypeError(
+        f"{name} must hold real numbers (float32, float64 or integers), but got {found}. "
+        "Convert it to float32 or float64; write a complex value as two real ones."
+    )
+
+
+def _holds_arrays(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(type(item) is not float and _holds_arrays(item) for item in value)
+    return is_array(value) and value is not np.ma.masked
+
+
+def _from_python(name: str, value: Any) -> np.ndarray:
+    try:
+        array = value.to_numpy() if is_table(value) else np.asarray(value)
+    except ValueError:
+        raise ValueError(
+            f"{name} must be rectangular, but its rows differ in length. "
+            "Make them equally long; in data, None marks a missing entry."
+        ) from None
+    if array.dtype == object:
+        pandas = sys.modules.get("pandas")
+        if pandas is not None:
+            array = np.where(pandas.isna(array), None, array)
+        for item in array.flat:
+            real = hasattr(item, "__float__") and not isinstance(item, str | bytes | complex)
+            if not (real or item is None):
+                raise _not_real(name, f"{item!r} of type {type(item).__name__}")
+    elif array.dtype.kind not in "biuf" or array.dtype == np.float16:
+        raise _not_real(name, "text" if array.dtype.kind in "SUT" else array.dtype)
+    return np.asarray(array, dtype=np.float64)
+
+
+def read(name: str, value: Any) -> tuple[Array, Hold]:
+    """Turn one argument into an array of real numbers. None, NA and masks become NaN."""
+    if isinstance(value, list | tuple) and _holds_arrays(value):
+        items = [math.nan if item is None else item for item in value]
+        arrays, hold = unify({f"{name}[{i}]": read(name, item) for i, item in enumerate(items)})
+        if len(shapes := {tuple(x.shape) for x in arrays}) > 1:
+            raise ValueError(
+                f"{name} must be rectangular, but its entries have shapes {sorted(shapes)}. "
+                "Give them one shape."
+            )
+        return namespace(arrays[0]).stack(arrays), hold
+    if not is_array(value) or (isinstance(value, np.ndarray) and value.dtype == object):
+        return _from_python(name, value), Hold.NOTHING
+    if isinstance(value, np.ndarray):
+        if np.ma.isMaskedArray(value):
+            data, hold = read(name, np.ma.getdata(value))
+            return np.where(np.ma.getmaskarray(value), math.nan, data), hold
+        if value.dtype.kind not in "biuf":
+            raise _not_real(name, "text" if value.dtype.kind in "SUT" else value.dtype)
+        value = np.asarray(value, dtype=value.dtype.newbyteorder("="))
+    xp = namespace(value)
+    if value.dtype in (xp.float32, xp.float64):
+        return value, Hold.DTYPE
+    if xp.isdtype(value.dtype, ("bool", "integral")):
+        return value, Hold.FRAMEWORK
+    raise _not_real(name, value.dtype)
+
+
+def _leader(samples: dict[str, Array]) -> Array:
+    """Check that arrays can meet, and return one of them."""
+    (first, leader), *others = samples.items()
+    for name, x in others:
+        if backend(x) is not backend(leader):
+            raise TypeError(
+                f"{name} must be a {backend(leader).name} array like {first}, but got a "
+                f"{backend(x).name} array. Convert one of them; lists and numbers suit any."
+            )
+    places = {name: backend(x).location(x) for name, x in samples.items()}
+    placed = [(name, place) for name, place in places.items() if place is not None]
+    for name, place in placed[1:]:
+        if place != placed[0][1]:
+            raise ValueError(
+                f"{name} must be on device {placed[0][1]} like {placed[0][0]}, "
+                f"but it is on {place}. Move one of them."
+            )
+    return leader
+
+
+def unify(inputs: dict[str, tuple[Any, Hold]]) -> tuple[list[Any], Hold]:
+    """Bring arrays, or records of them, to one framework, device and floating dtype."""
+    samples = {name: leaves(tree)[0] for name, (tree, _) in inputs.items() if tree is not None}
+    firm = {name: x for name, x in samples.items() if inputs[name][1] or backend(x) is not HOST}
+    leader = _leader(firm or samples)
+    ops, xp = backend(leader), namespace(leader)
+    dtypes = [x.dtype for name, x in samples.items() if inputs[name][1] == Hold.DTYPE]
+    dtype = xp.result_type(*dtypes) if dtypes else ops.default_float(leader)
+
+    def convert(x: Array) -> Array:
+        if backend(x) is ops:
+            return xp.astype(x, dtype)
+        return xp.asarray(np.array(x), dtype=dtype, device=ops.device(leader))
+
+    def ready(name: str) -> bool:
+        return name not in samples or (
+            backend(samples[name]) is ops and samples[name].dtype == dtype
+        )
+
+    trees = [tree if ready(name) else tree_map(convert, tree) for name, (tree, _) in inputs.items()]
+    hold = max(hold for _, hold in inputs.values())
+    return trees, max(hold, Hold.FRAMEWORK) if firm else hold
+
+
+def gather(**values: Any) -> tuple[list[Any], Hold]:
+    """Read the finite parameters of a model into arrays that belong together. None stays."""
+    arrays, hold = unify(
+        {name: (None, Hold.NOTHING) if x is None else read(name, x) for name, x in values.items()}
+    )
+    for name, x in zip(values, arrays, strict=True):
+        if x is not None and known(namespace(x).isfinite(x)) is False:
+            where = first_index(~namespace(x).isfinite(x))
+            raise ValueError(
+                f"{name} must be finite, but {entry(name, where)} is {float(x[where])}. Only y "
+                "may have gaps; for an unknown start use Gaussian(..., diffuse=True)."
+            )
+    return tree_map(lambda x: backend(x).snapshot(x), tuple(arrays)), hold
+
+
+def first_index(condition: Array) -> tuple[int, ...]:
+    """Locate the first true entry, for an error message."""
+    if condition.ndim == 0:
+        return ()
+    return tuple(int(axis[0]) for axis in namespace(condition).nonzero(condition))
+
+
+def entry(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def as_matrix(name: str, x: Array, remedy: str) -> Array:
+    """Let a single number stand for a 1 × 1 matrix, and refuse other vectors."""
+    if x.ndim >= 2:
+        return x
+    if math.prod(x.shape) == 1:
+        return namespace(x).reshape(x, (1, 1))
+    raise ValueError(f"{name} must be a matrix, but got shape {tuple(x.shape)}. {remedy}")
+
+
+def common_shape(shapes: dict[str, tuple[int, ...]], what: str, remedy: str) -> tuple[int, ...]:
+    """Broadcast the leading axes of several arguments."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"The {what} must broadcast, but {listed}. {remedy}") from None
+
+
+def count(name: str, value: Any, least: int) -> int:
+    """Check a whole number."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, but got {value!r}. Pass int({name}).")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}. Raise it.")
+    return int(value)
+
+
+def expect(name: str, value: object, kind: type, remedy: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{name} must be a {kind.__name__}, but got {type(value).__name__}. {remedy}"
+        )

@@ -1,0 +1,96 @@
+"""The stationary distribution of a stable transition, by doubling."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._backend import (
+    Array,
+    backend,
+    batch_shape,
+    compiled,
+    detach,
+    known,
+    namespace,
+    scan,
+    tracked,
+    tree_map,
+    with_derivative,
+)
+from .._linalg.matrices import broadcast, compress, epsilon, gram, mm, nan_unless, row_norms, total
+from .._linalg.recurrences import move_factor, move_rows
+from .conventional import agrees
+from .distributions import Conditional, Gaussian, make_gaussian
+from .inputs import entry, expect, first_index
+from .noise import Noise
+
+
+def _doublings(like: Array) -> int:
+    """Enough for every modulus that is clearly below 1, too few for 1 less a rounding."""
+    return int(5 - 0.75 * math.log2(epsilon(like)))
+
+
+@compiled
+def _double(A: Array, b: Array, Q: Array) -> tuple[Array, Array, Array]:
+    """Sum the series Σ Aʲ b and Σ Aʲ Q Qᵀ Aʲᵀ, twice as many terms at each step."""
+    xp = namespace(A)
+
+    def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        A, b, L = state
+        # Waiting until the power underflows is a test that no choice of units affects.
+        return (power := mm(A, A), move_rows(b, A, b), move_factor(L, A, L)), power == 0
+
+    start = (A, broadcast(b, batch_shape(A, b)), broadcast(compress(Q), batch_shape(A, Q)))
+    A, mean, root = backend(A).iterate(step, start, _doublings(A))
+    stable = total(xp.abs(A)) == 0
+    return nan_unless(stable, mean), nan_unless(stable, root), stable[..., 0, 0]
+
+
+def _twin(value: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Array, Array]:
+    def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[()]]:
+        A, b, P = state
+        return (mm(A, A), move_rows(b, A, b), P + mm(A, P, A.mT)), ()
+
+    A, b, noise, root = inputs
+    (_, mean, cov), _ = scan(step, (A, b, noise.covariance()), (), _doublings(A))
+    valid = agrees(cov, value[1], gram(row_norms(root)))
+    return nan_unless(valid, mean), nan_unless(valid, cov)
+
+
+def stationary(transition: Conditional) -> Gaussian:
+    """Return the Gaussian that a constant, stable transition leaves unchanged.
+
+    A batch of transitions has shape (*batch, 1, n, n), and gives a Gaussian with the batch
+    axes alone. The factor is computed without forming the covariance.
+
+    Raises
+    ------
+    ValueError
+        If the matrix has an eigenvalue of modulus 1 or more. Traced values give NaN.
+    """
+    expect("transition", transition, Conditional, "Wrap it: Conditional(matrix, cov=...).")
+    shape = (*transition._batch, *transition.matrix.shape[-2:])
+    if shape[-1] != shape[-2] or shape[-3:-2] not in ((), (1,)):
+        raise ValueError(
+            f"transition must be square and constant in time, but has shape {shape}. "
+            "Write a batch of constant transitions as (B, 1, n, n)."
+        )
+    parts = (transition.matrix, transition.offset[..., None, :], transition._noise)
+    A, b, noise, Q = tree_map(
+        lambda x: x[..., 0, :, :] if x.ndim > 2 else x, (*parts, transition._noise.root())
+    )
+    mean, root, stable = _double(*detach((A, b)), Q)
+    if known(stable) is False:
+        raise ValueError(
+            "transition must be stable to have a stationary distribution, but "
+            f"{entry('its matrix', first_index(~stable))} has an eigenvalue of modulus 1 or more, "
+            "to within rounding. Start such states with Gaussian(..., diffuse=...)."
+        )
+    cov = None
+    if tracked(parts):
+        batch = batch_shape(mean, root)
+        value = broadcast(mean, batch), broadcast(gram(root), batch)
+        root = broadcast(root, batch)
+        mean, cov = with_derivative(value, _twin, (A, b, noise, root))
+    return make_gaussian(mean[..., 0, :], Noise(root, cov), None, transition._hold)

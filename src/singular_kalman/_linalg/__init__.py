@@ -1,0 +1,1 @@
+"""Linear algebra on stacks of matrices: blocks, factors and recurrences."""

@@ -1,0 +1,166 @@
+"""Products, blocks and norms of stacks of matrices, whose leading axes broadcast."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from .._backend import Array, backend, batch_shape, namespace
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def mm(a: Array, *others: Array) -> Array:
+    """Multiply from left to right."""
+    ops = backend(a)
+    for b in others:
+        a = ops.matmul(a, b)
+    return a
+
+
+def gram(x: Array) -> Array:
+    """Return x xᵀ."""
+    return mm(x, x.mT)
+
+
+def symmetric(x: Array) -> Array:
+    return x / 2 + x.mT / 2
+
+
+def lq(x: Array) -> Array:
+    """Return the lower triangle L with L Lᵀ = x xᵀ whose diagonal is not negative."""
+    return positive_diagonal(backend(x).lq(x))
+
+
+def positive_diagonal(lower: Array) -> Array:
+    """Flip the columns of a factor whose diagonal entry is negative."""
+    return lower * signs(diagonal(lower)).mT
+
+
+def signs(x: Array) -> Array:
+    """Return −1 for negative entries and 1 for the others."""
+    return 1 - 2 * indicator(x < 0, x)
+
+
+def compress(*factors: Array) -> Array:
+    """Return a square triangular factor of Σ f fᵀ, by the fastest kernel for the size."""
+    x = hstack(factors)
+    return backend(x).lq_update(zeros((x.shape[-2], x.shape[-2]), x), x)[0]
+
+
+def solve_lower(lower: Array, x: Array) -> Array:
+    return backend(x).solve_lower(lower, x)
+
+
+def invert_lower(lower: Array) -> Array:
+    return solve_lower(lower, eye(lower.shape[-1], lower))
+
+
+def zeros(shape: tuple[int, ...], like: Array) -> Array:
+    return backend(like).zeros(shape, like)
+
+
+def eye(size: int, like: Array, columns: int | None = None, shift: int = 0) -> Array:
+    ops = backend(like)
+    columns = size if columns is None else columns
+    return ops.xp.eye(size, columns, k=shift, dtype=like.dtype, device=ops.device(like))
+
+
+def constant(values: object, like: Array) -> Array:
+    """Turn Python numbers into an array beside `like`."""
+    ops = backend(like)
+    return ops.xp.asarray(values, dtype=like.dtype, device=ops.device(like))
+
+
+def indicator(condition: Array, like: Array) -> Array:
+    """Return 1 where `condition` holds and 0 elsewhere."""
+    return namespace(like).astype(condition, like.dtype)
+
+
+def epsilon(like: Array) -> float:
+    return float(namespace(like).finfo(like.dtype).eps)
+
+
+def broadcast(x: Array, batch: tuple[int, ...], core: int = 2) -> Array:
+    """Broadcast the axes that lead the last `core`."""
+    shape = (*batch, *x.shape[x.ndim - core :])
+    return x if x.shape == shape else namespace(x).broadcast_to(x, shape)
+
+
+def _join(blocks: Sequence[Array], axis: int, core: int) -> Array:
+    if len(blocks) == 1:
+        return blocks[0]
+    batch = batch_shape(*blocks, core=core)
+    return namespace(blocks[0]).concat([broadcast(x, batch, core) for x in blocks], axis=axis)
+
+
+def hstack(blocks: Sequence[Array]) -> Array:
+    return _join(blocks, -1, 2)
+
+
+def vstack(blocks: Sequence[Array]) -> Array:
+    return _join(blocks, -2, 2)
+
+
+def in_sequence(stretches: Sequence[Array]) -> Array:
+    """Concatenate along the time axis, -3."""
+    return _join(stretches, -3, 3)
+
+
+def pad(x: Array, left: int = 0, right: int = 0, top: int = 0, bottom: int = 0) -> Array:
+    """Surround matrices with zeros."""
+    rows, columns = x.shape[-2:]
+    if left or right:
+        x = hstack([zeros((rows, left), x), x, zeros((rows, right), x)])
+    if top or bottom:
+        columns += left + right
+        x = vstack([zeros((top, columns), x), x, zeros((bottom, columns), x)])
+    return x
+
+
+def block_diagonal(a: Array, b: Array) -> Array:
+    return vstack([pad(a, right=b.shape[-1]), pad(b, left=a.shape[-1])])
+
+
+def diagonal(x: Array) -> Array:
+    """Return the diagonal as a column."""
+    return namespace(x).linalg.diagonal(x)[..., None]
+
+
+def diagonal_matrix(column: Array) -> Array:
+    return column * eye(column.shape[-2], column)
+
+
+def row_sums(x: Array) -> Array:
+    return namespace(x).sum(x, axis=-1, keepdims=True)
+
+
+def row_norms(x: Array) -> Array:
+    """Return each row's length, as a column. Of a factor, these are standard deviations."""
+    return namespace(x).sqrt(row_sums(x * x))
+
+
+def total(x: Array) -> Array:
+    """Sum each matrix, into a 1 × 1 matrix."""
+    return namespace(x).sum(x, axis=(-2, -1), keepdims=True)
+
+
+def log_determinant(triangle: Array) -> Array:
+    xp = namespace(triangle)
+    return total(xp.log(xp.abs(diagonal(triangle))))
+
+
+def or_one(scale: Array) -> Array:
+    """Replace zeros by ones, for dividing what is itself zero there."""
+    return scale + indicator(scale == 0, scale)
+
+
+def plus(x: Array, offset: Array | None) -> Array:
+    """Add an offset, for which None means zero."""
+    return x if offset is None else x + offset
+
+
+def nan_unless(valid: Array, x: Array) -> Array:
+    """Make `x` and its derivatives NaN wherever it is not valid."""
+    xp = namespace(x)
+    return x * xp.where(valid, constant(1.0, x), constant(math.nan, x))

@@ -1,0 +1,1 @@
+"""The state-space model, its data, and simulation from it."""

@@ -1,0 +1,152 @@
+"""`Model`: a start, a transition and an observation that fit together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._backend import Record
+from .._gaussians.distributions import Conditional, Gaussian, describe
+from .._gaussians.inputs import Hold, common_shape, expect, unify
+from .stacking import add_observations, side_by_side, stack_gaussians
+
+
+def time_length(conditional: Conditional) -> int:
+    return conditional._batch[-1] if conditional._batch else 1
+
+
+class Model(Record):
+    """A linear Gaussian state-space model, in which any noise may be singular or absent.
+
+    Parameters
+    ----------
+    initial : Gaussian
+        p(x_0), with n entries. Its leading axes are batch axes.
+    transition : Conditional
+        p(x_t | x_{t-1}). If it varies in time it has T − 1 entries, and entry t leads from
+        x_t to x_{t+1}.
+    observation : Conditional
+        p(y_t | x_t), with m rows. If it varies in time it has T entries; y_0 observes x_0.
+    names : sequence of str, optional
+        One name for each state, for tables and plots.
+
+    Notes
+    -----
+    `a + b` is the model whose states are those of a and then b, independent of each other,
+    and whose observation is the sum of theirs.
+    """
+
+    initial: Gaussian
+    transition: Conditional
+    observation: Conditional
+    names: tuple[str, ...]
+    _static = ("names",)
+
+    def __init__(
+        self,
+        initial: Gaussian,
+        transition: Conditional,
+        observation: Conditional,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        expect("initial", initial, Gaussian, "Wrap it: Gaussian(mean, cov=...).")
+        expect("transition", transition, Conditional, "Wrap it: Conditional(matrix, cov=...).")
+        expect("observation", observation, Conditional, "Wrap it: Conditional(matrix, cov=...).")
+        n = initial._mean.shape[-1]
+        if tuple(transition.matrix.shape[-2:]) != (n, n):
+            raise ValueError(
+                f"transition must have a matrix of shape (..., {n}, {n}) for the {n} states of "
+                f"initial, but got {tuple(transition.matrix.shape)}. Correct one of them."
+            )
+        if observation.matrix.shape[-1] != n or observation.matrix.shape[-2] == 0:
+            raise ValueError(
+                f"observation must have a matrix of shape (..., m, {n}), with a row for each sensor, "
+                f"but got {tuple(observation.matrix.shape)}. Check whether it is transposed."
+            )
+        names = tuple(f"x{i}" for i in range(n)) if names is None else names
+        if isinstance(names, str) or len(set(names)) != n or len(names) != n:
+            raise ValueError(
+                f"names must be {n} different strings, but got {names!r}. Name each state once."
+            )
+        parts: dict[str, Any] = dict(
+            initial=initial, transition=transition, observation=observation
+        )
+        unified, hold = unify({name: (part, part._hold) for name, part in parts.items()})
+        super().__init__(*(x if x._hold == hold else x._replace(_hold=hold) for x in unified))
+        self.__dict__["names"] = tuple(map(str, names))
+        self._joint_batch()
+
+    @property
+    def _hold(self) -> Hold:
+        return self.initial._hold
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        """The numbers of states and of sensors."""
+        m, n = self.observation.matrix.shape[-2:]
+        return n, m
+
+    def _joint_batch(self, **more: tuple[int, ...]) -> tuple[int, ...]:
+        shapes = {
+            "initial": self.initial._batch,
+            "transition": self.transition._batch[:-1],
+            "observation": self.observation._batch[:-1],
+        }
+        remedy = (
+            "A conditional's last leading axis is time: a constant batch is (B, 1, rows, columns)."
+        )
+        return common_shape(shapes | more, "batch axes", remedy)
+
+    def _require_length(self, T: int, why: str) -> None:
+        """Check that whatever varies in time covers T steps."""
+        batch_hint = "A batch of constant matrices is written (B, 1, rows, columns)."
+        if (found := time_length(self.observation)) not in (1, T):
+            raise ValueError(
+                f"observation must have 1 or {T} entries in time {why}, but has {found}. {batch_hint}"
+            )
+        if (found := time_length(self.transition)) not in (1, T - 1):
+            remedy = batch_hint
+            if found == T:
+                remedy = (
+                    "Entry t leads from x_t to x_{t+1}: drop the last entry if yours do too (as in "
+                    "statsmodels), or the first if entry t leads into x_t (as in dynamax)."
+                )
+            raise ValueError(
+                f"transition must have 1 or {T - 1} entries in time {why}, but has {found}. {remedy}"
+            )
+
+    def __add__(self, other: Model) -> Model:
+        if not isinstance(other, Model):
+            return NotImplemented
+        if self._sizes[1] != other._sizes[1]:
+            raise ValueError(
+                f"Models that are added must have as many sensors, but have {self._sizes[1]} and "
+                f"{other._sizes[1]}. Give both an observation with the same rows."
+            )
+        (a, b), hold = unify({"left": (self, self._hold), "right": (other, other._hold)})
+        return Model(
+            stack_gaussians(a.initial, b.initial, hold),
+            side_by_side(a.transition, b.transition, hold),
+            add_observations(a.observation, b.observation, hold),
+            names=distinct([*a.names, *b.names]),
+        )
+
+    def __radd__(self, other: int) -> Model:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __repr__(self) -> str:
+        (n, m), batch = self._sizes, self._joint_batch()
+        varies = max(time_length(self.transition), time_length(self.observation)) > 1
+        notes = [f"batch={batch}"] * bool(batch) + ["time-varying"] * varies
+        return f"Model({', '.join([f'states={n}', f'sensors={m}', *notes, describe(self.initial._mean)])})"
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """Add primes to names that are taken."""
+    result: list[str] = []
+    for name in names:
+        while name in result:
+            name += "'"
+        result.append(name)
+    return result

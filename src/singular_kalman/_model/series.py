@@ -1,0 +1,95 @@
+"""Taking a series of observations: its shape, its labels and its gaps."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import math
+from typing import Any
+
+from .._backend import Array, compiled, detach, known, namespace
+from .._gaussians.inputs import is_table
+from .._gaussians.operations import require_no_infinity
+from .model import Model
+
+
+class Gaps(enum.Enum):
+    """What is known about NaN in the data before the work starts."""
+
+    NONE = enum.auto()
+    SHARED = enum.auto()  # in the same places in every series
+    OWN = enum.auto()
+    UNKNOWN = enum.auto()  # the values are traced
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """The index and the column names of a pandas input."""
+
+    index: Any
+    columns: tuple[Any, ...]
+
+
+def labels_of(y: Any) -> Labels | None:
+    if not is_table(y):
+        return None
+    return Labels(
+        y.index, tuple(y.columns) if y.ndim == 2 else ("y" if y.name is None else y.name,)
+    )
+
+
+def as_series(y: Array, model: Model) -> Array:
+    """Check that y is (*batch, T, m). For a single sensor, it may be flat."""
+    (n, m), shape = model._sizes, tuple(y.shape)
+    if n == 0:
+        raise ValueError("model must have a state, but has none. Add a part that has states.")
+    if 0 in shape:
+        raise ValueError(
+            f"y must hold at least one step, but is empty, with shape {shape}. "
+            "A series without data is written as rows of NaN."
+        )
+    if y.ndim == 1 and m == 1:
+        return y[:, None]
+    if y.ndim >= 2 and shape[-1] == m:
+        return y
+    if y.ndim >= 2 and shape[-2] == m:
+        remedy = "It looks transposed: time comes before the sensors, so pass y.mT."
+    elif y.ndim >= 2 and m == 1:
+        remedy = "For a batch of series with one sensor, pass y[..., None]."
+    elif shape == (m,) or (not shape and m == 1):
+        remedy = "For a single step, pass [y]."
+    else:
+        remedy = "Give one column for each row of the observation's matrix."
+    raise ValueError(f"y must have shape (..., T, {m}), but got {shape}. {remedy}")
+
+
+def first_series(x: Array, core: int) -> Array:
+    """Keep the first series of a batch, and the batch axes with length 1."""
+    return x[(slice(0, 1),) * (x.ndim - core) + (...,)]
+
+
+@compiled
+def _is_finite(y: Array) -> Array:
+    return namespace(y).all(namespace(y).isfinite(y))
+
+
+def find_gaps(y: Array, gaps: bool) -> Gaps:
+    """Look at the data once, and refuse infinities and broken promises."""
+    if not isinstance(gaps, bool):
+        raise TypeError(f"gaps must be True or False, but got {gaps!r}. Mark gaps in y with NaN.")
+    xp, y = namespace(y), detach(y)
+    complete = known(_is_finite(y))
+    if complete is None:
+        return Gaps.UNKNOWN if gaps else Gaps.NONE
+    if complete:
+        return Gaps.NONE
+    require_no_infinity(y)
+    if not gaps:
+        raise ValueError("gaps=False promises that y has no NaN, but it has. Leave gaps=False out.")
+    if math.prod(y.shape[:-2]) == 1 or known(xp.isnan(y) == xp.isnan(first_series(y, 2))):
+        return Gaps.SHARED
+    return Gaps.OWN
+
+
+def sensor_names(labels: Labels | None, y: Array) -> tuple[Any, ...]:
+    return tuple(f"y{i}" for i in range(y.shape[-1])) if labels is None else labels.columns

@@ -1,0 +1,77 @@
+"""A model's arrays in the one layout that the estimators use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from .._backend import Array, Record, detach, memoised, namespace, tree_map
+from .._gaussians.noise import Noise
+from .model import Model
+
+
+class Terms(Record):
+    """x_0 = mean + diffuse δ + start, x_t = A x_{t-1} + b + process, y_t = C x_t + d + sensor.
+
+    Every array is (*batch, time, rows, columns), where time is 1 for a constant. Vectors are
+    rows, and an offset that is None is zero. The three noises are factors in `terms`, and
+    covariances in `parameters` and in gradients.
+    """
+
+    mean: Array
+    diffuse: Array | None
+    start: Array
+    A: Array
+    b: Array | None
+    process: Array
+    C: Array
+    d: Array | None
+    sensor: Array
+
+
+def _timed(x: Array) -> Array:
+    if x.ndim == 2:
+        return x[None, ...]
+    # The transitions of a single step have length 0, and are never used.
+    return namespace(x).sum(x, axis=-3, keepdims=True) if x.shape[-3] == 0 else x
+
+
+def layout(model: Model, noise: Callable[[Noise], Array]) -> Terms:
+    """Lay out the model's arrays, with each noise as `noise` gives it."""
+    initial = model.initial
+    first = (initial._mean[..., None, :], initial.diffuse, noise(initial._noise))
+    arrays = list(tree_map(lambda x: x[..., None, :, :], first))
+    for part in (model.transition, model.observation):
+        offset = None if part._offset is None else part._offset[..., None, :]
+        arrays += tree_map(_timed, (part.matrix, offset, noise(part._noise)))
+    return Terms(*arrays)
+
+
+@memoised
+def terms(model: Model) -> Terms:
+    """Return the model's values, with factors and without derivatives."""
+    return detach(layout(model, Noise.root))
+
+
+def parameters(model: Model) -> Terms:
+    """Return what derivatives are taken in: the same arrays, with covariances."""
+    return layout(model, Noise.covariance)
+
+
+def with_rank(tree: Any, rank: int) -> Any:
+    """Add leading axes of length 1."""
+    return tree_map(lambda x: x[(None,) * (rank - x.ndim) + (...,)], tree)
+
+
+def aligned(model: Model, batch_rank: int) -> Model:
+    """Write out every batch and time axis, so that `vmap` can put another in front."""
+
+    def lift(part: Any, vector: str, rank: int) -> Any:
+        lifted = with_rank(part._replace(**{vector: None}), rank + 2)
+        return lifted._replace(**{vector: with_rank(getattr(part, vector), rank + 1)})
+
+    return model._replace(
+        initial=lift(model.initial, "_mean", batch_rank),
+        transition=lift(model.transition, "_offset", batch_rank + 1),
+        observation=lift(model.observation, "_offset", batch_rank + 1),
+    )

@@ -1,0 +1,120 @@
+"""A model in the form that the filter steps through, reduced or not."""
+
+from __future__ import annotations
+
+from .._backend import Array, Record, compiled, namespace
+from .._linalg.factors import clearly_invertible
+from .._linalg.matrices import (
+    compress,
+    eye,
+    hstack,
+    indicator,
+    lq,
+    mm,
+    pad,
+    positive_diagonal,
+    row_norms,
+    vstack,
+    zeros,
+)
+from .._linalg.timelines import window
+from .._model.terms import Terms
+from .frames import Frame, find_frame, joint_rows
+from .scales import Scales, find_scales
+
+
+class Steps(Record):
+    """All that a stretch of steps needs, with entry t of every array belonging to step t.
+
+    With the frame's coordinates, or y and x themselves where there is none,
+
+        (y^c_t, y^u_t, s_t) = G s_{t-1} + known terms + N ε_t,
+
+    where N is lower triangular. Factors are computed from G and N alone. Means stay in the
+    user's coordinates, and use A, b, C and d.
+    """
+
+    G: Array
+    N: Array
+    frame: Frame | None
+    A: Array
+    b: Array | None
+    Q: Array
+    C: Array
+    d: Array | None
+    F: Array
+
+    @property
+    def constant(self) -> bool:
+        """Whether all steps do the same to the factors. Offsets may still vary."""
+        return self.G.shape[-3] == 1 == self.N.shape[-3]
+
+
+class Plan(Record):
+    """The first step, the later ones, and what both start from."""
+
+    first: Steps
+    rest: Steps
+    origin: Array
+    """Rows from which means start: the scaled flat directions, then the prior mean."""
+    scales: Scales | None
+    regular: Array
+    """1 if no entry of y can ever be determined by earlier ones, and else 0."""
+
+
+def make_steps(
+    t: Terms, frame: Frame | None = None, previous: Frame | None = None, careful: bool = False
+) -> Steps:
+    """Join the transition and the observation of `t`, whose entries belong to the same steps.
+
+    `careful` takes the decomposition that keeps small noise accurate beside a vague prior.
+    """
+    F = t.sensor
+    if frame is not None:
+        exact = frame.pin.shape[-1]
+        F = pad(mm(frame.rotation[..., exact:, :], F), top=exact)
+    G = joint_rows(frame, t.C, t.A if previous is None else mm(t.A, previous.basis))
+    noise = hstack([joint_rows(frame, t.C, t.process), pad(F, bottom=G.shape[-1])])
+    N = lq(noise) if careful else positive_diagonal(compress(noise))
+    return Steps(G, N, frame, t.A, t.b, t.process, t.C, t.d, t.sensor)
+
+
+def row_sizes(steps: Steps) -> Array:
+    """Return the size of the terms in each of N's observation rows, which sets their rounding."""
+    xp = namespace(steps.C)
+    size = mm(xp.abs(steps.C), row_norms(steps.Q)) + row_norms(steps.F)
+    return size if steps.frame is None else mm(xp.abs(steps.frame.rotation), size)
+
+
+def is_regular(steps: Steps) -> Array:
+    """Tell whether each entry of y has fresh noise of its own, so that it repeats nothing."""
+    m = steps.C.shape[-2]
+    return namespace(steps.C).all(clearly_invertible(steps.N[..., :m, :m], row_sizes(steps)))
+
+
+@compiled
+def make_plan(t: Terms, *, exact: int = 0) -> Plan:
+    """Prepare a model, removing `exact` exactly known directions from its state."""
+    xp, n = namespace(t.A), t.A.shape[-1]
+    scales = find_scales(t) if exact or t.diffuse is not None else None
+    origin, start, frame, usable = t.mean, t.start, None, xp.all(xp.isfinite(t.mean))
+    if scales is not None and t.diffuse is not None:
+        # Flat plus Gaussian is still flat, and keeps exact observations from being singular.
+        flat = t.diffuse * scales.diffuse.mT
+        origin, start = vstack([flat.mT, t.mean]), hstack([t.start, flat])
+    if scales is not None and exact:
+        frame, invertible = find_frame(t.C, t.sensor, scales, exact)
+        usable = xp.all(invertible)
+    T = max(x.shape[-3] for x in (t.C, t.sensor, t.C if t.d is None else t.d))
+
+    def observing(start: int, stop: int) -> Terms:
+        C, d, sensor = window((t.C, t.d, t.sensor), start, stop)
+        return t._replace(C=C, d=d, sensor=sensor)
+
+    opening = observing(0, 1)._replace(A=eye(n, t.A)[None, ...], b=None, process=start)
+    first = make_steps(opening, window(frame, 0, 1), window(frame, 0, 1), careful=True)
+    first = first._replace(G=zeros(first.G.shape[-3:], t.A))
+    rest = make_steps(observing(1, T), window(frame, 1, T), window(frame, 0, T - 1))
+    return Plan(
+        first, rest, origin, scales, indicator(usable & is_regular(first) & is_regular(rest), t.A)
+    )

@@ -1,0 +1,193 @@
+"""`reduce`, and the choice of plan for a model that was not reduced."""
+
+from __future__ import annotations
+
+from .._backend import (
+    Array,
+    Record,
+    backend,
+    compiled,
+    known,
+    memoised,
+    tracked,
+    tree_map,
+)
+from .._gaussians.conventional import without_derivative
+from .._gaussians.distributions import describe
+from .._gaussians.inputs import expect
+from .._linalg.matrices import eye, mm, row_norms, zeros
+from .._linalg.timelines import window
+from .._model.model import Model, time_length
+from .._model.terms import Terms, terms
+from .frames import Frame, find_frame, joint_rows, noise_rank
+from .plans import Plan, make_plan
+from .pooling import Pool, find_pool
+from .scales import find_scales
+
+_WORTH_REDUCING = 16
+"""From this many states on, a constant model is reduced without being asked."""
+
+
+@compiled
+def _pins_state(t: Terms, *, exact: int) -> Array:
+    return find_frame(t.C, t.sensor, find_scales(t), exact)[1]
+
+
+def _reduction(t: Terms, prepare: bool = True) -> tuple[int, Plan | None]:
+    """Find ℓ, from values where they can be read and from shapes elsewhere, and reduce by it."""
+    (m, n), rank = t.C.shape[-2:], min(t.sensor.shape[-2:])
+    if rank and backend(t.sensor).readable(t.sensor):
+        found = noise_rank(t.sensor)
+        rank = int(found) if backend(found).readable(found) else rank
+    exact = m - rank if m - rank <= n else 0
+    plan = make_plan(t, exact=exact) if prepare else None
+    doubtful = plan is None or known(plan.regular > 0) is False
+    if exact and doubtful and known(_pins_state(t, exact=exact)) is False:
+        return 0, make_plan(t) if prepare else None
+    return exact, plan
+
+
+class Reduced(Record):
+    """A model whose exactly known directions have been removed; see `reduce`.
+
+    With (y^c, y^u) = `rotation @ (y − d)` and s = `projection @ x`, the model reads
+
+        (y^c_t, y^u_t, s_t) = matrix @ s_{t-1} + feedback @ y^c_{t-1} + offset + factor @ ε_t
+        x_t = basis @ s_t + pin @ y^c_t
+
+    Matrices have the shape (*batch, time, rows, columns), or two axes alone if they are
+    constant and not batched. Their derivatives are NaN; those of the estimators are not.
+
+    Attributes
+    ----------
+    model : Model
+        The original, which gaps and repeated observations fall back on.
+    n_exact : int
+        ℓ, the number of directions removed.
+    """
+
+    model: Model
+    n_exact: int
+    _plan: Plan | None
+    _pool: Pool | None
+    _regular: bool | None
+    _static = ("n_exact", "_pool", "_regular")
+
+    @property
+    def n_states(self) -> int:
+        """n, the size of the full state. The reduced state has n − ℓ entries."""
+        return self.model._sizes[0]
+
+    @property
+    def n_noisy(self) -> int:
+        """r = m − ℓ, the number of observations that the filter treats as noisy."""
+        return self.model._sizes[1] - self.n_exact
+
+    def _full_plan(self) -> Plan:
+        return self._plan or make_plan(terms(self.model), exact=self.n_exact)
+
+    def _frame(self) -> Frame:
+        t, (n, m) = terms(self.model), self.model._sizes
+        if self.n_exact:
+            return find_frame(t.C, t.sensor, find_scales(t), self.n_exact)[0]
+        state = eye(n, t.C)[None, ...]
+        return Frame(eye(m, t.C)[None, ...], state, state, state[..., :0], zeros((1, 1, 1), t.C))
+
+    def _shown(self, x: Array) -> Array:
+        return without_derivative(x[0, ...] if x.shape[:-2] == (1,) else x, self.model)
+
+    def _next_rows(self, x: Array) -> Array:
+        frame, C = self._frame(), terms(self.model).C
+        return joint_rows(window(frame, 1, frame.basis.shape[-3]), window(C, 1, C.shape[-3]), x)
+
+    @property
+    def rotation(self) -> Array:
+        """(..., m, m). Its first ℓ rows span the observations that have no noise."""
+        return self._shown(self._frame().rotation)
+
+    @property
+    def projection(self) -> Array:
+        """(..., n − ℓ, n), from the full state to the reduced one."""
+        return self._shown(self._frame().projection)
+
+    @property
+    def basis(self) -> Array:
+        """(..., n, n − ℓ), from the reduced state back to the full one."""
+        return self._shown(self._frame().basis)
+
+    @property
+    def pin(self) -> Array:
+        """(..., n, ℓ), from the exact observations to the part of the state that they fix."""
+        return self._shown(self._frame().pin)
+
+    @property
+    def matrix(self) -> Array:
+        """(..., m + n − ℓ, n − ℓ), the effect of the previous reduced state."""
+        return self._shown(self._full_plan().rest.G)
+
+    @property
+    def feedback(self) -> Array:
+        """(..., m + n − ℓ, ℓ), the effect of the previous exact observations."""
+        pin = self._frame().pin
+        return self._shown(
+            self._next_rows(mm(terms(self.model).A, window(pin, 0, pin.shape[-3] - 1)))
+        )
+
+    @property
+    def offset(self) -> Array:
+        """(..., m + n − ℓ), the effect of the transition's offset."""
+        t = terms(self.model)
+        return self._shown(self._next_rows(0 * t.A[..., :1] if t.b is None else t.b.mT))[..., 0]
+
+    @property
+    def factor(self) -> Array:
+        """(..., m + n − ℓ, m + n − ℓ), the lower triangular factor of the noise."""
+        return self._shown(self._full_plan().rest.N)
+
+    def __repr__(self) -> str:
+        sizes = f"n_states={self.n_states}, n_exact={self.n_exact}, n_noisy={self.n_noisy}"
+        return f"Reduced({sizes}, {describe(self.model.initial._mean)})"
+
+
+def reduce(model: Model | Reduced) -> Reduced:
+    """Do the work that needs no data: remove the ℓ directions that are observed exactly.
+
+    The result is accepted wherever a model is, gives the same answers, and serves any number
+    of series. ℓ is m less the rank of the sensor noise. Where values are traced, the shape of
+    its factor decides; where the exact rows repeat each other, nothing is removed.
+    """
+    if isinstance(model, Reduced):
+        return model
+    expect("model", model, Model, "Build one: Model(initial, transition, observation).")
+    if (T := time_length(model.observation)) > 1:
+        model._require_length(T, f"for an observation with {T}")
+    if tracked(model):  # an optimiser's later steps must not reach one half only
+        model = tree_map(lambda x: x * 1, model)
+    pool = pool_of(model)
+    exact, plan = _reduction(terms(model), prepare=pool is None)
+    return Reduced(model, exact, plan, pool, None if plan is None else known(plan.regular > 0))
+
+
+@memoised
+def pool_of(model: Model) -> Pool | None:
+    return find_pool(terms(model))
+
+
+@memoised
+def full_plan(model: Model) -> Plan:
+    return make_plan(terms(model))
+
+
+@memoised
+def best_plan(model: Model) -> Plan:
+    """Reduce a model for complete data where that is sure to pay and to cost no accuracy."""
+    t = terms(model)
+    constant = all(x.shape[-3] == 1 for x in (t.A, t.process, t.C, t.sensor))
+    if constant and t.A.shape[-1] >= _WORTH_REDUCING and backend(t.A).readable(t.A):
+        plan = _reduction(t)[1]
+        if plan is not None and plan.first.frame is None:
+            return plan
+        # Rotating would spread the rounding of a vague prior over all components.
+        if plan and plan.scales and known(row_norms(t.start) <= 1024 * plan.scales.state):
+            return plan
+    return full_plan(model)

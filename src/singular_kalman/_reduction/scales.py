@@ -1,0 +1,75 @@
+"""Typical spreads of states and sensors, which make all later steps blind to units.
+
+Only orders of magnitude matter, so sums are replaced by maxima, and results are rounded to
+powers of two, by which scaling is exact.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .._backend import Array, Record, backend, batch_shape, namespace
+from .._linalg.factors import independent_rows
+from .._linalg.matrices import broadcast, constant, eye, indicator, or_one, row_norms
+from .._model.terms import Terms
+
+
+class Scales(Record):
+    """Columns with one entry for each state, sensor and flat direction."""
+
+    state: Array
+    sensor: Array
+    diffuse: Array | None
+    """The size at which the data resolve each flat direction; 0 for a redundant one."""
+
+
+def _peak(x: Array) -> Array:
+    return namespace(x).max(namespace(x).abs(x), axis=-3, keepdims=True)
+
+
+def _through(matrix: Array, x: Array) -> Array:
+    return namespace(x).max(matrix * x.mT, axis=-1, keepdims=True)
+
+
+def _spread(links: Array, x: Array) -> Array:
+    """Let sizes flow along the links between states, until none would grow much."""
+    xp = namespace(x)
+
+    def step(x: Array) -> tuple[Array, Array]:
+        inflow = _through(links, x)
+        grows = inflow > 16 * x
+        return xp.where(grows, inflow, x), ~grows
+
+    return backend(x).iterate(step, broadcast(x, batch_shape(links, x)), x.shape[-2] - 1)
+
+
+def _first_positive(*candidates: Array) -> Array:
+    """Take the first usable size of each entry, as a power of two, or else 1."""
+    xp, result = namespace(candidates[0]), constant(1.0, candidates[0])
+    for x in reversed(candidates):
+        result = xp.where((x > 0) & xp.isfinite(x), x, result)
+    return 2.0 ** xp.round(xp.log2(result))
+
+
+def find_scales(t: Terms) -> Scales:
+    """Estimate how uncertain each state and sensor is once the filter is under way."""
+    xp, n = namespace(t.A), t.A.shape[-1]
+    links, C = _peak(t.A) * (1 - eye(n, t.A)), _peak(t.C)
+    noise = _spread(links, _peak(row_norms(t.process)))
+    prior = _spread(links, row_norms(t.start))
+    flat = 0 * prior if t.diffuse is None else _spread(links, row_norms(t.diffuse))
+    driven = xp.maximum(_peak(row_norms(t.sensor)), _through(C, noise))
+    sensor = _first_positive(driven, _through(C, prior), _through(C, flat))
+    sensitivity = _spread(links.mT, _through(C.mT, 1 / sensor))
+    prior = xp.where(flat > 0, constant(math.inf, prior), prior)
+    state = _first_positive(
+        xp.maximum(noise, xp.minimum(prior, 1 / sensitivity)), 1 / sensitivity, noise
+    )
+    if t.diffuse is None:
+        return Scales(state, sensor, None)
+    columns = (t.diffuse / state).mT
+    distinct, _ = independent_rows(columns, indicator(row_norms(columns) > 0, C))
+    seen = _through(xp.abs(t.diffuse.mT), sensitivity)
+    return Scales(
+        state, sensor, distinct * _first_positive(1 / seen, 1 / or_one(row_norms(columns)))
+    )

@@ -1,0 +1,1 @@
+"""What the estimators return, and all that can be read from it."""

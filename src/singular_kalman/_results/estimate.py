@@ -1,0 +1,146 @@
+"""What filtered and smoothed results have in common."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from .._backend import Array, Record, compiled, memoised, namespace, tracked
+from .._estimation import derivatives
+from .._estimation.solution import Solution
+from .._gaussians.distributions import (
+    Conditional,
+    Gaussian,
+    central_interval,
+    describe,
+    flat_cov,
+    flat_std,
+    make_gaussian,
+)
+from .._gaussians.noise import Noise
+from .._gaussians.operations import push
+from .._linalg.matrices import broadcast, gram, lq, plus, row_sums, zeros
+from .._model.model import Model
+from .._model.series import Gaps, Labels
+from .frames import to_frame
+from .memory import require_room
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@compiled
+def _read(solution: Solution, *, name: str) -> Array:
+    """Compute the std, cov or factor of the states, once for each settled stretch."""
+    extra = solution.extra
+    if name == "factor":
+        if extra is None:
+            return solution.over_time(lambda piece: lq(piece.root()))
+        return lq(derivatives.factor_of(solution))
+    square = gram if name == "cov" else lambda root: row_sums(root * root)
+    moment = plus(
+        solution.over_time(lambda piece: square(piece.root())),
+        None if extra is None else square(extra),
+    )
+    return moment if name == "cov" else namespace(moment).sqrt(moment)
+
+
+class Estimate(Record):
+    """Gaussian estimates of the state at each step, in the user's coordinates.
+
+    All but `mean` and `log_likelihood` is computed when it is asked for.
+    """
+
+    _solution: Solution
+    _model: Model
+    _y: Array
+    _labels: Labels | None
+    _method: str
+    _gaps: Gaps
+    _limit: float | None
+    _reduced: bool
+    _static = ("_labels", "_method", "_gaps", "_limit", "_reduced")
+
+    def _moment(self, name: str, value: Array) -> Array:
+        return derivatives.moment(name, value, self._model, self._y, self._solution)
+
+    def _whole(self, x: Array) -> Array:
+        """Give what series share the batch shape of all of them."""
+        return broadcast(x, self._solution.mean.shape[:-3], core=3)
+
+    def _require_matrices(self, name: str) -> None:
+        solution, n = self._solution, self._model._sizes[0]
+        series = max(
+            math.prod(x.shape[:-3])
+            for x in (solution.pieces[-1].L, solution.extra)
+            if x is not None
+        )
+        instead = "Read .std, which forms no matrices, or estimate a shorter part of the series."
+        require_room(f".{name}", series * self._y.shape[-2] * n * n, self._y, self._limit, instead)
+
+    @property
+    def log_likelihood(self) -> Array:
+        """log p(y), of shape (*batch,)."""
+        value = self._solution.log_likelihood
+        return derivatives.log_likelihood(self._model, self._y, self._method, self._gaps, value)
+
+    @property
+    def mean(self) -> Array:
+        """The means, (*batch, T, n)."""
+        return self._moment("mean", self._solution.mean)[..., 0, :]
+
+    @property
+    @memoised
+    def std(self) -> Array:
+        """The standard deviations, (*batch, T, n)."""
+        std = self._moment("std", self._whole(_read(self._solution, name="std")))
+        return flat_std(std, self._solution.flat)[..., 0]
+
+    @memoised
+    def _finite_cov(self) -> Array:
+        self._require_matrices("cov")
+        return self._moment("cov", self._whole(_read(self._solution, name="cov")))
+
+    @property
+    def cov(self) -> Array:
+        """The covariances, (*batch, T, n, n)."""
+        return flat_cov(self._finite_cov(), self._solution.flat)
+
+    @property
+    @memoised
+    def factor(self) -> Array:
+        """Lower triangular factors of the covariances' finite parts, (*batch, T, n, n)."""
+        self._require_matrices("factor")
+        return self._moment("factor", self._whole(_read(self._solution, name="factor")))
+
+    def _states(self) -> Gaussian:
+        """Return the estimates as one Gaussian, whose last batch axis is time."""
+        self._require_matrices("factor")
+        cov = self._finite_cov() if tracked((self._model, self._y)) else None
+        noise = Noise(derivatives.factor_of(self._solution), cov)
+        return make_gaussian(self.mean, noise, self._solution.flat)
+
+    def _noiseless(self) -> Conditional:
+        observation = self._model.observation
+        return observation._replace(_noise=Noise(zeros((self._model._sizes[1], 0), self._y), None))
+
+    @property
+    def signal(self) -> Gaussian:
+        """What the sensors would read without their noise; its mean is (*batch, T, m)."""
+        return push(self._states(), self._noiseless())
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return the lower and upper ends of each state's central interval."""
+        return central_interval(self.mean, self.std, level)
+
+    def to_frame(self, level: float = 0.95) -> pandas.DataFrame:
+        """Return a table of one series' states, on the index of y if that came from pandas.
+
+        Columns are pairs (state, statistic), with the statistics mean, std, lower and upper.
+        """
+        index = None if self._labels is None else self._labels.index
+        return to_frame(self.mean, self.std, level, index, self._model.names)
+
+    def __repr__(self) -> str:
+        *batch, T, _, n = self._solution.mean.shape
+        return f"{type(self).__name__}(shape={(*batch, T, n)}, {describe(self._y)})"

@@ -1,0 +1,191 @@
+"""The smoother's result, and the whole posterior as a Gauss–Markov chain."""
+
+from __future__ import annotations
+
+import math
+import operator
+from typing import Any
+
+from .._backend import (
+    Array,
+    Record,
+    backend,
+    compiled,
+    detach,
+    known,
+    namespace,
+    tracked,
+    with_derivative,
+)
+from .._estimation.backward import rows_backwards
+from .._estimation.solution import Solution
+from .._gaussians.conventional import agrees, condition, without_derivative
+from .._gaussians.distributions import Conditional, Gaussian, make_conditional, make_gaussian
+from .._gaussians.inputs import count
+from .._gaussians.noise import Noise, mix
+from .._gaussians.operations import push
+from .._linalg.factors import independent_rows
+from .._linalg.matrices import (
+    block_diagonal,
+    compress,
+    constant,
+    eye,
+    gram,
+    hstack,
+    indicator,
+    mm,
+    nan_unless,
+    or_one,
+    pad,
+    row_norms,
+    zeros,
+)
+from .estimate import Estimate
+from .memory import require_room
+
+
+class Chain(Record):
+    """The posterior of all states, as a Markov chain that runs backwards: Proposition 1.
+
+    Its state z has n entries, and one more for each direction of a diffuse start. Its
+    derivatives are NaN.
+
+    Attributes
+    ----------
+    final : Gaussian
+        p(z_{T-1}), which is standard normal.
+    backward : Conditional
+        p(z_t | z_{t+1}), with T − 1 entries.
+    readout : Conditional
+        x_t given z_t, which is exact, with T entries. Its offset is the smoothed mean.
+    """
+
+    final: Gaussian
+    backward: Conditional
+    readout: Conditional
+
+    def __repr__(self) -> str:
+        return f"Chain(readout={self.readout!r})"
+
+
+@compiled
+def _chain(solution: Solution) -> tuple[Array, Array, Array]:
+    """Return J, B and the read-out for all T steps, padded to n and with δ appended."""
+    n = solution.mean.shape[-1]
+
+    def square(x: Array) -> Array:
+        x = compress(x) if x.shape[-1] > n else x
+        return pad(x, right=n - x.shape[-1], bottom=n - x.shape[-2])
+
+    fields = (operator.attrgetter("J"), operator.attrgetter("B"), operator.methodcaller("readout"))
+    J, B, readout = (solution.over_time(lambda piece, f=f: square(f(piece))) for f in fields)
+    if solution.extra is None:
+        return J, B, readout
+    d = solution.extra.shape[-1]
+    return block_diagonal(J, eye(d, J)), pad(B, bottom=d), hstack([readout, solution.extra])
+
+
+@compiled
+def _sample(solution: Solution, noise: Array, *, method: str) -> Array:
+    """Turn standard normal numbers, (*batch, T + 1, samples, width), into joint samples."""
+    J, B, readout = _chain(solution)
+    T, n = solution.mean.shape[-3], B.shape[-1]
+    z, _ = rows_backwards(noise[..., T:, :, :], J, mm(noise[..., :T, :, :n], B.mT), T, method)
+    return solution.mean + mm(z, readout.mT)
+
+
+@compiled
+def _cross_cov(solution: Solution) -> Array:
+    T = solution.mean.shape[-3]
+    before = solution.over_time(lambda piece: piece.readout())[..., : T - 1, :, :]
+    after = solution.over_time(lambda piece: mm(piece.J, piece.Z, piece.root().mT))
+    cross = mm(before, after[..., 1:, :, :])
+    if solution.extra is None:
+        return cross
+    return cross + mm(solution.extra[..., : T - 1, :, :], solution.extra[..., 1:, :, :].mT)
+
+
+def _unexplained(noise: Noise, observed: Array) -> Array:
+    """Return U such that U ε is what the observed entries of ε leave open of each entry."""
+    F = noise.root()
+    xp, identity = namespace(F), eye(F.shape[-2], F)
+    if not tracked(noise) and known(xp.abs(gram(F / or_one(row_norms(F)))) * (1 - identity) == 0):
+        return (1 - observed) * identity
+    kept, remainder = independent_rows(F, observed)
+    if tracked(noise):
+        remainder = with_derivative(remainder, _unexplained_twin, (noise, kept))
+    return (1 - observed) * remainder
+
+
+def _unexplained_twin(value: Array, inputs: tuple[Noise, Array]) -> Array:
+    cov, kept = inputs[0].covariance(), detach(inputs[1])
+    identity, size = eye(cov.shape[-1], cov), or_one(row_norms(inputs[0].root()))
+    twin = identity - condition(cov, identity, 0 * identity, kept)[0]
+    return nan_unless(agrees(twin, value, size / size.mT), twin)
+
+
+class Smoothed(Estimate):
+    """p(x_t | all of y) for each step; see `smooth`."""
+
+    @property
+    def cross_cov(self) -> Array:
+        """Cov(x_t, x_{t+1}), (*batch, T − 1, n, n)."""
+        self._require_matrices("cross_cov")
+        return self._moment("cross_cov", self._whole(_cross_cov(self._solution)))
+
+    def _opaque(self, value: Any) -> Any:
+        return without_derivative(value, (self._model, self._y))
+
+    @property
+    def chain(self) -> Chain:
+        """The joint posterior in Gauss–Markov form."""
+        self._require_matrices("chain")
+        J, B, readout = self._opaque(tuple(map(self._whole, _chain(self._solution))))
+        n, size = readout.shape[-2:]
+        return Chain(
+            make_gaussian(zeros((size,), J), Noise(eye(size, J), None)),
+            make_conditional(J[..., 1:, :, :], None, Noise(B[..., 1:, :, :], None)),
+            make_conditional(readout, self.mean, Noise(zeros((n, 0), J), None)),
+        )
+
+    def sample(self, rng: Any, shape: int | tuple[int, ...] = ()) -> Array:
+        """Draw whole paths, (*shape, *batch, T, n), that satisfy the exact observations.
+
+        `rng` is an integer seed, or the framework's own generator or key. Derivatives of
+        samples are NaN.
+        """
+        shape = tuple(
+            count("shape", size, 0)
+            for size in (shape if isinstance(shape, tuple | list) else [shape])
+        )
+        solution, xp, draws = self._solution, namespace(self._y), math.prod(shape)
+        *batch, T, _, n = solution.mean.shape
+        self._require_matrices("sample")
+        require_room(
+            ".sample",
+            3 * draws * math.prod(batch) * T * n,
+            self._y,
+            self._limit,
+            "Draw fewer at a time.",
+        )
+        width = n + (0 if solution.extra is None else solution.extra.shape[-1])
+        noise = backend(self._y).normal(rng, (*batch, T + 1, draws, width), self._y)
+        paths = xp.moveaxis(_sample(solution, noise, method=self._method), -2, 0)
+        return self._opaque(xp.reshape(paths, (*shape, *batch, T, n)))
+
+    @property
+    def observations(self) -> Gaussian:
+        """p(y_t | all of y), which fills the gaps; its mean is (*batch, T, m).
+
+        An observed entry is its own value, with no spread. A missing one includes its
+        sensor's noise, less what correlated sensors reveal of it.
+        """
+        xp, observation = namespace(self._y), self._model.observation
+        missing = xp.isnan(self._y)
+        U = _unexplained(observation._noise, indicator(~missing, self._y)[..., None])
+        y = xp.where(missing, constant(0.0, self._y), self._y)
+        offset = y + mm(U, (observation.offset - y)[..., None])[..., 0]
+        given_state = make_conditional(
+            mm(U, observation.matrix), offset, mix([(U, observation._noise)])
+        )
+        return push(self._states(), given_state)
