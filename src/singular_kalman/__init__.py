@@ -1,8 +1,44 @@
 """Kalman filtering, smoothing and likelihoods where some or all observations are exact."""
 
+from . import parts, plot
 from ._estimators import filter, forecast, log_likelihood, simulate, smooth
+from ._fitting.fit import Fit, fit
+from ._fitting.gradient import Gradient, log_likelihood_gradient
 from ._gaussians.distributions import Conditional, Gaussian
 from ._gaussians.operations import invert, marginal, update
 from ._gaussians.stationary import stationary
 from ._model.model import Model
 from ._reduction.reduced import Reduced, reduce
+from ._results.filtered import Filtered
+from ._results.forecast import Forecast
+from ._results.smoothed import Smoothed
+from ._statsmodels import from_statsmodels
+from ._stream import Stream
+
+__all__ = [
+    "Conditional",
+    "Filtered",
+    "Fit",
+    "Forecast",
+    "Gaussian",
+    "Gradient",
+    "Model",
+    "Reduced",
+    "Smoothed",
+    "Stream",
+    "filter",
+    "fit",
+    "forecast",
+    "from_statsmodels",
+    "invert",
+    "log_likelihood",
+    "log_likelihood_gradient",
+    "marginal",
+    "parts",
+    "plot",
+    "reduce",
+    "simulate",
+    "smooth",
+    "stationary",
+    "update",
+]

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from typing import Any, Literal, TypeAlias, TypeVar
 
-from ._backend import Array, backend, is_chunked, tree_map
+from ._backend import Array, backend, is_chunked
 from ._distributed import estimate_lazily
 from ._estimation import derivatives
 from ._estimation.solver import METHODS, model_of, solve
 from ._gaussians.inputs import count, read, unify
 from ._gaussians.operations import push
 from ._linalg.matrices import vstack, zeros
-from ._model.model import Model
+from ._model.model import Model, during
 from ._model.series import Gaps, as_series, find_gaps, labels_of
 from ._model.simulation import draw
 from ._model.terms import aligned, terms, with_rank
@@ -54,7 +54,7 @@ def take_data(source: Model | Reduced, y: Any, method: str) -> tuple[Model | Red
     return source, y
 
 
-def _matched(source: Model | Reduced, y: Any, method: str) -> tuple[Model | Reduced, Array]:
+def matched(source: Model | Reduced, y: Any, method: str) -> tuple[Model | Reduced, Array]:
     source, y = take_data(source, y, method)
     model_of(source)._require_length(y.shape[-2], f"for y of shape {tuple(y.shape)}")
     return source, y
@@ -80,7 +80,7 @@ def _estimate(
     gaps: bool,
     limit: float | None,
 ) -> E:
-    source, y = _matched(source, data, method)
+    source, y = matched(source, data, method)
     model = model_of(source)
     _require_room(task, model, y, Gaps.NONE, limit)
     if (found := find_gaps(y, gaps)) in (Gaps.SHARED, Gaps.OWN):
@@ -118,7 +118,7 @@ def log_likelihood(
     if is_chunked(y):
         require_model(model, method)
         return estimate_lazily(log_likelihood, model, y, method=method, gaps=gaps)
-    model, y = _matched(model, y, method)
+    model, y = matched(model, y, method)
     return derivatives.log_likelihood(model, y, method, find_gaps(y, gaps))
 
 
@@ -181,15 +181,8 @@ def forecast(model: Model | Reduced, y: Any, steps: int, *, method: Method = "au
     model_of(source)._require_length(T + steps, f"for {T} steps of y and {steps} ahead")
     result = filter(source, vstack([data, zeros((steps, m), data) + math.nan]), method=method)
 
-    def ahead(part: Any, vector: str) -> Any:
-        def cut(x: Array) -> Array:
-            return x if x.shape[-3] == 1 else x[..., T:, :, :]
-
-        row = tree_map(lambda x: cut(x[..., None, :])[..., 0, :], getattr(part, vector))
-        return tree_map(cut, part._replace(**{vector: None}))._replace(**{vector: row})
-
-    states = ahead(result._states()._replace(_diffuse=None), "_mean")
-    observations = push(states, ahead(result._model.observation, "_offset"))
+    states = during(result._states()._replace(_diffuse=None), T, T + steps)
+    observations = push(states, during(result._model.observation, T, T + steps))
     return Forecast(states, observations, result._y[..., :T, :], labels_of(y), result._model.names)
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,13 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
 
+from .jax_kernels import run_loop, single_kernels
 from .portable import TINY, Backend, batch_shape
 from .records import Array, Record, leaves, tree_map
-
-_LIBRARY_CALLS = {"qr", "geqrf", "svd", "eigh", "cholesky", "lu", "triangular_solve", "dot_general"}
 
 
 def register(cls: type[Record]) -> None:
@@ -40,7 +37,7 @@ def register(cls: type[Record]) -> None:
 def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...]) -> Any:
     @functools.wraps(function)
     def precise(*args: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), single_kernels(False):
             return function(*args, **dict(static))
 
     return jax.jit(precise)
@@ -55,26 +52,6 @@ def _for_all(allowed: Array) -> Array:
 @_for_all.def_vmap
 def _for_all_mapped(size: int, batched: Any, allowed: Array) -> tuple[Array, bool]:
     return _for_all(jnp.all(allowed)), False
-
-
-def _calls_a_library(jaxpr: Any) -> bool:
-    return any(
-        equation.primitive.name in _LIBRARY_CALLS
-        or any(map(_calls_a_library, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
-
-
-def _as_one_kernel(loop: Callable[..., Any], *args: Any) -> Any:
-    """Compile a loop over tiny arrays into a single CPU kernel.
-
-    XLA otherwise schedules each operation of each step, which takes far longer than the
-    arithmetic. It does this itself only for the very smallest loops.
-    """
-    jitted = jax.jit(loop)
-    if jax.default_backend() != "cpu" or _calls_a_library(jitted.trace(*args).jaxpr):
-        return jitted(*args)
-    return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -176,27 +153,26 @@ class JaxBackend(Backend):
     def call(self, function: Any, args: tuple[Any, ...], static: Any, like: Array) -> Any:
         return _jitted(function, tuple(static.items()))(*args)
 
+    def values_only(self) -> contextlib.AbstractContextManager[None]:
+        return single_kernels(True)
+
     def scan(
         self, step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
     ) -> tuple[Any, tuple[Array, ...]]:
+        return run_loop(lambda: self.outer_scan(step, carry, inputs, length))
+
+    def outer_scan(
+        self, step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
+    ) -> tuple[Any, tuple[Array, ...]]:
         varies = [x is not None and x.shape[-3] > 1 for x in inputs]
+        fixed = tree_map(lambda x: x[..., 0, :, :], tuple(inputs))
 
-        def loop(carry: Any, inputs: Any) -> Any:
-            fixed = tree_map(lambda x: x[..., 0, :, :], inputs)
+        def body(carry: Any, now: Any) -> Any:
+            now = iter(now)
+            return step(carry, *(next(now) if v else x for v, x in zip(varies, fixed, strict=True)))
 
-            def body(carry: Any, now: Any) -> Any:
-                now = iter(now)
-                return step(
-                    carry, *(next(now) if v else x for v, x in zip(varies, fixed, strict=True))
-                )
-
-            moving = [jnp.moveaxis(x, -3, 0) for v, x in zip(varies, inputs, strict=True) if v]
-            return lax.scan(body, carry, moving, length)
-
-        if sum(math.prod(x.shape) for x in leaves(carry)) <= 4 * TINY**2:
-            carry, outputs = _as_one_kernel(loop, carry, tuple(inputs))
-        else:
-            carry, outputs = loop(carry, tuple(inputs))
+        moving = [jnp.moveaxis(x, -3, 0) for v, x in zip(varies, inputs, strict=True) if v]
+        carry, outputs = lax.scan(body, carry, moving, length)
         return carry, tree_map(lambda x: jnp.moveaxis(x, 0, -3), outputs)
 
     def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:
@@ -222,7 +198,3 @@ class JaxBackend(Backend):
 
     def with_gradient(self, rules: Any, fixed: Any, inputs: Any) -> Array:
         return _adjoint(rules, fixed, inputs)
-
-    def pullback(self, function: Callable[[Array], Any], x: Array) -> tuple[Any, Any] | None:
-        value, pull = jax.vjp(function, x)
-        return value, lambda cotangent: pull(cotangent)[0]

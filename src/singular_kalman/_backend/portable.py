@@ -6,6 +6,7 @@ and leading axes broadcast. Loops run along axis -3, where length 1 means consta
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 import numbers
@@ -178,6 +179,10 @@ class Backend:
         with np.errstate(all="ignore"):
             return function(*args, **static)
 
+    def values_only(self) -> contextlib.AbstractContextManager[None]:
+        """Promise that the work in this context is never differentiated."""
+        return contextlib.nullcontext()
+
     def scan(
         self, step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
     ) -> tuple[Any, tuple[Array, ...]]:
@@ -188,6 +193,12 @@ class Backend:
             outputs.append(output)
         stacks = zip(*outputs, strict=True)
         return carry, tuple(None if s[0] is None else self.stack(s) for s in stacks)
+
+    def outer_scan(
+        self, step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
+    ) -> tuple[Any, tuple[Array, ...]]:
+        """Run `scan` where each step holds loops of its own."""
+        return self.scan(step, carry, inputs, length)
 
     def steps(self, x: Array | None) -> Iterable[Array | None]:
         if x is None or x.shape[-3] == 1:
@@ -229,7 +240,3 @@ class Backend:
         Higher derivatives come from `rules.twin(value, (inputs, fixed, context))`.
         """
         return rules.value(fixed)
-
-    def pullback(self, function: Callable[[Array], Any], x: Array) -> tuple[Any, Any] | None:
-        """Return a function's value and reverse-mode derivative, or None without autodiff."""
-        return None

@@ -144,18 +144,3 @@ class TorchBackend(Backend):
         if torch.is_grad_enabled():
             return _Adjoint.apply(rules, fixed, inputs, *leaves(inputs))
         return rules.value(fixed)
-
-    def pullback(self, function: Callable[[Array], Any], x: Array) -> tuple[Any, Any] | None:
-        x = x.detach().requires_grad_()
-        with torch.enable_grad():
-            value = function(x)
-
-        def pull(cotangent: Any) -> Array:
-            pairs = zip(leaves(value), leaves(cotangent), strict=True)
-            live = [(v, c) for v, c in pairs if v.requires_grad]
-            if not live:
-                return torch.zeros_like(x)
-            outputs, weights = zip(*live, strict=True)
-            return torch.autograd.grad(outputs, x, weights, materialize_grads=True)[0]
-
-        return tree_map(self.detach, value), pull

@@ -137,10 +137,10 @@ def gradient(plan: Plan, stream: Iterable[Run], method: str, t: Terms) -> Soluti
         diffuse=collect([flat], t.diffuse),
         start=collect([first["process"]], t.start),
         A=nan_unless(reliable, collect(of("A", later), t.A)),
-        b=collect(of("rho", later), t.b),
+        b=collect(of("rho", later), t.mean if t.b is None else t.b),
         process=collect(of("process", later), t.process),
         C=nan_unless(reliable, collect(of("C", shares), t.C)),
-        d=collect(of("u", shares), t.d),
+        d=collect(of("u", shares), t.mean if t.d is None else t.d),
         sensor=collect(of("sensor", shares), t.sensor),
     )
     u = in_sequence([expand(x, run.length) for x, run in zip(of("u", shares), runs, strict=True)])

@@ -54,9 +54,10 @@ def _run(
     def follow(masked: bool, checked: bool) -> Solution:
         chosen = make_plan(t) if reduced and (masked or checked) else plan
         route = Route(method, task == "smooth", masked, gaps is Gaps.SHARED, checked)
-        if task == "gradient":
-            return adjoint.gradient(chosen, runs(chosen, y, route), method, t)
-        return _TASKS[task](chosen, runs(chosen, y, route), method)
+        with backend(y).values_only():
+            if task == "gradient":
+                return adjoint.gradient(chosen, runs(chosen, y, route), method, t)
+            return _TASKS[task](chosen, runs(chosen, y, route), method)
 
     masked = gaps is not Gaps.NONE
     options: list[tuple[Array, bool, bool]] = []

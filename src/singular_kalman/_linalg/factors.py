@@ -118,7 +118,8 @@ def align(a: Array, b: Array, scale: Array, tolerance: Array | float) -> tuple[A
 
     Also returns the largest distance between rows, each relative to its `scale`.
     Signs suffice for a regular triangle; a singular one is unique only up to a rotation,
-    which is looked for only if it could bring the distance within `tolerance`.
+    which is looked for only if it could bring the distance within `tolerance`, and not
+    in compiled code, where it would double the time to compile.
     """
     ops, xp = backend(a), namespace(a)
     a, b = a / or_one(scale), b / or_one(scale)
@@ -138,8 +139,7 @@ def align(a: Array, b: Array, scale: Array, tolerance: Array | float) -> tuple[A
 
     flips = signs(diagonal(a)) * signs(diagonal(b))
     flipped = broadcast(diagonal_matrix(flips), batch), distance(a * flips.mT - b)
+    if ops.compiles:
+        return flipped
     hopeless = xp.any(distance(row_norms(a) - row_norms(b)) > tolerance)
-    result: tuple[Array, Array] = ops.shortcut(
-        xp.all(flipped[1] <= tolerance) | hopeless, lambda: flipped, rotate
-    )
-    return result
+    return ops.shortcut(xp.all(flipped[1] <= tolerance) | hopeless, lambda: flipped, rotate)

@@ -5,14 +5,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from .._backend import Record
+from .._backend import Record, tree_map
 from .._gaussians.distributions import Conditional, Gaussian, describe
 from .._gaussians.inputs import Hold, common_shape, expect, unify
+from .._linalg.timelines import window
 from .stacking import add_observations, side_by_side, stack_gaussians
 
 
 def time_length(conditional: Conditional) -> int:
     return conditional._batch[-1] if conditional._batch else 1
+
+
+def during(part: Any, start: int, stop: int) -> Any:
+    """Cut a stretch of time out of a conditional, or out of a Gaussian with a time axis."""
+    name = "_mean" if isinstance(part, Gaussian) else "_offset"
+    rows = part._replace(**{name: tree_map(lambda x: x[..., None, :], getattr(part, name))})
+    cut = tree_map(lambda x: x if x.ndim == 2 else window(x, start, stop), rows)
+    return cut._replace(**{name: tree_map(lambda x: x[..., 0, :], getattr(cut, name))})
 
 
 class Model(Record):
@@ -98,14 +107,15 @@ class Model(Record):
         )
         return common_shape(shapes | more, "batch axes", remedy)
 
-    def _require_length(self, T: int, why: str) -> None:
+    def _require_length(self, T: int, why: str, transitions: int | None = None) -> None:
         """Check that whatever varies in time covers T steps."""
+        transitions = T - 1 if transitions is None else transitions
         batch_hint = "A batch of constant matrices is written (B, 1, rows, columns)."
         if (found := time_length(self.observation)) not in (1, T):
             raise ValueError(
                 f"observation must have 1 or {T} entries in time {why}, but has {found}. {batch_hint}"
             )
-        if (found := time_length(self.transition)) not in (1, T - 1):
+        if (found := time_length(self.transition)) not in (1, transitions):
             remedy = batch_hint
             if found == T:
                 remedy = (
@@ -113,7 +123,7 @@ class Model(Record):
                     "statsmodels), or the first if entry t leads into x_t (as in dynamax)."
                 )
             raise ValueError(
-                f"transition must have 1 or {T - 1} entries in time {why}, but has {found}. {remedy}"
+                f"transition must have 1 or {transitions} entries in time {why}, but has {found}. {remedy}"
             )
 
     def __add__(self, other: Model) -> Model:

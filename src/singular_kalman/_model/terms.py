@@ -7,6 +7,7 @@ from typing import Any
 
 from .._backend import Array, Record, detach, memoised, namespace, tree_map
 from .._gaussians.noise import Noise
+from .._linalg.matrices import zeros
 from .model import Model
 
 
@@ -54,8 +55,10 @@ def terms(model: Model) -> Terms:
 
 
 def parameters(model: Model) -> Terms:
-    """Return what derivatives are taken in: the same arrays, with covariances."""
-    return layout(model, Noise.covariance)
+    """Return what derivatives are taken in: the same arrays, with covariances and offsets."""
+    t, (n, m) = layout(model, Noise.covariance), model._sizes
+    b, d = (zeros((1, 1, k), t.A) if x is None else x for x, k in ((t.b, n), (t.d, m)))
+    return t._replace(b=b, d=d)
 
 
 def with_rank(tree: Any, rank: int) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._backend import Array, compiled, detach, namespace, tree_map
+from .._backend import Array, compiled, detach, namespace
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Gaussian, make_gaussian
 from .._gaussians.inputs import count
@@ -30,6 +30,7 @@ from .._linalg.matrices import (
     total,
 )
 from .._linalg.timelines import expand
+from .._model.model import during
 from .estimate import Estimate
 from .whiteness import Whiteness, ljung_box
 
@@ -118,9 +119,8 @@ class Filtered(Estimate):
     @property
     def predicted(self) -> Gaussian:
         """p(x_t | earlier y); its mean is (*batch, T, n)."""
-        states, steps = self._states(), self._y.shape[-2] - 1
-        earlier = tree_map(lambda x: x[..., :steps, :, :], states._replace(_mean=None))
-        earlier = earlier._replace(_mean=states._mean[..., :steps, :])
+        steps = self._y.shape[-2] - 1
+        earlier = during(self._states(), 0, steps)
         return _then(self._model.initial, push(earlier, self._model.transition), steps)
 
     @property

@@ -2,29 +2,17 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._backend import Array, backend
+from .._extras import optional
 from .._gaussians.distributions import central_interval
 
 if TYPE_CHECKING:
     import pandas
-
-
-def optional(module: str, extra: str, purpose: str) -> Any:
-    """Import a library that only some features need."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        library = module.partition(".")[0]
-        raise ImportError(
-            f"{purpose} needs {library}, which is not installed. Run `pip install {library}`, "
-            f"or install singular-kalman with its `{extra}` extra."
-        ) from error
 
 
 def one_series(x: Array, purpose: str) -> np.ndarray:

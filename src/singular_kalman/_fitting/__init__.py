@@ -1,0 +1,1 @@
+"""The likelihood's gradient as a function, and maximum likelihood on top of it."""

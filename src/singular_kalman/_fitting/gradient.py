@@ -1,0 +1,93 @@
+"""The gradient of the log-likelihood, for frameworks with and without autodiff."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._backend import Array, Record, namespace
+from .._estimation.solver import model_of, solve
+from .._estimators import Method, matched
+from .._gaussians.conventional import without_derivative
+from .._model.model import Model
+from .._model.series import find_gaps
+from .._reduction.reduced import Reduced
+
+
+class Gradient(Record):
+    """The log-likelihood, and the gradient of its sum over all series.
+
+    Each gradient has the shape of the array that it belongs to. Noises are differentiated in
+    their covariance; the gradient in a factor F is `2 * cov_gradient @ F`.
+
+    Attributes
+    ----------
+    log_likelihood : (*batch,)
+    initial_mean, initial_cov, initial_diffuse
+        The last is None for a proper start.
+    transition_matrix, transition_offset, transition_cov
+    observation_matrix, observation_offset, observation_cov
+    y : (*batch, T, m)
+        Zero in the gaps.
+    """
+
+    log_likelihood: Array
+    initial_mean: Array
+    initial_cov: Array
+    initial_diffuse: Array | None
+    transition_matrix: Array
+    transition_offset: Array
+    transition_cov: Array
+    observation_matrix: Array
+    observation_offset: Array
+    observation_cov: Array
+    y: Array
+
+    def __repr__(self) -> str:
+        return f"Gradient(y={tuple(self.y.shape)})"
+
+
+def _sum_to(x: Array, shape: tuple[int, ...]) -> Array:
+    """Undo broadcasting."""
+    xp, padded = namespace(x), (*(1,) * (x.ndim - len(shape)), *shape)
+    if 0 in shape:  # the transitions of a single step
+        return xp.broadcast_to(xp.sum(x), shape)
+    axes = tuple(i for i, size in enumerate(padded) if size != x.shape[i])
+    return xp.reshape(xp.sum(x, axis=axes) if axes else x, shape)
+
+
+def log_likelihood_gradient(
+    model: Model | Reduced, y: Any, *, method: Method = "auto", gaps: bool = True
+) -> Gradient:
+    """Return the log-likelihood and its gradient in every array, by the adjoint recursion.
+
+    The arguments are those of `log_likelihood`. This is what `jax.grad` and `torch.autograd`
+    use, and it needs neither. Where the likelihood is −inf, the gradient is NaN.
+    """
+    source, y = matched(model, y, method)
+    model = model_of(source)
+    found = solve(source, y, "gradient", method, find_gaps(y, gaps))
+    g, initial = found.gradient, model.initial
+    assert g is not None
+
+    def square(given: Array) -> tuple[int, ...]:
+        return (*given.shape[:-1], given.shape[-2])
+
+    arrays = [
+        found.log_likelihood[..., 0, 0, 0],
+        _sum_to(g.mean[..., 0, 0, :], initial._mean.shape),
+        _sum_to(g.start[..., 0, :, :], square(initial._noise.given)),
+        None
+        if initial.diffuse is None
+        else _sum_to(g.diffuse[..., 0, :, :], initial.diffuse.shape),
+    ]
+    for part, matrix, offset, cov in (
+        (model.transition, g.A, g.b, g.process),
+        (model.observation, g.C, g.d, g.sensor),
+    ):
+        arrays += [
+            _sum_to(matrix, part.matrix.shape),
+            _sum_to(offset[..., 0, :], part.offset.shape),
+            _sum_to(cov, square(part._noise.given)),
+        ]
+    gradient = Gradient(*arrays, _sum_to(found.y_gradient[..., 0, :], y.shape))
+    return without_derivative(gradient, (model, y))

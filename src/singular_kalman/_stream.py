@@ -1,0 +1,182 @@
+"""Filtering as data arrive, with fixed-lag and fixed-point smoothing."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ._backend import Array, Record, backend, namespace, tree_map
+from ._estimation import online
+from ._estimation.online import Progress
+from ._estimation.solver import model_of, require_no_conflict, require_no_overflow
+from ._estimators import require_model
+from ._gaussians.conventional import without_derivative
+from ._gaussians.distributions import Conditional, Gaussian, make_gaussian
+from ._gaussians.inputs import Hold, count, read, unify
+from ._gaussians.noise import Noise
+from ._gaussians.operations import require_no_infinity
+from ._model.model import Model, during, time_length
+from ._model.series import as_series
+from ._reduction.reduced import Reduced
+
+
+class Stream(Record):
+    """A filter that takes data as they come, in constant memory.
+
+    A stream is a value: `update`, `extend` and `pin` return a new one. So after an observation
+    is rejected, the stream that it was offered to is still good.
+
+    Parameters
+    ----------
+    model : Model or Reduced
+        If it varies in time, the stream walks along it.
+    lag : int
+        How many steps back `lagged` looks.
+
+    Notes
+    -----
+    The first observation sees x_0, and each later one follows a transition. Under
+    `jax.lax.scan`, take the first outside the loop. Derivatives of a stream are NaN.
+    """
+
+    _model: Model
+    _lag: int
+    _progress: Progress | None
+    _steps: Array | None
+    _static = ("_lag",)
+
+    def __init__(self, model: Model | Reduced, *, lag: int = 0) -> None:
+        require_model(model)
+        super().__init__(model_of(model), count("lag", lag, 0), None, None)
+
+    def update(
+        self,
+        y: Any,
+        *,
+        transition: Conditional | None = None,
+        observation: Conditional | None = None,
+    ) -> Stream:
+        """Take one observation, (*batch, m). All NaN only predicts.
+
+        `transition` leads into this step and `observation` describes it; by default, they are
+        the model's. The number of sensors may change from call to call.
+
+        Raises
+        ------
+        ValueError
+            If y is not valid, or contradicts what is known exactly.
+        """
+        data, hold = read("y", y)
+        data = data[None] if data.ndim == 0 else data
+        return self._take(data[..., None, :], hold, transition, observation)
+
+    def extend(
+        self,
+        y: Any,
+        *,
+        transition: Conditional | None = None,
+        observation: Conditional | None = None,
+    ) -> Stream:
+        """Take a block of observations, (*batch, T, m), as that many calls of `update` would.
+
+        A `transition` that varies in time has one entry for each step that it leads into: T,
+        or T − 1 in a stream's first block.
+        """
+        return self._take(*read("y", y), transition, observation)
+
+    def _own(self, part: Conditional, name: str, shift: int, T: int) -> Conditional:
+        """Cut out of the stream's model the entries that the next T steps need."""
+        if time_length(part) == 1:
+            return part
+        done = 0 if self._steps is None else self._steps
+        if not (isinstance(done, int) or backend(done).readable(done)) or int(
+            done
+        ) + T - shift > time_length(part):
+            raise ValueError(
+                f"The model's {name} varies in time and has {time_length(part)} entries, but this "
+                f"step lies beyond them or is traced. Pass {name}= for the steps at hand."
+            )
+        return during(part, max(0, int(done) - shift), max(1, int(done) + T - shift))
+
+    def _take(
+        self, y: Array, hold: Hold, transition: Conditional | None, observation: Conditional | None
+    ) -> Stream:
+        model, T, fresh = (
+            self._model,
+            y.shape[-2] if y.ndim > 1 else sum(y.shape),
+            self._progress is None,
+        )
+        parts = (
+            self._own(model.transition, "transition", 1, T) if transition is None else transition,
+            self._own(model.observation, "observation", 0, T)
+            if observation is None
+            else observation,
+        )
+        if parts[0] is not model.transition or parts[1] is not model.observation:
+            model = Model(model.initial, *parts, names=model.names)
+        carried = (self._progress, Hold.NOTHING if fresh else self._model._hold)
+        named = {"the model": (model, model._hold), "y": (y, hold), "the stream": carried}
+        (model, y, progress), _ = unify(named)
+        y = as_series(y, model)
+        earlier = () if progress is None else progress.log_density.shape[:-3]
+        model._joint_batch(y=y.shape[:-2], stream=earlier)
+        model._require_length(T, f"for a block of {T} steps", T - 1 if fresh else T)
+        require_no_infinity(y)
+        after, conflict = online.advance(model, progress, y, self._lag)
+        xp, done = namespace(y), self._steps
+        readable = done is not None and backend(done).readable(done)
+        require_no_conflict(conflict, int(done) if readable else 0)
+        require_no_overflow(after.log_density)
+        steps = xp.asarray(T, device=backend(y).device(y)) if done is None else done + T
+        return self._replace(
+            _progress=without_derivative(after, (model, y, progress)), _steps=steps
+        )
+
+    def _started(self, what: str) -> Progress:
+        if self._progress is None:
+            raise ValueError(
+                f"{what} needs an observation, but the stream has none. Call update first."
+            )
+        return self._progress
+
+    def _gaussian(self, which: str) -> Gaussian:
+        progress = self._started(which)
+        arrays = without_derivative(online.estimate(progress, which), progress)
+        mean, root, flat = tree_map(lambda x: x[..., 0, :, :], arrays)
+        return make_gaussian(mean[..., 0, :], Noise(root, None), flat)
+
+    @property
+    def steps(self) -> int:
+        """How many observations the stream has taken."""
+        return 0 if self._steps is None else int(self._steps)
+
+    @property
+    def log_likelihood(self) -> Array:
+        """The log-density of all observations so far, (*batch,)."""
+        progress = self._started("log_likelihood")
+        return without_derivative(online.log_likelihood(progress), progress)[..., 0, 0, 0]
+
+    @property
+    def filtered(self) -> Gaussian:
+        """The latest state, given all observations so far."""
+        return self._gaussian("filtered")
+
+    @property
+    def lagged(self) -> Gaussian:
+        """The state `lag` steps before the latest, or x_0 until there is one, given the same."""
+        return self._gaussian("lagged" if self._lag else "filtered")
+
+    def pin(self) -> Stream:
+        """Return a stream that keeps improving its estimate of the latest state; see `pinned`."""
+        return self._replace(_progress=online.pin(self._started("pin")))
+
+    @property
+    def pinned(self) -> Gaussian:
+        """The state at which `pin` was last called, given all observations so far."""
+        if self._started("pinned").anchor is None:
+            raise ValueError(
+                "pinned needs a pinned step, but there is none. Call pin() at that step."
+            )
+        return self._gaussian("pinned")
+
+    def __repr__(self) -> str:
+        return f"Stream({self._model!r}, lag={self._lag})"

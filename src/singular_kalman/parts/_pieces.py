@@ -1,0 +1,69 @@
+"""What the parts share: checking parameters, and assembling a model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from .._backend import Array, detach, known, namespace, tracked
+from .._gaussians.distributions import Gaussian, make_conditional, make_gaussian
+from .._gaussians.inputs import Hold
+from .._gaussians.noise import Noise, mix
+from .._gaussians.stationary import stationary
+from .._linalg.matrices import eye, zeros
+from .._model.model import Model
+
+
+def number(name: str, x: Array, above: float | None = None, least: float | None = None) -> Array:
+    """Check a single number, and return it as a 1 × 1 matrix."""
+    if x is None or math.prod(x.shape) != 1:
+        found = None if x is None else f"shape {tuple(x.shape)}"
+        raise ValueError(
+            f"{name} must be one number, but got {found}. Build one part for each value."
+        )
+    x = namespace(x).reshape(x, (1, 1))
+    for bound, valid, words in ((above, x.__gt__, "above"), (least, x.__ge__, "at least")):
+        if bound is not None and known(valid(bound)) is False:
+            raise ValueError(
+                f"{name} must be {words} {bound}, but got {float(detach(x)[0, 0]):g}. "
+                "When fitting, give it bounds, or fit its logarithm."
+            )
+    return x
+
+
+def vector(name: str, x: Array) -> Array:
+    if x is None or x.ndim > 1:
+        found = None if x is None else f"shape {tuple(x.shape)}"
+        raise ValueError(f"{name} must be a sequence of numbers, but got {found}. Flatten it.")
+    return x[None] if x.ndim == 0 else x
+
+
+def shocks(name: str, variance: Array, loading: Array) -> Noise:
+    """Return `loading` times independent shocks of one variance, differentiable at 0 too."""
+    variance = number(name, variance, least=0)
+    identity = eye(loading.shape[-1], loading)
+    root = namespace(variance).sqrt(detach(variance)) * identity
+    return mix([(loading, Noise(root, variance * identity if tracked(variance) else None))])
+
+
+def no_noise(rows: int, like: Array) -> Noise:
+    return Noise(zeros((rows, 0), like), None)
+
+
+def flat_start(n: int, like: Array, hold: Hold) -> Gaussian:
+    return make_gaussian(zeros((n,), like), no_noise(n, like), eye(n, like) if n else None, hold)
+
+
+def assemble(
+    A: Array, process: Noise, C: Array, names: Sequence[str], hold: Hold, stable: bool = False
+) -> Model:
+    """Return the exactly observed model that starts stationary if `stable`, and else diffuse."""
+    transition = make_conditional(A, None, process, hold)
+    initial = stationary(transition) if stable else flat_start(A.shape[-1], A, hold)
+    observation = make_conditional(C, None, no_noise(C.shape[-2], C), hold)
+    return Model(initial, transition, observation, names=names)
+
+
+def numbered(name: str, size: int) -> list[str]:
+    """Name the first state after the part, and number the rest."""
+    return [name if i == 0 else f"{name}.{i}" for i in range(size)]

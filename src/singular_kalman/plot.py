@@ -1,0 +1,154 @@
+"""Pictures of one series' results, from any backend. They need the `plot` extra.
+
+Each function draws on the axes it is given, or on a new figure, and returns the axes.
+"""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._backend import Array
+from ._extras import optional
+from ._gaussians.distributions import central_interval
+from ._gaussians.inputs import count, expect
+from ._model.series import Labels, sensor_names
+from ._results.estimate import Estimate
+from ._results.filtered import Filtered
+from ._results.forecast import Forecast
+from ._results.frames import one_series
+from ._results.whiteness import autocorrelations
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["diagnostics", "estimates", "forecast"]
+
+_DOTS = {"linestyle": "none", "marker": ".", "markersize": 3, "color": "0.15", "zorder": 3}
+
+
+def _new_axes(columns: int = 1) -> Any:
+    pyplot = optional("matplotlib.pyplot", "plot", "Plotting")
+    return pyplot.subplots(1, columns, figsize=(6 + 2 * columns, 3.5), layout="constrained")[1]
+
+
+def _position(argument: str, key: int | str, names: Sequence[Any]) -> int:
+    if key in names:
+        return list(names).index(key)
+    if isinstance(key, int | np.integer) and 0 <= key < len(names):
+        return int(key)
+    raise ValueError(
+        f"{argument} must be one of {list(names)}, but got {key!r}. Give a name or its position."
+    )
+
+
+def _axis(index: Any) -> np.ndarray:
+    return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
+
+
+def _times(labels: Labels | None, y: Array) -> np.ndarray:
+    return _axis(range(y.shape[-2]) if labels is None else labels.index)
+
+
+def _band(ax: Axes, times: np.ndarray, shown: Any, column: int, level: float, label: str) -> None:
+    mean, std = (one_series(x, "A plot")[:, column] for x in (shown.mean, shown.std))
+    mean = np.where(np.isfinite(std), mean, np.nan)  # a diffuse state has no estimate yet
+    (line,) = ax.plot(times, mean, linewidth=1.2, label=label)
+    interval = central_interval(mean, std, level)
+    ax.fill_between(
+        times,
+        *interval,
+        color=line.get_color(),
+        alpha=0.25,
+        linewidth=0,
+        label=f"{100 * level:g}% interval",
+    )
+    ax.legend()
+
+
+def estimates(
+    result: Estimate,
+    *,
+    state: int | str | None = None,
+    sensor: int | str = 0,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a sensor's estimated signal and its band over the data, or else one `state`."""
+    expect("result", result, Estimate, "Pass what filter or smooth returns.")
+    y, times = one_series(result._y, "A plot"), _times(result._labels, result._y)
+    names = result._model.names if state is not None else sensor_names(result._labels, y)
+    column = (
+        _position("sensor", sensor, names) if state is None else _position("state", state, names)
+    )
+    ax = _new_axes() if ax is None else ax
+    if state is None:
+        ax.plot(times, y[:, column], label="data", **_DOTS)
+    _band(
+        ax,
+        times,
+        result.signal if state is None else result,
+        column,
+        level,
+        type(result).__name__.lower(),
+    )
+    ax.set_ylabel(str(names[column]))
+    return ax
+
+
+def forecast(
+    result: Forecast,
+    *,
+    sensor: int | str = 0,
+    history: int | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a sensor's forecast and its band, after the last `history` steps of the data."""
+    expect("result", result, Forecast, "Pass what singular_kalman.forecast returns.")
+    y, names = one_series(result._y, "A plot"), sensor_names(result._labels, result._y)
+    column, start = (
+        _position("sensor", sensor, names),
+        0 if history is None else -count("history", history, 1),
+    )
+    past, ahead = _times(result._labels, y), result._index()
+    if getattr(ahead, "name", None) == "step":  # the labels could not be continued
+        past = np.arange(len(y))
+    ax = _new_axes() if ax is None else ax
+    ax.plot(past[start:], y[start:, column], label="data", **_DOTS)
+    _band(ax, _axis(ahead), result.observations, column, level, "forecast")
+    ax.set_ylabel(str(names[column]))
+    return ax
+
+
+def diagnostics(
+    result: Filtered, *, sensor: int | str = 0, lags: int = 10, axes: Sequence[Axes] | None = None
+) -> Sequence[Axes]:
+    """Draw a sensor's standardised innovations, their autocorrelations and their quantiles.
+
+    `axes` are three. Under a right model, the innovations are white and standard normal.
+    """
+    expect("result", result, Filtered, "Pass what filter returns.")
+    if axes is not None and np.size(np.asarray(axes, dtype=object)) != 3:
+        raise ValueError(f"axes must be three axes, but got {axes!r}. Use plt.subplots(1, 3).")
+    column = _position("sensor", sensor, sensor_names(result._labels, result._y))
+    e = one_series(result.innovations, "A plot")[:, column : column + 1]
+    p_value = float(result.whiteness(lags).p_value[column])
+    series, correlogram, quantiles = axes = _new_axes(3) if axes is None else axes
+    series.plot(_times(result._labels, e), e, **_DOTS)
+    series.axhspan(-1.96, 1.96, alpha=0.15, linewidth=0)
+    series.set_title("Standardised innovations")
+    seen = np.sort(e[~np.isnan(e)])
+    correlogram.bar(
+        np.arange(1, lags + 1), autocorrelations(e, lags)[0][:, 0], color="0.3", width=0.5
+    )
+    correlogram.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(seen)), alpha=0.15, linewidth=0)
+    correlogram.set(title=f"Autocorrelation (Ljung–Box p = {p_value:.2f})", xlabel="lag")
+    normal = [statistics.NormalDist().inv_cdf((i + 0.5) / len(seen)) for i in range(len(seen))]
+    quantiles.plot(normal, seen, **_DOTS)
+    quantiles.axline((0, 0), slope=1, linewidth=1)
+    quantiles.set(title="Quantiles", xlabel="standard normal")
+    return axes
