@@ -61,7 +61,8 @@ class Backend:
 
     def to_numpy(self, x: Array) -> np.ndarray:
         """Copy to the host, for optimisers, tables and plots."""
-        return np.from_dlpack(x)
+        host = self.xp.__array_namespace_info__().default_device()
+        return np.from_dlpack(array_api_compat.to_device(x, host))
 
     def readable(self, x: Array) -> bool:
         """Tell whether Python can see the values of `x`."""

@@ -124,7 +124,7 @@ def mean_pass(
     conflict, surprise = None, state.surprise
     if route.checked:
         surprise = xp.maximum(surprise, xp.max(xp.abs(white), axis=(-3, -2, -1), keepdims=True))
-        conflict = find_conflicts(x, steps, f, y, observed, mean, surprise)
+        conflict = find_conflicts(x, steps, f, y, mean, surprise)
         log_density = xp.where(row_sums(xp.abs(conflict)) > 0, constant(-math.inf, y), log_density)
     state = State(last(mean), last(f.L), state.R, surprise)
     return state, Run(steps, f, mean, white, log_density, conflict, length)

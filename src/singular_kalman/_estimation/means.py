@@ -94,9 +94,7 @@ def find_conflicts(
     x: Array,
     steps: Steps,
     f: Factors,
-    y: Array,
-    observed: Array | None,
-    mean: Array,
+    y: Array, mean: Array,
     surprise: Array,
 ) -> Array:
     """Return by how much each repeated entry contradicts the rest, or 0 where it does not.
@@ -111,5 +109,5 @@ def find_conflicts(
     size = size if steps.b is None else size + xp.abs(steps.b)
     terms = xp.abs(y) + mm(size, xp.abs(steps.C.mT))
     terms = terms if steps.d is None else terms + xp.abs(steps.d)
-    dropped = indicator(f.kept == 0, y) if observed is None else observed - f.kept
-    return conflicts((v - mm(change, steps.C.mT)) * dropped, terms, f.error * surprise)
+    residual = mm(v - mm(change, steps.C.mT), f.remainder.mT)
+    return conflicts(residual, mm(terms, xp.abs(f.remainder.mT)), f.error * surprise)

@@ -57,15 +57,18 @@ def advance_checked(
         fresh = mm(xp.abs(C), size) + sensor
         R = hstack([mm(A, R), diagonal_matrix(size)])
         error = hstack([mm(C, R), diagonal_matrix(fresh)])
-        kept, _ = eliminate(
+        kept, remainder = eliminate(
             hstack([N[..., :m, :m], mm(G[..., :m, :], L)]), error, observed, certain
         )
         lower, B = factorise(L, G, N, kept, smoothing)
         R = pad(R, right=m) - mm(_gain(lower[..., : m + n, :], kept), error)
-        repair, R, error = _measure_error(R, C, fresh, observed - kept)
+        dropped = observed - kept
+        remainder = dropped * remainder  # these combinations of y are known exactly
+        repair, R, error = _measure_error(R, mm(remainder, C), mm(xp.abs(remainder), fresh), dropped)
+        repair = mm(repair, remainder)
         L = lower[..., m : m + n, m:]
         L = L - mm(repair, mm(C, L))
-        return (L, R), (lower, B if smoothing else None, L, kept, repair, error)
+        return (L, R), (lower, B if smoothing else None, L, kept, remainder, repair, error)
 
     everything = indicator(row_norms(steps.F[..., :1, :, :]) >= 0, L)
     # An entry with noise of its own, from the sensor or the process, repeats nothing.
@@ -76,8 +79,8 @@ def advance_checked(
     stds = row_norms(steps.Q), row_norms(steps.F)
     observed = everything if observed is None else observed.mT
     inputs = (steps.G, steps.N, steps.A, steps.C, *stds, observed, certain)
-    (_, R), (lower, B, L, kept, repair, error) = scan(
+    (_, R), (lower, B, L, kept, remainder, repair, error) = scan(
         step, (L[..., 0, :, :], R[..., 0, :, :]), inputs, length
     )
-    factors = blocks(lower, B, m, kept.mT)._replace(L=L, repair=repair, error=error.mT)
+    factors = blocks(lower, B, m, kept.mT)._replace(L=L, remainder=remainder, repair=repair, error=error.mT)
     return factors, R[..., None, :, :]

@@ -25,8 +25,8 @@ from .._model.model import Model
 from .._model.series import Gaps, first_series
 from .._model.terms import Terms, terms
 from .._reduction.plans import Plan, make_plan
-from .._reduction.pooling import Pool, restore_entries, summarise
-from .._reduction.reduced import Reduced, best_plan, full_plan, pool_of
+from .._reduction.pooling import Pool, find_pool, restore_entries, summarise
+from .._reduction.reduced import Reduced, best_plan, full_plan
 from . import adjoint, solution
 from .forward import Route
 from .schedule import runs
@@ -97,11 +97,12 @@ def _run_pooled(t: Terms, y: Array, pool: Pool, task: str, method: str, gaps: Ga
     )
     parts = []
     for start in range(0, T, width):
-        data = y[..., start : start + width, :, :]
+        stop = min(T, start + width)
+        data = y[..., start:stop, :, :]
         observed = None
         if gaps is not Gaps.NONE:
             observed = ~xp.isnan(first_series(data, 3) if gaps is Gaps.SHARED else data)
-        seen = window((t.C, t.d, t.sensor), start, start + width)
+        seen = window((t.C, t.d, t.sensor), start, stop)
         parts.append(
             summarise(t._replace(C=seen[0], d=seen[1], sensor=seen[2]), data, observed, pool=pool)
         )
@@ -133,7 +134,7 @@ def solve(source: Model | Reduced, y: Array, task: str, method: str, gaps: Gaps)
     if isinstance(source, Reduced):
         plan, pool, regular = source._plan, source._pool, source._regular
     else:
-        pool = pool_of(model)
+        pool = find_pool(t)
     if pool is not None and task != "gradient" and method != "sequential":
         return check(_run_pooled(t, y, pool, task, method, gaps), task)
     if plan is None or gaps in (Gaps.SHARED, Gaps.OWN) or regular is False:
@@ -149,7 +150,7 @@ def require_no_conflict(conflict: Array | None, first_step: int = 0) -> None:
         return
     conflict = conflict[..., 0, :]
     if known(namespace(conflict).isfinite(conflict)):
-        *series, step, sensor = where = first_index(conflict != 0)
+        *_, step, sensor = where = first_index(conflict != 0)
         raise ValueError(
             f"The exact observations contradict each other at step {first_step + step}, entry "
             f"{sensor}: {entry('y', where)} is determined by the model and the entries before it, "

@@ -28,6 +28,8 @@ class Factors(Record):
     B: Array | None
     kept: Array | None
     """A row with 1 for the entries of y that were used; None means all."""
+    remainder: Array | None
+    """Takes innovations to what the kept entries leave unexplained of each repeated one."""
     repair: Array | None
     """The gain by which repeated entries remove rounding error from the mean."""
     error: Array | None
@@ -69,7 +71,7 @@ def blocks(lower: Array, B: Array | None, m: int, kept: Array | None) -> Factors
     p = lower.shape[-1]
     E, J = (None, None) if B is None else (lower[..., p:, :m], lower[..., p:, m:])
     S, K, L = lower[..., :m, :m], lower[..., m:p, :m], lower[..., m:p, m:]
-    return Factors(S, K, L, E, J, B, kept, None, None)
+    return Factors(S, K, L, E, J, B, kept, None, None, None)
 
 
 def advance(

@@ -101,12 +101,13 @@ def _reverse(L: Array, C: Array, F: Array, observed: Array) -> tuple[Array, ...]
         | C L  F |   LQ   | S  0  |
         | L    0 |  --->  | K  L' |
 
-    Returns the gain K S⁻¹, L', S⁻¹, log det S, the entries kept, and the rows' sizes.
+    Returns the gain K S⁻¹, L', S⁻¹, log det S, the entries kept, the combinations of y that
+    the others make exactly known, and the rows' sizes.
     """
     xp, m = namespace(L), C.shape[-2]
     top = hstack([mm(C, L), F])
     size = mm(xp.abs(C), row_norms(L)) + row_norms(F)
-    kept, _ = eliminate(top, diagonal_matrix(size), observed, independent_rows(F, observed)[0])
+    kept, remainder = eliminate(top, diagonal_matrix(size), observed, independent_rows(F, observed)[0])
     top = hstack([kept * top, diagonal_matrix(1 - kept)])
     lower = lq(vstack([top, pad(L, right=F.shape[-1] + m)]))
     S, K, root = lower[..., :m, :m], lower[..., m:, :m], lower[..., m:, m:]
@@ -115,7 +116,7 @@ def _reverse(L: Array, C: Array, F: Array, observed: Array) -> tuple[Array, ...]
     # What is left of a component that y fixes exactly must not pass for a real spread later.
     noiseless = row_norms(mm(gain, F)) <= epsilon(L) * row_norms(root)
     fixed = noiseless & (row_norms(root) <= 8 * epsilon(L) * row_norms(L))
-    return gain, root * indicator(~fixed, L), whiten, log_determinant(S), kept, size
+    return gain, root * indicator(~fixed, L), whiten, log_determinant(S), kept, (observed - kept) * remainder, size
 
 
 def _reverse_twin(value: tuple[Array, ...], inputs: tuple[Any, ...]) -> tuple[Array, ...]:
@@ -135,7 +136,7 @@ def _invert(
             "Use filter or Stream, which take a diffuse start, also for a single step."
         )
     C, noise, sensor = conditional.matrix, prior._noise, conditional._noise
-    gain, root, whiten, log_det, kept, size = _reverse(
+    gain, root, whiten, log_det, kept, *checks = _reverse(
         noise.root(), detach(C), sensor.root(), observed
     )
     cov, inputs = None, (noise, C, sensor, kept)
@@ -147,7 +148,7 @@ def _invert(
     return (
         evidence,
         make_conditional(gain, offset, Noise(root, cov), hold),
-        (whiten, log_det, kept, size),
+        (whiten, log_det, kept, *checks),
     )
 
 
@@ -182,12 +183,14 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
     require_no_infinity(y)
     observed = indicator(~xp.isnan(y), y)[..., None]
     y = xp.where(xp.isnan(y), xp.zeros_like(y), y)
-    evidence, posterior, (whiten, log_det, kept, size) = _invert(prior, conditional, observed, hold)
+    evidence, posterior, (whiten, log_det, kept, repeats, size) = _invert(prior, conditional, observed, hold)
     v = (y - evidence._mean)[..., None]
     shift, white = mm(posterior.matrix, v), mm(whiten, v)
     log_density = -(total(white * white) + LOG_2PI * total(kept)) / 2 - log_det
     terms = xp.abs(y[..., None]) + mm(xp.abs(C), xp.abs(prior._mean[..., None]) + xp.abs(shift))
-    conflict = detach(conflicts((v - mm(C, shift)) * (observed - kept), terms, size))[..., 0]
+    weights = xp.abs(repeats)
+    conflict = conflicts(mm(repeats, v), mm(weights, terms), mm(weights, size))
+    conflict = detach(conflict)[..., 0]
     if known(conflict == 0) is False:
         where = first_index(conflict != 0)
         raise ValueError(

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 
-from .._backend import Array, backend, compiled, known, namespace
+from .._backend import Array, backend, compiled, memoised, namespace
 from .._linalg.matrices import (
     LOG_2PI,
     block_diagonal,
@@ -58,13 +58,18 @@ def _poolable(t: Terms) -> Array:
     return xp.all(xp.reshape(suited, (-1, F.shape[-2])), axis=0)
 
 
+@memoised
+def _suited(t: Terms) -> Array:
+    return _poolable(t)
+
+
 def find_pool(t: Terms) -> Pool | None:
     """Choose the sensors to summarise, if that pays and their noise can be read."""
-    m, n = t.C.shape[-2:]
+    (m, n), ops = t.C.shape[-2:], backend(t.C)
     enough = max(2 * n, 12)
-    if min(m, t.sensor.shape[-1]) <= enough or known((suited := _poolable(t)) | ~suited) is None:
+    if min(m, t.sensor.shape[-1]) <= enough or not ops.readable(suited := _suited(t)):
         return None
-    flags = [bool(suited[i]) for i in range(m)]
+    flags = ops.to_numpy(suited).tolist()
     pooled, others = (tuple(i for i in range(m) if flags[i] is flag) for flag in (True, False))
     return Pool(pooled, others) if len(pooled) > enough else None
 

@@ -163,14 +163,12 @@ def reduce(model: Model | Reduced) -> Reduced:
         model._require_length(T, f"for an observation with {T}")
     if tracked(model):  # an optimiser's later steps must not reach one half only
         model = tree_map(lambda x: x * 1, model)
-    pool = pool_of(model)
+    pool = find_pool(terms(model))
     exact, plan = _reduction(terms(model), prepare=pool is None)
     return Reduced(model, exact, plan, pool, None if plan is None else known(plan.regular > 0))
 
 
-@memoised
-def pool_of(model: Model) -> Pool | None:
-    return find_pool(terms(model))
+
 
 
 @memoised

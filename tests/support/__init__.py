@@ -1,0 +1,1 @@
+"""Backends, random models and exact answers for the tests and benchmarks."""

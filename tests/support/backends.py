@@ -1,0 +1,63 @@
+"""Moving NumPy arrays to a backend and back."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+NAMES = ("numpy", "jax", "torch", "cupy", "strict")
+
+
+class NoGpu(Exception):
+    pass
+
+
+@dataclasses.dataclass
+class Backend:
+    name: str
+    put: Callable
+    get: Callable
+
+    def array(self, x, dtype=np.float64):
+        return None if x is None else self.put(np.array(x, dtype=dtype))
+
+    def numpy(self, x):
+        return np.asarray(x) if isinstance(x, np.ndarray | np.generic | float) else self.get(x)
+
+    def close(self, actual, expected, tolerance=1e-10, unit=1.0):
+        """Assert equal shapes, and a distance of at most `tolerance` times `unit`."""
+        actual, expected = self.numpy(actual), np.asarray(expected)
+        assert actual.shape == expected.shape
+        np.testing.assert_allclose(actual / unit, expected / unit, rtol=0, atol=tolerance)
+
+
+def load(name, gpu=False):
+    if name == "jax":
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        device = jax.devices("gpu")[0] if gpu else None
+        return Backend(name, lambda x: jax.device_put(x, device), np.asarray)
+    if name == "torch":
+        import torch
+
+        if gpu and not torch.cuda.is_available():
+            raise NoGpu("PyTorch finds no CUDA device")
+        place = "cuda" if gpu else "cpu"
+        return Backend(name, lambda x: torch.asarray(x, device=place), lambda x: x.numpy(force=True))
+    if name == "cupy":
+        import cupy
+
+        try:
+            cupy.zeros(1)
+        except cupy.cuda.runtime.CUDARuntimeError as error:
+            raise NoGpu(f"CuPy finds no GPU: {error}") from error
+        return Backend(name, cupy.asarray, cupy.asnumpy)
+    if gpu:
+        raise NoGpu(f"{name} does not run on a GPU")
+    if name == "strict":
+        import array_api_strict as xp
+
+        away, home = xp.Device("device1"), xp.Device("CPU_DEVICE")
+        return Backend(name, lambda x: xp.asarray(x, device=away), lambda x: np.asarray(x.to_device(home)))
+    return Backend(name, np.asarray, np.asarray)

@@ -1,0 +1,138 @@
+"""Each shortcut against `method="sequential"`, on inputs that really take it."""
+
+import numpy as np
+import pytest
+from support.cases import arma_case, hilbert_case, plain_case, random_case, road_case
+
+import singular_kalman as sk
+from singular_kalman._estimation import parallel, schedule
+
+EAGER = pytest.mark.only("numpy", "torch", "cupy", "strict")
+
+
+def one_gap(case, step):
+    y = case.y.copy()
+    y[step, 0] = np.nan
+    return case.but(y=y)
+
+
+def regression_case(T):
+    inputs = np.random.default_rng(0).normal(size=(T, 1, 2))
+    return plain_case(np.eye(2), np.zeros((2, 0)), inputs, [[1.0]]).simulated(T)
+
+
+def assert_like_sequential(be, case, method, tolerance=1e-10):
+    model, y = case.ready(be)
+    found, plain = (sk.smooth(model, y, method=m) for m in (method, "sequential"))
+    unit = be.numpy(plain.std).max(axis=-2) + 1e-4 * np.abs(be.numpy(plain.mean)).max(axis=-2)
+    be.close(found.log_likelihood, be.numpy(plain.log_likelihood), tolerance, len(case.y))
+    be.close(found.mean, be.numpy(plain.mean), tolerance, unit)
+    be.close(found.cov, be.numpy(plain.cov), tolerance, np.outer(unit, unit))
+    be.close(found.cross_cov, be.numpy(plain.cross_cov), tolerance, np.outer(unit, unit))
+    return found
+
+
+def frozen_steps(result):
+    return sum(piece.length for piece in result._solution.pieces if piece.L.shape[-3] == 1)
+
+
+SETTLING = {
+    "mixed": random_case(T=401),
+    "arma, whose spread vanishes": arma_case(401),
+    "arma that is not invertible": arma_case(401, ma=2.0),
+    "singular factor": random_case(n=4, exact=1, noisy=1, shocks=2, T=401),
+    "unstable": random_case(T=401, radius=1.02),
+    "diffuse": random_case(T=401, flat=2),
+    "repeats": random_case(T=401).with_repeat([1.0, 0.0]),
+    "one gap": one_gap(random_case(T=401), 200),
+}
+
+
+@pytest.mark.parametrize("name", [name if name in ("mixed", "unstable", "one gap") else pytest.param(name, marks=EAGER) for name in SETTLING])
+def test_frozen_factors(be, name):
+    result = assert_like_sequential(be, SETTLING[name], "auto")
+    if be.name != "jax":  # its loop is compiled, and shows nothing of how it ran
+        assert frozen_steps(result) > 200
+
+
+@pytest.mark.only("jax")
+def test_compiled_loops_freeze_too(be, monkeypatch):
+    import jax
+
+    settled, real = [], schedule.try_to_freeze
+
+    def spy(*args):
+        factors, still = real(*args)
+        jax.debug.callback(settled.append, still)
+        return factors, still
+
+    monkeypatch.setattr(schedule, "try_to_freeze", spy)
+    jax.block_until_ready(sk.log_likelihood(*one_gap(random_case(T=403), 200).ready(be)))
+    assert 2 <= sum(map(bool, settled)) < len(settled) < 403 / 16 / 2
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        plain_case(np.eye(2), [[1, 0], [0, 1e-7]], np.eye(2), [[0], [1]]).simulated(401),
+        road_case(401),
+    ],
+    ids=["slow to settle", "road"],
+)
+@EAGER
+def test_factors_that_still_move_are_not_frozen_early(be, case):
+    assert_like_sequential(be, case, "auto")
+
+
+PARALLEL = {
+    "varying gaps": (random_case(T=211, varying=True).with_gaps(), 1e-10),
+    "never forgets": (regression_case(211), 1e-10),
+    "unstable": (random_case(T=211, radius=1.03).with_gaps(), 1e-10),
+    "arma gaps": (arma_case(211).with_gaps(), 1e-10),
+    "ill-conditioned": (hilbert_case(8, 211), 1e-9),
+    "diffuse": (random_case(T=211, flat=2), 1e-10),
+    "repeats": (road_case(53), 1e-10),
+}
+
+
+@pytest.mark.parametrize("name", [name if name == "varying gaps" else pytest.param(name, marks=EAGER) for name in PARALLEL])
+def test_parallel_in_time(be, name, monkeypatch):
+    lengths, real = [], parallel.advance
+    monkeypatch.setattr(parallel, "advance", lambda *a: lengths.append(a[4]) or real(*a))
+    assert_like_sequential(be, PARALLEL[name][0], "parallel", PARALLEL[name][1])
+    if be.name != "jax" and name != "repeats":  # it did not fall back on single steps
+        assert 0 < max(lengths) < 40
+
+
+@EAGER
+def test_auto_goes_parallel_on_long_varying_series(be, monkeypatch):
+    lengths, real = [], parallel.advance
+    monkeypatch.setattr(parallel, "advance", lambda *a: lengths.append(a[4]) or real(*a))
+    assert_like_sequential(be, random_case(n=2, T=1103, varying=True), "auto")
+    assert 0 < max(lengths) < 100
+
+
+@EAGER
+def test_stretches_do_not_change_the_answer(be, monkeypatch):
+    monkeypatch.setattr(schedule, "_SLAB", 1)
+    case = one_gap(random_case(T=250, flat=1), 110)
+    assert len(assert_like_sequential(be, case, "auto")._solution.pieces) > 8
+
+
+def test_many_tiny_matrices(be):
+    cases = [random_case(seed=seed) for seed in range(3)]
+    A = np.stack([case.A for case in cases] * 200)[:, None]
+    found = sk.smooth(*cases[0].but(A=A).ready(be))
+    for i, case in enumerate(cases):
+        single = sk.smooth(*cases[0].but(A=case.A).ready(be), method="sequential")
+        be.close(found.mean[597 + i, ...], be.numpy(single.mean))
+        be.close(found.cov[597 + i, ...], be.numpy(single.cov))
+
+
+def test_series_with_the_same_gaps_share_their_factors(be):
+    case = random_case().with_gaps()
+    result = sk.smooth(*case.but(y=np.stack([case.y, 2 * case.y])).ready(be))
+    assert all(piece.L.shape[0] == 1 for piece in result._solution.pieces)
+    single = sk.smooth(*case.but(y=2 * case.y).ready(be), method="sequential")
+    be.close(result.mean[1, ...], be.numpy(single.mean))
+    be.close(result.std[1, ...], be.numpy(single.std))
