@@ -9,6 +9,8 @@ from support.backends import NAMES, NoGpu, load
 # The suite compiles hundreds of small programs, and runs each once.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Its matrices are tiny, and its processes share the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")

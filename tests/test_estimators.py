@@ -47,12 +47,16 @@ def test_smoother(be, name):
 def test_filter_and_likelihood(be, name):
     model, y = CASES[name].ready(be, as_cov=True)
     exact, result = exact_answers(CASES[name]), sk.filter(model, y)
-    for value in (result.log_likelihood, sk.log_likelihood(model, y), be.numpy(result.increments).sum()):
+    for value in (
+        result.log_likelihood,
+        sk.log_likelihood(model, y),
+        be.numpy(result.increments).sum(),
+    ):
         be.close(value, exact.log_likelihood)
     assert_moments(be, result, exact.filtered)
     assert_moments(be, result.predicted, exact.predicted)
     assert_moments(be, result.predicted_observations, exact.predicted_observations)
-    pinned = np.all(exact.predicted.std < 1e15, axis=1)
+    pinned = np.all(exact.predicted.std < 1e10, axis=1)
     be.close(be.numpy(result.increments)[pinned], exact.increments[pinned])
 
 

@@ -48,7 +48,13 @@ SETTLING = {
 }
 
 
-@pytest.mark.parametrize("name", [name if name in ("mixed", "unstable", "one gap") else pytest.param(name, marks=EAGER) for name in SETTLING])
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in ("mixed", "unstable", "one gap") else pytest.param(name, marks=EAGER)
+        for name in SETTLING
+    ],
+)
 def test_frozen_factors(be, name):
     result = assert_like_sequential(be, SETTLING[name], "auto")
     if be.name != "jax":  # its loop is compiled, and shows nothing of how it ran
@@ -95,7 +101,10 @@ PARALLEL = {
 }
 
 
-@pytest.mark.parametrize("name", [name if name == "varying gaps" else pytest.param(name, marks=EAGER) for name in PARALLEL])
+@pytest.mark.parametrize(
+    "name",
+    [name if name == "varying gaps" else pytest.param(name, marks=EAGER) for name in PARALLEL],
+)
 def test_parallel_in_time(be, name, monkeypatch):
     lengths, real = [], parallel.advance
     monkeypatch.setattr(parallel, "advance", lambda *a: lengths.append(a[4]) or real(*a))

@@ -7,8 +7,14 @@ from support.cases import plain_case, random_case, road_case
 import singular_kalman as sk
 
 CASES = {
-    "100,000 steps": (lambda: random_case(n=4, T=2).but(y=np.random.default_rng(0).normal(size=(100_000, 2))), 2e-5),
-    "vague prior": (lambda: plain_case([[1]], [[1]], [[1]], [[1]]).simulated(100).but(L0=np.array([[1e4]])), 1e-5),
+    "100,000 steps": (
+        lambda: random_case(n=4, T=2).but(y=np.random.default_rng(0).normal(size=(100_000, 2))),
+        2e-5,
+    ),
+    "vague prior": (
+        lambda: plain_case([[1]], [[1]], [[1]], [[1]]).simulated(100).but(L0=np.array([[1e4]])),
+        1e-5,
+    ),
     "repeats": (lambda: road_case(12), 1e-4),
 }
 

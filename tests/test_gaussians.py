@@ -26,7 +26,10 @@ def test_marginal_invert_and_update_match_dense_formulas(be):
     posterior, log_density = sk.update(model.initial, model.observation, y[0, :])
     be.close(posterior.mean, exact.filtered.mean[0])
     be.close(posterior.factor @ posterior.factor.mT, exact.filtered.cov[0])
-    be.close(log_density, scipy.stats.multivariate_normal(predicted.mean[0], predicted.cov[0]).logpdf(case.y[0]))
+    be.close(
+        log_density,
+        scipy.stats.multivariate_normal(predicted.mean[0], predicted.cov[0]).logpdf(case.y[0]),
+    )
 
 
 def test_update_takes_batches_gaps_and_repeats(be):
@@ -75,7 +78,10 @@ def test_stationary_drops_the_time_axis_of_a_batch(be):
     be.close(found.std, (1 - slopes[:, None] ** 2) ** -0.5)
 
 
-@pytest.mark.parametrize("A", [[[1, 0], [0, 0.5]], [[0.6, 0.8], [-0.8, 0.6]], [[0.5, 1e9], [1e-9, 0.5]], [[2, -1], [1, 0]]])
+@pytest.mark.parametrize(
+    "A",
+    [[[1, 0], [0, 0.5]], [[0.6, 0.8], [-0.8, 0.6]], [[0.5, 1e9], [1e-9, 0.5]], [[2, -1], [1, 0]]],
+)
 def test_stationary_refuses_an_unstable_transition(be, A):
     with pytest.raises(ValueError, match=r"must be stable.*diffuse"):
         sk.stationary(sk.Conditional(be.array(A), cov=be.array(np.eye(2))))

@@ -10,11 +10,15 @@ import singular_kalman as sk
 
 VALUES = [3, None, 5, 4, 7]
 CLEAN = np.array(VALUES, dtype=float)
-EXPECTED = exact_answers(plain_case([[1]], [[2]], [[1]], [[3]]).but(y=CLEAN[:, None])).log_likelihood
+EXPECTED = exact_answers(
+    plain_case([[1]], [[2]], [[1]], [[3]]).but(y=CLEAN[:, None])
+).log_likelihood
 
 
 def level(wrap=lambda x: x):
-    return sk.Model(sk.Gaussian(wrap(0), cov=1), sk.Conditional(1, cov=4), sk.Conditional([[1]], cov=9.0))
+    return sk.Model(
+        sk.Gaussian(wrap(0), cov=1), sk.Conditional(1, cov=4), sk.Conditional([[1]], cov=9.0)
+    )
 
 
 @pytest.mark.parametrize(
@@ -36,7 +40,13 @@ def test_lists_and_tables_adopt_the_models_framework(be, y):
 
 @pytest.mark.parametrize(
     "y",
-    [np.ma.masked_equal([3, -1, 5, 4, 7], -1), np.repeat(CLEAN, 2)[::2], np.broadcast_to(CLEAN, (5,)), CLEAN.astype(">f8"), np.array(VALUES)],
+    [
+        np.ma.masked_equal([3, -1, 5, 4, 7], -1),
+        np.repeat(CLEAN, 2)[::2],
+        np.broadcast_to(CLEAN, (5,)),
+        CLEAN.astype(">f8"),
+        np.array(VALUES),
+    ],
     ids=["masked", "strided", "read-only", "big-endian", "objects"],
 )
 @pytest.mark.only("numpy")
@@ -63,10 +73,17 @@ def test_covariances_are_judged_at_their_own_scale(be, scale):
         return sk.Gaussian([0, 0], cov=be.array(scale * np.array(cov)))
 
     for fine in ([[1, 1 + 2e-16], [1, 1 - 2e-16]], [[1, 0], [0, -1e-17]]):
-        be.close(attempt(fine).factor @ attempt(fine).factor.mT, scale * np.array(fine), 1e-14, scale)
+        be.close(
+            attempt(fine).factor @ attempt(fine).factor.mT, scale * np.array(fine), 1e-14, scale
+        )
     with pytest.raises(ValueError, match="cov is not symmetric"):
         attempt([[1, 0.5], [0.4, 1]])
-    for indefinite in ([[1, 1.001], [1.001, 1]], [[1e12, 2], [2, 1e-12]], [[1, 0], [0, -1e-9]], [[0, 1], [1, 0]]):
+    for indefinite in (
+        [[1, 1.001], [1.001, 1]],
+        [[1e12, 2], [2, 1e-12]],
+        [[1, 0], [0, -1e-9]],
+        [[0, 1], [1, 0]],
+    ):
         with pytest.raises(ValueError, match="cov has a negative eigenvalue"):
             attempt(indefinite)
 
@@ -98,7 +115,13 @@ def test_wrong_shapes_and_values(be, changes, message):
 
 
 def test_wrong_types(be):
-    wrong = [["1", "2"], [1.0, "a"], [1j, 2], pd.Series(["1", "2"]), be.array([1, 2], np.complex128)]
+    wrong = [
+        ["1", "2"],
+        [1.0, "a"],
+        [1j, 2],
+        pd.Series(["1", "2"]),
+        be.array([1, 2], np.complex128),
+    ]
     for y in wrong + ([] if be.name == "strict" else [be.array([1, 2], np.float16)]):
         with pytest.raises(TypeError, match="y must hold real numbers"):
             sk.log_likelihood(level(be.array), y)
@@ -132,7 +155,9 @@ def test_frameworks_do_not_mix(be):
 
 def test_a_result_that_cannot_fit_is_refused_at_once():
     endless = np.broadcast_to(0.0, (10**13, 1))
-    with pytest.raises(MemoryError, match=r"needs at least 145\.5 TiB.*log_likelihood.*memory_limit"):
+    with pytest.raises(
+        MemoryError, match=r"needs at least 145\.5 TiB.*log_likelihood.*memory_limit"
+    ):
         sk.smooth(level(), endless)
     case = random_case(T=100)
     result = sk.filter(case.model(), case.y, memory_limit=5000)

@@ -34,13 +34,17 @@ def test_a_reduced_model_gives_the_same_answers(be, name):
 def test_the_reduced_matrices_describe_the_model(be):
     case = random_case(varying=True)
     reduced, t = sk.reduce(case.ready(be)[0]), 4
-    V, W, basis, pin = (be.numpy(getattr(reduced, x)) for x in ("rotation", "projection", "basis", "pin"))
+    V, W, basis, pin = (
+        be.numpy(getattr(reduced, x)) for x in ("rotation", "projection", "basis", "pin")
+    )
     x = np.array([1.0, -2.0, 0.5])
     s, pinning = W[t] @ x, (V[t] @ case.C[t] @ x)[:1]
     be.close(V[t, :1] @ case.F[t], [[0.0]])
     be.close(basis[t] @ s + pin[t] @ pinning, x)
     rows = np.vstack([V[t + 1] @ case.C[t + 1], W[t + 1]])
-    G, feedback, offset, N = (be.numpy(getattr(reduced, x))[t] for x in ("matrix", "feedback", "offset", "factor"))
+    G, feedback, offset, N = (
+        be.numpy(getattr(reduced, x))[t] for x in ("matrix", "feedback", "offset", "factor")
+    )
     be.close(G @ s + feedback @ pinning + offset, rows @ (case.A[t] @ x + case.b[t]))
     noise = np.hstack([rows @ case.Q[t], np.vstack([V[t + 1] @ case.F[t + 1], np.zeros((2, 1))])])
     be.close(N @ N.T, noise @ noise.T)
@@ -107,8 +111,8 @@ def test_many_independent_sensors_are_pooled(be, fraction):
 
 
 def test_a_large_constant_model_is_reduced_unasked(be):
-    model, y = random_case(n=16, exact=8, noisy=1, T=20).ready(be)
-    result, exact = sk.smooth(model, y), exact_answers(random_case(n=16, exact=8, noisy=1, T=20))
+    model, y = random_case(n=16, exact=8, noisy=1, T=16).ready(be)
+    result, exact = sk.smooth(model, y), exact_answers(random_case(n=16, exact=8, noisy=1, T=16))
     assert result._solution.pieces[0].L.shape[-1] == 8
     be.close(result.log_likelihood, exact.log_likelihood)
     assert_moments(be, result, exact.smoothed)

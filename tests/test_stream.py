@@ -14,7 +14,11 @@ def assert_state(be, found, moments, t):
     be.close(found.cov, moments.cov[t])
 
 
-@pytest.mark.parametrize("case", [random_case(T=7, varying=True, flat=1).with_gaps(0.1), road_case(7)], ids=["varying diffuse", "road"])
+@pytest.mark.parametrize(
+    "case",
+    [random_case(T=7, varying=True, flat=1).with_gaps(0.1), road_case(7)],
+    ids=["varying diffuse", "road"],
+)
 def test_filtered_lagged_and_pinned_states(be, case):
     model, y = case.ready(be)
     stream = sk.Stream(model, lag=2)
@@ -46,7 +50,11 @@ def test_the_model_may_change_from_call_to_call(be):
         rows = slice(1 if t == 1 else 2)  # one sensor drops out
         C, d, F, y = (be.array(x[t, rows]) for x in (case.C, case.d, case.F, case.y))
         A, b, Q = (be.array(x[t - 1]) for x in (case.A, case.b, case.Q))
-        stream = stream.update(y, transition=sk.Conditional(A, offset=b, factor=Q), observation=sk.Conditional(C, offset=d, factor=F))
+        stream = stream.update(
+            y,
+            transition=sk.Conditional(A, offset=b, factor=Q),
+            observation=sk.Conditional(C, offset=d, factor=F),
+        )
     case.y[1, 1] = np.nan
     assert_state(be, stream.filtered, exact_answers(case).filtered, 2)
 
@@ -55,7 +63,11 @@ def test_a_rejected_observation_leaves_the_stream_usable(be):
     case = road_case(3)
     model, y = case.ready(be)
     stream = sk.Stream(model).update(y[0, :]).update(y[1, :])
-    for bad, message in (([0, 0, 1, 0], "step 2, entry 2"), ([np.inf, 0, 0, 0], "finite"), ([0], "shape")):
+    for bad, message in (
+        ([0, 0, 1, 0], "step 2, entry 2"),
+        ([np.inf, 0, 0, 0], "finite"),
+        ([0], "shape"),
+    ):
         with pytest.raises(ValueError, match=message):
             stream.update(be.array(bad))
     assert_state(be, stream.update(y[2, :]).filtered, exact_answers(case).filtered, 2)

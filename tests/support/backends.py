@@ -44,7 +44,9 @@ def load(name, gpu=False):
         if gpu and not torch.cuda.is_available():
             raise NoGpu("PyTorch finds no CUDA device")
         place = "cuda" if gpu else "cpu"
-        return Backend(name, lambda x: torch.asarray(x, device=place), lambda x: x.numpy(force=True))
+        return Backend(
+            name, lambda x: torch.asarray(x, device=place), lambda x: x.numpy(force=True)
+        )
     if name == "cupy":
         import cupy
 
@@ -59,5 +61,7 @@ def load(name, gpu=False):
         import array_api_strict as xp
 
         away, home = xp.Device("device1"), xp.Device("CPU_DEVICE")
-        return Backend(name, lambda x: xp.asarray(x, device=away), lambda x: np.asarray(x.to_device(home)))
+        return Backend(
+            name, lambda x: xp.asarray(x, device=away), lambda x: np.asarray(x.to_device(home))
+        )
     return Backend(name, np.asarray, np.asarray)

@@ -78,7 +78,19 @@ class Case:
         )
 
 
-def random_case(n=3, exact=1, noisy=1, T=12, *, shocks=None, start=None, flat=0, varying=False, radius=0.8, seed=0):
+def random_case(
+    n=3,
+    exact=1,
+    noisy=1,
+    T=12,
+    *,
+    shocks=None,
+    start=None,
+    flat=0,
+    varying=False,
+    radius=0.8,
+    seed=0,
+):
     rng, m = np.random.default_rng(seed), exact + noisy
     steps, sights = ((T - 1,), (T,)) if varying else ((), ())
     A = rng.normal(size=(*steps, n, n))

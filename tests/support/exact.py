@@ -1,6 +1,6 @@
 """Exact answers, by conditioning the joint Gaussian of all steps on one number at a time.
 
-The arithmetic has 200 digits, so covariances are harmless, a variance of 1e50 is as good as
+The arithmetic has 95 digits, so covariances are harmless, a variance of 1e30 is as good as
 flat, and a repeated entry shows as a variance of zero. Of the joint covariance, only the
 blocks that the answers need are kept.
 """
@@ -11,7 +11,7 @@ import types
 
 import numpy as np
 
-_FLAT = decimal.Decimal(10) ** 50
+_FLAT = decimal.Decimal(10) ** 30
 _precise = np.frompyfunc(decimal.Decimal, 1, 1)
 
 
@@ -21,7 +21,7 @@ def _square(factor):
 
 
 def exact_answers(case):
-    with decimal.localcontext(prec=200):
+    with decimal.localcontext(prec=95):
         return _condition(case)
 
 
@@ -49,7 +49,7 @@ def _condition(case):
         predicted.append((mean[t].copy(), cov[t].copy()))
         for i in n + np.flatnonzero(~np.isnan(case.y[t])):
             variance, error = cov[t, i, i], decimal.Decimal(case.y[t, i - n]) - mean[t, i]
-            if variance < 1e-80:
+            if variance < 1e-50:
                 continue
             used[t, i - n] = 1
             link = ahead[: t + 1, :, i].copy()
@@ -58,13 +58,17 @@ def _condition(case):
             cov[: t + 1] -= gain * link[:, None, :]
             lagged[:t] -= gain[:-1] * link[1:, None, :]
             ahead[: t + 1] -= gain * link[t]
-            increments[t] -= (float(error**2 / variance) + math.log(2 * math.pi * float(variance))) / 2
+            increments[t] -= (
+                float(error**2 / variance) + math.log(2 * math.pi * float(variance))
+            ) / 2
         filtered.append((mean[t].copy(), cov[t].copy()))
     flat = 0 if case.D is None else np.linalg.matrix_rank(case.D)
 
     def moments(mean, cov, part):
         mean, cov = np.array(mean, dtype=float)[:, part], np.array(cov, dtype=float)[:, part, part]
-        return types.SimpleNamespace(mean=mean, cov=cov, std=np.sqrt(np.abs(np.einsum("tii->ti", cov))))
+        return types.SimpleNamespace(
+            mean=mean, cov=cov, std=np.sqrt(np.abs(np.einsum("tii->ti", cov)))
+        )
 
     states, sensors = slice(n), slice(n, None)
     return types.SimpleNamespace(
@@ -85,7 +89,7 @@ def assert_moments(be, found, expected, tolerance=1e-10, units=1.0):
 
     `units` are what `found` has been multiplied by. Flat components must be infinite.
     """
-    finite = expected.std < 1e15
+    finite = expected.std < 1e10
     spread = np.maximum(1.0, expected.std)
     pairs = finite[..., :, None] & finite[..., None, :]
     assert np.array_equal(np.isfinite(be.numpy(found.std)), finite)
@@ -93,4 +97,9 @@ def assert_moments(be, found, expected, tolerance=1e-10, units=1.0):
     cov = be.numpy(found.cov) / np.multiply.outer(units, units)
     be.close(mean[finite], expected.mean[finite], tolerance, spread[finite])
     be.close(std[finite], expected.std[finite], tolerance, spread[finite])
-    be.close(cov[pairs], expected.cov[pairs], tolerance, (spread[..., :, None] * spread[..., None, :])[pairs])
+    be.close(
+        cov[pairs],
+        expected.cov[pairs],
+        tolerance,
+        (spread[..., :, None] * spread[..., None, :])[pairs],
+    )

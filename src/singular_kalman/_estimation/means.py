@@ -94,7 +94,8 @@ def find_conflicts(
     x: Array,
     steps: Steps,
     f: Factors,
-    y: Array, mean: Array,
+    y: Array,
+    mean: Array,
     surprise: Array,
 ) -> Array:
     """Return by how much each repeated entry contradicts the rest, or 0 where it does not.

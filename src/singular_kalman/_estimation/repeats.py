@@ -64,7 +64,9 @@ def advance_checked(
         R = pad(R, right=m) - mm(_gain(lower[..., : m + n, :], kept), error)
         dropped = observed - kept
         remainder = dropped * remainder  # these combinations of y are known exactly
-        repair, R, error = _measure_error(R, mm(remainder, C), mm(xp.abs(remainder), fresh), dropped)
+        repair, R, error = _measure_error(
+            R, mm(remainder, C), mm(xp.abs(remainder), fresh), dropped
+        )
         repair = mm(repair, remainder)
         L = lower[..., m : m + n, m:]
         L = L - mm(repair, mm(C, L))
@@ -82,5 +84,7 @@ def advance_checked(
     (_, R), (lower, B, L, kept, remainder, repair, error) = scan(
         step, (L[..., 0, :, :], R[..., 0, :, :]), inputs, length
     )
-    factors = blocks(lower, B, m, kept.mT)._replace(L=L, remainder=remainder, repair=repair, error=error.mT)
+    factors = blocks(lower, B, m, kept.mT)._replace(
+        L=L, remainder=remainder, repair=repair, error=error.mT
+    )
     return factors, R[..., None, :, :]

@@ -107,7 +107,9 @@ def _reverse(L: Array, C: Array, F: Array, observed: Array) -> tuple[Array, ...]
     xp, m = namespace(L), C.shape[-2]
     top = hstack([mm(C, L), F])
     size = mm(xp.abs(C), row_norms(L)) + row_norms(F)
-    kept, remainder = eliminate(top, diagonal_matrix(size), observed, independent_rows(F, observed)[0])
+    kept, remainder = eliminate(
+        top, diagonal_matrix(size), observed, independent_rows(F, observed)[0]
+    )
     top = hstack([kept * top, diagonal_matrix(1 - kept)])
     lower = lq(vstack([top, pad(L, right=F.shape[-1] + m)]))
     S, K, root = lower[..., :m, :m], lower[..., m:, :m], lower[..., m:, m:]
@@ -116,7 +118,15 @@ def _reverse(L: Array, C: Array, F: Array, observed: Array) -> tuple[Array, ...]
     # What is left of a component that y fixes exactly must not pass for a real spread later.
     noiseless = row_norms(mm(gain, F)) <= epsilon(L) * row_norms(root)
     fixed = noiseless & (row_norms(root) <= 8 * epsilon(L) * row_norms(L))
-    return gain, root * indicator(~fixed, L), whiten, log_determinant(S), kept, (observed - kept) * remainder, size
+    return (
+        gain,
+        root * indicator(~fixed, L),
+        whiten,
+        log_determinant(S),
+        kept,
+        (observed - kept) * remainder,
+        size,
+    )
 
 
 def _reverse_twin(value: tuple[Array, ...], inputs: tuple[Any, ...]) -> tuple[Array, ...]:
@@ -183,7 +193,9 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
     require_no_infinity(y)
     observed = indicator(~xp.isnan(y), y)[..., None]
     y = xp.where(xp.isnan(y), xp.zeros_like(y), y)
-    evidence, posterior, (whiten, log_det, kept, repeats, size) = _invert(prior, conditional, observed, hold)
+    evidence, posterior, (whiten, log_det, kept, repeats, size) = _invert(
+        prior, conditional, observed, hold
+    )
     v = (y - evidence._mean)[..., None]
     shift, white = mm(posterior.matrix, v), mm(whiten, v)
     log_density = -(total(white * white) + LOG_2PI * total(kept)) / 2 - log_det

@@ -168,9 +168,6 @@ def reduce(model: Model | Reduced) -> Reduced:
     return Reduced(model, exact, plan, pool, None if plan is None else known(plan.regular > 0))
 
 
-
-
-
 @memoised
 def full_plan(model: Model) -> Plan:
     return make_plan(terms(model))

@@ -1,0 +1,37 @@
+"""Fit a seasonal ARIMA model to the Mauna Loa CO₂ series, gaps included, and forecast it.
+
+The data are public domain, by Keeling and Whorf, as statsmodels ships them.
+"""
+
+import matplotlib.pyplot as plt
+from statsmodels.datasets import co2
+
+import singular_kalman as sk
+from singular_kalman import parts
+
+y = co2.load_pandas().data["co2"].resample("MS").mean()
+
+
+def airline(params):
+    ma, seasonal_ma, variance = params
+    return parts.arima(
+        ma=ma,
+        variance=variance,
+        differences=1,
+        seasonal_ma=seasonal_ma,
+        seasonal_differences=1,
+        period=12,
+    )
+
+
+fit = sk.fit(airline, [0.0, -0.5, 1.0], y, names=["ma", "seasonal ma", "variance"])
+ahead = sk.forecast(fit.model, y, 60)
+print(fit, f"{y.isna().sum()} months are missing.", ahead.to_frame().head(3), sep="\n\n")
+
+panels = [["forecast"] * 3, ["a", "b", "c"]]
+figure, axes = plt.subplot_mosaic(panels, figsize=(10, 6), layout="constrained")
+sk.plot.forecast(ahead, history=120, ax=axes["forecast"]).set(
+    title="CO₂ at Mauna Loa", ylabel="ppm"
+)
+sk.plot.diagnostics(sk.filter(fit.model, y), lags=24, axes=[axes[name] for name in "abc"])
+figure.savefig("co2.png")

@@ -1,0 +1,40 @@
+"""Timing, and printing Markdown tables."""
+
+import time
+
+
+def best_times(*functions, rounds=5, budget=3.0):
+    """Return each function's least time in seconds, after a warm-up.
+
+    The functions take turns, so that a busy spell of the machine hits them alike. A slow one
+    is run less often: until it has used its budget of seconds.
+    """
+    for function in functions:
+        function()
+    times = [[] for _ in functions]
+    for _ in range(rounds):
+        for function, taken in zip(functions, times, strict=True):
+            turn = time.perf_counter()
+            while not taken or (sum(taken) < budget and time.perf_counter() - turn < 0.2):
+                start = time.perf_counter()
+                function()
+                taken.append(time.perf_counter() - start)
+    return [min(taken) for taken in times]
+
+
+def figure(x):
+    """Round to two or three significant digits."""
+    return f"{x:,.0f}" if x >= 100 else f"{x:.3g}" if x >= 10 else f"{x:.2g}"
+
+
+def header(*names):
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells):
+    print(
+        "| " + " | ".join(figure(c) if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )

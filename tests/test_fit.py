@@ -1,0 +1,111 @@
+"""Maximum likelihood, against published estimates and statsmodels."""
+
+import warnings
+
+import numpy as np
+import pytest
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+from support.cases import real_series
+
+import singular_kalman as sk
+from singular_kalman import parts
+
+
+def local_level(p):
+    return parts.noise(p[0]) + parts.level(p[1])
+
+
+def nile():
+    return real_series("nile")["volume"].to_numpy()
+
+
+def test_the_nile_gives_the_published_variances(be):
+    result = sk.fit(local_level, [1e4, 1e3], be.array(nile()), names=["noise", "level"])
+    assert result.converged
+    be.close(result.params, [15099, 1469.1], 1e-4, np.array([15099, 1469.1]))
+    assert result.log_likelihood == pytest.approx(
+        float(sk.log_likelihood(result.model, be.array(nile())))
+    )
+    assert result.aic == pytest.approx(4 - 2 * result.log_likelihood)
+    assert result.bic == pytest.approx(2 * np.log(100) - 2 * result.log_likelihood)
+    assert all(word in str(result) for word in ("converged", "noise", "15098", "AIC", "std. error"))
+
+
+@pytest.mark.only("numpy")
+@pytest.mark.parametrize(
+    ("unit", "start"), [(1.0, [1.0, 1.0]), (1e-9, [1e-14, 1e-14]), (1e6, [1e20, 1e10])]
+)
+def test_the_fit_does_not_depend_on_units_or_a_good_start(unit, start):
+    result = sk.fit(local_level, start, unit * nile())
+    assert result.params / unit**2 == pytest.approx([15099, 1469.1], rel=1e-4)
+
+
+def assert_like_statsmodels(be, build, start, y, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = SARIMAX(y, use_exact_diffuse=True, tolerance=0, **options)
+        theirs = model.fit(disp=False)
+        ours = sk.fit(build, start, be.array(y))
+        errors = model.smooth(be.numpy(ours.params), cov_type="approx").bse
+    assert ours.converged
+    assert ours.log_likelihood >= theirs.llf - 1e-8
+    be.close(ours.standard_errors, errors, 2e-3, errors)
+
+
+def test_arma_reaches_statsmodels(be):
+    y = real_series("sunspots")["SUNACTIVITY"].to_numpy()
+    assert_like_statsmodels(
+        be,
+        lambda p: parts.arima(p[:2], p[2:3], p[3]),
+        [0.1, 0, 0, 1000],
+        y - y.mean(),
+        order=(2, 0, 1),
+    )
+
+
+@pytest.mark.only("numpy", "torch")
+def test_the_airline_model_reaches_statsmodels(be):
+    def airline(p):
+        return parts.arima(
+            (), p[:1], p[2], differences=1, seasonal_ma=p[1:2], seasonal_differences=1, period=4
+        )
+
+    y = 100 * np.log(real_series("macrodata")["m1"].to_numpy()[:80])
+    assert_like_statsmodels(
+        be, airline, [0, -0.5, 1], y, order=(0, 1, 1), seasonal_order=(0, 1, 1, 4)
+    )
+
+
+@pytest.mark.only("numpy")
+def test_a_parameter_on_its_bound_has_no_standard_error():
+    y = np.tile([1.0, -1.0], 30)  # no wandering level at all
+    result = sk.fit(local_level, [1, 1], y, bounds=[(0, None), (0, None)])
+    assert result.converged
+    assert result.params == pytest.approx([y.var(ddof=1), 0], abs=1e-6)
+    assert np.isnan(result.standard_errors).tolist() == [False, True]
+    assert "on a bound" in str(result)
+
+
+@pytest.mark.only("numpy")
+def test_failure_to_converge_is_reported(capsys):
+    with pytest.warns(RuntimeWarning, match="has not converged"):
+        result = sk.fit(local_level, [1.0, 1.0], nile(), max_iterations=1, progress=True)
+    assert not result.converged
+    assert "NOT converged" in str(result)
+    assert "evaluations" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"start": [-1, 1]}, "variance must be at least 0"),
+        ({"start": [0, 0]}, "start must give a finite"),
+        ({"bounds": [(0, 1)]}, "a pair"),
+        ({"bounds": [(2, 3), (0, None)]}, r"start\[0\] = 1 is outside"),
+        ({"build": lambda p: None}, "build must return a Model"),
+        ({"y": [None, None]}, "all NaN"),
+    ],
+)
+def test_bad_arguments(changes, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        sk.fit(**{"build": local_level, "start": [1, 1], "y": [1, 2, 4]} | changes)
