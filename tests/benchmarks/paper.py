@@ -8,8 +8,8 @@ import scipy.linalg
 from support.cases import hilbert_case
 
 import singular_kalman as sk
-from singular_kalman._reduction.plans import make_plan
 from singular_kalman._model.terms import terms
+from singular_kalman._reduction.plans import make_plan
 
 from .report import best_times, header, row
 from .workloads import Workload

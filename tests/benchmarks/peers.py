@@ -88,10 +88,10 @@ def dynamax(case, means_only=False):
 def simdkalman(case, means_only=False):
     import simdkalman
 
-    if case.y.ndim < 3:
+    if case.y.ndim < 3 or _is_fleet(case):  # it takes one model
         return {}
     P0, U, R = _covariances(case)
-    matrices = [x[:, 0] if _is_fleet(case) else x for x in (case.A, U, case.C, R)]
+    matrices = (case.A, U, case.C, R)
     start = {"initial_value": case.m0[..., None], "initial_covariance": P0, "observations": False}
     compute = functools.partial(simdkalman.KalmanFilter(*matrices).compute, case.y, 0, **start)
     constant = case.y[0].size * np.log(2 * np.pi) / 2  # which it leaves out

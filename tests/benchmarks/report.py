@@ -3,13 +3,13 @@
 import time
 
 
-def best_times(*functions, rounds=5, budget=3.0):
-    """Return each function's least time in seconds, after a warm-up.
+def best_times(*functions, rounds=5, budget=1.5, warm=False):
+    """Return each function's least time in seconds, after a warm-up unless it had one.
 
     The functions take turns, so that a busy spell of the machine hits them alike. A slow one
     is run less often: until it has used its budget of seconds.
     """
-    for function in functions:
+    for function in () if warm else functions:
         function()
     times = [[] for _ in functions]
     for _ in range(rounds):

@@ -108,7 +108,9 @@ def measure(name, workload, backends):
         expected = ours(case, "numpy", few)[i]()
         for label, pair in runs.items():
             require_agreement(label, pair[i](), expected)
-        times = dict(zip(runs, best_times(*(pair[i] for pair in runs.values())), strict=True))
+        times = dict(
+            zip(runs, best_times(*(pair[i] for pair in runs.values()), warm=True), strict=True)
+        )
         best = min((label for label in runs if label.startswith("peer")), key=times.get)
         cells = [
             figure(times[best] / times[b])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -123,6 +124,9 @@ class JaxBackend(Backend):
         return lax.igammac(jnp.full_like(x, a), x)
 
     def matmul(self, a: Array, b: Array) -> Array:
+        if b.size == math.prod(b.shape[-2:]) and a.size >= 512:  # one product of many rows
+            product = jnp.matmul(a, b.reshape(b.shape[-2:]), precision="highest")
+            return product.reshape((1,) * (b.ndim - a.ndim) + product.shape)
         if a.shape[-1] <= TINY and a.shape[-2] * b.shape[-1] <= 2 * TINY**2:
             return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)  # fuses with its neighbours
         return jnp.matmul(a, b, precision="highest")

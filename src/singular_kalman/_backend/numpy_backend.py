@@ -30,8 +30,14 @@ def _routine(name: str, dtype: Any) -> Any:
 
 def _is_innermost(x: Array) -> bool:
     """Tell whether neighbours in memory belong to different matrices."""
-    strides = [abs(s) if n > 1 and s else math.inf for s, n in zip(x.strides, x.shape, strict=True)]
-    return bool(min(strides[:-2], default=math.inf) < min(strides[-2:]))
+    across = within = math.inf
+    for axis, (size, stride) in enumerate(zip(x.shape, x.strides, strict=True), 2 - x.ndim):
+        if size > 1 and stride:
+            if axis < 0:
+                across = min(across, abs(stride))
+            else:
+                within = min(within, abs(stride))
+    return across < within
 
 
 def _to_front(x: Array) -> Array:
@@ -65,6 +71,26 @@ def _each(function: Any, *arrays: Array) -> Array:
     full = [np.broadcast_to(x, (*batch, *x.shape[-2:])) for x in arrays]
     results = [function(*(x[i] for x in full)) for i in np.ndindex(batch)]
     return np.stack(results).reshape(*batch, *results[0].shape)
+
+
+def _reflect_in_place(lower: Array, work: Array) -> None:
+    """Run `Backend.reflect` for each row, on arrays whose matrices are in the first two axes.
+
+    Column 0 of `work` is scratch. Both are float64, whose range makes scaling the rows needless:
+    a floor, taken off again, keeps the squares of a vanishing row from underflowing.
+    """
+    floor, scratch = 2.0**-480, np.empty_like(work[1:, 1:])
+    for i in range(lower.shape[1]):
+        rows, moved = work[i:], lower[i:, i]
+        rows[:, 0] = moved
+        rows[0, 0] += floor
+        np.einsum("ij...,j...->i...", rows, rows[0], out=moved)
+        moved /= np.sqrt(moved[0])
+        weights = rows[:, :1]
+        weights += moved[:, None]
+        weights[1:] /= weights[0]
+        rows[1:, 1:] -= np.multiply(weights[1:], rows[0, 1:], out=scratch[i:])
+        moved[0] -= floor
 
 
 def _geqrf(x: Array) -> Array:
@@ -103,6 +129,9 @@ class NumPyBackend(Backend):
             return _to_back(_to_front(x).reshape(*x.shape[-2:], *batch))
         return x.reshape(*batch, *x.shape[-2:])
 
+    def packed(self, x: Array) -> Array:
+        return _innermost(x) if self.across_stack(x.shape[:-2], max(x.shape[-2:])) else x
+
     def matmul(self, a: Array, b: Array) -> Array:
         if a.ndim == 2 == b.ndim:
             return _gemm(a, b)
@@ -112,12 +141,16 @@ class NumPyBackend(Backend):
         if b.size == inner * columns:
             shape = (*(1,) * (b.ndim - a.ndim), *a.shape[:-2])
             b = b.reshape(inner, columns)
-            if a.ndim > 2 and _is_innermost(a):
+            if a.size == rows * inner:
+                return _gemm(a.reshape(rows, inner), b).reshape(*shape, rows, columns)
+            if not a.flags.c_contiguous and _is_innermost(a):
                 product = b.T @ _to_front(a).reshape(rows, inner, -1)
                 return _to_back(product.reshape(rows, columns, *shape))
             return _gemm(a.reshape(-1, inner), b).reshape(*shape, rows, columns)
         count = max(a.size // (rows * inner), b.size // (inner * columns))
         if rows * inner * columns <= 256 and count >= self.many:
+            if a.size == rows * inner:
+                return self.matmul(b.mT, a.mT).mT
             return np.einsum("...ij,...jk->...ik", _innermost(a), _innermost(b))
         return _each(_gemm, a, b) if rows * inner * columns >= _LARGE else a @ b
 
@@ -137,7 +170,18 @@ class NumPyBackend(Backend):
         return lower[..., :p], lower[..., p:, p:]
 
     def reflect_rows(self, triangle: Array, x: Array) -> tuple[Array, Array]:
-        return super().reflect_rows(_innermost(triangle), _innermost(x))
+        batch, (rows, p) = batch_shape(triangle, x), triangle.shape[-2:]
+        lower = np.empty((rows, p, *batch))
+        work = np.empty((rows, 1 + x.shape[-1], *batch))
+        _to_back(lower)[...], _to_back(work)[..., 1:] = triangle, x
+        _reflect_in_place(lower, work)
+        lower, rest = (_to_back(a).astype(x.dtype, copy=False) for a in (lower, work[p:, 1:]))
+        return lower, rest
+
+    def row_sums(self, x: Array) -> Array:
+        if x.size > 1024 and x.flags.c_contiguous and x.shape[-1] <= 64:  # else a loop for each row
+            return self.matmul(x, np.ones((x.shape[-1], 1), x.dtype))
+        return np.add.reduce(x, axis=-1, keepdims=True)
 
     def solve_lower(self, lower: Array, x: Array) -> Array:
         size = lower.shape[-1]
@@ -152,11 +196,15 @@ class NumPyBackend(Backend):
 
     def steps(self, x: Array | None) -> Iterable[Array | None]:
         if x is None or x.shape[-3] == 1:
-            return super().steps(x)
-        return iter(np.moveaxis(x, -3, 0))
+            return super().steps(None if x is None else self.packed(x))
+        batch = range(x.ndim - 3)
+        if self.across_stack(x.shape[:-3], max(x.shape[-2:])) and _is_innermost(x):
+            return map(_to_back, np.ascontiguousarray(x.transpose(-3, -2, -1, *batch)))
+        return iter(x.transpose(-3, *batch, -2, -1))
 
     def stack(self, matrices: Sequence[Array]) -> Array:
         if matrices[0].ndim > 2 and _is_innermost(matrices[0]):
             stacked = np.array([_to_front(x) for x in matrices])
             return stacked.transpose(*range(3, stacked.ndim), 0, 1, 2)
-        return np.moveaxis(np.array(matrices), 0, -3)
+        stacked = np.array(matrices)
+        return stacked.transpose(*range(1, stacked.ndim - 2), 0, -2, -1)

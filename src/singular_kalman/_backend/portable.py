@@ -76,6 +76,10 @@ class Backend:
         """Reshape the axes that lead the matrices."""
         return self.xp.reshape(x, (*batch, *x.shape[-2:]))
 
+    def packed(self, x: Array) -> Array:
+        """Return the same stack, laid out in memory for repeated use."""
+        return x
+
     def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
         """Draw standard normal numbers, from a seed or the framework's generator."""
         if not isinstance(rng, numbers.Integral | np.random.Generator | np.random.RandomState):
@@ -100,6 +104,9 @@ class Backend:
 
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
+
+    def row_sums(self, x: Array) -> Array:
+        return self.xp.sum(x, axis=-1, keepdims=True)
 
     def qr_triangle(self, x: Array) -> Array:
         """Return R of the reduced QR decomposition."""
@@ -148,9 +155,10 @@ class Backend:
         xp = self.xp
         pivot, row = column[..., i, :][..., None, :], x[..., i, :][..., None, :]
         # Dividing by the row's size first keeps the squares from under- and overflowing.
+        # The smallest float makes the reflection of a zero row the identity.
+        pivot = pivot + xp.finfo(x.dtype).smallest_normal
         size = pivot + xp.sum(xp.abs(row), axis=-1, keepdims=True)
-        empty = xp.astype(size == 0, x.dtype)
-        pivot, row = (pivot + empty) / (size + empty), row / (size + empty)
+        pivot, row = pivot / size, row / size
         norm = xp.sqrt(pivot * pivot + xp.sum(row * row, axis=-1, keepdims=True))
         cosine, row = pivot / norm, row / norm
         moved = cosine * column + xp.sum(x * row, axis=-1, keepdims=True)

@@ -52,9 +52,10 @@ def _outer(a: Array, b: Array, summed: bool) -> Array:
 
 def _pull_back(
     run: Run,
+    before: Array,
     mean: Array,
     white: Array,
-    before: tuple[Array, Array],
+    P_before: Array,
     g: Array,
     Z: Array,
     t: Terms,
@@ -78,13 +79,13 @@ def _pull_back(
     P, M, count = gram(root), gram(Zs), 1
     # Where these are large, H A P and M P are small differences of large terms.
     risk = xp.max(total(diagonal(M) * diagonal(P)), axis=-3, keepdims=True)
-    earlier = P if P.shape[-3] == 1 and length > 1 else shifted(before[1], P)
+    earlier = P if P.shape[-3] == 1 and length > 1 else shifted(P_before, P)
     if P.shape[-3] == 1:  # all that follows is linear in M, so a settled stretch needs its sum
         M, count = time_sum(M, 1) + (length - M.shape[-3]) * window(M, 0, 1), length
     precision = count * gram(whiten)
     H = mm(C.mT, precision, C) + mm(rest.mT, M, rest)
     now = mean + mm(gs, P)
-    previous = shifted(before[0], mean) + mm(rho, A, earlier)
+    previous = before + mm(rho, A, earlier)
 
     def term(parameter: Array, a: Array, b: Array, correction: Array) -> Array:
         constant = parameter.shape[-3] == 1
@@ -112,8 +113,10 @@ def gradient(plan: Plan, stream: Iterable[Run], method: str, t: Terms) -> Soluti
     shares = []
     for i, run in reversed(list(enumerate(runs))):
         prior = runs[max(i - 1, 0)]
-        before = mixed(last(prior.mean)), gram(last(in_user_coordinates(prior, prior.factors.L)))
-        share, g, Z = _pull_back(run, mixed(run.mean), mixed(run.white), before, g, Z, t, method)
+        P = gram(last(in_user_coordinates(prior, prior.factors.L)))
+        share, g, Z = _pull_back(
+            run, *map(mixed, (run.before, run.mean, run.white)), P, g, Z, t, method
+        )
         shares.append(share)
     first, *later = shares = shares[::-1]
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import dataclasses
 import math
 
-from .._backend import TINY, Array, Record, backend, batch_shape, namespace
+from .._backend import TINY, Array, Record, backend, batch_shape, memoised, namespace
 from .._linalg.matrices import (
     LOG_2PI,
     broadcast,
     constant,
+    in_sequence,
     indicator,
     log_determinant,
     row_sums,
@@ -55,13 +56,21 @@ class Run(Record):
 
     steps: Steps
     factors: Factors
-    mean: Array
+    before: Array
+    """The filtered mean before each step."""
+    final: Array
     white: Array
     log_density: Array
     """Each step's log-density, −inf at a conflict. With flat directions it lacks `white`."""
     conflict: Array | None
     length: int
     _static = ("length",)
+
+    @property
+    @memoised
+    def mean(self) -> Array:
+        """The filtered mean after each step."""
+        return in_sequence([self.before[..., 1:, :, :], self.final])
 
 
 def opening_state(plan: Plan, y: Array, route: Route) -> State:
@@ -112,9 +121,9 @@ def mean_pass(
     xp, length, x = namespace(y), y.shape[-3], state.mean
     pays = route.method == "auto" and not backend(y).compiles and blocks_pay(x, f, y, length)
     if pays or (route.method == "parallel" and length > 1):
-        mean, white = blocked_means(x, steps, f, y, length, route.method == "parallel")
+        before, final, white = blocked_means(x, steps, f, y, length, route.method == "parallel")
     else:
-        mean, white = stepwise_means(x, steps, f, y, length)
+        before, final, white = stepwise_means(x, steps, f, y, length)
     used = y.shape[-1] if f.kept is None else total(f.kept)
     log_density = -log_determinant(f.S) - LOG_2PI / 2 * used
     if steps.frame is not None:
@@ -124,10 +133,10 @@ def mean_pass(
     conflict, surprise = None, state.surprise
     if route.checked:
         surprise = xp.maximum(surprise, xp.max(xp.abs(white), axis=(-3, -2, -1), keepdims=True))
-        conflict = find_conflicts(x, steps, f, y, mean, surprise)
+        conflict = find_conflicts(before, steps, f, y, surprise)
         log_density = xp.where(row_sums(xp.abs(conflict)) > 0, constant(-math.inf, y), log_density)
-    state = State(last(mean), last(f.L), state.R, surprise)
-    return state, Run(steps, f, mean, white, log_density, conflict, length)
+    state = State(final, last(f.L), state.R, surprise)
+    return state, Run(steps, f, before, final, white, log_density, conflict, length)
 
 
 def take_steps(state: State, steps: Steps, y: Array, route: Route) -> tuple[State, Run]:

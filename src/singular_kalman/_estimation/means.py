@@ -10,9 +10,8 @@ import math
 
 from .._backend import Array, batch_shape, namespace, scan
 from .._gaussians.operations import conflicts
-from .._linalg.matrices import eye, in_sequence, indicator, mm, pad, plus, solve_lower
+from .._linalg.matrices import eye, mm, pad, plus, solve_lower
 from .._linalg.recurrences import affine, chunks_pay
-from .._linalg.timelines import shifted
 from .._reduction.plans import Steps
 from .step import Factors
 
@@ -51,26 +50,25 @@ def _last_row(x: Array | None, rows: int) -> Array | None:
 
 def stepwise_means(
     x: Array, steps: Steps, f: Factors, y: Array, length: int
-) -> tuple[Array, Array]:
-    """Return the filtered means and the whitened innovations, a step at a time."""
+) -> tuple[Array, Array, Array]:
+    """Return the mean before each step, the last mean, and the whitened innovations."""
 
     def step(
         x: Array, y: Array, A: Array, b: Array | None, *operands: Array
     ) -> tuple[Array, tuple[Array, Array]]:
-        x = plus(mm(x, A.mT), b)
-        white, change = _correct(y - mm(x, operands[0].mT), *operands)
-        x = x + change
-        return x, (x, white)
+        predicted = plus(mm(x, A.mT), b)
+        white, change = _correct(y - mm(predicted, operands[0].mT), *operands)
+        return predicted + change, (x, white)
 
     rows = x.shape[-2]
     inputs = (_last_row(y, rows), steps.A, _last_row(steps.b, rows), *_operands(steps, f))
-    _, (mean, white) = scan(step, x[..., 0, :, :], inputs, length)
-    return mean, white
+    final, (before, white) = scan(step, x[..., 0, :, :], inputs, length)
+    return before, final[..., None, :, :], white
 
 
 def blocked_means(
     x: Array, steps: Steps, f: Factors, y: Array, length: int, parallel: bool
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Compute the same as one affine recurrence, with all else in whole-series products."""
     whiten, gain = gains(steps, f)
     seen, rows = mm(steps.C, steps.A).mT, x.shape[-2]
@@ -78,24 +76,24 @@ def blocked_means(
     load = _last_row(plus(mm(y, gain), steps.b), rows)
     M = (steps.A.mT - mm(seen, gain)).mT
     before, final = affine(x, M, load, length, parallel or chunks_pay(M, load, length))
-    white = mm(_last_row(y, rows) - mm(before, seen), whiten)
-    return in_sequence([before[..., 1:, :, :], final]), white
+    v = mm(before, -seen)
+    v += _last_row(y, rows)
+    return before, final, mm(v, whiten)
 
 
 def blocks_pay(x: Array, f: Factors, y: Array, length: int) -> bool:
     """Tell whether forming each step's matrices costs less than it saves."""
     uses = math.prod(batch_shape(x, y, core=3)) * length * x.shape[-2] / math.prod(f.S.shape[:-2])
     size = max(x.shape[-1], y.shape[-1])
-    lonely = math.prod(f.S.shape[:-3]) * size**3 <= 4096
+    lonely = math.prod(f.S.shape[:-3]) * size**3 <= 32**3
     return length >= 8 and (lonely or (4 * uses >= size and uses > 1))
 
 
 def find_conflicts(
-    x: Array,
+    before: Array,
     steps: Steps,
     f: Factors,
     y: Array,
-    mean: Array,
     surprise: Array,
 ) -> Array:
     """Return by how much each repeated entry contradicts the rest, or 0 where it does not.
@@ -103,7 +101,7 @@ def find_conflicts(
     `surprise` is the largest whitened innovation so far: the mean's rounding grows with it.
     """
     xp = namespace(y)
-    before = shifted(x[..., -1:, :], mean[..., -1:, :])
+    before = before[..., -1:, :]
     v = y - mm(plus(mm(before, steps.A.mT), steps.b), steps.C.mT)
     _, change = _correct(v, *_operands(steps, f._replace(repair=None)))
     size = mm(xp.abs(before), xp.abs(steps.A.mT)) + xp.abs(change)

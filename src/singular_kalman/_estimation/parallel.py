@@ -6,7 +6,6 @@ result counts only if every chunk ends, to rounding, where the next one began.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 from .._backend import Array, backend, batch_shape, scan
@@ -71,7 +70,8 @@ def advance_in_parallel(
     L: Array, G: Array, N: Array, observed: Array | None, length: int, smoothing: bool
 ) -> Factors:
     """Return what `advance` does, in a number of array calls that grows like √length."""
-    width = max(2, math.isqrt(length) // 2, min(64, math.isqrt(4 * length)))
+    root = 2 ** (length.bit_length() // 2)
+    width = max(root // 2, min(64, root))  # wide enough to forget the start
     count, ops = -(-length // width), backend(L)
     if count < 2 or L.shape[-1] == 0:
         return advance(L, G, N, observed, length, smoothing)

@@ -11,10 +11,11 @@ remove it, without which a model with more exact series than shocks can drift aw
 from __future__ import annotations
 
 from .._backend import Array, namespace, scan
-from .._linalg.factors import eliminate, independent_rows
+from .._linalg.factors import eliminate, independent_rows, margin
 from .._linalg.matrices import (
     compress,
     diagonal_matrix,
+    epsilon,
     hstack,
     indicator,
     invert_lower,
@@ -40,7 +41,9 @@ def _measure_error(R: Array, C: Array, fresh: Array, dropped: Array) -> tuple[Ar
     # Part of the error counts as noise, so that two repeats of one thing stay invertible.
     noise = diagonal_matrix(used * (fresh + error / 1024) + (1 - used))
     lower = compress(vstack([hstack([used * seen, noise]), pad(R, right=m)]))
-    return _gain(lower, used), lower[..., m:, m:], error
+    # An error that has been measured away is tiny, and must not turn rounding into a gain.
+    real = namespace(R).abs(lower) > margin(R) * epsilon(R) * row_norms(lower)
+    return _gain(lower * indicator(real, R), used), lower[..., m:, m:], error
 
 
 def advance_checked(
@@ -52,18 +55,18 @@ def advance_checked(
     def step(
         state: tuple[Array, Array], *now: Array
     ) -> tuple[tuple[Array, Array], tuple[Array | None, ...]]:
-        (L, R), (G, N, A, C, process, sensor, observed, certain) = state, now
+        (L, R), (G, N, A, C, process, sensor, observed, certain, noiseless) = state, now
         size = mm(xp.abs(A), row_norms(L)) + process
         fresh = mm(xp.abs(C), size) + sensor
         R = hstack([mm(A, R), diagonal_matrix(size)])
         error = hstack([mm(C, R), diagonal_matrix(fresh)])
-        kept, remainder = eliminate(
+        kept, _ = eliminate(
             hstack([N[..., :m, :m], mm(G[..., :m, :], L)]), error, observed, certain
         )
         lower, B = factorise(L, G, N, kept, smoothing)
         R = pad(R, right=m) - mm(_gain(lower[..., : m + n, :], kept), error)
         dropped = observed - kept
-        remainder = dropped * remainder  # these combinations of y are known exactly
+        remainder = dropped * noiseless  # these combinations of y are known exactly
         repair, R, error = _measure_error(
             R, mm(remainder, C), mm(xp.abs(remainder), fresh), dropped
         )
@@ -73,14 +76,12 @@ def advance_checked(
         return (L, R), (lower, B if smoothing else None, L, kept, remainder, repair, error)
 
     everything = indicator(row_norms(steps.F[..., :1, :, :]) >= 0, L)
-    # An entry with noise of its own, from the sensor or the process, repeats nothing.
-    certain = xp.maximum(
-        independent_rows(steps.F, everything)[0],
-        eliminate(steps.N[..., :m, :m], diagonal_matrix(row_sizes(steps)), everything)[0],
-    )
-    stds = row_norms(steps.Q), row_norms(steps.F)
     observed = everything if observed is None else observed.mT
-    inputs = (steps.G, steps.N, steps.A, steps.C, *stds, observed, certain)
+    # An entry with noise of its own, from the sensor or the process, repeats nothing.
+    noisy, noiseless = independent_rows(steps.F, observed)
+    driven, _ = eliminate(steps.N[..., :m, :m], diagonal_matrix(row_sizes(steps)), everything)
+    stds = row_norms(steps.Q), row_norms(steps.F)
+    inputs = (steps.G, steps.N, steps.A, steps.C, *stds, observed, xp.maximum(noisy, driven), noiseless)
     (_, R), (lower, B, L, kept, remainder, repair, error) = scan(
         step, (L[..., 0, :, :], R[..., 0, :, :]), inputs, length
     )

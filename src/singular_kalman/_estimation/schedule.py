@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._backend import Array, backend, known, leaves, namespace, tree_map, with_leaves
-from .._linalg.timelines import expand, merge, split, window
+from .._linalg.timelines import expand, last, merge, split, window
 from .._reduction.plans import Plan, Steps
 from .forward import (
     Route,
@@ -37,6 +37,11 @@ def _slab_length(state: State, steps: Steps, frozen: bool) -> int:
     if not frozen:
         size += math.prod(state.L.shape[:-3]) * (m + n + k) ** 2
     return max(32, _SLAB // size)
+
+
+def _even(length: int) -> int:
+    """Shorten a long stretch so that it divides into chunks, and needs no padded copy."""
+    return length if length < 16384 else length - length % 128
 
 
 def _calm_intervals(y: Array, route: Route, least: int) -> list[tuple[int, int]]:
@@ -68,7 +73,7 @@ def _adaptive(state: State, rest: Steps, y: Array, route: Route) -> Iterator[tup
     complete = dataclasses.replace(route, masked=False)
     for start, stop in [*calm, (T, T)]:
         while t < start:
-            end = min(start, t + _slab_length(state, rest, False))
+            end = t + _even(min(start - t, _slab_length(state, rest, False)))
             state, run = take_steps(state, window(rest, t, end), y[..., t:end, :, :], route)
             yield state, run
             t = end
@@ -125,7 +130,7 @@ def _compiled(state: State, rest: Steps, y: Array, route: Route, template: Facto
             ops.shortcut(settled & whole, repeat, compute) if freezes else compute()
         )
         state, run = mean_pass(state._replace(R=R), steps, f, y, observed, route)
-        layout[:] = [run._replace(steps=None)]
+        layout[:] = [run._replace(steps=None, final=run.mean)]
         return (state, frozen, settled), tuple(map(fold, leaves(layout[0])))
 
     inputs = tree_map(fold, split((y, rest.b, rest.d), width))
@@ -133,7 +138,7 @@ def _compiled(state: State, rest: Steps, y: Array, route: Route, template: Facto
     shapes = [x.shape[-2:] for x in leaves(layout[0])]
     unfolded = [xp.reshape(x, (*x.shape[:-1], *s)) for x, s in zip(outputs, shapes, strict=True)]
     run: Run = merge(with_leaves(layout[0], unfolded), T)
-    return run._replace(steps=rest, length=T)
+    return run._replace(steps=rest, final=last(run.final), length=T)
 
 
 def stretches(state: State, rest: Steps, y: Array, route: Route) -> Iterator[tuple[State, Run]]:

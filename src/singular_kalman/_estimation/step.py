@@ -29,7 +29,7 @@ class Factors(Record):
     kept: Array | None
     """A row with 1 for the entries of y that were used; None means all."""
     remainder: Array | None
-    """Takes innovations to what the kept entries leave unexplained of each repeated one."""
+    """Combines each repeated entry with the kept ones that share its noise, so that none is left."""
     repair: Array | None
     """The gain by which repeated entries remove rounding error from the mean."""
     error: Array | None

@@ -132,7 +132,7 @@ def diagonal_matrix(column: Array) -> Array:
 
 
 def row_sums(x: Array) -> Array:
-    return namespace(x).sum(x, axis=-1, keepdims=True)
+    return backend(x).row_sums(x)
 
 
 def row_norms(x: Array) -> Array:

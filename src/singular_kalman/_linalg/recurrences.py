@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from .._backend import Array, backend, batch_shape, known, namespace, scan
-from .matrices import broadcast, compress, epsilon, eye, in_sequence, mm, zeros
+from .matrices import broadcast, compress, epsilon, eye, hstack, in_sequence, mm, vstack, zeros
 from .timelines import expand, last, merge, split, window
 
 Move: TypeAlias = Callable[[Array, Array, Array], Array]
@@ -54,24 +54,45 @@ def _product(matrix: Array, length: int) -> Array:
 
 def _in_chunks(
     move: Move, start: Array, matrix: Array, load: Array, length: int, depth: int = 2
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, int]:
     """Summarise all chunks in lock step, join the summaries, and rerun from the true starts.
 
-    Returns the states before each step, and the states at the joins twice: as the
-    summaries give them, and as the reruns reach them.
+    Joining is the same recurrence, one level up. Returns the states before each step, and
+    the chunks' width. Compiled code has a fixed `depth`, so that its size is fixed too.
     """
-    width = max(2, round(length ** (1 / (depth + 1))))
-    count = -(-length // width)
+    compiles = backend(load).compiles
+    width = max(2, round(length ** (1 / (depth + 1)))) if compiles else 8
+    if depth == 0 or (length <= 8 and not compiles):
+        return stepwise(move, start, matrix, load, length)[0], length
+    if move is move_rows and matrix.shape[-3] == 1 and not compiles:
+        return _in_blocks(start, matrix, load, length)
     matrices, loads = split((matrix, load), width)
     origin = zeros(start.shape[-2:], start)
     summary = scan(lambda x, *now: (move(x, *now), ()), origin, (matrices, loads), width)[0]
-    product = _product(matrices, width)
-    if depth > 1 and count > 1:
-        starts = _in_chunks(move, start, product, summary, count, depth - 1)[0]
-    else:
-        starts = stepwise(move, start, product, summary, count)[0]
-    before, ends = stepwise(move, starts[..., None, :, :], matrices, loads, width)
-    return merge(before, length), starts[..., 1:, :, :], ends[..., : count - 1, 0, :, :]
+    product, count = _product(matrices, width), -(-length // width)
+    starts, _ = _in_chunks(move, start, product, summary, count, depth - compiles)
+    return merge(stepwise(move, starts[..., None, :, :], matrices, loads, width)[0], length), width
+
+
+def _in_blocks(start: Array, matrix: Array, load: Array, length: int) -> tuple[Array, int]:
+    """Do the same for rows and a constant matrix, where a chunk is one Toeplitz product."""
+    xp, n = namespace(load), matrix.shape[-1]
+    width = 8 if n <= 6 else 4 if n <= 32 else 2
+    powers = [eye(n, load), matrix.mT]
+    while len(powers) <= width:
+        powers.append(mm(powers[-1], matrix.mT))
+    # Block i of `rows[j]` takes a chunk's load j − 1, or its start if j = 0, to its state i.
+    band = hstack([zeros((n, width * n), load), *powers])
+    rows = [band[..., (width - j) * n : (2 * width + 1 - j) * n] for j in range(width + 1)]
+    from_start, from_loads = rows[0], vstack(rows[1:])
+    loads = xp.moveaxis(split(expand(load, length), width), -3, -2)
+    loads = xp.reshape(loads, (*loads.shape[:-2], width * n))
+    summary = mm(loads, from_loads[..., -n:])
+    starts, _ = _in_chunks(move_rows, start, powers[-1].mT, summary, summary.shape[-3])
+    states = mm(starts, from_start[..., :-n])
+    states += mm(loads, from_loads[..., :-n])
+    states = xp.moveaxis(xp.reshape(states, (*states.shape[:-1], width, n)), -2, -3)
+    return merge(states, length), width
 
 
 def chunks_pay(matrix: Array, load: Array, length: int) -> bool:
@@ -80,7 +101,8 @@ def chunks_pay(matrix: Array, load: Array, length: int) -> bool:
     work = math.prod(batch_shape(matrix, load, core=3)) * load.shape[-2] * load.shape[-1]
     if matrix.shape[-3] > 1:
         work += math.prod(matrix.shape[:-3]) * size**3 // 8
-    return not backend(load).compiles and length >= 48 and work <= 1024
+    shared = math.prod(matrix.shape[:-2]) == 1
+    return not backend(load).compiles and length >= 24 and (shared or work <= 1024)
 
 
 def affine(
@@ -94,8 +116,13 @@ def affine(
     if not chunked or length < 4:
         return stepwise(move_rows, start, matrix, load, length)
     ops, xp = backend(load), namespace(load)
-    before, joined, reached = _in_chunks(move_rows, start, matrix, load, length)
-    sample = slice(None, None, max(1, length // 64))
+    before, width = _in_chunks(move_rows, start, matrix, load, length)
+    joined = before[..., width::width, :, :] if width < length else before[..., :0, :, :]
+    ends = slice(width - 1, length - 1, width)
+    reached = move_rows(
+        *(x if x.shape[-3] == 1 else x[..., ends, :, :] for x in (before, matrix, load))
+    )
+    sample = slice(None, None, max(1, length // 16))
     terms = move_rows(*(xp.abs(x[..., sample, :, :]) for x in (before, matrix, load)))
     size = xp.max(terms, axis=-3, keepdims=True) + xp.abs(reached)
     result: tuple[Array, Array] = ops.shortcut(
@@ -128,6 +155,8 @@ def quadratic_until(
     before = final = broadcast(start, batch_shape(start, matrix, load))
     span, growing = 1, True
     while span <= length:
+        if not growing and known(matrix == 0):  # nothing is left of the start
+            return before, broadcast(load, before.shape[:-3] + (1,))
         if length & span:
             final = move_factor(final, matrix, load)
         if growing and span < length:

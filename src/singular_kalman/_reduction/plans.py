@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._backend import Array, Record, compiled, namespace
+from .._backend import Array, Record, backend, compiled, namespace, tree_map
 from .._linalg.factors import clearly_invertible
 from .._linalg.matrices import (
     compress,
@@ -76,7 +76,8 @@ def make_steps(
     G = joint_rows(frame, t.C, t.A if previous is None else mm(t.A, previous.basis))
     noise = hstack([joint_rows(frame, t.C, t.process), pad(F, bottom=G.shape[-1])])
     N = lq(noise) if careful else positive_diagonal(compress(noise))
-    return Steps(G, N, frame, t.A, t.b, t.process, t.C, t.d, t.sensor)
+    A, C, frame = tree_map(backend(G).packed, (t.A, t.C, frame))
+    return Steps(G, N, frame, A, t.b, t.process, C, t.d, t.sensor)
 
 
 def row_sizes(steps: Steps) -> Array:

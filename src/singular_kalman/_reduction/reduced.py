@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from .._backend import (
     Array,
     Record,
@@ -24,8 +26,7 @@ from .plans import Plan, make_plan
 from .pooling import Pool, find_pool
 from .scales import find_scales
 
-_WORTH_REDUCING = 16
-"""From this many states on, a constant model is reduced without being asked."""
+
 
 
 @compiled
@@ -178,7 +179,8 @@ def best_plan(model: Model) -> Plan:
     """Reduce a model for complete data where that is sure to pay and to cost no accuracy."""
     t = terms(model)
     constant = all(x.shape[-3] == 1 for x in (t.A, t.process, t.C, t.sensor))
-    if constant and t.A.shape[-1] >= _WORTH_REDUCING and backend(t.A).readable(t.A):
+    large = t.A.shape[-1] >= 16 or math.prod(t.A.shape[:-3]) >= 128  # else calls outweigh arithmetic
+    if constant and large and backend(t.A).readable(t.A):
         plan = _reduction(t)[1]
         if plan is not None and plan.first.frame is None:
             return plan
