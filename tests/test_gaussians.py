@@ -80,11 +80,26 @@ def test_stationary_drops_the_time_axis_of_a_batch(be):
 
 @pytest.mark.parametrize(
     "A",
-    [[[1, 0], [0, 0.5]], [[0.6, 0.8], [-0.8, 0.6]], [[0.5, 1e9], [1e-9, 0.5]], [[2, -1], [1, 0]]],
+    [
+        [[1, 0], [0, 0.5]],
+        [[0.6, 0.8], [-0.8, 0.6]],
+        [[0.5, 1e9], [1e-9, 0.5]],
+        [[2, -1], [1, 0]],
+        [[3, -3, 1], [1, 0, 0], [0, 1, 0]],
+    ],
 )
 def test_stationary_refuses_an_unstable_transition(be, A):
     with pytest.raises(ValueError, match=r"must be stable.*diffuse"):
-        sk.stationary(sk.Conditional(be.array(A), cov=be.array(np.eye(2))))
+        sk.stationary(sk.Conditional(be.array(A), cov=be.array(np.eye(len(A)))))
+
+
+@pytest.mark.parametrize("gap", [2.0**-10, 2.0**-17])
+def test_stationary_near_a_repeated_unit_root(be, gap):
+    root = 1 - gap  # few digits, so that the coefficients are exact
+    A, Q = be.array([[2 * root, -(root**2)], [1, 0]]), be.array([[1], [0]])
+    variance = (1 + root**2) / (1 - root**2) ** 3
+    one_rounding = 2.0**-53 / gap**2  # of a coefficient moves the answer this much
+    be.close(sk.stationary(sk.Conditional(A, factor=Q)).cov[0, 0], variance, one_rounding, variance)
 
 
 @pytest.mark.parametrize("rank", [0, 2, 3])

@@ -49,12 +49,8 @@ def _members(model: Model, block: tuple[slice, ...]) -> Model:
     """Cut a batch of models down to one block of series."""
 
     def cut(x: Array) -> Array:
-        return x[
-            (
-                *(s if size > 1 else slice(None) for s, size in zip(block, x.shape, strict=False)),
-                ...,
-            )
-        ]
+        own = (s if size > 1 else slice(None) for s, size in zip(block, x.shape, strict=False))
+        return x[(*own, ...)]
 
     result: Model = tree_map(cut, aligned(model, len(block)))
     return result

@@ -54,5 +54,5 @@ def from_statsmodels(results: Any) -> Model:
             initial, Conditional(first[0], cov=first[1] @ first[2] @ first[1].T, offset=first[3])
         )
     names = getattr(getattr(results, "model", None), "state_names", None)
-    parts = (x._replace(_hold=Hold.NOTHING) for x in (initial, transition, observation))
+    parts: list[Any] = [x._replace(_hold=Hold.NOTHING) for x in (initial, transition, observation)]
     return Model(*parts, names=distinct(names) if names and len(names) == A.shape[-1] else None)

@@ -83,36 +83,37 @@ class Stream(Record):
         """
         return self._take(*read("y", y), transition, observation)
 
+    def _done(self) -> int | None:
+        """Return how many steps have been taken, or None if that is traced."""
+        return (
+            self.steps
+            if self._steps is None or backend(self._steps).readable(self._steps)
+            else None
+        )
+
     def _own(self, part: Conditional, name: str, shift: int, T: int) -> Conditional:
         """Cut out of the stream's model the entries that the next T steps need."""
         if time_length(part) == 1:
             return part
-        done = 0 if self._steps is None else self._steps
-        if not (isinstance(done, int) or backend(done).readable(done)) or int(
-            done
-        ) + T - shift > time_length(part):
+        done = self._done()
+        if done is None or done + T - shift > time_length(part):
             raise ValueError(
                 f"The model's {name} varies in time and has {time_length(part)} entries, but this "
                 f"step lies beyond them or is traced. Pass {name}= for the steps at hand."
             )
-        return during(part, max(0, int(done) - shift), max(1, int(done) + T - shift))
+        return during(part, max(0, done - shift), max(1, done + T - shift))
 
     def _take(
         self, y: Array, hold: Hold, transition: Conditional | None, observation: Conditional | None
     ) -> Stream:
-        model, T, fresh = (
-            self._model,
-            y.shape[-2] if y.ndim > 1 else sum(y.shape),
-            self._progress is None,
-        )
-        parts = (
-            self._own(model.transition, "transition", 1, T) if transition is None else transition,
-            self._own(model.observation, "observation", 0, T)
-            if observation is None
-            else observation,
-        )
-        if parts[0] is not model.transition or parts[1] is not model.observation:
-            model = Model(model.initial, *parts, names=model.names)
+        model, fresh = self._model, self._progress is None
+        T = y.shape[-2] if y.ndim > 1 else sum(y.shape)
+        if transition is None:
+            transition = self._own(model.transition, "transition", 1, T)
+        if observation is None:
+            observation = self._own(model.observation, "observation", 0, T)
+        if transition is not model.transition or observation is not model.observation:
+            model = Model(model.initial, transition, observation, names=model.names)
         carried = (self._progress, Hold.NOTHING if fresh else self._model._hold)
         named = {"the model": (model, model._hold), "y": (y, hold), "the stream": carried}
         (model, y, progress), _ = unify(named)
@@ -123,8 +124,7 @@ class Stream(Record):
         require_no_infinity(y)
         after, conflict = online.advance(model, progress, y, self._lag)
         xp, done = namespace(y), self._steps
-        readable = done is not None and backend(done).readable(done)
-        require_no_conflict(conflict, int(done) if readable else 0)
+        require_no_conflict(conflict, self._done() or 0)
         require_no_overflow(after.log_density)
         steps = xp.asarray(T, device=backend(y).device(y)) if done is None else done + T
         return self._replace(

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = ["diagnostics", "estimates", "forecast"]
 
-_DOTS = {"linestyle": "none", "marker": ".", "markersize": 3, "color": "0.15", "zorder": 3}
+_DOTS: dict[str, Any] = {"ls": "none", "marker": ".", "ms": 3, "color": "0.15", "zorder": 3}
 
 
 def _new_axes(columns: int = 1) -> Any:
@@ -87,14 +87,8 @@ def estimates(
     ax = _new_axes() if ax is None else ax
     if state is None:
         ax.plot(times, y[:, column], label="data", **_DOTS)
-    _band(
-        ax,
-        times,
-        result.signal if state is None else result,
-        column,
-        level,
-        type(result).__name__.lower(),
-    )
+    shown = result.signal if state is None else result
+    _band(ax, times, shown, column, level, type(result).__name__.lower())
     ax.set_ylabel(str(names[column]))
     return ax
 
@@ -110,10 +104,8 @@ def forecast(
     """Draw a sensor's forecast and its band, after the last `history` steps of the data."""
     expect("result", result, Forecast, "Pass what singular_kalman.forecast returns.")
     y, names = one_series(result._y, "A plot"), sensor_names(result._labels, result._y)
-    column, start = (
-        _position("sensor", sensor, names),
-        0 if history is None else -count("history", history, 1),
-    )
+    column = _position("sensor", sensor, names)
+    start = 0 if history is None else -count("history", history, 1)
     past, ahead = _times(result._labels, y), result._index()
     if getattr(ahead, "name", None) == "step":  # the labels could not be continued
         past = np.arange(len(y))

@@ -47,7 +47,8 @@ def hilbert():
             ]
 
         def error(mean, cov, exact=exact):
-            return f"{np.log10(np.abs(mean - exact[0][:, 0]).mean() + np.abs(cov - exact[1]).mean()):.1f}"
+            distance = np.abs(mean - exact[0][:, 0]).mean() + np.abs(cov - exact[1]).mean()
+            return f"{np.log10(distance):.1f}"
 
         cells = []
         for solve in (

@@ -29,6 +29,9 @@ def statsmodels(case, means_only=False, tolerances=(1e-19,)):
         x = np.concatenate([x, x[-1:]]) if leads_out and x.ndim == 3 else x
         return np.asfortranarray(np.moveaxis(x, 0, -1) if x.ndim == 3 else x)
 
+    def label(univariate, tolerance):
+        return "statsmodels" + ", univariate" * univariate + ", no steady state" * (tolerance == 0)
+
     def setting(univariate, tolerance):
         model = KalmanSmoother(m, n, tolerance=tolerance)
         model.bind(np.ascontiguousarray(case.y))
@@ -47,9 +50,7 @@ def statsmodels(case, means_only=False, tolerances=(1e-19,)):
         return lambda: model.loglike(conserve_memory=lean), smoothing
 
     return {
-        f"statsmodels{', univariate' * univariate}{', no steady state' * (tolerance == 0)}": setting(
-            univariate, tolerance
-        )
+        label(univariate, tolerance): setting(univariate, tolerance)
         for univariate in (False, True)
         for tolerance in tolerances
     }
@@ -135,9 +136,8 @@ def torch_kf(case, means_only=False):
     def smoothing():
         each = GaussianState(mean, start.covariance.expand(y.shape[1], -1, -1))
         result = model.rts_smooth(model.filter(each, y, return_all=True), inplace=True)
-        return result.mean[..., 0].movedim(0, 1), None if means_only else result.covariance.movedim(
-            0, 1
-        )
+        cov = None if means_only else result.covariance.movedim(0, 1)
+        return result.mean[..., 0].movedim(0, 1), cov
 
     return {"torch-kf": (likelihood, smoothing)}
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 import numbers
@@ -15,7 +14,6 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .jax_kernels import run_loop, single_kernels
 from .portable import TINY, Backend, batch_shape
 from .records import Array, Record, leaves, tree_map
 
@@ -38,7 +36,7 @@ def register(cls: type[Record]) -> None:
 def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...]) -> Any:
     @functools.wraps(function)
     def precise(*args: Any) -> Any:
-        with jax.default_matmul_precision("highest"), single_kernels(False):
+        with jax.default_matmul_precision("highest"):
             return function(*args, **dict(static))
 
     return jax.jit(precise)
@@ -101,7 +99,7 @@ class JaxBackend(Backend):
         return None  # new arrays follow the arrays that they meet
 
     def location(self, x: Array) -> Any:
-        placed = self.readable(x) and x.committed and len(x.devices()) == 1
+        placed = not self.tracked(x) and x.committed and len(x.devices()) == 1
         return x.device if placed else None
 
     def snapshot(self, x: Array) -> Array:
@@ -113,6 +111,9 @@ class JaxBackend(Backend):
     def readable(self, x: Array) -> bool:
         # Under `grad` alone, stopping the gradient gives a concrete array back.
         return not (self.tracked(x) and self.tracked(lax.stop_gradient(x)))
+
+    def for_each(self, x: Array, series: Array) -> Array:
+        return x + jnp.zeros_like(series[..., :1, :1, :1])  # sharded as the series are
 
     def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
         if not isinstance(rng, numbers.Integral | jax.Array):
@@ -157,15 +158,7 @@ class JaxBackend(Backend):
     def call(self, function: Any, args: tuple[Any, ...], static: Any, like: Array) -> Any:
         return _jitted(function, tuple(static.items()))(*args)
 
-    def values_only(self) -> contextlib.AbstractContextManager[None]:
-        return single_kernels(True)
-
     def scan(
-        self, step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
-    ) -> tuple[Any, tuple[Array, ...]]:
-        return run_loop(lambda: self.outer_scan(step, carry, inputs, length))
-
-    def outer_scan(
         self, step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
     ) -> tuple[Any, tuple[Array, ...]]:
         varies = [x is not None and x.shape[-3] > 1 for x in inputs]

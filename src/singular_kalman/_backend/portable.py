@@ -6,7 +6,6 @@ and leading axes broadcast. Loops run along axis -3, where length 1 means consta
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import math
 import numbers
@@ -80,11 +79,16 @@ class Backend:
         """Return the same stack, laid out in memory for repeated use."""
         return x
 
+    def for_each(self, x: Array, series: Array) -> Array:
+        """Give `x` the axes that lead the last three of `series`."""
+        shape = (*series.shape[:-3], *x.shape[-3:])
+        return x if x.shape == shape else self.xp.broadcast_to(x, shape)
+
     def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
         """Draw standard normal numbers, from a seed or the framework's generator."""
         if not isinstance(rng, numbers.Integral | np.random.Generator | np.random.RandomState):
             raise self.bad_rng(rng, "a numpy.random.Generator")
-        source = rng if isinstance(rng, np.random.RandomState) else np.random.default_rng(rng)
+        source = np.random.default_rng(int(rng)) if isinstance(rng, numbers.Integral) else rng
         draws = source.standard_normal(shape)
         return self.xp.asarray(draws, dtype=like.dtype, device=self.device(like))
 
@@ -188,10 +192,6 @@ class Backend:
         with np.errstate(all="ignore"):
             return function(*args, **static)
 
-    def values_only(self) -> contextlib.AbstractContextManager[None]:
-        """Promise that the work in this context is never differentiated."""
-        return contextlib.nullcontext()
-
     def scan(
         self, step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
     ) -> tuple[Any, tuple[Array, ...]]:
@@ -202,12 +202,6 @@ class Backend:
             outputs.append(output)
         stacks = zip(*outputs, strict=True)
         return carry, tuple(None if s[0] is None else self.stack(s) for s in stacks)
-
-    def outer_scan(
-        self, step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
-    ) -> tuple[Any, tuple[Array, ...]]:
-        """Run `scan` where each step holds loops of its own."""
-        return self.scan(step, carry, inputs, length)
 
     def steps(self, x: Array | None) -> Iterable[Array | None]:
         if x is None or x.shape[-3] == 1:

@@ -114,9 +114,8 @@ def gradient(plan: Plan, stream: Iterable[Run], method: str, t: Terms) -> Soluti
     for i, run in reversed(list(enumerate(runs))):
         prior = runs[max(i - 1, 0)]
         P = gram(last(in_user_coordinates(prior, prior.factors.L)))
-        share, g, Z = _pull_back(
-            run, *map(mixed, (run.before, run.mean, run.white)), P, g, Z, t, method
-        )
+        before, mean, white = map(mixed, (run.before, run.mean, run.white))
+        share, g, Z = _pull_back(run, before, mean, white, P, g, Z, t, method)
         shares.append(share)
     first, *later = shares = shares[::-1]
 

@@ -28,7 +28,7 @@ def rows_backwards(
     Returns what enters each step, in the order of time, and what leaves the first.
     """
     chunked = _chunked(matrix, load, length, method)
-    states, final = affine(start, *backwards((matrix, load)), length, chunked)
+    states, final = affine(start, backwards(matrix), backwards(load), length, chunked)
     return backwards(states), final
 
 
@@ -46,7 +46,7 @@ def factors_backwards(
     else:
         few = (length >= 1024 and matrix.shape[-1] <= 8) or not backend(load).on_host(load)
         chunked = method == "parallel" or (few and _chunked(matrix, load, length, method))
-        states, final = quadratic(start, *backwards((matrix, load)), length, chunked)
+        states, final = quadratic(start, backwards(matrix), backwards(load), length, chunked)
     return backwards(states), final
 
 

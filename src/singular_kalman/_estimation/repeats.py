@@ -81,7 +81,16 @@ def advance_checked(
     noisy, noiseless = independent_rows(steps.F, observed)
     driven, _ = eliminate(steps.N[..., :m, :m], diagonal_matrix(row_sizes(steps)), everything)
     stds = row_norms(steps.Q), row_norms(steps.F)
-    inputs = (steps.G, steps.N, steps.A, steps.C, *stds, observed, xp.maximum(noisy, driven), noiseless)
+    inputs = (
+        steps.G,
+        steps.N,
+        steps.A,
+        steps.C,
+        *stds,
+        observed,
+        xp.maximum(noisy, driven),
+        noiseless,
+    )
     (_, R), (lower, B, L, kept, remainder, repair, error) = scan(
         step, (L[..., 0, :, :], R[..., 0, :, :]), inputs, length
     )

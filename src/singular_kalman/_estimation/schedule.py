@@ -134,7 +134,7 @@ def _compiled(state: State, rest: Steps, y: Array, route: Route, template: Facto
         return (state, frozen, settled), tuple(map(fold, leaves(layout[0])))
 
     inputs = tree_map(fold, split((y, rest.b, rest.d), width))
-    _, outputs = ops.outer_scan(slab, (state, template, xp.asarray(False)), inputs, -(-T // width))
+    _, outputs = ops.scan(slab, (state, template, xp.asarray(False)), inputs, -(-T // width))
     shapes = [x.shape[-2:] for x in leaves(layout[0])]
     unfolded = [xp.reshape(x, (*x.shape[:-1], *s)) for x, s in zip(outputs, shapes, strict=True)]
     run: Run = merge(with_leaves(layout[0], unfolded), T)

@@ -53,26 +53,39 @@ class Piece(Record):
 
 
 class Solution(Record):
-    """What an estimator found, in the layout (*batch, time, rows, columns)."""
+    """What an estimator found, in the layout (*batch, time, rows, columns).
+
+    Whatever the task or the model does not give is None.
+    """
 
     log_likelihood: Array
-    unpinned: Array | None = None
+    unpinned: Array = None
     """How many flat directions are left after the last step."""
     conflict: Array | None = None
     dropped: Array | None = None
     """1 for entries that are missing or repeat others, where repeats were looked for."""
-    mean: Array | None = None
+    mean: Array = None
     pieces: tuple[Piece, ...] = ()
     extra: Array | None = None
     """The columns that the flat directions' coefficients add to each factor."""
     flat: Array | None = None
     increments: Array | None = None
     gradient: Terms | None = None
-    y_gradient: Array | None = None
+    y_gradient: Array = None
 
     def over_time(self, function: Callable[[Piece], Array]) -> Array:
         """Apply a function to each piece, and only then give it its full length."""
         return in_sequence([expand(function(piece), piece.length) for piece in self.pieces])
+
+    def padded(self, field: Callable[[Piece], Array], n: int) -> Array:
+        """Return a block of each step as n × n. One that is too wide must be a factor."""
+
+        def square(piece: Piece) -> Array:
+            x = field(piece)
+            x = compress(x) if x.shape[-1] > n else x
+            return pad(x, right=n - x.shape[-1], bottom=n - x.shape[-2])
+
+        return self.over_time(square)
 
 
 def joined(runs: Sequence[Run], field: Callable[[Run], Array]) -> Array:
@@ -155,17 +168,12 @@ def uniform(solution: Solution, y: Array, n: int, with_entries: bool) -> Solutio
     def whole(x: Array) -> Array:
         return broadcast(x, (*batch, T))
 
-    def square(field: Callable[[Piece], Array | None]) -> Array | None:
-        def padded(piece: Piece) -> Array:
-            x = field(piece)
-            x = compress(x) if x.shape[-1] > n else x
-            return pad(x, right=n - x.shape[-1], bottom=n - x.shape[-2])
-
-        return None if field(solution.pieces[0]) is None else whole(solution.over_time(padded))
+    def square(field: Callable[[Piece], Array]) -> Array | None:
+        return None if field(solution.pieces[0]) is None else whole(solution.padded(field, n))
 
     if solution.pieces:
-        blocks = [square(operator.attrgetter(name)) for name in "ZJB"]
-        solution = solution._replace(pieces=(Piece(None, square(Piece.readout), *blocks, T),))
+        Z, J, B = (square(operator.attrgetter(name)) for name in "ZJB")
+        solution = solution._replace(pieces=(Piece(None, square(Piece.readout), Z, J, B, T),))
     if with_entries:
         entries = {"conflict": solution.conflict, "dropped": solution.dropped}
         nothing = zeros((1, 1, m), y)

@@ -18,21 +18,24 @@ from .._reduction.plans import Steps
 
 
 class Factors(Record):
-    """The blocks of a stretch of steps. With a time axis of length 1 they hold for all."""
+    """The blocks of a stretch of steps. With a time axis of length 1 they hold for all.
+
+    E, J and B are None without smoothing, and the last three without a check for repeats.
+    """
 
     S: Array
     K: Array
     L: Array
-    E: Array | None
-    J: Array | None
-    B: Array | None
+    E: Array
+    J: Array
+    B: Array
     kept: Array | None
     """A row with 1 for the entries of y that were used; None means all."""
-    remainder: Array | None
-    """Combines each repeated entry with the kept ones that share its noise, so that none is left."""
-    repair: Array | None
+    remainder: Array
+    """Combines each repeated entry with the kept ones that share its noise, to cancel it."""
+    repair: Array
     """The gain by which repeated entries remove rounding error from the mean."""
-    error: Array | None
+    error: Array
     """A row with the rounding error of each entry's standard deviation, in units of ε."""
 
     def predicted_std(self) -> Array:

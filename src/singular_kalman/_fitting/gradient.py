@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, Record, namespace
+from .._backend import Array, Record, namespace, tree_map
 from .._estimation.solver import model_of, solve
 from .._estimators import Method, matched
 from .._gaussians.conventional import without_derivative
+from .._gaussians.distributions import Conditional
 from .._model.model import Model
 from .._model.series import find_gaps
 from .._reduction.reduced import Reduced
@@ -72,22 +73,22 @@ def log_likelihood_gradient(
     def square(given: Array) -> tuple[int, ...]:
         return (*given.shape[:-1], given.shape[-2])
 
-    arrays = [
-        found.log_likelihood[..., 0, 0, 0],
-        _sum_to(g.mean[..., 0, 0, :], initial._mean.shape),
-        _sum_to(g.start[..., 0, :, :], square(initial._noise.given)),
-        None
-        if initial.diffuse is None
-        else _sum_to(g.diffuse[..., 0, :, :], initial.diffuse.shape),
-    ]
-    for part, matrix, offset, cov in (
-        (model.transition, g.A, g.b, g.process),
-        (model.observation, g.C, g.d, g.sensor),
-    ):
-        arrays += [
+    def of(
+        part: Conditional, matrix: Array, offset: Array, cov: Array
+    ) -> tuple[Array, Array, Array]:
+        return (
             _sum_to(matrix, part.matrix.shape),
             _sum_to(offset[..., 0, :], part.offset.shape),
             _sum_to(cov, square(part._noise.given)),
-        ]
-    gradient = Gradient(*arrays, _sum_to(found.y_gradient[..., 0, :], y.shape))
+        )
+
+    gradient = Gradient(
+        found.log_likelihood[..., 0, 0, 0],
+        _sum_to(g.mean[..., 0, 0, :], initial._mean.shape),
+        _sum_to(g.start[..., 0, :, :], square(initial._noise.given)),
+        tree_map(lambda x, like: _sum_to(x[..., 0, :, :], like.shape), g.diffuse, initial.diffuse),
+        *of(model.transition, g.A, g.b, g.process),
+        *of(model.observation, g.C, g.d, g.sensor),
+        _sum_to(found.y_gradient[..., 0, :], y.shape),
+    )
     return without_derivative(gradient, (model, y))

@@ -72,10 +72,11 @@ class Objective:
         source, y = matched(self.source(params), self.y, self.method)
         found = solve(source, y, "gradient", self.method, self.gaps)
         value, here = float(namespace(y).sum(found.log_likelihood)), _parameters(model_of(source))
+        assert found.gradient is not None
         slope = np.full(len(params), math.nan)
         steps = self.eps ** (1 / 3 if central else 1 / 2) * (np.abs(params) + scale / 100)
         for i in range(len(params) if math.isfinite(value) else 0):
-            ends = []
+            ends: list[tuple[float, Terms]] = []
             for sign in (1, -1):
                 moved = params.copy()
                 moved[i] = self.rounded(params[i] + sign * steps[i])

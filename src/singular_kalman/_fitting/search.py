@@ -66,9 +66,8 @@ def _step(
     """Go along a direction, and step back until that is no worse."""
     for halvings in range(8):
         params = np.clip(point.params + direction / 4**halvings, *objective.bounds.T)
-        if (found := objective.attempt(params, scale)) is not None and found[
-            0
-        ] >= point.value - slack:
+        found = objective.attempt(params, scale)
+        if found is not None and found[0] >= point.value - slack:
             return Point(params, *found)
     return point
 
@@ -112,7 +111,7 @@ def maximise(
             if iterations >= limit:
                 failure += f" after {iterations} iterations; raise max_iterations"
             elif stalled or rounds == 20:
-                failure += ", but no step finds it; try another start, or bounds at the edge of the valid models"
+                failure += ", but no step finds it; try another start, or set bounds"
             else:
                 continue
         cov = np.full((len(scale), len(scale)), math.nan)

@@ -49,7 +49,7 @@ def _from_python(name: str, value: Any) -> np.ndarray:
     if array.dtype == object:
         pandas = sys.modules.get("pandas")
         if pandas is not None:
-            array = np.where(pandas.isna(array), None, array)
+            array = np.where(pandas.isna(array), math.nan, array)
         for item in array.flat:
             real = hasattr(item, "__float__") and not isinstance(item, str | bytes | complex)
             if not (real or item is None):

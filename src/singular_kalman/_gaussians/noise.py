@@ -118,7 +118,8 @@ def take_noise(cov: Array | None, factor: Array | None, rows: int, like: Array, 
         raise TypeError("Noise is given by cov= or by factor=, but got both. Drop one.")
     if cov is None and factor is None:
         return Noise(zeros((rows, 0), like), None)
-    name, given = ("cov", cov) if factor is None else ("factor", factor)
+    name = "cov" if factor is None else "factor"
+    given: Array = cov if factor is None else factor
     remedy = "For independent entries pass a diagonal matrix, such as diag(v) or v * eye(n)."
     matrix = as_matrix(name, given, remedy)
     expected = (rows, rows if factor is None else matrix.shape[-1])

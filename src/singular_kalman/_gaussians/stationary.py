@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from .._backend import (
@@ -18,7 +19,7 @@ from .._backend import (
     tree_map,
     with_derivative,
 )
-from .._linalg.matrices import broadcast, compress, epsilon, gram, mm, nan_unless, row_norms, total
+from .._linalg.matrices import broadcast, compress, epsilon, gram, mm, nan_unless, row_norms
 from .._linalg.recurrences import move_factor, move_rows
 from .conventional import agrees
 from .distributions import Conditional, Gaussian, make_gaussian
@@ -31,19 +32,51 @@ def _doublings(like: Array) -> int:
     return int(5 - 0.75 * math.log2(epsilon(like)))
 
 
+def _square_accurately(A: Array, rest: Array) -> tuple[Array, Array]:
+    """Square A + rest with half as many digits again. Returns the result and its own rest."""
+    xp = namespace(A)
+    shifted = A * 2.0 ** math.ceil((1 - math.log2(epsilon(A))) / 2) + A
+    high = shifted - (shifted - A)  # half the digits, so that its products are exact
+    low, ceiling = (A - high) + rest, 4 * mm(xp.abs(high), xp.abs(high))
+
+    def add(sums: tuple[Array, Array], column: Array, row: Array) -> tuple[Any, tuple[()]]:
+        term = column * row
+        coarse = (ceiling + term) - ceiling  # on a grid on which sums are exact
+        return (sums[0] + coarse, sums[1] + (term - coarse)), ()
+
+    start = (xp.zeros_like(A), mm(high, low) + mm(low, A))
+    (large, small), _ = scan(add, start, (high.mT[..., None], high[..., None, :]), A.shape[-1])
+    square = large + small
+    return square, small - (square - large)
+
+
 @compiled
 def _double(A: Array, b: Array, Q: Array) -> tuple[Array, Array, Array]:
-    """Sum the series Σ Aʲ b and Σ Aʲ Q Qᵀ Aʲᵀ, twice as many terms at each step."""
-    xp = namespace(A)
+    """Sum the series Σ Aʲ b and Σ Aʲ Q Qᵀ Aʲᵀ, twice as many terms at each step.
 
-    def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        A, b, L = state
-        # Waiting until the power underflows is a test that no choice of units affects.
-        return (power := mm(A, A), move_rows(b, A, b), move_factor(L, A, L)), power == 0
+    Near a repeated root the powers grow large and their squares cancel, so far that a double
+    unit root can pass for stable. Then the sums are taken again with more digits, and refused
+    where even those run out.
+    """
+    ops, xp = backend(A), namespace(A)
+    start = (broadcast(b, batch_shape(A, b)), broadcast(compress(Q), batch_shape(A, Q)))
 
-    start = (A, broadcast(b, batch_shape(A, b)), broadcast(compress(Q), batch_shape(A, Q)))
-    A, mean, root = backend(A).iterate(step, start, _doublings(A))
-    stable = total(xp.abs(A)) == 0
+    def sums(square: Callable[[Array, Array], tuple[Array, Array]]) -> tuple[Array, ...]:
+        def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+            A, rest, growth, b, L = state
+            (power, rest), growth = square(A, rest), growth + xp.abs(A * A.mT)
+            # No choice of units affects the growth, or whether the power underflows.
+            return (power, rest, growth, move_rows(b, A, b), move_factor(L, A, L)), power == 0
+
+        zero = xp.zeros_like(A)
+        power, _, *found = ops.iterate(step, (A, zero, zero, *start), _doublings(A))
+        return power, *found
+
+    plain = sums(lambda A, rest: (mm(A, A), rest))
+    power, growth, mean, root = ops.shortcut(
+        plain[1] < 256, lambda: plain, lambda: sums(_square_accurately)
+    )
+    stable = xp.all((power == 0) & (growth < epsilon(A) ** -0.85), axis=(-2, -1), keepdims=True)
     return nan_unless(stable, mean), nan_unless(stable, root), stable[..., 0, 0]
 
 

@@ -156,7 +156,7 @@ def quadratic_until(
     span, growing = 1, True
     while span <= length:
         if not growing and known(matrix == 0):  # nothing is left of the start
-            return before, broadcast(load, before.shape[:-3] + (1,))
+            return before, broadcast(load, (*before.shape[:-3], 1))
         if length & span:
             final = move_factor(final, matrix, load)
         if growing and span < length:

@@ -70,8 +70,8 @@ class Model(Record):
             )
         if observation.matrix.shape[-1] != n or observation.matrix.shape[-2] == 0:
             raise ValueError(
-                f"observation must have a matrix of shape (..., m, {n}), with a row for each sensor, "
-                f"but got {tuple(observation.matrix.shape)}. Check whether it is transposed."
+                f"observation must have a matrix of shape (..., m, {n}), with a row for each "
+                f"sensor, but got {tuple(observation.matrix.shape)}. Check if it is transposed."
             )
         names = tuple(f"x{i}" for i in range(n)) if names is None else names
         if isinstance(names, str) or len(set(names)) != n or len(names) != n:
@@ -113,7 +113,8 @@ class Model(Record):
         batch_hint = "A batch of constant matrices is written (B, 1, rows, columns)."
         if (found := time_length(self.observation)) not in (1, T):
             raise ValueError(
-                f"observation must have 1 or {T} entries in time {why}, but has {found}. {batch_hint}"
+                f"observation must have 1 or {T} entries in time {why}, but has {found}. "
+                f"{batch_hint}"
             )
         if (found := time_length(self.transition)) not in (1, transitions):
             remedy = batch_hint
@@ -123,7 +124,8 @@ class Model(Record):
                     "statsmodels), or the first if entry t leads into x_t (as in dynamax)."
                 )
             raise ValueError(
-                f"transition must have 1 or {transitions} entries in time {why}, but has {found}. {remedy}"
+                f"transition must have 1 or {transitions} entries in time {why}, but has {found}. "
+                f"{remedy}"
             )
 
     def __add__(self, other: Model) -> Model:
@@ -149,7 +151,8 @@ class Model(Record):
         (n, m), batch = self._sizes, self._joint_batch()
         varies = max(time_length(self.transition), time_length(self.observation)) > 1
         notes = [f"batch={batch}"] * bool(batch) + ["time-varying"] * varies
-        return f"Model({', '.join([f'states={n}', f'sensors={m}', *notes, describe(self.initial._mean)])})"
+        notes.append(describe(self.initial._mean))
+        return f"Model(states={n}, sensors={m}, {', '.join(notes)})"
 
 
 def distinct(names: Sequence[str]) -> list[str]:

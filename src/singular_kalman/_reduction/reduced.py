@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 from .._backend import (
     Array,
     Record,
@@ -25,8 +23,6 @@ from .frames import Frame, find_frame, joint_rows, noise_rank
 from .plans import Plan, make_plan
 from .pooling import Pool, find_pool
 from .scales import find_scales
-
-
 
 
 @compiled
@@ -179,7 +175,7 @@ def best_plan(model: Model) -> Plan:
     """Reduce a model for complete data where that is sure to pay and to cost no accuracy."""
     t = terms(model)
     constant = all(x.shape[-3] == 1 for x in (t.A, t.process, t.C, t.sensor))
-    large = t.A.shape[-1] >= 16 or math.prod(t.A.shape[:-3]) >= 128  # else calls outweigh arithmetic
+    large = t.A.shape[-1] >= 16  # else calls outweigh arithmetic
     if constant and large and backend(t.A).readable(t.A):
         plan = _reduction(t)[1]
         if plan is not None and plan.first.frame is None:

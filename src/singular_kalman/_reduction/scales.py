@@ -19,8 +19,8 @@ class Scales(Record):
 
     state: Array
     sensor: Array
-    diffuse: Array | None
-    """The size at which the data resolve each flat direction; 0 for a redundant one."""
+    diffuse: Array
+    """The size at which the data resolve each flat direction, 0 if it is redundant; or None."""
 
 
 def _peak(x: Array) -> Array:

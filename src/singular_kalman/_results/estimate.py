@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from .._backend import Array, Record, compiled, memoised, namespace, tracked
+from .._backend import Array, Record, backend, compiled, memoised, namespace, tracked
 from .._estimation import derivatives
 from .._estimation.solution import Solution
 from .._gaussians.distributions import (
@@ -19,7 +19,7 @@ from .._gaussians.distributions import (
 )
 from .._gaussians.noise import Noise
 from .._gaussians.operations import push
-from .._linalg.matrices import broadcast, gram, lq, plus, row_sums, zeros
+from .._linalg.matrices import gram, lq, plus, row_sums, zeros
 from .._model.model import Model
 from .._model.series import Gaps, Labels
 from .frames import to_frame
@@ -66,7 +66,7 @@ class Estimate(Record):
 
     def _whole(self, x: Array) -> Array:
         """Give what series share the batch shape of all of them."""
-        return broadcast(x, self._solution.mean.shape[:-3], core=3)
+        return backend(x).for_each(x, self._solution.mean)
 
     def _require_matrices(self, name: str) -> None:
         solution, n = self._solution, self._model._sizes[0]

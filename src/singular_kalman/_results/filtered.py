@@ -73,15 +73,12 @@ class Filtered(Estimate):
     @property
     def diffuse(self) -> Array | None:
         """The directions that are still flat, (*batch, T, n, d), or None for a proper start."""
-        return (
-            without_derivative(self._solution.flat, self._model)
-            if self._solution.flat is not None
-            else None
-        )
+        flat = self._solution.flat
+        return None if flat is None else without_derivative(flat, self._model)
 
     @property
     def increments(self) -> Array:
-        """log p(y_t | earlier y), (*batch, T). Before a diffuse start is pinned, only their sum counts."""
+        """log p(y_t | earlier y), (*batch, T). While a start is diffuse, only their sum counts."""
         return self._moment("increments", self._whole(self._solution.increments))[..., 0, 0]
 
     @property

@@ -45,7 +45,7 @@ def continued(index: Any, steps: int) -> Any:
                 [index[-1] + step * (i + 1) for i in range(steps)], name=index.name
             )
     elif isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        if freq := index.freq or (len(index) > 2 and index.inferred_freq):
+        if freq := index.freq or type(index)(index, freq="infer").freq:
             make = pd.date_range if isinstance(index, pd.DatetimeIndex) else pd.timedelta_range
             return make(index[-1], periods=steps + 1, freq=freq, name=index.name)[1:]
     elif index.dtype.kind in "iuf" and len(index) > 1:

@@ -18,7 +18,7 @@ from .._backend import (
     with_derivative,
 )
 from .._estimation.backward import rows_backwards
-from .._estimation.solution import Solution
+from .._estimation.solution import Piece, Solution
 from .._gaussians.conventional import agrees, condition, without_derivative
 from .._gaussians.distributions import Conditional, Gaussian, make_conditional, make_gaussian
 from .._gaussians.inputs import count
@@ -27,7 +27,6 @@ from .._gaussians.operations import push
 from .._linalg.factors import independent_rows
 from .._linalg.matrices import (
     block_diagonal,
-    compress,
     constant,
     eye,
     gram,
@@ -73,12 +72,10 @@ def _chain(solution: Solution) -> tuple[Array, Array, Array]:
     """Return J, B and the read-out for all T steps, padded to n and with δ appended."""
     n = solution.mean.shape[-1]
 
-    def square(x: Array) -> Array:
-        x = compress(x) if x.shape[-1] > n else x
-        return pad(x, right=n - x.shape[-1], bottom=n - x.shape[-2])
-
-    fields = (operator.attrgetter("J"), operator.attrgetter("B"), operator.methodcaller("readout"))
-    J, B, readout = (solution.over_time(lambda piece, f=f: square(f(piece))) for f in fields)
+    J, B, readout = (
+        solution.padded(field, n)
+        for field in (operator.attrgetter("J"), operator.attrgetter("B"), Piece.readout)
+    )
     if solution.extra is None:
         return J, B, readout
     d = solution.extra.shape[-1]

@@ -49,10 +49,8 @@ def arima(
     named = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
     (*arrays, variance, mean), hold = gather(**named, variance=variance, mean=mean)
     ar, ma, seasonal_ar, seasonal_ma = map(vector, named, arrays)
-    d, D = (
-        count("differences", differences, 0),
-        count("seasonal_differences", seasonal_differences, 0),
-    )
+    d = count("differences", differences, 0)
+    D = count("seasonal_differences", seasonal_differences, 0)
     s = count("period", period, 2) if D or seasonal_ar.shape[0] or seasonal_ma.shape[0] else 1
     one = eye(1, ar)
     left = -_times(_times(one, -ar, 1), -seasonal_ar, s)[1:, :]
@@ -92,7 +90,8 @@ def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
     shape = tuple(coefficients.shape)
     if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
         raise ValueError(
-            f"coefficients must have shape (p, m, m), but got {shape}. Give a square matrix for each lag."
+            f"coefficients must have shape (p, m, m), but got {shape}. "
+            "Give a square matrix for each lag."
         )
     m, xp = shape[-1], namespace(coefficients)
     top = coefficients if len(shape) == 2 else xp.reshape(xp.moveaxis(coefficients, 0, 1), (m, -1))

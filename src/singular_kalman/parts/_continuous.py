@@ -26,7 +26,8 @@ def _steps(times: Array) -> Array:
     if known(dt >= 0) is False:
         (i,) = first_index(detach(dt) < 0)
         raise ValueError(
-            f"times must not decrease, but times[{i + 1}] is before times[{i}]. Sort them, and y with them."
+            f"times must not decrease, but times[{i + 1}] is before times[{i}]. "
+            "Sort them, and y with them."
         )
     return dt[:, None]
 

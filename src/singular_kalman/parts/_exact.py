@@ -44,7 +44,8 @@ def _selector(name: str, sensors: Sequence[int], m: int, like: Array) -> Array:
         or max(count(name, i, 0) for i in sensors) >= m
     ):
         raise ValueError(
-            f"{name} must pick among the {m} sensors, each once, but got {list(sensors)}. Count from 0."
+            f"{name} must pick among the {m} sensors, each once, but got {list(sensors)}. "
+            "Count from 0."
         )
     return constant([[float(i == j) for j in range(m)] for i in sensors], like)
 
@@ -62,6 +63,13 @@ def coloured_noise(model: Model, ar: Any, variance: Any, *, ma: Any = (), sensor
     observation = make_conditional(C, None, no_noise(m, C), part._hold)
     names = tuple(name.replace("arma", f"noise{sensor}") for name in part.names)
     return model + part._replace(observation=observation, names=names)
+
+
+def _without_time(part: Conditional) -> Conditional:
+    """Drop a time axis of length 1."""
+    offset = tree_map(lambda x: x if x.ndim == 1 else x[..., 0, :], part._offset)
+    part = tree_map(lambda x: x if x.ndim == 2 else x[..., 0, :, :], part._replace(_offset=None))
+    return part._replace(_offset=offset)
 
 
 def aggregate(
@@ -93,28 +101,13 @@ def aggregate(
     def with_readings(observation: Conditional) -> Conditional:
         """Return (x, y, 0) given x."""
         rows = eye(size, like, m, shift=-n)
-        offset = (
-            None
-            if observation._offset is None
-            else pad(observation._offset[..., None, :], n, lags)[..., 0, :]
-        )
+        offset = tree_map(lambda x: pad(x[..., None, :], n, lags)[..., 0, :], observation._offset)
         matrix = pad(vstack([eye(n, like), observation.matrix]), bottom=lags)
         return make_conditional(matrix, offset, mix([(rows, observation._noise)]), hold)
 
     first = with_readings(during(model.observation, 0, 1))
-    timeless = tree_map(
-        lambda x: x if x.ndim == 2 else x[..., 0, :, :], first._replace(_offset=None)
-    )
-    offset = (
-        first._offset
-        if first._offset is None or first._offset.ndim == 1
-        else first._offset[..., 0, :]
-    )
-    initial = push(model.initial, timeless._replace(_offset=offset), hold)
-    later, old = (
-        with_readings(during(model.observation, 1, time_length(model.observation))),
-        model.transition,
-    )
+    initial, old = push(model.initial, _without_time(first), hold), model.transition
+    later = with_readings(during(model.observation, 1, time_length(model.observation)))
     A = pad(mm(later.matrix, old.matrix), right=m + lags)
     if lags:
         shifting = vstack([pad(pick, n, lags), eye(lags - len(sensors), like, size, shift=n + m)])

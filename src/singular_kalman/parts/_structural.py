@@ -72,7 +72,8 @@ def seasonal(period: float, variance: Any = 0.0, *, harmonics: int | None = None
     else:
         if 2 * count("harmonics", harmonics, 1) > period:
             raise ValueError(
-                f"harmonics must be at most half the period {period}, but got {harmonics}. Lower it."
+                f"harmonics must be at most half the period {period}, but got {harmonics}. "
+                "Lower it."
             )
         blocks = [
             _rotation(constant([[2 * math.pi * (j + 1) / period]], variance))
