@@ -6,6 +6,8 @@ from support.cases import arma_case, hilbert_case, plain_case, random_case, road
 
 import singular_kalman as sk
 from singular_kalman._estimation import parallel, schedule
+from singular_kalman._linalg.blocks import Blocks
+from singular_kalman._linalg.recurrences import respond
 
 EAGER = pytest.mark.only("numpy", "torch", "cupy", "strict")
 
@@ -88,6 +90,26 @@ def test_compiled_loops_freeze_too(be, monkeypatch):
 @EAGER
 def test_factors_that_still_move_are_not_frozen_early(be, case):
     assert_like_sequential(be, case, "auto")
+
+
+@pytest.mark.parametrize("T", [193, 198, 4001])
+@EAGER
+def test_settled_means_are_block_products(be, T, monkeypatch):
+    taken, real = [], Blocks.final
+    monkeypatch.setattr(Blocks, "final", lambda b, x: taken.append(b.reverse) or real(b, x))
+    offsets = np.random.default_rng(1).normal(size=(T - 1, 3))
+    case = random_case(T=2).but(b=offsets).simulated(T)
+    found = assert_like_sequential(be, case, "auto")
+    assert set(taken) == {False, True}
+    be.close(sk.log_likelihood(*case.ready(be)), be.numpy(found.log_likelihood), 1e-12, T)
+
+
+@EAGER
+def test_block_products_give_way_where_powers_cancel(be):
+    """A slow triple pole keeps a steady state, while its powers grow a hundredfold."""
+    matrix = be.array([[[2.97, -2.9403, 0.970299], [1, 0, 0], [0, 1, 0]]])
+    start, into, u = be.array([[[1, 1, 1]]]), be.array([[1e-6, 0, 0]]), be.array([[[1]]] * 64)
+    assert respond(start, matrix @ matrix @ matrix, into, u, [(into.mT, None)]) is None
 
 
 PARALLEL = {

@@ -16,23 +16,18 @@ data = macrodata.load_pandas().data
 data.index = pd.period_range("1959Q1", periods=len(data), freq="Q")
 y = pd.DataFrame({"gdp": 100 * np.log(data["realgdp"]), "unemployment": data["unemp"]})
 
+NOISE_SD = 0.1 / np.sqrt(12)  # unemployment is published to the nearest 0.1
 START = {"ar 1": 1.4, "ar 2": -0.5, "cycle sd": 0.6, "trend sd": 0.5, "growth sd": 0.02}
-START |= {
-    "natural rate sd": 0.15,
-    "noise sd": 0.05,
-    "okun 0": -0.3,
-    "okun 1": -0.15,
-    "okun 2": -0.05,
-}
+START |= {"natural rate sd": 0.15, "okun 0": -0.3, "okun 1": -0.15, "okun 2": -0.05}
 
 
 def clark(params):
-    ar1, ar2, cycle_sd, trend_sd, growth_sd, natural_sd, noise_sd, *okun = params
+    ar1, ar2, cycle_sd, trend_sd, growth_sd, natural_sd, *okun = params
     cycle = sk.Conditional([[ar1, ar2, 0], [1, 0, 0], [0, 1, 0]], factor=[[cycle_sd], [0], [0]])
     cycles = sk.Model(
         sk.stationary(cycle),
         cycle,
-        sk.Conditional([[1, 0, 0], okun], factor=[[0], [noise_sd]]),  # no noise on GDP
+        sk.Conditional([[1, 0, 0], okun], factor=[[0], [NOISE_SD]]),  # no noise on GDP
         names=["cycle", "cycle lag 1", "cycle lag 2"],
     )
     trends = sk.Model(

@@ -21,10 +21,8 @@ smoothed = sk.smooth(parts.matern(2.5, y.index.to_numpy(), lengthscale=3.0, vari
 table = smoothed.to_frame()["matern"]
 print("largest miss of a known point:", (table["mean"] - y).abs().max())
 
-shown, (_, ax) = (
-    table.loc[wanted[0] : wanted[-1]],
-    plt.subplots(figsize=(8, 3.5), layout="constrained"),
-)
+shown = table.loc[wanted[0] : wanted[-1]]
+_, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
 ax.fill_between(shown.index, shown["lower"], shown["upper"], alpha=0.25, label="95% interval")
 ax.plot(shown["mean"], label="interpolant")
 ax.plot(wanted, truth(wanted), "--", color="0.5", linewidth=1, label="truth")

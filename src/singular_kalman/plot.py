@@ -131,6 +131,7 @@ def diagnostics(
     p_value = float(result.whiteness(lags).p_value[column])
     series, correlogram, quantiles = axes = _new_axes(3) if axes is None else axes
     series.plot(_times(result._labels, e), e, **_DOTS)
+    series.tick_params(axis="x", labelrotation=45)  # dates are wide for a third of a figure
     series.axhspan(-1.96, 1.96, alpha=0.15, linewidth=0)
     series.set_title("Standardised innovations")
     seen = np.sort(e[~np.isnan(e)])

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .portable import TINY, Backend, batch_shape
+from .portable import FLOOR, TINY, Backend, batch_shape
 from .records import Array
 
 _LARGE = 48**3
@@ -79,18 +79,18 @@ def _reflect_in_place(lower: Array, work: Array) -> None:
     Column 0 of `work` is scratch. Both are float64, whose range makes scaling the rows needless:
     a floor, taken off again, keeps the squares of a vanishing row from underflowing.
     """
-    floor, scratch = 2.0**-480, np.empty_like(work[1:, 1:])
+    scratch = np.empty_like(work[1:, 1:])
     for i in range(lower.shape[1]):
         rows, moved = work[i:], lower[i:, i]
         rows[:, 0] = moved
-        rows[0, 0] += floor
+        rows[0, 0] += FLOOR
         np.einsum("ij...,j...->i...", rows, rows[0], out=moved)
         moved /= np.sqrt(moved[0])
         weights = rows[:, :1]
         weights += moved[:, None]
         weights[1:] /= weights[0]
         rows[1:, 1:] -= np.multiply(weights[1:], rows[0, 1:], out=scratch[i:])
-        moved[0] -= floor
+        moved[0] -= FLOOR
 
 
 def _geqrf(x: Array) -> Array:
@@ -177,6 +177,10 @@ class NumPyBackend(Backend):
         _reflect_in_place(lower, work)
         lower, rest = (_to_back(a).astype(x.dtype, copy=False) for a in (lower, work[p:, 1:]))
         return lower, rest
+
+    def scale_rows(self, column: Array, x: Array) -> Array:
+        across = self.across_stack(column.shape[:-2], max(x.shape[-2:]))
+        return np.multiply(column, x, order="F" if across and column.ndim == 3 else "K")
 
     def row_sums(self, x: Array) -> Array:
         if x.size > 1024 and x.flags.c_contiguous and x.shape[-1] <= 64:  # else a loop for each row

@@ -20,6 +20,9 @@ from .records import Array
 TINY = 12
 """Up to this size, arithmetic across a stack of matrices beats one LAPACK call for each."""
 
+FLOOR = 2.0**-480
+"""A length far below any that matters in float64, whose square does not underflow."""
+
 
 def batch_shape(*arrays: Array | None, core: int = 2) -> tuple[int, ...]:
     """Broadcast the shapes that lead the last `core` axes."""
@@ -109,6 +112,9 @@ class Backend:
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
 
+    def scale_rows(self, column: Array, x: Array) -> Array:
+        return column * x
+
     def row_sums(self, x: Array) -> Array:
         return self.xp.sum(x, axis=-1, keepdims=True)
 
@@ -158,15 +164,17 @@ class Backend:
         """Reflect [column | x] so that row i of `x` moves into `column`."""
         xp = self.xp
         pivot, row = column[..., i, :][..., None, :], x[..., i, :][..., None, :]
-        # Dividing by the row's size first keeps the squares from under- and overflowing.
-        # The smallest float makes the reflection of a zero row the identity.
-        pivot = pivot + xp.finfo(x.dtype).smallest_normal
-        size = pivot + xp.sum(xp.abs(row), axis=-1, keepdims=True)
-        pivot, row = pivot / size, row / size
-        norm = xp.sqrt(pivot * pivot + xp.sum(row * row, axis=-1, keepdims=True))
-        cosine, row = pivot / norm, row / norm
-        moved = cosine * column + xp.sum(x * row, axis=-1, keepdims=True)
-        return moved, x - (column + moved) / (1 + cosine) * row
+        # A floor makes the reflection of a zero row the identity.
+        if xp.finfo(x.dtype).bits == 64:
+            size, pivot = 1, pivot + FLOOR
+        else:  # the squares would under- or overflow
+            pivot = pivot + xp.finfo(x.dtype).smallest_normal
+            size = pivot + xp.sum(xp.abs(row), axis=-1, keepdims=True)
+            pivot, row = pivot / size, row / size
+        overlap = xp.sum(x * row, axis=-1, keepdims=True)
+        norm = xp.sqrt(pivot * pivot + overlap[..., i, :][..., None, :] / size)
+        moved = (pivot * column + overlap) / norm
+        return moved, x - (column + moved) / (pivot + norm) * row
 
     def solve_lower(self, lower: Array, x: Array) -> Array:
         """Return lower⁻¹ x. A zero pivot gives inf or NaN, and does not raise."""

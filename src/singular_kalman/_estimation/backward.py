@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from .._backend import Array, backend
 from .._linalg.matrices import epsilon, eye, mm, row_norms, zeros
-from .._linalg.recurrences import affine, chunks_pay, quadratic, quadratic_until
+from .._linalg.recurrences import affine, chunks_pay, quadratic, quadratic_until, respond
 from .._linalg.timelines import backwards, window
 from .forward import Run
 from .step import Factors
@@ -61,6 +61,13 @@ def smoothed_means(runs: Sequence[Run], method: str) -> list[Array]:
     z = zeros((1, final.mean.shape[-2], final.factors.L.shape[-1]), final.mean)
     for run in reversed(runs):
         f = run.factors
+        if method != "sequential" and f.L.shape[-3] == 1:
+            outputs = [(in_user_coordinates(run, f.L).mT, None)]
+            if found := respond(z, f.J, f.E.mT, run.white, outputs, reverse=True):
+                (change,), z = found
+                change += run.mean
+                means.append(change)
+                continue
         states, z = rows_backwards(z, f.J, mm(run.white, f.E.mT), run.length, method)
         if run.steps.frame is None or f.L.shape[-3] == 1:
             means.append(run.mean + mm(states, in_user_coordinates(run, f.L).mT))

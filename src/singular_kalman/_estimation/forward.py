@@ -5,19 +5,18 @@ from __future__ import annotations
 import dataclasses
 import math
 
-from .._backend import TINY, Array, Record, backend, batch_shape, memoised, namespace
+from .._backend import TINY, Array, Record, backend, batch_shape, namespace
 from .._linalg.matrices import (
     LOG_2PI,
     broadcast,
     constant,
-    in_sequence,
     indicator,
     log_determinant,
     row_sums,
     total,
     zeros,
 )
-from .._linalg.timelines import last
+from .._linalg.timelines import last, shifted
 from .._model.series import first_series
 from .._reduction.plans import Plan, Steps
 from .means import blocked_means, blocks_pay, find_conflicts, stepwise_means
@@ -38,6 +37,10 @@ class Route:
     """Whether all series have their gaps in the same places."""
     checked: bool = False
     """Whether entries may repeat each other."""
+    states: bool = True
+    """Whether each step's mean is wanted, or only the last."""
+    increments: bool = True
+    """Whether each step's log-density is wanted, or only their sum."""
 
 
 class State(Record):
@@ -56,9 +59,9 @@ class Run(Record):
 
     steps: Steps
     factors: Factors
-    before: Array
-    """The filtered mean before each step."""
-    final: Array
+    start: Array
+    mean: Array
+    """The filtered mean after each step, or None if the route does without."""
     white: Array
     log_density: Array
     """Each step's log-density, −inf at a conflict. With flat directions it lacks `white`."""
@@ -67,10 +70,9 @@ class Run(Record):
     _static = ("length",)
 
     @property
-    @memoised
-    def mean(self) -> Array:
-        """The filtered mean after each step."""
-        return in_sequence([self.before[..., 1:, :, :], self.final])
+    def before(self) -> Array:
+        """The filtered mean before each step."""
+        return shifted(self.start, self.mean)
 
 
 def opening_state(plan: Plan, y: Array, route: Route) -> State:
@@ -120,23 +122,27 @@ def mean_pass(
     """Finish a stretch whose factors are known."""
     xp, length, x = namespace(y), y.shape[-3], state.mean
     pays = route.method == "auto" and not backend(y).compiles and blocks_pay(x, f, y, length)
-    if pays or (route.method == "parallel" and length > 1):
-        before, final, white = blocked_means(x, steps, f, y, length, route.method == "parallel")
+    states, parallel = route.states or route.checked, route.method == "parallel"
+    if pays or (parallel and length > 1):
+        mean, final, white = blocked_means(x, steps, f, y, parallel, states)
     else:
-        before, final, white = stepwise_means(x, steps, f, y, length)
+        mean, final, white = stepwise_means(x, steps, f, y, length)
     used = y.shape[-1] if f.kept is None else total(f.kept)
     log_density = -log_determinant(f.S) - LOG_2PI / 2 * used
     if steps.frame is not None:
         log_density = log_density + steps.frame.log_jacobian
-    if white.shape[-2] == 1:
+    if white.shape[-2] == 1 and route.increments:
         log_density = log_density - row_sums(white * white) / 2
+    elif white.shape[-2] == 1:  # each step gets an equal share
+        squares = xp.sum(white * white, axis=(-3, -2, -1), keepdims=True)
+        log_density = log_density - squares / (2 * length)
     conflict, surprise = None, state.surprise
     if route.checked:
         surprise = xp.maximum(surprise, xp.max(xp.abs(white), axis=(-3, -2, -1), keepdims=True))
-        conflict = find_conflicts(before, steps, f, y, surprise)
+        conflict = find_conflicts(shifted(x, mean), steps, f, y, surprise)
         log_density = xp.where(row_sums(xp.abs(conflict)) > 0, constant(-math.inf, y), log_density)
     state = State(final, last(f.L), state.R, surprise)
-    return state, Run(steps, f, before, final, white, log_density, conflict, length)
+    return state, Run(steps, f, x, mean, white, log_density, conflict, length)
 
 
 def take_steps(state: State, steps: Steps, y: Array, route: Route) -> tuple[State, Run]:

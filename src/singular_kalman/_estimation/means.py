@@ -10,8 +10,8 @@ import math
 
 from .._backend import Array, batch_shape, namespace, scan
 from .._gaussians.operations import conflicts
-from .._linalg.matrices import eye, mm, pad, plus, solve_lower
-from .._linalg.recurrences import affine, chunks_pay
+from .._linalg.matrices import eye, hstack, in_sequence, mm, pad, plus, solve_lower, vstack
+from .._linalg.recurrences import affine, chunks_pay, respond
 from .._reduction.plans import Steps
 from .step import Factors
 
@@ -44,41 +44,53 @@ def gains(steps: Steps, f: Factors) -> tuple[Array, Array]:
     return _correct(eye(f.S.shape[-1], f.S), *_operands(steps, f))
 
 
-def _last_row(x: Array | None, rows: int) -> Array | None:
+def _last_row(x: Array | None, rows: int) -> Array:
     return None if x is None else pad(x, top=rows - 1)
 
 
 def stepwise_means(
     x: Array, steps: Steps, f: Factors, y: Array, length: int
 ) -> tuple[Array, Array, Array]:
-    """Return the mean before each step, the last mean, and the whitened innovations."""
+    """Return the mean after each step, the last of them, and the whitened innovations."""
 
     def step(
         x: Array, y: Array, A: Array, b: Array | None, *operands: Array
     ) -> tuple[Array, tuple[Array, Array]]:
         predicted = plus(mm(x, A.mT), b)
         white, change = _correct(y - mm(predicted, operands[0].mT), *operands)
-        return predicted + change, (x, white)
+        x = predicted + change
+        return x, (x, white)
 
     rows = x.shape[-2]
     inputs = (_last_row(y, rows), steps.A, _last_row(steps.b, rows), *_operands(steps, f))
-    final, (before, white) = scan(step, x[..., 0, :, :], inputs, length)
-    return before, final[..., None, :, :], white
+    final, (mean, white) = scan(step, x[..., 0, :, :], inputs, length)
+    return mean, final[..., None, :, :], white
 
 
 def blocked_means(
-    x: Array, steps: Steps, f: Factors, y: Array, length: int, parallel: bool
-) -> tuple[Array, Array, Array]:
-    """Compute the same as one affine recurrence, with all else in whole-series products."""
+    x: Array, steps: Steps, f: Factors, y: Array, parallel: bool, states: bool
+) -> tuple[Array | None, Array, Array]:
+    """Compute the same as one affine recurrence, with all else in whole-series products.
+
+    Without `states`, the means in between are left out.
+    """
     whiten, gain = gains(steps, f)
-    seen, rows = mm(steps.C, steps.A).mT, x.shape[-2]
+    seen, rows, length = mm(steps.C, steps.A).mT, x.shape[-2], y.shape[-3]
     y = y if steps.b is None else y - mm(steps.b, steps.C.mT)
-    load = _last_row(plus(mm(y, gain), steps.b), rows)
     M = (steps.A.mT - mm(seen, gain)).mT
+    if M.shape[-3] == 1:
+        u, into, direct = y, gain, whiten
+        if steps.b is not None:  # the offset is a further input
+            n = x.shape[-1]
+            u, into, direct = hstack([y, steps.b]), vstack([gain, eye(n, x)]), pad(whiten, bottom=n)
+        outputs = [(-mm(seen, whiten), direct), (M.mT, into)][: 1 + states]
+        if found := respond(x, M, into, _last_row(u, rows), outputs):
+            return found[0][1] if states else None, found[1], found[0][0]
+    load = _last_row(plus(mm(y, gain), steps.b), rows)
     before, final = affine(x, M, load, length, parallel or chunks_pay(M, load, length))
     v = mm(before, -seen)
     v += _last_row(y, rows)
-    return before, final, mm(v, whiten)
+    return in_sequence([before[..., 1:, :, :], final]) if states else None, final, mm(v, whiten)
 
 
 def blocks_pay(x: Array, f: Factors, y: Array, length: int) -> bool:

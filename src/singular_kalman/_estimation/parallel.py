@@ -71,7 +71,7 @@ def advance_in_parallel(
 ) -> Factors:
     """Return what `advance` does, in a number of array calls that grows like √length."""
     root = 2 ** (length.bit_length() // 2)
-    width = max(root // 2, min(64, root))  # wide enough to forget the start
+    width = max(root // 4, min(64, root))  # wide enough to forget the start
     count, ops = -(-length // width), backend(L)
     if count < 2 or L.shape[-1] == 0:
         return advance(L, G, N, observed, length, smoothing)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -38,6 +39,10 @@ def run_route(
     def follow(masked: bool, checked: bool) -> Solution:
         chosen = make_plan(t) if reduced and (masked or checked) else plan
         route = Route(method, task == "smooth", masked, gaps is Gaps.SHARED, checked)
+        if not backend(y).compiles:  # a compiler drops what is unused by itself
+            route = dataclasses.replace(
+                route, states=task != "likelihood", increments=task == "filter"
+            )
         if task == "gradient":
             return adjoint.gradient(chosen, runs(chosen, y, route), method, t)
         return _TASKS[task](chosen, runs(chosen, y, route), method)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._backend import Array, backend, known, leaves, namespace, tree_map, with_leaves
-from .._linalg.timelines import expand, last, merge, split, window
+from .._linalg.timelines import expand, merge, split, window
 from .._reduction.plans import Plan, Steps
 from .forward import (
     Route,
@@ -80,6 +80,7 @@ def _adaptive(state: State, rest: Steps, y: Array, route: Route) -> Iterator[tup
         frozen: Factors | None = None
         while t < stop:
             length = _slab_length(state, rest, frozen is not None)
+            length *= 4 if route.states else 1  # they outweigh a stretch's work space anyway
             if frozen is None:  # each try is as long as all before it, or longer still
                 wanted = max(32, (t - start) * (1 if t - start < 256 else 4))
                 length = 2 ** (min(length, wanted).bit_length() - 1)
@@ -130,7 +131,7 @@ def _compiled(state: State, rest: Steps, y: Array, route: Route, template: Facto
             ops.shortcut(settled & whole, repeat, compute) if freezes else compute()
         )
         state, run = mean_pass(state._replace(R=R), steps, f, y, observed, route)
-        layout[:] = [run._replace(steps=None, final=run.mean)]
+        layout[:] = [run._replace(steps=None, start=None)]
         return (state, frozen, settled), tuple(map(fold, leaves(layout[0])))
 
     inputs = tree_map(fold, split((y, rest.b, rest.d), width))
@@ -138,7 +139,7 @@ def _compiled(state: State, rest: Steps, y: Array, route: Route, template: Facto
     shapes = [x.shape[-2:] for x in leaves(layout[0])]
     unfolded = [xp.reshape(x, (*x.shape[:-1], *s)) for x, s in zip(outputs, shapes, strict=True)]
     run: Run = merge(with_leaves(layout[0], unfolded), T)
-    return run._replace(steps=rest, final=last(run.final), length=T)
+    return run._replace(steps=rest, start=state.mean, length=T)
 
 
 def stretches(state: State, rest: Steps, y: Array, route: Route) -> Iterator[tuple[State, Run]]:

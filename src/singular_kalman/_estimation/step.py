@@ -61,8 +61,9 @@ def factorise(
     if kept is not None:
         m = kept.shape[-2]
         absent = pad(1 - kept, bottom=k)
-        x = hstack([N[..., :m], x]) * (1 - absent)
-        N = hstack([absent * eye(m + k, N, m), N[..., m:]])
+        present = 1 - absent
+        x = hstack([ops.scale_rows(absent, eye(m + k, N, m)), ops.scale_rows(present, x)])
+        N = ops.scale_rows(present, N)
     if smoothing:
         x = vstack([x, eye(k, x, x.shape[-1], x.shape[-1] - k)])
         N = vstack([N, zeros((k, N.shape[-1]), N)])

@@ -7,11 +7,12 @@ time axis of length 1.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 from .._backend import Array, backend, batch_shape, known, namespace, scan
-from .matrices import broadcast, compress, epsilon, eye, hstack, in_sequence, mm, vstack, zeros
+from .blocks import Blocks, Output
+from .matrices import broadcast, compress, epsilon, eye, in_sequence, mm, zeros
 from .timelines import expand, last, merge, split, window
 
 Move: TypeAlias = Callable[[Array, Array, Array], Array]
@@ -62,37 +63,21 @@ def _in_chunks(
     """
     compiles = backend(load).compiles
     width = max(2, round(length ** (1 / (depth + 1)))) if compiles else 8
-    if depth == 0 or (length <= 8 and not compiles):
+    toeplitz = move is move_rows and matrix.shape[-3] == 1 and not compiles
+    if depth == 0 or (length <= (40 if toeplitz else 8) and not compiles):
         return stepwise(move, start, matrix, load, length)[0], length
-    if move is move_rows and matrix.shape[-3] == 1 and not compiles:
-        return _in_blocks(start, matrix, load, length)
+    if toeplitz:
+        identity = eye(matrix.shape[-1], load)
+        blocks = Blocks(matrix, identity, expand(load, length))
+        loads = blocks.loads()
+        starts, _ = _in_chunks(move, start, blocks.leap, loads, loads.shape[-3])
+        return blocks.read(starts, [(identity, None)])[0], blocks.width
     matrices, loads = split((matrix, load), width)
     origin = zeros(start.shape[-2:], start)
     summary = scan(lambda x, *now: (move(x, *now), ()), origin, (matrices, loads), width)[0]
     product, count = _product(matrices, width), -(-length // width)
     starts, _ = _in_chunks(move, start, product, summary, count, depth - compiles)
     return merge(stepwise(move, starts[..., None, :, :], matrices, loads, width)[0], length), width
-
-
-def _in_blocks(start: Array, matrix: Array, load: Array, length: int) -> tuple[Array, int]:
-    """Do the same for rows and a constant matrix, where a chunk is one Toeplitz product."""
-    xp, n = namespace(load), matrix.shape[-1]
-    width = 8 if n <= 6 else 4 if n <= 32 else 2
-    powers = [eye(n, load), matrix.mT]
-    while len(powers) <= width:
-        powers.append(mm(powers[-1], matrix.mT))
-    # Block i of `rows[j]` takes a chunk's load j − 1, or its start if j = 0, to its state i.
-    band = hstack([zeros((n, width * n), load), *powers])
-    rows = [band[..., (width - j) * n : (2 * width + 1 - j) * n] for j in range(width + 1)]
-    from_start, from_loads = rows[0], vstack(rows[1:])
-    loads = xp.moveaxis(split(expand(load, length), width), -3, -2)
-    loads = xp.reshape(loads, (*loads.shape[:-2], width * n))
-    summary = mm(loads, from_loads[..., -n:])
-    starts, _ = _in_chunks(move_rows, start, powers[-1].mT, summary, summary.shape[-3])
-    states = mm(starts, from_start[..., :-n])
-    states += mm(loads, from_loads[..., :-n])
-    states = xp.moveaxis(xp.reshape(states, (*states.shape[:-1], width, n)), -2, -3)
-    return merge(states, length), width
 
 
 def chunks_pay(matrix: Array, load: Array, length: int) -> bool:
@@ -117,7 +102,9 @@ def affine(
         return stepwise(move_rows, start, matrix, load, length)
     ops, xp = backend(load), namespace(load)
     before, width = _in_chunks(move_rows, start, matrix, load, length)
-    joined = before[..., width::width, :, :] if width < length else before[..., :0, :, :]
+    if width >= length:
+        return before, move_rows(*last((before, matrix, load)))
+    joined = before[..., width::width, :, :]
     ends = slice(width - 1, length - 1, width)
     reached = move_rows(
         *(x if x.shape[-3] == 1 else x[..., ends, :, :] for x in (before, matrix, load))
@@ -131,6 +118,41 @@ def affine(
         lambda: stepwise(move_rows, start, matrix, load, length),
     )
     return result
+
+
+def respond(
+    start: Array,
+    matrix: Array,
+    into: Array,
+    u: Array,
+    outputs: Sequence[Output],
+    reverse: bool = False,
+) -> tuple[list[Array], Array] | None:
+    """Return the outputs and the final state of a constant system; see `Blocks`.
+
+    Returns None where that does not pay, or where the matrix's powers would magnify the
+    rounding of the states far more than single steps do.
+    """
+    ops, xp, length = backend(u), namespace(u), u.shape[-3]
+    constant = math.prod(batch_shape(matrix, into)) == 1 and matrix.shape[-1] > 0
+    if not (constant and chunks_pay(matrix, u, length) and ops.readable(u)):
+        return None
+    blocks = Blocks(matrix, into, u, reverse)
+    loads = blocks.loads()
+    count = loads.shape[-3]
+    starts, _ = affine(start, blocks.leap, loads, count, math.prod(loads.shape) < 512 * count)
+    x, load = (_typical(a) for a in (starts, u))
+    terms = x + mm(x, xp.abs(matrix.mT)) + mm(load, xp.abs(into))
+    reach = xp.max(xp.abs(in_sequence([blocks.powers, blocks.leap.mT])), axis=-3, keepdims=True)
+    if not known(mm(x, reach) / 64 - terms <= 0):
+        return None
+    return blocks.read(starts, outputs), blocks.final(starts)
+
+
+def _typical(x: Array) -> Array:
+    """Return each entry's largest size at a few steps."""
+    xp = namespace(x)
+    return xp.max(xp.abs(x[..., :: max(1, x.shape[-3] // 3), :, :]), axis=-3, keepdims=True)
 
 
 def quadratic(

@@ -1,0 +1,84 @@
+"""The package from outside: its public names, what importing it loads, and its layers."""
+
+import ast
+import inspect
+import pathlib
+import subprocess
+import sys
+
+import singular_kalman as sk
+
+SOURCE = pathlib.Path(sk.__file__).parent
+LAYERS = [
+    {"_backend", "_extras"},
+    {"_linalg"},
+    {"_gaussians"},
+    {"_model"},
+    {"_reduction"},
+    {"_estimation"},
+    {"_results"},
+    {"_distributed"},
+    {"_estimators"},
+    {"_fitting", "_stream", "_statsmodels", "parts", "plot"},
+    {"__init__"},
+]
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def describe(name, thing):
+    if inspect.ismodule(thing):
+        for member in thing.__all__:
+            yield from describe(f"{name}.{member}", getattr(thing, member))
+    elif inspect.isclass(thing):
+        yield name + (signature(thing.__init__) if "__init__" in vars(thing) else "")
+        for member in sorted({*dir(thing), *thing._fields}):
+            value = getattr(thing, member, None)
+            if not member.startswith("_"):
+                yield f"{name}.{member}" + (signature(value) if callable(value) else "")
+    else:
+        yield name + signature(thing)
+
+
+def test_the_public_names_and_signatures():
+    """Programs depend on each line of this list: add to it, and never change or remove one."""
+    promised = pathlib.Path(__file__).with_name("public_api.txt").read_text().splitlines()
+    assert list(describe("sk", sk)) == promised
+
+
+def test_importing_loads_no_optional_library():
+    optional = {"jax", "torch", "cupy", "pandas", "matplotlib", "dask", "tqdm", "statsmodels"}
+    code = "import sys, singular_kalman; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert "singular_kalman" in loaded.split()
+    assert not optional & set(loaded.split())
+
+
+def imports(path):
+    """Yield the modules that a source file imports, those of the package with a leading dot."""
+    package = path.relative_to(SOURCE).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            yield node.module
+        elif isinstance(node, ast.ImportFrom):
+            parent = package[: len(package) + 1 - node.level]
+            yield "." + ".".join([*parent, node.module or node.names[0].name])
+
+
+def test_imports_go_one_way_and_frameworks_stay_in_the_adapter():
+    rank = {name: i for i, layer in enumerate(LAYERS) for name in layer}
+    frameworks = ("jax", "torch", "cupy", "scipy.linalg", "array_api_compat")
+    for path in SOURCE.rglob("*.py"):
+        own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
+        for module in imports(path):
+            if module.startswith("."):
+                other = module.split(".")[1]
+                assert other == own or rank[other] < rank[own], (path, module)
+            else:
+                assert own == "_backend" or not module.startswith(frameworks), (path, module)
