@@ -60,7 +60,7 @@ def oldest(session: nox.Session) -> None:
     project = tomllib.loads(pathlib.Path("pyproject.toml").read_text())["project"]
     extras = [
         project["optional-dependencies"][name]
-        for name in ("pandas", "plot", "progress", "dask", "examples")
+        for name in ("pandas", "plot", "progress", "dask", "examples", "test")
     ]
     bounds = [
         x.replace(">=", "==")

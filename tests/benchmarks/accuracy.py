@@ -15,7 +15,7 @@ from support.exact import exact_answers
 import singular_kalman as sk
 
 from . import peers
-from .report import header, row
+from .report import header, row, run_tables
 from .workloads import ours
 
 JITTERS = (0, 1e-16, 1e-13, 1e-10, 1e-8, 1e-6)
@@ -68,7 +68,7 @@ def error(pair, exact, unit):
     return np.nan_to_num(np.max(errors), nan=np.inf, posinf=np.inf)
 
 
-def main():
+def beside_the_peers():
     load("jax")
     libraries = {
         "statsmodels": lambda case: peers.statsmodels(case, tolerances=(1e-19, 0)),
@@ -100,6 +100,28 @@ def main():
         )
 
 
+def single_precision():
+    """Compare float32 with float64 on PyTorch, which computes every step in float32."""
+    level = plain_case([[1]], [[1]], [[1]], [[1]]).simulated(1000)
+    chosen = {
+        "stable model, 100,000 steps": random_case(4, 1, 1, T=100_000),
+        "local level, prior variance 1e8": level.but(L0=np.array([[1e4]])),
+        "4 states, prior variance 1e8": random_case(4, 1, 1, T=1000).but(L0=1e4 * np.eye(4)),
+        "local level, data near 1e5": level.but(m0=level.m0 + 1e5, y=level.y + 1e5),
+    }
+    header("float32 against float64", "log-likelihood a step", "means", "standard deviations")
+    for name, case in chosen.items():
+        single = sk.smooth(*case.ready(load("torch"), dtype=np.float32))
+        double = sk.smooth(case.model(), case.y)
+        unit = double.std.max(axis=0)
+        errors = [
+            abs(float(single.log_likelihood) - double.log_likelihood) / len(case.y),
+            np.abs((single.mean.numpy() - double.mean) / unit).max(),
+            np.abs((single.std.numpy() - double.std) / unit).max(),
+        ]
+        row(name, *(f"{np.log10(e):.1f}" for e in errors))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main()
+    run_tables(single_precision, beside_the_peers)

@@ -11,7 +11,7 @@ from support.cases import real_series
 import singular_kalman as sk
 from singular_kalman import parts
 
-from .report import best_times, header, row
+from .report import best_times, header, row, run_tables
 from .workloads import WORKLOADS
 
 
@@ -80,5 +80,4 @@ def fits():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    fits()
-    gradients()
+    run_tables(fits, gradients)

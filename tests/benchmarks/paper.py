@@ -1,7 +1,5 @@
 """The two tables of Krämer and Tronarp's paper: Hilbert matrices, and the gain from reducing."""
 
-import sys
-
 import mpmath
 import numpy as np
 import scipy.linalg
@@ -11,7 +9,7 @@ import singular_kalman as sk
 from singular_kalman._model.terms import terms
 from singular_kalman._reduction.plans import make_plan
 
-from .report import best_times, header, row
+from .report import best_times, header, row, run_tables
 from .workloads import Workload
 
 
@@ -97,6 +95,4 @@ def runtime():
 
 
 if __name__ == "__main__":
-    for table in (hilbert, runtime):
-        if table.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            table()
+    run_tables(hilbert, runtime)

@@ -1,5 +1,6 @@
 """Timing, and printing Markdown tables."""
 
+import sys
 import time
 
 
@@ -25,6 +26,13 @@ def best_times(*functions, rounds=5, budget=1.5, warm=False):
 def figure(x):
     """Round to two or three significant digits."""
     return f"{x:,.0f}" if x >= 100 else f"{x:.3g}" if x >= 10 else f"{x:.2g}"
+
+
+def run_tables(*tables):
+    """Print the tables that the command line names, or else all."""
+    for table in tables:
+        if table.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            table()
 
 
 def header(*names):

@@ -1,4 +1,4 @@
-"""How time and memory grow with the series and with the number of sensors, on NumPy."""
+"""How time and memory grow with the series and with the number of sensors."""
 
 import dataclasses
 import functools
@@ -8,7 +8,7 @@ import numpy as np
 
 import singular_kalman as sk
 
-from .report import best_times, header, row
+from .report import best_times, header, row, run_tables
 from .workloads import WORKLOADS, Workload, ours
 
 
@@ -57,7 +57,14 @@ def many_sensors():
         row(m, *cells)
 
 
+def compile_times():
+    header("first call under `jax.jit`, s", "likelihood", "smoothing")
+    for T in (200, 200_000):
+        cells = []
+        for call in ours(Workload(T, (0, 0)).case(), "jax"):
+            cells += best_times(call, rounds=1, budget=0, warm=True)
+        row(f"T = {T:,}", *cells)
+
+
 if __name__ == "__main__":
-    million_steps()
-    many_sensors()
-    ten_times_longer()
+    run_tables(million_steps, many_sensors, ten_times_longer, compile_times)

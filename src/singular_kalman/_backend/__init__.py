@@ -129,7 +129,7 @@ def scan(
 
 def tracked(tree: Any) -> bool:
     """Tell whether any array of `tree` is traced or may be differentiated."""
-    return any(backend(x).tracked(x) for x in leaves(tree))
+    return any(backend(x).tracked(x) for x in leaves(tree) if type(x) is not np.ndarray)
 
 
 def detach(tree: T) -> T:

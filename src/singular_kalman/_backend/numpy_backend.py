@@ -133,10 +133,10 @@ class NumPyBackend(Backend):
         return _innermost(x) if self.across_stack(x.shape[:-2], max(x.shape[-2:])) else x
 
     def matmul(self, a: Array, b: Array) -> Array:
+        if a.size * b.size <= 4096:  # no choice of kernel could repay the time to make it
+            return a @ b
         if a.ndim == 2 == b.ndim:
             return _gemm(a, b)
-        if not (a.size and b.size):
-            return a @ b
         rows, (inner, columns) = a.shape[-2], b.shape[-2:]
         if b.size == inner * columns:
             shape = (*(1,) * (b.ndim - a.ndim), *a.shape[:-2])

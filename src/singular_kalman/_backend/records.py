@@ -77,11 +77,16 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
 
 def leaves(tree: Any) -> list[Array]:
     """List the arrays of `tree`, in the order in which `tree_map` visits them."""
-    if isinstance(tree, Record):
-        tree = tuple(getattr(tree, name) for name in tree._fields if name not in tree._static)
-    if isinstance(tree, tuple):
-        return [leaf for branch in tree if branch is not None for leaf in leaves(branch)]
-    return [] if tree is None else [tree]
+    found, waiting = [], [tree]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, Record):
+            waiting += [getattr(node, name) for name in node._fields if name not in node._static]
+        elif isinstance(node, tuple):
+            waiting += node
+        elif node is not None:
+            found.append(node)
+    return found[::-1]
 
 
 def with_leaves(tree: Any, arrays: Any) -> Any:

@@ -51,7 +51,7 @@ def _climb(
     options = {
         "maxiter": limit,
         "ftol": 1e4 * objective.eps if objective.eps < 1e-10 else objective.eps,
-        "gtol": 1e-4 / size**0.5,
+        "gtol": 5e-4 / size**0.5,
         "maxcor": 30,
     }
     result = minimize(
@@ -80,6 +80,8 @@ def maximise(
     The test is the gain that a Newton step predicts, which no choice of units affects.
     """
     iterations, rounds, (low, high) = 0, 0, objective.bounds.T
+    # A small start such as 0.1 says little about scale, unless the likelihood is steep there.
+    scale = np.clip(size / np.maximum(np.abs(point.slope), size), scale, 10 * scale)
     while True:
         before, rounds = point.value, rounds + 1
         point, used = _climb(objective, point, scale, size, max(1, limit - iterations))

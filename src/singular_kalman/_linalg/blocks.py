@@ -7,6 +7,7 @@ effect of its first state, and the states in between are never formed.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -29,6 +30,8 @@ class Blocks:
     def __init__(self, matrix: Array, into: Array, u: Array, reverse: bool = False) -> None:
         (self.length, _, p), n = u.shape[-3:], matrix.shape[-1]
         width = 8 if p <= 6 else 4 if p <= 32 else 2
+        if 80 * width < self.length and math.prod(u.shape) * width * p <= 2**21:
+            width *= 2  # twice the arithmetic costs less than a further level of calls
         self.width, self.reverse, self.filler = width, reverse, -self.length % width
         powers = [eye(n, u)[None, ...], matrix.mT]
         while len(powers) <= width:

@@ -44,8 +44,8 @@ def signs(x: Array) -> Array:
 
 def compress(*factors: Array) -> Array:
     """Return a square triangular factor of Σ f fᵀ, by the fastest kernel for the size."""
-    x = hstack(factors)
-    return backend(x).lq_update(zeros((x.shape[-2], x.shape[-2]), x), x)[0]
+    x, ops = hstack(factors), backend(factors[0])
+    return ops.lq_update(ops.zeros((x.shape[-2], x.shape[-2]), x), x)[0]
 
 
 def solve_lower(lower: Array, x: Array) -> Array:
@@ -90,8 +90,10 @@ def broadcast(x: Array, batch: tuple[int, ...], core: int = 2) -> Array:
 def _join(blocks: Sequence[Array], axis: int, core: int) -> Array:
     if len(blocks) == 1:
         return blocks[0]
-    batch = batch_shape(*blocks, core=core)
-    return namespace(blocks[0]).concat([broadcast(x, batch, core) for x in blocks], axis=axis)
+    if len({x.shape[:-core] for x in blocks}) > 1:
+        batch = batch_shape(*blocks, core=core)
+        blocks = [broadcast(x, batch, core) for x in blocks]
+    return namespace(blocks[0]).concat(blocks, axis=axis)
 
 
 def hstack(blocks: Sequence[Array]) -> Array:

@@ -64,7 +64,7 @@ def _in_chunks(
     compiles = backend(load).compiles
     width = max(2, round(length ** (1 / (depth + 1)))) if compiles else 8
     toeplitz = move is move_rows and matrix.shape[-3] == 1 and not compiles
-    if depth == 0 or (length <= (40 if toeplitz else 8) and not compiles):
+    if depth == 0 or (length <= (80 if toeplitz else 8) and not compiles):
         return stepwise(move, start, matrix, load, length)[0], length
     if toeplitz:
         identity = eye(matrix.shape[-1], load)
@@ -87,7 +87,7 @@ def chunks_pay(matrix: Array, load: Array, length: int) -> bool:
     if matrix.shape[-3] > 1:
         work += math.prod(matrix.shape[:-3]) * size**3 // 8
     shared = math.prod(matrix.shape[:-2]) == 1
-    return not backend(load).compiles and length >= 24 and (shared or work <= 1024)
+    return not backend(load).compiles and length >= 96 and (shared or work <= 1024)
 
 
 def affine(
@@ -135,7 +135,7 @@ def respond(
     """
     ops, xp, length = backend(u), namespace(u), u.shape[-3]
     constant = math.prod(batch_shape(matrix, into)) == 1 and matrix.shape[-1] > 0
-    if not (constant and chunks_pay(matrix, u, length) and ops.readable(u)):
+    if not (constant and length >= 24 and not ops.compiles and ops.readable(u)):
         return None
     blocks = Blocks(matrix, into, u, reverse)
     loads = blocks.loads()

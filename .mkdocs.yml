@@ -1,0 +1,59 @@
+site_name: singular-kalman
+site_description: Kalman filtering, smoothing and likelihoods with exact observations
+site_dir: build/manual
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            # Shapes stand where the style expects types, and not every argument needs a line.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Start: index.md
+  - Guide:
+      - models.md
+      - parts.md
+      - estimating.md
+      - streams.md
+      - fitting.md
+      - derivatives.md
+      - plots.md
+      - backends.md
+      - examples.md
+  - Reference:
+      - accuracy.md
+      - speed.md
+      - limits.md
+      - migrating.md
+      - api.md
+  - Maintainers:
+      - layout.md
+      - method.md
+      - adding-a-backend.md
