@@ -93,7 +93,7 @@ import jax, numpy as np, singular_kalman as sk
 from support.cases import random_case
 from support.backends import load
 
-be, case = load("jax"), random_case()
+be, case = load("jax"), random_case(flat=1).with_gaps()
 y = np.stack([case.y * k for k in range(4)])
 expected = sk.smooth(case.model(), y)
 for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):

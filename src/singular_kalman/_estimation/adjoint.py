@@ -33,7 +33,7 @@ from .._linalg.matrices import (
     total,
     zeros,
 )
-from .._linalg.timelines import expand, last, shifted, time_sum, window
+from .._linalg.timelines import expand, last, shifted, time_into_rows, time_sum, window
 from .._model.terms import Terms
 from .._reduction.plans import Plan
 from .backward import factors_backwards, in_user_coordinates, rows_backwards
@@ -45,8 +45,7 @@ from .solution import Solution, score, with_repeats
 def _outer(a: Array, b: Array, summed: bool) -> Array:
     """Return Σ aᵀb over the rows, and over time as well if `summed`."""
     if summed and a.shape[-3] > 1:
-        xp, rows = namespace(a), a.shape[-3] * a.shape[-2]
-        a, b = (xp.reshape(x, (*x.shape[:-3], 1, rows, x.shape[-1])) for x in (a, b))
+        a, b = time_into_rows(a), time_into_rows(b)
     return mm(a.mT, b)
 
 

@@ -22,6 +22,7 @@ from .._linalg.matrices import (
     total,
     vstack,
 )
+from .._linalg.timelines import time_into_rows
 from .._reduction.scales import Scales
 
 
@@ -48,9 +49,7 @@ def log_jacobian(scales: Scales) -> Array:
 
 def add_evidence(triangle: Array, white: Array) -> Array:
     """Take in the whitened innovations of a whole stretch."""
-    xp, (length, rows, m) = namespace(white), white.shape[-3:]
-    columns = xp.reshape(white.mT, (*white.shape[:-3], 1, length * m, rows)).mT
-    return lq(hstack([triangle, columns]))
+    return lq(hstack([triangle, time_into_rows(white.mT).mT]))
 
 
 def solve_coefficients(triangle: Array) -> Coefficients:

@@ -17,7 +17,7 @@ from .._linalg.matrices import (
     zeros,
 )
 from .._linalg.timelines import last, shifted
-from .._model.series import first_series
+from .._model.series import in_any_series
 from .._reduction.plans import Plan, Steps
 from .means import blocked_means, blocks_pay, find_conflicts, stepwise_means
 from .parallel import advance_in_parallel
@@ -93,7 +93,7 @@ def observe(y: Array, steps: Steps, route: Route) -> tuple[Array, Array | None]:
     xp, observed = namespace(y), None
     if route.masked:
         missing = xp.isnan(y)
-        observed = indicator(~(first_series(missing, 3) if route.shared else missing), y)
+        observed = indicator(~(in_any_series(missing, 3) if route.shared else missing), y)
         y = xp.where(missing, constant(0.0, y), y)
     return (y if steps.d is None else y - steps.d), observed
 

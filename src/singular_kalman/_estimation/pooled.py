@@ -13,7 +13,7 @@ from .._backend import (
 )
 from .._linalg.matrices import in_sequence
 from .._linalg.timelines import expand, time_sum, window
-from .._model.series import Gaps, first_series
+from .._model.series import Gaps, in_any_series
 from .._model.terms import Terms
 from .._reduction.plans import make_plan
 from .._reduction.pooling import Pool, restore_entries, summarise
@@ -33,7 +33,9 @@ def run_pooled(t: Terms, y: Array, pool: Pool, task: str, method: str, gaps: Gap
         data = y[..., start:stop, :, :]
         observed = None
         if gaps is not Gaps.NONE:
-            observed = ~xp.isnan(first_series(data, 3) if gaps is Gaps.SHARED else data)
+            observed = ~(
+                in_any_series(xp.isnan(data), 3) if gaps is Gaps.SHARED else xp.isnan(data)
+            )
         seen = window((t.C, t.d, t.sensor), start, stop)
         parts.append(
             summarise(t._replace(C=seen[0], d=seen[1], sensor=seen[2]), data, observed, pool=pool)

@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 from .._backend import Array, backend, namespace
 from .matrices import eye, hstack, in_sequence, mm, vstack, zeros
-from .timelines import backwards, expand, last, merge, split
+from .timelines import backwards, expand, last, merge, split, time_into_rows
 
 Output: TypeAlias = "tuple[Array, Array | None]"
 
@@ -51,7 +51,7 @@ class Blocks:
         carried = self._in_order(backwards(self.carried[..., :steps, :, :]))
         size, whole = steps * carried.shape[-2], inputs.shape[-1]
         used = inputs[..., whole - size :] if self.reverse else inputs[..., :size]
-        return mm(used, _side_by_side(carried.mT).mT[..., None, :, :])
+        return mm(used, time_into_rows(carried))
 
     def loads(self) -> Array:
         """Return the loads of the recurrence of the blocks' first states, by the matrix `leap`."""
@@ -77,7 +77,7 @@ class Blocks:
         lags = [max(0, sign * (j - i) + 1) for i in range(w) for j in range(w)]
         grid = xp.take(effects, xp.asarray(lags, device=ops.device(H)), axis=effects.ndim - 3)
         rows = _side_by_side(ops.regroup(grid, (*grid.shape[:-3], w, w)))
-        from_inputs = xp.reshape(rows, (*rows.shape[:-3], 1, w * rows.shape[-2], rows.shape[-1]))
+        from_inputs = time_into_rows(rows)
         from_start = _side_by_side(self._in_order(mm(self.powers, H)))[..., None, :, :]
         out = mm(known, vstack([from_start, from_inputs]))
         out = xp.moveaxis(xp.reshape(out, (*out.shape[:-1], w, H.shape[-1])), -2, -3)

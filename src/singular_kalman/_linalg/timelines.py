@@ -37,6 +37,12 @@ def time_sum(x: Array, length: int) -> Array:
     return x * length if x.shape[-3] == 1 else namespace(x).sum(x, axis=-3, keepdims=True)
 
 
+def time_into_rows(x: Array) -> Array:
+    """Stack the matrices of all steps into one tall matrix, keeping a time axis."""
+    *batch, length, rows, columns = x.shape
+    return namespace(x).reshape(x, (*batch, length * rows, columns))[..., None, :, :]
+
+
 def split(tree: Any, width: int) -> Any:
     """Cut time into chunks, (..., T, r, c) → (..., chunks, width, r, c).
 

@@ -63,9 +63,10 @@ def as_series(y: Array, model: Model) -> Array:
     raise ValueError(f"y must have shape (..., T, {m}), but got {shape}. {remedy}")
 
 
-def first_series(x: Array, core: int) -> Array:
-    """Keep the first series of a batch, and the batch axes with length 1."""
-    return x[(slice(0, 1),) * (x.ndim - core) + (...,)]
+def in_any_series(condition: Array, core: int) -> Array:
+    """Join a condition over the batch axes, which stay with length 1."""
+    axes = tuple(range(condition.ndim - core))
+    return namespace(condition).any(condition, axis=axes, keepdims=True) if axes else condition
 
 
 @compiled
@@ -86,7 +87,7 @@ def find_gaps(y: Array, gaps: bool) -> Gaps:
     require_no_infinity(y)
     if not gaps:
         raise ValueError("gaps=False promises that y has no NaN, but it has. Leave gaps=False out.")
-    if math.prod(y.shape[:-2]) == 1 or known(xp.isnan(y) == xp.isnan(first_series(y, 2))):
+    if math.prod(y.shape[:-2]) == 1 or known(xp.isnan(y) == in_any_series(xp.isnan(y), 2)):
         return Gaps.SHARED
     return Gaps.OWN
 
