@@ -73,6 +73,21 @@ def test_the_compiled_program_does_not_grow_with_the_series(be):
 
 
 @JAX
+def test_large_stacks_reach_lapack_in_small_batches(be):
+    """Two large batches at once deadlock jaxlib's thread pool on a machine with few cores."""
+    import jax
+
+    roots = np.random.default_rng(0).normal(size=(3, 67, 4, 4))
+    covs = roots @ roots.mT
+    factor = jax.jit(lambda cov: sk.Conditional(cov, cov=cov).factor)
+    found = be.numpy(factor(be.array(covs)))
+    be.close(found @ found.mT, covs)
+    calls = [x for x in factor.lower(be.array(covs)).as_text().splitlines() if "@lapack" in x]
+    assert all("tensor<64x4x4xf64>" in call for call in calls)
+    assert calls or jax.default_backend() != "cpu"
+
+
+@JAX
 def test_a_stream_is_the_carry_of_a_scan(be):
     import jax
 

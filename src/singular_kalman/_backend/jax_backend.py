@@ -92,6 +92,31 @@ def _adjoint_jvp(rules: Any, primals: Any, tangents: Any) -> Any:
 _adjoint.defjvp(_adjoint_jvp, symbolic_zeros=True)
 
 
+def _in_small_batches(routine: Callable[..., Any], *stacks: Array) -> Any:
+    """Apply a LAPACK routine to stacks of one batch shape, a few matrices at a time.
+
+    On a CPU, jaxlib 0.10 shares a large batch out to its thread pool and blocks a thread of
+    that pool to wait. With few cores, two such calls at once never return. A small batch is
+    not shared out. With several devices the batch may be sharded, and must stay whole.
+    """
+    batch, (rows, columns) = stacks[-1].shape[:-2], stacks[-1].shape[-2:]
+    size = max(1, 4096 // max(rows, columns, 1) ** 3)
+    if math.prod(batch) <= size or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return routine(*stacks)
+    count = -(-math.prod(batch) // size)
+
+    def cut(x: Array) -> Array:  # the last matrix fills the last batch
+        x = x.reshape(math.prod(batch), *x.shape[-2:])
+        filler = jnp.broadcast_to(x[-1], (count * size - len(x), *x.shape[1:]))
+        return jnp.concat([x, filler]).reshape(count, size, *x.shape[1:])
+
+    def join(x: Array) -> Array:
+        core = x.shape[2:]
+        return x.reshape(count * size, *core)[: math.prod(batch)].reshape(*batch, *core)
+
+    return jax.tree.map(join, lax.map(lambda xs: routine(*xs), tuple(map(cut, stacks))))
+
+
 class JaxBackend(Backend):
     compiles = True
 
@@ -132,8 +157,11 @@ class JaxBackend(Backend):
             return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)  # fuses with its neighbours
         return jnp.matmul(a, b, precision="highest")
 
+    def decompose(self, name: str, x: Array, **options: Any) -> Any:
+        return _in_small_batches(functools.partial(getattr(jnp.linalg, name), **options), x)
+
     def qr_triangle(self, x: Array) -> Array:
-        return jnp.linalg.qr(x, mode="r")
+        return self.decompose("qr", x, mode="r")
 
     def across_stack(self, batch: tuple[int, ...], size: int) -> bool:
         return size <= TINY
@@ -153,7 +181,8 @@ class JaxBackend(Backend):
             return super().solve_lower(lower, x)
         batch = batch_shape(lower, x)
         lower, x = (jnp.broadcast_to(a, (*batch, *a.shape[-2:])) for a in (lower, x))
-        return lax.linalg.triangular_solve(lower, x, left_side=True, lower=True)
+        solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+        return _in_small_batches(solve, lower, x)
 
     def call(self, function: Any, args: tuple[Any, ...], static: Any, like: Array) -> Any:
         return _jitted(function, tuple(static.items()))(*args)

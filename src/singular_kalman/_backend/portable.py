@@ -118,6 +118,10 @@ class Backend:
     def row_sums(self, x: Array) -> Array:
         return self.xp.sum(x, axis=-1, keepdims=True)
 
+    def decompose(self, name: str, x: Array, **options: Any) -> Any:
+        """Apply one of the decompositions in `xp.linalg`."""
+        return getattr(self.xp.linalg, name)(x, **options)
+
     def qr_triangle(self, x: Array) -> Array:
         """Return R of the reduced QR decomposition."""
         return self.xp.linalg.qr(x)[1]
@@ -187,7 +191,7 @@ class Backend:
 
     def cholesky(self, x: Array) -> Array:
         """Return the lower Cholesky factor. Frameworks with autodiff give NaN on failure."""
-        return self.xp.linalg.cholesky(x)
+        return self.decompose("cholesky", x)
 
     def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
         return self.xp.zeros(shape, dtype=like.dtype, device=self.device(like))

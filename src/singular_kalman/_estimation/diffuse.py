@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from .._backend import Array, Record, namespace
 from .._linalg.matrices import (
+    decompose,
     diagonal_matrix,
     epsilon,
     hstack,
@@ -57,7 +58,7 @@ def solve_coefficients(triangle: Array) -> Coefficients:
     xp, d = namespace(triangle), triangle.shape[-1] - 1
     block, data = triangle[..., :d, :d], triangle[..., d:, :]
     finite = xp.isfinite(total(block))
-    U, values, Vt = xp.linalg.svd(xp.where(finite, block, xp.zeros_like(block)))
+    U, values, Vt = decompose("svd", xp.where(finite, block, xp.zeros_like(block)))
     pinned = indicator(values > epsilon(block) ** 0.6, block)[..., None]
     values = or_one(values[..., None] * pinned)
     projected = mm(Vt, data[..., :d].mT)

@@ -11,6 +11,7 @@ from .._gaussians.conventional import condition
 from .._linalg.matrices import (
     LOG_2PI,
     constant,
+    decompose,
     diagonal_matrix,
     epsilon,
     eye,
@@ -51,7 +52,7 @@ def _coefficients(evidence: Array) -> tuple[Array, Array, Array]:
     xp, d = namespace(evidence), evidence.shape[-1] - 1
     information, data = evidence[..., :d, :d], evidence[..., d:, :d]
     fixed = detach(information)
-    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(fixed), fixed, xp.zeros_like(fixed)))
+    values, vectors = decompose("eigh", xp.where(xp.isfinite(fixed), fixed, xp.zeros_like(fixed)))
     guess = gram(vectors * indicator(values < epsilon(fixed) ** 0.85, fixed)[..., None, :])
     # The null space moves with the parameters. This follows it without differentiating eigh.
     null = mm(_inverse(information + guess)[0], guess)

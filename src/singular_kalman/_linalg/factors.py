@@ -5,6 +5,7 @@ from __future__ import annotations
 from .._backend import Array, backend, batch_shape, compiled, namespace, scan
 from .matrices import (
     broadcast,
+    decompose,
     diagonal,
     diagonal_matrix,
     epsilon,
@@ -48,7 +49,7 @@ def spectrum(cov: Array) -> tuple[Array, Array, Array, Array]:
     scale = or_one(xp.sqrt(xp.where(variance > 0, variance, largest)))
     scaled = cov / scale / scale.mT
     inside = positive * positive.mT
-    values, vectors = xp.linalg.eigh(symmetric(scaled) * inside)
+    values, vectors = decompose("eigh", symmetric(scaled) * inside)
     values = values[..., None, :]
     allowed = size * eps**0.75
     asymmetry = xp.max(xp.abs(scaled - scaled.mT), axis=(-2, -1), keepdims=True) / allowed
@@ -132,8 +133,8 @@ def align(a: Array, b: Array, scale: Array, tolerance: Array | float) -> tuple[A
         # In the singular basis of a, the rows of b are orthogonal and sorted by length, so
         # that an LQ finds their directions without squaring the condition number.
         finite = xp.isfinite(total(a) + total(b))
-        left, _, right = xp.linalg.svd(xp.where(finite, a, xp.zeros_like(a)))
-        q, r = xp.linalg.qr(mm(left.mT, b).mT)
+        left, _, right = decompose("svd", xp.where(finite, a, xp.zeros_like(a)))
+        q, r = decompose("qr", mm(left.mT, b).mT)
         turn = mm(right.mT, signs(diagonal(r)) * q.mT)
         return turn, distance(mm(a, turn) - b)
 

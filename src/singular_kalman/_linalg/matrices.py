@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from .._backend import Array, backend, batch_shape, namespace
 
@@ -25,6 +26,11 @@ def gram(x: Array) -> Array:
 
 def symmetric(x: Array) -> Array:
     return x / 2 + x.mT / 2
+
+
+def decompose(name: str, x: Array, **options: str) -> Any:
+    """Apply "qr", "svd", "svdvals" or "eigh", as the array API defines them."""
+    return backend(x).decompose(name, x, **options)
 
 
 def lq(x: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from .._backend import Array, Record, compiled, namespace
 from .._linalg.factors import clearly_invertible
 from .._linalg.matrices import (
+    decompose,
     epsilon,
     eye,
     invert_lower,
@@ -42,7 +43,7 @@ def _balanced(F: Array, unit: Array) -> tuple[Array, Array]:
 def noise_rank(F: Array) -> Array:
     """Return the largest rank that a factor has at any time and in any series."""
     xp = namespace(F)
-    values = xp.linalg.svdvals(F / or_one(row_norms(F)))
+    values = decompose("svdvals", F / or_one(row_norms(F)))
     return xp.max(xp.count_nonzero(values > 4 * max(F.shape[-2:]) * epsilon(F), axis=-1))
 
 
@@ -55,11 +56,11 @@ def find_frame(C: Array, F: Array, scales: Scales, exact: int) -> tuple[Frame, A
     V = eye(m, C)
     if exact < m:
         balanced, size = _balanced(F, scales.sensor)
-        null = xp.linalg.svd(balanced)[0][..., m - exact :]
-        V = xp.linalg.qr(null * (scales.sensor / size), mode="complete")[0]
+        null = decompose("svd", balanced)[0][..., m - exact :]
+        V = decompose("qr", null * (scales.sensor / size), mode="complete")[0]
     rotation = V.mT / scales.sensor.mT
     pinning, scaled = rotation[..., :exact, :], C * scales.state.mT
-    W, upper = xp.linalg.qr(mm(pinning, scaled).mT, mode="complete")
+    W, upper = decompose("qr", mm(pinning, scaled).mT, mode="complete")
     S_c = upper[..., :exact, :].mT
     frame = Frame(
         rotation,

@@ -12,6 +12,7 @@ from .._backend import Array, backend, compiled, memoised, namespace
 from .._linalg.matrices import (
     LOG_2PI,
     block_diagonal,
+    decompose,
     epsilon,
     eye,
     gram,
@@ -90,7 +91,7 @@ def summarise(
     if observed is not None:
         seen = indicator(_take(observed, pool.pooled, -1), y).mT
         weight, cost, z = weight * seen, cost * seen, xp.where(xp.isnan(z), xp.zeros_like(z), z)
-    U, R = xp.linalg.qr(weight * _take(t.C, pool.pooled, -2))
+    U, R = decompose("qr", weight * _take(t.C, pool.pooled, -2))
     z = z * weight.mT
     summaries = mm(z, U)
     left = z - mm(summaries, U.mT)
