@@ -187,6 +187,11 @@ class NumPyBackend(Backend):
             return self.matmul(x, np.ones((x.shape[-1], 1), x.dtype))
         return np.add.reduce(x, axis=-1, keepdims=True)
 
+    def sum_of_squares(self, x: Array) -> Array:
+        if x.dtype != np.float64:  # only pairwise summation is accurate enough
+            return super().sum_of_squares(x)
+        return np.einsum("...ijk,...ijk->...", x, x)[..., None, None, None]
+
     def solve_lower(self, lower: Array, x: Array) -> Array:
         size = lower.shape[-1]
         if not (lower.size and x.size):

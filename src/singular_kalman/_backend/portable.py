@@ -118,6 +118,10 @@ class Backend:
     def row_sums(self, x: Array) -> Array:
         return self.xp.sum(x, axis=-1, keepdims=True)
 
+    def sum_of_squares(self, x: Array) -> Array:
+        """Sum over the last three axes, which stay with length 1."""
+        return self.xp.sum(x * x, axis=(-3, -2, -1), keepdims=True)
+
     def decompose(self, name: str, x: Array, **options: Any) -> Any:
         """Apply one of the decompositions in `xp.linalg`."""
         return getattr(self.xp.linalg, name)(x, **options)

@@ -134,8 +134,7 @@ def mean_pass(
     if white.shape[-2] == 1 and route.increments:
         log_density = log_density - row_sums(white * white) / 2
     elif white.shape[-2] == 1:  # each step gets an equal share
-        squares = xp.sum(white * white, axis=(-3, -2, -1), keepdims=True)
-        log_density = log_density - squares / (2 * length)
+        log_density = log_density - backend(y).sum_of_squares(white) / (2 * length)
     conflict, surprise = None, state.surprise
     if route.checked:
         surprise = xp.maximum(surprise, xp.max(xp.abs(white), axis=(-3, -2, -1), keepdims=True))

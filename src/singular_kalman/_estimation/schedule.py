@@ -80,10 +80,11 @@ def _adaptive(state: State, rest: Steps, y: Array, route: Route) -> Iterator[tup
         frozen: Factors | None = None
         while t < stop:
             length = _slab_length(state, rest, frozen is not None)
-            length *= 4 if route.states else 1  # they outweigh a stretch's work space anyway
             if frozen is None:  # each try is as long as all before it, or longer still
                 wanted = max(32, (t - start) * (1 if t - start < 256 else 4))
-                length = 2 ** (min(length, wanted).bit_length() - 1)
+                length = 2 ** (min(max(32, length // 2), wanted).bit_length() - 1)
+            elif route.states:  # they outweigh a stretch's work space anyway
+                length *= 4
             end = min(stop, t + length)
             steps, data = window(rest, t, end), y[..., t:end, :, :]
             if frozen is None:
