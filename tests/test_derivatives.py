@@ -7,6 +7,7 @@ from support.differences import along, at_zero, difference, direction, forward, 
 from support.exact import exact_answers
 
 import singular_kalman as sk
+from singular_kalman._estimation import adjoint
 
 AUTODIFF = pytest.mark.only("jax", "torch")
 CASES = {
@@ -50,6 +51,29 @@ def test_the_adjoint_on_the_fast_paths(be, case):
     for source, method in ((model, "auto"), (sk.reduce(model), "auto"), (model, "parallel")):
         found = sk.log_likelihood_gradient(source, y, method=method)
         assert slope_of(be, case, found) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.only("jax")
+def test_the_compiled_adjoint_stores_settled_factors_once(be, monkeypatch):
+    import jax
+
+    taken, real = [], adjoint.gradient
+
+    def spy(plan, runs, *args):
+        runs = list(runs)
+        if isinstance(plan.origin, jax.Array):
+            jax.debug.callback(lambda: taken.append(runs[-1].factors.L.shape[-3]))
+        return real(plan, runs, *args)
+
+    monkeypatch.setattr(adjoint, "gradient", spy)
+    quick = random_case(T=2101, flat=1)
+    slow = quick.but(A=np.diag([0.5, 0.9, 0.999]), Q=quick.Q * [[1], [1], [1e-3]]).simulated(2101)
+    for case in (quick, slow):
+        expected = sk.log_likelihood_gradient(case.model(), case.y, method="sequential")
+        found = slope_of(be, case, sk.log_likelihood_gradient(*case.ready(be)))
+        assert found == pytest.approx(slope_of(be, case, expected), rel=1e-9)
+    jax.effects_barrier()
+    assert taken == [1, 2100]
 
 
 def test_the_gradient_of_a_batch_is_the_sum_over_its_series(be):

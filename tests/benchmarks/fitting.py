@@ -18,10 +18,11 @@ from .workloads import WORKLOADS
 def gradient_cost(case, backend):
     """Return the time of value and gradient in every array, over that of the value."""
     moved = case.on(load(backend))
-    arrays = {name: getattr(moved, name) for name in ("m0", "L0", "A", "Q", "C", "F")}
+    arrays = {name: getattr(moved, name) for name in ("m0", "L0", "A", "Q", "C", "F", "y")}
+    gaps = bool(np.isnan(case.y).any())
 
     def value(arrays, function=sk.log_likelihood):
-        return function(moved.but(**arrays).model(), moved.y)
+        return function(moved.but(**arrays).model(), arrays["y"], gaps=gaps)
 
     if backend == "jax":
         import jax

@@ -49,6 +49,13 @@ def _outer(a: Array, b: Array, summed: bool) -> Array:
     return mm(a.mT, b)
 
 
+def _summed(x: Array) -> Array:
+    """Sum over time. For rows, a product does so much faster than a reduction."""
+    if x.shape[-2] > 1:
+        return time_sum(x, 1)
+    return mm(zeros((1, x.shape[-3]), x) + 1, time_into_rows(x))
+
+
 def _pull_back(
     run: Run,
     before: Array,
@@ -71,7 +78,7 @@ def _pull_back(
         size = row_norms(mm(A, root)) + row_norms(run.steps.Q)
         return xp.abs(power) * size <= epsilon(A) * size.mT if known(size > 0) else power == 0
 
-    gs, g = rows_backwards(g, closed, mm(weighted, seen), length, method)
+    gs, g = rows_backwards(g, closed, weighted, seen, method)
     Zs, Z = factors_backwards(Z, closed, mm(seen.mT, whiten), length, method, forgotten)
     u = weighted - mm(gs, gain.mT)
     rho = mm(u, C) + gs
@@ -123,7 +130,7 @@ def gradient(plan: Plan, stream: Iterable[Run], method: str, t: Terms) -> Soluti
             return None
         if like.shape[-3] > 1:
             return broadcast(in_sequence(parts), batch, core=3)
-        sums = [time_sum(x, 1) for x in parts] or [zeros(like.shape[-3:], like)]
+        sums = [_summed(x) for x in parts] or [zeros(like.shape[-3:], like)]
         return broadcast(functools.reduce(operator.add, sums), batch, core=3)
 
     def of(name: str, shares: list[dict[str, Array]]) -> list[Array]:

@@ -13,6 +13,7 @@ from .._linalg.matrices import epsilon, eye, mm, row_norms, zeros
 from .._linalg.recurrences import affine, chunks_pay, quadratic, quadratic_until, respond
 from .._linalg.timelines import backwards, window
 from .forward import Run
+from .settling import HORIZON
 from .step import Factors
 
 
@@ -21,15 +22,21 @@ def _chunked(matrix: Array, load: Array, length: int, method: str) -> bool:
 
 
 def rows_backwards(
-    start: Array, matrix: Array, load: Array, length: int, method: str
+    start: Array, matrix: Array, u: Array, into: Array, method: str, readout: Array | None = None
 ) -> tuple[Array, Array]:
-    """Run x ← matrix x + load from the last step to the first.
+    """Run x ← x matrixᵀ + u into from the last step to the first.
 
-    Returns what enters each step, in the order of time, and what leaves the first.
+    Returns what enters each step, in the order of time and times `readout` if there is one,
+    and what leaves the first.
     """
+    if method != "sequential" and matrix.shape[-3] == 1:
+        H = eye(matrix.shape[-1], u) if readout is None else readout
+        if found := respond(start, matrix, into, u, [(H, None)], reverse=True):
+            return found[0][0], found[1]
+    load, length = mm(u, into), u.shape[-3]
     chunked = _chunked(matrix, load, length, method)
     states, final = affine(start, backwards(matrix), backwards(load), length, chunked)
-    return backwards(states), final
+    return backwards(states) if readout is None else mm(backwards(states), readout), final
 
 
 def factors_backwards(
@@ -41,7 +48,10 @@ def factors_backwards(
     forgotten: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
     """Do the same for a factor. If fewer steps come back, the first stands for all before it."""
-    if length > 1 and matrix.shape[-3] == 1 == load.shape[-3]:
+    constant = length > 1 and matrix.shape[-3] == 1 == load.shape[-3]
+    if constant and backend(load).compiles:  # it was frozen because it `forgets_soon`
+        states, final = quadratic(start, matrix, load, min(length, HORIZON + 2), False)
+    elif constant:
         states, final = quadratic_until(start, matrix, load, length, forgotten)
     else:
         few = (length >= 1024 and matrix.shape[-1] <= 8) or not backend(load).on_host(load)
@@ -60,19 +70,15 @@ def smoothed_means(runs: Sequence[Run], method: str) -> list[Array]:
     means, final = [], runs[-1]
     z = zeros((1, final.mean.shape[-2], final.factors.L.shape[-1]), final.mean)
     for run in reversed(runs):
-        f = run.factors
-        if method != "sequential" and f.L.shape[-3] == 1:
-            outputs = [(in_user_coordinates(run, f.L).mT, None)]
-            if found := respond(z, f.J, f.E.mT, run.white, outputs, reverse=True):
-                (change,), z = found
-                change += run.mean
-                means.append(change)
-                continue
-        states, z = rows_backwards(z, f.J, mm(run.white, f.E.mT), run.length, method)
-        if run.steps.frame is None or f.L.shape[-3] == 1:
-            means.append(run.mean + mm(states, in_user_coordinates(run, f.L).mT))
+        f, frame = run.factors, run.steps.frame
+        if frame is None or f.L.shape[-3] == 1:
+            readout = in_user_coordinates(run, f.L).mT
+            change, z = rows_backwards(z, f.J, run.white, f.E.mT, method, readout)
         else:
-            means.append(run.mean + mm(states, f.L.mT, run.steps.frame.basis.mT))
+            change, z = rows_backwards(z, f.J, run.white, f.E.mT, method, f.L.mT)
+            change = mm(change, frame.basis.mT)
+        change += run.mean
+        means.append(change)
     return means[::-1]
 
 

@@ -19,7 +19,7 @@ from .._model.terms import Terms
 from .._reduction.plans import Plan, make_plan
 from . import adjoint, solution
 from .forward import Route
-from .schedule import runs
+from .schedule import consume_runs, runs
 from .solution import Solution
 
 _TASKS = {
@@ -44,7 +44,7 @@ def run_route(
                 route, states=task != "likelihood", increments=task == "filter"
             )
         if task == "gradient":
-            return adjoint.gradient(chosen, runs(chosen, y, route), method, t)
+            return consume_runs(chosen, y, route, lambda x: adjoint.gradient(chosen, x, method, t))
         return _TASKS[task](chosen, runs(chosen, y, route), method)
 
     masked = gaps is not Gaps.NONE

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 from .._backend import Array, backend, known, leaves, namespace, tree_map, with_leaves
 from .._linalg.timelines import expand, merge, split, window
@@ -24,8 +24,10 @@ from .forward import (
     opening_state,
     take_steps,
 )
-from .settling import try_to_freeze
+from .settling import HORIZON, forgets_soon, try_to_freeze
 from .step import Factors
+
+Result = TypeVar("Result")
 
 _SLAB = 2**23
 """Roughly how many numbers a stretch may hold at once."""
@@ -163,3 +165,31 @@ def runs(plan: Plan, y: Array, route: Route) -> Iterator[Run]:
         yield _compiled(state, plan.rest, y, route, first.factors)
     else:
         yield from (run for _, run in stretches(state, plan.rest, y, route))
+
+
+def consume_runs(
+    plan: Plan, y: Array, route: Route, consume: Callable[[Iterable[Run]], Result]
+) -> Result:
+    """Return `consume(runs(...))`, whose shapes must not depend on how the series was cut.
+
+    Compiled slabs store the factors of every step, frozen or not. So a long, complete series
+    whose factors settle early gets a branch of its own, in which they are stored once.
+    """
+    ops, T, rest = backend(y), y.shape[-3], plan.rest
+    freezes = rest.constant and route.method == "auto" and not route.checked
+    if not (ops.compiles and freezes and T > 8 * HORIZON):
+        return consume(runs(plan, y, route))
+    start, first = take_steps(opening_state(plan, y, route), plan.first, y[..., :1, :, :], route)
+    state, head = take_steps(start, window(rest, 0, HORIZON), window(y, 1, HORIZON + 1), route)
+    half = HORIZON // 2
+    midway = window(head.factors.L, half - 1, half)
+    frozen, settled = try_to_freeze(rest, midway, window(head.factors, half, HORIZON))
+
+    def settled_early() -> Result:
+        steps = window(rest, HORIZON, T - 1)
+        data, observed = observe(window(y, HORIZON + 1, T), steps, route)
+        return consume([first, head, mean_pass(state, steps, frozen, data, observed, route)[1]])
+
+    allowed = settled & forgets_soon(rest, frozen) & ~ops.xp.any(ops.xp.isnan(y))
+    result: Result = ops.shortcut(allowed, settled_early, lambda: consume(runs(plan, y, route)))
+    return result

@@ -9,6 +9,18 @@ from .._linalg.timelines import last, window
 from .._reduction.plans import Steps
 from .step import Factors, closed_loop
 
+HORIZON = 256
+"""In compiled code, the number of steps within which a frozen filter must forget its start."""
+
+
+def forgets_soon(steps: Steps, frozen: Factors) -> Array:
+    """Tell whether, after `HORIZON` steps, a covariance keeps only rounding of its start."""
+    xp, scale = namespace(frozen.L), frozen.predicted_std()
+    power, _ = scan(
+        lambda M: (mm(M, M), ()), closed_loop(steps, frozen), (), HORIZON.bit_length() - 1
+    )
+    return xp.all(mm(xp.abs(power), scale) < epsilon(scale) ** 0.5 * scale)
+
 
 def try_to_freeze(steps: Steps, start: Array, f: Factors) -> tuple[Factors, Array]:
     """Return the last step's factors in a form that can repeat, and whether they may.

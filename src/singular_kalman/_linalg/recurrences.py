@@ -134,7 +134,9 @@ def respond(
     rounding of the states far more than single steps do.
     """
     ops, xp, length = backend(u), namespace(u), u.shape[-3]
-    constant = math.prod(batch_shape(matrix, into)) == 1 and matrix.shape[-1] > 0
+    constant = (
+        math.prod(batch_shape(matrix, into, *(H for H, _ in outputs))) == 1 and matrix.shape[-1] > 0
+    )
     if not (constant and length >= 24 and not ops.compiles and ops.readable(u)):
         return None
     blocks = Blocks(matrix, into, u, reverse)

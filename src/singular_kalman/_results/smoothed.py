@@ -87,7 +87,7 @@ def _sample(solution: Solution, noise: Array, *, method: str) -> Array:
     """Turn standard normal numbers, (*batch, T + 1, samples, width), into joint samples."""
     J, B, readout = _chain(solution)
     T, n = solution.mean.shape[-3], B.shape[-1]
-    z, _ = rows_backwards(noise[..., T:, :, :], J, mm(noise[..., :T, :, :n], B.mT), T, method)
+    z, _ = rows_backwards(noise[..., T:, :, :], J, noise[..., :T, :, :n], B.mT, method)
     return solution.mean + mm(z, readout.mT)
 
 
