@@ -6,6 +6,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [manual.css]
 validation:
   omitted_files: warn
   unrecognized_links: warn
