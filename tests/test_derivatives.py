@@ -7,7 +7,8 @@ from support.differences import along, at_zero, difference, direction, forward, 
 from support.exact import exact_answers
 
 import singular_kalman as sk
-from singular_kalman._estimation import adjoint
+from singular_kalman._derivatives import adjoint
+from singular_kalman._estimation import strategy
 
 AUTODIFF = pytest.mark.only("jax", "torch")
 CASES = {
@@ -45,7 +46,8 @@ def test_the_adjoint(be, name):
     "case", [random_case(T=301, flat=1), arma_case(301)], ids=["diffuse", "arma"]
 )
 @pytest.mark.only("numpy", "torch", "cupy", "strict")
-def test_the_adjoint_on_the_fast_paths(be, case):
+def test_the_adjoint_on_the_fast_paths(be, case, monkeypatch):
+    monkeypatch.setattr(strategy, "_patience", lambda *_: 32)
     model, y = case.ready(be)
     expected = slope_of(be, case, sk.log_likelihood_gradient(model, y, method="sequential"))
     for source, method in ((model, "auto"), (sk.reduce(model), "auto"), (model, "parallel")):
@@ -57,15 +59,15 @@ def test_the_adjoint_on_the_fast_paths(be, case):
 def test_the_compiled_adjoint_stores_settled_factors_once(be, monkeypatch):
     import jax
 
-    taken, real = [], adjoint.gradient
+    taken, real = [], adjoint.Adjoint.collect
 
-    def spy(plan, runs, *args):
-        runs = list(runs)
+    def spy(task, t, plan, chains, stretches):
+        stretches = list(stretches)
         if isinstance(plan.origin, jax.Array):
-            jax.debug.callback(lambda: taken.append(runs[-1].factors.L.shape[-3]))
-        return real(plan, runs, *args)
+            jax.debug.callback(lambda: taken.append(stretches[-1].factors.L.shape[-3]))
+        return real(task, t, plan, chains, stretches)
 
-    monkeypatch.setattr(adjoint, "gradient", spy)
+    monkeypatch.setattr(adjoint.Adjoint, "collect", spy)
     quick = random_case(T=2101, flat=1)
     slow = quick.but(A=np.diag([0.5, 0.9, 0.999]), Q=quick.Q * [[1], [1], [1e-3]]).simulated(2101)
     for case in (quick, slow):
@@ -73,7 +75,7 @@ def test_the_compiled_adjoint_stores_settled_factors_once(be, monkeypatch):
         found = slope_of(be, case, sk.log_likelihood_gradient(*case.ready(be)))
         assert found == pytest.approx(slope_of(be, case, expected), rel=1e-9)
     jax.effects_barrier()
-    assert taken == [1, 2100]
+    assert taken == [1, 2036]
 
 
 def test_the_gradient_of_a_batch_is_the_sum_over_its_series(be):

@@ -5,11 +5,24 @@ import pytest
 from support.cases import arma_case, hilbert_case, plain_case, random_case, road_case
 
 import singular_kalman as sk
-from singular_kalman._estimation import parallel, schedule
-from singular_kalman._linalg.blocks import Blocks
-from singular_kalman._linalg.recurrences import respond
+from singular_kalman._backend import STEPWISE
+from singular_kalman._estimation import forward, schedule, strategy
+from singular_kalman._linalg import chunks
 
 EAGER = pytest.mark.only("numpy", "torch", "cupy", "strict")
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """Try to freeze as early as a costly step would, so that short series get there."""
+    monkeypatch.setattr(strategy, "_patience", lambda *_: 32)
+
+
+def spy(monkeypatch, module, name, note):
+    """Return a list that gains `note(*arguments)` at each call of a function."""
+    notes, real = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *a, **k: notes.append(note(*a)) or real(*a, **k))
+    return notes
 
 
 def one_gap(case, step):
@@ -46,6 +59,7 @@ SETTLING = {
     "unstable": random_case(T=401, radius=1.02),
     "diffuse": random_case(T=401, flat=2),
     "repeats": random_case(T=401).with_repeat([1.0, 0.0]),
+    "more exact than shocks": random_case(exact=2, noisy=0, shocks=1, T=401),
     "one gap": one_gap(random_case(T=401), 200),
 }
 
@@ -57,26 +71,35 @@ SETTLING = {
         for name in SETTLING
     ],
 )
-def test_frozen_factors(be, name):
+def test_frozen_factors(be, name, impatient):
     result = assert_like_sequential(be, SETTLING[name], "auto")
     if be.name != "jax":  # its loop is compiled, and shows nothing of how it ran
         assert frozen_steps(result) > 200
 
 
+@EAGER
+def test_a_long_series_is_frozen_unasked(be):
+    assert frozen_steps(assert_like_sequential(be, random_case(T=4001), "auto")) > 2000
+
+
 @pytest.mark.only("jax")
-def test_compiled_loops_freeze_too(be, monkeypatch):
+def test_compiled_programs_freeze_too(be, monkeypatch):
     import jax
 
-    settled, real = [], schedule.try_to_freeze
+    taken, real = [], schedule.take_steps
 
-    def spy(*args):
-        factors, still = real(*args)
-        jax.debug.callback(settled.append, still)
-        return factors, still
+    def take_steps(state, steps, y, how, frozen=None):
+        if y.shape[-3] > 100 and isinstance(y, jax.Array):
+            jax.debug.callback(lambda: taken.append(frozen is not None))
+        return real(state, steps, y, how, frozen)
 
-    monkeypatch.setattr(schedule, "try_to_freeze", spy)
-    jax.block_until_ready(sk.log_likelihood(*one_gap(random_case(T=403), 200).ready(be)))
-    assert 2 <= sum(map(bool, settled)) < len(settled) < 403 / 16 / 2
+    monkeypatch.setattr(schedule, "take_steps", take_steps)
+    case = random_case(T=403)
+    for gap in (3, 200):
+        expected = sk.log_likelihood(case.model(), one_gap(case, gap).y, method="sequential")
+        be.close(sk.log_likelihood(*one_gap(case, gap).ready(be)), expected, 1e-12, 403)
+    jax.effects_barrier()
+    assert taken == [True, False]
 
 
 @pytest.mark.parametrize(
@@ -88,28 +111,18 @@ def test_compiled_loops_freeze_too(be, monkeypatch):
     ids=["slow to settle", "road"],
 )
 @EAGER
-def test_factors_that_still_move_are_not_frozen_early(be, case):
+def test_factors_that_still_move_are_not_frozen_early(be, case, impatient):
     assert_like_sequential(be, case, "auto")
 
 
 @pytest.mark.parametrize("T", [193, 198, 4001])
 @EAGER
-def test_settled_means_are_block_products(be, T, monkeypatch):
-    taken, real = [], Blocks.final
-    monkeypatch.setattr(Blocks, "final", lambda b, x: taken.append(b.reverse) or real(b, x))
+def test_frozen_factors_meet_offsets_that_vary(be, T, impatient):
     offsets = np.random.default_rng(1).normal(size=(T - 1, 3))
     case = random_case(T=2).but(b=offsets).simulated(T)
     found = assert_like_sequential(be, case, "auto")
-    assert set(taken) == {False, True}
+    assert frozen_steps(found) > T / 2
     be.close(sk.log_likelihood(*case.ready(be)), be.numpy(found.log_likelihood), 1e-12, T)
-
-
-@EAGER
-def test_block_products_give_way_where_powers_cancel(be):
-    """A slow triple pole keeps a steady state, while its powers grow a hundredfold."""
-    matrix = be.array([[[2.97, -2.9403, 0.970299], [1, 0, 0], [0, 1, 0]]])
-    start, into, u = be.array([[[1, 1, 1]]]), be.array([[1e-6, 0, 0]]), be.array([[[1]]] * 64)
-    assert respond(start, matrix @ matrix @ matrix, into, u, [(into.mT, None)]) is None
 
 
 PARALLEL = {
@@ -128,26 +141,37 @@ PARALLEL = {
     [name if name == "varying gaps" else pytest.param(name, marks=EAGER) for name in PARALLEL],
 )
 def test_parallel_in_time(be, name, monkeypatch):
-    lengths, real = [], parallel.advance
-    monkeypatch.setattr(parallel, "advance", lambda *a: lengths.append(a[4]) or real(*a))
+    lengths = spy(monkeypatch, chunks, "lq_chain", lambda *a: a[4])
     assert_like_sequential(be, PARALLEL[name][0], "parallel", PARALLEL[name][1])
     if be.name != "jax" and name != "repeats":  # it did not fall back on single steps
         assert 0 < max(lengths) < 40
 
 
 @EAGER
-def test_auto_goes_parallel_on_long_varying_series(be, monkeypatch):
-    lengths, real = [], parallel.advance
-    monkeypatch.setattr(parallel, "advance", lambda *a: lengths.append(a[4]) or real(*a))
+def test_without_the_kernel_a_long_varying_series_goes_parallel(be, monkeypatch):
+    monkeypatch.setattr(strategy, "kernel_takes", lambda *_: False)
+    lengths = spy(monkeypatch, chunks, "lq_chain", lambda *a: a[4])
     assert_like_sequential(be, random_case(n=2, T=1103, varying=True), "auto")
     assert 0 < max(lengths) < 100
 
 
+@pytest.mark.only("numpy", "torch")
+@pytest.mark.parametrize("name", ["varying gaps", "diffuse", "ill-conditioned"])
+def test_host_arrays_go_through_the_kernel_if_it_is_there(be, name, monkeypatch):
+    chosen = spy(monkeypatch, forward, "mean_pass", lambda *a: a[4])
+    assert_like_sequential(be, PARALLEL[name][0], "auto", PARALLEL[name][1])
+    on_cpu = be.name == "numpy" or be.array(0.0).is_cpu
+    assert (chosen[0] is strategy.KERNEL) == (sk.uses_kernel() and on_cpu)
+    assert chosen[-1] is STEPWISE
+
+
 @EAGER
-def test_stretches_do_not_change_the_answer(be, monkeypatch):
-    monkeypatch.setattr(schedule, "_SLAB", 1)
+def test_stretches_do_not_change_the_answer(be, monkeypatch, impatient):
+    monkeypatch.setattr(strategy, "_SLAB", 1)
     case = one_gap(random_case(T=250, flat=1), 110)
-    assert len(assert_like_sequential(be, case, "auto")._solution.pieces) > 8
+    found = assert_like_sequential(be, case, "auto")
+    assert len(found._solution.pieces) > 5
+    be.close(sk.log_likelihood(*case.ready(be)), be.numpy(found.log_likelihood))
 
 
 def test_many_tiny_matrices(be):

@@ -16,6 +16,7 @@ LAYERS = [
     {"_model"},
     {"_reduction"},
     {"_estimation"},
+    {"_derivatives"},
     {"_results"},
     {"_distributed"},
     {"_estimators"},

@@ -110,9 +110,15 @@ def test_many_independent_sensors_are_pooled(be, fraction):
     assert_moments(be, result.observations, exact.observations)
 
 
-def test_a_large_constant_model_is_reduced_unasked(be):
-    model, y = random_case(n=16, exact=8, noisy=1, T=16).ready(be)
-    result, exact = sk.smooth(model, y), exact_answers(random_case(n=16, exact=8, noisy=1, T=16))
-    assert result._solution.pieces[0].L.shape[-1] == 8
-    be.close(result.log_likelihood, exact.log_likelihood)
-    assert_moments(be, result, exact.smoothed)
+def test_a_model_is_reduced_unasked_only_where_that_pays(be):
+    def states_filtered(case):
+        model, y = case.ready(be)
+        found, plain = sk.smooth(model, y), sk.smooth(case.model(), case.y, method="sequential")
+        be.close(found.log_likelihood, plain.log_likelihood, 1e-10, len(case.y))
+        be.close(found.mean, plain.mean, 1e-10, plain.std.max())
+        be.close(found.cov, plain.cov, 1e-10, plain.std.max() ** 2)
+        return found._solution.pieces[0].L.shape[-1]
+
+    case = random_case(n=32, exact=16, noisy=1, T=100)
+    assert states_filtered(case) == 16
+    assert states_filtered(case.but(y=case.y[:4])) == 32

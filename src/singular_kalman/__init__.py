@@ -1,6 +1,7 @@
 """Kalman filtering, smoothing and likelihoods where some or all observations are exact."""
 
 from . import parts, plot
+from ._backend import uses_kernel
 from ._estimators import filter, forecast, log_likelihood, simulate, smooth
 from ._fitting.fit import Fit, fit
 from ._fitting.gradient import Gradient, log_likelihood_gradient
@@ -41,4 +42,5 @@ __all__ = [
     "smooth",
     "stationary",
     "update",
+    "uses_kernel",
 ]

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from ._backend import Array, tree_map
-from ._estimation.solver import model_of
 from ._extras import optional
 from ._gaussians.inputs import read, unify
 from ._model.model import Model
 from ._model.series import as_series
 from ._model.terms import aligned
-from ._reduction.reduced import Reduced
+from ._reduction.reduced import Reduced, model_of
 
 
 class LazyEstimate:

@@ -6,9 +6,12 @@ import math
 from typing import Any, Literal, TypeAlias, TypeVar
 
 from ._backend import Array, backend, is_chunked
+from ._derivatives import attach
 from ._distributed import estimate_lazily
-from ._estimation import derivatives
-from ._estimation.solver import METHODS, model_of, solve
+from ._estimation.solution import Solution
+from ._estimation.solver import solve
+from ._estimation.strategy import METHODS, chains_for_simulation
+from ._estimation.tasks import Filter, Predict, Smooth, Task
 from ._gaussians.inputs import count, read, unify
 from ._gaussians.operations import push
 from ._linalg.matrices import vstack, zeros
@@ -16,7 +19,7 @@ from ._model.model import Model, during
 from ._model.series import Gaps, as_series, find_gaps, labels_of
 from ._model.simulation import draw
 from ._model.terms import aligned, terms, with_rank
-from ._reduction.reduced import Reduced, reduce
+from ._reduction.reduced import Reduced, model_of, reduce
 from ._results.estimate import Estimate
 from ._results.filtered import Filtered
 from ._results.forecast import Forecast
@@ -71,9 +74,20 @@ def _require_room(task: str, model: Model, y: Array, gaps: Gaps, limit: float | 
     require_room(f"The result of {task}", held, y, limit, _INSTEAD)
 
 
+def _result(
+    kind: type[E], solution: Solution, model: Model, y: Array, described: tuple[Any, ...]
+) -> E:
+    """Give all arrays the same number of batch axes, so that `vmap` can put another in front."""
+    rank = solution.mean.ndim - 3
+    return kind(
+        with_rank(solution, rank + 3), aligned(model, rank), with_rank(y, rank + 2), *described
+    )
+
+
 def _estimate(
     kind: type[E],
-    task: str,
+    name: str,
+    task: Task,
     source: Model | Reduced,
     data: Any,
     method: str,
@@ -82,14 +96,12 @@ def _estimate(
 ) -> E:
     source, y = matched(source, data, method)
     model = model_of(source)
-    _require_room(task, model, y, Gaps.NONE, limit)
+    _require_room(name, model, y, Gaps.NONE, limit)
     if (found := find_gaps(y, gaps)) in (Gaps.SHARED, Gaps.OWN):
-        _require_room(task, model, y, found, limit)
+        _require_room(name, model, y, found, limit)
     solution = solve(source, y, task, method, found)
-    rank = solution.mean.ndim - 3
-    y = with_rank(backend(y).snapshot(y), rank + 2)
     described = (labels_of(data), method, found, limit, isinstance(source, Reduced))
-    return kind(with_rank(solution, rank + 3), aligned(model, rank), y, *described)
+    return _result(kind, solution, model, backend(y).snapshot(y), described)
 
 
 def log_likelihood(
@@ -119,7 +131,7 @@ def log_likelihood(
         require_model(model, method)
         return estimate_lazily(log_likelihood, model, y, method=method, gaps=gaps)
     model, y = matched(model, y, method)
-    return derivatives.log_likelihood(model, y, method, find_gaps(y, gaps))
+    return attach.log_likelihood(model, y, method, find_gaps(y, gaps))
 
 
 def filter(
@@ -149,7 +161,7 @@ def filter(
             filter, model, y, method=method, gaps=gaps, memory_limit=memory_limit
         )
         return lazy
-    return _estimate(Filtered, "filter", model, y, method, gaps, memory_limit)
+    return _estimate(Filtered, "filter", Filter(), model, y, method, gaps, memory_limit)
 
 
 def smooth(
@@ -167,7 +179,7 @@ def smooth(
             smooth, model, y, method=method, gaps=gaps, memory_limit=memory_limit
         )
         return lazy
-    return _estimate(Smoothed, "smooth", model, y, method, gaps, memory_limit)
+    return _estimate(Smoothed, "smooth", Smooth(), model, y, method, gaps, memory_limit)
 
 
 def forecast(model: Model | Reduced, y: Any, steps: int, *, method: Method = "auto") -> Forecast:
@@ -177,11 +189,14 @@ def forecast(model: Model | Reduced, y: Any, steps: int, *, method: Method = "au
     """
     steps = count("steps", steps, 1)
     source, data = take_data(model, y, method)
-    T, m = data.shape[-2:]
-    model_of(source)._require_length(T + steps, f"for {T} steps of y and {steps} ahead")
-    result = filter(source, vstack([data, zeros((steps, m), data) + math.nan]), method=method)
-
-    states = during(result._states()._replace(_diffuse=None), T, T + steps)
+    model, (T, m), gaps = model_of(source), data.shape[-2:], find_gaps(data, True)
+    model._require_length(T + steps, f"for {T} steps of y and {steps} ahead")
+    held = math.prod(model._joint_batch(y=data.shape[:-2])) * steps * model._sizes[0]
+    require_room("The result of forecast", held, data, None, "Forecast fewer steps.")
+    solution = solve(source, data, Predict(T, T + steps), method, gaps)
+    padded = vstack([data, zeros((steps, m), data) + math.nan])
+    result = _result(Estimate, solution, model, padded, (None, method, gaps, None, False))
+    states = result._states()
     observations = push(states, during(result._model.observation, T, T + steps))
     return Forecast(states, observations, result._y[..., :T, :], labels_of(y), result._model.names)
 
@@ -200,4 +215,4 @@ def simulate(
     require_room(
         "simulate", held, model.initial._mean, memory_limit, "Simulate fewer steps at a time."
     )
-    return draw(model, T, rng)
+    return draw(model, T, rng, chains_for_simulation(model))

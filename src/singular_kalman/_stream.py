@@ -4,19 +4,32 @@ from __future__ import annotations
 
 from typing import Any
 
-from ._backend import Array, Record, backend, namespace, tree_map
+from ._backend import Array, Record, backend, detach, namespace, tracked
 from ._estimation import online
+from ._estimation.failures import require_no_conflict, require_no_overflow
 from ._estimation.online import Progress
-from ._estimation.solver import model_of, require_no_conflict, require_no_overflow
+from ._estimation.strategy import Strategy
 from ._estimators import require_model
 from ._gaussians.conventional import without_derivative
 from ._gaussians.distributions import Conditional, Gaussian, make_gaussian
 from ._gaussians.inputs import Hold, count, read, unify
 from ._gaussians.noise import Noise
-from ._gaussians.operations import require_no_infinity
 from ._model.model import Model, during, time_length
-from ._model.series import as_series
-from ._reduction.reduced import Reduced
+from ._model.series import Gaps, as_series, find_gaps
+from ._reduction.plans import Steps
+from ._reduction.reduced import Reduced, model_of
+
+
+class _Accepted:
+    """A kind of y that has passed all checks, so that more of its kind need none."""
+
+    def __init__(self, y: Array, model: Model) -> None:
+        self.kind, self.model = _kind(y), model
+        self.prepared: dict[Gaps, tuple[Steps, Strategy]] = {}
+
+
+def _kind(y: Array) -> tuple[Any, ...]:
+    return type(y), y.dtype, y.shape, backend(y).location(y)
 
 
 class Stream(Record):
@@ -106,13 +119,49 @@ class Stream(Record):
     def _take(
         self, y: Array, hold: Hold, transition: Conditional | None, observation: Conditional | None
     ) -> Stream:
+        own = transition is None and observation is None
+        accepted: _Accepted | None = self.__dict__.get("_accepted") if own else None
+        if accepted and self._progress and accepted.kind == _kind(y) and not tracked(y):
+            gaps, data = find_gaps(y, True), y[..., None, :]
+            if gaps not in accepted.prepared:
+                prepared = online.prepare(accepted.model, self._progress, data, gaps, True)
+                accepted.prepared[gaps] = prepared
+            steps, how = accepted.prepared[gaps]
+            return self._after(*online.advance(data, steps, self._progress, how=how), y, accepted)
+
+        model, series, progress, unvarying = self._admit(y, hold, transition, observation)
+        gaps, data = find_gaps(series, True), detach(series)[..., None, :]
+        if progress is None:
+            after, conflict = online.begin(model, data, gaps, self._lag, unvarying)
+        else:
+            earlier = detach(progress)
+            if not unvarying and earlier.state.R is None:
+                usual = unify({"y": (series, Hold.DTYPE), "model": (self._model, Hold.NOTHING)})[0][
+                    1
+                ]
+                earlier = online.with_rounding(usual, earlier, data, self.steps)
+            steps, how = online.prepare(model, earlier, data, gaps, unvarying)
+            after, conflict = online.advance(data, steps, earlier, how=how)
+        inputs = (model, series, progress)
+        reusable = unvarying and series is y and progress is not None and not tracked(inputs)
+        accepted = _Accepted(y, model) if reusable else None
+        return self._after(without_derivative(after, inputs), conflict, series, accepted)
+
+    def _admit(
+        self, y: Array, hold: Hold, transition: Conditional | None, observation: Conditional | None
+    ) -> tuple[Model, Array, Progress | None, bool]:
+        """Check a block, and bring it, its model and the stream to one framework and dtype.
+
+        Also tells whether the block's model is the stream's own, and constant.
+        """
         model, fresh = self._model, self._progress is None
         T = y.shape[-2] if y.ndim > 1 else sum(y.shape)
         if transition is None:
             transition = self._own(model.transition, "transition", 1, T)
         if observation is None:
             observation = self._own(model.observation, "observation", 0, T)
-        if transition is not model.transition or observation is not model.observation:
+        unvarying = transition is model.transition and observation is model.observation
+        if not unvarying:
             model = Model(model.initial, transition, observation, names=model.names)
         carried = (self._progress, Hold.NOTHING if fresh else self._model._hold)
         named = {"the model": (model, model._hold), "y": (y, hold), "the stream": carried}
@@ -121,14 +170,19 @@ class Stream(Record):
         earlier = () if progress is None else progress.log_density.shape[:-3]
         model._joint_batch(y=y.shape[:-2], stream=earlier)
         model._require_length(T, f"for a block of {T} steps", T - 1 if fresh else T)
-        require_no_infinity(y)
-        after, conflict = online.advance(model, progress, y, self._lag)
-        xp, done = namespace(y), self._steps
-        require_no_conflict(conflict, self._done() or 0)
-        require_no_overflow(after.log_density)
-        steps = xp.asarray(T, device=backend(y).device(y)) if done is None else done + T
-        return self._replace(
-            _progress=without_derivative(after, (model, y, progress)), _steps=steps
+        return model, y, progress, unvarying and not model._varies
+
+    def _after(
+        self, progress: Progress, conflict: Array | None, y: Array, accepted: _Accepted | None
+    ) -> Stream:
+        """Return the stream that has taken the block y, unless that went wrong."""
+        if conflict is not None:
+            require_no_conflict(conflict, self._done() or 0)
+        require_no_overflow(progress.log_density)
+        T, done = y.shape[-2], self._steps
+        steps = namespace(y).asarray(T, device=backend(y).device(y)) if done is None else done + T
+        return Stream._make(
+            _model=self._model, _lag=self._lag, _progress=progress, _steps=steps, _accepted=accepted
         )
 
     def _started(self, what: str) -> Progress:
@@ -140,9 +194,9 @@ class Stream(Record):
 
     def _gaussian(self, which: str) -> Gaussian:
         progress = self._started(which)
-        arrays = without_derivative(online.estimate(progress, which), progress)
-        mean, root, flat = tree_map(lambda x: x[..., 0, :, :], arrays)
-        return make_gaussian(mean[..., 0, :], Noise(root, None), flat)
+        mean, root, flat = without_derivative(online.estimate(progress, which), progress)
+        noise, flat = Noise(root[..., 0, :, :], None), None if flat is None else flat[..., 0, :, :]
+        return make_gaussian(mean[..., 0, 0, :], noise, flat)
 
     @property
     def steps(self) -> int:

@@ -1,33 +1,54 @@
-"""The adapter: all that differs between NumPy, JAX, PyTorch and CuPy.
+"""The adapter: all that differs between NumPy, JAX, PyTorch and CuPy, and the two chains.
 
 No other layer imports a framework or asks which one it has.
 """
 
-from __future__ import annotations
-
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
-
-import array_api_compat as compat
-import numpy as np
-
-from .numpy_backend import NumPyBackend
-from .portable import TINY, Backend, batch_shape
-from .records import Array, Record, leaves, tree_map, with_leaves
+from .chains import STEPWISE, Chains, Triangles
+from .dispatch import (
+    HOST,
+    backend,
+    compiled,
+    detach,
+    is_array,
+    is_chunked,
+    known,
+    memoised,
+    namespace,
+    scan,
+    tracked,
+    with_derivative,
+)
+from .host_chains import KERNEL, kernel_takes, uses_kernel
+from .portable import TINY
+from .records import (
+    Array,
+    Record,
+    batch_shape,
+    broadcast_shapes,
+    first_leaf,
+    leaves,
+    tree_map,
+    with_leaves,
+)
 
 __all__ = [
     "HOST",
+    "KERNEL",
+    "STEPWISE",
     "TINY",
     "Array",
-    "Backend",
+    "Chains",
     "Record",
+    "Triangles",
     "backend",
     "batch_shape",
+    "broadcast_shapes",
     "compiled",
     "detach",
+    "first_leaf",
     "is_array",
     "is_chunked",
+    "kernel_takes",
     "known",
     "leaves",
     "memoised",
@@ -35,132 +56,7 @@ __all__ = [
     "scan",
     "tracked",
     "tree_map",
+    "uses_kernel",
     "with_derivative",
     "with_leaves",
 ]
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-HOST = NumPyBackend(np, "NumPy")
-"""The backend that holds lists, numbers and tables until they meet an array."""
-
-_by_type: dict[type, Backend] = {}
-
-
-@functools.cache
-def _for_namespace(xp: Any) -> Backend:
-    if compat.is_numpy_namespace(xp):
-        return HOST
-    if compat.is_jax_namespace(xp):
-        from .jax_backend import JaxBackend
-
-        return JaxBackend(xp, "JAX")
-    if compat.is_torch_namespace(xp):
-        from .torch_backend import TorchBackend
-
-        return TorchBackend(xp, "PyTorch")
-    if compat.is_cupy_namespace(xp):
-        from .cupy_backend import CuPyBackend
-
-        return CuPyBackend(xp, "CuPy")
-    return Backend(xp, xp.__name__)
-
-
-def backend(x: Array) -> Backend:
-    """Return the adapter for the framework of `x`."""
-    try:
-        return _by_type[type(x)]
-    except KeyError:
-        return _by_type.setdefault(type(x), _for_namespace(compat.array_namespace(x)))
-
-
-def namespace(x: Array) -> Any:
-    """Return the array API namespace of `x`."""
-    return backend(x).xp
-
-
-def is_array(x: object) -> bool:
-    """Tell an array from a list, a table or a plain number. NumPy's scalars are numbers."""
-    return not isinstance(x, np.generic) and bool(compat.is_array_api_obj(x))
-
-
-def is_chunked(x: object) -> bool:
-    """Tell whether `x` is a Dask array, whose blocks are arrays of some backend."""
-    return bool(compat.is_dask_array(x))
-
-
-def known(condition: Array) -> bool | None:
-    """Tell whether all of `condition` holds, or return None where values cannot be read."""
-    ops = backend(condition)
-    condition = ops.xp.all(condition)
-    return bool(condition) if ops.readable(condition) else None
-
-
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Mark a pure function of arrays, which JAX compiles once per shape.
-
-    Positional arguments hold the arrays. Keyword arguments are hashable options.
-    """
-
-    @functools.wraps(function)
-    def run(*args: P.args, **static: P.kwargs) -> T:
-        like = leaves(args[0])[0]
-        result: T = backend(like).call(function, args, static, like)
-        return result
-
-    return run
-
-
-def scan(
-    step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
-) -> tuple[Any, tuple[Array, ...]]:
-    """Run `carry, outputs = step(carry, *inputs)` for `length` steps along axis -3.
-
-    Inputs that are None or of length 1 are the same at each step. The carry is first
-    broadcast to the batch shape that it will have after a step.
-    """
-    held = leaves(carry)
-    ops = backend(held[0])
-    batch = np.broadcast_shapes(batch_shape(*held), batch_shape(*inputs, core=3))
-    carry = tree_map(lambda x: ops.xp.broadcast_to(x, (*batch, *x.shape[-2:])), carry)
-    return ops.scan(step, carry, inputs, length)
-
-
-def tracked(tree: Any) -> bool:
-    """Tell whether any array of `tree` is traced or may be differentiated."""
-    return any(backend(x).tracked(x) for x in leaves(tree) if type(x) is not np.ndarray)
-
-
-def detach(tree: T) -> T:
-    """Return `tree` without derivatives."""
-    result: T = tree_map(lambda x: backend(x).detach(x), tree) if tracked(tree) else tree
-    return result
-
-
-def with_derivative(value: T, twin: Callable[[T, Any], Any], inputs: Any) -> T:
-    """Return `value`, with the derivatives that `twin(value, inputs)` has in `inputs`.
-
-    The twin runs only where a derivative may be taken, and must close over no array.
-    """
-    if not tracked(inputs):
-        return value
-    result: T = backend(leaves(inputs)[0]).with_derivative(detach(value), twin, inputs)
-    return result
-
-
-def memoised(method: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Keep what a record's method returns, unless it belongs to a trace or a graph."""
-    key = f"_memo_{method.__name__}"
-
-    @functools.wraps(method)
-    def run(self: Any) -> T:
-        if key in self.__dict__:
-            kept: T = self.__dict__[key]
-            return kept
-        result = method(self)
-        if not tracked((self, result)):
-            self.__dict__[key] = result
-        return result
-
-    return run

@@ -8,8 +8,8 @@ from typing import Any
 import cupy
 import numpy as np
 
-from .portable import TINY, Backend, batch_shape
-from .records import Array
+from .portable import TINY, Backend
+from .records import Array, batch_shape
 
 
 class CuPyBackend(Backend):

@@ -14,13 +14,13 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .portable import TINY, Backend, batch_shape
-from .records import Array, Record, leaves, tree_map
+from .portable import TINY, Backend
+from .records import Array, Record, batch_shape, leaves, tree_map
 
 
 def register(cls: type[Record]) -> None:
     """Make a record a pytree. Unflattening skips the constructor's checks."""
-    dynamic = [name for name in cls._fields if name not in cls._static]
+    dynamic = cls._dynamic
 
     def flatten(record: Record) -> Any:
         children = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in dynamic]
@@ -118,7 +118,7 @@ def _in_small_batches(routine: Callable[..., Any], *stacks: Array) -> Any:
 
 
 class JaxBackend(Backend):
-    compiles = True
+    compiles = differentiates = True
 
     def device(self, x: Array) -> Any:
         return None  # new arrays follow the arrays that they meet
@@ -188,7 +188,12 @@ class JaxBackend(Backend):
         return _jitted(function, tuple(static.items()))(*args)
 
     def scan(
-        self, step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
+        self,
+        step: Callable[..., Any],
+        carry: Any,
+        inputs: Sequence[Array | None],
+        length: int,
+        reverse: bool,
     ) -> tuple[Any, tuple[Array, ...]]:
         varies = [x is not None and x.shape[-3] > 1 for x in inputs]
         fixed = tree_map(lambda x: x[..., 0, :, :], tuple(inputs))
@@ -198,7 +203,7 @@ class JaxBackend(Backend):
             return step(carry, *(next(now) if v else x for v, x in zip(varies, fixed, strict=True)))
 
         moving = [jnp.moveaxis(x, -3, 0) for v, x in zip(varies, inputs, strict=True) if v]
-        carry, outputs = lax.scan(body, carry, moving, length)
+        carry, outputs = lax.scan(body, carry, moving, length, reverse)
         return carry, tree_map(lambda x: jnp.moveaxis(x, 0, -3), outputs)
 
     def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:

@@ -6,16 +6,15 @@ and leading axes broadcast. Loops run along axis -3, where length 1 means consta
 
 from __future__ import annotations
 
-import itertools
 import math
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
-from .records import Array
+from .records import Array, batch_shape
 
 TINY = 12
 """Up to this size, arithmetic across a stack of matrices beats one LAPACK call for each."""
@@ -24,17 +23,14 @@ FLOOR = 2.0**-480
 """A length far below any that matters in float64, whose square does not underflow."""
 
 
-def batch_shape(*arrays: Array | None, core: int = 2) -> tuple[int, ...]:
-    """Broadcast the shapes that lead the last `core` axes."""
-    shapes = {tuple(x.shape[: x.ndim - core]) for x in arrays if x is not None}
-    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-
-
 class Backend:
     """What differs between array frameworks."""
 
     compiles = False
     """Whether loops are compiled, so that a step costs no call from Python."""
+
+    differentiates = False
+    """Whether the framework has automatic derivatives."""
 
     many = 128
     """From this many tiny matrices on, they are processed across the stack."""
@@ -74,18 +70,40 @@ class Backend:
         """Tell whether `x` is on a CPU, where arithmetic soon costs more than a call."""
         return True
 
-    def regroup(self, x: Array, batch: tuple[int, ...]) -> Array:
-        """Reshape the axes that lead the matrices."""
-        return self.xp.reshape(x, (*batch, *x.shape[-2:]))
+    def known(self, condition: Array) -> bool | None:
+        condition = self.xp.all(condition)
+        return bool(condition) if self.readable(condition) else None
 
-    def packed(self, x: Array) -> Array:
-        """Return the same stack, laid out in memory for repeated use."""
-        return x
+    def host_view(self, x: Array) -> np.ndarray | None:
+        """Return `x` as a NumPy array without a copy, or None if the kernel cannot have it."""
+        return None
+
+    def from_host(self, x: np.ndarray) -> Array:
+        """Undo `host_view`."""
+        return self.xp.asarray(x)
+
+    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
+        return self.xp.zeros(shape, dtype=like.dtype, device=self.device(like))
+
+    def eye(self, rows: int, columns: int, shift: int, like: Array) -> Array:
+        return self.xp.eye(rows, columns, k=shift, dtype=like.dtype, device=self.device(like))
+
+    def broadcast(self, x: Array, shape: tuple[int, ...]) -> Array:
+        return x if x.shape == shape else self.xp.broadcast_to(x, shape)
+
+    def join(self, blocks: Sequence[Array], axis: int) -> Array:
+        """Concatenate rows, columns or steps, and broadcast the axes that lead them."""
+        core = max(2, -axis)
+        if len(blocks) == 1:
+            return blocks[0]
+        if len({x.shape[:-core] for x in blocks}) > 1:
+            batch = batch_shape(*blocks, core=core)
+            blocks = [self.broadcast(x, (*batch, *x.shape[-core:])) for x in blocks]
+        return self.xp.concat(blocks, axis=axis)
 
     def for_each(self, x: Array, series: Array) -> Array:
         """Give `x` the axes that lead the last three of `series`."""
-        shape = (*series.shape[:-3], *x.shape[-3:])
-        return x if x.shape == shape else self.xp.broadcast_to(x, shape)
+        return self.broadcast(x, (*series.shape[:-3], *x.shape[-3:]))
 
     def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
         """Draw standard normal numbers, from a seed or the framework's generator."""
@@ -112,9 +130,6 @@ class Backend:
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
 
-    def scale_rows(self, column: Array, x: Array) -> Array:
-        return column * x
-
     def row_sums(self, x: Array) -> Array:
         return self.xp.sum(x, axis=-1, keepdims=True)
 
@@ -131,14 +146,24 @@ class Backend:
         return self.xp.linalg.qr(x)[1]
 
     def lq(self, x: Array) -> Array:
-        """Return a square lower triangle L with L Lᵀ = x xᵀ."""
+        """Return a square lower triangle L with L Lᵀ = x xᵀ and a non-negative diagonal.
+
+        Small columns stay accurate beside large ones that come before them.
+        """
         rows, columns = x.shape[-2:]
         if 0 in x.shape:
             return self.zeros((*x.shape[:-1], rows), x)
         lower = self.qr_triangle(x.mT).mT
-        if columns >= rows:
-            return lower
-        return self.xp.concat([lower, self.zeros((*x.shape[:-1], rows - columns), x)], axis=-1)
+        if columns < rows:
+            lower = self.join([lower, self.zeros((rows, rows - columns), x)], -1)
+        return self.positive_diagonal(lower)
+
+    def compress(self, x: Array) -> Array:
+        """Return what `lq` does, but for its care of small columns, in the fastest way."""
+        return self.positive_diagonal(self.lq_update(self.zeros((x.shape[-2],) * 2, x), x)[0])
+
+    def positive_diagonal(self, lower: Array) -> Array:
+        return self.xp.where(self.xp.linalg.diagonal(lower)[..., None, :] < 0, -lower, lower)
 
     def lq_update(self, triangle: Array, x: Array) -> tuple[Array, Array]:
         """Rotate the columns of [triangle | x] until the triangle's rows of `x` are zero.
@@ -148,11 +173,9 @@ class Backend:
         of the rows after the first p.
         """
         p = triangle.shape[-1]
-        batch = batch_shape(triangle, x)
-        if p and self.across_stack(batch, p):
+        if p and self.across_stack(batch_shape(triangle, x), p):
             return self.reflect_rows(triangle, x)
-        blocks = [self.xp.broadcast_to(a, (*batch, *a.shape[-2:])) for a in (triangle, x)]
-        lower = self.lq(self.xp.concat(blocks, axis=-1))
+        lower = Backend.lq(self, self.join([triangle, x], -1))  # never through the kernel
         return lower[..., :p], lower[..., p:, p:]
 
     def across_stack(self, batch: tuple[int, ...], size: int) -> bool:
@@ -197,9 +220,6 @@ class Backend:
         """Return the lower Cholesky factor. Frameworks with autodiff give NaN on failure."""
         return self.decompose("cholesky", x)
 
-    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
-        return self.xp.zeros(shape, dtype=like.dtype, device=self.device(like))
-
     # Control flow
 
     def call(self, function: Any, args: tuple[Any, ...], static: Any, like: Array) -> Any:
@@ -209,35 +229,38 @@ class Backend:
             return function(*args, **static)
 
     def scan(
-        self, step: Callable[..., Any], carry: Any, inputs: Sequence[Array | None], length: int
+        self,
+        step: Callable[..., Any],
+        carry: Any,
+        inputs: Sequence[Array | None],
+        length: int,
+        reverse: bool,
     ) -> tuple[Any, tuple[Array, ...]]:
         """Run `carry, outputs = step(carry, *inputs)` along axis -3, and stack the outputs."""
-        outputs = []
-        for _, *now in zip(range(length), *map(self.steps, inputs), strict=False):
-            carry, output = step(carry, *now)
+        steps, outputs = [self.steps(x, length) for x in inputs], []
+        order = slice(None, None, -1 if reverse else 1)
+        for t in range(length)[order]:
+            carry, output = step(carry, *(x[t] for x in steps))
             outputs.append(output)
-        stacks = zip(*outputs, strict=True)
-        return carry, tuple(None if s[0] is None else self.stack(s) for s in stacks)
+        stacks = zip(*outputs[order], strict=True)
+        return carry, tuple(None if s[0] is None else self.xp.stack(s, axis=-3) for s in stacks)
 
-    def steps(self, x: Array | None) -> Iterable[Array | None]:
+    def steps(self, x: Array | None, length: int) -> Sequence[Array | None]:
         if x is None or x.shape[-3] == 1:
-            return itertools.repeat(None if x is None else x[..., 0, :, :])
-        return (x[..., t, :, :] for t in range(x.shape[-3]))
-
-    def stack(self, matrices: Sequence[Array]) -> Array:
-        return self.xp.stack(matrices, axis=-3)
+            return [None if x is None else x[..., 0, :, :]] * length
+        return [x[..., t, :, :] for t in range(length)]
 
     def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:
         """Repeat `state, done = step(state)` until all is done, at most `limit` times."""
         for _ in range(limit):
             state, done = step(state)
-            if self.readable(done) and bool(self.xp.all(done)):
+            if self.known(done):
                 break
         return state
 
     def shortcut(self, allowed: Array, fast: Callable[[], Any], general: Callable[[], Any]) -> Any:
         """Run `fast` if all of `allowed` holds. `general` is right in either case."""
-        return fast() if self.readable(allowed) and bool(self.xp.all(allowed)) else general()
+        return fast() if self.known(allowed) else general()
 
     # Derivatives
 

@@ -1,10 +1,12 @@
-"""Immutable records of arrays, and maps over nests of them."""
+"""Immutable records of arrays, maps over nests of them, and their common batch shape."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
+
+import numpy as np
 
 Array: TypeAlias = Any
 """An array of any supported framework. The array API has no common static type."""
@@ -22,10 +24,12 @@ class Record:
 
     _fields: ClassVar[tuple[str, ...]] = ()
     _static: ClassVar[tuple[str, ...]] = ()
+    _dynamic: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         own = [name for name in cls.__annotations__ if name not in cls._fields]
         cls._fields = (*cls._fields, *own)
+        cls._dynamic = tuple(name for name in cls._fields if name not in cls._static)
         _unregistered.append(cls)
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -34,7 +38,7 @@ class Record:
 
             while _unregistered:
                 jax_backend.register(_unregistered.pop())
-        return super().__new__(cls)
+        return object.__new__(cls)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self.__dict__.update(zip(self._fields, args, strict=False), **kwargs)
@@ -68,8 +72,7 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     if isinstance(tree, Record):
         changes = {
             name: tree_map(function, getattr(tree, name), *(getattr(o, name) for o in others))
-            for name in tree._fields
-            if name not in tree._static
+            for name in tree._dynamic
         }
         return tree._replace(**changes)
     return function(tree, *others)
@@ -81,7 +84,7 @@ def leaves(tree: Any) -> list[Array]:
     while waiting:
         node = waiting.pop()
         if isinstance(node, Record):
-            waiting += [getattr(node, name) for name in node._fields if name not in node._static]
+            waiting += [getattr(node, name) for name in node._dynamic]
         elif isinstance(node, tuple):
             waiting += node
         elif node is not None:
@@ -89,7 +92,34 @@ def leaves(tree: Any) -> list[Array]:
     return found[::-1]
 
 
+def first_leaf(tree: Any) -> Array | None:
+    """Return the first of `leaves`, if there is one, without visiting the rest."""
+    if isinstance(tree, Record):
+        for name in tree._dynamic:
+            if (found := first_leaf(getattr(tree, name))) is not None:
+                return found
+    elif isinstance(tree, tuple):
+        for node in tree:
+            if (found := first_leaf(node)) is not None:
+                return found
+    else:
+        return tree
+    return None
+
+
 def with_leaves(tree: Any, arrays: Any) -> Any:
     """Rebuild `tree` around other arrays."""
     remaining = iter(arrays)
     return tree_map(lambda _: next(remaining), tree)
+
+
+def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Do what NumPy's function does, at once where the shapes are equal or empty."""
+    distinct = set(shapes) - {()}
+    return np.broadcast_shapes(*distinct) if len(distinct) > 1 else tuple(*distinct)
+
+
+def batch_shape(*arrays: Array | None, core: int = 2) -> tuple[int, ...]:
+    """Broadcast the shapes that lead the last `core` axes."""
+    shapes = [x.shape[:-core] for x in arrays if x is not None and x.ndim > core]
+    return broadcast_shapes(*shapes) if shapes else ()

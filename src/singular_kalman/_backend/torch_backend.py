@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch.autograd import forward_ad
 
-from .portable import Backend, batch_shape
-from .records import Array, leaves, tree_map, with_leaves
+from . import kernel
+from .portable import Backend
+from .records import Array, batch_shape, leaves, tree_map, with_leaves
 
 
 def _transformed(x: Array) -> bool:
@@ -73,6 +74,7 @@ class _Adjoint(torch.autograd.Function):
 
 
 class TorchBackend(Backend):
+    differentiates = True
     many = 512
 
     def default_float(self, x: Array) -> Any:
@@ -96,6 +98,10 @@ class TorchBackend(Backend):
     def on_host(self, x: Array) -> bool:
         return bool(x.is_cpu)
 
+    def host_view(self, x: Array) -> np.ndarray | None:
+        plain = type(x) is torch.Tensor and x.is_cpu and not self.tracked(x)
+        return x.numpy() if plain and not torch._C._are_functorch_transforms_active() else None
+
     def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
         if isinstance(rng, numbers.Integral):
             rng = torch.Generator("cpu" if like.is_meta else like.device).manual_seed(int(rng))
@@ -114,6 +120,10 @@ class TorchBackend(Backend):
     def qr_triangle(self, x: Array) -> Array:
         return torch.linalg.qr(x, mode="r")[1]
 
+    def compress(self, x: Array) -> Array:
+        view = self.host_view(x) if kernel.is_small(x) else None
+        return super().compress(x) if view is None else self.from_host(kernel.lq(view))
+
     def solve_lower(self, lower: Array, x: Array) -> Array:
         if self.across_stack(batch_shape(lower, x), lower.shape[-1]):
             return super().solve_lower(lower, x)
@@ -123,8 +133,8 @@ class TorchBackend(Backend):
         lower, failed = torch.linalg.cholesky_ex(x)
         return lower * torch.where(failed == 0, 1.0, math.nan)[..., None, None].to(x.dtype)
 
-    def steps(self, x: Array | None) -> Iterable[Array | None]:
-        return super().steps(x) if x is None or x.shape[-3] == 1 else x.unbind(-3)
+    def steps(self, x: Array | None, length: int) -> Sequence[Array | None]:
+        return super().steps(x, length) if x is None or x.shape[-3] == 1 else x.unbind(-3)
 
     def tracked(self, x: Array) -> bool:
         return bool(x.requires_grad or _transformed(x))

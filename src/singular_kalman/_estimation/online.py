@@ -10,20 +10,26 @@ from .._backend import Array, Record, compiled, detach, known, memoised, scan, t
 from .._linalg.matrices import (
     broadcast,
     compress,
+    diagonal_matrix,
     eye,
     in_sequence,
     mm,
+    row_norms,
     zeros,
 )
-from .._linalg.timelines import expand, time_sum
+from .._linalg.timelines import expand
 from .._model.model import Model
+from .._model.series import Gaps
 from .._model.terms import terms
-from .._reduction.plans import Plan, Steps, make_steps
+from .._reduction.plans import Plan, Repeats, Steps, plan_for_later_steps
 from .._reduction.reduced import full_plan
 from .._reduction.scales import Scales
-from . import diffuse
-from .forward import Route, Run, State, opening_state, take_steps
+from . import diffuse, strategy
+from .forward import State, Stretch, opening_state, take_steps
+from .likelihood import log_density
+from .repeats import carried_rounding, factors_with_static_repeats
 from .schedule import stretches
+from .strategy import Strategy
 
 Earlier = tuple[Array, Array, Array]
 """The mean, read-out and noise factor of an earlier state."""
@@ -38,11 +44,15 @@ class Progress(Record):
     """For each of the last lag + 1 steps: the mean, L, and the backward shift, J and B."""
     anchor: Earlier | None
 
+    @property
+    def smoothing(self) -> bool:
+        return self.recent is not None or self.anchor is not None
 
-def _backward(run: Run, start: int = 0) -> tuple[Array, ...]:
-    f = run.factors
-    arrays = (run.mean, f.L, mm(run.white, f.E.mT), f.J, compress(f.B))
-    return tuple(expand(x, run.length)[..., start:, :, :] for x in arrays)
+
+def _backward(stretch: Stretch, start: int = 0) -> tuple[Array, ...]:
+    f = stretch.factors
+    arrays = (stretch.mean, f.L, mm(stretch.white, f.E.mT), f.J, compress(f.B))
+    return tuple(expand(x, stretch.length)[..., start:, :, :] for x in arrays)
 
 
 def _carry_on(earlier: Earlier, shift: Array, J: Array, B: Array) -> Earlier:
@@ -54,66 +64,94 @@ def _carry_on(earlier: Earlier, shift: Array, J: Array, B: Array) -> Earlier:
     return tree_map(lambda x: x[..., None, :, :], moved)
 
 
-def _absorb(progress: Progress, state: State, run: Run) -> Progress:
+def _absorb(progress: Progress, stretch: Stretch) -> Progress:
     evidence, recent, anchor = progress.evidence, progress.recent, progress.anchor
     if evidence is not None:
-        evidence = diffuse.add_evidence(evidence, run.white)
+        evidence = diffuse.add_evidence(evidence, stretch.white)
     if recent is not None:
         size = recent[0].shape[-3]
-        pairs = zip(recent, _backward(run, max(0, run.length - size)), strict=True)
+        pairs = zip(recent, _backward(stretch, max(0, stretch.length - size)), strict=True)
         recent = tuple(in_sequence(pair)[..., -size:, :, :] for pair in pairs)
     if anchor is not None:
-        anchor = _carry_on(anchor, *_backward(run)[2:])
-    log_density = progress.log_density + time_sum(run.log_density, run.length)
-    return Progress(state, log_density, evidence, progress.scales, recent, anchor)
-
-
-def _route(smoothing: bool) -> Route:
-    # Always check for repeats: a later call may bring a constraint that is known already.
-    return Route("auto", smoothing, masked=True, checked=True)
+        anchor = _carry_on(anchor, *_backward(stretch)[2:])
+    value = progress.log_density + log_density(stretch)
+    return Progress(stretch.end, value, evidence, progress.scales, recent, anchor)
 
 
 @compiled
-def _begin(plan: Plan, y: Array, *, lag: int) -> tuple[Progress, Array]:
-    route = _route(False)
-    state, run = take_steps(opening_state(plan, y, route), plan.first, y, route)
+def _first_step(
+    plan: Plan, state: State, y: Array, *, lag: int, how: Strategy
+) -> tuple[Progress, Array | None]:
+    stretch = take_steps(state, plan.first, y, how)
     evidence = None if plan.scales is None else diffuse.no_evidence(plan.scales)
-    progress = _absorb(
-        Progress(state, zeros((1, 1, 1), y), evidence, plan.scales, None, None), state, run
-    )
+    empty = Progress(state, zeros((1, 1, 1), y), evidence, plan.scales, None, None)
+    progress = _absorb(empty, stretch)
     if lag:  # until the window has filled, it repeats x_0, joined by steps that do nothing
-        mean, L = state.mean, state.L
+        mean, L = stretch.end.mean, stretch.end.L
         idle = (mean, L, 0 * mean, broadcast(eye(L.shape[-1], L), L.shape[:-2]), 0 * L)
         progress = progress._replace(recent=tuple(expand(x, lag + 1) for x in idle))
-    return progress, run.conflict
+    return progress, stretch.conflict
 
 
 @compiled
-def _continue(progress: Progress, steps: Steps, y: Array) -> tuple[Progress, Array]:
-    route, conflicts = _route(progress.recent is not None or progress.anchor is not None), []
-    for state, run in stretches(progress.state, steps, y, route):
-        progress = _absorb(progress, state, run)
-        conflicts.append(run.conflict)
+def advance(
+    y: Array, steps: Steps, progress: Progress, *, how: Strategy
+) -> tuple[Progress, Array | None]:
+    """Take in y, (*batch, T, 1, m). Returns the new progress, and any conflicts."""
+    if y.shape[-3] == 1:
+        stretch = take_steps(progress.state, steps, y, how)
+        return _absorb(progress, stretch), stretch.conflict
+    conflicts = []
+    for stretch in stretches(progress.state, steps, y, how):
+        progress = _absorb(progress, stretch)
+        conflicts.append(stretch.conflict)
     # Slices would keep the whole block's arrays alive.
-    return tree_map(lambda x: x * 1, progress), in_sequence(conflicts)
+    progress = tree_map(lambda x: x * 1, progress)
+    return progress, None if conflicts[0] is None else in_sequence(conflicts)
+
+
+def begin(
+    model: Model, y: Array, gaps: Gaps, lag: int, unvarying: bool
+) -> tuple[Progress, Array | None]:
+    """Do the same for a stream's first block. `unvarying` steps are all its own model's."""
+    plan, first, later = full_plan(model), y[..., :1, :, :], y[..., 1:, :, :]
+    state = opening_state(plan, y, strategy.stream_gaps(y, gaps))
+    how = strategy.choose_for_stream(plan, state.mean, state.L, y, gaps, bool(lag), not unvarying)
+    progress, conflict = _first_step(plan, state, first, lag=lag, how=how.opening)
+    if how.repeats is not Repeats.ANY and not how.tracks_rounding:  # only that step was checked
+        progress = progress._replace(state=progress.state._replace(R=None))
+    if y.shape[-3] == 1:
+        return progress, conflict
+    progress, more = advance(later, plan.rest, progress, how=how)
+    return progress, None if conflict is None else in_sequence([conflict, more])
 
 
 @memoised
-def _later_steps(model: Model) -> Steps:
-    return compiled(make_steps)(terms(model))
+def _later_plan(model: Model) -> Plan:
+    return plan_for_later_steps(terms(model))
 
 
-def advance(model: Model, progress: Progress | None, y: Array, lag: int) -> tuple[Progress, Array]:
-    """Take in y, (*batch, T, m). Returns the new progress and the conflicts."""
-    y = detach(y)[..., None, :]
-    if progress is not None:
-        return _continue(detach(progress), _later_steps(model), y)
-    plan = full_plan(model)
-    progress, conflict = _begin(plan, y[..., :1, :, :], lag=lag)
-    if y.shape[-3] == 1:
-        return progress, conflict
-    progress, later = _continue(progress, plan.rest, y[..., 1:, :, :])
-    return progress, in_sequence([conflict, later])
+def prepare(
+    model: Model, progress: Progress, y: Array, gaps: Gaps, unvarying: bool
+) -> tuple[Steps, Strategy]:
+    """Return what `advance` needs for a later block."""
+    plan, state = _later_plan(model), progress.state
+    tracks = not unvarying or state.R is not None
+    how = strategy.choose_for_stream(plan, state.mean, state.L, y, gaps, progress.smoothing, tracks)
+    return plan.rest, how
+
+
+def with_rounding(model: Model, progress: Progress, y: Array, done: int) -> Progress:
+    """Make up for the rounding error that `done` steps of a constant model did not carry along.
+
+    That is needed once other steps follow, which may repeat what is known. The error of the
+    start and of each step is put through the present gain.
+    """
+    state, (steps, how) = progress.state, prepare(model, progress, y, Gaps.NONE, unvarying=False)
+    f = factors_with_static_repeats(state.L, steps, None, 1, how)
+    R = diagonal_matrix(row_norms(full_plan(model).first.Q))
+    R = carried_rounding(R, state.L, steps, f, done - 1, how) if done > 1 else R
+    return progress._replace(state=state._replace(R=R))
 
 
 def pin(progress: Progress) -> Progress:
@@ -141,6 +179,8 @@ def _estimate(progress: Progress, *, which: str) -> tuple[Array, Array, Array | 
 
 def estimate(progress: Progress, which: str) -> tuple[Array, Array, Array | None]:
     """Return the mean, a factor and the flat directions of one of the stream's states."""
+    if which == "filtered" and progress.evidence is None:
+        return detach((progress.state.mean, progress.state.L, None))
     mean, root, flat = _estimate(detach(progress), which=which)
     return mean, root, None if flat is not None and known(flat == 0) else flat
 

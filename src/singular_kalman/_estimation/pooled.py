@@ -2,60 +2,44 @@
 
 from __future__ import annotations
 
-import math
-
-from .._backend import (
-    Array,
-    backend,
-    known,
-    namespace,
-    tree_map,
-)
+from .._backend import Array, namespace, tree_map
 from .._linalg.matrices import in_sequence
 from .._linalg.timelines import expand, time_sum, window
 from .._model.series import Gaps, in_any_series
 from .._model.terms import Terms
-from .._reduction.plans import make_plan
 from .._reduction.pooling import Pool, restore_entries, summarise
-from .routes import run_route
 from .solution import Solution
 
 
-def run_pooled(t: Terms, y: Array, pool: Pool, task: str, method: str, gaps: Gaps) -> Solution:
-    """Summarise many sensors a slab at a time, and solve the smaller problem."""
-    xp, T = namespace(y), y.shape[-3]
-    size = math.prod(y.shape[:-3]) * t.C.shape[-2] * t.C.shape[-1]
-    width = max(1, 2**21 // size * (t.C.shape[-1] if gaps is Gaps.NONE else 1))
-    width = T if backend(y).compiles else width
+def summarise_in_slabs(
+    t: Terms, y: Array, pool: Pool, gaps: Gaps, slab: int
+) -> tuple[Terms, Array, Array]:
+    """Return what `summarise` does, working on `slab` steps at a time."""
     parts = []
-    for start in range(0, T, width):
-        stop = min(T, start + width)
-        data = y[..., start:stop, :, :]
+    for start in range(0, y.shape[-3], slab):
+        stop = min(y.shape[-3], start + slab)
+        data, C, d, sensor = window((y, t.C, t.d, t.sensor), start, stop)
         observed = None
         if gaps is not Gaps.NONE:
-            observed = ~(
-                in_any_series(xp.isnan(data), 3) if gaps is Gaps.SHARED else xp.isnan(data)
-            )
-        seen = window((t.C, t.d, t.sensor), start, stop)
-        parts.append(
-            summarise(t._replace(C=seen[0], d=seen[1], sensor=seen[2]), data, observed, pool=pool)
-        )
-    small, z, left = parts[0][0], *(in_sequence([part[i] for part in parts]) for i in (1, 2))
+            missing = namespace(y).isnan(data)
+            observed = ~(in_any_series(missing, 3) if gaps is Gaps.SHARED else missing)
+        parts.append(summarise(t._replace(C=C, d=d, sensor=sensor), data, observed, pool=pool))
+    small, z, left_over = parts[0][0], *(in_sequence([part[i] for part in parts]) for i in (1, 2))
     for name in ("C", "sensor"):
-        if getattr(small, name).shape[-3] > 1 or width == 1:
-            stretches = [expand(getattr(part[0], name), part[1].shape[-3]) for part in parts]
-            small = small._replace(**{name: in_sequence(stretches)})
-    plan = make_plan(small)
-    gaps = gaps if pool.others else Gaps.NONE
-    found = run_route(
-        small, plan, z, task=task, method=method, gaps=gaps, regular=known(plan.regular > 0)
-    )
+        if getattr(small, name).shape[-3] > 1 or slab == 1:
+            slabs = [expand(getattr(part[0], name), part[1].shape[-3]) for part in parts]
+            small = small._replace(**{name: in_sequence(slabs)})
+    return small, z, left_over
+
+
+def restore(found: Solution, pool: Pool, left_over: Array) -> Solution:
+    """Turn the solution for the summaries into that for the sensors themselves."""
     conflict, dropped = tree_map(
         lambda x: restore_entries(x, pool), (found.conflict, found.dropped)
     )
     return found._replace(
-        log_likelihood=found.log_likelihood + time_sum(left, T),
-        increments=None if found.increments is None else found.increments + left,
+        log_likelihood=found.log_likelihood + time_sum(left_over, 1),
+        increments=None if found.increments is None else found.increments + left_over,
         conflict=conflict,
         dropped=dropped,
     )

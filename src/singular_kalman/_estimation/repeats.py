@@ -1,21 +1,26 @@
 """The factor pass where an exact entry may repeat what is already known.
 
-Such an entry has a zero pivot in S, and is treated as missing. No fixed multiple of ε tells
-a zero pivot, because rounding builds up in directions that are no longer observed. So a
-factor R of the rounding error, in units of ε, is filtered beside L.
+Such an entry has a zero pivot in S, and is treated as missing. A *static* repeat, such as a
+total beside its parts, follows from the entries of its own step, so it shows in N alone.
 
-A repeated entry says nothing about the state, but it does measure that error. It is used to
-remove it, without which a model with more exact series than shocks can drift away.
+For the others, no fixed multiple of ε tells a zero pivot, because rounding builds up in
+directions that are no longer observed. So a factor R of the rounding error, in units of ε, is
+filtered beside L. Such a repeat says nothing about the state, but it does measure that error.
+It is used to remove it, without which a model with more exact series than shocks can drift away.
 """
 
 from __future__ import annotations
 
-from .._backend import Array, namespace, scan
+import math
+
+from .._backend import Array, backend, namespace, scan
+from .._backend.chains import blocks, lq_step
 from .._linalg.factors import eliminate, independent_rows, margin
 from .._linalg.matrices import (
     compress,
     diagonal_matrix,
     epsilon,
+    eye,
     hstack,
     indicator,
     invert_lower,
@@ -23,9 +28,58 @@ from .._linalg.matrices import (
     pad,
     row_norms,
     vstack,
+    zeros,
 )
-from .._reduction.plans import Steps, row_sizes
-from .step import Factors, blocks, factorise
+from .._reduction.plans import Steps, driven_rows, row_sizes
+from .factors import Factors, gains, plain_factors
+from .strategy import Strategy
+
+
+def _distinct(observed: Array) -> tuple[Array, Array]:
+    """Return the distinct rows of zeros and ones, and which of them each step has."""
+    xp, m = namespace(observed), observed.shape[-1]
+    bits = xp.arange(m, dtype=xp.int64, device=backend(observed).device(observed))
+    codes = xp.sum(xp.astype(observed, xp.int64) << bits, axis=-1)
+    codes, which = xp.unique_inverse(xp.reshape(codes, (-1,)))
+    return xp.astype((codes[:, None, None] >> bits) & 1, observed.dtype), which
+
+
+def factors_with_static_repeats(
+    L: Array, steps: Steps, observed: Array | None, length: int, strategy: Strategy
+) -> Factors:
+    """Mask the repeats, once for each pattern of gaps, and take the plain chain."""
+    xp, m = namespace(L), steps.C.shape[-2]
+    patterns, which = zeros((1, 1, m), L) + 1 if observed is None else observed, None
+    one_noise = math.prod(steps.N.shape[:-2]) == 1
+    if observed is not None and one_noise and strategy.reads_values and m < 63:
+        patterns, which = _distinct(observed)
+    kept, remainder = driven_rows(steps, patterns.mT)
+    remainder = (patterns.mT - kept) * remainder
+    found = [kept.mT, remainder, mm(xp.abs(remainder), row_sizes(steps)).mT]
+    if observed is not None and which is not None:
+        found = [xp.take(xp.reshape(x, x.shape[-3:]), which, axis=0) for x in found]
+        found = [xp.reshape(x, (*observed.shape[:-2], *x.shape[-2:])) for x in found]
+    f = plain_factors(L, steps, found[0], length, strategy)
+    return f._replace(remainder=found[1], error=found[2])
+
+
+def _term_sizes(L: Array, A: Array, C: Array, process: Array, sensor: Array) -> tuple[Array, Array]:
+    """Return the size of what a step sums for each state and each sensor, given the noises'."""
+    xp = namespace(L)
+    size = mm(xp.abs(A), row_norms(L)) + process
+    return size, mm(xp.abs(C), size) + sensor
+
+
+def carried_rounding(
+    R: Array | None, before: Array, steps: Steps, f: Factors, length: int, strategy: Strategy
+) -> Array:
+    """Return R after steps that needed no check. `before` holds the L that each began with."""
+    size, fresh = _term_sizes(before, steps.A, steps.C, row_norms(steps.Q), row_norms(steps.F))
+    gain = gains(steps, f)[1]
+    rest = eye(before.shape[-1], before) - mm(gain, steps.C)
+    load = hstack([rest * size.mT, gain * fresh.mT])
+    start = 0 * f.final if R is None else R
+    return strategy.chains.lq(start, mm(rest, steps.A), load, None, length).final
 
 
 def _gain(lower: Array, used: Array) -> Array:
@@ -46,8 +100,8 @@ def _measure_error(R: Array, C: Array, fresh: Array, dropped: Array) -> tuple[Ar
     return _gain(lower * indicator(real, R), used), lower[..., m:, m:], error
 
 
-def advance_checked(
-    L: Array, R: Array, steps: Steps, observed: Array | None, length: int, smoothing: bool
+def checked_factors(
+    L: Array, R: Array | None, steps: Steps, observed: Array | None, length: int, strategy: Strategy
 ) -> tuple[Factors, Array]:
     """Take `length` steps of an unreduced model. Returns their factors and the last R."""
     xp, (m, n) = namespace(L), steps.C.shape[-2:]
@@ -56,14 +110,13 @@ def advance_checked(
         state: tuple[Array, Array], *now: Array
     ) -> tuple[tuple[Array, Array], tuple[Array | None, ...]]:
         (L, R), (G, N, A, C, process, sensor, observed, certain, noiseless) = state, now
-        size = mm(xp.abs(A), row_norms(L)) + process
-        fresh = mm(xp.abs(C), size) + sensor
+        size, fresh = _term_sizes(L, A, C, process, sensor)
         R = hstack([mm(A, R), diagonal_matrix(size)])
         error = hstack([mm(C, R), diagonal_matrix(fresh)])
         kept, _ = eliminate(
             hstack([N[..., :m, :m], mm(G[..., :m, :], L)]), error, observed, certain
         )
-        lower, B = factorise(L, G, N, kept, smoothing)
+        lower, B = lq_step(L, G, N, kept.mT, strategy.needs.rotations)
         R = pad(R, right=m) - mm(_gain(lower[..., : m + n, :], kept), error)
         dropped = observed - kept
         remainder = dropped * noiseless  # these combinations of y are known exactly
@@ -73,13 +126,13 @@ def advance_checked(
         repair = mm(repair, remainder)
         L = lower[..., m : m + n, m:]
         L = L - mm(repair, mm(C, L))
-        return (L, R), (lower, B if smoothing else None, L, kept, remainder, repair, error)
+        return (L, R), (lower, B, L, kept, remainder, repair, error)
 
     everything = indicator(row_norms(steps.F[..., :1, :, :]) >= 0, L)
     observed = everything if observed is None else observed.mT
     # An entry with noise of its own, from the sensor or the process, repeats nothing.
     noisy, noiseless = independent_rows(steps.F, observed)
-    driven, _ = eliminate(steps.N[..., :m, :m], diagonal_matrix(row_sizes(steps)), everything)
+    driven, _ = driven_rows(steps, everything)
     stds = row_norms(steps.Q), row_norms(steps.F)
     inputs = (
         steps.G,
@@ -91,10 +144,10 @@ def advance_checked(
         xp.maximum(noisy, driven),
         noiseless,
     )
-    (_, R), (lower, B, L, kept, remainder, repair, error) = scan(
-        step, (L[..., 0, :, :], R[..., 0, :, :]), inputs, length
-    )
-    factors = blocks(lower, B, m, kept.mT)._replace(
-        L=L, remainder=remainder, repair=repair, error=error.mT
+    start = (L[..., 0, :, :], 0 * L[..., 0, :, :] if R is None else R[..., 0, :, :])
+    (final, R), (lower, B, L, kept, remainder, repair, error) = scan(step, start, inputs, length)
+    S, K, _, E, J = blocks(lower, m, strategy.needs.rotations)
+    factors = Factors(
+        S, K, L, E, J, B, final[..., None, :, :], kept.mT, remainder, error.mT, repair
     )
     return factors, R[..., None, :, :]

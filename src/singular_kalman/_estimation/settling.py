@@ -4,22 +4,23 @@ from __future__ import annotations
 
 from .._backend import Array, backend, namespace, scan
 from .._linalg.factors import align
-from .._linalg.matrices import epsilon, indicator, mm, or_one, row_norms
+from .._linalg.matrices import epsilon, indicator, mm, or_one, row_norms, solve_lower
 from .._linalg.timelines import last, window
 from .._reduction.plans import Steps
-from .step import Factors, closed_loop
-
-HORIZON = 256
-"""In compiled code, the number of steps within which a frozen filter must forget its start."""
+from .factors import Factors
 
 
-def forgets_soon(steps: Steps, frozen: Factors) -> Array:
-    """Tell whether, after `HORIZON` steps, a covariance keeps only rounding of its start."""
-    xp, scale = namespace(frozen.L), frozen.predicted_std()
-    power, _ = scan(
-        lambda M: (mm(M, M), ()), closed_loop(steps, frozen), (), HORIZON.bit_length() - 1
-    )
-    return xp.all(mm(xp.abs(power), scale) < epsilon(scale) ** 0.5 * scale)
+def _closed_loop(steps: Steps, f: Factors) -> Array:
+    """Return the matrix by which a step carries an error in the (reduced) state forward."""
+    m = f.S.shape[-1]
+    seen = steps.G[..., :m, :] if f.kept is None else steps.G[..., :m, :] * f.kept.mT
+    M = steps.G[..., m:, :] - mm(f.K, solve_lower(f.S, seen))
+    return M if f.repair is None else M - mm(f.repair, steps.C, M)
+
+
+def _power(matrix: Array, exponent: int) -> Array:
+    """Raise a matrix to a power of two."""
+    return scan(lambda M: (mm(M, M), ()), matrix, (), exponent.bit_length() - 1)[0]
 
 
 def try_to_freeze(steps: Steps, start: Array, f: Factors) -> tuple[Factors, Array]:
@@ -33,19 +34,35 @@ def try_to_freeze(steps: Steps, start: Array, f: Factors) -> tuple[Factors, Arra
     xp, length, final = namespace(start), f.L.shape[-3], last(f)
     if start.shape[-1] == 0:
         return final, xp.all(xp.isfinite(final.S))
-    tolerance, scale = 32 * epsilon(start), final.predicted_std()
+    tolerance, scale = 32 * epsilon(start), final.row_norms()
     previous = window(f.L, length - 2, length - 1)
     turn, change = align(final.L, previous, scale, tolerance)
 
     def little_is_left() -> Array:
-        M = closed_loop(steps, final) * scale.mT / or_one(scale) * indicator(scale > 0, scale)
-        M, _ = scan(lambda M: (mm(M, M), ()), M, (), length.bit_length() - 1)
-        shrink = row_norms(row_norms(M).mT)
+        M = _closed_loop(steps, final) * scale.mT / or_one(scale) * indicator(scale > 0, scale)
+        shrink = row_norms(row_norms(_power(M, length)).mT)
         allowed = tolerance * (1 - shrink) / (shrink + tolerance)
         moved = align(final.L, start, scale, allowed)[1]
         return xp.all((moved <= allowed) | (moved == 0))
 
     still = xp.all(change <= tolerance)
-    return final.rebased(turn), backend(start).shortcut(
+    return final.turned(turn), backend(start).shortcut(
         ~still, lambda: still, lambda: still & little_is_left()
+    )
+
+
+def forgets_within(steps: Steps, frozen: Factors, span: int) -> Array:
+    """Tell whether a backward recursion keeps only rounding of its start after `span` steps.
+
+    The smoother's runs on J, and the adjoint's on the closed loop. `span` is a power of two.
+    """
+    xp, scale = namespace(frozen.L), frozen.row_norms()
+    if frozen.J is not None:
+        return xp.all(
+            row_norms(mm(frozen.L, _power(frozen.J, span))) <= 64 * epsilon(scale) * scale
+        )
+    power = xp.abs(_power(_closed_loop(steps, frozen), span))
+    return xp.all(
+        (power == 0)
+        | (power * or_one(scale).mT < epsilon(scale) * scale * indicator(scale.mT > 0, scale))
     )

@@ -1,89 +1,69 @@
-"""From a model and data to a solution: choosing a plan, running it, and checking the outcome."""
+"""From a model and data to a solution: pool, plan, run the passes, and check the outcome."""
 
 from __future__ import annotations
 
-from .._backend import (
-    Array,
-    detach,
-    known,
-    namespace,
-    tree_map,
-)
-from .._gaussians.inputs import entry, first_index
-from .._gaussians.operations import CONFLICT_REMEDY
-from .._linalg.matrices import nan_unless
+import functools
+from collections.abc import Callable
+
+from .._backend import Array, backend, compiled, detach
+from .._linalg.matrices import broadcast, zeros
 from .._model.model import Model
 from .._model.series import Gaps
-from .._model.terms import terms
-from .._reduction.pooling import find_pool
-from .._reduction.reduced import Reduced, best_plan, full_plan
-from .pooled import run_pooled
-from .routes import run_route
-from .solution import Solution
-
-METHODS = ("auto", "sequential", "parallel")
-
-
-def model_of(source: Model | Reduced) -> Model:
-    return source.model if isinstance(source, Reduced) else source
+from .._model.terms import Terms, terms
+from .._reduction.plans import Plan, Repeats, make_plan, with_repeats
+from .._reduction.reduced import Reduced, model_of
+from . import schedule, strategy
+from .failures import require_success
+from .forward import opening_state
+from .pooled import restore, summarise_in_slabs
+from .solution import Solution, in_standard_shapes
+from .tasks import Task
 
 
-def solve(source: Model | Reduced, y: Array, task: str, method: str, gaps: Gaps) -> Solution:
-    """Run "likelihood", "filter", "smooth" or "gradient" on y of shape (*batch, T, m)."""
-    model, y = model_of(source), detach(y)[..., None, :]
-    t, plan, regular = terms(model), None, None
-    if isinstance(source, Reduced):
-        plan, pool, regular = source._plan, source._pool, source._regular
-    else:
-        pool = find_pool(t)
-    if pool is not None and task != "gradient" and method != "sequential":
-        return check(run_pooled(t, y, pool, task, method, gaps), task)
-    if plan is None or gaps in (Gaps.SHARED, Gaps.OWN) or regular is False:
-        complete = gaps is Gaps.NONE and regular is None and y.shape[-3] >= 16
-        plan, regular = (best_plan if complete else full_plan)(model), None
-    regular = known(plan.regular > 0) if regular is None else regular
-    found = run_route(t, plan, y, task=task, method=method, gaps=gaps, regular=regular)
-    return check(found, task)
+def solve(source: Model | Reduced, y: Array, task: Task, method: str, gaps: Gaps) -> Solution:
+    """Run a task on y of shape (*batch, T, m)."""
+    t, y = terms(model_of(source)), detach(y)[..., None, :]
+    pool = strategy.choose_pool(source, method) if task.may_pool else None
+    if pool is None:
+        plan = strategy.choose_plan(source, y, method, gaps)
+        return require_success(_run(t, plan, y, task=task, method=method, gaps=gaps))
+    t, y, left_over = summarise_in_slabs(t, y, pool, gaps, strategy.pooling_slab(t, y, gaps))
+    plan, gaps = with_repeats(t, make_plan(t)), gaps if pool.others else Gaps.NONE
+    found = _run(t, plan, y, task=task, method=method, gaps=gaps)
+    return require_success(restore(found, pool, left_over))
 
 
-def require_no_conflict(conflict: Array | None, first_step: int = 0) -> None:
-    if conflict is None or known(conflict == 0) is not False:
-        return
-    conflict = conflict[..., 0, :]
-    if known(namespace(conflict).isfinite(conflict)):
-        *_, step, sensor = where = first_index(conflict != 0)
-        raise ValueError(
-            f"The exact observations contradict each other at step {first_step + step}, entry "
-            f"{sensor}: {entry('y', where)} is determined by the model and the entries before it, "
-            f"but differs from that value by {float(conflict[where]):.3g}. {CONFLICT_REMEDY}"
+@compiled
+def _run(t: Terms, plan: Plan, y: Array, *, task: Task, method: str, gaps: Gaps) -> Solution:
+    """Run the passes. What traced values leave open is decided by branches at run time."""
+
+    def run_case(gaps: Gaps, repeats: Repeats) -> Solution:
+        fits = not plan.reduced or (gaps is Gaps.NONE and repeats is Repeats.NONE)
+        chosen = plan if fits else make_plan(t)
+        state = opening_state(chosen, y, gaps)
+        how = strategy.choose(
+            chosen.rest, state.mean, state.L, y, task.needs, method, gaps, repeats
         )
+        collect = functools.partial(task.collect, t, chosen, how.chains)
+        return schedule.run(state, chosen, y, how, collect)
 
-
-def require_no_overflow(value: Array) -> None:
-    if known(~namespace(value).isnan(value)) is False:
-        raise OverflowError(
-            f"The estimates must stay finite, but overflow {value.dtype}. This happens when an "
-            "unstable state goes unobserved for long, or in extreme units. Observe or drop that "
-            "state, rescale the model, or use float64."
+    def branch(gaps: Gaps, repeats: Repeats) -> Solution:
+        found = in_standard_shapes(run_case(gaps, repeats))
+        if not task.with_entries or plan.repeats is Repeats.NONE:
+            return found
+        batch, nothing = found.log_likelihood.shape[:-3], zeros(y.shape[-3:], y)
+        conflict, dropped = (
+            broadcast(nothing if x is None else x, batch, core=3)
+            for x in (found.conflict, found.dropped)
         )
+        return found._replace(conflict=conflict, dropped=dropped)
 
-
-def check(found: Solution, task: str) -> Solution:
-    """Raise for what went wrong, where values can be read. Elsewhere it shows as NaN or −inf."""
-    value, xp = found.log_likelihood, namespace(found.log_likelihood)
-    if task in ("filter", "smooth"):
-        require_no_conflict(found.conflict)
-    if found.unpinned is not None and known(found.unpinned == 0) is False:
-        where = first_index(found.unpinned != 0)
-        raise ValueError(
-            f"The data must pin down the diffuse start, but {entry('y', where[:-3])} leaves "
-            f"{int(found.unpinned[where])} of its directions unobserved. Supply more data, or give "
-            "those states a proper prior; added parts must not share a level."
+    *cheaper, (_, *general) = strategy.open_cases(plan, y, gaps)
+    if not cheaper:
+        return run_case(*general)
+    choice: Callable[[], Solution] = functools.partial(branch, *general)
+    for holds, *case in reversed(cheaper):
+        choice = functools.partial(
+            backend(y).shortcut, holds, functools.partial(branch, *case), choice
         )
-    require_no_overflow(value)
-    if found.gradient is None:
-        return found
-    slopes = tree_map(
-        lambda x: nan_unless(xp.isfinite(value), x), (found.gradient, found.y_gradient)
-    )
-    return found._replace(gradient=slopes[0], y_gradient=slopes[1])
+    return choice()

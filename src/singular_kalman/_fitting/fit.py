@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, Record, backend, detach, namespace
-from .._estimation.solver import model_of
 from .._estimators import Method, matched
 from .._extras import optional
 from .._gaussians.inputs import Hold, count, gather, read, unify
 from .._linalg.matrices import constant
 from .._model.model import Model
-from .._reduction.reduced import Reduced
+from .._reduction.reduced import Reduced, model_of
 from .objective import Build, Objective
 from .search import Point, maximise
 

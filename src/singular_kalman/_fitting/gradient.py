@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 from .._backend import Array, Record, namespace, tree_map
-from .._estimation.solver import model_of, solve
+from .._derivatives.adjoint import Adjoint
+from .._estimation.solver import solve
 from .._estimators import Method, matched
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional
 from .._model.model import Model
 from .._model.series import find_gaps
-from .._reduction.reduced import Reduced
+from .._reduction.reduced import Reduced, model_of
 
 
 class Gradient(Record):
@@ -66,7 +67,7 @@ def log_likelihood_gradient(
     """
     source, y = matched(model, y, method)
     model = model_of(source)
-    found = solve(source, y, "gradient", method, find_gaps(y, gaps))
+    found = solve(source, y, Adjoint(), method, find_gaps(y, gaps))
     g, initial = found.gradient, model.initial
     assert g is not None
 

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, compiled, detach, leaves, namespace
-from .._estimation.solver import model_of, solve
+from .._derivatives.adjoint import Adjoint
+from .._estimation.solver import solve
 from .._estimators import matched
 from .._gaussians.inputs import Hold, unify
 from .._linalg.matrices import constant, epsilon
 from .._model.model import Model
 from .._model.series import find_gaps
 from .._model.terms import Terms, parameters
-from .._reduction.reduced import Reduced
+from .._reduction.reduced import Reduced, model_of
 
 Build = Callable[[Array], Model | Reduced]
 _NO_MODEL = (ValueError, ArithmeticError, np.linalg.LinAlgError)
@@ -70,7 +71,7 @@ class Objective:
     ) -> tuple[float, np.ndarray]:
         """Return the log-likelihood and its gradient. `scale` holds typical sizes."""
         source, y = matched(self.source(params), self.y, self.method)
-        found = solve(source, y, "gradient", self.method, self.gaps)
+        found = solve(source, y, Adjoint(frozenset(Terms._fields)), self.method, self.gaps)
         value, here = float(namespace(y).sum(found.log_likelihood)), _parameters(model_of(source))
         assert found.gradient is not None
         slope = np.full(len(params), math.nan)

@@ -20,7 +20,6 @@ from .._backend import (
     with_derivative,
 )
 from .._linalg.matrices import broadcast, compress, epsilon, gram, mm, nan_unless, row_norms
-from .._linalg.recurrences import move_factor, move_rows
 from .conventional import agrees
 from .distributions import Conditional, Gaussian, make_gaussian
 from .inputs import entry, expect, first_index
@@ -66,7 +65,7 @@ def _double(A: Array, b: Array, Q: Array) -> tuple[Array, Array, Array]:
             A, rest, growth, b, L = state
             (power, rest), growth = square(A, rest), growth + xp.abs(A * A.mT)
             # No choice of units affects the growth, or whether the power underflows.
-            return (power, rest, growth, move_rows(b, A, b), move_factor(L, A, L)), power == 0
+            return (power, rest, growth, b + mm(b, A.mT), compress(mm(A, L), L)), power == 0
 
         zero = xp.zeros_like(A)
         power, _, *found = ops.iterate(step, (A, zero, zero, *start), _doublings(A))
@@ -83,7 +82,7 @@ def _double(A: Array, b: Array, Q: Array) -> tuple[Array, Array, Array]:
 def _twin(value: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Array, Array]:
     def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[()]]:
         A, b, P = state
-        return (mm(A, A), move_rows(b, A, b), P + mm(A, P, A.mT)), ()
+        return (mm(A, A), b + mm(b, A.mT), P + mm(A, P, A.mT)), ()
 
     A, b, noise, root = inputs
     (_, mean, cov), _ = scan(step, (A, b, noise.covariance()), (), _doublings(A))

@@ -1,1 +1,1 @@
-"""Linear algebra on stacks of matrices: blocks, factors and recurrences."""
+"""Linear algebra on stacks of matrices: blocks, factors, time axes, and the chains in chunks."""

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from .._backend import Array, backend, batch_shape, namespace
+from .._backend import Array, backend, namespace
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -35,12 +35,7 @@ def decompose(name: str, x: Array, **options: str) -> Any:
 
 def lq(x: Array) -> Array:
     """Return the lower triangle L with L Lᵀ = x xᵀ whose diagonal is not negative."""
-    return positive_diagonal(backend(x).lq(x))
-
-
-def positive_diagonal(lower: Array) -> Array:
-    """Flip the columns of a factor whose diagonal entry is negative."""
-    return lower * signs(diagonal(lower)).mT
+    return backend(x).lq(x)
 
 
 def signs(x: Array) -> Array:
@@ -49,9 +44,8 @@ def signs(x: Array) -> Array:
 
 
 def compress(*factors: Array) -> Array:
-    """Return a square triangular factor of Σ f fᵀ, by the fastest kernel for the size."""
-    x, ops = hstack(factors), backend(factors[0])
-    return ops.lq_update(ops.zeros((x.shape[-2], x.shape[-2]), x), x)[0]
+    """Return such a triangle for Σ f fᵀ, in the fastest way for the size."""
+    return backend(factors[0]).compress(hstack(factors))
 
 
 def solve_lower(lower: Array, x: Array) -> Array:
@@ -67,9 +61,7 @@ def zeros(shape: tuple[int, ...], like: Array) -> Array:
 
 
 def eye(size: int, like: Array, columns: int | None = None, shift: int = 0) -> Array:
-    ops = backend(like)
-    columns = size if columns is None else columns
-    return ops.xp.eye(size, columns, k=shift, dtype=like.dtype, device=ops.device(like))
+    return backend(like).eye(size, size if columns is None else columns, shift, like)
 
 
 def constant(values: object, like: Array) -> Array:
@@ -89,30 +81,20 @@ def epsilon(like: Array) -> float:
 
 def broadcast(x: Array, batch: tuple[int, ...], core: int = 2) -> Array:
     """Broadcast the axes that lead the last `core`."""
-    shape = (*batch, *x.shape[x.ndim - core :])
-    return x if x.shape == shape else namespace(x).broadcast_to(x, shape)
-
-
-def _join(blocks: Sequence[Array], axis: int, core: int) -> Array:
-    if len(blocks) == 1:
-        return blocks[0]
-    if len({x.shape[:-core] for x in blocks}) > 1:
-        batch = batch_shape(*blocks, core=core)
-        blocks = [broadcast(x, batch, core) for x in blocks]
-    return namespace(blocks[0]).concat(blocks, axis=axis)
+    return backend(x).broadcast(x, (*batch, *x.shape[x.ndim - core :]))
 
 
 def hstack(blocks: Sequence[Array]) -> Array:
-    return _join(blocks, -1, 2)
+    return backend(blocks[0]).join(blocks, -1)
 
 
 def vstack(blocks: Sequence[Array]) -> Array:
-    return _join(blocks, -2, 2)
+    return backend(blocks[0]).join(blocks, -2)
 
 
 def in_sequence(stretches: Sequence[Array]) -> Array:
     """Concatenate along the time axis, -3."""
-    return _join(stretches, -3, 3)
+    return backend(stretches[0]).join(stretches, -3)
 
 
 def pad(x: Array, left: int = 0, right: int = 0, top: int = 0, bottom: int = 0) -> Array:

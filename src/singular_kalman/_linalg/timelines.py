@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, backend, namespace, tree_map
+from .._backend import Array, namespace, tree_map
 from .matrices import broadcast, in_sequence
 
 
@@ -54,7 +54,7 @@ def split(tree: Any, width: int) -> Any:
             return x[..., None, :, :]
         if filler := -x.shape[-3] % width:
             x = in_sequence([x, expand(last(x), filler)])
-        return backend(x).regroup(x, (*x.shape[:-3], x.shape[-3] // width, width))
+        return namespace(x).reshape(x, (*x.shape[:-3], x.shape[-3] // width, width, *x.shape[-2:]))
 
     return tree_map(cut, tree)
 
@@ -63,7 +63,7 @@ def merge(tree: Any, length: int) -> Any:
     """Undo `split`."""
 
     def join(x: Array) -> Array:
-        x = backend(x).regroup(x, (*x.shape[:-4], x.shape[-4] * x.shape[-3]))
+        x = namespace(x).reshape(x, (*x.shape[:-4], x.shape[-4] * x.shape[-3], *x.shape[-2:]))
         return x[..., :length, :, :]
 
     return tree_map(join, tree)

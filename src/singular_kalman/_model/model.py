@@ -96,6 +96,10 @@ class Model(Record):
         m, n = self.observation.matrix.shape[-2:]
         return n, m
 
+    @property
+    def _varies(self) -> bool:
+        return max(time_length(self.transition), time_length(self.observation)) > 1
+
     def _joint_batch(self, **more: tuple[int, ...]) -> tuple[int, ...]:
         shapes = {
             "initial": self.initial._batch,
@@ -149,8 +153,7 @@ class Model(Record):
 
     def __repr__(self) -> str:
         (n, m), batch = self._sizes, self._joint_batch()
-        varies = max(time_length(self.transition), time_length(self.observation)) > 1
-        notes = [f"batch={batch}"] * bool(batch) + ["time-varying"] * varies
+        notes = [f"batch={batch}"] * bool(batch) + ["time-varying"] * self._varies
         notes.append(describe(self.initial._mean))
         return f"Model(states={n}, sensors={m}, {', '.join(notes)})"
 

@@ -4,29 +4,28 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, backend, compiled, known, namespace
+from .._backend import Array, Chains, backend, compiled, known, namespace
 from .._gaussians.noise import Noise
 from .._linalg.matrices import in_sequence, mm, plus
-from .._linalg.recurrences import affine, chunks_pay
 from .._linalg.timelines import window
 from .model import Model
 from .terms import layout, terms
 
 
 @compiled
-def _propagate(model: Model, z: Array) -> tuple[Array, Array]:
+def _propagate(model: Model, z: Array, *, chains: Chains) -> tuple[Array, Array]:
     """Push standard normal numbers through the model. Derivatives follow the factors."""
     t, T = layout(model, Noise.public_factor), z.shape[-3]
     p, q, r = (x.shape[-1] for x in (t.start, t.process, t.sensor))
     x = t.mean + mm(z[..., :1, :, r : r + p], t.start.mT)
     if T > 1:
         load = plus(mm(window(z, 1, T)[..., r : r + q], t.process.mT), t.b)
-        x = in_sequence(affine(x, t.A, load, T - 1, chunks_pay(t.A, load, T - 1)))
+        x = in_sequence([x, chains.solve(x, t.A, load, *(None,) * 4, T - 1, "after")[0]])
     y = plus(mm(x, t.C.mT) + mm(z[..., :r], t.sensor.mT), t.d)
     return x[..., 0, :], y[..., 0, :]
 
 
-def draw(model: Model, T: int, rng: Any) -> tuple[Array, Array]:
+def draw(model: Model, T: int, rng: Any, chains: Chains) -> tuple[Array, Array]:
     """Return states (*batch, T, n) and observations (*batch, T, m)."""
     model._require_length(T, f"for T = {T}")
     t = terms(model)
@@ -37,7 +36,7 @@ def draw(model: Model, T: int, rng: Any) -> tuple[Array, Array]:
         )
     width = t.sensor.shape[-1] + max(t.start.shape[-1], t.process.shape[-1])
     z = backend(t.A).normal(rng, (*model._joint_batch(), T, 1, width), t.A)
-    x, y = _propagate(model, z)
+    x, y = _propagate(model, z, chains=chains)
     if known(namespace(y).isfinite(y)) is False:
         raise OverflowError(
             f"The simulation must stay finite, but overflows {y.dtype} within T = {T} steps. "

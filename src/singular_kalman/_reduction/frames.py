@@ -72,8 +72,9 @@ def find_frame(C: Array, F: Array, scales: Scales, exact: int) -> tuple[Frame, A
     return frame, clearly_invertible(S_c, mm(xp.abs(pinning), row_norms(scaled)))
 
 
-def joint_rows(frame: Frame | None, C: Array, x: Array) -> Array:
-    """Map columns in state space to (y^c, y^u, s), or without a frame to (y, x)."""
-    if frame is None:
-        return vstack([mm(C, x), x])
-    return vstack([mm(frame.rotation, mm(C, x)), mm(frame.projection, x)])
+def joint_rows(frame: Frame | None, H: Array, x: Array) -> Array:
+    """Map columns in state space to (y^c, y^u, s), or without a frame to (y, x).
+
+    H is the observation's matrix, times the frame's rotation if there is one.
+    """
+    return vstack([mm(H, x), x if frame is None else mm(frame.projection, x)])

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from .._backend import Array, Record, backend, compiled, namespace, tree_map
-from .._linalg.factors import clearly_invertible
+import enum
+
+from .._backend import Array, Record, compiled, known, namespace
+from .._linalg.factors import clearly_invertible, eliminate, independent_rows
 from .._linalg.matrices import (
     compress,
+    diagonal_matrix,
     eye,
     hstack,
     indicator,
     lq,
     mm,
     pad,
-    positive_diagonal,
     row_norms,
     vstack,
     zeros,
@@ -23,6 +25,15 @@ from .frames import Frame, find_frame, joint_rows
 from .scales import Scales, find_scales
 
 
+class Repeats(enum.Enum):
+    """Whether an exact entry of y may be determined by earlier ones."""
+
+    NONE = enum.auto()
+    STATIC = enum.auto()  # after the first step, only by entries of its own step
+    ANY = enum.auto()
+    UNKNOWN = enum.auto()  # the values are traced
+
+
 class Steps(Record):
     """All that a stretch of steps needs, with entry t of every array belonging to step t.
 
@@ -31,12 +42,13 @@ class Steps(Record):
         (y^c_t, y^u_t, s_t) = G s_{t-1} + known terms + N ε_t,
 
     where N is lower triangular. Factors are computed from G and N alone. Means stay in the
-    user's coordinates, and use A, b, C and d.
+    user's coordinates, and use A, b, d and H, which is C in the frame's rotation.
     """
 
     G: Array
     N: Array
     frame: Frame | None
+    H: Array
     A: Array
     b: Array | None
     Q: Array
@@ -60,6 +72,17 @@ class Plan(Record):
     scales: Scales | None
     regular: Array
     """1 if no entry of y can ever be determined by earlier ones, and else 0."""
+    repeats: Repeats = Repeats.UNKNOWN
+    _static = ("repeats",)
+
+    @property
+    def reduced(self) -> bool:
+        return self.rest.frame is not None
+
+    @property
+    def may_repeat(self) -> bool:
+        """Whether the plan is known not to be regular."""
+        return self.repeats in (Repeats.STATIC, Repeats.ANY)
 
 
 def make_steps(
@@ -69,15 +92,15 @@ def make_steps(
 
     `careful` takes the decomposition that keeps small noise accurate beside a vague prior.
     """
-    F = t.sensor
+    F, H = t.sensor, t.C
     if frame is not None:
         exact = frame.pin.shape[-1]
         F = pad(mm(frame.rotation[..., exact:, :], F), top=exact)
-    G = joint_rows(frame, t.C, t.A if previous is None else mm(t.A, previous.basis))
-    noise = hstack([joint_rows(frame, t.C, t.process), pad(F, bottom=G.shape[-1])])
-    N = lq(noise) if careful else positive_diagonal(compress(noise))
-    A, C, frame = tree_map(backend(G).packed, (t.A, t.C, frame))
-    return Steps(G, N, frame, A, t.b, t.process, C, t.d, t.sensor)
+        H = mm(frame.rotation, H)
+    G = joint_rows(frame, H, t.A if previous is None else mm(t.A, previous.basis))
+    noise = hstack([joint_rows(frame, H, t.process), pad(F, bottom=G.shape[-1])])
+    N = lq(noise) if careful else compress(noise)
+    return Steps(G, N, frame, H, t.A, t.b, t.process, t.C, t.d, t.sensor)
 
 
 def row_sizes(steps: Steps) -> Array:
@@ -85,6 +108,12 @@ def row_sizes(steps: Steps) -> Array:
     xp = namespace(steps.C)
     size = mm(xp.abs(steps.C), row_norms(steps.Q)) + row_norms(steps.F)
     return size if steps.frame is None else mm(xp.abs(steps.frame.rotation), size)
+
+
+def driven_rows(steps: Steps, allowed: Array) -> tuple[Array, Array]:
+    """Run `eliminate` on the fresh noise of the entries of y, from the sensors or the process."""
+    m = steps.C.shape[-2]
+    return eliminate(steps.N[..., :m, :m], diagonal_matrix(row_sizes(steps)), allowed)
 
 
 def is_regular(steps: Steps) -> Array:
@@ -119,3 +148,35 @@ def make_plan(t: Terms, *, exact: int = 0) -> Plan:
     return Plan(
         first, rest, origin, scales, indicator(usable & is_regular(first) & is_regular(rest), t.A)
     )
+
+
+@compiled
+def _only_static(t: Terms, steps: Steps) -> Array:
+    """Tell whether each entry has fresh noise, unless its row of [C F] depends on earlier rows.
+
+    The rows of [C F] and of N then have the same dependences, so this holds with any gaps.
+    """
+    rows = hstack([steps.C * find_scales(t).state.mT, steps.F])
+    everything = zeros((rows.shape[-2], 1), rows) + 1
+    distinct, noisy = (independent_rows(x, everything)[0] for x in (rows, steps.F))
+    return (distinct == driven_rows(steps, everything)[0]) & (noisy <= distinct)
+
+
+def with_repeats(t: Terms, plan: Plan) -> Plan:
+    """Note in a plan which repeats are possible, if its values can be read."""
+    regular = known(plan.regular > 0)
+    if regular is not False:
+        return plan._replace(repeats=Repeats.NONE if regular else Repeats.UNKNOWN)
+    static = not plan.reduced and known(_only_static(t, plan.rest))
+    return plan._replace(repeats=Repeats.STATIC if static else Repeats.ANY)
+
+
+@compiled
+def _later_steps(t: Terms) -> Plan:
+    steps = make_steps(t)
+    return Plan(steps, steps, t.mean, None, indicator(is_regular(steps), t.A))
+
+
+def plan_for_later_steps(t: Terms) -> Plan:
+    """Prepare a stretch in which each observation follows a transition. Only `rest` is meant."""
+    return with_repeats(t, _later_steps(t))

@@ -1,4 +1,4 @@
-"""`reduce`, and the choice of plan for a model that was not reduced."""
+"""`reduce`, and the plans that a model keeps."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ from .._backend import (
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import describe
 from .._gaussians.inputs import expect
-from .._linalg.matrices import eye, mm, row_norms, zeros
+from .._linalg.matrices import eye, mm, zeros
 from .._linalg.timelines import window
 from .._model.model import Model, time_length
 from .._model.terms import Terms, terms
 from .frames import Frame, find_frame, joint_rows, noise_rank
-from .plans import Plan, make_plan
+from .plans import Plan, make_plan, with_repeats
 from .pooling import Pool, find_pool
 from .scales import find_scales
 
@@ -37,10 +37,10 @@ def _reduction(t: Terms, prepare: bool = True) -> tuple[int, Plan | None]:
         found = noise_rank(t.sensor)
         rank = int(found) if backend(found).readable(found) else rank
     exact = m - rank if m - rank <= n else 0
-    plan = make_plan(t, exact=exact) if prepare else None
-    doubtful = plan is None or known(plan.regular > 0) is False
+    plan = with_repeats(t, make_plan(t, exact=exact)) if prepare else None
+    doubtful = plan is None or plan.may_repeat
     if exact and doubtful and known(_pins_state(t, exact=exact)) is False:
-        return 0, make_plan(t) if prepare else None
+        return 0, with_repeats(t, make_plan(t)) if prepare else None
     return exact, plan
 
 
@@ -67,8 +67,7 @@ class Reduced(Record):
     n_exact: int
     _plan: Plan | None
     _pool: Pool | None
-    _regular: bool | None
-    _static = ("n_exact", "_pool", "_regular")
+    _static = ("n_exact", "_pool")
 
     @property
     def n_states(self) -> int:
@@ -94,8 +93,9 @@ class Reduced(Record):
         return without_derivative(x[0, ...] if x.shape[:-2] == (1,) else x, self.model)
 
     def _next_rows(self, x: Array) -> Array:
-        frame, C = self._frame(), terms(self.model).C
-        return joint_rows(window(frame, 1, frame.basis.shape[-3]), window(C, 1, C.shape[-3]), x)
+        frame = self._frame()
+        H = mm(frame.rotation, terms(self.model).C)
+        return joint_rows(*window((frame, H), 1, H.shape[-3]), x)
 
     @property
     def rotation(self) -> Array:
@@ -162,25 +162,22 @@ def reduce(model: Model | Reduced) -> Reduced:
         model = tree_map(lambda x: x * 1, model)
     pool = find_pool(terms(model))
     exact, plan = _reduction(terms(model), prepare=pool is None)
-    return Reduced(model, exact, plan, pool, None if plan is None else known(plan.regular > 0))
+    return Reduced(model, exact, plan, pool)
+
+
+def model_of(source: Model | Reduced) -> Model:
+    return source.model if isinstance(source, Reduced) else source
 
 
 @memoised
 def full_plan(model: Model) -> Plan:
-    return make_plan(terms(model))
+    t = terms(model)
+    return with_repeats(t, make_plan(t))
 
 
 @memoised
-def best_plan(model: Model) -> Plan:
-    """Reduce a model for complete data where that is sure to pay and to cost no accuracy."""
-    t = terms(model)
-    constant = all(x.shape[-3] == 1 for x in (t.A, t.process, t.C, t.sensor))
-    large = t.A.shape[-1] >= 16  # else calls outweigh arithmetic
-    if constant and large and backend(t.A).readable(t.A):
-        plan = _reduction(t)[1]
-        if plan is not None and plan.first.frame is None:
-            return plan
-        # Rotating would spread the rounding of a vague prior over all components.
-        if plan and plan.scales and known(row_norms(t.start) <= 1024 * plan.scales.state):
-            return plan
-    return full_plan(model)
+def reduced_plan(model: Model) -> Plan:
+    """Return the plan of `reduce`, which is the full one if there is nothing to remove."""
+    plan = _reduction(terms(model))[1]
+    assert plan is not None
+    return plan

@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 from .._backend import Array, Record, backend, compiled, memoised, namespace, tracked
-from .._estimation import derivatives
+from .._derivatives import attach
 from .._estimation.solution import Solution
 from .._gaussians.distributions import (
     Conditional,
@@ -36,7 +36,7 @@ def _read(solution: Solution, *, name: str) -> Array:
     if name == "factor":
         if extra is None:
             return solution.over_time(lambda piece: lq(piece.root()))
-        return lq(derivatives.factor_of(solution))
+        return lq(solution.root())
     square = gram if name == "cov" else lambda root: row_sums(root * root)
     moment = plus(
         solution.over_time(lambda piece: square(piece.root())),
@@ -62,7 +62,7 @@ class Estimate(Record):
     _static = ("_labels", "_method", "_gaps", "_limit", "_reduced")
 
     def _moment(self, name: str, value: Array) -> Array:
-        return derivatives.moment(name, value, self._model, self._y, self._solution)
+        return attach.moment(name, value, self._model, self._y, self._solution)
 
     def _whole(self, x: Array) -> Array:
         """Give what series share the batch shape of all of them."""
@@ -76,13 +76,15 @@ class Estimate(Record):
             if x is not None
         )
         instead = "Read .std, which forms no matrices, or estimate a shorter part of the series."
-        require_room(f".{name}", series * self._y.shape[-2] * n * n, self._y, self._limit, instead)
+        require_room(
+            f".{name}", series * solution.mean.shape[-3] * n * n, self._y, self._limit, instead
+        )
 
     @property
     def log_likelihood(self) -> Array:
         """log p(y), of shape (*batch,)."""
         value = self._solution.log_likelihood
-        return derivatives.log_likelihood(self._model, self._y, self._method, self._gaps, value)
+        return attach.log_likelihood(self._model, self._y, self._method, self._gaps, value)
 
     @property
     def mean(self) -> Array:
@@ -117,7 +119,7 @@ class Estimate(Record):
         """Return the estimates as one Gaussian, whose last batch axis is time."""
         self._require_matrices("factor")
         cov = self._finite_cov() if tracked((self._model, self._y)) else None
-        noise = Noise(derivatives.factor_of(self._solution), cov)
+        noise = Noise(self._solution.root(), cov)
         return make_gaussian(self.mean, noise, self._solution.flat)
 
     def _noiseless(self) -> Conditional:

@@ -17,8 +17,8 @@ from .._backend import (
     tracked,
     with_derivative,
 )
-from .._estimation.backward import rows_backwards
 from .._estimation.solution import Piece, Solution
+from .._estimation.strategy import choose_chains
 from .._gaussians.conventional import agrees, condition, without_derivative
 from .._gaussians.distributions import Conditional, Gaussian, make_conditional, make_gaussian
 from .._gaussians.inputs import count
@@ -87,7 +87,9 @@ def _sample(solution: Solution, noise: Array, *, method: str) -> Array:
     """Turn standard normal numbers, (*batch, T + 1, samples, width), into joint samples."""
     J, B, readout = _chain(solution)
     T, n = solution.mean.shape[-3], B.shape[-1]
-    z, _ = rows_backwards(noise[..., T:, :, :], J, noise[..., :T, :, :n], B.mT, method)
+    chains = choose_chains(method, J, noise, math.prod(J.shape[:-3]))
+    operands = (J, None, noise[..., :T, :, :n], None, None, B)
+    z, _, _ = chains.solve(noise[..., T:, :, :], *operands, T, "before", reverse=True)
     return solution.mean + mm(z, readout.mT)
 
 

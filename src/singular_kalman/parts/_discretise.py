@@ -24,7 +24,6 @@ from .._linalg.matrices import (
     row_norms,
     total,
 )
-from .._linalg.recurrences import move_factor
 
 _DOUBLINGS = 48
 
@@ -76,7 +75,7 @@ def _sample(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Array]:
 
     def double(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         A, L, left = state
-        A, L = xp.where(left > 0, mm(A, A), A), xp.where(left > 0, move_factor(L, A, L), L)
+        A, L = xp.where(left > 0, mm(A, A), A), xp.where(left > 0, compress(mm(A, L), L), L)
         return (A, L, left - 1), left <= 1
 
     start = (A, compress(factor) * xp.sqrt(h)[..., None], halvings)

@@ -7,6 +7,7 @@ They supply the derivatives of moments, and second derivatives of the likelihood
 from __future__ import annotations
 
 from .._backend import Array, Record, backend, compiled, detach, namespace, scan
+from .._estimation.diffuse import log_jacobian
 from .._gaussians.conventional import condition
 from .._linalg.matrices import (
     LOG_2PI,
@@ -28,10 +29,9 @@ from .._linalg.matrices import (
     vstack,
     zeros,
 )
-from .._linalg.timelines import backwards, expand, last, shifted
+from .._linalg.timelines import expand, last, shifted
 from .._model.terms import Terms
 from .._reduction.scales import Scales
-from .diffuse import log_jacobian
 
 
 class Moments(Record):
@@ -127,7 +127,7 @@ def _smooth(
         H = gram(seen.mT) + mm(rest.mT, M, rest)
         return (mm(mm(white, seen) + mm(g, rest), A), mm(A.mT, H, A)), (g, M, H)
 
-    inputs = backwards((A, eye(n, x) - mm(gain, C), seen, white))
-    g, M, H = backwards(scan(step, (zeros(x.shape[-2:], x), zeros((n, n), x)), inputs, T)[1])
+    inputs = (A, eye(n, x) - mm(gain, C), seen, white)
+    _, (g, M, H) = scan(step, (zeros(x.shape[-2:], x), zeros((n, n), x)), inputs, T, reverse=True)
     ahead = mm(A.mT, eye(n, x) - mm(H, predicted))[..., 1:, :, :]
     return x + mm(g, P), P - mm(P, M, P), mm(P[..., : T - 1, :, :], ahead)

@@ -6,24 +6,27 @@ import dataclasses
 from typing import Any
 
 from .._backend import Array, backend, compiled, detach, namespace, tracked, with_derivative
+from .._estimation.solution import Solution
+from .._estimation.solver import solve
+from .._estimation.tasks import Task
 from .._gaussians.conventional import agrees
 from .._gaussians.noise import cholesky_twin, std_twin
 from .._linalg.matrices import (
     diagonal,
     epsilon,
     gram,
-    hstack,
+    in_sequence,
     nan_unless,
     row_norms,
+    zeros,
 )
-from .._linalg.timelines import time_sum
+from .._linalg.timelines import time_sum, window
 from .._model.model import Model
 from .._model.series import Gaps
 from .._model.terms import Terms, parameters, terms
-from .._reduction.reduced import Reduced
+from .._reduction.reduced import Reduced, model_of
 from .._reduction.scales import find_scales
-from .solution import Piece, Solution
-from .solver import model_of, solve
+from .adjoint import Adjoint
 from .twin import moments
 
 
@@ -36,17 +39,28 @@ class _LikelihoodRules:
 
     method: str
     gaps: Gaps
+    wanted: frozenset[str] = frozenset()
+    """The inputs that may be differentiated."""
 
     def value(self, fixed: tuple[Any, ...]) -> Array:
         source, y, value = fixed
         if value is None:
-            value = solve(source, y, "likelihood", self.method, self.gaps).log_likelihood
+            value = solve(source, y, Task(), self.method, self.gaps).log_likelihood
         return value[..., 0, 0, 0]
 
     def gradient(self, fixed: tuple[Any, ...]) -> tuple[Array, tuple[Terms, Array], Array | None]:
-        found = solve(fixed[0], fixed[1], "gradient", self.method, self.gaps)
-        assert found.gradient is not None
-        return found.log_likelihood[..., 0, 0, 0], (found.gradient, found.y_gradient), found.dropped
+        source, y, _ = fixed
+        found = solve(source, y, Adjoint(self.wanted), self.method, self.gaps)
+        value, slopes = (
+            found.log_likelihood[..., 0, 0, 0],
+            [*vars(found.gradient).values(), found.y_gradient],
+        )
+        inputs = [*vars(parameters(model_of(source))).values(), y[..., None, :]]
+        *fields, y = (
+            zeros((*value.shape, *x.shape[-3:]), x) if slope is None and x is not None else slope
+            for slope, x in zip(slopes, inputs, strict=True)
+        )
+        return value, (Terms(*fields), y), found.dropped
 
     def twin(self, value: Array, inputs: tuple[Any, ...]) -> Array:
         (t, y), fixed, dropped = inputs
@@ -60,17 +74,12 @@ def log_likelihood(
     source: Model | Reduced, y: Array, method: str, gaps: Gaps, value: Array | None = None
 ) -> Array:
     """Return the log-likelihood, with the adjoint as its derivative."""
-    rules = _LikelihoodRules(method, gaps)
     if not tracked((model_of(source), y)):
-        return rules.value((source, y, value))
+        return _LikelihoodRules(method, gaps).value((source, y, value))
     inputs = (parameters(model_of(source)), y[..., None, :])
+    wanted = frozenset(name for name, x in (vars(inputs[0]) | {"y": y}).items() if tracked(x))
+    rules = _LikelihoodRules(method, gaps, wanted)
     return backend(y).with_gradient(rules, detach((source, y, value)), inputs)
-
-
-def factor_of(solution: Solution) -> Array:
-    """Return a factor of each state's covariance, of whatever width it has."""
-    root = solution.over_time(Piece.root)
-    return root if solution.extra is None else hstack([root, solution.extra])
 
 
 @compiled
@@ -78,8 +87,11 @@ def _moment_twin(value: Array, inputs: tuple[Any, ...], *, name: str) -> Array:
     t, y, (values, solution) = inputs[0], inputs[1], detach(inputs[2])
     xp, scales = namespace(y), find_scales(values)
     smoothing = solution.pieces[0].Z is not None
-    twin = moments(t, y, solution.dropped, scales, smoothing=smoothing)
-    root = factor_of(solution)
+    T, dropped = y.shape[-3], solution.dropped
+    if dropped is not None:  # a forecast has steps without data
+        dropped = in_sequence([dropped, zeros((T - dropped.shape[-3], *y.shape[-2:]), y)])
+    twin = moments(t, y, dropped, scales, smoothing=smoothing)
+    twin, root = window(twin, T - solution.mean.shape[-3], T), solution.root()
     unit = row_norms(root) + scales.state
     rounding = epsilon(y) ** (1 / 2) * xp.abs(solution.mean)
     close = agrees(twin.cov, gram(root), gram(unit)) & agrees(

@@ -1,0 +1,144 @@
+"""The two chains: the LQ decomposition and the triangular solve of a block-bidiagonal matrix.
+
+Operands are (*batch, time, rows, columns), where a time of length 1 is the same at each of the
+`length` steps. `start` and `final` have a time of length 1. With `reverse`, the steps run from
+the last to the first, and results are still in the order of time. `states` asks for the state
+"before" or "after" each step, or with None only for the final one.
+
+The functions here define the chains. `host_chains.py` computes the same in compiled code, and
+`_linalg/chunks.py` with a number of array calls that grows like √length.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+from .dispatch import backend, scan
+from .records import Array, Record
+
+
+class Triangles(Record):
+    """The blocks of each step's triangle. What was not asked for is None."""
+
+    S: Array
+    K: Array
+    L: Array
+    E: Array
+    J: Array
+    B: Array
+    final: Array
+
+    def row_norms(self) -> Array:
+        """Return the lengths of the k rows of [K L], which the decomposition does not change."""
+        ops = backend(self.K)
+        return ops.xp.sqrt(ops.row_sums(self.K * self.K) + ops.row_sums(self.L * self.L))
+
+    def turned(self, turn: Array) -> Self:
+        """Multiply the rows of [E J B] by `turn`, as if the step had begun at L turnᵀ."""
+        if self.J is None:
+            return self
+        product = backend(turn).matmul
+        return self._replace(**{name: product(turn, getattr(self, name)) for name in "EJB"})
+
+
+def lq_step(
+    L: Array, G: Array, N: Array, kept: Array | None, rotations: bool
+) -> tuple[Array, Array | None]:
+    """Take one step of `lq_chain`. Returns the first m + k columns of its triangle, and B."""
+    ops, p, k = backend(L), N.shape[-2], L.shape[-1]
+    x = ops.matmul(G, L)
+    if p == k and not rotations:
+        N, x = ops.zeros((k, k), L), ops.join([x, N], -1)
+    elif kept is not None:
+        present = ops.join([kept, ops.zeros((1, k), L) + 1], -1).mT
+        N, x = present * N, ops.join([(1 - present) * ops.eye(p, p - k, 0, L), present * x], -1)
+    if rotations:
+        x = ops.join([x, ops.eye(k, x.shape[-1], x.shape[-1] - k, L)], -2)
+        N = ops.join([N, ops.zeros((k, p), L)], -2)
+    lower, B = ops.lq_update(N, x)
+    return lower, B if rotations else None
+
+
+def blocks(lower: Array, m: int, rotations: bool) -> tuple[Array | None, ...]:
+    """Cut S, K, L, E and J out of what `lq_step` returned."""
+    p = lower.shape[-1]
+    last = (lower[..., p:, :m], lower[..., p:, m:]) if rotations else (None, None)
+    return lower[..., :m, :m], lower[..., m:p, :m], lower[..., m:p, m:], *last
+
+
+def lq_chain(
+    start: Array,
+    G: Array,
+    N: Array,
+    kept: Array | None,
+    length: int,
+    states: str | None = None,
+    rotations: bool = False,
+    reverse: bool = False,
+) -> Triangles:
+    """From L = start, of size k, repeat L ← L' in
+
+        | N   G L |   LQ    | S   0   0 |    m rows
+        |         |  --->   | K   L'  0 |    k rows
+        | 0    I  |         | E   J   B |    k rows, only with `rotations`
+
+    N is lower triangular with a non-negative diagonal; where m = 0 and there are no rotations,
+    it may be any matrix. `kept` is a row of m zeros and ones. Each of the first m rows that it
+    marks with 0 is replaced by a unit entry in a new column, so B then has m + k columns.
+    """
+    k = start.shape[-1]
+    m = N.shape[-2] - k
+
+    def step(L: Array, G: Array, N: Array, kept: Array | None) -> tuple[Array, tuple[Any, ...]]:
+        lower, B = lq_step(L, G, N, kept, rotations)
+        S, K, after, E, J = blocks(lower, m, rotations)
+        return after, (S, K, {"before": L, "after": after}.get(states or ""), E, J, B)
+
+    final, outputs = scan(step, start[..., 0, :, :], (G, N, kept), length, reverse)
+    return Triangles(*outputs, final[..., None, :, :])
+
+
+def solve_chain(
+    start: Array,
+    A: Array,
+    b: Array | None,
+    r: Array | None,
+    C: Array | None,
+    S: Array | None,
+    K: Array | None,
+    length: int,
+    states: str | None = None,
+    reverse: bool = False,
+) -> tuple[Array, Array, Array]:
+    """From x = start, repeat
+
+        x ← A x + b,    e = S⁻¹ (r − C x),    x ← x + K e
+
+    for each of the c vectors that are the rows of start, b and r. S is lower triangular. None
+    is the identity for S, and zero for the others. Joining the three into one matrix would lose
+    digits. Returns the states, e unless C is None, and the final state.
+    """
+    ops = backend(start)
+
+    def step(x: Array, *now: Array) -> tuple[Array, tuple[Array | None, ...]]:
+        (A, b, e, C, S, K), before = now, x
+        x = ops.matmul(x, A.mT)
+        x = x if b is None else x + b
+        e = e if C is None else e - ops.matmul(x, C.mT)
+        e = e if S is None else ops.solve_lower(S, e.mT).mT
+        x = x if K is None else x + ops.matmul(e, K.mT)
+        return x, ({"before": before, "after": x}.get(states or ""), None if C is None else e)
+
+    final, (x, e) = scan(step, start[..., 0, :, :], (A, b, r, C, S, K), length, reverse)
+    return x, e, final[..., None, :, :]
+
+
+class Chains(NamedTuple):
+    """One way to run the two chains."""
+
+    lq: Callable[..., Triangles]
+    solve: Callable[..., tuple[Array, Array, Array]]
+
+
+STEPWISE = Chains(lq_chain, solve_chain)

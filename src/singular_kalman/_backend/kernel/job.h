@@ -1,0 +1,117 @@
+/* One call of a chain: its operands, its work space, and how it lets Python interrupt it. */
+
+#ifdef __GNUC__
+#define INLINE static inline __attribute__((always_inline))
+#else
+#define INLINE static inline
+#endif
+
+enum { MAX_AXES = 64, MAX_OPERANDS = 11 };
+enum { DONE, STOPPED, NO_MEMORY };
+
+typedef Py_ssize_t Index;
+
+typedef struct {
+    int present;
+    char *data;
+    Index strides[MAX_AXES], step, row, column; /* in bytes, and 0 where it broadcasts */
+} Operand;
+
+typedef struct {
+    Operand operands[MAX_OPERANDS];
+    Index size[128]; /* by the letters of `Spec`; '#' is the size of a number */
+    Index shape[MAX_AXES], length, first, stop;
+    int axes, count, reverse, before;
+    const volatile char *cancel; /* set by another thread to stop this one */
+    Index work;
+    PyThreadState *thread;
+    unsigned mode;
+} Job;
+
+/* Find each operand's first step in one series. An absent operand gets NULL. */
+INLINE void locate(const Job *job, Index series, char **found)
+{
+    for (int i = 0; i < job->count; i++)
+        found[i] = job->operands[i].present ? job->operands[i].data : NULL;
+    for (int axis = job->axes - 1; series; axis--) {
+        Index outer = axis ? series / job->shape[axis] : 0, own = series - outer * job->shape[axis];
+        for (int i = 0; i < job->count; i++)
+            if (found[i])
+                found[i] += own * job->operands[i].strides[axis];
+        series = outer;
+    }
+}
+
+INLINE Index time_of(const Job *job, Index step)
+{
+    return job->reverse ? job->length - 1 - step : step;
+}
+
+INLINE char *at_time(const Job *job, char *const *series, int operand, Index t)
+{
+    return series[operand] ? series[operand] + t * job->operands[operand].step : NULL;
+}
+
+/* Hand out work space from one block. With no block yet, this only adds up what is needed. */
+typedef struct {
+    char *block;
+    double used;
+} Arena;
+
+INLINE void *reserve(Arena *arena, Index rows, Index columns, size_t size)
+{
+    char *next = arena->block ? arena->block + (size_t)arena->used : NULL;
+    arena->used += 64 * ceil((double)rows * (double)columns * (double)size / 64);
+    return next;
+}
+
+/* Allocate what was added up, zeroed and aligned to a cache line. Returns what to free. */
+INLINE void *allocate(Arena *arena)
+{
+    char *memory = arena->used < PY_SSIZE_T_MAX / 2 ? calloc((size_t)arena->used + 64, 1) : NULL;
+    arena->block = memory ? memory + (-(size_t)memory & 63) : NULL;
+    arena->used = 0;
+    return memory;
+}
+
+/* What decays step by step ends as a subnormal number, which costs an x86 processor a hundred
+ * times as long and may never round to zero. So they count as zero, as they do in XLA. */
+#if defined(__x86_64__) || defined(_M_X64)
+#include <xmmintrin.h>
+#define FLUSH_SUBNORMALS(saved) _mm_setcsr(((saved) = _mm_getcsr()) | 0x8040)
+#define RESTORE_SUBNORMALS(saved) _mm_setcsr(saved)
+#else
+#define FLUSH_SUBNORMALS(saved)
+#define RESTORE_SUBNORMALS(saved)
+#endif
+
+static void begin(Job *job)
+{
+    job->work = 0;
+    job->thread = NULL;
+    FLUSH_SUBNORMALS(job->mode);
+}
+
+static void end(Job *job)
+{
+    RESTORE_SUBNORMALS(job->mode);
+    if (job->thread)
+        PyEval_RestoreThread(job->thread);
+}
+
+static int look_up(Job *job)
+{
+    end(job);
+    int stopped = *job->cancel || PyErr_CheckSignals();
+    begin(job);
+    job->thread = PyEval_SaveThread();
+    return stopped;
+}
+
+/* Count the entries handled. A call keeps the GIL for its first microseconds, since getting it
+ * back may take longer than that, and then looks for Ctrl-C every few milliseconds. */
+INLINE int interrupted(Job *job, Index entries)
+{
+    job->work += entries + 16;
+    return job->work > (job->thread ? 1 << 23 : 1 << 12) && look_up(job);
+}

@@ -1,0 +1,63 @@
+"""The factor pass: one step is one LQ decomposition, and a stretch is the adapter's LQ chain.
+
+With s_{t-1} = mean + L z_{t-1}, where z is standard normal,
+
+    | N   G L |   LQ    | S   0   0 |    m rows: y_t
+    |         |  --->   | K   L'  0 |    k rows: s_t
+    | 0    I  |         | E   J   B |    k rows: z_{t-1}, for smoothing only
+
+With the whitened innovation e = S⁻¹(y − predicted y), the mean moves by K e, and
+z_{t-1} given z_t and the data is N(E e + J z_t, B Bᵀ). No block depends on the values of y.
+An entry that is missing, or that repeats others, gets a zero row and a unit noise of its own.
+"""
+
+from __future__ import annotations
+
+from .._backend import Array, Triangles
+from .._linalg.matrices import eye, mm, solve_lower
+from .._reduction.plans import Steps
+from .strategy import Strategy
+
+
+class Factors(Triangles):
+    """The blocks of a stretch of steps. With a time axis of length 1 they hold for all."""
+
+    kept: Array | None = None
+    """A row with 1 for the entries of y that were used; None means all."""
+    remainder: Array = None
+    """Combines each repeated entry with the kept ones that share its noise, to cancel it."""
+    error: Array = None
+    """A row with the rounding error of each such combination's spread, in units of ε."""
+    repair: Array = None
+    """The gain by which repeated entries remove rounding error from the mean."""
+
+
+def plain_factors(
+    L: Array, steps: Steps, kept: Array | None, length: int, strategy: Strategy
+) -> Factors:
+    """Take `length` steps from L, on entries that are known to be independent."""
+    states, rotations, _ = strategy.needs
+    found = strategy.chains.lq(
+        L, steps.G, steps.N, kept, length, "after" if states else None, rotations
+    )
+    return Factors(**vars(found), kept=kept)
+
+
+def in_user_coordinates(steps: Steps, x: Array) -> Array:
+    """Take columns from the reduced state to the full one."""
+    return x if steps.frame is None else mm(steps.frame.basis, x)
+
+
+def full_gain(steps: Steps, f: Factors) -> Array:
+    """Return what takes the place of K for the full state, the repair included."""
+    K, frame = f.K, steps.frame
+    if frame is not None:
+        K = mm(frame.basis, K) + mm(frame.pin, f.S[..., : frame.pin.shape[-1], :])
+    return K if f.repair is None else K + mm(f.repair, f.S - mm(steps.C, K))
+
+
+def gains(steps: Steps, f: Factors) -> tuple[Array, Array]:
+    """Return the matrices that whiten the innovations, and that turn them into a change of mean."""
+    rotation = eye(f.S.shape[-1], f.S) if steps.frame is None else steps.frame.rotation
+    whiten = solve_lower(f.S, rotation)
+    return whiten if f.kept is None else f.kept.mT * whiten, mm(full_gain(steps, f), whiten)

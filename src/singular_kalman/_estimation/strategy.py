@@ -1,0 +1,215 @@
+"""Every choice of how a call runs. None changes the answer beyond rounding.
+
+The choices rest on sizes, on what is known of the gaps and repeats, and on what the adapter
+says it can do. The passes are handed a `Strategy`, and ask nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .._backend import (
+    KERNEL,
+    STEPWISE,
+    TINY,
+    Array,
+    Chains,
+    backend,
+    batch_shape,
+    kernel_takes,
+    known,
+    namespace,
+    tracked,
+)
+from .._linalg.chunks import IN_CHUNKS, LONG_IN_CHUNKS
+from .._linalg.matrices import row_norms
+from .._model.model import Model
+from .._model.series import Gaps
+from .._model.terms import Terms, terms
+from .._reduction.plans import Plan, Repeats, Steps
+from .._reduction.pooling import Pool, find_pool
+from .._reduction.reduced import Reduced, full_plan, reduced_plan
+
+METHODS = ("auto", "sequential", "parallel")
+
+_SLAB = 2**23
+"""Roughly how many numbers a stretch may hold at once."""
+
+
+class Needs(NamedTuple):
+    """What a task needs from the forward pass, besides the whitened innovations."""
+
+    states: bool = False
+    """The mean and the factor after each step, and not only after the last."""
+    rotations: bool = False
+    """The backward transitions E, J and B."""
+    backward: bool = False
+    """A recursion of factors from the end, which a frozen stretch may cut short."""
+
+
+class Strategy(NamedTuple):
+    """How the passes run."""
+
+    chains: Chains
+    needs: Needs
+    gaps: Gaps
+    repeats: Repeats
+    reads_values: bool
+    """Whether the schedule may look at the gaps and the factors between stretches."""
+    slab: int
+    """The most steps in one stretch."""
+    frozen_slab: int
+    patience: int
+    """How many complete steps come before a try to freeze the factors; 0 for no try."""
+    tracks_rounding: bool = False
+    """Whether to carry the rounding error along for later steps that may repeat."""
+
+    @property
+    def opening(self) -> Strategy:
+        """The first step has a noise of its own, so what is known of later repeats is void."""
+        return self._replace(repeats=Repeats.ANY) if self.repeats is Repeats.STATIC else self
+
+
+def choose_pool(source: Model | Reduced, method: str) -> Pool | None:
+    """Choose the sensors to summarise, if any."""
+    if method == "sequential":
+        return None
+    return source._pool if isinstance(source, Reduced) else find_pool(terms(source))
+
+
+def pooling_slab(t: Terms, y: Array, gaps: Gaps) -> int:
+    """Return how many steps to summarise at once. With gaps, each has matrices of its own."""
+    if backend(y).compiles:
+        return int(y.shape[-3])
+    m, n = t.C.shape[-2:]
+    return int(max(1, _SLAB // (4 * math.prod(y.shape[:-3]) * m * (1 if gaps is Gaps.NONE else n))))
+
+
+def _reducing_pays(t: Terms, length: int) -> bool:
+    """Tell whether the steps of one call may save more than the reduction costs."""
+    xp, ops, (m, n) = namespace(t.A), backend(t.A), t.C.shape[-2:]
+    # A step has m + n rows and n columns. Most constant models settle within 128 steps.
+    most_saved = min(length, 128) * min(m, n) * (m + n) * (m + 3 * n)
+    if most_saved < 2**21 + 32 * n**3 or not ops.readable(t.A):
+        return False
+    if max(x.shape[-3] for x in (t.A, t.process, t.C, t.sensor)) > 1:  # each step is reduced anew
+        return False
+    # The kernel skips zeros, which the reduction's rotations would fill in.
+    return not kernel_takes(t.A) or 4 * int(xp.count_nonzero(t.A)) > math.prod(t.A.shape)
+
+
+def choose_plan(source: Model | Reduced, y: Array, method: str, gaps: Gaps) -> Plan:
+    """Choose between the reduced and the full plan. Gaps and repeats need the full one."""
+    if isinstance(source, Reduced):
+        plan = source._plan
+        if plan is None or (plan.reduced and (plan.may_repeat or gaps in (Gaps.SHARED, Gaps.OWN))):
+            return full_plan(source.model)
+        return plan
+    t = terms(source)
+    if method != "sequential" and gaps is Gaps.NONE and _reducing_pays(t, y.shape[-3]):
+        plan = reduced_plan(source)
+        if not plan.reduced:
+            return plan
+        # Rotating would spread the rounding of a vague prior over all components.
+        assert plan.scales is not None
+        if not plan.may_repeat and known(row_norms(t.start) <= 1024 * plan.scales.state):
+            return plan
+    return full_plan(source)
+
+
+def open_cases(plan: Plan, y: Array, gaps: Gaps) -> list[tuple[Array | None, Gaps, Repeats]]:
+    """List what the gaps and repeats may turn out to be, the cheapest first, each with its test.
+
+    There is more than one case only where values are traced. The last needs no test.
+    """
+    if plan.may_repeat or (plan.repeats is Repeats.NONE and gaps is not Gaps.UNKNOWN):
+        return [(None, gaps, plan.repeats)]
+    xp, N, regular = namespace(y), plan.rest.N, plan.regular > 0
+    cases = [(regular, gaps, Repeats.NONE)]
+    # Masks cost a tiny constant model little, unless they give each series factors of its own.
+    # A separate case would then only cost time to compile.
+    alone = batch_shape(N, y, core=3) == N.shape[:-3]
+    masks_are_cheap = alone and not plan.reduced and plan.rest.constant and N.shape[-1] <= TINY
+    if gaps is Gaps.UNKNOWN and not masks_are_cheap:
+        cases.insert(0, (regular & ~xp.any(xp.isnan(y)), Gaps.NONE, Repeats.NONE))
+    return cases if plan.repeats is Repeats.NONE else [*cases, (None, gaps, Repeats.ANY)]
+
+
+def choose_chains(method: str, matrix: Array, data: Array, sets: int) -> Chains:
+    """Choose how to run chains on `sets` series of matrices like this one."""
+    ops, size = backend(data), max(matrix.shape[-2:])
+    if method != "auto":
+        return IN_CHUNKS if method == "parallel" else STEPWISE
+    if ops.compiles:
+        return STEPWISE
+    if kernel_takes(matrix, data):
+        return KERNEL
+    # Chunks take three times the arithmetic, and n times where a vector's steps need matrices.
+    if sets < 128 and (size <= TINY or not ops.on_host(data)):
+        return LONG_IN_CHUNKS
+    return Chains(STEPWISE.lq, LONG_IN_CHUNKS.solve) if sets * size**3 <= 32**3 else STEPWISE
+
+
+def chains_for_simulation(model: Model) -> Chains:
+    """Derivatives flow through a simulation's own steps, which the kernel would hide."""
+    A = terms(model).A
+    chains = choose_chains("auto", A, A, math.prod(A.shape[:-3]))
+    return LONG_IN_CHUNKS if chains is KERNEL and tracked(model) else chains
+
+
+def _patience(chains: Chains, steps: Steps, sets: int, gaps: Gaps, length: int) -> int:
+    """Wait with a try to freeze until the steps before it have cost as much as the try will."""
+    if chains is KERNEL:
+        p, k = steps.G.shape[-2:]
+        nanoseconds = sets * (100 + 10 * p * k)
+        return int(max(32, 2 ** (400_000 // nanoseconds).bit_length() // 2))
+    # Between frequent gaps, settling step by step would cost more than chunks do.
+    return 512 if chains is LONG_IN_CHUNKS and gaps is not Gaps.NONE and length >= 4096 else 32
+
+
+def choose(
+    steps: Steps,
+    mean: Array,
+    L: Array,
+    y: Array,
+    needs: Needs,
+    method: str,
+    gaps: Gaps,
+    repeats: Repeats,
+) -> Strategy:
+    """Choose how to filter y from a state that has this mean and this factor."""
+    ops, T, (m, n), k = backend(y), y.shape[-3], steps.C.shape[-2:], L.shape[-1]
+    sets = math.prod(L.shape[:-3])
+    chains = choose_chains(method, steps.N, y, sets)
+    freezes = method == "auto" and steps.constant
+    if ops.compiles:  # one try, so that the program's size does not depend on T
+        patience = 2 ** max(6, T.bit_length() - 7) * (freezes and repeats is Repeats.NONE)
+        return Strategy(chains, needs, gaps, repeats, False, T, T, patience * (3 * patience < T))
+    reads_values = ops.readable(y) and ops.readable(steps.N)
+    patience = 0
+    if freezes and reads_values:
+        checked = repeats is Repeats.ANY
+        patience = 32 if checked else _patience(chains, steps, sets, gaps, T)
+    means = 4 * math.prod(mean.shape[:-1]) * (m + n)
+    slab = max(32, _SLAB // (means + sets * (m + n + k) ** 2))
+    # Where all means are kept, they outweigh a stretch's work space anyway.
+    frozen_slab = T if needs.states else max(32, _SLAB // means)
+    patience *= 3 * patience <= T
+    return Strategy(chains, needs, gaps, repeats, reads_values, slab, frozen_slab, patience)
+
+
+def stream_gaps(y: Array, gaps: Gaps) -> Gaps:
+    """In compiled code a stream is always masked, so that it keeps its shapes in a loop."""
+    return Gaps.UNKNOWN if backend(y).compiles else gaps
+
+
+def choose_for_stream(
+    plan: Plan, mean: Array, L: Array, y: Array, gaps: Gaps, smoothing: bool, tracks_rounding: bool
+) -> Strategy:
+    """Choose how a stream takes a block. In compiled code it is always checked, likewise."""
+    unsure = plan.repeats is Repeats.UNKNOWN or backend(y).compiles
+    needs = Needs(states=smoothing or tracks_rounding, rotations=smoothing)
+    repeats = Repeats.ANY if unsure else plan.repeats
+    chosen = choose(plan.rest, mean, L, y, needs, "auto", stream_gaps(y, gaps), repeats)
+    return chosen._replace(tracks_rounding=tracks_rounding)
