@@ -119,6 +119,6 @@ def test_a_model_is_reduced_unasked_only_where_that_pays(be):
         be.close(found.cov, plain.cov, 1e-10, plain.std.max() ** 2)
         return found._solution.pieces[0].L.shape[-1]
 
-    case = random_case(n=32, exact=16, noisy=1, T=100)
-    assert states_filtered(case) == 16
-    assert states_filtered(case.but(y=case.y[:4])) == 32
+    case = random_case(n=48, exact=24, noisy=1, T=100)
+    assert states_filtered(case) == 24
+    assert states_filtered(case.but(y=case.y[:4])) == 48

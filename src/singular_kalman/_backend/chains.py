@@ -110,27 +110,30 @@ def solve_chain(
     length: int,
     states: str | None = None,
     reverse: bool = False,
+    lift: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """From x = start, repeat
 
-        x ← A x + b,    e = S⁻¹ (r − C x),    x ← x + K e
+        x ← A x + b,    e = S⁻¹ (r − C x),    x ← x + lift K e
 
     for each of the c vectors that are the rows of start, b and r. S is lower triangular. None
-    is the identity for S, and zero for the others. Joining the three into one matrix would lose
-    digits. Returns the states, e unless C is None, and the final state.
+    is the identity for S and `lift`, and zero for the others. Joining the three into one matrix
+    would lose digits. Returns the states, e unless C is None, and the final state.
     """
     ops = backend(start)
 
     def step(x: Array, *now: Array) -> tuple[Array, tuple[Array | None, ...]]:
-        (A, b, e, C, S, K), before = now, x
+        (A, b, e, C, S, K, lift), before = now, x
         x = ops.matmul(x, A.mT)
         x = x if b is None else x + b
         e = e if C is None else e - ops.matmul(x, C.mT)
         e = e if S is None else ops.solve_lower(S, e.mT).mT
-        x = x if K is None else x + ops.matmul(e, K.mT)
+        if K is not None:
+            change = ops.matmul(e, K.mT)
+            x = x + (change if lift is None else ops.matmul(change, lift.mT))
         return x, ({"before": before, "after": x}.get(states or ""), None if C is None else e)
 
-    final, (x, e) = scan(step, start[..., 0, :, :], (A, b, r, C, S, K), length, reverse)
+    final, (x, e) = scan(step, start[..., 0, :, :], (A, b, r, C, S, K, lift), length, reverse)
     return x, e, final[..., None, :, :]
 
 

@@ -16,7 +16,7 @@ from .records import Array, batch_shape, broadcast_shapes, first_leaf, leaves, t
 P = ParamSpec("P")
 T = TypeVar("T")
 
-HOST = NumPyBackend(np, "NumPy")
+HOST = NumPyBackend()
 """The backend that holds lists, numbers and tables until they meet an array."""
 
 _by_type: dict[type, Backend] = {}
@@ -52,7 +52,7 @@ def backend(x: Array) -> Backend:
 
 def namespace(x: Array) -> Any:
     """Return the array API namespace of `x`."""
-    return backend(x).xp
+    return (_by_type.get(type(x)) or backend(x)).xp
 
 
 def is_array(x: object) -> bool:

@@ -27,37 +27,53 @@ def uses_kernel() -> bool:
     return kernel.BUILT
 
 
-def _on_views(
-    chain: Callable[..., Any], count: int, arguments: tuple[Any, ...], options: dict[str, Any]
-) -> Any:
-    """Call a chain of the kernel, whose first `count` arguments are arrays."""
-    ops = backend(arguments[0])
-    if ops is HOST:
-        return chain(*arguments, **options)
-    views = tree_map(ops.host_view, arguments[:count])
-    return tree_map(ops.from_host, chain(*views, *arguments[count:], **options))
-
-
 def _one_matrix(x: Array) -> np.ndarray:
     return backend(x).host_view(x)[(0,) * (x.ndim - 2)]
 
 
-def _lq(*arguments: Any, **options: Any) -> Triangles:
-    _, G, N = arguments[:3]
+def _on_views(chain: Callable[..., Any], arrays: tuple[Array | None, ...], *options: Any) -> Any:
+    ops = backend(arrays[0])
+    if ops is HOST:
+        return chain(*arrays, *options)
+    return tree_map(ops.from_host, chain(*tree_map(ops.host_view, arrays), *options))
+
+
+def _lq(
+    start: Array,
+    G: Array,
+    N: Array,
+    kept: Array | None,
+    length: int,
+    states: str | None = None,
+    rotations: bool = False,
+    reverse: bool = False,
+) -> Triangles:
+    arrays, options = (start, G, N, kept), (length, states, rotations, reverse)
     if G.shape[-2] > kernel.DENSE_LIMIT and 0 not in G.shape + N.shape:
-        G, shocks = _one_matrix(G), np.count_nonzero(_one_matrix(N).any(axis=0))
-        rotations = np.count_nonzero(np.triu(G)) + len(G) * shocks
-        if rotations > G.size / 4:
-            return lq_chain(*arguments, **options)
-    return Triangles(*_on_views(kernel.lq_chain, 4, arguments, options))
+        matrix, shocks = _one_matrix(G), np.count_nonzero(_one_matrix(N).any(axis=0))
+        if np.count_nonzero(np.triu(matrix)) + len(matrix) * shocks > matrix.size / 4:
+            return lq_chain(*arrays, *options)
+    return Triangles(*_on_views(kernel.lq_chain, arrays, *options))
 
 
-def _solve(*arguments: Any, **options: Any) -> tuple[Array, Array, Array]:
-    A = arguments[1]
+def _solve(
+    start: Array,
+    A: Array,
+    b: Array | None,
+    r: Array | None,
+    C: Array | None,
+    S: Array | None,
+    K: Array | None,
+    length: int,
+    states: str | None = None,
+    reverse: bool = False,
+    lift: Array | None = None,
+) -> tuple[Array, Array, Array]:
     large = A.shape[-1] > kernel.DENSE_LIMIT and 0 not in A.shape
     if large and np.count_nonzero(_one_matrix(A)) > A.shape[-1] ** 2 / 8:
-        return solve_chain(*arguments, **options)
-    return _on_views(kernel.solve_chain, 7, arguments, options)
+        return solve_chain(start, A, b, r, C, S, K, length, states, reverse, lift)
+    K = K if lift is None else backend(lift).matmul(lift, K)
+    return _on_views(kernel.solve_chain, (start, A, b, r, C, S, K), length, states, reverse)
 
 
 KERNEL = Chains(_lq, _solve)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
+import types
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from . import kernel
 from .portable import TINY, Backend
 from .records import Array, batch_shape
 
-_LARGE = 48**3
+_LARGE = 64**3
 """Products from this many multiplications on go through SciPy's BLAS.
 
 NumPy and SciPy each bring a thread pool, and alternating between the two stalls both.
@@ -44,8 +46,12 @@ def _each(function: Any, *arrays: Array) -> Array:
         result = function(*(x.reshape(x.shape[-2:]) for x in arrays))
         return result.reshape(*batch, *result.shape)
     full = [np.broadcast_to(x, (*batch, *x.shape[-2:])) for x in arrays]
-    results = [function(*(x[i] for x in full)) for i in np.ndindex(batch)]
-    return np.stack(results).reshape(*batch, *results[0].shape)
+    results = None
+    for i in np.ndindex(batch):
+        result = function(*(x[i] for x in full))
+        results = np.empty((*batch, *result.shape), result.dtype) if results is None else results
+        results[i] = result
+    return results
 
 
 def _geqrf(x: Array) -> Array:
@@ -65,7 +71,24 @@ def _trsm(lower: Array, x: Array) -> Array:
     return _routine("trsm", x.dtype)(1.0, lower.T, x.T, side=1).T
 
 
+def _lean_namespace() -> Any:
+    """Return NumPy without the Python wrappers that cost more than the work on a small array."""
+    reductions = {"sum": np.add, "max": np.maximum, "any": np.logical_or, "all": np.logical_and}
+    lean: dict[str, Any] = {
+        name: functools.partial(ufunc.reduce, axis=None) for name, ufunc in reductions.items()
+    }
+    lean |= {
+        "reshape": lambda x, shape: x.reshape(shape),
+        "astype": lambda x, dtype: x.astype(dtype),
+    }
+    linalg = vars(np.linalg) | {"diagonal": lambda x: x.diagonal(0, -2, -1)}
+    return types.SimpleNamespace(**vars(np) | lean | {"linalg": types.SimpleNamespace(**linalg)})
+
+
 class NumPyBackend(Backend):
+    def __init__(self) -> None:
+        super().__init__(_lean_namespace(), "NumPy")
+
     def snapshot(self, x: Array) -> Array:
         x = np.array(x)
         x.flags.writeable = False
@@ -78,7 +101,25 @@ class NumPyBackend(Backend):
         return "cpu"
 
     def known(self, condition: Array) -> bool:
-        return int(np.count_nonzero(condition)) == condition.size
+        size = condition.size
+        return bool(condition if size == 1 else np.count_nonzero(condition) == size)
+
+    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
+        return np.zeros(shape, like.dtype)
+
+    def pad(self, x: Array, left: int, right: int, top: int, bottom: int) -> Array:
+        *batch, rows, columns = x.shape
+        padded = np.zeros((*batch, top + rows + bottom, left + columns + right), x.dtype)
+        padded[..., top : top + rows, left : left + columns] = x
+        return padded
+
+    def where_applied(
+        self, chosen: Array, function: Callable[..., tuple[Array, ...]], *stacks: Array
+    ) -> tuple[Array, ...]:
+        results, places = tuple(x.copy() for x in stacks), np.flatnonzero(chosen)
+        for result, new in zip(results, function(*(x[places] for x in stacks)), strict=True):
+            result[places] = new
+        return results
 
     def host_view(self, x: Array) -> np.ndarray:
         return x
@@ -90,6 +131,8 @@ class NumPyBackend(Backend):
         if b.size == inner * columns:  # one large product, not a stack of tiny ones
             product = _gemm(a.reshape(-1, inner), b.reshape(inner, columns))
             return product.reshape(*(1,) * (b.ndim - a.ndim), *a.shape[:-1], columns)
+        if kernel.BUILT and min(rows, columns) == 1 and max(rows, inner, columns) <= TINY:
+            return kernel.apply(b.mT, a) if rows == 1 else kernel.apply(a, b.mT).mT
         return _each(_gemm, a, b) if rows * inner * columns >= _LARGE else a @ b
 
     def lq(self, x: Array) -> Array:
@@ -119,7 +162,7 @@ class NumPyBackend(Backend):
         return np.add.reduce(x, axis=-1, keepdims=True)
 
     def sum_of_squares(self, x: Array) -> Array:
-        if x.dtype != np.float64:  # only pairwise summation is accurate enough
+        if x.size < 1024 or x.dtype != np.float64:  # float32 needs pairwise summation
             return super().sum_of_squares(x)
         return np.einsum("...ijk,...ijk->...", x, x)[..., None, None, None]
 

@@ -101,6 +101,15 @@ class Backend:
             blocks = [self.broadcast(x, (*batch, *x.shape[-core:])) for x in blocks]
         return self.xp.concat(blocks, axis=axis)
 
+    def pad(self, x: Array, left: int, right: int, top: int, bottom: int) -> Array:
+        """Surround matrices with zeros."""
+        rows, columns = x.shape[-2], left + x.shape[-1] + right
+        if left or right:
+            x = self.join([self.zeros((rows, left), x), x, self.zeros((rows, right), x)], -1)
+        if top or bottom:
+            x = self.join([self.zeros((top, columns), x), x, self.zeros((bottom, columns), x)], -2)
+        return x
+
     def for_each(self, x: Array, series: Array) -> Array:
         """Give `x` the axes that lead the last three of `series`."""
         return self.broadcast(x, (*series.shape[:-3], *x.shape[-3:]))
@@ -217,8 +226,11 @@ class Backend:
         return self.xp.concat(rows, axis=-2) if rows else x
 
     def cholesky(self, x: Array) -> Array:
-        """Return the lower Cholesky factor. Frameworks with autodiff give NaN on failure."""
-        return self.decompose("cholesky", x)
+        """Return the lower Cholesky factor, or NaN on failure."""
+        try:
+            return self.decompose("cholesky", x)
+        except np.linalg.LinAlgError:
+            return x * math.nan
 
     # Control flow
 
@@ -257,6 +269,13 @@ class Backend:
             if self.known(done):
                 break
         return state
+
+    def where_applied(
+        self, chosen: Array, function: Callable[..., tuple[Array, ...]], *stacks: Array
+    ) -> tuple[Array, ...]:
+        """Replace the `chosen` entries along the stacks' first axis by a function of theirs."""
+        pairs = zip(function(*stacks), stacks, strict=True)
+        return tuple(self.xp.where(chosen[:, None, None], new, old) for new, old in pairs)
 
     def shortcut(self, allowed: Array, fast: Callable[[], Any], general: Callable[[], Any]) -> Any:
         """Run `fast` if all of `allowed` holds. `general` is right in either case."""

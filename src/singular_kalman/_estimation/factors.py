@@ -14,7 +14,7 @@ An entry that is missing, or that repeats others, gets a zero row and a unit noi
 from __future__ import annotations
 
 from .._backend import Array, Triangles
-from .._linalg.matrices import eye, mm, solve_lower
+from .._linalg.matrices import eye, mm, solve_lower, vstack
 from .._reduction.plans import Steps
 from .strategy import Strategy
 
@@ -40,7 +40,7 @@ def plain_factors(
     found = strategy.chains.lq(
         L, steps.G, steps.N, kept, length, "after" if states else None, rotations
     )
-    return Factors(**vars(found), kept=kept)
+    return Factors._make(**found.__dict__, kept=kept)
 
 
 def in_user_coordinates(steps: Steps, x: Array) -> Array:
@@ -48,16 +48,17 @@ def in_user_coordinates(steps: Steps, x: Array) -> Array:
     return x if steps.frame is None else mm(steps.frame.basis, x)
 
 
-def full_gain(steps: Steps, f: Factors) -> Array:
-    """Return what takes the place of K for the full state, the repair included."""
-    K, frame = f.K, steps.frame
-    if frame is not None:
-        K = mm(frame.basis, K) + mm(frame.pin, f.S[..., : frame.pin.shape[-1], :])
-    return K if f.repair is None else K + mm(f.repair, f.S - mm(steps.C, K))
+def full_gain(steps: Steps, f: Factors) -> tuple[Array, Array | None]:
+    """Return K and a lift, or None, whose product moves the full state, the repair included."""
+    if steps.frame is not None:
+        return vstack([f.S[..., : steps.frame.exact, :], f.K]), steps.frame.lift
+    return f.K if f.repair is None else f.K + mm(f.repair, f.S - mm(steps.C, f.K)), None
 
 
 def gains(steps: Steps, f: Factors) -> tuple[Array, Array]:
     """Return the matrices that whiten the innovations, and that turn them into a change of mean."""
     rotation = eye(f.S.shape[-1], f.S) if steps.frame is None else steps.frame.rotation
     whiten = solve_lower(f.S, rotation)
-    return whiten if f.kept is None else f.kept.mT * whiten, mm(full_gain(steps, f), whiten)
+    K, lift = full_gain(steps, f)
+    gain = mm(K, whiten) if lift is None else mm(lift, K, whiten)
+    return whiten if f.kept is None else f.kept.mT * whiten, gain

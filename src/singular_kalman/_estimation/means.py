@@ -21,8 +21,10 @@ def mean_pass(
     y = y if steps.frame is None else mm(y, steps.frame.rotation.mT)
     if above:
         y, b = pad(y, top=above), None if b is None else pad(b, top=above)
-    operands = (steps.A, b, y, steps.H, f.S, full_gain(steps, f))
-    mean, white, final = chains.solve(start, *operands, y.shape[-3], "after" if states else None)
+    K, lift = full_gain(steps, f)
+    mean, white, final = chains.solve(
+        start, steps.A, b, y, steps.H, f.S, K, y.shape[-3], "after" if states else None, lift=lift
+    )
     return mean, white if f.kept is None else white * f.kept, final
 
 

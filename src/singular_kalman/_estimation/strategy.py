@@ -87,13 +87,19 @@ def pooling_slab(t: Terms, y: Array, gaps: Gaps) -> int:
 
 
 def _reducing_pays(t: Terms, length: int) -> bool:
-    """Tell whether the steps of one call may save more than the reduction costs."""
-    xp, ops, (m, n) = namespace(t.A), backend(t.A), t.C.shape[-2:]
-    # A step has m + n rows and n columns. Most constant models settle within 128 steps.
-    most_saved = min(length, 128) * min(m, n) * (m + n) * (m + 3 * n)
-    if most_saved < 2**21 + 32 * n**3 or not ops.readable(t.A):
+    """Tell whether the steps of one call save more arithmetic than the reduction costs."""
+    xp, (m, n) = namespace(t.A), t.C.shape[-2:]
+
+    def saves_enough(exact: int) -> bool:
+        saved = n * (m + n) ** 2 - (n - exact) * (m + n - exact) ** 2
+        return bool(min(length, 128) * saved > 2**23 + 32 * n**3)  # most settle within 128 steps
+
+    if not saves_enough(min(m, n)) or not backend(t.A).readable(t.A):
         return False
     if max(x.shape[-3] for x in (t.A, t.process, t.C, t.sensor)) > 1:  # each step is reduced anew
+        return False
+    shocks = xp.count_nonzero(xp.any(t.sensor != 0, axis=-2), axis=-1)
+    if not backend(shocks).readable(shocks) or not saves_enough(m - int(xp.max(shocks))):
         return False
     # The kernel skips zeros, which the reduction's rotations would fill in.
     return not kernel_takes(t.A) or 4 * int(xp.count_nonzero(t.A)) > math.prod(t.A.shape)

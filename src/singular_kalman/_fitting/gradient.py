@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, Record, namespace, tree_map
+from .._backend import Array, Record, tree_map
 from .._derivatives.adjoint import Adjoint
 from .._estimation.solver import solve
 from .._estimators import Method, matched
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional
+from .._linalg.matrices import sum_to
 from .._model.model import Model
 from .._model.series import find_gaps
 from .._reduction.reduced import Reduced, model_of
@@ -48,15 +49,6 @@ class Gradient(Record):
         return f"Gradient(y={tuple(self.y.shape)})"
 
 
-def _sum_to(x: Array, shape: tuple[int, ...]) -> Array:
-    """Undo broadcasting."""
-    xp, padded = namespace(x), (*(1,) * (x.ndim - len(shape)), *shape)
-    if 0 in shape:  # the transitions of a single step
-        return xp.broadcast_to(xp.sum(x), shape)
-    axes = tuple(i for i, size in enumerate(padded) if size != x.shape[i])
-    return xp.reshape(xp.sum(x, axis=axes) if axes else x, shape)
-
-
 def log_likelihood_gradient(
     model: Model | Reduced, y: Any, *, method: Method = "auto", gaps: bool = True
 ) -> Gradient:
@@ -78,18 +70,18 @@ def log_likelihood_gradient(
         part: Conditional, matrix: Array, offset: Array, cov: Array
     ) -> tuple[Array, Array, Array]:
         return (
-            _sum_to(matrix, part.matrix.shape),
-            _sum_to(offset[..., 0, :], part.offset.shape),
-            _sum_to(cov, square(part._noise.given)),
+            sum_to(matrix, part.matrix.shape),
+            sum_to(offset[..., 0, :], part.offset.shape),
+            sum_to(cov, square(part._noise.given)),
         )
 
     gradient = Gradient(
         found.log_likelihood[..., 0, 0, 0],
-        _sum_to(g.mean[..., 0, 0, :], initial._mean.shape),
-        _sum_to(g.start[..., 0, :, :], square(initial._noise.given)),
-        tree_map(lambda x, like: _sum_to(x[..., 0, :, :], like.shape), g.diffuse, initial.diffuse),
+        sum_to(g.mean[..., 0, 0, :], initial._mean.shape),
+        sum_to(g.start[..., 0, :, :], square(initial._noise.given)),
+        tree_map(lambda x, like: sum_to(x[..., 0, :, :], like.shape), g.diffuse, initial.diffuse),
         *of(model.transition, g.A, g.b, g.process),
         *of(model.observation, g.C, g.d, g.sensor),
-        _sum_to(found.y_gradient[..., 0, :], y.shape),
+        sum_to(found.y_gradient[..., 0, :], y.shape),
     )
     return without_derivative(gradient, (model, y))

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from .._backend import Array, compiled, detach, leaves, namespace
+from .._backend import Array, compiled, detach, known, leaves, namespace
 from .._derivatives.adjoint import Adjoint
 from .._estimation.solver import solve
 from .._estimators import matched
 from .._gaussians.inputs import Hold, unify
-from .._linalg.matrices import constant, epsilon
+from .._linalg.matrices import constant, epsilon, sum_to
 from .._model.model import Model
 from .._model.series import find_gaps
 from .._model.terms import Terms, parameters
@@ -23,26 +23,46 @@ Build = Callable[[Array], Model | Reduced]
 _NO_MODEL = (ValueError, ArithmeticError, np.linalg.LinAlgError)
 
 
+def _in_one_row(t: Terms) -> Array:
+    xp = namespace(t.A)
+    return xp.concat([xp.reshape(x, (-1,)) for x in leaves(t)])
+
+
 @compiled
-def _contract(gradient: Terms, upper: Terms, lower: Terms) -> Array:
-    """Return ⟨gradient, upper − lower⟩. Entries that do not move do not count, even if NaN."""
-    xp, pairs = namespace(gradient.A), zip(*map(leaves, (gradient, upper, lower)), strict=True)
-    return sum(xp.sum(xp.where(a == b, constant(0.0, g), g * (a - b))) for g, a, b in pairs)
+def _entries(model: Model) -> tuple[Terms, Array]:
+    """Return the arrays that derivatives are taken in, and all their entries in one row."""
+    arrays = parameters(model)
+    return arrays, _in_one_row(arrays)
 
 
-_parameters = compiled(parameters)
+@compiled
+def _slopes(arrays: Terms, gradient: Terms) -> Array:
+    """Sum the series' gradients into such a row. What was not computed is NaN."""
+    fields = zip(vars(arrays).values(), vars(gradient).values(), strict=True)
+    sums = [
+        x if x is None else x * math.nan if g is None else sum_to(g, x.shape) for x, g in fields
+    ]
+    return _in_one_row(Terms(*sums))
+
+
+@compiled
+def _contract(slopes: Array, upper: Array, lower: Array) -> Array:
+    """Return ⟨slopes, upper − lower⟩. Entries that do not move do not count, even if NaN."""
+    xp = namespace(slopes)
+    return xp.sum(xp.where(upper == lower, constant(0.0, slopes), slopes * (upper - lower)))
 
 
 class Objective:
     """Evaluates a model family on one data set. Parameter vectors are NumPy's, for SciPy.
 
     Only `build` is differenced, which is cheap and asks nothing of it; the filter's part of
-    the derivative is the adjoint.
+    the derivative is the adjoint, in those arrays that some parameter has been seen to move.
     """
 
     def __init__(self, build: Build, y: Array, method: str, bounds: np.ndarray) -> None:
         self.build, self.y, self.method, self.bounds = build, y, method, bounds
         self.eps, self.gaps = epsilon(y), find_gaps(y, True)
+        self.moving: frozenset[str] = frozenset()
         self.on_evaluation: Callable[[float], Any] = lambda value: None
 
     def source(self, params: np.ndarray) -> Model | Reduced:
@@ -55,37 +75,64 @@ class Objective:
             )
         return detach(built)
 
-    def _arrays(self, params: np.ndarray) -> Terms | None:
-        if np.any(params < self.bounds[:, 0]) or np.any(params > self.bounds[:, 1]):
+    def _within_bounds(self, params: np.ndarray) -> bool:
+        return not ((params < self.bounds[:, 0]) | (params > self.bounds[:, 1])).any()
+
+    def _arrays(self, params: np.ndarray) -> tuple[Terms, Array] | None:
+        if not self._within_bounds(params):
             return None
         try:
             model = model_of(self.source(params))
         except _NO_MODEL:
             return None
-        return _parameters(
-            unify({"the model": (model, model._hold), "y": (self.y, Hold.DTYPE)})[0][0]
-        )
+        return _entries(unify({"the model": (model, model._hold), "y": (self.y, Hold.DTYPE)})[0][0])
+
+    def _neighbours(
+        self, params: np.ndarray, scale: np.ndarray, central: bool, here: tuple[Terms, Array]
+    ) -> Iterator[tuple[float, tuple[Terms, Array], tuple[Terms, Array]]]:
+        """Yield for each parameter a small distance, and the arrays at its two ends."""
+        steps = self.eps ** (1 / 3 if central else 1 / 2) * (np.abs(params) + scale / 100)
+        shapes = [x.shape for x in leaves(here[0])]
+        for i, step in enumerate(steps):
+            ends = []
+            for sign in (1, -1):
+                moved = params.copy()
+                moved[i] = self.rounded(params[i] + sign * step)
+                found = self._arrays(moved) if central or not ends else None
+                if found is not None and [x.shape for x in leaves(found[0])] == shapes:
+                    ends.append((moved[i], found))
+            (a, upper), (b, lower) = [*ends, *[(self.rounded(params[i]), here)] * 2][:2]
+            yield a - b, upper, lower
+
+    def _notice_moves(
+        self, params: np.ndarray, scale: np.ndarray, central: bool, here: tuple[Terms, Array]
+    ) -> bool:
+        """Add to `moving` the arrays that the parameters move here, and tell if any is new."""
+        before = self.moving
+        for _, (upper, _), (lower, _) in self._neighbours(params, scale, central, here):
+            pairs = ((name, x, getattr(lower, name)) for name, x in vars(upper).items())
+            self.moving |= {name for name, a, b in pairs if a is not None and not known(a == b)}
+        return self.moving != before
 
     def evaluate(
         self, params: np.ndarray, scale: np.ndarray, central: bool
     ) -> tuple[float, np.ndarray]:
         """Return the log-likelihood and its gradient. `scale` holds typical sizes."""
         source, y = matched(self.source(params), self.y, self.method)
-        found = solve(source, y, Adjoint(frozenset(Terms._fields)), self.method, self.gaps)
-        value, here = float(namespace(y).sum(found.log_likelihood)), _parameters(model_of(source))
-        assert found.gradient is not None
-        slope = np.full(len(params), math.nan)
-        steps = self.eps ** (1 / 3 if central else 1 / 2) * (np.abs(params) + scale / 100)
-        for i in range(len(params) if math.isfinite(value) else 0):
-            ends: list[tuple[float, Terms]] = []
-            for sign in (1, -1):
-                moved = params.copy()
-                moved[i] = self.rounded(params[i] + sign * steps[i])
-                arrays = self._arrays(moved) if central or not ends else None
-                if arrays is not None and _same_shapes(arrays, here):
-                    ends.append((moved[i], arrays))
-            (a, upper), (b, lower) = [*ends, *[(self.rounded(params[i]), here)] * 2][:2]
-            slope[i] = 0.0 if a == b else float(_contract(found.gradient, upper, lower)) / (a - b)
+        here = _entries(model_of(source))
+        if not self.moving:
+            self._notice_moves(params, scale, central, here)
+        found = solve(source, y, Adjoint(self.moving), self.method, self.gaps)
+        value, slope = float(namespace(y).sum(found.log_likelihood)), np.full(len(params), math.nan)
+        if math.isfinite(value):
+            assert found.gradient is not None
+            slopes = _slopes(here[0], found.gradient)
+            for i, (distance, upper, lower) in enumerate(
+                self._neighbours(params, scale, central, here)
+            ):
+                slope[i] = distance and float(_contract(slopes, upper[1], lower[1])) / distance
+            if np.isnan(slope).any() and self._notice_moves(params, scale, central, here):
+                return self.evaluate(params, scale, central)
         self.on_evaluation(value)
         return value, slope
 
@@ -97,7 +144,7 @@ class Objective:
         self, params: np.ndarray, scale: np.ndarray, central: bool = True
     ) -> tuple[float, np.ndarray] | None:
         """Evaluate, or return None where the parameters give no valid model."""
-        if np.any(params < self.bounds[:, 0]) or np.any(params > self.bounds[:, 1]):
+        if not self._within_bounds(params):
             return None
         try:
             with np.errstate(all="ignore"):
@@ -130,7 +177,3 @@ class Objective:
             rows.append(row)
         matrix = (np.array(rows) + np.array(rows).T) / 2
         return matrix, 1 / np.maximum(np.sqrt(np.abs(np.diag(matrix))), 0.03 * fraction / steps)
-
-
-def _same_shapes(a: Terms, b: Terms) -> bool:
-    return [x.shape for x in leaves(a)] == [x.shape for x in leaves(b)]

@@ -9,7 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import HOST, Array, backend, is_array, known, leaves, namespace, tree_map
+from .._backend import (
+    HOST,
+    Array,
+    backend,
+    broadcast_shapes,
+    first_leaf,
+    is_array,
+    known,
+    namespace,
+    tree_map,
+)
 
 
 class Hold(enum.IntEnum):
@@ -18,6 +28,9 @@ class Hold(enum.IntEnum):
     NOTHING = 0  # lists, numbers and tables
     FRAMEWORK = 1  # integer arrays
     DTYPE = 2
+
+
+_NATIVE_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 
 
 def is_table(value: object) -> bool:
@@ -61,6 +74,10 @@ def _from_python(name: str, value: Any) -> np.ndarray:
 
 def read(name: str, value: Any) -> tuple[Array, Hold]:
     """Turn one argument into an array of real numbers. None, NA and masks become NaN."""
+    if type(value) is np.ndarray and value.dtype in _NATIVE_FLOATS:
+        return value, Hold.DTYPE
+    if isinstance(value, float):
+        return np.asarray(value), Hold.NOTHING
     if isinstance(value, list | tuple) and _holds_arrays(value):
         items = [math.nan if item is None else item for item in value]
         arrays, hold = unify({f"{name}[{i}]": read(name, item) for i, item in enumerate(items)})
@@ -109,7 +126,9 @@ def _leader(samples: dict[str, Array]) -> Array:
 
 def unify(inputs: dict[str, tuple[Any, Hold]]) -> tuple[list[Any], Hold]:
     """Bring arrays, or records of them, to one framework, device and floating dtype."""
-    samples = {name: leaves(tree)[0] for name, (tree, _) in inputs.items() if tree is not None}
+    samples = {name: first_leaf(tree) for name, (tree, _) in inputs.items() if tree is not None}
+    if all(type(x) is np.ndarray and x.dtype == np.float64 for x in samples.values()):
+        return [tree for tree, _ in inputs.values()], max(hold for _, hold in inputs.values())
     firm = {name: x for name, x in samples.items() if inputs[name][1] or backend(x) is not HOST}
     leader = _leader(firm or samples)
     ops, xp = backend(leader), namespace(leader)
@@ -143,7 +162,7 @@ def gather(**values: Any) -> tuple[list[Any], Hold]:
                 f"{name} must be finite, but {entry(name, where)} is {float(x[where])}. Only y "
                 "may have gaps; for an unknown start use Gaussian(..., diffuse=True)."
             )
-    return tree_map(lambda x: backend(x).snapshot(x), tuple(arrays)), hold
+    return [None if x is None else backend(x).snapshot(x) for x in arrays], hold
 
 
 def first_index(condition: Array) -> tuple[int, ...]:
@@ -169,7 +188,7 @@ def as_matrix(name: str, x: Array, remedy: str) -> Array:
 def common_shape(shapes: dict[str, tuple[int, ...]], what: str, remedy: str) -> tuple[int, ...]:
     """Broadcast the leading axes of several arguments."""
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
         raise ValueError(f"The {what} must broadcast, but {listed}. {remedy}") from None

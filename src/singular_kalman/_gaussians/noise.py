@@ -20,11 +20,14 @@ from .._backend import (
 )
 from .._linalg.factors import clearly_invertible, spectrum
 from .._linalg.matrices import (
+    block_diagonal,
     diagonal,
+    diagonal_matrix,
     epsilon,
     gram,
     hstack,
     indicator,
+    invert_lower,
     lq,
     mm,
     nan_unless,
@@ -87,9 +90,25 @@ def cholesky_twin(lower: Array, cov: Array) -> Array:
     return nan_unless(regular, backend(cov).cholesky(symmetric(cov)))
 
 
+def _plain_root(cov: Array) -> Array | None:
+    """Return a factor of a covariance that is seen to be diagonal, or far from singular."""
+    xp, variance = namespace(cov), diagonal(cov)
+    std = xp.sqrt(variance)
+    if not known(xp.isfinite(std)):
+        return None
+    if known(cov == diagonal_matrix(variance)):
+        return diagonal_matrix(std)
+    if not known((cov == cov.mT) & (std > 0)):
+        return None
+    lower = backend(cov).cholesky(cov)
+    return lower if known(xp.abs(invert_lower(lower / std)) < epsilon(cov) ** -0.25) else None
+
+
 @compiled
 def _root_and_flaws(cov: Array) -> tuple[Array, Array]:
     xp = namespace(cov)
+    if (root := _plain_root(cov)) is not None:
+        return root, zeros((1, 2), cov)
     scale, vectors, values, flaws = spectrum(cov)
     valid = xp.all(flaws <= 1, axis=-1, keepdims=True)
     return nan_unless(valid, scale * vectors * xp.sqrt(values)), flaws
@@ -146,3 +165,11 @@ def mix(terms: Sequence[tuple[Array | None, Noise]]) -> Noise:
         return Noise(factor, None)
     covs = [e.covariance() if M is None else mm(M, e.covariance(), M.mT) for M, e in terms]
     return Noise(detach(factor), functools.reduce(operator.add, covs))
+
+
+def stacked(a: Noise, b: Noise) -> Noise:
+    """Return the noise of a above that of b, independent of each other."""
+    if a.cov is None and b.cov is None:
+        return Noise(block_diagonal(a.factor, b.factor), None)
+    cov = block_diagonal(a.covariance(), b.covariance()) if tracked((a, b)) else None
+    return Noise(block_diagonal(a.root(), b.root()), cov)

@@ -19,7 +19,7 @@ from .._backend import (
     tree_map,
     with_derivative,
 )
-from .._linalg.matrices import broadcast, compress, epsilon, gram, mm, nan_unless, row_norms
+from .._linalg.matrices import broadcast, compress, epsilon, gram, mm, nan_unless, row_norms, zeros
 from .conventional import agrees
 from .distributions import Conditional, Gaussian, make_gaussian
 from .inputs import entry, expect, first_index
@@ -50,7 +50,7 @@ def _square_accurately(A: Array, rest: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _double(A: Array, b: Array, Q: Array) -> tuple[Array, Array, Array]:
+def _double(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Array]:
     """Sum the series Σ Aʲ b and Σ Aʲ Q Qᵀ Aʲᵀ, twice as many terms at each step.
 
     Near a repeated root the powers grow large and their squares cancel, so far that a double
@@ -58,14 +58,18 @@ def _double(A: Array, b: Array, Q: Array) -> tuple[Array, Array, Array]:
     where even those run out.
     """
     ops, xp = backend(A), namespace(A)
-    start = (broadcast(b, batch_shape(A, b)), broadcast(compress(Q), batch_shape(A, Q)))
+    start = (
+        b if b is None else broadcast(b, batch_shape(A, b)),
+        broadcast(compress(Q), batch_shape(A, Q)),
+    )
 
     def sums(square: Callable[[Array, Array], tuple[Array, Array]]) -> tuple[Array, ...]:
         def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
             A, rest, growth, b, L = state
             (power, rest), growth = square(A, rest), growth + xp.abs(A * A.mT)
+            b = b if b is None else b + mm(b, A.mT)
             # No choice of units affects the growth, or whether the power underflows.
-            return (power, rest, growth, b + mm(b, A.mT), compress(mm(A, L), L)), power == 0
+            return (power, rest, growth, b, compress(mm(A, L), L)), power == 0
 
         zero = xp.zeros_like(A)
         power, _, *found = ops.iterate(step, (A, zero, zero, *start), _doublings(A))
@@ -76,6 +80,7 @@ def _double(A: Array, b: Array, Q: Array) -> tuple[Array, Array, Array]:
         plain[1] < 256, lambda: plain, lambda: sums(_square_accurately)
     )
     stable = xp.all((power == 0) & (growth < epsilon(A) ** -0.85), axis=(-2, -1), keepdims=True)
+    mean = zeros((1, A.shape[-1]), A) if mean is None else mean
     return nan_unless(stable, mean), nan_unless(stable, root), stable[..., 0, 0]
 
 
@@ -112,7 +117,7 @@ def stationary(transition: Conditional) -> Gaussian:
     A, b, noise, Q = tree_map(
         lambda x: x[..., 0, :, :] if x.ndim > 2 else x, (*parts, transition._noise.root())
     )
-    mean, root, stable = _double(*detach((A, b)), Q)
+    mean, root, stable = _double(*detach((A, None if transition._offset is None else b)), Q)
     if known(stable) is False:
         raise ValueError(
             "transition must be stable to have a stationary distribution, but "

@@ -109,10 +109,12 @@ def solve_in_chunks(
     length: int,
     states: str | None = None,
     reverse: bool = False,
+    lift: Array | None = None,
     *,
     least: int = 4,
 ) -> tuple[Array, Array, Array]:
     """Return what the solve chain does. Fewer than `least` steps are taken one at a time."""
+    K = K if lift is None else mm(lift, K)
     stepwise = functools.partial(solve_chain, start, A, b, r, C, S, K, length, states, reverse)
     if length < least or 0 in start.shape:
         return stepwise()

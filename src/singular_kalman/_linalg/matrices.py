@@ -84,6 +84,15 @@ def broadcast(x: Array, batch: tuple[int, ...], core: int = 2) -> Array:
     return backend(x).broadcast(x, (*batch, *x.shape[x.ndim - core :]))
 
 
+def sum_to(x: Array, shape: tuple[int, ...]) -> Array:
+    """Undo broadcasting."""
+    xp, padded = namespace(x), (*(1,) * (x.ndim - len(shape)), *shape)
+    if 0 in shape:  # the transitions of a single step
+        return xp.broadcast_to(xp.sum(x), shape)
+    axes = tuple(i for i, size in enumerate(padded) if size != x.shape[i])
+    return xp.reshape(xp.sum(x, axis=axes) if axes else x, shape)
+
+
 def hstack(blocks: Sequence[Array]) -> Array:
     return backend(blocks[0]).join(blocks, -1)
 
@@ -99,17 +108,12 @@ def in_sequence(stretches: Sequence[Array]) -> Array:
 
 def pad(x: Array, left: int = 0, right: int = 0, top: int = 0, bottom: int = 0) -> Array:
     """Surround matrices with zeros."""
-    rows, columns = x.shape[-2:]
-    if left or right:
-        x = hstack([zeros((rows, left), x), x, zeros((rows, right), x)])
-    if top or bottom:
-        columns += left + right
-        x = vstack([zeros((top, columns), x), x, zeros((bottom, columns), x)])
-    return x
+    return backend(x).pad(x, left, right, top, bottom) if left or right or top or bottom else x
 
 
 def block_diagonal(a: Array, b: Array) -> Array:
-    return vstack([pad(a, right=b.shape[-1]), pad(b, left=a.shape[-1])])
+    (p, q), (r, s) = a.shape[-2:], b.shape[-2:]
+    return pad(a, right=s, bottom=r) + pad(b, left=q, top=p)
 
 
 def diagonal(x: Array) -> Array:

@@ -141,12 +141,14 @@ class Model(Record):
                 f"{other._sizes[1]}. Give both an observation with the same rows."
             )
         (a, b), hold = unify({"left": (self, self._hold), "right": (other, other._hold)})
-        return Model(
+        model = make_model(
             stack_gaussians(a.initial, b.initial, hold),
             side_by_side(a.transition, b.transition, hold),
             add_observations(a.observation, b.observation, hold),
-            names=distinct([*a.names, *b.names]),
+            distinct([*a.names, *b.names]),
         )
+        model._joint_batch()
+        return model
 
     def __radd__(self, other: int) -> Model:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -158,11 +160,20 @@ class Model(Record):
         return f"Model(states={n}, sensors={m}, {', '.join(notes)})"
 
 
+def make_model(
+    initial: Gaussian, transition: Conditional, observation: Conditional, names: Sequence[str]
+) -> Model:
+    """Assemble a model from parts that are known to fit, and that have one `Hold`."""
+    return Model._make(
+        initial=initial, transition=transition, observation=observation, names=tuple(names)
+    )
+
+
 def distinct(names: Sequence[str]) -> list[str]:
     """Add primes to names that are taken."""
-    result: list[str] = []
+    result: dict[str, None] = {}
     for name in names:
         while name in result:
             name += "'"
-        result.append(name)
-    return result
+        result[name] = None
+    return list(result)

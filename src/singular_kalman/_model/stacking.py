@@ -5,8 +5,8 @@ from __future__ import annotations
 from .._backend import Array
 from .._gaussians.distributions import Conditional, Gaussian, make_conditional, make_gaussian
 from .._gaussians.inputs import Hold, common_shape
-from .._gaussians.noise import Noise, mix
-from .._linalg.matrices import block_diagonal, eye, hstack, plus, zeros
+from .._gaussians.noise import mix, stacked
+from .._linalg.matrices import block_diagonal, hstack, plus, zeros
 
 
 def _require_fit(a: Gaussian | Conditional, b: Gaussian | Conditional) -> None:
@@ -18,19 +18,13 @@ def _stack_vectors(a: Array, b: Array) -> Array:
     return hstack([a[..., None, :], b[..., None, :]])[..., 0, :]
 
 
-def _stack_noises(a: Noise, b: Noise) -> Noise:
-    p, q = a.given.shape[-2], b.given.shape[-2]
-    identity = eye(p + q, a.given)
-    return mix([(identity[:, :p], a), (identity[:, p:], b)])
-
-
 def stack_gaussians(a: Gaussian, b: Gaussian, hold: Hold) -> Gaussian:
     _require_fit(a, b)
     flats = [
         zeros((x._mean.shape[-1], 0), x._mean) if x.diffuse is None else x.diffuse for x in (a, b)
     ]
     flat = block_diagonal(*flats)
-    mean, noise = _stack_vectors(a._mean, b._mean), _stack_noises(a._noise, b._noise)
+    mean, noise = _stack_vectors(a._mean, b._mean), stacked(a._noise, b._noise)
     return make_gaussian(mean, noise, flat if flat.shape[-1] else None, hold)
 
 
@@ -38,7 +32,7 @@ def stack_rows(matrix: Array, a: Conditional, b: Conditional, hold: Hold) -> Con
     """Return the conditional with this matrix, and the offsets and noises of a above b's."""
     centred = a._offset is None and b._offset is None
     offset = None if centred else _stack_vectors(a.offset, b.offset)
-    return make_conditional(matrix, offset, _stack_noises(a._noise, b._noise), hold)
+    return make_conditional(matrix, offset, stacked(a._noise, b._noise), hold)
 
 
 def side_by_side(a: Conditional, b: Conditional, hold: Hold) -> Conditional:

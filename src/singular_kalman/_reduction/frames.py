@@ -8,6 +8,7 @@ from .._linalg.matrices import (
     decompose,
     epsilon,
     eye,
+    hstack,
     invert_lower,
     mm,
     or_one,
@@ -26,10 +27,23 @@ class Frame(Record):
 
     rotation: Array
     projection: Array
-    basis: Array
-    pin: Array
+    lift: Array
+    """[pin basis], which takes (y^c, s) to x."""
     log_jacobian: Array
     """log |det rotation|."""
+
+    @property
+    def exact(self) -> int:
+        """ℓ."""
+        return int(self.projection.shape[-1] - self.projection.shape[-2])
+
+    @property
+    def pin(self) -> Array:
+        return self.lift[..., : self.exact]
+
+    @property
+    def basis(self) -> Array:
+        return self.lift[..., self.exact :]
 
 
 def _balanced(F: Array, unit: Array) -> tuple[Array, Array]:
@@ -65,8 +79,7 @@ def find_frame(C: Array, F: Array, scales: Scales, exact: int) -> tuple[Frame, A
     frame = Frame(
         rotation,
         (W[..., exact:] / scales.state).mT,
-        W[..., exact:] * scales.state,
-        mm(W[..., :exact] * scales.state, invert_lower(S_c)),
+        hstack([mm(W[..., :exact], invert_lower(S_c)), W[..., exact:]]) * scales.state,
         -total(xp.log(scales.sensor)),
     )
     return frame, clearly_invertible(S_c, mm(xp.abs(pinning), row_norms(scaled)))

@@ -94,8 +94,7 @@ def make_steps(
     """
     F, H = t.sensor, t.C
     if frame is not None:
-        exact = frame.pin.shape[-1]
-        F = pad(mm(frame.rotation[..., exact:, :], F), top=exact)
+        F = pad(mm(frame.rotation[..., frame.exact :, :], F), top=frame.exact)
         H = mm(frame.rotation, H)
     G = joint_rows(frame, H, t.A if previous is None else mm(t.A, previous.basis))
     noise = hstack([joint_rows(frame, H, t.process), pad(F, bottom=G.shape[-1])])

@@ -87,7 +87,7 @@ class Reduced(Record):
         if self.n_exact:
             return find_frame(t.C, t.sensor, find_scales(t), self.n_exact)[0]
         state = eye(n, t.C)[None, ...]
-        return Frame(eye(m, t.C)[None, ...], state, state, state[..., :0], zeros((1, 1, 1), t.C))
+        return Frame(eye(m, t.C)[None, ...], state, state, zeros((1, 1, 1), t.C))
 
     def _shown(self, x: Array) -> Array:
         return without_derivative(x[0, ...] if x.shape[:-2] == (1,) else x, self.model)

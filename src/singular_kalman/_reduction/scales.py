@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import math
 
-from .._backend import Array, Record, backend, batch_shape, namespace
+from .._backend import Array, Record, backend, batch_shape, known, namespace
 from .._linalg.factors import independent_rows
-from .._linalg.matrices import broadcast, constant, eye, indicator, or_one, row_norms
+from .._linalg.matrices import broadcast, constant, eye, indicator, or_one, row_norms, row_sums
 from .._model.terms import Terms
 
 
@@ -68,7 +68,9 @@ def find_scales(t: Terms) -> Scales:
     if t.diffuse is None:
         return Scales(state, sensor, None)
     columns = (t.diffuse / state).mT
-    distinct, _ = independent_rows(columns, indicator(row_norms(columns) > 0, C))
+    distinct = indicator(row_norms(columns) > 0, C)
+    if not known(row_sums(indicator(t.diffuse != 0, C)) <= 1):  # or no two share a state
+        distinct, _ = independent_rows(columns, distinct)
     seen = _through(xp.abs(t.diffuse.mT), sensitivity)
     return Scales(
         state, sensor, distinct * _first_positive(1 / seen, 1 / or_one(row_norms(columns)))

@@ -10,7 +10,7 @@ from .._gaussians.inputs import count, gather
 from .._gaussians.noise import mix
 from .._gaussians.stationary import stationary
 from .._linalg.matrices import constant, eye, hstack, pad, vstack
-from .._model.model import Model
+from .._model.model import Model, make_model
 from .._model.stacking import stack_gaussians
 from ._pieces import assemble, flat_start, no_noise, number, numbered, shocks, vector
 
@@ -70,11 +70,11 @@ def arima(
     # The added states are the latest values of y: the first takes y, and the rest shift.
     A = vstack([pad(A, right=lags), C, eye(lags - 1, one, n + lags, shift=n)])
     offset = None if mean is None else mean * eye(1, one, n + lags, shift=n)[0, :]
-    return Model(
+    return make_model(
         stack_gaussians(model.initial, flat_start(lags, one, hold), hold),
         make_conditional(A, offset, mix([(eye(n + lags, one, n), process)]), hold),
         make_conditional(C, mean, no_noise(1, one), hold),
-        names=[*model.names, *(f"lag.{j + 1}" for j in range(lags))],
+        [*model.names, *(f"lag.{j + 1}" for j in range(lags))],
     )
 
 

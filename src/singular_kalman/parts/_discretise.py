@@ -73,10 +73,12 @@ def _sample(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Array]:
     halvings, h, unit = _halved(drift, dt)
     A, factor = _short_steps(drift, diffusion, h, unit)
 
+    def twice(A: Array, L: Array) -> tuple[Array, Array]:
+        return mm(A, A), compress(mm(A, L), L)
+
     def double(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         A, L, left = state
-        A, L = xp.where(left > 0, mm(A, A), A), xp.where(left > 0, compress(mm(A, L), L), L)
-        return (A, L, left - 1), left <= 1
+        return (*backend(A).where_applied(left[:, 0, 0] > 0, twice, A, L), left - 1), left <= 1
 
     start = (A, compress(factor) * xp.sqrt(h)[..., None], halvings)
     A, L, left = backend(dt).iterate(double, start, _DOUBLINGS)

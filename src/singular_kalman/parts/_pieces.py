@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from .._backend import Array, detach, known, namespace, tracked
 from .._gaussians.distributions import Gaussian, make_conditional, make_gaussian
 from .._gaussians.inputs import Hold
-from .._gaussians.noise import Noise, mix
+from .._gaussians.noise import Noise
 from .._gaussians.stationary import stationary
-from .._linalg.matrices import eye, zeros
-from .._model.model import Model
+from .._linalg.matrices import eye, gram, zeros
+from .._model.model import Model, make_model
 
 
 def number(name: str, x: Array, above: float | None = None, least: float | None = None) -> Array:
@@ -41,9 +41,10 @@ def vector(name: str, x: Array) -> Array:
 def shocks(name: str, variance: Array, loading: Array) -> Noise:
     """Return `loading` times independent shocks of one variance, differentiable at 0 too."""
     variance = number(name, variance, least=0)
-    identity = eye(loading.shape[-1], loading)
-    root = namespace(variance).sqrt(detach(variance)) * identity
-    return mix([(loading, Noise(root, variance * identity if tracked(variance) else None))])
+    std = namespace(variance).sqrt(detach(variance))
+    if not tracked(variance):
+        return Noise(loading * std, None)
+    return Noise(detach(loading) * std, variance * gram(loading))
 
 
 def no_noise(rows: int, like: Array) -> Noise:
@@ -61,7 +62,7 @@ def assemble(
     transition = make_conditional(A, None, process, hold)
     initial = stationary(transition) if stable else flat_start(A.shape[-1], A, hold)
     observation = make_conditional(C, None, no_noise(C.shape[-2], C), hold)
-    return Model(initial, transition, observation, names=names)
+    return make_model(initial, transition, observation, names)
 
 
 def numbered(name: str, size: int) -> list[str]:

@@ -28,10 +28,12 @@ def noise(variance: Any) -> Model:
     """
     (variance,), hold = gather(variance=variance)
     if variance.ndim < 2:
-        variance = number("variance", variance, least=0)
-    return _stateless(
-        Conditional(zeros((variance.shape[-1], 0), variance), cov=variance)._replace(_hold=hold)
-    )
+        one = eye(1, variance)
+        return _stateless(
+            make_conditional(one[:, :0], None, shocks("variance", variance, one), hold)
+        )
+    matrix = zeros((variance.shape[-1], 0), variance)
+    return _stateless(Conditional(matrix, cov=variance)._replace(_hold=hold))
 
 
 def level(variance: Any) -> Model:
@@ -116,9 +118,9 @@ def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) ->
     if coefficients is None:
         names = [f"coefficient.{i}" for i in range(k)] if labels is None else list(labels)
         identity = eye(k, inputs)
-        return assemble(
-            identity, shocks("variance", variance, identity), inputs[..., None, :], names, hold
-        )
+        process = shocks("variance", variance, identity)
+        model = assemble(identity, process, inputs[..., None, :], names, hold)
+        return Model(model.initial, model.transition, model.observation, names=names)  # checks them
     if math.prod(coefficients.shape) != k:
         raise ValueError(
             f"coefficients must hold {k} numbers, but got shape {tuple(coefficients.shape)}. "

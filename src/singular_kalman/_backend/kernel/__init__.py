@@ -141,3 +141,12 @@ def solve_lower(lower: Array, x: Array) -> Array:
     operands = (None, None, None, x.mT, None, lower, None, None, rows, None)
     _run(_compiled.solve_chain, shape or (1,), operands, x.shape[-1] * x.shape[-2])
     return rows.mT
+
+
+def apply(matrix: Array, rows: Array) -> Array:
+    """Return rows matrixᵀ: a chain whose state is forgotten at each step."""
+    shape = batch_shape(matrix, rows)
+    result = np.empty((*shape, rows.shape[-2], matrix.shape[-2]), rows.dtype)
+    operands = (None, None, None, rows, None, None, matrix, result, None, None)
+    _run(_compiled.solve_chain, shape or (1,), operands, sum(matrix.shape[-2:]))
+    return result

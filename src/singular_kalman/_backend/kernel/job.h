@@ -55,20 +55,24 @@ INLINE char *at_time(const Job *job, char *const *series, int operand, Index t)
 /* Hand out work space from one block. With no block yet, this only adds up what is needed. */
 typedef struct {
     char *block;
-    double used;
+    size_t used;
 } Arena;
 
 INLINE void *reserve(Arena *arena, Index rows, Index columns, size_t size)
 {
-    char *next = arena->block ? arena->block + (size_t)arena->used : NULL;
-    arena->used += 64 * ceil((double)rows * (double)columns * (double)size / 64);
+    const size_t most = PY_SSIZE_T_MAX / 2;
+    char *next = arena->block ? arena->block + arena->used : NULL;
+    if ((double)rows * (double)columns * (double)size + (double)arena->used >= (double)most)
+        arena->used = most;
+    else
+        arena->used += ((size_t)rows * (size_t)columns * size + 63) / 64 * 64;
     return next;
 }
 
 /* Allocate what was added up, zeroed and aligned to a cache line. Returns what to free. */
 INLINE void *allocate(Arena *arena)
 {
-    char *memory = arena->used < PY_SSIZE_T_MAX / 2 ? calloc((size_t)arena->used + 64, 1) : NULL;
+    char *memory = arena->used < PY_SSIZE_T_MAX / 2 ? calloc(arena->used + 64, 1) : NULL;
     arena->block = memory ? memory + (-(size_t)memory & 63) : NULL;
     arena->used = 0;
     return memory;

@@ -1,8 +1,9 @@
-/* The banded LQ decomposition, by Givens rotations. Included once for each type `real`.
+/* The banded LQ decomposition. Included once for each type `real`.
  *
- * Each row's entries are rotated from right to left into one column, which is then final, and
- * zeros are skipped. Neighbouring columns of G L differ by one row, so a rotation fills in one
- * entry. A step with a companion or a seasonal G thus costs O(k²), and a dense one O(k³).
+ * Each row's entries are moved into one column, which is then final, and zeros are skipped.
+ * Givens rotations do so from right to left. Neighbouring columns of G L differ by one row, so
+ * a rotation fills in one entry, and a step with a companion or a seasonal G costs O(k²). Where
+ * G is dense there is nothing to keep, and a Householder reflection takes half the work.
  */
 
 #ifndef Lq
@@ -12,6 +13,7 @@
 #define fill_columns TYPED(fill_columns)
 #define find_rotations TYPED(find_rotations)
 #define rotate TYPED(rotate)
+#define reflect TYPED(reflect)
 #define triangularise TYPED(triangularise)
 #define write_block TYPED(write_block)
 #define write_state TYPED(write_state)
@@ -27,10 +29,10 @@ typedef struct {
     real *noise; /* the columns of N that are not zero */
     Index noise_count;
     real *L, *product, *work, *zeros;
-    real **live, **chosen, **pivots; /* the columns still in play, in this row, and final */
-    Index live_count;
+    Index *live, *chosen, live_count; /* the columns still in play, and those in this row */
+    real **pivots;                    /* the final columns, then those left over */
     double *entries, *norms;
-    real *cosines, *sines;
+    real *cosines, *sines, *sum;
 } Lq;
 
 INLINE void reserve_lq(Lq *s, Arena *arena)
@@ -42,9 +44,10 @@ INLINE void reserve_lq(Lq *s, Arena *arena)
     s->product = reserve(arena, 1, s->width, sizeof(real));
     s->work = reserve(arena, columns, s->stride, sizeof(real));
     s->zeros = reserve(arena, 1, s->stride, sizeof(real));
-    s->live = reserve(arena, 1, columns, sizeof(real *));
-    s->chosen = reserve(arena, 1, columns, sizeof(real *));
-    s->pivots = reserve(arena, 1, s->p, sizeof(real *));
+    s->sum = reserve(arena, 1, s->stride, sizeof(real));
+    s->live = reserve(arena, 1, columns, sizeof(Index));
+    s->chosen = reserve(arena, 1, columns, sizeof(Index));
+    s->pivots = reserve(arena, 1, s->p + columns, sizeof(real *));
     s->entries = reserve(arena, 1, columns, sizeof(double));
     s->norms = reserve(arena, 1, columns, sizeof(double));
     s->cosines = reserve(arena, 1, columns, sizeof(real));
@@ -85,7 +88,7 @@ INLINE void fill_columns(Lq *s, int has_G, int triangular)
         right[j * stride + s->p + j] = 1;
     s->live_count = s->noise_count + moved;
     for (Index j = 0; j < s->live_count; j++)
-        s->live[j] = s->work + j * stride;
+        s->live[j] = j;
 }
 
 /* Rotation j joins entry j to the length of those before it. Summing the squares first leaves
@@ -109,12 +112,13 @@ INLINE void find_rotations(Lq *s, Index count)
 /* Apply the rotations to the chosen columns, from row i down. The last column gets their sum. */
 INLINE void rotate(Lq *s, Index count, Index i)
 {
-    real *const *chosen = s->chosen;
+    const Index *chosen = s->chosen, stride = s->stride;
     const real *cosines = s->cosines, *sines = s->sines;
     for (Index row = i / PACK * PACK, height = s->height; row < height; row += PACK) {
-        vec *last = PAIR(chosen[0] + row), low = last[0], high = last[1];
+        real *work = s->work + row;
+        vec *last = PAIR(work + chosen[0] * stride), low = last[0], high = last[1];
         for (Index j = 1; j < count; j++) {
-            vec *next = PAIR(chosen[j] + row), a = next[0], b = next[1];
+            vec *next = PAIR(work + chosen[j] * stride), a = next[0], b = next[1];
             real cosine = cosines[j], sine = sines[j];
             last[0] = cosine * low - sine * a, last[1] = cosine * high - sine * b;
             low = cosine * a + sine * low, high = cosine * b + sine * high;
@@ -124,55 +128,105 @@ INLINE void rotate(Lq *s, Index count, Index i)
     }
 }
 
-/* Give each row its final column. Above the diagonal, columns hold rounding that is not read.
- * Returns the columns that are left over, of which there are `live_count`. */
-INLINE real **triangularise(Lq *s, const char *kept, Index kept_stride, Index left_over)
+/* Reflect the chosen columns, from row i down, so that row i ends in one of them, and return it.
+ * That is the one with the largest entry, which keeps small columns accurate beside it. */
+INLINE Index reflect(Lq *s, Index count, Index i)
 {
-    real **live = s->live, **chosen = s->chosen;
-    Index live_count = s->live_count, spare = s->p + left_over - live_count;
+    const double *entries = s->entries;
+    const Index *chosen = s->chosen, stride = s->stride, first = i / PACK * PACK;
+    Index largest = 0;
+    double size = 0, squares = 0;
+    for (Index j = 0; j < count; j++) {
+        squares += entries[j] * entries[j];
+        if (fabs(entries[j]) > size)
+            size = fabs(entries[largest = j]);
+    }
+    double norm = sqrt(squares);
+    if (!(squares > 1e-290 && squares < 1e290)) {
+        norm = 0;
+        for (Index j = 0; j < count; j++)
+            norm = hypot(norm, entries[j]);
+    }
+    const double inverse = 1 / norm;
+    real *weights = s->cosines, *sum = s->sum, *pivot = s->work + chosen[largest] * stride;
+    for (Index j = 0; j < count; j++)
+        weights[j] = (real)(entries[j] * inverse);
+    combine(sum, NULL, count, chosen, weights, s->work, stride, first, s->height);
+    const real sign = entries[largest] < 0 ? -1 : 1, scale = (real)(1 / (1 + size * inverse));
+    for (Index row = first, height = s->height; row < height; row += PACK) {
+        real *work = s->work + row;
+        const vec low = scale * (sign * PAIR(pivot + row)[0] + PAIR(sum + row)[0]);
+        const vec high = scale * (sign * PAIR(pivot + row)[1] + PAIR(sum + row)[1]);
+        for (Index j = 0; j < count; j++) {
+            vec *column = PAIR(work + chosen[j] * stride);
+            const real weight = weights[j];
+            column[0] -= weight * low, column[1] -= weight * high;
+        }
+        PAIR(pivot + row)[0] = PAIR(sum + row)[0], PAIR(pivot + row)[1] = PAIR(sum + row)[1];
+    }
+    return chosen[largest];
+}
+
+/* Give each row its final column. Above the diagonal, columns hold rounding that is not read. */
+INLINE void triangularise(Lq *s, const char *kept, Index kept_stride, Index left_over, int dense)
+{
+    const Index stride = s->stride;
+    Index *live = s->live, *chosen = s->chosen, live_count = s->live_count;
+    Index spare = s->p + left_over - live_count; /* columns of zeros, which are not stored */
+    double *entries = s->entries;
     for (Index i = 0; i < s->p; i++) {
-        Index count = 0, leftmost = 0;
-        int masked = kept && i < s->m && load(kept + i * kept_stride) == 0;
+        const real *row = s->work + i;
+        const int masked = kept && i < s->m && load(kept + i * kept_stride) == 0;
+        Index count = 0;
         for (Index j = masked ? 0 : live_count; j--;)
-            if (live[j][i] != 0) {
-                s->entries[count] = live[j][i];
-                chosen[count++] = live[leftmost = j];
+            if (row[live[j] * stride] != 0) {
+                entries[count] = row[live[j] * stride];
+                chosen[count++] = live[j];
             }
         if (count == 0 && (masked || spare > 0 || live_count == 0)) {
             s->pivots[i] = s->zeros;
             spare--;
             continue;
         }
-        real *pivot = s->pivots[i] = live[leftmost];
-        if (count > 1) {
+        Index final = count ? chosen[count - 1] : live[0];
+        if (dense && count > 5)
+            final = reflect(s, count, i);
+        else if (count > 1) {
             find_rotations(s, count);
             rotate(s, count, i);
-        } else if (pivot[i] < 0)
-            for (Index row = i; row < s->height; row++)
-                pivot[row] = -pivot[row];
-        for (Index j = leftmost; j > 0; j--)
-            live[j] = live[j - 1];
+        } else if (row[final * stride] < 0)
+            for (Index j = final * stride + i; j < final * stride + s->height; j++)
+                s->work[j] = -s->work[j];
+        s->pivots[i] = s->work + final * stride;
+        for (Index j = 0, moved = live[0]; moved != final;) { /* drop it, and keep the order */
+            Index next = live[++j];
+            live[j] = moved, moved = next;
+        }
         live++, live_count--;
     }
+    for (Index j = 0; j < live_count; j++)
+        s->pivots[s->p + j] = s->work + live[j] * stride;
     s->live_count = live_count;
-    return live;
 }
 
 /* Write rows from `first` on of some columns, of which only `given` exist and the rest are 0. */
 INLINE void write_block(char *out, real *const *from, Index first, Index rows, Index columns,
                         Index given)
 {
-    for (Index i = 0; out && i < rows; i++)
-        for (Index j = 0; j < columns; j++)
-            store(out, i * columns + j, j < given ? from[j][first + i] : 0);
+    if (!out)
+        return;
+    if (given < columns)
+        memset(out, 0, rows * columns * sizeof(real));
+    for (Index j = 0; j < given && j < columns; j++)
+        for (Index i = 0; i < rows; i++)
+            store(out, i * columns + j, from[j][first + i]);
 }
 
 INLINE void write_state(char *out, const Lq *s)
 {
     const Index k = s->k, width = s->width;
     for (Index i = 0; out && i < k; i++)
-        for (Index j = 0; j < k; j++)
-            store(out, i * k + j, s->L[i * width + j]);
+        memcpy(out + i * k * sizeof(real), s->L + i * width, k * sizeof(real));
 }
 
 INLINE int lq_series(Job *job, Lq *s, char *const *series)
@@ -199,9 +253,10 @@ INLINE int lq_series(Job *job, Lq *s, char *const *series)
         fill_columns(s, G != NULL, step > 0);
         /* Skipping zeros must not hide an overflow, which the definition spreads to all rows. */
         for (Index i = 0; overflowed && G && i < p; i++)
-            s->live[s->live_count - 1][i] = NAN;
-        real **rest = triangularise(s, kept, kept_stride, left_over), **pivots = s->pivots;
+            s->work[(s->live_count - 1) * s->stride + i] = NAN;
+        triangularise(s, kept, kept_stride, left_over, !G || s->G.ends[p] > p * k / 2);
 
+        real **pivots = s->pivots;
         char *S = at_time(job, series, LQ_S, t);
         for (Index i = 0; S && i < m; i++) {
             int masked = kept && load(kept + i * kept_stride) == 0;
@@ -211,7 +266,7 @@ INLINE int lq_series(Job *job, Lq *s, char *const *series)
         write_block(at_time(job, series, LQ_K, t), pivots, m, k, m, m);
         write_block(at_time(job, series, LQ_E, t), pivots, p, k, m, m);
         write_block(at_time(job, series, LQ_J, t), pivots + m, p, k, k, k);
-        write_block(at_time(job, series, LQ_B, t), rest, p, k, left_over, s->live_count);
+        write_block(at_time(job, series, LQ_B, t), pivots + p, p, k, left_over, s->live_count);
         if (step == 0)
             memset(s->L, 0, k * width * sizeof(real));
         for (Index i = 0; i < k; i++)

@@ -167,9 +167,10 @@ static PyObject *run(PyObject *arguments, const Spec *specs, int count, int solv
     for (int i = 0; i < count && !status; i++) {
         PyObject *array = PyTuple_GetItem(arrays, i);
         int flags = specs[i].output ? PyBUF_RECORDS | PyBUF_C_CONTIGUOUS : PyBUF_RECORDS_RO;
-        job.operands[i].present = 0;
+        Operand *operand = &job.operands[i];
+        operand->step = operand->row = operand->column = operand->present = 0;
         if (array != Py_None && !(status = PyObject_GetBuffer(array, &views[held], flags)))
-            status = take_operand(&job, &specs[i], &views[held++], &job.operands[i]);
+            status = take_operand(&job, &specs[i], &views[held++], operand);
     }
     if (!status && !(status = solve ? check_solve(&job) : check_lq(&job))) {
         begin(&job);

@@ -1,7 +1,7 @@
 /* Products on small padded matrices. Included once for each type `real`.
  *
  * Rows in the work space are padded to whole packs. A pack is two vectors, so that each loop
- * has two independent sums under way.
+ * has at least two independent sums under way.
  */
 
 #ifndef vec
@@ -12,10 +12,18 @@
 #define padded TYPED(padded)
 #define reserve_sparse TYPED(reserve_sparse)
 #define read_sparse TYPED(read_sparse)
+#define combine_block TYPED(combine_block)
+#define combine TYPED(combine)
 #define add_row_product TYPED(add_row_product)
 #define LANES ((Index)(sizeof(vec) / sizeof(real)))
 #define PACK (2 * LANES)
 #define PAIR(pointer) ((vec *)(pointer))
+
+#ifdef __GNUC__
+#define UNROLLED _Pragma("GCC unroll 8")
+#else
+#define UNROLLED
+#endif
 #endif
 
 #ifdef __GNUC__
@@ -76,21 +84,40 @@ INLINE void read_sparse(Sparse *matrix, const char *source, const Operand *layou
     }
 }
 
-/* out = first + (row i of the matrix) x, in the first `width` columns. A NULL `first` is zero. */
+INLINE void combine_block(real *out, const real *first, Index count, const Index *rows,
+                          const real *weights, const real *x, Index stride, const int vectors)
+{
+    vec sums[8], zero = {0};
+    UNROLLED for (int v = 0; v < vectors; v++)
+        sums[v] = first ? PAIR(first)[v] : zero;
+    for (Index j = 0; j < count; j++)
+        UNROLLED for (int v = 0; v < vectors; v++)
+            sums[v] += weights[j] * PAIR(x + rows[j] * stride)[v];
+    UNROLLED for (int v = 0; v < vectors; v++)
+        PAIR(out)[v] = sums[v];
+}
+
+/* out = first + a weighted sum of rows of x, from entry `c` to `width`. A NULL `first` is zero. */
+INLINE void combine(real *out, const real *first, Index count, const Index *rows,
+                    const real *weights, const real *x, Index stride, Index c, Index width)
+{
+#define BLOCK(packs) \
+    combine_block(out + c, first ? first + c : NULL, count, rows, weights, x + c, stride, 2 * packs)
+    for (; width - c > 3 * PACK; c += 4 * PACK)
+        BLOCK(4);
+    if (width - c > 2 * PACK)
+        BLOCK(3);
+    else if (width - c > PACK)
+        BLOCK(2);
+    else if (width > c)
+        BLOCK(1);
+#undef BLOCK
+}
+
+/* out = first + (row i of the matrix) x, in the first `width` entries. */
 INLINE void add_row_product(real *out, const real *first, const Sparse *matrix, Index i,
                             const real *x, Index stride, Index width)
 {
-    const Index from = matrix->ends[i], to = matrix->ends[i + 1], *columns = matrix->columns;
-    const real *values = matrix->values;
-    for (Index c = 0; c < width; c += PACK) {
-        vec low = {0}, high = {0};
-        if (first)
-            low = PAIR(first + c)[0], high = PAIR(first + c)[1];
-        for (Index j = from; j < to; j++) {
-            const vec *row = PAIR(x + columns[j] * stride + c);
-            low += values[j] * row[0];
-            high += values[j] * row[1];
-        }
-        PAIR(out + c)[0] = low, PAIR(out + c)[1] = high;
-    }
+    const Index from = matrix->ends[i], count = matrix->ends[i + 1] - from;
+    combine(out, first, count, matrix->columns + from, matrix->values + from, x, stride, 0, width);
 }

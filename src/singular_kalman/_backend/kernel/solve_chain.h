@@ -10,6 +10,7 @@
 #define Dense TYPED(Dense)
 #define reserve_solve TYPED(reserve_solve)
 #define read_dense TYPED(read_dense)
+#define split_triangle TYPED(split_triangle)
 #define add_product TYPED(add_product)
 #define gather TYPED(gather)
 #define scatter TYPED(scatter)
@@ -46,8 +47,8 @@ typedef struct {
 typedef struct {
     Index n, m;
     Sparse A, C, S, K;
-    Dense dense_A, dense_b, dense_C, dense_S, dense_K;
-    real *x, *next, *e, *zeros;
+    Dense dense_A, dense_b, dense_r, dense_C, dense_S, dense_K;
+    real *x, *next, *e, *zeros, *inverses;
 } Solve;
 
 INLINE void reserve_solve(Solve *s, Arena *arena, const Operand *has, Index width)
@@ -60,6 +61,8 @@ INLINE void reserve_solve(Solve *s, Arena *arena, const Operand *has, Index widt
     s->K = reserve_sparse(arena, n, K * m);
     s->dense_A.columns = reserve(arena, A * n, padded(n), sizeof(real));
     s->dense_b.columns = reserve(arena, 1, padded(n), sizeof(real));
+    s->dense_r.columns = reserve(arena, 1, padded(m), sizeof(real));
+    s->inverses = reserve(arena, 1, padded(m), sizeof(real));
     s->dense_C.columns = reserve(arena, C * n, padded(m), sizeof(real));
     s->dense_S.columns = reserve(arena, S * m, padded(m), sizeof(real));
     s->dense_K.columns = reserve(arena, K * m, padded(n), sizeof(real));
@@ -69,17 +72,28 @@ INLINE void reserve_solve(Solve *s, Arena *arena, const Operand *has, Index widt
     s->zeros = reserve(arena, 1, width, sizeof(real));
 }
 
-/* Read a matrix unless it was the last one read, and tell whether it is new. */
+/* Read `sign` times a matrix, unless that was the last one read, and tell whether it is new. */
 INLINE int read_dense(Dense *matrix, const char *source, Index down, Index across, Index rows,
-                      Index columns)
+                      Index columns, real sign)
 {
     if (source == matrix->source)
         return 0;
     matrix->source = source;
-    for (Index j = 0; j < columns; j++)
+    real *to = matrix->columns;
+    for (Index j = 0; j < columns; j++, to += padded(rows), source += across)
         for (Index i = 0; i < rows; i++)
-            matrix->columns[j * padded(rows) + i] = load(source + i * down + j * across);
+            to[i] = sign * load(source + i * down);
     return 1;
+}
+
+/* Write a triangle as (I − U) D, and keep the strictly lower U and the inverse of the diagonal. */
+INLINE void split_triangle(real *columns, real *inverses, Index m)
+{
+    for (Index j = 0; j < m; j++, columns += padded(m)) {
+        const real inverse = inverses[j] = 1 / columns[j];
+        for (Index i = 0; i < m; i++)
+            columns[i] = i > j ? -columns[i] * inverse : 0;
+    }
 }
 
 /* out = first + matrix x, for one vector. */
@@ -89,7 +103,7 @@ INLINE void add_product(real *out, const real *first, const Dense *matrix, const
     const Index stride = padded(rows);
     for (Index i = 0; i < rows; i += PACK) {
         const real *column = matrix->columns + i;
-        vec low = {0}, high = {0}, odd_low = {0}, odd_high = {0};
+        vec low = {0}, high = {0}, odd_low = PAIR(first + i)[0], odd_high = PAIR(first + i)[1];
         Index j = 0;
         for (; j + 1 < columns; j += 2, column += 2 * stride) {
             low += x[j] * PAIR(column)[0], high += x[j] * PAIR(column)[1];
@@ -99,8 +113,6 @@ INLINE void add_product(real *out, const real *first, const Dense *matrix, const
         if (j < columns)
             low += x[j] * PAIR(column)[0], high += x[j] * PAIR(column)[1];
         low += odd_low, high += odd_high;
-        if (first)
-            low += PAIR(first + i)[0], high += PAIR(first + i)[1];
         PAIR(out + i)[0] = low, PAIR(out + i)[1] = high;
     }
 }
@@ -136,39 +148,37 @@ INLINE void scatter(const real *from, const Job *job, Side *sides, Index count, 
 
 INLINE int solve_alone(Job *job, Solve *s, Side *side)
 {
+    const Index n = s->n, m = s->m;
     const Operand *A = &job->operands[SOLVE_A], *b = A + 1, *r = A + 2, *C = A + 3, *S = A + 4;
     const Operand *K = A + 5;
-    const Index n = s->n, m = s->m, stride = padded(m);
     char *const *at = side[0];
-    real *x = s->x, *next = s->next, *e = s->e, *lower = s->dense_S.columns;
+    real *x = s->x, *next = s->next, *e = s->e;
     gather(x, job, side, 1, START, 0, n, 1);
     for (Index step = 0; step < job->length; step++) {
         const Index t = time_of(job, step);
         if (interrupted(job, (n + m) * (n + m) / 8))
             return STOPPED;
-        if (at[SOLVE_A])
-            read_dense(&s->dense_A, at[SOLVE_A] + t * A->step, A->row, A->column, n, n);
-        if (at[SOLVE_B])
-            read_dense(&s->dense_b, at[SOLVE_B] + t * b->step, b->column, 0, n, 1);
-        if (at[SOLVE_C])
-            read_dense(&s->dense_C, at[SOLVE_C] + t * C->step, C->row, C->column, m, n);
-        if (at[SOLVE_K])
-            read_dense(&s->dense_K, at[SOLVE_K] + t * K->step, K->row, K->column, n, m);
-        if (at[SOLVE_S]
-            && read_dense(&s->dense_S, at[SOLVE_S] + t * S->step, S->row, S->column, m, m))
-            for (Index i = 0; i < m; i++)
-                lower[i * stride + i] = 1 / lower[i * stride + i];
+        read_dense(&s->dense_r, at_time(job, at, SOLVE_R, t), r->column, 0, m, 1, 1);
+        if (step == 0 || A->step | b->step | C->step | S->step | K->step) {
+            read_dense(&s->dense_A, at_time(job, at, SOLVE_A, t), A->row, A->column, n, n, 1);
+            read_dense(&s->dense_b, at_time(job, at, SOLVE_B, t), b->column, 0, n, 1, 1);
+            read_dense(&s->dense_C, at_time(job, at, SOLVE_C, t), C->row, C->column, m, n, -1);
+            read_dense(&s->dense_K, at_time(job, at, SOLVE_K, t), K->row, K->column, n, m, 1);
+            if (read_dense(&s->dense_S, at_time(job, at, SOLVE_S, t), S->row, S->column, m, m, 1))
+                split_triangle(s->dense_S.columns, s->inverses, m);
+        }
         if (job->before)
             scatter(x, job, side, 1, SOLVE_X, t, n, 1);
 
         add_product(next, s->dense_b.columns, &s->dense_A, x, n, at[SOLVE_A] ? n : 0);
-        add_product(e, NULL, &s->dense_C, next, m, at[SOLVE_C] ? n : 0);
-        for (Index i = 0; i < m; i++) {
-            real rest = (at[SOLVE_R] ? load(at[SOLVE_R] + t * r->step + i * r->column) : 0) - e[i];
-            for (Index j = 0; at[SOLVE_S] && j < i; j++)
-                rest -= lower[j * stride + i] * e[j];
-            e[i] = at[SOLVE_S] ? rest * lower[i * stride + i] : rest;
+        add_product(e, s->dense_r.columns, &s->dense_C, next, m, at[SOLVE_C] ? n : 0);
+        for (Index j = 0; at[SOLVE_S] && j + 1 < m; j++) {
+            const real known = e[j], *column = s->dense_S.columns + j * padded(m);
+            for (Index i = (j + 1) / LANES * LANES; i < m; i += LANES)
+                PAIR(e + i)[0] += known * PAIR(column + i)[0];
         }
+        for (Index i = 0; at[SOLVE_S] && i < m; i += LANES)
+            PAIR(e + i)[0] *= PAIR(s->inverses + i)[0];
         add_product(x, next, &s->dense_K, e, n, at[SOLVE_K] ? m : 0);
 
         scatter(e, job, side, 1, SOLVE_E, t, m, 1);
@@ -250,7 +260,8 @@ INLINE int TYPED(solve_chain)(Job *job)
     int status = DONE;
     for (Index side = job->first * rows, count; side < stop && status == DONE; side += count) {
         Side sides[MOST];
-        for (count = 0; count < most && side + count < stop; count++) {
+        locate_side(job, side, sides[0]);
+        for (count = 1; count < most && side + count < stop; count++) {
             locate_side(job, side + count, sides[count]);
             if (!share_matrices(sides[0], sides[count]))
                 break;
