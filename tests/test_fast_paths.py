@@ -79,7 +79,7 @@ def test_frozen_factors(be, name, impatient):
 
 @EAGER
 def test_a_long_series_is_frozen_unasked(be):
-    assert frozen_steps(assert_like_sequential(be, random_case(T=4001), "auto")) > 2000
+    assert frozen_steps(assert_like_sequential(be, random_case(n=12, T=4001), "auto")) > 2000
 
 
 @pytest.mark.only("jax")

@@ -193,8 +193,7 @@ class Stream(Record):
         return self._progress
 
     def _gaussian(self, which: str) -> Gaussian:
-        progress = self._started(which)
-        mean, root, flat = without_derivative(online.estimate(progress, which), progress)
+        mean, root, flat = online.estimate(self._started(which), which)
         noise, flat = Noise(root[..., 0, :, :], None), None if flat is None else flat[..., 0, :, :]
         return make_gaussian(mean[..., 0, 0, :], noise, flat)
 

@@ -32,7 +32,7 @@ class Triangles(Record):
     def row_norms(self) -> Array:
         """Return the lengths of the k rows of [K L], which the decomposition does not change."""
         ops = backend(self.K)
-        return ops.xp.sqrt(ops.row_sums(self.K * self.K) + ops.row_sums(self.L * self.L))
+        return ops.xp.sqrt(ops.row_squares(self.K) + ops.row_squares(self.L))
 
     def turned(self, turn: Array) -> Self:
         """Multiply the rows of [E J B] by `turn`, as if the step had begun at L turnᵀ."""

@@ -69,7 +69,7 @@ def is_chunked(x: object) -> bool:
 
 def known(condition: Array) -> bool | None:
     """Tell whether all of `condition` holds, or return None where values cannot be read."""
-    return backend(condition).known(condition)
+    return (_by_type.get(type(condition)) or backend(condition)).known(condition)
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:

@@ -128,6 +128,8 @@ class NumPyBackend(Backend):
         if a.size * b.size <= 4096:  # no choice of routine could repay the time to make it
             return a @ b
         rows, (inner, columns) = a.shape[-2], b.shape[-2:]
+        if inner == 1:
+            return a * b
         if b.size == inner * columns:  # one large product, not a stack of tiny ones
             product = _gemm(a.reshape(-1, inner), b.reshape(inner, columns))
             return product.reshape(*(1,) * (b.ndim - a.ndim), *a.shape[:-1], columns)
@@ -160,6 +162,11 @@ class NumPyBackend(Backend):
         if x.size > 1024 and x.flags.c_contiguous and x.shape[-1] <= 64:  # else a loop for each row
             return self.matmul(x, np.ones((x.shape[-1], 1), x.dtype))
         return np.add.reduce(x, axis=-1, keepdims=True)
+
+    def row_squares(self, x: Array) -> Array:
+        if x.size <= 1024 or x.shape[-1] <= TINY:
+            return super().row_squares(x)
+        return np.einsum("...i,...i->...", x, x)[..., None]
 
     def sum_of_squares(self, x: Array) -> Array:
         if x.size < 1024 or x.dtype != np.float64:  # float32 needs pairwise summation

@@ -142,6 +142,10 @@ class Backend:
     def row_sums(self, x: Array) -> Array:
         return self.xp.sum(x, axis=-1, keepdims=True)
 
+    def row_squares(self, x: Array) -> Array:
+        """Return each row's squared length, as a column."""
+        return self.row_sums(x * x)
+
     def sum_of_squares(self, x: Array) -> Array:
         """Sum over the last three axes, which stay with length 1."""
         return self.xp.sum(x * x, axis=(-3, -2, -1), keepdims=True)
@@ -234,11 +238,11 @@ class Backend:
 
     # Control flow
 
+    # Branches that are discarded may divide by zero; results are checked instead.
+    @np.errstate(all="ignore")
     def call(self, function: Any, args: tuple[Any, ...], static: Any, like: Array) -> Any:
         """Run a pure function of arrays, compiled if the framework compiles."""
-        # Branches that are discarded may divide by zero; results are checked instead.
-        with np.errstate(all="ignore"):
-            return function(*args, **static)
+        return function(*args, **static)
 
     def scan(
         self,

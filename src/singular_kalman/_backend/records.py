@@ -14,6 +14,14 @@ Array: TypeAlias = Any
 _unregistered: list[type[Record]] = []
 
 
+def _register() -> None:
+    """Make all records pytrees. Each way of creating one calls this, once JAX is imported."""
+    while _unregistered:
+        from . import jax_backend
+
+        jax_backend.register(_unregistered.pop())
+
+
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Record:
     """An immutable value whose annotated fields hold arrays, records, tuples or None.
@@ -32,16 +40,10 @@ class Record:
         cls._dynamic = tuple(name for name in cls._fields if name not in cls._static)
         _unregistered.append(cls)
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        if _unregistered and "jax" in sys.modules:
-            from . import jax_backend
-
-            while _unregistered:
-                jax_backend.register(_unregistered.pop())
-        return object.__new__(cls)
-
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        self.__dict__.update(zip(self._fields, args, strict=False), **kwargs)
+        if "jax" in sys.modules:
+            _register()
+        self.__dict__.update(zip(self._fields, args), **kwargs)  # noqa: B905
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; build a new one instead.")
@@ -52,10 +54,15 @@ class Record:
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._fields}
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        Record.__init__(self, **fields)
+
     @classmethod
     def _make(cls, **fields: Any) -> Self:
         """Build from fields, without the checks of a public constructor."""
-        record = cls.__new__(cls)
+        if "jax" in sys.modules:
+            _register()
+        record = object.__new__(cls)
         record.__dict__.update(fields)
         return record
 
@@ -68,14 +75,15 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     if tree is None:
         return None
     if isinstance(tree, tuple):
-        return tuple(tree_map(function, *group) for group in zip(tree, *others, strict=True))
-    if isinstance(tree, Record):
-        changes = {
-            name: tree_map(function, getattr(tree, name), *(getattr(o, name) for o in others))
-            for name in tree._dynamic
-        }
-        return tree._replace(**changes)
-    return function(tree, *others)
+        return tuple([tree_map(function, *group) for group in zip(tree, *others, strict=True)])
+    if not isinstance(tree, Record):
+        return function(tree, *others)
+    fields = tree.__getstate__()
+    for name in tree._dynamic:
+        if fields[name] is not None:
+            counterparts = [getattr(other, name) for other in others] if others else ()
+            fields[name] = tree_map(function, fields[name], *counterparts)
+    return tree._make(**fields)
 
 
 def leaves(tree: Any) -> list[Array]:
@@ -115,11 +123,17 @@ def with_leaves(tree: Any, arrays: Any) -> Any:
 
 def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     """Do what NumPy's function does, at once where the shapes are equal or empty."""
-    distinct = set(shapes) - {()}
-    return np.broadcast_shapes(*distinct) if len(distinct) > 1 else tuple(*distinct)
+    common: tuple[int, ...] = ()
+    for shape in shapes:
+        if shape and shape != common:
+            common = np.broadcast_shapes(common, shape) if common else tuple(shape)
+    return common
 
 
 def batch_shape(*arrays: Array | None, core: int = 2) -> tuple[int, ...]:
     """Broadcast the shapes that lead the last `core` axes."""
-    shapes = [x.shape[:-core] for x in arrays if x is not None and x.ndim > core]
-    return broadcast_shapes(*shapes) if shapes else ()
+    common: tuple[int, ...] = ()
+    for x in arrays:
+        if x is not None and x.ndim > core:
+            common = broadcast_shapes(common, x.shape[:-core])
+    return common

@@ -19,6 +19,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Iterable
 
@@ -39,7 +40,7 @@ from .._linalg.matrices import (
     total,
     zeros,
 )
-from .._linalg.timelines import last, time_into_rows, time_sum, window
+from .._linalg.timelines import last, time_into_columns, time_into_rows, time_sum, window
 from .._model.terms import Terms
 from .._reduction.plans import Plan
 
@@ -51,6 +52,11 @@ def _outer(a: Array, b: Array, like: Array) -> Array:
     if like.shape[-3] == 1:
         a, b = time_into_rows(a), time_into_rows(b)
     return mm(a.mT, b)
+
+
+def _gram(Z: Array, like: Array) -> Array:
+    """Return Z Zᵀ, summed over time if `like` is constant."""
+    return gram(time_into_columns(Z) if like.shape[-3] == 1 else Z)
 
 
 def _as_timed(x: Array, like: Array | None) -> Array:
@@ -82,32 +88,36 @@ class Adjoint(Task):
         ahead = mm(A, gain).mT
         operands = (A.mT, None, mm(stretch.white, whiten), gain.mT, None, C.mT)
         later, u, rho = chains.solve(rho, *operands, length, "before", reverse=True)
-        operands = (A.mT - mm(C.mT, ahead), mm(whiten, C).mT, None)
+        closed = mm(-ahead.mT, C)
+        closed += A
+        operands = (closed.mT, mm(whiten, C).mT, None)
         found = chains.lq(Z, *operands, stretch.horizon, "before", reverse=True)
-        each_H = gram(found.L)
-        H, count = each_H, 1
-        if f.S.shape[-3] == 1:  # all that follows is linear in H, so a frozen stretch needs its sum
-            H, count = time_sum(H, 1) + (length - stretch.horizon) * window(H, 0, 1), length
+        root = found.L  # H' = root rootᵀ
+        if stretch.horizon < length:  # they are summed, and the first stands for all before it
+            root = in_sequence([math.sqrt(length - stretch.horizon) * window(root, 0, 1), root])
+        seen, count = mm(ahead, root).mT, length if f.S.shape[-3] == 1 else 1
         share = {"y": -u[..., -1:, :]} if "y" in wanted else {}
         if "b" in wanted:
             share["b"] = _as_timed(later[..., -1:, :], t.b)
         if "d" in wanted:
             share["d"] = _as_timed(u[..., -1:, :], t.d)
         if "process" in wanted:
-            share["process"] = (_outer(later, later, t.process) - _as_timed(H, t.process)) / 2
+            share["process"] = (_outer(later, later, t.process) - _gram(root, t.process)) / 2
         if "sensor" in wanted:
-            D = count * gram(whiten.mT) + mm(ahead, H, ahead.mT)
-            share["sensor"] = (_outer(u, u, t.sensor) - _as_timed(D, t.sensor)) / 2
+            D = count * _outer(whiten, whiten, t.sensor) + _outer(seen, seen, t.sensor)
+            share["sensor"] = (_outer(u, u, t.sensor) - D) / 2
         if self.needs.states:
-            xp, P = namespace(A), gram(in_user_coordinates(stretch.steps, f.L))
-            smoothed, moved = stretch.mean + mm(later, A, P), mm(H, A)
-            share["A"] = _outer(later, smoothed, t.A) - _as_timed(mm(moved, P), t.A)
-            share["C"] = _outer(u, smoothed, t.C) - _as_timed(
-                count * gain.mT - mm(ahead, moved, P), t.C
+            P, moved = gram(in_user_coordinates(stretch.steps, f.L)), mm(root.mT, A)
+            smoothed, spread = stretch.mean + mm(later, A, P), mm(moved, P)
+            share["A"] = _outer(later, smoothed, t.A) - _outer(root.mT, spread, t.A)
+            share["C"] = (
+                _outer(u, smoothed, t.C)
+                + _outer(seen, spread, t.C)
+                - count * _as_timed(gain.mT, t.C)
             )
             # Where this is large, H A P is a small difference of large terms.
-            risk = total(A * (moved if count == 1 else mm(each_H, A)) * diagonal(P).mT)
-            share["risk"] = xp.max(risk, axis=-3, keepdims=True)
+            risk = total(moved * moved * diagonal(P).mT)[..., -stretch.horizon :, :, :]
+            share["risk"] = namespace(A).max(risk, axis=-3, keepdims=True)
         return share, rho, found.final
 
     def collect(

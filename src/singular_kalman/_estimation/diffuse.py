@@ -23,7 +23,7 @@ from .._linalg.matrices import (
     total,
     vstack,
 )
-from .._linalg.timelines import time_into_rows
+from .._linalg.timelines import time_into_columns
 from .._reduction.scales import Scales
 
 
@@ -50,7 +50,7 @@ def log_jacobian(scales: Scales) -> Array:
 
 def add_evidence(triangle: Array, white: Array) -> Array:
     """Take in the whitened innovations of a whole stretch."""
-    return lq(hstack([triangle, time_into_rows(white.mT).mT]))
+    return lq(hstack([triangle, time_into_columns(white)]))
 
 
 def solve_coefficients(triangle: Array) -> Coefficients:

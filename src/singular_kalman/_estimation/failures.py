@@ -22,7 +22,7 @@ def require_no_conflict(conflict: Array | None, first_step: int = 0) -> None:
 
 
 def require_no_overflow(value: Array) -> None:
-    if known(~namespace(value).isnan(value)) is False:
+    if known(value == value) is False:
         raise OverflowError(
             f"The estimates must stay finite, but overflow {value.dtype}. This happens when an "
             "unstable state goes unobserved for long, or in extreme units. Observe or drop that "

@@ -12,6 +12,7 @@ from .._linalg.matrices import (
     in_sequence,
     indicator,
     log_determinant,
+    row_squares,
     row_sums,
     total,
 )
@@ -37,7 +38,7 @@ def _normaliser(stretch: Stretch) -> Array:
 def increments(stretch: Stretch) -> Array:
     """Return each step's log-density. With flat directions it lacks the innovations' part."""
     white, value = stretch.white, _normaliser(stretch)
-    return value - row_sums(white * white) / 2 if white.shape[-2] == 1 else value
+    return value - row_squares(white) / 2 if white.shape[-2] == 1 else value
 
 
 def log_density(stretch: Stretch) -> Array:

@@ -7,6 +7,7 @@ Each step's backward transition moves that description one step on.
 from __future__ import annotations
 
 from .._backend import Array, Record, compiled, detach, known, memoised, scan, tree_map
+from .._gaussians.conventional import without_derivative
 from .._linalg.matrices import (
     broadcast,
     compress,
@@ -179,10 +180,12 @@ def _estimate(progress: Progress, *, which: str) -> tuple[Array, Array, Array | 
 
 def estimate(progress: Progress, which: str) -> tuple[Array, Array, Array | None]:
     """Return the mean, a factor and the flat directions of one of the stream's states."""
-    if which == "filtered" and progress.evidence is None:
-        return detach((progress.state.mean, progress.state.L, None))
+    if which == "filtered" and progress.evidence is None:  # its derivatives are NaN already
+        return progress.state.mean, progress.state.L, None
     mean, root, flat = _estimate(detach(progress), which=which)
-    return mean, root, None if flat is not None and known(flat == 0) else flat
+    flat = None if flat is not None and known(flat == 0) else flat
+    found: tuple[Array, Array, Array | None] = without_derivative((mean, root, flat), progress)
+    return found
 
 
 @compiled

@@ -26,7 +26,7 @@ def _take(
     strategy: Strategy,
     frozen: Factors | None = None,
 ) -> Stretch:
-    return take_steps(state, window(steps, *span), window(y, *span), strategy, frozen)
+    return take_steps(state, steps.during(*span), window(y, *span), strategy, frozen)
 
 
 def _trying(strategy: Strategy) -> Strategy:

@@ -103,7 +103,7 @@ class Predict(Task):
     ) -> Solution:
         solution, found, latest = score(plan, stretches, True)
         steps, length = (
-            window(latest.steps, latest.length - 1, latest.length),
+            latest.steps.during(latest.length - 1, latest.length),
             self.stop - self.start,
         )
         mean, roots = latest.end.mean, [in_user_coordinates(steps, latest.end.L)]

@@ -121,7 +121,7 @@ class Objective:
         source, y = matched(self.source(params), self.y, self.method)
         here = _entries(model_of(source))
         if not self.moving:
-            self._notice_moves(params, scale, central, here)
+            self._notice_moves(params, scale, False, here)
         found = solve(source, y, Adjoint(self.moving), self.method, self.gaps)
         value, slope = float(namespace(y).sum(found.log_likelihood)), np.full(len(params), math.nan)
         if math.isfinite(value):

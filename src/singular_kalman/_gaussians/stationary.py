@@ -28,7 +28,7 @@ from .noise import Noise
 
 def _doublings(like: Array) -> int:
     """Enough for every modulus that is clearly below 1, too few for 1 less a rounding."""
-    return int(5 - 0.75 * math.log2(epsilon(like)))
+    return int(1 - 0.75 * math.log2(epsilon(like)))
 
 
 def _square_accurately(A: Array, rest: Array) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def _double(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Array]:
     unit root can pass for stable. Then the sums are taken again with more digits, and refused
     where even those run out.
     """
-    ops, xp = backend(A), namespace(A)
+    ops, xp, eps = backend(A), namespace(A), epsilon(A)
     start = (
         b if b is None else broadcast(b, batch_shape(A, b)),
         broadcast(compress(Q), batch_shape(A, Q)),
@@ -65,21 +65,27 @@ def _double(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Array]:
 
     def sums(square: Callable[[Array, Array], tuple[Array, Array]]) -> tuple[Array, ...]:
         def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-            A, rest, growth, b, L = state
-            (power, rest), growth = square(A, rest), growth + xp.abs(A * A.mT)
-            b = b if b is None else b + mm(b, A.mT)
-            # No choice of units affects the growth, or whether the power underflows.
-            return (power, rest, growth, b, compress(mm(A, L), L)), power == 0
+            A, rest, peak, b, L = state
+            power, rest = square(A, rest)
+            b, size = b if b is None else b + mm(b, A.mT), xp.abs(power)
+            return (
+                power,
+                rest,
+                xp.maximum(peak, size),
+                b,
+                compress(mm(A, L), L),
+            ), size <= eps * peak
 
-        zero = xp.zeros_like(A)
-        power, _, *found = ops.iterate(step, (A, zero, zero, *start), _doublings(A))
-        return power, *found
+        begun = (A, xp.zeros_like(A), xp.abs(A), *start)
+        power, _, peak, *found = ops.iterate(step, begun, _doublings(A))
+        # No choice of units affects the growth, or how far an entry has fallen from its peak.
+        return xp.abs(power) <= eps * peak, peak * peak.mT, *found
 
     plain = sums(lambda A, rest: (mm(A, A), rest))
-    power, growth, mean, root = ops.shortcut(
-        plain[1] < 256, lambda: plain, lambda: sums(_square_accurately)
+    faded, growth, mean, root = ops.shortcut(
+        plain[1] < 128, lambda: plain, lambda: sums(_square_accurately)
     )
-    stable = xp.all((power == 0) & (growth < epsilon(A) ** -0.85), axis=(-2, -1), keepdims=True)
+    stable = xp.all(faded & (growth < eps**-0.85), axis=(-2, -1), keepdims=True)
     mean = zeros((1, A.shape[-1]), A) if mean is None else mean
     return nan_unless(stable, mean), nan_unless(stable, root), stable[..., 0, 0]
 
@@ -114,9 +120,9 @@ def stationary(transition: Conditional) -> Gaussian:
             "Write a batch of constant transitions as (B, 1, n, n)."
         )
     parts = (transition.matrix, transition.offset[..., None, :], transition._noise)
-    A, b, noise, Q = tree_map(
-        lambda x: x[..., 0, :, :] if x.ndim > 2 else x, (*parts, transition._noise.root())
-    )
+    A, b, noise, Q = arrays = (*parts, transition._noise.root())
+    if len(shape) > 2:
+        A, b, noise, Q = tree_map(lambda x: x[..., 0, :, :] if x.ndim > 2 else x, arrays)
     mean, root, stable = _double(*detach((A, None if transition._offset is None else b)), Q)
     if known(stable) is False:
         raise ValueError(

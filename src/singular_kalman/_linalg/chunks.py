@@ -15,7 +15,7 @@ from typing import Any
 from .._backend import STEPWISE, Array, Chains, Triangles, backend, namespace
 from .factors import align
 from .matrices import broadcast, compress, epsilon, eye, in_sequence, mm, pad, vstack, zeros
-from .timelines import backwards, last, merge, shifted, split, time_into_rows, window
+from .timelines import backwards, last, merge, shifted, split, time_into_columns, window
 
 lq_chain, solve_chain = STEPWISE
 
@@ -36,7 +36,7 @@ def _starts_by_summaries(start: Array, chunks: tuple[Any, ...], width: int, coun
         x[None, ...] for x in (eye(k, N, m + k, m), zeros((k, m), N), eye(m, N, m + k))
     )
     _, e, ends = solve_chain(s, pad(G, left=m), None, r, leading, f.S, pad(f.K, top=m), width)
-    H = compress(time_into_rows((e if kept is None else e * kept).mT).mT)
+    H = compress(time_into_columns(e if kept is None else e * kept))
     G = vstack([H.mT, ends[..., m:].mT])
     N = vstack([eye(k, N, 2 * k), pad(compress(f.final), left=k)])
     return lq_chain(start, G[..., 0, :, :], N[..., 0, :, :], None, count, "before").L

@@ -129,9 +129,14 @@ def row_sums(x: Array) -> Array:
     return backend(x).row_sums(x)
 
 
+def row_squares(x: Array) -> Array:
+    return backend(x).row_squares(x)
+
+
 def row_norms(x: Array) -> Array:
     """Return each row's length, as a column. Of a factor, these are standard deviations."""
-    return namespace(x).sqrt(row_sums(x * x))
+    ops = backend(x)
+    return ops.xp.sqrt(ops.row_squares(x))
 
 
 def total(x: Array) -> Array:
@@ -141,7 +146,7 @@ def total(x: Array) -> Array:
 
 def log_determinant(triangle: Array) -> Array:
     xp = namespace(triangle)
-    return total(xp.log(xp.abs(diagonal(triangle))))
+    return xp.sum(xp.log(xp.abs(xp.linalg.diagonal(triangle))), axis=-1, keepdims=True)[..., None]
 
 
 def or_one(scale: Array) -> Array:

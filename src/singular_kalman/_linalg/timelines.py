@@ -34,13 +34,22 @@ def shifted(first: Array, x: Array) -> Array:
 
 def time_sum(x: Array, length: int) -> Array:
     """Sum over `length` steps, keeping the time axis."""
-    return x * length if x.shape[-3] == 1 else namespace(x).sum(x, axis=-3, keepdims=True)
+    if x.shape[-3] > 1:
+        return namespace(x).sum(x, axis=-3, keepdims=True)
+    return x if length == 1 else x * length
 
 
 def time_into_rows(x: Array) -> Array:
     """Stack the matrices of all steps into one tall matrix, keeping a time axis."""
     *batch, length, rows, columns = x.shape
     return namespace(x).reshape(x, (*batch, length * rows, columns))[..., None, :, :]
+
+
+def time_into_columns(x: Array) -> Array:
+    """Put the matrices of all steps side by side, likewise."""
+    xp, (*batch, length, rows, columns) = namespace(x), x.shape
+    wide = x if length == 1 else xp.moveaxis(x, -3, -2)
+    return xp.reshape(wide, (*batch, rows, length * columns))[..., None, :, :]
 
 
 def split(tree: Any, width: int) -> Any:

@@ -7,7 +7,7 @@ import enum
 import math
 from typing import Any
 
-from .._backend import Array, detach, known, namespace
+from .._backend import Array, known, namespace
 from .._gaussians.inputs import is_table
 from .._gaussians.operations import require_no_infinity
 from .model import Model
@@ -73,7 +73,7 @@ def find_gaps(y: Array, gaps: bool) -> Gaps:
     """Look at the data once, and refuse infinities and broken promises."""
     if not isinstance(gaps, bool):
         raise TypeError(f"gaps must be True or False, but got {gaps!r}. Mark gaps in y with NaN.")
-    xp, y = namespace(y), detach(y)
+    xp = namespace(y)
     complete = known(xp.isfinite(y))
     if complete is None:
         return Gaps.UNKNOWN if gaps else Gaps.NONE

@@ -40,11 +40,11 @@ def _timed(x: Array) -> Array:
 def layout(model: Model, noise: Callable[[Noise], Array]) -> Terms:
     """Lay out the model's arrays, with each noise as `noise` gives it."""
     initial = model.initial
-    first = (initial._mean[..., None, :], initial.diffuse, noise(initial._noise))
-    arrays = list(tree_map(lambda x: x[..., None, :, :], first))
+    flat = None if initial.diffuse is None else initial.diffuse[..., None, :, :]
+    arrays = [initial._mean[..., None, None, :], flat, noise(initial._noise)[..., None, :, :]]
     for part in (model.transition, model.observation):
-        offset = None if part._offset is None else part._offset[..., None, :]
-        arrays += tree_map(_timed, (part.matrix, offset, noise(part._noise)))
+        offset = None if part._offset is None else _timed(part._offset[..., None, :])
+        arrays += (_timed(part.matrix), offset, _timed(noise(part._noise)))
     return Terms(*arrays)
 
 

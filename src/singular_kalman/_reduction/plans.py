@@ -61,6 +61,11 @@ class Steps(Record):
         """Whether all steps do the same to the factors. Offsets may still vary."""
         return self.G.shape[-3] == 1 == self.N.shape[-3]
 
+    def during(self, start: int, stop: int) -> Steps:
+        """Cut out a stretch of time."""
+        offsets_vary = any(x is not None and x.shape[-3] > 1 for x in (self.b, self.d))
+        return window(self, start, stop) if offsets_vary or not self.constant else self
+
 
 class Plan(Record):
     """The first step, the later ones, and what both start from."""

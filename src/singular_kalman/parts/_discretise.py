@@ -44,10 +44,10 @@ def _short_steps(drift: Array, diffusion: Array, h: Array, unit: Array) -> tuple
     powers, scaled = [eye(n, h)], drift * unit
     for j in range(1, terms):
         powers.append(mm(powers[-1], scaled) / j)
-    weights = [xp.ones_like(h)]
+    weights, share = [xp.ones_like(h.mT)], h.mT / unit
     for _ in range(1, terms):
-        weights.append(weights[-1] * h / unit)
-    taylor, weight = xp.stack(powers), xp.concat(weights, axis=-1)
+        weights.append(weights[-1] * share)
+    taylor, weight = xp.stack(powers), xp.concat(weights).mT
     legendre = [  # the coefficient of the i-th basis polynomial in uʲ
         [math.sqrt(2 * i + 1) * math.perm(j, i) / math.perm(j + i + 1, i + 1) for i in range(terms)]
         for j in range(terms)

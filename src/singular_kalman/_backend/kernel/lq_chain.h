@@ -80,7 +80,7 @@ INLINE void fill_columns(Lq *s, int has_G, int triangular)
     for (Index i = 0; has_G && i < s->p; i++) {
         Index end = s->G.ends[i + 1];
         Index reach = end == s->G.ends[i] ? 0 : triangular ? s->G.columns[end - 1] + 1 : k;
-        add_row_product(s->product, NULL, &s->G, i, s->L, s->width, reach);
+        add_row_product(s->product, NULL, &s->G, i, s->L, s->width, reach, triangular);
         for (Index j = 0; j < reach; j++)
             right[j * stride + i] = s->product[j];
     }
@@ -151,7 +151,7 @@ INLINE Index reflect(Lq *s, Index count, Index i)
     real *weights = s->cosines, *sum = s->sum, *pivot = s->work + chosen[largest] * stride;
     for (Index j = 0; j < count; j++)
         weights[j] = (real)(entries[j] * inverse);
-    combine(sum, NULL, count, chosen, weights, s->work, stride, first, s->height);
+    combine(sum, NULL, count, chosen, weights, s->work, stride, first, s->height, 0);
     const real sign = entries[largest] < 0 ? -1 : 1, scale = (real)(1 / (1 + size * inverse));
     for (Index row = first, height = s->height; row < height; row += PACK) {
         real *work = s->work + row;

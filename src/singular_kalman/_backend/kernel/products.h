@@ -97,14 +97,19 @@ INLINE void combine_block(real *out, const real *first, Index count, const Index
         PAIR(out)[v] = sums[v];
 }
 
-/* out = first + a weighted sum of rows of x, from entry `c` to `width`. A NULL `first` is zero. */
+/* out = first + a weighted sum of rows of x, from entry `c` to `width`. A NULL `first` is zero.
+ * If x is lower `triangular`, the rows must be in order. */
 INLINE void combine(real *out, const real *first, Index count, const Index *rows,
-                    const real *weights, const real *x, Index stride, Index c, Index width)
+                    const real *weights, const real *x, Index stride, Index c, Index width,
+                    int triangular)
 {
 #define BLOCK(packs) \
     combine_block(out + c, first ? first + c : NULL, count, rows, weights, x + c, stride, 2 * packs)
-    for (; width - c > 3 * PACK; c += 4 * PACK)
+    while (width - c > 3 * PACK) {
         BLOCK(4);
+        for (c += 4 * PACK; triangular && count && rows[0] < c; count--)
+            rows++, weights++;
+    }
     if (width - c > 2 * PACK)
         BLOCK(3);
     else if (width - c > PACK)
@@ -116,8 +121,9 @@ INLINE void combine(real *out, const real *first, Index count, const Index *rows
 
 /* out = first + (row i of the matrix) x, in the first `width` entries. */
 INLINE void add_row_product(real *out, const real *first, const Sparse *matrix, Index i,
-                            const real *x, Index stride, Index width)
+                            const real *x, Index stride, Index width, int triangular)
 {
     const Index from = matrix->ends[i], count = matrix->ends[i + 1] - from;
-    combine(out, first, count, matrix->columns + from, matrix->values + from, x, stride, 0, width);
+    const Index *rows = matrix->columns + from;
+    combine(out, first, count, rows, matrix->values + from, x, stride, 0, width, triangular);
 }

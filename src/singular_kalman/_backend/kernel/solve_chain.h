@@ -216,7 +216,7 @@ INLINE int solve_together(Job *job, Solve *s, Side *sides, Index count)
             PAIR(zeros + c)[0] = sum;
         }
         for (Index i = 0; i < n; i++)
-            add_row_product(next + i * width, zeros, &s->A, i, x, width, width);
+            add_row_product(next + i * width, zeros, &s->A, i, x, width, width, 0);
         if (sides[0][SOLVE_B]) {
             gather(x, job, sides, count, SOLVE_B, t, n, width);
             for (Index i = 0; i < n * width; i += LANES)
@@ -225,16 +225,16 @@ INLINE int solve_together(Job *job, Solve *s, Side *sides, Index count)
         gather(e, job, sides, count, SOLVE_R, t, m, width);
         for (Index i = 0; i < m; i++) {
             real *row = e + i * width;
-            add_row_product(row, row, &s->C, i, next, width, width);
+            add_row_product(row, row, &s->C, i, next, width, width, 0);
             if (!S)
                 continue;
-            add_row_product(row, row, &s->S, i, e, width, width);
+            add_row_product(row, row, &s->S, i, e, width, width, 0);
             real inverse = 1 / load(S + i * (operands[SOLVE_S].row + operands[SOLVE_S].column));
             for (Index c = 0; c < width; c += LANES)
                 PAIR(row + c)[0] *= inverse;
         }
         for (Index i = 0; i < n; i++)
-            add_row_product(x + i * width, next + i * width, &s->K, i, e, width, width);
+            add_row_product(x + i * width, next + i * width, &s->K, i, e, width, width, 0);
 
         scatter(e, job, sides, count, SOLVE_E, t, m, width);
         if (!job->before)
