@@ -50,7 +50,7 @@ def opening_state(plan: Plan, y: Array, gaps: Gaps) -> State:
     return State(broadcast(plan.origin, (*every, 1)), zeros((*batch, 1, k, k), y))
 
 
-def _observe(y: Array, steps: Steps, gaps: Gaps) -> tuple[Array, Array | None]:
+def observe(y: Array, steps: Steps, gaps: Gaps) -> tuple[Array, Array | None]:
     """Subtract the offset, and put zeros in the gaps before any arithmetic can spread them."""
     observed = None
     if gaps is not Gaps.NONE:
@@ -74,15 +74,15 @@ def _factor_pass(
 
 
 def take_steps(
-    state: State, steps: Steps, y: Array, strategy: Strategy, frozen: Factors | None = None
+    state: State, steps: Steps, y: Array, strategy: Strategy, factors: Factors | None = None
 ) -> Stretch:
-    """Filter y, of shape (*batch, length, 1, m). `frozen` factors hold for every step."""
-    y, observed = _observe(y, steps, strategy.gaps)
+    """Filter y, of shape (*batch, length, 1, m). Its `factors` may be known already."""
+    y, observed = observe(y, steps, strategy.gaps)
     length = y.shape[-3]
-    if frozen is None:
+    if factors is None:
         f, R = _factor_pass(state, steps, observed, length, strategy)
     else:
-        f, R = frozen, state.R
+        f, R = factors, state.R
     conflict, surprise, may_conflict = None, state.surprise, f.remainder is not None
     states = strategy.needs.states or may_conflict
     mean, white, final = mean_pass(state.mean, steps, f, y, strategy.chains, states)

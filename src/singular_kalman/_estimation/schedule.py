@@ -12,8 +12,8 @@ from .._linalg.timelines import window
 from .._model.series import Gaps
 from .._reduction.plans import Plan, Steps
 from .factors import Factors
-from .forward import State, Stretch, take_steps
-from .settling import forgets_within, try_to_freeze
+from .forward import State, Stretch, observe, take_steps
+from .settling import forgets_within, freeze_in_loop, try_to_freeze
 from .solution import Solution, in_standard_shapes
 from .strategy import Strategy
 
@@ -24,14 +24,9 @@ def _take(
     y: Array,
     span: tuple[int, int],
     strategy: Strategy,
-    frozen: Factors | None = None,
+    factors: Factors | None = None,
 ) -> Stretch:
-    return take_steps(state, steps.during(*span), window(y, *span), strategy, frozen)
-
-
-def _trying(strategy: Strategy) -> Strategy:
-    """A try to freeze compares the factors of several steps."""
-    return strategy._replace(needs=strategy.needs._replace(states=True))
+    return take_steps(state, steps.during(*span), window(y, *span), strategy, factors)
 
 
 def _complete_spans(y: Array, gaps: Gaps, least: int) -> list[tuple[int, int]]:
@@ -58,7 +53,7 @@ def _until_frozen(
         length = 2 ** (min(wanted, strategy.slab).bit_length() - 1)
         tries = stop - t >= length + 8
         end = t + length if tries else stop
-        stretch = _take(state, steps, y, (t, end), _trying(strategy) if tries else strategy)
+        stretch = _take(state, steps, y, (t, end), strategy.trying if tries else strategy)
         if tries:
             candidate, settled = try_to_freeze(steps, state.L, stretch.factors)
             frozen = candidate if known(settled) else None
@@ -93,31 +88,41 @@ def stretches(state: State, steps: Steps, y: Array, strategy: Strategy) -> Itera
         t = stop
 
 
-def _freezing_once(
+def _without_reading(
     first: Stretch,
     steps: Steps,
     y: Array,
     strategy: Strategy,
     collect: Callable[[Iterable[Stretch]], Solution],
 ) -> Solution:
-    """Try once without reading values: the rest is one of two branches, frozen or not."""
-    xp, T, head_length = namespace(y), y.shape[-3], strategy.patience
-    head = _take(first.end, steps, y, (0, head_length), _trying(strategy))
-    half, span = head_length // 2, 4 * head_length
-    midway = window(head.factors.L, half - 1, half)
-    frozen, allowed = try_to_freeze(steps, midway, window(head.factors, half, head_length))
+    """Freeze in a program whose size does not depend on T.
+
+    The loop that does so stores each step's factors. So a long series has a second branch,
+    which stores them once, for where they settle early and no gap follows.
+    """
+    T, early, span = y.shape[-3], strategy.patience, 2 * strategy.patience
+
+    def looped(state: State, start: int, stop: int) -> tuple[Stretch, Factors, Array]:
+        _, kept = observe(window(y, start, stop), steps.during(start, stop), strategy.gaps)
+        f, frozen, settled = freeze_in_loop(state.L, steps, kept, stop - start, strategy)
+        return _take(state, steps, y, (start, stop), strategy, f), frozen, settled
+
+    if early + span + 2 >= T:
+        return collect([first, looped(first.end, 0, T)[0]])
+    head, frozen, allowed = looped(first.end, 0, early)
     if strategy.gaps is not Gaps.NONE:
-        allowed = allowed & ~xp.any(xp.isnan(y[..., half:, :, :]))
-    horizon = min(span + 2, T - head_length)
-    if strategy.needs.backward and horizon < T - head_length:
+        allowed = allowed & ~namespace(y).any(namespace(y).isnan(y[..., early:, :, :]))
+    if strategy.needs.backward:
         allowed = allowed & forgets_within(steps, frozen, span)
 
-    def finish(frozen: Factors | None) -> Solution:
-        tail = _take(head.end, steps, y, (head_length, T), strategy, frozen)
-        tail = tail if frozen is None else tail._replace(horizon=horizon)
+    def finish(tail: Stretch) -> Solution:
         return in_standard_shapes(collect([first, head, tail]), shared=True)
 
-    found: Solution = backend(y).shortcut(allowed, lambda: finish(frozen), lambda: finish(None))
+    found: Solution = backend(y).shortcut(
+        allowed,
+        lambda: finish(_take(head.end, steps, y, (early, T), strategy, frozen)._replace(horizon=span + 2)),
+        lambda: finish(looped(head.end, early, T)[0]),
+    )
     return found
 
 
@@ -132,7 +137,7 @@ def run(
     first = take_steps(state, plan.first, y[..., :1, :, :], strategy.opening)
     later = y[..., 1:, :, :]
     if strategy.patience and not strategy.reads_values:
-        return _freezing_once(first, plan.rest, later, strategy, collect)
+        return _without_reading(first, plan.rest, later, strategy, collect)
 
     def all_stretches() -> Iterator[Stretch]:
         yield first

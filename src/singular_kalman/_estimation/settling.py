@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from .._backend import Array, backend, namespace, scan
+from typing import Any
+
+from .._backend import Array, backend, namespace, scan, tree_map
 from .._linalg.factors import align
 from .._linalg.matrices import epsilon, indicator, mm, or_one, row_norms, solve_lower
-from .._linalg.timelines import last, window
+from .._linalg.timelines import expand, last, merge, split, window
 from .._reduction.plans import Steps
-from .factors import Factors
+from .factors import Factors, plain_factors
+from .strategy import Strategy
 
 
 def _closed_loop(steps: Steps, f: Factors) -> Array:
@@ -49,6 +52,40 @@ def try_to_freeze(steps: Steps, start: Array, f: Factors) -> tuple[Factors, Arra
     return final.turned(turn), backend(start).shortcut(
         ~still, lambda: still, lambda: still & little_is_left()
     )
+
+
+def freeze_in_loop(
+    L: Array, steps: Steps, kept: Array | None, length: int, strategy: Strategy
+) -> tuple[Factors, Factors, Array]:
+    """Find the factors of `length` steps without reading values, in a loop over short slabs.
+
+    A complete slab copies the factors of the one before it, if those had settled. Also returns
+    the last slab's outcome of `try_to_freeze`.
+    """
+    ops, xp = backend(L), namespace(L)
+    width, trying = 2 ** min(9, max(4, length.bit_length() // 2)), strategy.trying
+    shapes = plain_factors(L, steps, window(kept, 0, 1), 1, trying)
+
+    def slab(carry: tuple[Factors, Array], kept: Array | None) -> tuple[Any, tuple[Factors]]:
+        (latest, settled), kept = carry, tree_map(lambda x: x[..., None, :], kept)
+        complete = xp.asarray(True) if kept is None else xp.all(kept == 1)
+
+        def compute() -> tuple[Any, ...]:
+            f = plain_factors(latest.final, steps, kept, width, trying)
+            candidate, still = try_to_freeze(steps, latest.final, f)
+            return f._replace(final=None), candidate, still & complete
+
+        def copy() -> tuple[Any, ...]:
+            return tree_map(lambda x: expand(x, width), latest._replace(final=None)), *carry
+
+        f, latest, settled = ops.shortcut(settled & complete, copy, compute)
+        return (latest, settled), tree_map(lambda x: xp.reshape(x, (*x.shape[:-2], -1)), f)
+
+    slabs = tree_map(lambda x: x[..., 0, :], split(kept, width))
+    start = (tree_map(xp.zeros_like, shapes)._replace(final=L), xp.asarray(False))
+    (frozen, settled), f = ops.scan(slab, start, (slabs,), -(-length // width), False)
+    f = merge(tree_map(lambda x, like: xp.reshape(x, (*x.shape[:-1], *like.shape[-2:])), f, shapes), length)
+    return f._replace(final=last(f.L)), frozen, settled
 
 
 def forgets_within(steps: Steps, frozen: Factors, span: int) -> Array:

@@ -70,6 +70,11 @@ class Strategy(NamedTuple):
         """The first step has a noise of its own, so what is known of later repeats is void."""
         return self._replace(repeats=Repeats.ANY) if self.repeats is Repeats.STATIC else self
 
+    @property
+    def trying(self) -> Strategy:
+        """A try to freeze compares the factors of several steps."""
+        return self._replace(needs=self.needs._replace(states=True))
+
 
 def choose_pool(source: Model | Reduced, method: str) -> Pool | None:
     """Choose the sensors to summarise, if any."""
@@ -189,9 +194,9 @@ def choose(
     sets = math.prod(L.shape[:-3])
     chains = choose_chains(method, steps.N, y, sets)
     freezes = method == "auto" and steps.constant
-    if ops.compiles:  # one try, so that the program's size does not depend on T
-        patience = 2 ** max(6, T.bit_length() - 7) * (freezes and repeats is Repeats.NONE)
-        return Strategy(chains, needs, gaps, repeats, False, T, T, patience * (3 * patience < T))
+    if ops.compiles:
+        patience = 2 ** max(8, T.bit_length() - 7) * (freezes and repeats is Repeats.NONE)
+        return Strategy(chains, needs, gaps, repeats, False, T, T, patience * (T > 48))
     reads_values = ops.readable(y) and ops.readable(steps.N)
     patience = 0
     if freezes and reads_values:
