@@ -88,16 +88,16 @@ def test_compiled_programs_freeze_too(be, monkeypatch):
 
     taken, real = [], schedule.take_steps
 
-    def take_steps(state, steps, y, how, frozen=None):
-        if y.shape[-3] > 100 and isinstance(y, jax.Array):
-            jax.debug.callback(lambda: taken.append(frozen is not None))
-        return real(state, steps, y, how, frozen)
+    def take_steps(state, steps, y, how, factors=None):
+        if y.shape[-3] > 500 and isinstance(y, jax.Array):
+            jax.debug.callback(lambda: taken.append(factors.S.shape[-3] == 1))
+        return real(state, steps, y, how, factors)
 
     monkeypatch.setattr(schedule, "take_steps", take_steps)
-    case = random_case(T=403)
-    for gap in (3, 200):
+    case = random_case(T=803)
+    for gap in (3, 500):
         expected = sk.log_likelihood(case.model(), one_gap(case, gap).y, method="sequential")
-        be.close(sk.log_likelihood(*one_gap(case, gap).ready(be)), expected, 1e-12, 403)
+        be.close(sk.log_likelihood(*one_gap(case, gap).ready(be)), expected, 1e-12, 803)
     jax.effects_barrier()
     assert taken == [True, False]
 
@@ -141,7 +141,7 @@ PARALLEL = {
     [name if name == "varying gaps" else pytest.param(name, marks=EAGER) for name in PARALLEL],
 )
 def test_parallel_in_time(be, name, monkeypatch):
-    lengths = spy(monkeypatch, chunks, "lq_chain", lambda *a: a[4])
+    lengths = spy(monkeypatch, chunks, "lq", lambda chain: chain.length)
     assert_like_sequential(be, PARALLEL[name][0], "parallel", PARALLEL[name][1])
     if be.name != "jax" and name != "repeats":  # it did not fall back on single steps
         assert 0 < max(lengths) < 40
@@ -150,7 +150,7 @@ def test_parallel_in_time(be, name, monkeypatch):
 @EAGER
 def test_without_the_kernel_a_long_varying_series_goes_parallel(be, monkeypatch):
     monkeypatch.setattr(strategy, "kernel_takes", lambda *_: False)
-    lengths = spy(monkeypatch, chunks, "lq_chain", lambda *a: a[4])
+    lengths = spy(monkeypatch, chunks, "lq", lambda chain: chain.length)
     assert_like_sequential(be, random_case(n=2, T=1103, varying=True), "auto")
     assert 0 < max(lengths) < 100
 

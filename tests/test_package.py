@@ -20,7 +20,7 @@ LAYERS = [
     {"_results"},
     {"_distributed"},
     {"_estimators"},
-    {"_fitting", "_stream", "_statsmodels", "parts", "plot"},
+    {"_fitting", "_streaming", "_statsmodels", "parts", "plot"},
     {"__init__"},
 ]
 

@@ -14,7 +14,7 @@ from ._results.filtered import Filtered
 from ._results.forecast import Forecast
 from ._results.smoothed import Smoothed
 from ._statsmodels import from_statsmodels
-from ._stream import Stream
+from ._streaming.stream import Stream
 
 __all__ = [
     "Conditional",

@@ -3,7 +3,7 @@
 No other layer imports a framework or asks which one it has.
 """
 
-from .chains import STEPWISE, Chains, Triangles
+from .chains import STEPWISE, Chains, LqChain, SolveChain, Triangles
 from .dispatch import (
     HOST,
     backend,
@@ -18,45 +18,7 @@ from .dispatch import (
     tracked,
     with_derivative,
 )
-from .host_chains import KERNEL, kernel_takes, uses_kernel
+from .host_chains import KERNEL, kernel_takes
+from .kernel import uses_kernel
 from .portable import TINY
-from .records import (
-    Array,
-    Record,
-    batch_shape,
-    broadcast_shapes,
-    first_leaf,
-    leaves,
-    tree_map,
-    with_leaves,
-)
-
-__all__ = [
-    "HOST",
-    "KERNEL",
-    "STEPWISE",
-    "TINY",
-    "Array",
-    "Chains",
-    "Record",
-    "Triangles",
-    "backend",
-    "batch_shape",
-    "broadcast_shapes",
-    "compiled",
-    "detach",
-    "first_leaf",
-    "is_array",
-    "is_chunked",
-    "kernel_takes",
-    "known",
-    "leaves",
-    "memoised",
-    "namespace",
-    "scan",
-    "tracked",
-    "tree_map",
-    "uses_kernel",
-    "with_derivative",
-    "with_leaves",
-]
+from .records import Array, Record, batch_shape, broadcast_shapes, first_leaf, leaves, tree_map

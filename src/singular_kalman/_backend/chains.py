@@ -18,8 +18,31 @@ from .dispatch import backend, scan
 from .records import Array, Record
 
 
+class LqChain(Record):
+    """From L = start, of size k, repeat L ← L' in
+
+        | N   G L |   LQ    | S   0   0 |    m rows
+        |         |  --->   | K   L'  0 |    k rows
+        | 0    I  |         | E   J   B |    k rows, only with `rotations`
+
+    N is lower triangular with a non-negative diagonal; where m = 0 and there are no rotations,
+    it may be any matrix. `kept` is a row of m zeros and ones. Each of the first m rows that it
+    marks with 0 is replaced by a unit entry in a new column, so B then has m + k columns.
+    """
+
+    start: Array
+    G: Array
+    N: Array
+    length: int
+    states: str | None = None
+    kept: Array | None = None
+    rotations: bool = False
+    reverse: bool = False
+    _static = ("length", "states", "rotations", "reverse")
+
+
 class Triangles(Record):
-    """The blocks of each step's triangle. What was not asked for is None."""
+    """The blocks of each step of an LQ chain. What was not asked for is None."""
 
     S: Array
     K: Array
@@ -29,23 +52,38 @@ class Triangles(Record):
     B: Array
     final: Array
 
-    def row_norms(self) -> Array:
-        """Return the lengths of the k rows of [K L], which the decomposition does not change."""
-        ops = backend(self.K)
-        return ops.xp.sqrt(ops.row_squares(self.K) + ops.row_squares(self.L))
-
     def turned(self, turn: Array) -> Self:
         """Multiply the rows of [E J B] by `turn`, as if the step had begun at L turnᵀ."""
-        if self.J is None:
-            return self
-        product = backend(turn).matmul
-        return self._replace(**{name: product(turn, getattr(self, name)) for name in "EJB"})
+        names = "" if self.J is None else "EJB"
+        return self._replace(**{x: backend(turn).matmul(turn, getattr(self, x)) for x in names})
 
 
-def lq_step(
-    L: Array, G: Array, N: Array, kept: Array | None, rotations: bool
-) -> tuple[Array, Array | None]:
-    """Take one step of `lq_chain`. Returns the first m + k columns of its triangle, and B."""
+class SolveChain(Record):
+    """From x = start, repeat
+
+        x ← A x + b,    e = S⁻¹ (r − C x),    x ← x + lift K e
+
+    for each of the c vectors that are the rows of start, b and r. S is lower triangular. None
+    is the identity for S and `lift`, and zero for the others. Joining the three into one matrix
+    would lose digits. The outcome is the states, e unless C is None, and the final state.
+    """
+
+    start: Array
+    A: Array
+    length: int
+    states: str | None = None
+    b: Array = None
+    r: Array = None
+    C: Array = None
+    S: Array = None
+    K: Array = None
+    lift: Array = None
+    reverse: bool = False
+    _static = ("length", "states", "reverse")
+
+
+def lq_step(L: Array, G: Array, N: Array, kept: Array, rotations: bool) -> tuple[Array, Array]:
+    """Take one step of an LQ chain. Returns the first m + k columns of its triangle, and B."""
     ops, p, k = backend(L), N.shape[-2], L.shape[-1]
     x = ops.matmul(G, L)
     if p == k and not rotations:
@@ -55,7 +93,7 @@ def lq_step(
         N, x = present * N, ops.join([(1 - present) * ops.eye(p, p - k, 0, L), present * x], -1)
     if rotations:
         x = ops.join([x, ops.eye(k, x.shape[-1], x.shape[-1] - k, L)], -2)
-        N = ops.join([N, ops.zeros((k, p), L)], -2)
+        N = ops.pad(N, 0, 0, 0, k)
     lower, B = ops.lq_update(N, x)
     return lower, B if rotations else None
 
@@ -67,60 +105,18 @@ def blocks(lower: Array, m: int, rotations: bool) -> tuple[Array | None, ...]:
     return lower[..., :m, :m], lower[..., m:p, :m], lower[..., m:p, m:], *last
 
 
-def lq_chain(
-    start: Array,
-    G: Array,
-    N: Array,
-    kept: Array | None,
-    length: int,
-    states: str | None = None,
-    rotations: bool = False,
-    reverse: bool = False,
-) -> Triangles:
-    """From L = start, of size k, repeat L ← L' in
-
-        | N   G L |   LQ    | S   0   0 |    m rows
-        |         |  --->   | K   L'  0 |    k rows
-        | 0    I  |         | E   J   B |    k rows, only with `rotations`
-
-    N is lower triangular with a non-negative diagonal; where m = 0 and there are no rotations,
-    it may be any matrix. `kept` is a row of m zeros and ones. Each of the first m rows that it
-    marks with 0 is replaced by a unit entry in a new column, so B then has m + k columns.
-    """
-    k = start.shape[-1]
-    m = N.shape[-2] - k
-
+def lq_stepwise(c: LqChain) -> Triangles:
     def step(L: Array, G: Array, N: Array, kept: Array | None) -> tuple[Array, tuple[Any, ...]]:
-        lower, B = lq_step(L, G, N, kept, rotations)
-        S, K, after, E, J = blocks(lower, m, rotations)
-        return after, (S, K, {"before": L, "after": after}.get(states or ""), E, J, B)
+        lower, B = lq_step(L, G, N, kept, c.rotations)
+        S, K, after, E, J = blocks(lower, N.shape[-2] - L.shape[-1], c.rotations)
+        return after, (S, K, {"before": L, "after": after, None: None}[c.states], E, J, B)
 
-    final, outputs = scan(step, start[..., 0, :, :], (G, N, kept), length, reverse)
-    return Triangles(*outputs, final[..., None, :, :])
+    final, outputs = scan(step, c.start[..., 0, :, :], (c.G, c.N, c.kept), c.length, c.reverse)
+    return Triangles(*(*outputs, final[..., None, :, :]))
 
 
-def solve_chain(
-    start: Array,
-    A: Array,
-    b: Array | None,
-    r: Array | None,
-    C: Array | None,
-    S: Array | None,
-    K: Array | None,
-    length: int,
-    states: str | None = None,
-    reverse: bool = False,
-    lift: Array | None = None,
-) -> tuple[Array, Array, Array]:
-    """From x = start, repeat
-
-        x ← A x + b,    e = S⁻¹ (r − C x),    x ← x + lift K e
-
-    for each of the c vectors that are the rows of start, b and r. S is lower triangular. None
-    is the identity for S and `lift`, and zero for the others. Joining the three into one matrix
-    would lose digits. Returns the states, e unless C is None, and the final state.
-    """
-    ops = backend(start)
+def solve_stepwise(c: SolveChain) -> tuple[Array, Array, Array]:
+    ops = backend(c.start)
 
     def step(x: Array, *now: Array) -> tuple[Array, tuple[Array | None, ...]]:
         (A, b, e, C, S, K, lift), before = now, x
@@ -131,17 +127,18 @@ def solve_chain(
         if K is not None:
             change = ops.matmul(e, K.mT)
             x = x + (change if lift is None else ops.matmul(change, lift.mT))
-        return x, ({"before": before, "after": x}.get(states or ""), None if C is None else e)
+        return x, ({"before": before, "after": x, None: None}[c.states], None if C is None else e)
 
-    final, (x, e) = scan(step, start[..., 0, :, :], (A, b, r, C, S, K, lift), length, reverse)
+    inputs = (c.A, c.b, c.r, c.C, c.S, c.K, c.lift)
+    final, (x, e) = scan(step, c.start[..., 0, :, :], inputs, c.length, c.reverse)
     return x, e, final[..., None, :, :]
 
 
 class Chains(NamedTuple):
     """One way to run the two chains."""
 
-    lq: Callable[..., Triangles]
-    solve: Callable[..., tuple[Array, Array, Array]]
+    lq: Callable[[LqChain], Triangles]
+    solve: Callable[[SolveChain], tuple[Array, Array, Array]]
 
 
-STEPWISE = Chains(lq_chain, solve_chain)
+STEPWISE = Chains(lq_stepwise, solve_stepwise)

@@ -41,22 +41,11 @@ def _gemm(a: Array, b: Array) -> Array:
 
 def _each(function: Any, *arrays: Array) -> Array:
     """Apply a routine for single matrices to each matrix of a stack."""
-    batch = batch_shape(*arrays)
-    if math.prod(batch) == 1:
-        result = function(*(x.reshape(x.shape[-2:]) for x in arrays))
-        return result.reshape(*batch, *result.shape)
+    if not (batch := batch_shape(*arrays)):
+        return function(*arrays)
     full = [np.broadcast_to(x, (*batch, *x.shape[-2:])) for x in arrays]
-    results = None
-    for i in np.ndindex(batch):
-        result = function(*(x[i] for x in full))
-        results = np.empty((*batch, *result.shape), result.dtype) if results is None else results
-        results[i] = result
-    return results
-
-
-def _geqrf(x: Array) -> Array:
-    packed = _routine("geqrf", x.dtype)(x, lwork=64 * x.shape[1])[0]
-    return np.triu(packed[: x.shape[1]])
+    results = np.stack([function(*(x[i] for x in full)) for i in np.ndindex(batch)])
+    return results.reshape(*batch, *results.shape[1:])
 
 
 def _tpqrt(triangle: Array, x: Array) -> Array:
@@ -104,9 +93,6 @@ class NumPyBackend(Backend):
         size = condition.size
         return bool(condition if size == 1 else np.count_nonzero(condition) == size)
 
-    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
-        return np.zeros(shape, like.dtype)
-
     def pad(self, x: Array, left: int, right: int, top: int, bottom: int) -> Array:
         *batch, rows, columns = x.shape
         padded = np.zeros((*batch, top + rows + bottom, left + columns + right), x.dtype)
@@ -133,8 +119,8 @@ class NumPyBackend(Backend):
         if b.size == inner * columns:  # one large product, not a stack of tiny ones
             product = _gemm(a.reshape(-1, inner), b.reshape(inner, columns))
             return product.reshape(*(1,) * (b.ndim - a.ndim), *a.shape[:-1], columns)
-        if kernel.BUILT and min(rows, columns) == 1 and max(rows, inner, columns) <= TINY:
-            return kernel.apply(b.mT, a) if rows == 1 else kernel.apply(a, b.mT).mT
+        if rows == 1 and max(inner, columns) <= TINY and kernel.uses_kernel():
+            return kernel.apply(b.mT, a)
         return _each(_gemm, a, b) if rows * inner * columns >= _LARGE else a @ b
 
     def lq(self, x: Array) -> Array:
@@ -144,44 +130,18 @@ class NumPyBackend(Backend):
         return kernel.lq(x) if kernel.is_small(x) else super().compress(x)
 
     def qr_triangle(self, x: Array) -> Array:
-        if math.prod(x.shape[:-2]) == 1 or x.shape[-1] > 32:
-            return _each(_geqrf, x)
         return np.linalg.qr(x, mode="r")
 
     def lq_update(self, triangle: Array, x: Array) -> tuple[Array, Array]:
         p = triangle.shape[-1]
-        if x.size and x.ndim == 2 == triangle.ndim:
-            lower = _tpqrt(triangle, x)
-        elif x.size and triangle.size and (p > TINY or math.prod(batch_shape(triangle, x)) < 4):
-            lower = _each(_tpqrt, triangle, x)
-        else:
+        if not (x.size and p) or (p <= TINY and math.prod(batch_shape(triangle, x)) >= 4):
             return super().lq_update(triangle, x)
+        lower = _each(_tpqrt, triangle, x)
         return lower[..., :p], lower[..., p:, p:]
 
-    def row_sums(self, x: Array) -> Array:
-        if x.size > 1024 and x.flags.c_contiguous and x.shape[-1] <= 64:  # else a loop for each row
-            return self.matmul(x, np.ones((x.shape[-1], 1), x.dtype))
-        return np.add.reduce(x, axis=-1, keepdims=True)
-
-    def row_squares(self, x: Array) -> Array:
-        if x.size <= 1024 or x.shape[-1] <= TINY:
-            return super().row_squares(x)
-        return np.einsum("...i,...i->...", x, x)[..., None]
-
-    def sum_of_squares(self, x: Array) -> Array:
-        if x.size < 1024 or x.dtype != np.float64:  # float32 needs pairwise summation
-            return super().sum_of_squares(x)
-        return np.einsum("...ijk,...ijk->...", x, x)[..., None, None, None]
-
     def solve_lower(self, lower: Array, x: Array) -> Array:
-        size = lower.shape[-1]
-        if not (lower.size and x.size):
-            return np.zeros((*batch_shape(lower, x), *x.shape[-2:]), x.dtype)
-        if x.ndim == 2 == lower.ndim:
-            return _trsm(lower, x)
         if kernel.is_small(x):
             return kernel.solve_lower(lower, x)
-        count = math.prod(batch_shape(lower, x))
-        if count == 1 or (size > TINY and (count < size or size * x.shape[-1] > 256)):
-            return _each(_trsm, lower, x)
-        return super().solve_lower(lower, x)
+        if not x.size or (lower.shape[-1] <= TINY and math.prod(batch_shape(lower, x)) >= 4):
+            return super().solve_lower(lower, x)
+        return _each(_trsm, lower, x)

@@ -9,12 +9,14 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import array_api_compat
 import numpy as np
 
 from .records import Array, batch_shape
+
+T = TypeVar("T")
 
 TINY = 12
 """Up to this size, arithmetic across a stack of matrices beats one LAPACK call for each."""
@@ -74,13 +76,9 @@ class Backend:
         condition = self.xp.all(condition)
         return bool(condition) if self.readable(condition) else None
 
-    def host_view(self, x: Array) -> np.ndarray | None:
+    def host_view(self, x: Array) -> Array:
         """Return `x` as a NumPy array without a copy, or None if the kernel cannot have it."""
         return None
-
-    def from_host(self, x: np.ndarray) -> Array:
-        """Undo `host_view`."""
-        return self.xp.asarray(x)
 
     def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
         return self.xp.zeros(shape, dtype=like.dtype, device=self.device(like))
@@ -138,17 +136,6 @@ class Backend:
 
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
-
-    def row_sums(self, x: Array) -> Array:
-        return self.xp.sum(x, axis=-1, keepdims=True)
-
-    def row_squares(self, x: Array) -> Array:
-        """Return each row's squared length, as a column."""
-        return self.row_sums(x * x)
-
-    def sum_of_squares(self, x: Array) -> Array:
-        """Sum over the last three axes, which stay with length 1."""
-        return self.xp.sum(x * x, axis=(-3, -2, -1), keepdims=True)
 
     def decompose(self, name: str, x: Array, **options: Any) -> Any:
         """Apply one of the decompositions in `xp.linalg`."""
@@ -253,18 +240,14 @@ class Backend:
         reverse: bool,
     ) -> tuple[Any, tuple[Array, ...]]:
         """Run `carry, outputs = step(carry, *inputs)` along axis -3, and stack the outputs."""
-        steps, outputs = [self.steps(x, length) for x in inputs], []
+        steps = [(None,) if x is None else self.xp.unstack(x, axis=-3) for x in inputs]
+        outputs = []
         order = slice(None, None, -1 if reverse else 1)
         for t in range(length)[order]:
-            carry, output = step(carry, *(x[t] for x in steps))
+            carry, output = step(carry, *(x[t] if len(x) > 1 else x[0] for x in steps))
             outputs.append(output)
         stacks = zip(*outputs[order], strict=True)
         return carry, tuple(None if s[0] is None else self.xp.stack(s, axis=-3) for s in stacks)
-
-    def steps(self, x: Array | None, length: int) -> Sequence[Array | None]:
-        if x is None or x.shape[-3] == 1:
-            return [None if x is None else x[..., 0, :, :]] * length
-        return [x[..., t, :, :] for t in range(length)]
 
     def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:
         """Repeat `state, done = step(state)` until all is done, at most `limit` times."""
@@ -281,7 +264,7 @@ class Backend:
         pairs = zip(function(*stacks), stacks, strict=True)
         return tuple(self.xp.where(chosen[:, None, None], new, old) for new, old in pairs)
 
-    def shortcut(self, allowed: Array, fast: Callable[[], Any], general: Callable[[], Any]) -> Any:
+    def shortcut(self, allowed: Array, fast: Callable[[], T], general: Callable[[], T]) -> T:
         """Run `fast` if all of `allowed` holds. `general` is right in either case."""
         return fast() if self.known(allowed) else general()
 

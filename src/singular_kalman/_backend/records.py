@@ -100,25 +100,14 @@ def leaves(tree: Any) -> list[Array]:
     return found[::-1]
 
 
-def first_leaf(tree: Any) -> Array | None:
+def first_leaf(tree: Any) -> Array:
     """Return the first of `leaves`, if there is one, without visiting the rest."""
-    if isinstance(tree, Record):
-        for name in tree._dynamic:
-            if (found := first_leaf(getattr(tree, name))) is not None:
-                return found
-    elif isinstance(tree, tuple):
-        for node in tree:
-            if (found := first_leaf(node)) is not None:
-                return found
-    else:
+    if not isinstance(tree, (Record, tuple)):
         return tree
+    for node in tree if isinstance(tree, tuple) else map(tree.__getattribute__, tree._dynamic):
+        if (found := first_leaf(node)) is not None:
+            return found
     return None
-
-
-def with_leaves(tree: Any, arrays: Any) -> Any:
-    """Rebuild `tree` around other arrays."""
-    remaining = iter(arrays)
-    return tree_map(lambda _: next(remaining), tree)
 
 
 def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:

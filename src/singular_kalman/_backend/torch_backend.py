@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from torch.autograd import forward_ad
 
 from . import kernel
 from .portable import Backend
-from .records import Array, batch_shape, leaves, tree_map, with_leaves
+from .records import Array, batch_shape, leaves, tree_map
 
 
 def _transformed(x: Array) -> bool:
@@ -62,7 +62,8 @@ class _Adjoint(torch.autograd.Function):
             # Views keep the paths apart where one tensor is several of the inputs.
             arrays = [x.view_as(x) if x.requires_grad else x.detach() for x in arrays]
             free = [x if x.requires_grad else x.requires_grad_() for x in arrays]
-            twin = rules.twin(value, (with_leaves(inputs, free), fixed, context))
+            remaining = iter(free)
+            twin = rules.twin(value, (tree_map(lambda _: next(remaining), inputs), fixed, context))
             twins = torch.autograd.grad(
                 twin, free, cotangent, create_graph=True, materialize_grads=True
             )
@@ -122,7 +123,7 @@ class TorchBackend(Backend):
 
     def compress(self, x: Array) -> Array:
         view = self.host_view(x) if kernel.is_small(x) else None
-        return super().compress(x) if view is None else self.from_host(kernel.lq(view))
+        return super().compress(x) if view is None else torch.asarray(kernel.lq(view))
 
     def solve_lower(self, lower: Array, x: Array) -> Array:
         if self.across_stack(batch_shape(lower, x), lower.shape[-1]):
@@ -132,9 +133,6 @@ class TorchBackend(Backend):
     def cholesky(self, x: Array) -> Array:
         lower, failed = torch.linalg.cholesky_ex(x)
         return lower * torch.where(failed == 0, 1.0, math.nan)[..., None, None].to(x.dtype)
-
-    def steps(self, x: Array | None, length: int) -> Sequence[Array | None]:
-        return super().steps(x, length) if x is None or x.shape[-3] == 1 else x.unbind(-3)
 
     def tracked(self, x: Array) -> bool:
         return bool(x.requires_grad or _transformed(x))

@@ -23,7 +23,7 @@ import math
 import operator
 from collections.abc import Iterable
 
-from .._backend import Array, Chains, namespace, tree_map
+from .._backend import Array, Chains, LqChain, SolveChain, namespace, tree_map
 from .._estimation.factors import gains, in_user_coordinates
 from .._estimation.forward import Stretch
 from .._estimation.likelihood import score
@@ -86,12 +86,13 @@ class Adjoint(Task):
         f, C, length, wanted = stretch.factors, stretch.steps.C, stretch.length, self.wanted
         whiten, gain = gains(stretch.steps, f)
         ahead = mm(A, gain).mT
-        operands = (A.mT, None, mm(stretch.white, whiten), gain.mT, None, C.mT)
-        later, u, rho = chains.solve(rho, *operands, length, "before", reverse=True)
+        r = mm(stretch.white, whiten)
+        chain = SolveChain(rho, A.mT, length, "before", r=r, C=gain.mT, K=C.mT, reverse=True)
+        later, u, rho = chains.solve(chain)
         closed = mm(-ahead.mT, C)
         closed += A
-        operands = (closed.mT, mm(whiten, C).mT, None)
-        found = chains.lq(Z, *operands, stretch.horizon, "before", reverse=True)
+        load = mm(whiten, C).mT
+        found = chains.lq(LqChain(Z, closed.mT, load, stretch.horizon, "before", reverse=True))
         root = found.L  # H' = root rootᵀ
         if stretch.horizon < length:  # they are summed, and the first stands for all before it
             root = in_sequence([math.sqrt(length - stretch.horizon) * window(root, 0, 1), root])

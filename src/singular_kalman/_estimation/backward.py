@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .._backend import Array, Chains
+from .._backend import Array, Chains, LqChain, SolveChain
 from .._linalg.matrices import eye, mm, zeros
 from .._linalg.timelines import window
 from .forward import Stretch
@@ -22,8 +22,10 @@ def smoothed_means(stretches: Sequence[Stretch], chains: Chains) -> list[Array]:
     final = zeros((1, end.mean.shape[-2], end.L.shape[-1]), end.mean)
     for stretch in reversed(stretches):
         f, frame = stretch.factors, stretch.steps.frame
-        operands = (f.J, None, stretch.white, None, None, f.E)
-        z, _, final = chains.solve(final, *operands, stretch.length, "before", reverse=True)
+        chain = SolveChain(
+            final, f.J, stretch.length, "before", r=stretch.white, K=f.E, reverse=True
+        )
+        z, _, final = chains.solve(chain)
         if frame is None:
             change = mm(z, f.L.mT)
         elif f.L.shape[-3] == 1:
@@ -46,7 +48,7 @@ def smoothed_pieces(stretches: Sequence[Stretch], chains: Chains) -> tuple[Piece
     final = eye(L.shape[-1], L)[None, ...]
     for stretch in reversed(stretches):
         f, horizon = stretch.factors, stretch.horizon
-        found = chains.lq(final, f.J, f.B, None, horizon, "before", reverse=True)
+        found = chains.lq(LqChain(final, f.J, f.B, horizon, "before", reverse=True))
         final = found.final
         pieces.append(piece_of(stretch, horizon, found.L))
         if horizon < stretch.length:

@@ -1,10 +1,7 @@
 """The factor pass: one step is one LQ decomposition, and a stretch is the adapter's LQ chain.
 
-With s_{t-1} = mean + L z_{t-1}, where z is standard normal,
-
-    | N   G L |   LQ    | S   0   0 |    m rows: y_t
-    |         |  --->   | K   L'  0 |    k rows: s_t
-    | 0    I  |         | E   J   B |    k rows: z_{t-1}, for smoothing only
+With s_{t-1} = mean + L z_{t-1}, where z is standard normal, the three groups of rows in
+`LqChain` belong to y_t, to s_t and, for smoothing only, to z_{t-1}.
 
 With the whitened innovation e = S⁻¹(y − predicted y), the mean moves by K e, and
 z_{t-1} given z_t and the data is N(E e + J z_t, B Bᵀ). No block depends on the values of y.
@@ -13,7 +10,7 @@ An entry that is missing, or that repeats others, gets a zero row and a unit noi
 
 from __future__ import annotations
 
-from .._backend import Array, Triangles
+from .._backend import Array, LqChain, Triangles
 from .._linalg.matrices import eye, mm, solve_lower, vstack
 from .._reduction.plans import Steps
 from .strategy import Strategy
@@ -37,10 +34,8 @@ def plain_factors(
 ) -> Factors:
     """Take `length` steps from L, on entries that are known to be independent."""
     states, rotations, _ = strategy.needs
-    found = strategy.chains.lq(
-        L, steps.G, steps.N, kept, length, "after" if states else None, rotations
-    )
-    return Factors._make(**found.__dict__, kept=kept)
+    chain = LqChain(L, steps.G, steps.N, length, "after" if states else None, kept, rotations)
+    return Factors._make(**vars(strategy.chains.lq(chain)), kept=kept)
 
 
 def in_user_coordinates(steps: Steps, x: Array) -> Array:

@@ -9,7 +9,7 @@ from .._model.series import Gaps, in_any_series
 from .._reduction.plans import Plan, Repeats, Steps
 from .factors import Factors, plain_factors
 from .means import find_conflicts, mean_pass
-from .repeats import carried_rounding, checked_factors, factors_with_static_repeats
+from .repeats import checked_factors, factors_with_static_repeats
 from .strategy import Strategy
 
 
@@ -60,29 +60,17 @@ def observe(y: Array, steps: Steps, gaps: Gaps) -> tuple[Array, Array | None]:
     return (y if steps.d is None else y - steps.d), observed
 
 
-def _factor_pass(
-    state: State, steps: Steps, observed: Array | None, length: int, strategy: Strategy
-) -> tuple[Factors, Array | None]:
-    """Return the factors of `length` steps, and the last R."""
-    if strategy.repeats is Repeats.ANY:
-        return checked_factors(state.L, state.R, steps, observed, length, strategy)
-    factors = plain_factors if strategy.repeats is Repeats.NONE else factors_with_static_repeats
-    f = factors(state.L, steps, observed, length, strategy)
-    if not strategy.tracks_rounding:
-        return f, None
-    return f, carried_rounding(state.R, shifted(state.L, f.L), steps, f, length, strategy)
-
-
 def take_steps(
     state: State, steps: Steps, y: Array, strategy: Strategy, factors: Factors | None = None
 ) -> Stretch:
     """Filter y, of shape (*batch, length, 1, m). Its `factors` may be known already."""
     y, observed = observe(y, steps, strategy.gaps)
-    length = y.shape[-3]
-    if factors is None:
-        f, R = _factor_pass(state, steps, observed, length, strategy)
-    else:
-        f, R = factors, state.R
+    length, f, R = y.shape[-3], factors, state.R
+    if f is None and strategy.repeats is Repeats.ANY:
+        f, R = checked_factors(state.L, R, steps, observed, length, strategy)
+    elif f is None:
+        find = plain_factors if strategy.repeats is Repeats.NONE else factors_with_static_repeats
+        f = find(state.L, steps, observed, length, strategy)
     conflict, surprise, may_conflict = None, state.surprise, f.remainder is not None
     states = strategy.needs.states or may_conflict
     mean, white, final = mean_pass(state.mean, steps, f, y, strategy.chains, states)

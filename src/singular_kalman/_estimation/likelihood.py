@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from .._backend import Array, backend, namespace
+from .._backend import Array, namespace
 from .._linalg.matrices import (
     LOG_2PI,
     constant,
     in_sequence,
     indicator,
     log_determinant,
-    row_squares,
     row_sums,
     total,
 )
@@ -38,13 +37,15 @@ def _normaliser(stretch: Stretch) -> Array:
 def increments(stretch: Stretch) -> Array:
     """Return each step's log-density. With flat directions it lacks the innovations' part."""
     white, value = stretch.white, _normaliser(stretch)
-    return value - row_squares(white) / 2 if white.shape[-2] == 1 else value
+    return value - row_sums(white * white) / 2 if white.shape[-2] == 1 else value
 
 
 def log_density(stretch: Stretch) -> Array:
     """Return the sum of `increments`."""
     white, value = stretch.white, time_sum(_normaliser(stretch), stretch.length)
-    return value - backend(white).sum_of_squares(white) / 2 if white.shape[-2] == 1 else value
+    if white.shape[-2] > 1:
+        return value
+    return value - namespace(white).sum(white * white, axis=(-3, -2, -1), keepdims=True) / 2
 
 
 def score(

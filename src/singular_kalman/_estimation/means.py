@@ -6,7 +6,7 @@ the mean depends on the coefficients of the flat directions; they see zeros for 
 
 from __future__ import annotations
 
-from .._backend import Array, Chains, namespace
+from .._backend import Array, Chains, SolveChain, namespace
 from .._gaussians.operations import conflicts
 from .._linalg.matrices import mm, pad, plus
 from .._reduction.plans import Steps
@@ -22,9 +22,9 @@ def mean_pass(
     if above:
         y, b = pad(y, top=above), None if b is None else pad(b, top=above)
     K, lift = full_gain(steps, f)
-    mean, white, final = chains.solve(
-        start, steps.A, b, y, steps.H, f.S, K, y.shape[-3], "after" if states else None, lift=lift
-    )
+    asked = "after" if states else None
+    chain = SolveChain(start, steps.A, y.shape[-3], asked, b, y, steps.H, f.S, K, lift)
+    mean, white, final = chains.solve(chain)
     return mean, white if f.kept is None else white * f.kept, final
 
 

@@ -11,16 +11,13 @@ It is used to remove it, without which a model with more exact series than shock
 
 from __future__ import annotations
 
-import math
-
-from .._backend import Array, backend, namespace, scan
+from .._backend import Array, namespace, scan
 from .._backend.chains import blocks, lq_step
 from .._linalg.factors import eliminate, independent_rows, margin
 from .._linalg.matrices import (
     compress,
     diagonal_matrix,
     epsilon,
-    eye,
     hstack,
     indicator,
     invert_lower,
@@ -31,55 +28,28 @@ from .._linalg.matrices import (
     zeros,
 )
 from .._reduction.plans import Steps, driven_rows, row_sizes
-from .factors import Factors, gains, plain_factors
+from .factors import Factors, plain_factors
 from .strategy import Strategy
-
-
-def _distinct(observed: Array) -> tuple[Array, Array]:
-    """Return the distinct rows of zeros and ones, and which of them each step has."""
-    xp, m = namespace(observed), observed.shape[-1]
-    bits = xp.arange(m, dtype=xp.int64, device=backend(observed).device(observed))
-    codes = xp.sum(xp.astype(observed, xp.int64) << bits, axis=-1)
-    codes, which = xp.unique_inverse(xp.reshape(codes, (-1,)))
-    return xp.astype((codes[:, None, None] >> bits) & 1, observed.dtype), which
 
 
 def factors_with_static_repeats(
     L: Array, steps: Steps, observed: Array | None, length: int, strategy: Strategy
 ) -> Factors:
-    """Mask the repeats, once for each pattern of gaps, and take the plain chain."""
-    xp, m = namespace(L), steps.C.shape[-2]
-    patterns, which = zeros((1, 1, m), L) + 1 if observed is None else observed, None
-    one_noise = math.prod(steps.N.shape[:-2]) == 1
-    if observed is not None and one_noise and strategy.reads_values and m < 63:
-        patterns, which = _distinct(observed)
-    kept, remainder = driven_rows(steps, patterns.mT)
-    remainder = (patterns.mT - kept) * remainder
-    found = [kept.mT, remainder, mm(xp.abs(remainder), row_sizes(steps)).mT]
-    if observed is not None and which is not None:
-        found = [xp.take(xp.reshape(x, x.shape[-3:]), which, axis=0) for x in found]
-        found = [xp.reshape(x, (*observed.shape[:-2], *x.shape[-2:])) for x in found]
-    f = plain_factors(L, steps, found[0], length, strategy)
-    return f._replace(remainder=found[1], error=found[2])
+    """Mask the repeats of all steps at once, and take the plain chain."""
+    observed = zeros((1, steps.C.shape[-2], 1), L) + 1 if observed is None else observed.mT
+    kept, remainder = driven_rows(steps, observed)
+    remainder = (observed - kept) * remainder
+    error = mm(namespace(L).abs(remainder), row_sizes(steps)).mT
+    return plain_factors(L, steps, kept.mT, length, strategy)._replace(
+        remainder=remainder, error=error
+    )
 
 
-def _term_sizes(L: Array, A: Array, C: Array, process: Array, sensor: Array) -> tuple[Array, Array]:
+def term_sizes(L: Array, A: Array, C: Array, process: Array, sensor: Array) -> tuple[Array, Array]:
     """Return the size of what a step sums for each state and each sensor, given the noises'."""
     xp = namespace(L)
     size = mm(xp.abs(A), row_norms(L)) + process
     return size, mm(xp.abs(C), size) + sensor
-
-
-def carried_rounding(
-    R: Array | None, before: Array, steps: Steps, f: Factors, length: int, strategy: Strategy
-) -> Array:
-    """Return R after steps that needed no check. `before` holds the L that each began with."""
-    size, fresh = _term_sizes(before, steps.A, steps.C, row_norms(steps.Q), row_norms(steps.F))
-    gain = gains(steps, f)[1]
-    rest = eye(before.shape[-1], before) - mm(gain, steps.C)
-    load = hstack([rest * size.mT, gain * fresh.mT])
-    start = 0 * f.final if R is None else R
-    return strategy.chains.lq(start, mm(rest, steps.A), load, None, length).final
 
 
 def _gain(lower: Array, used: Array) -> Array:
@@ -110,7 +80,7 @@ def checked_factors(
         state: tuple[Array, Array], *now: Array
     ) -> tuple[tuple[Array, Array], tuple[Array | None, ...]]:
         (L, R), (G, N, A, C, process, sensor, observed, certain, noiseless) = state, now
-        size, fresh = _term_sizes(L, A, C, process, sensor)
+        size, fresh = term_sizes(L, A, C, process, sensor)
         R = hstack([mm(A, R), diagonal_matrix(size)])
         error = hstack([mm(C, R), diagonal_matrix(fresh)])
         kept, _ = eliminate(
@@ -134,16 +104,8 @@ def checked_factors(
     noisy, noiseless = independent_rows(steps.F, observed)
     driven, _ = driven_rows(steps, everything)
     stds = row_norms(steps.Q), row_norms(steps.F)
-    inputs = (
-        steps.G,
-        steps.N,
-        steps.A,
-        steps.C,
-        *stds,
-        observed,
-        xp.maximum(noisy, driven),
-        noiseless,
-    )
+    certain = xp.maximum(noisy, driven)
+    inputs = (steps.G, steps.N, steps.A, steps.C, *stds, observed, certain, noiseless)
     start = (L[..., 0, :, :], 0 * L[..., 0, :, :] if R is None else R[..., 0, :, :])
     (final, R), (lower, B, L, kept, remainder, repair, error) = scan(step, start, inputs, length)
     S, K, _, E, J = blocks(lower, m, strategy.needs.rotations)

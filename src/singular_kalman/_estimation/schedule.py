@@ -5,6 +5,7 @@ Stretches bound the memory. Values are read between them, never within one.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 
 from .._backend import Array, backend, known, namespace
@@ -29,63 +30,50 @@ def _take(
     return take_steps(state, steps.during(*span), window(y, *span), strategy, factors)
 
 
-def _complete_spans(y: Array, gaps: Gaps, least: int) -> list[tuple[int, int]]:
-    """List the spans of at least `least` steps in which nothing is missing."""
+def _complete_spans(y: Array, strategy: Strategy) -> list[tuple[int, int]]:
+    """List the spans in which nothing is missing, and that are long enough to freeze in."""
     xp, T = namespace(y), y.shape[-3]
-    if gaps is Gaps.NONE:
+    if not (strategy.patience and strategy.reads_values):
+        return []
+    if strategy.gaps is Gaps.NONE:
         return [(0, T)]
     axes = (*range(y.ndim - 3), y.ndim - 2, y.ndim - 1)
     (missing,) = xp.nonzero(xp.any(xp.isnan(y), axis=axes))
     ends = xp.asarray([-1, T], dtype=missing.dtype, device=backend(y).device(y))
     edges = xp.concat([ends[:1], missing, ends[1:]])
-    (long,) = xp.nonzero(edges[1:] - edges[:-1] > least)
+    (long,) = xp.nonzero(edges[1:] - edges[:-1] > 3 * strategy.patience)
     indices = [int(long[i]) for i in range(long.shape[0])]
     return [(int(edges[i]) + 1, int(edges[i + 1])) for i in indices]
 
 
-def _until_frozen(
-    state: State, steps: Steps, y: Array, start: int, stop: int, strategy: Strategy
-) -> Iterator[Stretch]:
-    """Filter a complete span: try to freeze at growing intervals, and then stay frozen."""
-    strategy, t, frozen = strategy._replace(gaps=Gaps.NONE), start, None
-    while t < stop and frozen is None:
-        wanted = max(strategy.patience, t - start)  # as long as all tries before it
-        length = 2 ** (min(wanted, strategy.slab).bit_length() - 1)
-        tries = stop - t >= length + 8
-        end = t + length if tries else stop
-        stretch = _take(state, steps, y, (t, end), strategy.trying if tries else strategy)
-        if tries:
-            candidate, settled = try_to_freeze(steps, state.L, stretch.factors)
-            frozen = candidate if known(settled) else None
-        yield stretch
-        state, t = stretch.end, end
-    horizon = stop
-    if frozen is not None and strategy.needs.backward:
-        span = 2 ** (2 * (t - start)).bit_length()
-        horizon = span + 2 if known(forgets_within(steps, frozen, span)) else stop
-    for begin in range(t, stop, strategy.frozen_slab):
-        end = min(stop, begin + strategy.frozen_slab)
-        stretch = _take(state, steps, y, (begin, end), strategy, frozen)
-        yield stretch._replace(horizon=min(horizon, stretch.length))
-        state = stretch.end
-
-
 def stretches(state: State, steps: Steps, y: Array, strategy: Strategy) -> Iterator[Stretch]:
-    """Filter y from a state. Factors freeze in each long, complete span that can be seen."""
-    T, t = y.shape[-3], 0
-    looks = strategy.patience and strategy.reads_values
-    spans = _complete_spans(y, strategy.gaps, 3 * strategy.patience) if looks else []
-    for start, stop in [*spans, (T, T)]:
-        for begin in range(t, start, strategy.slab):
-            stretch = _take(state, steps, y, (begin, min(start, begin + strategy.slab)), strategy)
+    """Filter y from a state. In each complete span, try to freeze at growing intervals."""
+    T, t, complete = y.shape[-3], 0, strategy._replace(gaps=Gaps.NONE)
+    for start, stop in [*_complete_spans(y, strategy), (T, T)]:
+        frozen, horizon = None, T
+        while t < stop:
+            wanted = min(max(strategy.patience, t - start, 1), strategy.slab)
+            trial = 2 ** (wanted.bit_length() - 1)  # as long as all tries before it
+            if frozen is not None:
+                end = min(stop, t + strategy.frozen_slab)
+                stretch = _take(state, steps, y, (t, end), complete, frozen)
+                stretch = stretch._replace(horizon=min(horizon, end - t))
+            elif t < start or stop - t < trial + 8:
+                end = min(start if t < start else stop, t + strategy.slab)
+                stretch = _take(state, steps, y, (t, end), strategy)
+            else:
+                end, span = t + trial, 2 ** (2 * (t + trial - start)).bit_length()
+                stretch = _take(state, steps, y, (t, end), complete.trying)
+                candidate, settled = try_to_freeze(steps, state.L, stretch.factors)
+                frozen = candidate if known(settled) else None
+                if (
+                    frozen
+                    and strategy.needs.backward
+                    and known(forgets_within(steps, frozen, span))
+                ):
+                    horizon = span + 2
             yield stretch
-            state = stretch.end
-        for stretch in (
-            _until_frozen(state, steps, y, start, stop, strategy) if start < stop else ()
-        ):
-            yield stretch
-            state = stretch.end
-        t = stop
+            state, t = stretch.end, end
 
 
 def _without_reading(
@@ -118,12 +106,13 @@ def _without_reading(
     def finish(tail: Stretch) -> Solution:
         return in_standard_shapes(collect([first, head, tail]), shared=True)
 
-    found: Solution = backend(y).shortcut(
+    return backend(y).shortcut(
         allowed,
-        lambda: finish(_take(head.end, steps, y, (early, T), strategy, frozen)._replace(horizon=span + 2)),
+        lambda: finish(
+            _take(head.end, steps, y, (early, T), strategy, frozen)._replace(horizon=span + 2)
+        ),
         lambda: finish(looped(head.end, early, T)[0]),
     )
-    return found
 
 
 def run(
@@ -138,9 +127,4 @@ def run(
     later = y[..., 1:, :, :]
     if strategy.patience and not strategy.reads_values:
         return _without_reading(first, plan.rest, later, strategy, collect)
-
-    def all_stretches() -> Iterator[Stretch]:
-        yield first
-        yield from stretches(first.end, plan.rest, later, strategy)
-
-    return collect(all_stretches())
+    return collect(itertools.chain([first], stretches(first.end, plan.rest, later, strategy)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._backend import Array, backend, namespace, scan, tree_map
-from .._linalg.factors import align
+from .._linalg.factors import align, predicted_std
 from .._linalg.matrices import epsilon, indicator, mm, or_one, row_norms, solve_lower
 from .._linalg.timelines import expand, last, merge, split, window
 from .._reduction.plans import Steps
@@ -37,7 +37,7 @@ def try_to_freeze(steps: Steps, start: Array, f: Factors) -> tuple[Factors, Arra
     xp, length, final = namespace(start), f.L.shape[-3], last(f)
     if start.shape[-1] == 0:
         return final, xp.all(xp.isfinite(final.S))
-    tolerance, scale = 32 * epsilon(start), final.row_norms()
+    tolerance, scale = 32 * epsilon(start), predicted_std(final)
     previous = window(f.L, length - 2, length - 1)
     turn, change = align(final.L, previous, scale, tolerance)
 
@@ -84,7 +84,10 @@ def freeze_in_loop(
     slabs = tree_map(lambda x: x[..., 0, :], split(kept, width))
     start = (tree_map(xp.zeros_like, shapes)._replace(final=L), xp.asarray(False))
     (frozen, settled), f = ops.scan(slab, start, (slabs,), -(-length // width), False)
-    f = merge(tree_map(lambda x, like: xp.reshape(x, (*x.shape[:-1], *like.shape[-2:])), f, shapes), length)
+    f = merge(
+        tree_map(lambda x, like: xp.reshape(x, (*x.shape[:-1], *like.shape[-2:])), f, shapes),
+        length,
+    )
     return f._replace(final=last(f.L)), frozen, settled
 
 
@@ -93,7 +96,7 @@ def forgets_within(steps: Steps, frozen: Factors, span: int) -> Array:
 
     The smoother's runs on J, and the adjoint's on the closed loop. `span` is a power of two.
     """
-    xp, scale = namespace(frozen.L), frozen.row_norms()
+    xp, scale = namespace(frozen.L), predicted_std(frozen)
     if frozen.J is not None:
         return xp.all(
             row_norms(mm(frozen.L, _power(frozen.J, span))) <= 64 * epsilon(scale) * scale

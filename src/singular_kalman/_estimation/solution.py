@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable
 
 from .._backend import Array, Record
@@ -90,5 +89,5 @@ def in_standard_shapes(solution: Solution, shared: bool = False) -> Solution:
         x = solution.padded(field, n)
         return x if shared else broadcast(x, (*batch, T))
 
-    L, Z, J, B = map(square, (Piece.readout, *map(operator.attrgetter, "ZJB")))
+    L, Z, J, B = map(square, (Piece.readout, lambda p: p.Z, lambda p: p.J, lambda p: p.B))
     return solution._replace(pieces=(Piece(None, L, Z, J, B, T),))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 
 from .._backend import Array, backend, compiled, detach
 from .._linalg.matrices import broadcast, zeros
@@ -58,12 +57,12 @@ def _run(t: Terms, plan: Plan, y: Array, *, task: Task, method: str, gaps: Gaps)
         )
         return found._replace(conflict=conflict, dropped=dropped)
 
-    *cheaper, (_, *general) = strategy.open_cases(plan, y, gaps)
-    if not cheaper:
-        return run_case(*general)
-    choice: Callable[[], Solution] = functools.partial(branch, *general)
-    for holds, *case in reversed(cheaper):
-        choice = functools.partial(
-            backend(y).shortcut, holds, functools.partial(branch, *case), choice
+    def first_that_holds(cases: list[tuple[Array, Gaps, Repeats]]) -> Solution:
+        (holds, gaps, repeats), *others = cases
+        this = functools.partial(branch, gaps, repeats)
+        return (
+            backend(y).shortcut(holds, this, lambda: first_that_holds(others)) if others else this()
         )
-    return choice()
+
+    cases = strategy.open_cases(plan, y, gaps)
+    return first_that_holds(cases) if len(cases) > 1 else run_case(*cases[0][1:])

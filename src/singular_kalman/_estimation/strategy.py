@@ -62,8 +62,6 @@ class Strategy(NamedTuple):
     frozen_slab: int
     patience: int
     """How many complete steps come before a try to freeze the factors; 0 for no try."""
-    tracks_rounding: bool = False
-    """Whether to carry the rounding error along for later steps that may repeat."""
 
     @property
     def opening(self) -> Strategy:
@@ -216,11 +214,10 @@ def stream_gaps(y: Array, gaps: Gaps) -> Gaps:
 
 
 def choose_for_stream(
-    plan: Plan, mean: Array, L: Array, y: Array, gaps: Gaps, smoothing: bool, tracks_rounding: bool
+    plan: Plan, mean: Array, L: Array, y: Array, needs: Needs, gaps: Gaps
 ) -> Strategy:
     """Choose how a stream takes a block. In compiled code it is always checked, likewise."""
-    unsure = plan.repeats is Repeats.UNKNOWN or backend(y).compiles
-    needs = Needs(states=smoothing or tracks_rounding, rotations=smoothing)
-    repeats = Repeats.ANY if unsure else plan.repeats
-    chosen = choose(plan.rest, mean, L, y, needs, "auto", stream_gaps(y, gaps), repeats)
-    return chosen._replace(tracks_rounding=tracks_rounding)
+    repeats = (
+        Repeats.ANY if plan.repeats is Repeats.UNKNOWN or backend(y).compiles else plan.repeats
+    )
+    return choose(plan.rest, mean, L, y, needs, "auto", stream_gaps(y, gaps), repeats)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import ClassVar
 
-from .._backend import Array, Chains, namespace
+from .._backend import Array, Chains, LqChain, SolveChain, namespace
 from .._linalg.matrices import compress, constant, eye, in_sequence, total
 from .._linalg.timelines import expand, shifted, window
 from .._model.terms import Terms
@@ -64,7 +64,7 @@ class Filter(Task):
             return solution
         white = _joined(stretches, lambda stretch: stretch.white)
         start, identity = diffuse.no_evidence(plan.scales), eye(white.shape[-2], white)[None, ...]
-        evidence = chains.lq(start, identity, white, None, white.shape[-3], "after").L
+        evidence = chains.lq(LqChain(start, identity, white, white.shape[-3], "after")).L
         found = diffuse.solve_coefficients(evidence)
         mean, extra = diffuse.resolve(solution.mean, found)
         change = found.log_density - shifted(-diffuse.log_jacobian(plan.scales), found.log_density)
@@ -102,17 +102,15 @@ class Predict(Task):
         self, t: Terms, plan: Plan, chains: Chains, stretches: Iterable[Stretch]
     ) -> Solution:
         solution, found, latest = score(plan, stretches, True)
-        steps, length = (
-            latest.steps.during(latest.length - 1, latest.length),
-            self.stop - self.start,
-        )
+        steps = latest.steps.during(latest.length - 1, latest.length)
+        length = self.stop - self.start
         mean, roots = latest.end.mean, [in_user_coordinates(steps, latest.end.L)]
         if found is not None:
             mean, extra = diffuse.resolve(mean, found)
             mean, roots = _unless_unpinned(solution, mean), [*roots, extra]
         A, b, process = window((t.A, t.b, t.process), self.start - 1, self.stop - 1)
-        mean, _, final = chains.solve(mean, A, b, *(None,) * 4, length, "after")
-        ahead = chains.lq(compress(*roots), A, process, None, length, "after")
+        mean, _, final = chains.solve(SolveChain(mean, A, length, "after", b))
+        ahead = chains.lq(LqChain(compress(*roots), A, process, length, "after"))
         overflow = total(0 * final) + total(0 * ahead.final)
         return solution._replace(
             log_likelihood=solution.log_likelihood + overflow,

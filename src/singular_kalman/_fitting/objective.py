@@ -94,7 +94,7 @@ class Objective:
         steps = self.eps ** (1 / 3 if central else 1 / 2) * (np.abs(params) + scale / 100)
         shapes = [x.shape for x in leaves(here[0])]
         for i, step in enumerate(steps):
-            ends = []
+            ends: list[tuple[float, tuple[Terms, Array]]] = []
             for sign in (1, -1):
                 moved = params.copy()
                 moved[i] = self.rounded(params[i] + sign * step)

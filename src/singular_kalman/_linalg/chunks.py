@@ -10,138 +10,103 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
-from .._backend import STEPWISE, Array, Chains, Triangles, backend, namespace
-from .factors import align
+from .._backend import STEPWISE, Array, Chains, LqChain, SolveChain, Triangles, backend, namespace
+from .factors import align, predicted_std
 from .matrices import broadcast, compress, epsilon, eye, in_sequence, mm, pad, vstack, zeros
 from .timelines import backwards, last, merge, shifted, split, time_into_columns, window
 
-lq_chain, solve_chain = STEPWISE
+lq, solve = STEPWISE
 
 
-def _as_asked(start: Array, after: Array, states: str | None) -> Array | None:
-    return shifted(start, after) if states == "before" else after if states else None
+def _as_asked(c: LqChain | SolveChain, after: Array) -> Array | None:
+    return shifted(c.start, after) if c.states == "before" else after if c.states else None
 
 
-def _starts_by_summaries(start: Array, chunks: tuple[Any, ...], width: int, count: int) -> Array:
+def _starts_by_summaries(start: Array, chunks: LqChain, count: int) -> Array:
     """Run each chunk from an unknown vector s, and join the outcomes as steps of one chain.
 
     A chunk's leading rows amount to Hᵀ s with unit noise, and it ends at M s with the factor U.
     """
-    (G, N, kept), k = chunks, start.shape[-1]
+    N, k = chunks.N, start.shape[-1]
     m = N.shape[-2] - k
-    f = lq_chain(zeros((1, k, k), N), G, N, kept, width)
-    s, r, leading = (
-        x[None, ...] for x in (eye(k, N, m + k, m), zeros((k, m), N), eye(m, N, m + k))
-    )
-    _, e, ends = solve_chain(s, pad(G, left=m), None, r, leading, f.S, pad(f.K, top=m), width)
-    H = compress(time_into_columns(e if kept is None else e * kept))
+    f = lq(chunks._replace(start=zeros((1, k, k), N), states=None, rotations=False))
+    s, r, C = (x[None, ...] for x in (eye(k, N, m + k, m), zeros((k, m), N), eye(m, N, m + k)))
+    A, K = pad(chunks.G, left=m), pad(f.K, top=m)
+    _, e, ends = solve(SolveChain(s, A, chunks.length, r=r, C=C, S=f.S, K=K))
+    H = compress(time_into_columns(e if chunks.kept is None else e * chunks.kept))
     G = vstack([H.mT, ends[..., m:].mT])
     N = vstack([eye(k, N, 2 * k), pad(compress(f.final), left=k)])
-    return lq_chain(start, G[..., 0, :, :], N[..., 0, :, :], None, count, "before").L
+    return lq(LqChain(start, G[..., 0, :, :], N[..., 0, :, :], count, "before")).L
 
 
-def lq_in_chunks(
-    start: Array,
-    G: Array,
-    N: Array,
-    kept: Array | None,
-    length: int,
-    states: str | None = None,
-    rotations: bool = False,
-    reverse: bool = False,
-    *,
-    least: int = 4,
-) -> Triangles:
-    """Return what the LQ chain does. Fewer than `least` steps are taken one at a time."""
-    stepwise = functools.partial(lq_chain, start, G, N, kept, length, states, rotations, reverse)
-    if length < least or start.shape[-1] == 0:
-        return stepwise()
-    root = 2 ** (length.bit_length() // 2)
+def lq_in_chunks(c: LqChain, least: int = 4) -> Triangles:
+    """Return what the definition does. Fewer than `least` steps are taken one at a time."""
+    if c.length < least or c.start.shape[-1] == 0:
+        return lq(c)
+    root = 2 ** (c.length.bit_length() // 2)
     width = max(root // 4, min(64, root))  # wide enough to forget the start
-    count, tolerance = -(-length // width), 256 * epsilon(N)
-    in_order = backwards if reverse else lambda tree: tree
-    chunks = split(in_order((G, N, kept)), width)
+    count, tolerance = -(-c.length // width), 256 * epsilon(c.N)
+    in_order = backwards if c.reverse else lambda tree: tree
+    chunks = split(in_order(c), width)._replace(length=width, states="after", reverse=False)
 
     def run(starts: Array) -> Triangles:
-        return lq_chain(starts[..., None, :, :], *chunks, width, "after", rotations)
+        return lq(chunks._replace(start=starts[..., None, :, :]))
 
     def joined(f: Triangles) -> Triangles:
-        f = merge(f._replace(final=None), length)
-        result: Triangles = in_order(f._replace(L=_as_asked(start, f.L, states), final=last(f.L)))
-        return result
+        f = merge(f._replace(final=None), c.length)
+        return in_order(f._replace(L=_as_asked(c, f.L), final=last(f.L)))
 
     def attempt(starts: Array, otherwise: Callable[[], Triangles]) -> Triangles:
         f = run(starts)
-        scale, ends = (x[..., : count - 1, 0, :, :] for x in (last(f).row_norms(), f.final))
+        scale, ends = (x[..., : count - 1, 0, :, :] for x in (predicted_std(last(f)), f.final))
         turn, distance = align(ends, starts[..., 1:, :, :], scale, tolerance)
 
         def mended() -> Triangles:
-            turns = in_sequence([eye(turn.shape[-1], N)[None, ...], turn])[..., None, :, :]
-            first, later = window(f, 0, 1).turned(turns), window(f, 1, width)
-            blocks = {
-                x: in_sequence([getattr(first, x), getattr(later, x)]) for x in "EJB" * rotations
-            }
+            turns = in_sequence([eye(turn.shape[-1], turn)[None, ...], turn])[..., None, :, :]
+            parts = window(f, 0, 1).turned(turns), window(f, 1, width)
+            blocks = {x: in_sequence([getattr(p, x) for p in parts]) for x in "EJB" * c.rotations}
             return joined(f._replace(**blocks))
 
-        result: Triangles = backend(N).shortcut(distance <= tolerance, mended, otherwise)
-        return result
+        return backend(turn).shortcut(distance <= tolerance, mended, otherwise)
 
-    summarised = functools.partial(_starts_by_summaries, start, chunks, width, count)
-    if N.shape[-2] == start.shape[-1] and not rotations:  # a sum of squares, which cannot cancel
+    summarised = functools.partial(_starts_by_summaries, c.start, chunks, count)
+    if c.N.shape[-2] == c.start.shape[-1] and not c.rotations:  # a sum of squares cannot cancel
         return joined(run(summarised()))
     # Most chains soon forget their start, so the end of each chunk may be run from a guess.
     steps = min(width, max(40, width // 3))
-    ends = lq_chain(start[..., None, :, :], *window(chunks, width - steps, width), steps).final
-    guesses = shifted(start, broadcast(ends[..., 0, :, :], (*ends.shape[:-4], count)))
-    return attempt(guesses, lambda: attempt(summarised(), stepwise))
+    tails = window(chunks, width - steps, width)
+    ends = lq(tails._replace(length=steps, states=None, rotations=False)).final[..., 0, :, :]
+    guesses = shifted(c.start, broadcast(ends, (*ends.shape[:-3], count)))
+    return attempt(guesses, lambda: attempt(summarised(), lambda: lq(c)))
 
 
-def solve_in_chunks(
-    start: Array,
-    A: Array,
-    b: Array | None,
-    r: Array | None,
-    C: Array | None,
-    S: Array | None,
-    K: Array | None,
-    length: int,
-    states: str | None = None,
-    reverse: bool = False,
-    lift: Array | None = None,
-    *,
-    least: int = 4,
-) -> tuple[Array, Array, Array]:
-    """Return what the solve chain does. Fewer than `least` steps are taken one at a time."""
-    K = K if lift is None else mm(lift, K)
-    stepwise = functools.partial(solve_chain, start, A, b, r, C, S, K, length, states, reverse)
-    if length < least or 0 in start.shape:
-        return stepwise()
-    xp, n, width = namespace(A), start.shape[-1], math.isqrt(length)
-    count = -(-length // width)
-    in_order = backwards if reverse else lambda tree: tree
-    chunks = split(in_order((A, b, r, C, S, K)), width)
+def solve_in_chunks(c: SolveChain, least: int = 4) -> tuple[Array, Array, Array]:
+    """Return what the definition does. Fewer than `least` steps are taken one at a time."""
+    if c.length < least or 0 in c.start.shape:
+        return solve(c)
+    xp, n, width = namespace(c.A), c.start.shape[-1], math.isqrt(c.length)
+    count, in_order = -(-c.length // width), backwards if c.reverse else lambda tree: tree
+    chunks = split(in_order(c), width)._replace(length=width, states=None, reverse=False)
 
     def effect_of_start(steps: int) -> Array:
-        A, _, r, C, S, K = window(chunks, 0, steps)
-        r = None if r is None else zeros((1, n, r.shape[-1]), A)
-        return solve_chain(eye(n, A)[None, ...], A, None, r, C, S, K, steps)[2][..., 0, :, :]
+        r = None if c.r is None else zeros((1, n, c.r.shape[-1]), c.A)
+        unloaded = window(chunks, 0, steps)._replace(b=None, r=r, length=steps)
+        return solve(unloaded._replace(start=eye(n, c.A)[None, ...]))[2][..., 0, :, :]
 
-    loads = solve_chain(zeros(start.shape[-3:], A), *chunks, width)[2][..., 0, :, :]
-    starts = solve_chain(start, effect_of_start(width).mT, loads, *(None,) * 4, count, "before")[0]
-    x, e, ends = solve_chain(starts[..., None, :, :], *chunks, width, "after")
+    loads = solve(chunks._replace(start=zeros(c.start.shape[-3:], c.A)))[2][..., 0, :, :]
+    starts = solve(SolveChain(c.start, effect_of_start(width).mT, count, "before", b=loads))[0]
+    x, e, ends = solve(chunks._replace(start=starts[..., None, :, :], states="after"))
 
     def joined() -> tuple[Array, Array, Array]:
-        after, whole_e = merge((x, e), length)
-        return *in_order((_as_asked(start, after, states), whole_e)), last(after)
+        after, whole_e = merge((x, e), c.length)
+        return *in_order((_as_asked(c, after), whole_e)), last(after)
 
     terms = mm(xp.abs(starts), xp.abs(effect_of_start(1))) + xp.abs(x[..., 0, :, :])
     ends = ends[..., : count - 1, 0, :, :]
     size = xp.max(terms, axis=-3, keepdims=True) + xp.abs(ends)
-    meet = xp.abs(ends - starts[..., 1:, :, :]) / (256 * epsilon(A)) - size <= 0
-    result: tuple[Array, Array, Array] = backend(A).shortcut(meet, joined, stepwise)
-    return result
+    meet = xp.abs(ends - starts[..., 1:, :, :]) / (256 * epsilon(c.A)) - size <= 0
+    return backend(c.A).shortcut(meet, joined, lambda: solve(c))
 
 
 IN_CHUNKS = Chains(lq_in_chunks, solve_in_chunks)

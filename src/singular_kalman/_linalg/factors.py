@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._backend import Array, backend, batch_shape, compiled, namespace, scan
+from .._backend import Array, Triangles, backend, batch_shape, compiled, namespace, scan
 from .matrices import (
     broadcast,
     decompose,
@@ -112,6 +112,11 @@ def clearly_invertible(triangle: Array, size: Array) -> Array:
     xp = namespace(triangle)
     reach = row_sums(xp.abs(invert_lower(triangle / or_one(size))))
     return xp.all(reach < 1 / (4 * margin(size) * epsilon(size)), axis=-2, keepdims=True)
+
+
+def predicted_std(f: Triangles) -> Array:
+    """Return the lengths of the rows of [K L], which the decomposition did not change."""
+    return row_norms(hstack([f.K, f.L]))
 
 
 def align(a: Array, b: Array, scale: Array, tolerance: Array | float) -> tuple[Array, Array]:

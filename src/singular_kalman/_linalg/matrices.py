@@ -126,17 +126,13 @@ def diagonal_matrix(column: Array) -> Array:
 
 
 def row_sums(x: Array) -> Array:
-    return backend(x).row_sums(x)
-
-
-def row_squares(x: Array) -> Array:
-    return backend(x).row_squares(x)
+    return namespace(x).sum(x, axis=-1, keepdims=True)
 
 
 def row_norms(x: Array) -> Array:
     """Return each row's length, as a column. Of a factor, these are standard deviations."""
-    ops = backend(x)
-    return ops.xp.sqrt(ops.row_squares(x))
+    xp = namespace(x)
+    return xp.sqrt(xp.sum(x * x, axis=-1, keepdims=True))
 
 
 def total(x: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, Chains, backend, compiled, known, namespace
+from .._backend import Array, Chains, SolveChain, backend, compiled, known, namespace
 from .._gaussians.noise import Noise
 from .._linalg.matrices import in_sequence, mm, plus
 from .._linalg.timelines import window
@@ -20,7 +20,7 @@ def _propagate(model: Model, z: Array, *, chains: Chains) -> tuple[Array, Array]
     x = t.mean + mm(z[..., :1, :, r : r + p], t.start.mT)
     if T > 1:
         load = plus(mm(window(z, 1, T)[..., r : r + q], t.process.mT), t.b)
-        x = in_sequence([x, chains.solve(x, t.A, load, *(None,) * 4, T - 1, "after")[0]])
+        x = in_sequence([x, chains.solve(SolveChain(x, t.A, T - 1, "after", load))[0]])
     y = plus(mm(x, t.C.mT) + mm(z[..., :r], t.sensor.mT), t.d)
     return x[..., 0, :], y[..., 0, :]
 

@@ -95,7 +95,7 @@ class Reduced(Record):
     def _next_rows(self, x: Array) -> Array:
         frame = self._frame()
         H = mm(frame.rotation, terms(self.model).C)
-        return joint_rows(*window((frame, H), 1, H.shape[-3]), x)
+        return joint_rows(window(frame, 1, H.shape[-3]), window(H, 1, H.shape[-3]), x)
 
     @property
     def rotation(self) -> Array:

@@ -19,7 +19,7 @@ from .._gaussians.distributions import (
 )
 from .._gaussians.noise import Noise
 from .._gaussians.operations import push
-from .._linalg.matrices import gram, lq, plus, row_squares, zeros
+from .._linalg.matrices import gram, lq, plus, row_sums, zeros
 from .._model.model import Model
 from .._model.series import Gaps, Labels
 from .frames import to_frame
@@ -37,7 +37,7 @@ def _read(solution: Solution, *, name: str) -> Array:
         if extra is None:
             return solution.over_time(lambda piece: lq(piece.root()))
         return lq(solution.root())
-    square = gram if name == "cov" else row_squares
+    square = gram if name == "cov" else lambda root: row_sums(root * root)
     moment = plus(
         solution.over_time(lambda piece: square(piece.root())),
         None if extra is None else square(extra),

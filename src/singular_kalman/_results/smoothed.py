@@ -9,6 +9,7 @@ from typing import Any
 from .._backend import (
     Array,
     Record,
+    SolveChain,
     backend,
     compiled,
     detach,
@@ -88,8 +89,8 @@ def _sample(solution: Solution, noise: Array, *, method: str) -> Array:
     J, B, readout = _chain(solution)
     T, n = solution.mean.shape[-3], B.shape[-1]
     chains = choose_chains(method, J, noise, math.prod(J.shape[:-3]))
-    operands = (J, None, noise[..., :T, :, :n], None, None, B)
-    z, _, _ = chains.solve(noise[..., T:, :, :], *operands, T, "before", reverse=True)
+    start, draws = noise[..., T:, :, :], noise[..., :T, :, :n]
+    z, _, _ = chains.solve(SolveChain(start, J, T, "before", r=draws, K=B, reverse=True))
     return solution.mean + mm(z, readout.mT)
 
 

@@ -48,14 +48,15 @@ def _short_steps(drift: Array, diffusion: Array, h: Array, unit: Array) -> tuple
     for _ in range(1, terms):
         weights.append(weights[-1] * share)
     taylor, weight = xp.stack(powers), xp.concat(weights).mT
+    degrees = range(n + 7)  # the covariance has the squares of these terms, so half as many do
     legendre = [  # the coefficient of the i-th basis polynomial in uʲ
-        [math.sqrt(2 * i + 1) * math.perm(j, i) / math.perm(j + i + 1, i + 1) for i in range(terms)]
+        [math.sqrt(2 * i + 1) * math.perm(j, i) / math.perm(j + i + 1, i + 1) for i in degrees]
         for j in range(terms)
     ]
     columns = mm(taylor, diffusion)[..., None] * constant(legendre, h)[:, None, None, :]
     A = xp.reshape(mm(weight, xp.reshape(taylor, (terms, n * n))), (h.shape[0], n, n))
-    factor = mm(weight, xp.reshape(columns, (terms, n * k * terms)))
-    return A, xp.reshape(factor, (h.shape[0], n, k * terms))
+    factor = mm(weight, xp.reshape(columns, (terms, n * k * len(degrees))))
+    return A, xp.reshape(factor, (h.shape[0], n, k * len(degrees)))
 
 
 def _halved(drift: Array, dt: Array) -> tuple[Array, Array, Array]:

@@ -1,14 +1,10 @@
-"""The optional compiled kernel, on NumPy arrays: allocating its results, and sharing out series.
-
-The chains take the arguments of their definitions in `chains.py`.
-"""
+"""The optional compiled kernel, on NumPy arrays: loading it, and sharing series out to threads."""
 
 from __future__ import annotations
 
 import importlib
 import math
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -27,13 +23,21 @@ def _load() -> Any:
 
 
 _compiled = _load()
-BUILT = _compiled is not None
 
 DENSE_LIMIT = 96
 """Beyond this many rows, LAPACK and BLAS are faster, unless the matrices are mostly zeros."""
 
 _ENTRIES_PER_THREAD = 2**19
 """About half a millisecond of work, which repays starting a thread."""
+
+
+def uses_kernel() -> bool:
+    """Tell whether NumPy arrays, and PyTorch's on the CPU, go through the compiled kernel.
+
+    It is built during installation if there is a C compiler. Without it, or with
+    `SINGULAR_KALMAN_KERNEL=0` in the environment, answers are the same and come more slowly.
+    """
+    return _compiled is not None
 
 
 def threads() -> int:
@@ -43,8 +47,8 @@ def threads() -> int:
     return min(cores or 1, int(asked)) if asked.isdecimal() and int(asked) else cores or 1
 
 
-def _run(
-    chain: Callable[..., None],
+def run(
+    name: str,
     shape: tuple[int, ...],
     operands: tuple[Array | None, ...],
     entries: int,
@@ -52,7 +56,7 @@ def _run(
     reverse: bool = False,
 ) -> None:
     """Fill the outputs among the operands. A step of one series handles about `entries`."""
-    series, before = math.prod(shape[:-1]), states == "before"
+    chain, series, before = getattr(_compiled, name), math.prod(shape[:-1]), states == "before"
     useful = series * shape[-1] * entries // _ENTRIES_PER_THREAD
     if series < 2 or useful < 2 or (count := min(series, useful, threads())) < 2:
         chain(shape, operands, reverse, before, 0, series, b"\0")
@@ -73,56 +77,9 @@ def _run(
             cancel[0] = 1
 
 
-def lq_chain(
-    start: Array,
-    G: Array,
-    N: Array,
-    kept: Array | None,
-    length: int,
-    states: str | None = None,
-    rotations: bool = False,
-    reverse: bool = False,
-) -> tuple[Array | None, ...]:
-    batch, dtype = batch_shape(start, G, N, kept, core=3), N.dtype
-    (p, q), k, shape = N.shape[-2:], start.shape[-1], (*batch, length)
-    m, L, E, J, B = p - k, None, None, None, None
-    if states:
-        L = np.empty((*shape, k, k), dtype)
-    if rotations:
-        E, J, B = (np.empty((*shape, k, w), dtype) for w in (m, k, k if kept is None else p))
-    S, K = np.empty((*shape, m, m), dtype), np.empty((*shape, k, m), dtype)
-    outputs = (S, K, L, E, J, B, np.empty((*batch, 1, k, k), dtype))
-    _run(_compiled.lq_chain, shape, (start, G, N, kept, *outputs), 4 * p * (q + k), states, reverse)
-    return outputs
-
-
-def solve_chain(
-    start: Array,
-    A: Array,
-    b: Array | None,
-    r: Array | None,
-    C: Array | None,
-    S: Array | None,
-    K: Array | None,
-    length: int,
-    states: str | None = None,
-    reverse: bool = False,
-) -> tuple[Array | None, ...]:
-    inputs = (start, A, b, r, C, S, K)
-    batch, dtype = batch_shape(*inputs, core=3), start.dtype
-    (c, n), m, shape = start.shape[-2:], 0 if r is None else r.shape[-1], (*batch, length)
-    outputs = (
-        np.empty((*shape, c, n), dtype) if states else None,
-        None if C is None else np.empty((*shape, c, m), dtype),
-        np.empty((*batch, 1, c, n), dtype),
-    )
-    _run(_compiled.solve_chain, shape, inputs + outputs, c * (n + m), states, reverse)
-    return outputs
-
-
 def is_small(x: Array) -> bool:
     """Tell whether the kernel is there, and beats LAPACK on matrices of this size."""
-    return BUILT and x.shape[-2] <= DENSE_LIMIT // 2 and x.shape[-1] <= 2 * DENSE_LIMIT
+    return uses_kernel() and x.shape[-2] <= DENSE_LIMIT // 2 and x.shape[-1] <= 2 * DENSE_LIMIT
 
 
 def lq(x: Array) -> Array:
@@ -130,7 +87,7 @@ def lq(x: Array) -> Array:
     rows, columns = x.shape[-2:]
     lower = np.empty((*x.shape[:-1], rows), x.dtype)
     operands = (None, None, x[..., None, :, :], *(None,) * 7, lower[..., None, :, :])
-    _run(_compiled.lq_chain, (*x.shape[:-2], 1), operands, 4 * rows * columns)
+    run("lq_chain", (*x.shape[:-2], 1), operands, 4 * rows * columns)
     return lower
 
 
@@ -139,7 +96,7 @@ def solve_lower(lower: Array, x: Array) -> Array:
     shape = batch_shape(lower, x)
     rows = np.empty((*shape, x.shape[-1], x.shape[-2]), x.dtype)
     operands = (None, None, None, x.mT, None, lower, None, None, rows, None)
-    _run(_compiled.solve_chain, shape or (1,), operands, x.shape[-1] * x.shape[-2])
+    run("solve_chain", shape or (1,), operands, x.shape[-1] * x.shape[-2])
     return rows.mT
 
 
@@ -148,5 +105,5 @@ def apply(matrix: Array, rows: Array) -> Array:
     shape = batch_shape(matrix, rows)
     result = np.empty((*shape, rows.shape[-2], matrix.shape[-2]), rows.dtype)
     operands = (None, None, None, rows, None, None, matrix, result, None, None)
-    _run(_compiled.solve_chain, shape or (1,), operands, sum(matrix.shape[-2:]))
+    run("solve_chain", shape or (1,), operands, sum(matrix.shape[-2:]))
     return result

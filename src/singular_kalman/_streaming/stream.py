@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
-from ._backend import Array, Record, backend, detach, namespace, tracked
-from ._estimation import online
-from ._estimation.failures import require_no_conflict, require_no_overflow
-from ._estimation.online import Progress
-from ._estimation.strategy import Strategy
-from ._estimators import require_model
-from ._gaussians.conventional import without_derivative
-from ._gaussians.distributions import Conditional, Gaussian, make_gaussian
-from ._gaussians.inputs import Hold, count, read, unify
-from ._gaussians.noise import Noise
-from ._model.model import Model, during, time_length
-from ._model.series import Gaps, as_series, find_gaps
-from ._reduction.plans import Steps
-from ._reduction.reduced import Reduced, model_of
+from .._backend import Array, Record, backend, detach, namespace, tracked
+from .._estimation.failures import require_no_conflict, require_no_overflow
+from .._estimation.strategy import Strategy
+from .._estimators import require_model
+from .._gaussians.conventional import without_derivative
+from .._gaussians.distributions import Conditional, Gaussian, make_gaussian
+from .._gaussians.inputs import Hold, count, read, unify
+from .._gaussians.noise import Noise
+from .._model.model import Model, during, time_length
+from .._model.series import Gaps, as_series, find_gaps
+from .._reduction.plans import Steps
+from .._reduction.reduced import Reduced, model_of
+from . import progress as online
+from .progress import Progress
 
 
 class _Accepted:
@@ -124,7 +124,7 @@ class Stream(Record):
         if accepted and self._progress and accepted.kind == _kind(y) and not tracked(y):
             gaps, data = find_gaps(y, True), y[..., None, :]
             if gaps not in accepted.prepared:
-                prepared = online.prepare(accepted.model, self._progress, data, gaps, True)
+                prepared = online.prepare(accepted.model, self._progress, data, gaps)
                 accepted.prepared[gaps] = prepared
             steps, how = accepted.prepared[gaps]
             return self._after(*online.advance(data, steps, self._progress, how=how), y, accepted)
@@ -136,11 +136,11 @@ class Stream(Record):
         else:
             earlier = detach(progress)
             if not unvarying and earlier.state.R is None:
-                usual = unify({"y": (series, Hold.DTYPE), "model": (self._model, Hold.NOTHING)})[0][
-                    1
-                ]
+                (_, usual), _ = unify(
+                    {"y": (series, Hold.DTYPE), "model": (self._model, Hold.NOTHING)}
+                )
                 earlier = online.with_rounding(usual, earlier, data, self.steps)
-            steps, how = online.prepare(model, earlier, data, gaps, unvarying)
+            steps, how = online.prepare(model, earlier, data, gaps)
             after, conflict = online.advance(data, steps, earlier, how=how)
         inputs = (model, series, progress)
         reusable = unvarying and series is y and progress is not None and not tracked(inputs)

@@ -7,6 +7,12 @@ Each step's backward transition moves that description one step on.
 from __future__ import annotations
 
 from .._backend import Array, Record, compiled, detach, known, memoised, scan, tree_map
+from .._estimation import diffuse, strategy
+from .._estimation.forward import State, Stretch, opening_state, take_steps
+from .._estimation.likelihood import log_density
+from .._estimation.repeats import factors_with_static_repeats
+from .._estimation.schedule import stretches
+from .._estimation.strategy import Needs, Strategy
 from .._gaussians.conventional import without_derivative
 from .._linalg.matrices import (
     broadcast,
@@ -25,12 +31,7 @@ from .._model.terms import terms
 from .._reduction.plans import Plan, Repeats, Steps, plan_for_later_steps
 from .._reduction.reduced import full_plan
 from .._reduction.scales import Scales
-from . import diffuse, strategy
-from .forward import State, Stretch, opening_state, take_steps
-from .likelihood import log_density
-from .repeats import carried_rounding, factors_with_static_repeats
-from .schedule import stretches
-from .strategy import Strategy
+from .rounding import carried_rounding
 
 Earlier = tuple[Array, Array, Array]
 """The mean, read-out and noise factor of an earlier state."""
@@ -45,9 +46,9 @@ class Progress(Record):
     """For each of the last lag + 1 steps: the mean, L, and the backward shift, J and B."""
     anchor: Earlier | None
 
-    @property
-    def smoothing(self) -> bool:
-        return self.recent is not None or self.anchor is not None
+
+def _needs(smoothing: bool, tracks_rounding: bool) -> Needs:
+    return Needs(states=smoothing or tracks_rounding, rotations=smoothing)
 
 
 def _backward(stretch: Stretch, start: int = 0) -> tuple[Array, ...]:
@@ -65,8 +66,13 @@ def _carry_on(earlier: Earlier, shift: Array, J: Array, B: Array) -> Earlier:
     return tree_map(lambda x: x[..., None, :, :], moved)
 
 
-def _absorb(progress: Progress, stretch: Stretch) -> Progress:
-    evidence, recent, anchor = progress.evidence, progress.recent, progress.anchor
+def _absorb(progress: Progress, stretch: Stretch, how: Strategy) -> Progress:
+    end, evidence, recent, anchor = stretch.end, progress.evidence, progress.recent, progress.anchor
+    if progress.state.R is not None and how.repeats is not Repeats.ANY:
+        R = carried_rounding(
+            progress.state, stretch.steps, stretch.factors, stretch.length, how.chains
+        )
+        end = end._replace(R=R)
     if evidence is not None:
         evidence = diffuse.add_evidence(evidence, stretch.white)
     if recent is not None:
@@ -76,7 +82,7 @@ def _absorb(progress: Progress, stretch: Stretch) -> Progress:
     if anchor is not None:
         anchor = _carry_on(anchor, *_backward(stretch)[2:])
     value = progress.log_density + log_density(stretch)
-    return Progress(stretch.end, value, evidence, progress.scales, recent, anchor)
+    return Progress(end, value, evidence, progress.scales, recent, anchor)
 
 
 @compiled
@@ -86,7 +92,7 @@ def _first_step(
     stretch = take_steps(state, plan.first, y, how)
     evidence = None if plan.scales is None else diffuse.no_evidence(plan.scales)
     empty = Progress(state, zeros((1, 1, 1), y), evidence, plan.scales, None, None)
-    progress = _absorb(empty, stretch)
+    progress = _absorb(empty, stretch, how)
     if lag:  # until the window has filled, it repeats x_0, joined by steps that do nothing
         mean, L = stretch.end.mean, stretch.end.L
         idle = (mean, L, 0 * mean, broadcast(eye(L.shape[-1], L), L.shape[:-2]), 0 * L)
@@ -101,10 +107,10 @@ def advance(
     """Take in y, (*batch, T, 1, m). Returns the new progress, and any conflicts."""
     if y.shape[-3] == 1:
         stretch = take_steps(progress.state, steps, y, how)
-        return _absorb(progress, stretch), stretch.conflict
+        return _absorb(progress, stretch, how), stretch.conflict
     conflicts = []
     for stretch in stretches(progress.state, steps, y, how):
-        progress = _absorb(progress, stretch)
+        progress = _absorb(progress, stretch, how)
         conflicts.append(stretch.conflict)
     # Slices would keep the whole block's arrays alive.
     progress = tree_map(lambda x: x * 1, progress)
@@ -117,9 +123,12 @@ def begin(
     """Do the same for a stream's first block. `unvarying` steps are all its own model's."""
     plan, first, later = full_plan(model), y[..., :1, :, :], y[..., 1:, :, :]
     state = opening_state(plan, y, strategy.stream_gaps(y, gaps))
-    how = strategy.choose_for_stream(plan, state.mean, state.L, y, gaps, bool(lag), not unvarying)
+    needs = _needs(bool(lag), not unvarying)
+    how = strategy.choose_for_stream(plan, state.mean, state.L, y, needs, gaps)
+    if not unvarying:
+        state = state._replace(R=state.L)  # both are still zero
     progress, conflict = _first_step(plan, state, first, lag=lag, how=how.opening)
-    if how.repeats is not Repeats.ANY and not how.tracks_rounding:  # only that step was checked
+    if unvarying and how.repeats is not Repeats.ANY:  # at most that step was checked
         progress = progress._replace(state=progress.state._replace(R=None))
     if y.shape[-3] == 1:
         return progress, conflict
@@ -132,14 +141,11 @@ def _later_plan(model: Model) -> Plan:
     return plan_for_later_steps(terms(model))
 
 
-def prepare(
-    model: Model, progress: Progress, y: Array, gaps: Gaps, unvarying: bool
-) -> tuple[Steps, Strategy]:
+def prepare(model: Model, progress: Progress, y: Array, gaps: Gaps) -> tuple[Steps, Strategy]:
     """Return what `advance` needs for a later block."""
     plan, state = _later_plan(model), progress.state
-    tracks = not unvarying or state.R is not None
-    how = strategy.choose_for_stream(plan, state.mean, state.L, y, gaps, progress.smoothing, tracks)
-    return plan.rest, how
+    needs = _needs(progress.recent is not None or progress.anchor is not None, state.R is not None)
+    return plan.rest, strategy.choose_for_stream(plan, state.mean, state.L, y, needs, gaps)
 
 
 def with_rounding(model: Model, progress: Progress, y: Array, done: int) -> Progress:
@@ -148,11 +154,12 @@ def with_rounding(model: Model, progress: Progress, y: Array, done: int) -> Prog
     That is needed once other steps follow, which may repeat what is known. The error of the
     start and of each step is put through the present gain.
     """
-    state, (steps, how) = progress.state, prepare(model, progress, y, Gaps.NONE, unvarying=False)
-    f = factors_with_static_repeats(state.L, steps, None, 1, how)
-    R = diagonal_matrix(row_norms(full_plan(model).first.Q))
-    R = carried_rounding(R, state.L, steps, f, done - 1, how) if done > 1 else R
-    return progress._replace(state=state._replace(R=R))
+    state = progress.state._replace(R=diagonal_matrix(row_norms(full_plan(model).first.Q)))
+    if done > 1:
+        steps, how = prepare(model, progress._replace(state=state), y, Gaps.NONE)
+        f = factors_with_static_repeats(state.L, steps, None, 1, how)
+        state = state._replace(R=carried_rounding(state, steps, f, done - 1, how.chains))
+    return progress._replace(state=state)
 
 
 def pin(progress: Progress) -> Progress:
