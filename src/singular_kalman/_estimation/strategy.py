@@ -221,3 +221,10 @@ def choose_for_stream(
         Repeats.ANY if plan.repeats is Repeats.UNKNOWN or backend(y).compiles else plan.repeats
     )
     return choose(plan.rest, mean, L, y, needs, "auto", stream_gaps(y, gaps), repeats)
+
+
+def steps_ahead(steps: Steps, y: Array, strategy: Strategy) -> int:
+    """Return for how many steps a stream may find factors in advance: those of a brief moment."""
+    plain = strategy[:4] == (KERNEL, Needs(), Gaps.NONE, Repeats.NONE) and y.shape[-3] == 1
+    most = 2**14 // math.prod((*y.shape[:-3], *steps.N.shape[-2:]))
+    return min(128, most) if plain and most >= 8 else 0

@@ -66,7 +66,8 @@ def _carry_on(earlier: Earlier, shift: Array, J: Array, B: Array) -> Earlier:
     return tree_map(lambda x: x[..., None, :, :], moved)
 
 
-def _absorb(progress: Progress, stretch: Stretch, how: Strategy) -> Progress:
+def absorb(progress: Progress, stretch: Stretch, how: Strategy) -> Progress:
+    """Bring the accounts up to the end of a stretch."""
     end, evidence, recent, anchor = stretch.end, progress.evidence, progress.recent, progress.anchor
     if progress.state.R is not None and how.repeats is not Repeats.ANY:
         R = carried_rounding(
@@ -92,7 +93,7 @@ def _first_step(
     stretch = take_steps(state, plan.first, y, how)
     evidence = None if plan.scales is None else diffuse.no_evidence(plan.scales)
     empty = Progress(state, zeros((1, 1, 1), y), evidence, plan.scales, None, None)
-    progress = _absorb(empty, stretch, how)
+    progress = absorb(empty, stretch, how)
     if lag:  # until the window has filled, it repeats x_0, joined by steps that do nothing
         mean, L = stretch.end.mean, stretch.end.L
         idle = (mean, L, 0 * mean, broadcast(eye(L.shape[-1], L), L.shape[:-2]), 0 * L)
@@ -107,10 +108,10 @@ def advance(
     """Take in y, (*batch, T, 1, m). Returns the new progress, and any conflicts."""
     if y.shape[-3] == 1:
         stretch = take_steps(progress.state, steps, y, how)
-        return _absorb(progress, stretch, how), stretch.conflict
+        return absorb(progress, stretch, how), stretch.conflict
     conflicts = []
     for stretch in stretches(progress.state, steps, y, how):
-        progress = _absorb(progress, stretch, how)
+        progress = absorb(progress, stretch, how)
         conflicts.append(stretch.conflict)
     # Slices would keep the whole block's arrays alive.
     progress = tree_map(lambda x: x * 1, progress)

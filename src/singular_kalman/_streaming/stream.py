@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 from .._backend import Array, Record, backend, detach, namespace, tracked
 from .._estimation.failures import require_no_conflict, require_no_overflow
-from .._estimation.strategy import Strategy
 from .._estimators import require_model
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional, Gaussian, make_gaussian
@@ -14,22 +14,10 @@ from .._gaussians.inputs import Hold, count, read, unify
 from .._gaussians.noise import Noise
 from .._model.model import Model, during, time_length
 from .._model.series import Gaps, as_series, find_gaps
-from .._reduction.plans import Steps
 from .._reduction.reduced import Reduced, model_of
 from . import progress as online
 from .progress import Progress
-
-
-class _Accepted:
-    """A kind of y that has passed all checks, so that more of its kind need none."""
-
-    def __init__(self, y: Array, model: Model) -> None:
-        self.kind, self.model = _kind(y), model
-        self.prepared: dict[Gaps, tuple[Steps, Strategy]] = {}
-
-
-def _kind(y: Array) -> tuple[Any, ...]:
-    return type(y), y.dtype, y.shape, backend(y).location(y)
+from .routine import Ahead, Routine, look_ahead
 
 
 class Stream(Record):
@@ -96,6 +84,11 @@ class Stream(Record):
         """
         return self._take(*read("y", y), transition, observation)
 
+    @functools.cached_property  # type: ignore[no-redef]
+    def _progress(self) -> Progress | None:
+        """Stand in for the field, which a stream leaves out while it looks ahead."""
+        return self.__dict__["_ahead"].progress()
+
     def _done(self) -> int | None:
         """Return how many steps have been taken, or None if that is traced."""
         return (
@@ -119,15 +112,9 @@ class Stream(Record):
     def _take(
         self, y: Array, hold: Hold, transition: Conditional | None, observation: Conditional | None
     ) -> Stream:
-        own = transition is None and observation is None
-        accepted: _Accepted | None = self.__dict__.get("_accepted") if own else None
-        if accepted and self._progress and accepted.kind == _kind(y) and not tracked(y):
-            gaps, data = find_gaps(y, True), y[..., None, :]
-            if gaps not in accepted.prepared:
-                prepared = online.prepare(accepted.model, self._progress, data, gaps)
-                accepted.prepared[gaps] = prepared
-            steps, how = accepted.prepared[gaps]
-            return self._after(*online.advance(data, steps, self._progress, how=how), y, accepted)
+        routine, ahead = self.__dict__.get("_routine"), self.__dict__.get("_ahead")
+        if routine and transition is None and observation is None and routine.accepts(y):
+            return self._routinely(y, routine, ahead)
 
         model, series, progress, unvarying = self._admit(y, hold, transition, observation)
         gaps, data = find_gaps(series, True), detach(series)[..., None, :]
@@ -144,8 +131,17 @@ class Stream(Record):
             after, conflict = online.advance(data, steps, earlier, how=how)
         inputs = (model, series, progress)
         reusable = unvarying and series is y and progress is not None and not tracked(inputs)
-        accepted = _Accepted(y, model) if reusable else None
-        return self._after(without_derivative(after, inputs), conflict, series, accepted)
+        routine = Routine(y, model) if reusable else None
+        return self._after(without_derivative(after, inputs), conflict, series, routine)
+
+    def _routinely(self, y: Array, routine: Routine, ahead: Ahead | None) -> Stream:
+        gaps, data = find_gaps(y, True), y[..., None, :]
+        if gaps is not Gaps.NONE or ahead is None or ahead.used_up:
+            progress = self._started("update")
+            steps, how = routine.prepare(progress, data, gaps)
+            if (ahead := look_ahead(progress, steps, data, how, ahead)) is None:
+                return self._after(*online.advance(data, steps, progress, how=how), y, routine)
+        return self._next(y, _routine=routine, _ahead=ahead.take(data))
 
     def _admit(
         self, y: Array, hold: Hold, transition: Conditional | None, observation: Conditional | None
@@ -173,17 +169,18 @@ class Stream(Record):
         return model, y, progress, unvarying and not model._varies
 
     def _after(
-        self, progress: Progress, conflict: Array | None, y: Array, accepted: _Accepted | None
+        self, progress: Progress, conflict: Array | None, y: Array, routine: Routine | None
     ) -> Stream:
         """Return the stream that has taken the block y, unless that went wrong."""
         if conflict is not None:
             require_no_conflict(conflict, self._done() or 0)
         require_no_overflow(progress.log_density)
+        return self._next(y, _routine=routine, _progress=progress)
+
+    def _next(self, y: Array, **known: Any) -> Stream:
         T, done = y.shape[-2], self._steps
         steps = namespace(y).asarray(T, device=backend(y).device(y)) if done is None else done + T
-        return Stream._make(
-            _model=self._model, _lag=self._lag, _progress=progress, _steps=steps, _accepted=accepted
-        )
+        return Stream._make(_model=self._model, _lag=self._lag, _steps=steps, **known)
 
     def _started(self, what: str) -> Progress:
         if self._progress is None:
@@ -193,7 +190,11 @@ class Stream(Record):
         return self._progress
 
     def _gaussian(self, which: str) -> Gaussian:
-        mean, root, flat = online.estimate(self._started(which), which)
+        ahead = self.__dict__.get("_ahead")
+        if which == "filtered" and ahead and ahead.before.evidence is None:
+            mean, root, flat = ahead.state.mean, ahead.state.L, None
+        else:
+            mean, root, flat = online.estimate(self._started(which), which)
         noise, flat = Noise(root[..., 0, :, :], None), None if flat is None else flat[..., 0, :, :]
         return make_gaussian(mean[..., 0, 0, :], noise, flat)
 
