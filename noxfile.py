@@ -16,8 +16,9 @@ BACKENDS = {
     "cupy": "test,cupy",
     "strict": "test",
 }
-BENCHMARKS = ["workloads", "paper", "fitting", "scaling", "accuracy"]
+BENCHMARKS = ["everyday", "workloads", "paper", "fitting", "scaling", "accuracy"]
 PEERS = ["statsmodels", "dynamax", "simdkalman", "torch-kf", "cuthbert", "pykalman"]
+PEERS += ["filterpy", "celerite2"]
 DOCS = ["mkdocs>=1.6,<2", "mkdocs-material", "mkdocstrings[python]"]
 
 nox.options.sessions = [*BACKENDS, "lint", "types"]
@@ -83,7 +84,7 @@ def docs(session: nox.Session) -> None:
 @nox.session
 def benchmark(session: nox.Session) -> None:
     """Print the benchmarks' tables: all, or `-- workloads`, or `-- workloads long numpy`."""
-    install(session, "-e", ".[test,jax,torch]", *PEERS)
+    install(session, "-e", ".[test,jax,torch]", "threadpoolctl", *PEERS)
     session.chdir("tests")
     # These override the kernels that OpenBLAS would choose for the processor.
     environment = dict.fromkeys(

@@ -6,8 +6,7 @@ import scipy.linalg
 from support.cases import hilbert_case
 
 import singular_kalman as sk
-from singular_kalman._model.terms import terms
-from singular_kalman._reduction.plans import make_plan
+from singular_kalman._reduction.reduced import full_plan
 
 from .report import best_times, header, row, run_tables
 from .workloads import Workload
@@ -78,13 +77,11 @@ def runtime():
     ):
         ratios = []
         for n in (10, 100, 1000):
-            case = Workload(50, (0, 0), (n, *(n * s // 8 for s in shares)), varying=True).case(
-                np.float32
-            )
+            case = Workload(50, (n, *(n * s // 8 for s in shares)), varying=True).case(np.float32)
             model = case.model()
             reduced = sk.reduce(model)
             # Neither filter's offline work is timed.
-            whole = reduced._replace(n_exact=0, _plan=make_plan(terms(model)))
+            whole = reduced._replace(n_exact=0, _plan=full_plan(model))
             times = best_times(
                 *(lambda m=m, y=case.y: sk.filter(m, y).mean for m in (reduced, whole)),
                 rounds=3,

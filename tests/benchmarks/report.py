@@ -3,6 +3,11 @@
 import sys
 import time
 
+import threadpoolctl
+
+import singular_kalman as sk
+from singular_kalman._backend import kernel
+
 
 def best_times(*functions, rounds=5, budget=1.5, warm=False):
     """Return each function's least time in seconds, after a warm-up unless it had one.
@@ -28,8 +33,16 @@ def figure(x):
     return f"{x:,.0f}" if x >= 100 else f"{x:.3g}" if x >= 10 else f"{x:.2g}"
 
 
+def state_threads():
+    """Say how many threads the kernel, and each library that has been loaded, may use."""
+    pools = {f"{x['internal_api']} {x['num_threads']}" for x in threadpoolctl.threadpool_info()}
+    ours = f"kernel {kernel.threads()}" if sk.uses_kernel() else "no kernel"
+    print(f"Threads: {', '.join([ours, *sorted(pools)])}")
+
+
 def run_tables(*tables):
     """Print the tables that the command line names, or else all."""
+    state_threads()
     for table in tables:
         if table.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             table()

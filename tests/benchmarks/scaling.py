@@ -28,7 +28,7 @@ def million_steps():
         ("a gap every 10,000 steps or so", 2.5e-5),
         ("5% missing", 0.05),
     ):
-        case = Workload(1_000_000, (0, 0), (8, 2, 2), missing=missing).case()
+        case = Workload(1_000_000, (8, 2, 2), missing=missing).case()
         call = functools.partial(sk.log_likelihood, case.model(), case.y)
         row(label, *best_times(call, rounds=2), peak(call), 3 * case.y.nbytes / 2**20 + 200)
 
@@ -51,7 +51,7 @@ def many_sensors():
     for m in (50, 200, 800):
         cells = []
         for missing in (0, 0.05):
-            case = Workload(10_000, (0, 0), (5, 0, m), missing=missing).case()
+            case = Workload(10_000, (5, 0, m), missing=missing).case()
             reduced = sk.reduce(case.but(F=np.diag(np.linspace(0.5, 2, m))).model())
             cells.append(100 * best_times(functools.partial(sk.log_likelihood, reduced, case.y))[0])
         row(m, *cells)
@@ -61,7 +61,7 @@ def compile_times():
     header("first call under `jax.jit`, s", "likelihood", "smoothing")
     for T in (200, 200_000):
         cells = []
-        for call in ours(Workload(T, (0, 0)).case(), "jax"):
+        for call in ours(Workload(T).case(), "jax"):
             cells += best_times(call, rounds=1, budget=0, warm=True)
         row(f"T = {T:,}", *cells)
 

@@ -13,13 +13,12 @@ from support.cases import Case
 import singular_kalman as sk
 
 from . import peers
-from .report import best_times, figure, header, row
+from .report import best_times, figure, header, row, state_threads
 
 
 @dataclasses.dataclass
 class Workload:
     T: int
-    targets: tuple[float, float]
     sizes: tuple[int, int, int] = (4, 1, 1)
     varying: bool = False
     missing: float = 0.0
@@ -50,14 +49,14 @@ class Workload:
 
 
 WORKLOADS = {
-    "long": Workload(100_000, (10, 10)),
-    "wide": Workload(20_000, (10, 3), (20, 5, 5)),
-    "large": Workload(20, (3, 2), (400, 200, 0), varying=True),
-    "varying": Workload(50_000, (1, 1), varying=True),
-    "gaps": Workload(50_000, (1, 1), missing=0.05),
-    "many": Workload(1_000, (1, 1), series=1_000),
-    "fleet": Workload(200, (2, 1), series=1_000, fleet=True),
-    "short": Workload(200, (0.7, 0.7)),
+    "long": Workload(100_000),
+    "wide": Workload(20_000, (20, 5, 5)),
+    "large": Workload(20, (400, 200, 0), varying=True),
+    "varying": Workload(50_000, varying=True),
+    "gaps": Workload(50_000, missing=0.05),
+    "many": Workload(1_000, series=1_000),
+    "fleet": Workload(200, series=1_000, fleet=True),
+    "short": Workload(200),
 }
 
 
@@ -122,15 +121,15 @@ def measure(name, workload, backends):
             task,
             best.removeprefix("peer "),
             1e6 * times[best] / case.y[..., 0].size,
-            f"{workload.targets[i]:g}",
             *cells,
         )
 
 
 def main(arguments):
     load("jax")
+    state_threads()
     backends = [b for b in ("numpy", "jax", "torch") if b in arguments] or ["numpy", "jax", "torch"]
-    header("workload", "task", "fastest peer", "its µs a step", "target", *backends)
+    header("workload", "task", "fastest peer", "its µs a step", *backends)
     for name in [name for name in WORKLOADS if name in arguments] or WORKLOADS:
         measure(name, WORKLOADS[name], backends)
 
