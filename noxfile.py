@@ -5,6 +5,7 @@ Arguments after `--` go to pytest: `nox -s jax torch cupy -- --gpu` needs and us
 
 import os
 import pathlib
+import shutil
 import tomllib
 
 import nox
@@ -21,7 +22,7 @@ PEERS = ["statsmodels", "dynamax", "simdkalman", "torch-kf", "cuthbert", "pykalm
 PEERS += ["filterpy", "celerite2"]
 DOCS = ["mkdocs>=1.6,<2", "mkdocs-material", "mkdocstrings[python]"]
 
-nox.options.sessions = [*BACKENDS, "lint", "types"]
+nox.options.sessions = [*BACKENDS, "no_kernel", "lint", "types"]
 
 
 def install(session: nox.Session, *requirements: str) -> None:
@@ -38,6 +39,69 @@ def suite(session: nox.Session) -> None:
 
 for backend in BACKENDS:
     nox.session(suite, name=backend)
+
+
+@nox.session
+def no_kernel(session: nox.Session) -> None:
+    """Run the suite on NumPy as an installation without a compiler would."""
+    install(session, "-e", ".[test]")
+    session.run("pytest", "-q", "-n", "auto", *session.posargs, env={"SINGULAR_KALMAN_KERNEL": "0"})
+
+
+def build_into(session: nox.Session, source: str | None, **environment: str) -> dict[str, str]:
+    """Install into an empty folder, and return the environment in which Python finds that.
+
+    Without a `source`, a copy of the project is built, so that no earlier build is reused.
+    """
+    folder = pathlib.Path(session.create_tmp()).resolve() / "build"
+    shutil.rmtree(folder, ignore_errors=True)
+    if source is None:
+        source, built = str(folder / "project"), shutil.ignore_patterns("*.so", "*.egg-info")
+        shutil.copytree("src", f"{source}/src", ignore=built)
+        for name in ("pyproject.toml", "README.md", "LICENSE"):
+            shutil.copy(name, source)
+    options = ["--quiet", "--no-deps", "--no-cache-dir", f"--target={folder / 'site'}"]
+    session.run("python", "-m", "pip", "install", *options, source, env=environment)
+    return {"PYTHONPATH": str(folder / "site")}
+
+
+def require_kernel(session: nox.Session, expected: bool, environment: dict[str, str]) -> None:
+    code = (
+        "import singular_kalman as sk, os; "
+        "assert sk.__file__.startswith(os.environ['PYTHONPATH']); "
+        f"assert sk.uses_kernel() is {expected}; "
+        "assert sk.smooth(sk.parts.level(1), [0, None, 2]).mean[1].round(9) == 1"
+    )
+    session.run("python", "-c", code, env=environment)
+
+
+@nox.session
+def sanitised(session: nox.Session) -> None:
+    """Run the kernel's tests under GCC's checks of memory and undefined behaviour, on Linux."""
+    install(session, ".[test]")
+    flags = "-fsanitize=address,undefined -fno-sanitize-recover=all"
+    environment = build_into(session, None, CC="gcc", CFLAGS=flags, LDFLAGS=flags)
+    library = session.run("gcc", "-print-file-name=libasan.so", external=True, silent=True)
+    environment |= {
+        "LD_PRELOAD": str(library).strip(),
+        "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1",  # Python frees little at exit
+        "PYTHONMALLOC": "malloc",
+    }
+    require_kernel(session, True, environment)
+    session.run("pytest", "-q", "-s", "tests/test_kernel.py", *session.posargs, env=environment)
+
+
+@nox.session
+def packaging(session: nox.Session) -> None:
+    """Install from an sdist's wheel, from the last commit, and from the sdist with no compiler."""
+    install(session, ".", "build")
+    folder = pathlib.Path(session.create_tmp()).resolve() / "dist"
+    shutil.rmtree(folder, ignore_errors=True)
+    session.run("python", "-m", "build", f"--outdir={folder}", silent=True)
+    sdist, wheel = (str(next(folder.glob(pattern))) for pattern in ("*.tar.gz", "*.whl"))
+    for source in (wheel, f"git+{pathlib.Path.cwd().as_uri()}"):
+        require_kernel(session, True, build_into(session, source))
+    require_kernel(session, False, build_into(session, sdist, CC="no-such-compiler"))
 
 
 @nox.session

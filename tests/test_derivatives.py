@@ -75,7 +75,7 @@ def test_the_compiled_adjoint_stores_settled_factors_once(be, monkeypatch):
         found = slope_of(be, case, sk.log_likelihood_gradient(*case.ready(be)))
         assert found == pytest.approx(slope_of(be, case, expected), rel=1e-9)
     jax.effects_barrier()
-    assert taken == [1, 2036]
+    assert taken == [1, 1844]
 
 
 def test_the_gradient_of_a_batch_is_the_sum_over_its_series(be):

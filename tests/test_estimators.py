@@ -122,12 +122,15 @@ def test_series_and_models_broadcast(be):
         be.close(result.cov[i, j, ...], exact.smoothed.cov)
 
 
-@pytest.mark.parametrize("varying", [False, True])
-def test_forecast(be, varying):
-    case = random_case(varying=varying)
+@pytest.mark.parametrize(
+    ("name", "reduced"),
+    [("mixed", False), ("varying", True), ("diffuse", False), ("duplicate", False)],
+)
+def test_forecast(be, name, reduced):
+    case = CASES[name]
     model, y = case.ready(be, as_cov=True)
-    found = sk.forecast(model, y[:9, :], 3)
-    exact = exact_answers(case.but(y=np.vstack([case.y[:9], np.full((3, 2), np.nan)])))
+    found = sk.forecast(sk.reduce(model) if reduced else model, y[:9, :], 3)
+    exact = exact_answers(case.but(y=np.vstack([case.y[:9], case.y[9:] * np.nan])))
     be.close(found.states.mean, exact.smoothed.mean[9:])
     be.close(found.states.cov, exact.smoothed.cov[9:])
     be.close(found.observations.mean, exact.observations.mean[9:])

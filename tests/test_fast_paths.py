@@ -6,7 +6,7 @@ from support.cases import arma_case, hilbert_case, plain_case, random_case, road
 
 import singular_kalman as sk
 from singular_kalman._backend import STEPWISE
-from singular_kalman._estimation import forward, schedule, strategy
+from singular_kalman._estimation import forward, schedule, settling, strategy
 from singular_kalman._linalg import chunks
 
 EAGER = pytest.mark.only("numpy", "torch", "cupy", "strict")
@@ -100,6 +100,22 @@ def test_compiled_programs_freeze_too(be, monkeypatch):
         be.close(sk.log_likelihood(*one_gap(case, gap).ready(be)), expected, 1e-12, 803)
     jax.effects_barrier()
     assert taken == [True, False]
+
+
+@pytest.mark.only("jax")
+def test_a_compiled_loop_freezes_again_after_a_gap(be, monkeypatch):
+    import jax
+
+    tries, real = [], settling.try_to_freeze
+
+    def try_to_freeze(*arguments):
+        jax.debug.callback(lambda: tries.append(1))
+        return real(*arguments)
+
+    monkeypatch.setattr(settling, "try_to_freeze", try_to_freeze)
+    assert_like_sequential(be, one_gap(random_case(T=481), 240), "auto")
+    jax.effects_barrier()
+    assert 2 <= len(tries) <= 12  # of 30 slabs
 
 
 @pytest.mark.parametrize(

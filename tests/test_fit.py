@@ -52,6 +52,16 @@ def assert_like_statsmodels(be, build, start, y, **options):
     be.close(ours.standard_errors, errors, 2e-3, errors)
 
 
+@pytest.mark.only("numpy")
+def test_an_array_that_starts_to_move_during_the_search_is_not_skipped():
+    def build(p):  # the transition stays put until the variance has grown
+        return parts.arima(ar=0.1 + float(max(p[1], 2) - 2) * p[0], variance=p[1])
+
+    y = sk.simulate(parts.arima(ar=0.6, variance=4), 300, 0)[1][:, 0]
+    result = sk.fit(build, [0.1, 1.0], y)
+    assert result.log_likelihood == pytest.approx(SARIMAX(y).fit(disp=False).llf, abs=1e-5)
+
+
 def test_arma_reaches_statsmodels(be):
     y = real_series("sunspots")["SUNACTIVITY"].to_numpy()
     assert_like_statsmodels(

@@ -10,6 +10,7 @@ from support.cases import random_case
 from support.exact import assert_moments, exact_answers
 
 import singular_kalman as sk
+from singular_kalman._gaussians import noise
 
 
 def test_marginal_invert_and_update_match_dense_formulas(be):
@@ -60,6 +61,20 @@ def test_a_singular_covariance_gets_a_factor_of_its_rank(be):
     found = be.numpy(sk.Gaussian(be.array(np.zeros(3)), cov=be.array(factor @ factor.T)).factor)
     be.close(found @ found.T, factor @ factor.T, 1e-14, np.outer(units, units))
     assert np.linalg.svd(found / units[:, None], compute_uv=False)[-1] < 1e-15
+
+
+@pytest.mark.only("numpy", "torch", "cupy", "strict")
+@pytest.mark.parametrize(
+    ("correlation", "plain"), [(0, True), (0.9, True), (1 - 1e-12, False), (1, False)]
+)
+def test_only_a_nearly_singular_covariance_needs_eigenvalues(be, correlation, plain, monkeypatch):
+    calls, real = [], noise.spectrum
+    monkeypatch.setattr(noise, "spectrum", lambda cov: calls.append(cov) or real(cov))
+    units = np.outer([1e-9, 1e9], [1e-9, 1e9])
+    cov = units * [[1, correlation], [correlation, 1]]
+    found = be.numpy(sk.Gaussian(be.array(np.zeros(2)), cov=be.array(cov)).factor)
+    be.close(found @ found.T, cov, 1e-14, units)
+    assert len(calls) == (0 if plain else 1)
 
 
 @pytest.mark.parametrize("radius", [0.0, 0.8, 0.9999])

@@ -83,3 +83,10 @@ def test_imports_go_one_way_and_frameworks_stay_in_the_adapter():
                 assert other == own or rank[other] < rank[own], (path, module)
             else:
                 assert own == "_backend" or not module.startswith(frameworks), (path, module)
+
+
+def test_the_passes_do_not_ask_what_the_backend_can_do():
+    passes = [*SOURCE.glob("_estimation/*.py"), *SOURCE.glob("_derivatives/*.py")]
+    questions = (".compiles", ".on_host", ".readable", "kernel_takes")
+    asking = {path.name for path in passes if any(x in path.read_text() for x in questions)}
+    assert asking == {"strategy.py"}

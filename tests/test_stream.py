@@ -1,8 +1,10 @@
 """Streams, against exact conditioning on the data so far."""
 
+import pickle
+
 import numpy as np
 import pytest
-from support.cases import random_case, road_case
+from support.cases import plain_case, random_case, road_case
 from support.exact import exact_answers
 
 import singular_kalman as sk
@@ -75,3 +77,62 @@ def test_a_rejected_observation_leaves_the_stream_usable(be):
         _ = sk.Stream(model).filtered
     with pytest.raises(ValueError, match=r"pin\(\)"):
         _ = stream.pinned
+
+
+@pytest.mark.only("numpy", "torch", "cupy", "strict")
+@pytest.mark.parametrize("flat", [0, 1])
+def test_single_updates_agree_with_the_sequential_filter_whenever_they_are_read(be, flat):
+    case = random_case(T=70, flat=flat)
+    case.y[[20, 21, 50], [0, 1, 0]] = np.nan
+    model, y = case.but(y=np.stack([case.y, 2 * case.y])).ready(be)
+    expected, streams = sk.filter(model, y, method="sequential"), [sk.Stream(model)]
+    for t in range(70):
+        streams.append(streams[-1].update(y[:, t, :]))
+        streams[-2].update(0 * y[:, 0, :])  # a branch must not disturb the others
+    if be.name == "numpy":
+        assert sum("_ahead" in vars(stream) for stream in streams) == 65 * sk.uses_kernel()
+    totals = np.cumsum(be.numpy(expected.increments), axis=-1)
+    for t, stream in enumerate(streams[1:]):
+        be.close(stream.filtered.mean, be.numpy(expected.mean)[:, t])
+        be.close(stream.filtered.cov, be.numpy(expected.cov)[:, t])
+        be.close(stream.log_likelihood, totals[:, t])
+
+
+@pytest.mark.only("numpy")
+def test_a_stream_that_looks_ahead_can_be_pickled_pinned_and_extended(be):
+    case = random_case(T=12)
+    stream, exact = sk.Stream(case.model()), exact_answers(case)
+    for reading in case.y[:6]:
+        stream = stream.update(reading)
+    copy = pickle.loads(pickle.dumps(stream)).pin().extend(case.y[6:])
+    assert_state(be, copy.pinned, exact.smoothed, 5)
+    be.close(stream.extend(case.y[6:]).log_likelihood, exact.log_likelihood)
+    with pytest.raises(ValueError, match="finite"):
+        stream.update(np.array([np.inf, 0]))
+
+
+@pytest.mark.only("numpy")
+def test_an_overflow_is_reported_at_its_own_step():
+    stream = sk.Stream(plain_case(np.diag([0.5, 1e60]), np.eye(2), [[1, 0]], [[1]]).model())
+    for _ in range(5):
+        stream = stream.update(np.ones(1))
+    with pytest.raises(OverflowError):
+        stream.update(np.ones(1)).update(np.ones(1)).update(np.ones(1)).update(np.ones(1))
+
+
+@pytest.mark.only("numpy", "torch", "cupy", "strict")
+def test_a_later_model_may_repeat_what_plain_steps_have_fixed(be):
+    case = random_case(T=6)
+    model, y = case.ready(be)
+    stream = sk.Stream(model)
+    for t in range(6):
+        stream = stream.update(y[t, :])
+    still, exact_part = sk.Conditional(be.array(np.eye(3))), np.linalg.svd(case.F)[0][:, 1:].T
+    again = sk.Conditional(be.array(exact_part @ case.C), offset=be.array(exact_part @ case.d))
+    noisy = sk.Conditional(be.array(np.ones((1, 3))), cov=1)
+    stream = stream.update(be.array([0.5]), transition=still, observation=noisy)
+    repeated = stream.update(be.array(exact_part @ case.y[5]), transition=still, observation=again)
+    be.close(repeated.log_likelihood, be.numpy(stream.log_likelihood))
+    be.close(repeated.filtered.cov, be.numpy(stream.filtered.cov))
+    with pytest.raises(ValueError, match="contradict each other at step 7"):
+        stream.update(be.array(exact_part @ case.y[5] + 1e-3), transition=still, observation=again)

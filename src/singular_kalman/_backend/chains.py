@@ -27,7 +27,8 @@ class LqChain(Record):
 
     N is lower triangular with a non-negative diagonal; where m = 0 and there are no rotations,
     it may be any matrix. `kept` is a row of m zeros and ones. Each of the first m rows that it
-    marks with 0 is replaced by a unit entry in a new column, so B then has m + k columns.
+    marks with 0 is replaced by a unit entry in a new column. The signs of the columns, and the
+    width of B, depend on how the chain is run.
     """
 
     start: Array

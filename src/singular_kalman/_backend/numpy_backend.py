@@ -48,6 +48,11 @@ def _each(function: Any, *arrays: Array) -> Array:
     return results.reshape(*batch, *results.shape[1:])
 
 
+def _geqrf(x: Array) -> Array:
+    packed = _routine("geqrf", x.dtype)(x, lwork=64 * x.shape[1])[0]
+    return np.triu(packed[: x.shape[1]])
+
+
 def _tpqrt(triangle: Array, x: Array) -> Array:
     rows, p = triangle.shape
     square = np.zeros((rows, rows), x.dtype)
@@ -130,7 +135,7 @@ class NumPyBackend(Backend):
         return kernel.lq(x) if kernel.is_small(x) else super().compress(x)
 
     def qr_triangle(self, x: Array) -> Array:
-        return np.linalg.qr(x, mode="r")
+        return _each(_geqrf, x) if x.size and x.shape[-1] > 32 else np.linalg.qr(x, mode="r")
 
     def lq_update(self, triangle: Array, x: Array) -> tuple[Array, Array]:
         p = triangle.shape[-1]
@@ -138,6 +143,11 @@ class NumPyBackend(Backend):
             return super().lq_update(triangle, x)
         lower = _each(_tpqrt, triangle, x)
         return lower[..., :p], lower[..., p:, p:]
+
+    def sum_of_squares(self, x: Array) -> Array:
+        if x.size < 1024 or x.dtype != np.float64:  # float32 needs pairwise summation
+            return super().sum_of_squares(x)
+        return np.einsum("...ijk,...ijk->...", x, x)[..., None, None, None]
 
     def solve_lower(self, lower: Array, x: Array) -> Array:
         if kernel.is_small(x):

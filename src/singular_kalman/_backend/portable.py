@@ -137,6 +137,10 @@ class Backend:
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
 
+    def sum_of_squares(self, x: Array) -> Array:
+        """Sum over the last three axes, which stay with length 1."""
+        return self.xp.sum(x * x, axis=(-3, -2, -1), keepdims=True)
+
     def decompose(self, name: str, x: Array, **options: Any) -> Any:
         """Apply one of the decompositions in `xp.linalg`."""
         return getattr(self.xp.linalg, name)(x, **options)

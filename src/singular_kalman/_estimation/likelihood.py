@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from .._backend import Array, namespace
+from .._backend import Array, backend, namespace
 from .._linalg.matrices import (
     LOG_2PI,
     constant,
@@ -43,9 +43,7 @@ def increments(stretch: Stretch) -> Array:
 def log_density(stretch: Stretch) -> Array:
     """Return the sum of `increments`."""
     white, value = stretch.white, time_sum(_normaliser(stretch), stretch.length)
-    if white.shape[-2] > 1:
-        return value
-    return value - namespace(white).sum(white * white, axis=(-3, -2, -1), keepdims=True) / 2
+    return value - backend(white).sum_of_squares(white) / 2 if white.shape[-2] == 1 else value
 
 
 def score(

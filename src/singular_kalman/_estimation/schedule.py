@@ -64,7 +64,9 @@ def stretches(state: State, steps: Steps, y: Array, strategy: Strategy) -> Itera
             else:
                 end, span = t + trial, 2 ** (2 * (t + trial - start)).bit_length()
                 stretch = _take(state, steps, y, (t, end), complete.trying)
-                candidate, settled = try_to_freeze(steps, state.L, stretch.factors)
+                second_half = window(stretch.factors, trial // 2, trial)
+                midway = window(stretch.factors.L, trial // 2 - 1, trial // 2)
+                candidate, settled = try_to_freeze(steps, midway, second_half)
                 frozen = candidate if known(settled) else None
                 if (
                     frozen

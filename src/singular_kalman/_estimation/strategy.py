@@ -172,7 +172,7 @@ def _patience(chains: Chains, steps: Steps, sets: int, gaps: Gaps, length: int) 
     if chains is KERNEL:
         p, k = steps.G.shape[-2:]
         nanoseconds = sets * (100 + 10 * p * k)
-        return int(max(32, 2 ** (1_000_000 // nanoseconds).bit_length() // 2))
+        return int(max(32, 2 ** (500_000 // nanoseconds).bit_length() // 2))
     # Between frequent gaps, settling step by step would cost more than chunks do.
     return 512 if chains is LONG_IN_CHUNKS and gaps is not Gaps.NONE and length >= 4096 else 32
 

@@ -58,14 +58,29 @@ typedef struct {
     size_t used;
 } Arena;
 
+/* AddressSanitizer sees only the ends of the block, so it gets a forbidden zone after each part. */
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#define FORBID(from, size) ASAN_POISON_MEMORY_REGION(from, size)
+enum { GUARD = 64 };
+#else
+#define FORBID(from, size) (void)0
+enum { GUARD = 0 };
+#endif
+
 INLINE void *reserve(Arena *arena, Index rows, Index columns, size_t size)
 {
     const size_t most = PY_SSIZE_T_MAX / 2;
     char *next = arena->block ? arena->block + arena->used : NULL;
-    if ((double)rows * (double)columns * (double)size + (double)arena->used >= (double)most)
+    if ((double)rows * (double)columns * (double)size + (double)arena->used >= (double)most) {
         arena->used = most;
-    else
-        arena->used += ((size_t)rows * (size_t)columns * size + 63) / 64 * 64;
+        return next;
+    }
+    const size_t bytes = (size_t)rows * (size_t)columns * size;
+    const size_t room = (bytes + 63) / 64 * 64 + GUARD;
+    arena->used += room;
+    if (next)
+        FORBID(next + bytes, room - bytes);
     return next;
 }
 

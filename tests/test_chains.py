@@ -1,0 +1,72 @@
+"""The two chains: their definitions against dense algebra, and their chunked forms likewise."""
+
+import numpy as np
+import pytest
+from support.chains import gram, lq_defect, random_lq, random_solve, solve_densely
+
+from singular_kalman._backend import STEPWISE, SolveChain, compiled, tree_map
+from singular_kalman._linalg import chunks
+from singular_kalman._linalg.timelines import backwards
+
+EAGER = pytest.mark.only("numpy", "torch", "cupy", "strict")
+WAYS = pytest.mark.parametrize(
+    ("chains", "length"),
+    [(STEPWISE, 7), pytest.param(chunks.IN_CHUNKS, 71, marks=EAGER)],
+    ids=["stepwise", "in chunks"],
+)
+
+
+@compiled
+def _apply(chain, *, way):
+    return way(chain)
+
+
+def run(be, way, chain):
+    return tree_map(be.numpy, _apply(tree_map(be.array, chain), way=way))
+
+
+@pytest.fixture
+def longest_loop(monkeypatch):
+    """Return a function that tells the most steps that the chunked forms have taken in a row."""
+    lengths = [0]
+    for name, real in zip(("lq", "solve"), STEPWISE, strict=True):
+        monkeypatch.setattr(chunks, name, lambda c, real=real: lengths.append(c.length) or real(c))
+    return lambda: max(lengths)
+
+
+@WAYS
+@pytest.mark.parametrize(
+    "options",
+    [{"rotations": True}, {"gaps": False, "varying": False}, {"m": 0, "reverse": True}],
+    ids=["rotations", "constant", "backward"],
+)
+def test_each_step_of_the_lq_chain_rotates_its_rows(be, chains, length, options, longest_loop):
+    chain = random_lq(length=length, states="before", **options)
+    found = run(be, chains.lq, chain)
+    assert lq_defect(chain, found) < 1e-12
+    assert not np.triu(found.S, 1).any()
+    assert not np.triu(found.final, 1).any()
+    be.close(gram(found.L[:, -1 if chain.reverse else 0]), gram(chain.start[:, 0]))
+    assert longest_loop() < 20
+
+
+@WAYS
+@pytest.mark.parametrize("reverse", [False, True])
+def test_the_solve_chain_solves_the_banded_system(be, chains, length, reverse, longest_loop):
+    chain = random_solve(length=length, states="after", varying=reverse, reverse=reverse)
+    chain = chain._replace(lift=np.eye(3, k=1)[None]) if reverse else chain
+    in_order = backwards if reverse else lambda x: x
+    x, e = solve_densely(in_order(chain))
+    found = run(be, chains.solve, chain)
+    for actual, expected in zip(found, (*in_order((x, e)), x[:, -1:]), strict=True):
+        be.close(actual, expected, 1e-12)
+    assert longest_loop() < 20
+
+
+@EAGER
+def test_chunks_that_do_not_meet_give_way_to_single_steps(be, longest_loop):
+    """A state that rests on an unstable fixed point stays there only in exact steps."""
+    start, A = np.full((1, 1, 1), 0.25), np.full((1, 1, 1), 2.0**20)
+    chain = SolveChain(start, A, 100, "after", b=start - A * start)
+    be.close(run(be, chunks.solve_in_chunks, chain)[0], np.full((100, 1, 1), 0.25), 0)
+    assert longest_loop() == 100
