@@ -48,21 +48,27 @@ def no_kernel(session: nox.Session) -> None:
     session.run("pytest", "-q", "-n", "auto", *session.posargs, env={"SINGULAR_KALMAN_KERNEL": "0"})
 
 
-def build_into(session: nox.Session, source: str | None, **environment: str) -> dict[str, str]:
-    """Install into an empty folder, and return the environment in which Python finds that.
-
-    Without a `source`, a copy of the project is built, so that no earlier build is reused.
-    """
-    folder = pathlib.Path(session.create_tmp()).resolve() / "build"
+def fresh_folder(session: nox.Session, name: str) -> pathlib.Path:
+    folder = pathlib.Path(session.create_tmp()).resolve() / name
     shutil.rmtree(folder, ignore_errors=True)
-    if source is None:
-        source, built = str(folder / "project"), shutil.ignore_patterns("*.so", "*.egg-info")
-        shutil.copytree("src", f"{source}/src", ignore=built)
-        for name in ("pyproject.toml", "README.md", "LICENSE"):
-            shutil.copy(name, source)
-    options = ["--quiet", "--no-deps", "--no-cache-dir", f"--target={folder / 'site'}"]
-    session.run("python", "-m", "pip", "install", *options, source, env=environment)
-    return {"PYTHONPATH": str(folder / "site")}
+    return folder
+
+
+def fresh_project(session: nox.Session) -> pathlib.Path:
+    """Copy what a build needs, so that no earlier build is reused."""
+    project = fresh_folder(session, "project")
+    shutil.copytree("src", project / "src", ignore=shutil.ignore_patterns("*.so", "*.egg-info"))
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(name, project)
+    return project
+
+
+def install_apart(session: nox.Session, source: object, **environment: str) -> dict[str, str]:
+    """Install into an empty folder, and return the environment in which Python finds that."""
+    site = fresh_folder(session, "site")
+    options = ["--quiet", "--no-deps", "--no-cache-dir", f"--target={site}"]
+    session.run("python", "-m", "pip", "install", *options, str(source), env=environment)
+    return {"PYTHONPATH": str(site)}
 
 
 def require_kernel(session: nox.Session, expected: bool, environment: dict[str, str]) -> None:
@@ -80,7 +86,9 @@ def sanitised(session: nox.Session) -> None:
     """Run the kernel's tests under GCC's checks of memory and undefined behaviour, on Linux."""
     install(session, ".[test]")
     flags = "-fsanitize=address,undefined -fno-sanitize-recover=all"
-    environment = build_into(session, None, CC="gcc", CFLAGS=flags, LDFLAGS=flags)
+    environment = install_apart(
+        session, fresh_project(session), CC="gcc", CFLAGS=flags, LDFLAGS=flags
+    )
     library = session.run("gcc", "-print-file-name=libasan.so", external=True, silent=True)
     environment |= {
         "LD_PRELOAD": str(library).strip(),
@@ -93,15 +101,17 @@ def sanitised(session: nox.Session) -> None:
 
 @nox.session
 def packaging(session: nox.Session) -> None:
-    """Install from an sdist's wheel, from the last commit, and from the sdist with no compiler."""
+    """Install from an sdist's wheel, from a git URL, and from the sdist without a compiler."""
     install(session, ".", "build")
-    folder = pathlib.Path(session.create_tmp()).resolve() / "dist"
-    shutil.rmtree(folder, ignore_errors=True)
-    session.run("python", "-m", "build", f"--outdir={folder}", silent=True)
-    sdist, wheel = (str(next(folder.glob(pattern))) for pattern in ("*.tar.gz", "*.whl"))
-    for source in (wheel, f"git+{pathlib.Path.cwd().as_uri()}"):
-        require_kernel(session, True, build_into(session, source))
-    require_kernel(session, False, build_into(session, sdist, CC="no-such-compiler"))
+    project = fresh_project(session)
+    git = ("git", "-C", str(project), "-c", "user.name=nox", "-c", "user.email=nox@localhost")
+    for command in ("init --quiet", "add --all", "commit --quiet --no-gpg-sign --message=copy"):
+        session.run(*git, *command.split(), external=True)
+    require_kernel(session, True, install_apart(session, f"git+{project.as_uri()}"))
+    session.run("python", "-m", "build", str(project), silent=True)
+    sdist, wheel = (next(project.glob(f"dist/*.{suffix}")) for suffix in ("tar.gz", "whl"))
+    require_kernel(session, True, install_apart(session, wheel))
+    require_kernel(session, False, install_apart(session, sdist, CC="no-such-compiler"))
 
 
 @nox.session

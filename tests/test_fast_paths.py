@@ -6,7 +6,7 @@ from support.cases import arma_case, hilbert_case, plain_case, random_case, road
 
 import singular_kalman as sk
 from singular_kalman._backend import STEPWISE
-from singular_kalman._estimation import forward, schedule, settling, strategy
+from singular_kalman._estimation import forward, loop, strategy
 from singular_kalman._linalg import chunks
 
 EAGER = pytest.mark.only("numpy", "torch", "cupy", "strict")
@@ -83,39 +83,19 @@ def test_a_long_series_is_frozen_unasked(be):
 
 
 @pytest.mark.only("jax")
-def test_compiled_programs_freeze_too(be, monkeypatch):
-    import jax
-
-    taken, real = [], schedule.take_steps
-
-    def take_steps(state, steps, y, how, factors=None):
-        if y.shape[-3] > 500 and isinstance(y, jax.Array):
-            jax.debug.callback(lambda: taken.append(factors.S.shape[-3] == 1))
-        return real(state, steps, y, how, factors)
-
-    monkeypatch.setattr(schedule, "take_steps", take_steps)
-    case = random_case(T=803)
-    for gap in (3, 500):
-        expected = sk.log_likelihood(case.model(), one_gap(case, gap).y, method="sequential")
-        be.close(sk.log_likelihood(*one_gap(case, gap).ready(be)), expected, 1e-12, 803)
-    jax.effects_barrier()
-    assert taken == [True, False]
-
-
-@pytest.mark.only("jax")
 def test_a_compiled_loop_freezes_again_after_a_gap(be, monkeypatch):
     import jax
 
-    tries, real = [], settling.try_to_freeze
+    tries, real = [], loop.try_to_freeze
 
     def try_to_freeze(*arguments):
         jax.debug.callback(lambda: tries.append(1))
         return real(*arguments)
 
-    monkeypatch.setattr(settling, "try_to_freeze", try_to_freeze)
+    monkeypatch.setattr(loop, "try_to_freeze", try_to_freeze)
     assert_like_sequential(be, one_gap(random_case(T=481), 240), "auto")
     jax.effects_barrier()
-    assert 2 <= len(tries) <= 12  # of 30 slabs
+    assert 2 <= len(tries) <= 8  # of 15 slabs
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,7 @@ def test_the_compiled_program_does_not_grow_with_the_series(be):
         return len(traced.lower().as_text().splitlines())
 
     model = random_case().ready(be)[0]
-    assert size(100_003) <= 1.05 * size(203)
+    assert size(100_003) <= 1.05 * size(103)
 
 
 @JAX

@@ -244,7 +244,7 @@ class Backend:
         reverse: bool,
     ) -> tuple[Any, tuple[Array, ...]]:
         """Run `carry, outputs = step(carry, *inputs)` along axis -3, and stack the outputs."""
-        steps = [(None,) if x is None else self.xp.unstack(x, axis=-3) for x in inputs]
+        steps = [(None,) if x is None else self.unstack(x) for x in inputs]
         outputs = []
         order = slice(None, None, -1 if reverse else 1)
         for t in range(length)[order]:
@@ -252,6 +252,9 @@ class Backend:
             outputs.append(output)
         stacks = zip(*outputs[order], strict=True)
         return carry, tuple(None if s[0] is None else self.xp.stack(s, axis=-3) for s in stacks)
+
+    def unstack(self, x: Array) -> Sequence[Array]:
+        return [x[..., t, :, :] for t in range(x.shape[-3])]
 
     def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:
         """Repeat `state, done = step(state)` until all is done, at most `limit` times."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -133,6 +133,9 @@ class TorchBackend(Backend):
     def cholesky(self, x: Array) -> Array:
         lower, failed = torch.linalg.cholesky_ex(x)
         return lower * torch.where(failed == 0, 1.0, math.nan)[..., None, None].to(x.dtype)
+
+    def unstack(self, x: Array) -> Sequence[Array]:
+        return x.unbind(-3)  # the gradient of each slice would be as large as the whole
 
     def tracked(self, x: Array) -> bool:
         return bool(x.requires_grad or _transformed(x))

@@ -11,7 +11,7 @@ An entry that is missing, or that repeats others, gets a zero row and a unit noi
 from __future__ import annotations
 
 from .._backend import Array, LqChain, Triangles
-from .._linalg.matrices import eye, mm, solve_lower, vstack
+from .._linalg.matrices import LOG_2PI, eye, log_determinant, mm, row_sums, solve_lower, vstack
 from .._reduction.plans import Steps
 from .strategy import Strategy
 
@@ -19,6 +19,8 @@ from .strategy import Strategy
 class Factors(Triangles):
     """The blocks of a stretch of steps. With a time axis of length 1 they hold for all."""
 
+    log_density: Array
+    """Each step's log-density, if its innovations were zero."""
     kept: Array | None = None
     """A row with 1 for the entries of y that were used; None means all."""
     remainder: Array = None
@@ -29,13 +31,19 @@ class Factors(Triangles):
     """The gain by which repeated entries remove rounding error from the mean."""
 
 
+def make_factors(f: Triangles, kept: Array | None, **repeats: Array) -> Factors:
+    used = f.S.shape[-1] if kept is None else row_sums(kept)
+    log_density = -LOG_2PI / 2 * used - log_determinant(f.S)
+    return Factors._make(**vars(f), log_density=log_density, kept=kept, **repeats)
+
+
 def plain_factors(
     L: Array, steps: Steps, kept: Array | None, length: int, strategy: Strategy
 ) -> Factors:
     """Take `length` steps from L, on entries that are known to be independent."""
     states, rotations, _ = strategy.needs
     chain = LqChain(L, steps.G, steps.N, length, "after" if states else None, kept, rotations)
-    return Factors._make(**vars(strategy.chains.lq(chain)), kept=kept)
+    return make_factors(strategy.chains.lq(chain), kept)
 
 
 def in_user_coordinates(steps: Steps, x: Array) -> Array:

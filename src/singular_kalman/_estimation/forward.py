@@ -50,7 +50,7 @@ def opening_state(plan: Plan, y: Array, gaps: Gaps) -> State:
     return State(broadcast(plan.origin, (*every, 1)), zeros((*batch, 1, k, k), y))
 
 
-def observe(y: Array, steps: Steps, gaps: Gaps) -> tuple[Array, Array | None]:
+def _observe(y: Array, steps: Steps, gaps: Gaps) -> tuple[Array, Array | None]:
     """Subtract the offset, and put zeros in the gaps before any arithmetic can spread them."""
     observed = None
     if gaps is not Gaps.NONE:
@@ -64,7 +64,7 @@ def take_steps(
     state: State, steps: Steps, y: Array, strategy: Strategy, factors: Factors | None = None
 ) -> Stretch:
     """Filter y, of shape (*batch, length, 1, m). Its `factors` may be known already."""
-    y, observed = observe(y, steps, strategy.gaps)
+    y, observed = _observe(y, steps, strategy.gaps)
     length, f, R = y.shape[-3], factors, state.R
     if f is None and strategy.repeats is Repeats.ANY:
         f, R = checked_factors(state.L, R, steps, observed, length, strategy)

@@ -6,15 +6,7 @@ import math
 from collections.abc import Iterable
 
 from .._backend import Array, backend, namespace
-from .._linalg.matrices import (
-    LOG_2PI,
-    constant,
-    in_sequence,
-    indicator,
-    log_determinant,
-    row_sums,
-    total,
-)
+from .._linalg.matrices import constant, in_sequence, indicator, row_sums, total
 from .._linalg.timelines import expand, time_sum
 from .._reduction.plans import Plan
 from . import diffuse
@@ -24,9 +16,7 @@ from .solution import Solution
 
 def _normaliser(stretch: Stretch) -> Array:
     """Return each step's log-density if its innovations were zero, or −inf at a conflict."""
-    f, frame = stretch.factors, stretch.steps.frame
-    used = f.S.shape[-1] if f.kept is None else row_sums(f.kept)
-    value = -LOG_2PI / 2 * used - log_determinant(f.S)
+    value, frame = stretch.factors.log_density, stretch.steps.frame
     value = value if frame is None else value + frame.log_jacobian
     if stretch.conflict is None:
         return value

@@ -11,7 +11,7 @@ It is used to remove it, without which a model with more exact series than shock
 
 from __future__ import annotations
 
-from .._backend import Array, namespace, scan
+from .._backend import Array, Triangles, namespace, scan
 from .._backend.chains import blocks, lq_step
 from .._linalg.factors import eliminate, independent_rows, margin
 from .._linalg.matrices import (
@@ -28,7 +28,7 @@ from .._linalg.matrices import (
     zeros,
 )
 from .._reduction.plans import Steps, driven_rows, row_sizes
-from .factors import Factors, plain_factors
+from .factors import Factors, make_factors, plain_factors
 from .strategy import Strategy
 
 
@@ -109,7 +109,6 @@ def checked_factors(
     start = (L[..., 0, :, :], 0 * L[..., 0, :, :] if R is None else R[..., 0, :, :])
     (final, R), (lower, B, L, kept, remainder, repair, error) = scan(step, start, inputs, length)
     S, K, _, E, J = blocks(lower, m, strategy.needs.rotations)
-    factors = Factors(
-        S, K, L, E, J, B, final[..., None, :, :], kept.mT, remainder, error.mT, repair
-    )
+    f = Triangles(S, K, L, E, J, B, final[..., None, :, :])
+    factors = make_factors(f, kept.mT, remainder=remainder, error=error.mT, repair=repair)
     return factors, R[..., None, :, :]

@@ -13,21 +13,13 @@ from .._linalg.timelines import window
 from .._model.series import Gaps
 from .._reduction.plans import Plan, Steps
 from .factors import Factors
-from .forward import State, Stretch, observe, take_steps
-from .settling import forgets_within, freeze_in_loop, try_to_freeze
-from .solution import Solution, in_standard_shapes
+from .forward import State, Stretch, take_steps
+from .loop import take_in_loop
+from .settling import forgets_within, try_to_freeze
+from .solution import Solution
 from .strategy import Strategy
 
-
-def _take(
-    state: State,
-    steps: Steps,
-    y: Array,
-    span: tuple[int, int],
-    strategy: Strategy,
-    factors: Factors | None = None,
-) -> Stretch:
-    return take_steps(state, steps.during(*span), window(y, *span), strategy, factors)
+Collect = Callable[[Iterable[Stretch]], Solution]
 
 
 def _complete_spans(y: Array, strategy: Strategy) -> list[tuple[int, int]]:
@@ -49,84 +41,55 @@ def _complete_spans(y: Array, strategy: Strategy) -> list[tuple[int, int]]:
 def stretches(state: State, steps: Steps, y: Array, strategy: Strategy) -> Iterator[Stretch]:
     """Filter y from a state. In each complete span, try to freeze at growing intervals."""
     T, t, complete = y.shape[-3], 0, strategy._replace(gaps=Gaps.NONE)
+
+    def take(end: int, strategy: Strategy, frozen: Factors | None = None) -> Stretch:
+        return take_steps(state, steps.during(t, end), window(y, t, end), strategy, frozen)
+
     for start, stop in [*_complete_spans(y, strategy), (T, T)]:
         frozen, horizon = None, T
         while t < stop:
             wanted = min(max(strategy.patience, t - start, 1), strategy.slab)
             trial = 2 ** (wanted.bit_length() - 1)  # as long as all tries before it
             if frozen is not None:
-                end = min(stop, t + strategy.frozen_slab)
-                stretch = _take(state, steps, y, (t, end), complete, frozen)
-                stretch = stretch._replace(horizon=min(horizon, end - t))
+                stretch = take(min(stop, t + strategy.frozen_slab), complete, frozen)
+                stretch = stretch._replace(horizon=min(horizon, stretch.length))
             elif t < start or stop - t < trial + 8:
-                end = min(start if t < start else stop, t + strategy.slab)
-                stretch = _take(state, steps, y, (t, end), strategy)
+                stretch = take(min(start if t < start else stop, t + strategy.slab), strategy)
             else:
-                end, span = t + trial, 2 ** (2 * (t + trial - start)).bit_length()
-                stretch = _take(state, steps, y, (t, end), complete.trying)
-                second_half = window(stretch.factors, trial // 2, trial)
-                midway = window(stretch.factors.L, trial // 2 - 1, trial // 2)
-                candidate, settled = try_to_freeze(steps, midway, second_half)
-                frozen = candidate if known(settled) else None
-                if (
-                    frozen
-                    and strategy.needs.backward
-                    and known(forgets_within(steps, frozen, span))
-                ):
-                    horizon = span + 2
+                stretch = take(t + trial, complete.trying)
+                candidate, settled = try_to_freeze(steps, stretch.factors)
+                if known(settled):
+                    frozen, span = candidate, 2 ** (2 * (t + trial - start)).bit_length()
+                    if strategy.needs.backward and known(forgets_within(steps, frozen, span)):
+                        horizon = span + 2
             yield stretch
-            state, t = stretch.end, end
+            state, t = stretch.end, t + stretch.length
 
 
-def _without_reading(
-    first: Stretch,
-    steps: Steps,
-    y: Array,
-    strategy: Strategy,
-    collect: Callable[[Iterable[Stretch]], Solution],
+def _in_compiled_code(
+    first: Stretch, steps: Steps, y: Array, strategy: Strategy, collect: Collect
 ) -> Solution:
-    """Freeze in a program whose size does not depend on T.
-
-    The loop that does so stores each step's factors. So a long series has a second branch,
-    which stores them once, for where they settle early and no gap follows.
-    """
-    T, early, span = y.shape[-3], strategy.patience, 2 * strategy.patience
-
-    def looped(state: State, start: int, stop: int) -> tuple[Stretch, Factors, Array]:
-        _, kept = observe(window(y, start, stop), steps.during(start, stop), strategy.gaps)
-        f, frozen, settled = freeze_in_loop(state.L, steps, kept, stop - start, strategy)
-        return _take(state, steps, y, (start, stop), strategy, f), frozen, settled
-
-    if early + span + 2 >= T:
-        return collect([first, looped(first.end, 0, T)[0]])
-    head, frozen, allowed = looped(first.end, 0, early)
-    if strategy.gaps is not Gaps.NONE:
-        allowed = allowed & ~namespace(y).any(namespace(y).isnan(y[..., early:, :, :]))
-    if strategy.needs.backward:
-        allowed = allowed & forgets_within(steps, frozen, span)
-
-    def finish(tail: Stretch) -> Solution:
-        return in_standard_shapes(collect([first, head, tail]), shared=True)
-
+    """The loop stores each step's factors; a branch for those that settle early does so once."""
+    T, early, span = y.shape[-3], strategy.early, 2 * strategy.early
+    if not early:
+        return collect([first, take_in_loop(first.end, steps, y, strategy)[0]])
+    head, frozen, settled = take_in_loop(
+        first.end, steps.during(0, early), window(y, 0, early), strategy
+    )
+    rest = (head.end, steps.during(early, T), window(y, early, T), strategy)
     return backend(y).shortcut(
-        allowed,
-        lambda: finish(
-            _take(head.end, steps, y, (early, T), strategy, frozen)._replace(horizon=span + 2)
-        ),
-        lambda: finish(looped(head.end, early, T)[0]),
+        settled
+        & forgets_within(steps, frozen, span)
+        & ~namespace(y).any(namespace(y).isnan(rest[2])),
+        lambda: collect([first, head, take_steps(*rest, frozen)._replace(horizon=span + 2)]),
+        lambda: collect([first, head, take_in_loop(*rest)[0]]),
     )
 
 
-def run(
-    state: State,
-    plan: Plan,
-    y: Array,
-    strategy: Strategy,
-    collect: Callable[[Iterable[Stretch]], Solution],
-) -> Solution:
+def run(state: State, plan: Plan, y: Array, strategy: Strategy, collect: Collect) -> Solution:
     """Filter a whole series, of shape (*batch, T, 1, m), and collect its stretches."""
     first = take_steps(state, plan.first, y[..., :1, :, :], strategy.opening)
     later = y[..., 1:, :, :]
     if strategy.patience and not strategy.reads_values:
-        return _without_reading(first, plan.rest, later, strategy, collect)
+        return _in_compiled_code(first, plan.rest, later, strategy, collect)
     return collect(itertools.chain([first], stretches(first.end, plan.rest, later, strategy)))

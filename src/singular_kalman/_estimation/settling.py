@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from .._backend import Array, backend, namespace, scan, tree_map
+from .._backend import Array, backend, namespace, scan
 from .._linalg.factors import align, predicted_std
 from .._linalg.matrices import epsilon, indicator, mm, or_one, row_norms, solve_lower
-from .._linalg.timelines import expand, last, merge, split, window
+from .._linalg.timelines import last, window
 from .._reduction.plans import Steps
-from .factors import Factors, plain_factors
-from .strategy import Strategy
+from .factors import Factors
 
 
 def _closed_loop(steps: Steps, f: Factors) -> Array:
@@ -26,69 +23,33 @@ def _power(matrix: Array, exponent: int) -> Array:
     return scan(lambda M: (mm(M, M), ()), matrix, (), exponent.bit_length() - 1)[0]
 
 
-def try_to_freeze(steps: Steps, start: Array, f: Factors) -> tuple[Factors, Array]:
+def try_to_freeze(steps: Steps, f: Factors) -> tuple[Factors, Array]:
     """Return the last step's factors in a form that can repeat, and whether they may.
 
-    `f` covers a stretch that began at the factor `start`, and whose length is a power of two.
-    A small last change proves nothing where convergence is slow. But if the stretch shrinks
-    errors by p and moved the factor by δ, then about δ p / (1 − p) is left. Each component
-    is judged by its predicted spread, since the filtered one may go to zero.
+    `f` covers a stretch whose length is a power of two. A small last change proves nothing where
+    convergence is slow. But if the stretch's second half shrinks errors by p and moved the factor
+    by δ, then about δ p / (1 − p) is left. Each component is judged by its predicted spread,
+    since the filtered one may go to zero.
     """
-    xp, length, final = namespace(start), f.L.shape[-3], last(f)
-    if start.shape[-1] == 0:
+    xp, length, final = namespace(f.L), f.L.shape[-3], last(f)
+    midway = window(f.L, length // 2 - 1, length // 2)
+    if midway.shape[-1] == 0:
         return final, xp.all(xp.isfinite(final.S))
-    tolerance, scale = 32 * epsilon(start), predicted_std(final)
+    tolerance, scale = 32 * epsilon(midway), predicted_std(final)
     previous = window(f.L, length - 2, length - 1)
     turn, change = align(final.L, previous, scale, tolerance)
 
     def little_is_left() -> Array:
         M = _closed_loop(steps, final) * scale.mT / or_one(scale) * indicator(scale > 0, scale)
-        shrink = row_norms(row_norms(_power(M, length)).mT)
+        shrink = row_norms(row_norms(_power(M, length // 2)).mT)
         allowed = tolerance * (1 - shrink) / (shrink + tolerance)
-        moved = align(final.L, start, scale, allowed)[1]
+        moved = align(final.L, midway, scale, allowed)[1]
         return xp.all((moved <= allowed) | (moved == 0))
 
     still = xp.all(change <= tolerance)
-    return final.turned(turn), backend(start).shortcut(
+    return final.turned(turn), backend(midway).shortcut(
         ~still, lambda: still, lambda: still & little_is_left()
     )
-
-
-def freeze_in_loop(
-    L: Array, steps: Steps, kept: Array | None, length: int, strategy: Strategy
-) -> tuple[Factors, Factors, Array]:
-    """Find the factors of `length` steps without reading values, in a loop over short slabs.
-
-    A complete slab copies the factors of the one before it, if those had settled. Also returns
-    the last slab's outcome of `try_to_freeze`.
-    """
-    ops, xp = backend(L), namespace(L)
-    width, trying = 2 ** min(9, max(4, length.bit_length() // 2)), strategy.trying
-    shapes = plain_factors(L, steps, window(kept, 0, 1), 1, trying)
-
-    def slab(carry: tuple[Factors, Array], kept: Array | None) -> tuple[Any, tuple[Factors]]:
-        (latest, settled), kept = carry, tree_map(lambda x: x[..., None, :], kept)
-        complete = xp.asarray(True) if kept is None else xp.all(kept == 1)
-
-        def compute() -> tuple[Any, ...]:
-            f = plain_factors(latest.final, steps, kept, width, trying)
-            candidate, still = try_to_freeze(steps, latest.final, f)
-            return f._replace(final=None), candidate, still & complete
-
-        def copy() -> tuple[Any, ...]:
-            return tree_map(lambda x: expand(x, width), latest._replace(final=None)), *carry
-
-        f, latest, settled = ops.shortcut(settled & complete, copy, compute)
-        return (latest, settled), tree_map(lambda x: xp.reshape(x, (*x.shape[:-2], -1)), f)
-
-    slabs = tree_map(lambda x: x[..., 0, :], split(kept, width))
-    start = (tree_map(xp.zeros_like, shapes)._replace(final=L), xp.asarray(False))
-    (frozen, settled), f = ops.scan(slab, start, (slabs,), -(-length // width), False)
-    f = merge(
-        tree_map(lambda x, like: xp.reshape(x, (*x.shape[:-1], *like.shape[-2:])), f, shapes),
-        length,
-    )
-    return f._replace(final=last(f.L)), frozen, settled
 
 
 def forgets_within(steps: Steps, frozen: Factors, span: int) -> Array:

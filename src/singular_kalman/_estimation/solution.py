@@ -74,11 +74,8 @@ class Solution(Record):
         return self.over_time(square)
 
 
-def in_standard_shapes(solution: Solution, shared: bool = False) -> Solution:
-    """Give a solution shapes that do not depend on how it was found, for a branch at run time.
-
-    Unless all branches share their factors among the same series, each series gets its own.
-    """
+def in_standard_shapes(solution: Solution) -> Solution:
+    """Give a solution shapes that do not depend on how it was found, for a run-time branch."""
     if not solution.pieces:
         return solution
     *batch, T, _, n = solution.mean.shape
@@ -86,8 +83,7 @@ def in_standard_shapes(solution: Solution, shared: bool = False) -> Solution:
     def square(field: Callable[[Piece], Array]) -> Array | None:
         if field(solution.pieces[0]) is None:
             return None
-        x = solution.padded(field, n)
-        return x if shared else broadcast(x, (*batch, T))
+        return broadcast(solution.padded(field, n), (*batch, T))
 
     L, Z, J, B = map(square, (Piece.readout, lambda p: p.Z, lambda p: p.J, lambda p: p.B))
     return solution._replace(pieces=(Piece(None, L, Z, J, B, T),))

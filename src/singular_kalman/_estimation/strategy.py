@@ -62,6 +62,8 @@ class Strategy(NamedTuple):
     frozen_slab: int
     patience: int
     """How many complete steps come before a try to freeze the factors; 0 for no try."""
+    early: int = 0
+    """In compiled code, factors that settle within so many steps get a branch of their own."""
 
     @property
     def opening(self) -> Strategy:
@@ -193,8 +195,10 @@ def choose(
     chains = choose_chains(method, steps.N, y, sets)
     freezes = method == "auto" and steps.constant
     if ops.compiles:
-        patience = 2 ** max(8, T.bit_length() - 7) * (freezes and repeats is Repeats.NONE)
-        return Strategy(chains, needs, gaps, repeats, False, T, T, patience * (T > 48))
+        freezes = freezes and repeats is Repeats.NONE and T > 64
+        # That branch costs time to compile, which the gradient of a long series repays best.
+        early = 256 * (needs.backward and not needs.rotations and T > 2048)
+        return Strategy(chains, needs, gaps, repeats, False, T, T, 32 * freezes, early)
     reads_values = ops.readable(y) and ops.readable(steps.N)
     patience = 0
     if freezes and reads_values:
