@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -23,6 +24,13 @@ pytestmark = [
     pytest.mark.only("numpy"),
     pytest.mark.skipif(not sk.uses_kernel(), reason="the kernel is not built, or is turned off"),
 ]
+
+
+def as_defined(chain):
+    """Run the definition in float64, with no help from the kernel."""
+    with mock.patch.object(kernel, "_compiled", None):
+        way = STEPWISE.lq if isinstance(chain, LqChain) else STEPWISE.solve
+        return way(tree_map(np.float64, chain))
 
 
 def unaligned(x):
@@ -99,8 +107,8 @@ def regular_pivots(x, m):
 def test_the_lq_chain_agrees_with_its_definition(data):
     source, chain = lq_operands(data.draw, regular_pivots)
     found, unit = KERNEL.lq(chain), source.unit
-    in_ones = tree_map(np.float64, chain)
-    expected = STEPWISE.lq(in_ones._replace(start=in_ones.start / unit, N=in_ones.N / unit))
+    start, N = (np.float64(x) / unit for x in (chain.start, chain.N))
+    expected = as_defined(chain._replace(start=start, N=N))
     assert [(x.shape[:-1], x.dtype) for x in leaves(found)] == [
         (x.shape[:-1], source.dtype) for x in leaves(expected)
     ]
@@ -139,7 +147,7 @@ def test_the_solve_chain_agrees_with_its_definition(data):
         C, S, K = source.maybe(m, n), source.maybe(m, m, lower), source.maybe(n, m)
         lift = None if K is None else source.maybe(n, n)
         chain = chain._replace(r=source.in_units(c, m), C=C, S=S, K=K, lift=lift)
-    found, expected = KERNEL.solve(chain), STEPWISE.solve(tree_map(np.float64, chain))
+    found, expected = KERNEL.solve(chain), as_defined(chain)
     for a, b in zip(leaves(found), leaves(expected), strict=True):
         assert (a.shape, a.dtype) == (b.shape, source.dtype)
         np.testing.assert_allclose(a, b, rtol=0, atol=source.tolerance * source.unit)
@@ -270,10 +278,17 @@ def test_a_batch_is_shared_out_to_threads(monkeypatch):
     )
     units = np.arange(1.0, 6)[:, None, None, None, None]
     solve, lq = (c._replace(start=units * c.start) for c in (random_solve(), random_lq()))
-    for found, expected in zip(KERNEL.solve(solve)[1:], STEPWISE.solve(solve)[1:], strict=True):
+    for found, expected in zip(KERNEL.solve(solve)[1:], as_defined(solve)[1:], strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-13)
-    np.testing.assert_allclose(gram(KERNEL.lq(lq).final), gram(STEPWISE.lq(lq).final), atol=1e-12)
-    assert sorted(shares[:3]) == [(0, 3), (3, 6), (6, 10)]
+    np.testing.assert_allclose(gram(KERNEL.lq(lq).final), gram(as_defined(lq).final), atol=1e-12)
+    assert sorted(shares) == [(0, 3), (3, 6), (6, 10)]
+
+
+@pytest.mark.usefixtures("three_threads")
+def test_a_batch_runs_where_no_thread_may_start(monkeypatch):
+    monkeypatch.setattr("concurrent.futures.thread._shutdown", True)  # as once the main thread ends
+    chain = random_solve()
+    np.testing.assert_allclose(KERNEL.solve(chain)[2], as_defined(chain)[2], atol=1e-13)
 
 
 @pytest.mark.parametrize(("asked", "used"), [("1", 1), ("3,2", 3), ("64", 4), ("", 4), ("0", 4)])

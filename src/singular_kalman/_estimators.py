@@ -144,8 +144,8 @@ def filter(
 ) -> Filtered:
     """Estimate each state from the observations up to its own step.
 
-    The first four arguments are those of `log_likelihood`. `memory_limit` is the most that
-    the result may need, in bytes; by default, the machine's memory.
+    `memory_limit` is the most that the result may need, in bytes; by default, the machine's
+    memory. The other arguments are those of `log_likelihood`.
 
     Raises
     ------
@@ -185,14 +185,15 @@ def smooth(
 def forecast(model: Model | Reduced, y: Any, steps: int, *, method: Method = "auto") -> Forecast:
     """Predict states and observations for `steps` steps after y.
 
-    A model that varies in time must cover those steps too, so T + `steps` in all.
+    A model that varies in time must cover those steps too, so T + `steps` in all. The errors
+    are those of `filter`.
     """
     steps = count("steps", steps, 1)
     source, data = take_data(model, y, method)
     model, (T, m), gaps = model_of(source), data.shape[-2:], find_gaps(data, True)
     model._require_length(T + steps, f"for {T} steps of y and {steps} ahead")
     held = math.prod(model._joint_batch(y=data.shape[:-2])) * steps * model._sizes[0]
-    require_room("The result of forecast", held, data, None, "Forecast fewer steps.")
+    require_room("The result of forecast", held, data, None, "Forecast fewer steps.", False)
     solution = solve(source, data, Predict(T, T + steps), method, gaps)
     padded = vstack([data, zeros((steps, m), data) + math.nan])
     result = _result(Estimate, solution, model, padded, (None, method, gaps, None, False))

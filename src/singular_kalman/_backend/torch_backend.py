@@ -101,7 +101,8 @@ class TorchBackend(Backend):
 
     def host_view(self, x: Array) -> np.ndarray | None:
         plain = type(x) is torch.Tensor and x.is_cpu and not self.tracked(x)
-        return x.numpy() if plain and not torch._C._are_functorch_transforms_active() else None
+        free = not torch._C._are_functorch_transforms_active()
+        return x.numpy(force=True) if plain and free else None  # which applies a lazy negation
 
     def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
         if isinstance(rng, numbers.Integral):

@@ -29,7 +29,12 @@ def _size(count: float) -> str:
 
 
 def require_room(
-    what: str, numbers_held: int, like: Array, limit: float | None, instead: str
+    what: str,
+    numbers_held: int,
+    like: Array,
+    limit: float | None,
+    instead: str,
+    adjustable: bool = True,
 ) -> None:
     """Raise if that many numbers of the dtype of `like` exceed the limit."""
     if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
@@ -41,6 +46,6 @@ def require_room(
     limit = _installed() if limit is None else limit
     if needed > limit:
         raise MemoryError(
-            f"{what} needs at least {_size(needed)}, but the limit is {_size(limit)}. {instead} "
-            "To raise the limit, pass memory_limit= in bytes."
+            f"{what} needs at least {_size(needed)}, but the limit is {_size(limit)}. {instead}"
+            + " To raise the limit, pass memory_limit= in bytes." * adjustable
         )

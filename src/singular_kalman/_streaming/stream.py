@@ -195,8 +195,11 @@ class Stream(Record):
             mean, root, flat = ahead.state.mean, ahead.state.L, None
         else:
             mean, root, flat = online.estimate(self._started(which), which)
-        noise, flat = Noise(root[..., 0, :, :], None), None if flat is None else flat[..., 0, :, :]
-        return make_gaussian(mean[..., 0, 0, :], noise, flat)
+        # Copies, so that writing to them does not reach the stream.
+        noise = Noise(root[..., 0, :, :] * 1.0, None)
+        return make_gaussian(
+            mean[..., 0, 0, :] * 1.0, noise, None if flat is None else flat[..., 0, :, :]
+        )
 
     @property
     def steps(self) -> int:

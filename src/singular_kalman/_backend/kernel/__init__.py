@@ -69,7 +69,12 @@ def run(
 
     with ThreadPoolExecutor(count - 1) as pool:
         try:
-            others = [pool.submit(share, i) for i in range(1, count)]
+            others = []
+            for i in range(1, count):
+                try:
+                    others.append(pool.submit(share, i))
+                except RuntimeError:  # no thread may start, as after the main one has ended
+                    share(i)
             share(0)
             for other in others:
                 other.result()
