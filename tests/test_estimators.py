@@ -150,6 +150,12 @@ def test_the_hilbert_model_matches_mpmath(be):
     be.close(result.cov[0, ...], np.array(cov.tolist(), dtype=float), 1e-18)
 
 
+@pytest.mark.only("numpy")
+def test_a_forecast_that_cannot_fit_is_refused():
+    with pytest.raises(MemoryError, match=r"Forecast fewer steps\.$"):
+        sk.forecast(CASES["mixed"].model(), CASES["mixed"].y, 10**15)
+
+
 def test_contradictions_are_reported(be):
     case = CASES["duplicate"].but(y=random_case().with_repeat([0.0, -4.0]).y.copy())
     case.y[0, 0], case.y[7, 2] = np.nan, case.y[7, 2] + 1e-4

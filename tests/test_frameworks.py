@@ -159,6 +159,15 @@ def test_nothing_needs_values_on_the_meta_device(method):
 
 
 @TORCH
+def test_a_lazily_negated_tensor_is_read_with_its_sign(be):
+    case = random_case().but(d=None)
+    model, y = case.ready(be)
+    negated = (1j * -y).conj().imag
+    assert negated.is_neg()
+    be.close(sk.log_likelihood(model, negated), sk.log_likelihood(case.model(), case.y))
+
+
+@TORCH
 def test_torch_vmap(be):
     import torch
 

@@ -104,6 +104,7 @@ def test_a_stream_that_looks_ahead_can_be_pickled_pinned_and_extended(be):
     stream, exact = sk.Stream(case.model()), exact_answers(case)
     for reading in case.y[:6]:
         stream = stream.update(reading)
+    stream.filtered.mean[...] = stream.filtered.factor[...] = 0  # they are copies
     copy = pickle.loads(pickle.dumps(stream)).pin().extend(case.y[6:])
     assert_state(be, copy.pinned, exact.smoothed, 5)
     be.close(stream.extend(case.y[6:]).log_likelihood, exact.log_likelihood)
