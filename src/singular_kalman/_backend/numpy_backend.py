@@ -117,7 +117,7 @@ class NumPyBackend(Backend):
 
     def matmul(self, a: Array, b: Array) -> Array:
         if a.size * b.size <= 4096:  # no choice of routine could repay the time to make it
-            return a @ b
+            return a.dot(b) if a.ndim == 2 == b.ndim else a @ b  # half the fixed cost
         rows, (inner, columns) = a.shape[-2], b.shape[-2:]
         if inner == 1:
             return a * b
