@@ -73,14 +73,11 @@ def _in_compiled_code(
     T, early, span = y.shape[-3], strategy.early, 2 * strategy.early
     if not early:
         return collect([first, take_in_loop(first.end, steps, y, strategy)[0]])
-    head, frozen, settled = take_in_loop(
-        first.end, steps.during(0, early), window(y, 0, early), strategy
-    )
-    rest = (head.end, steps.during(early, T), window(y, early, T), strategy)
+    xp, before, after = namespace(y), window(y, 0, early), window(y, early, T)
+    head, frozen, settled = take_in_loop(first.end, steps.during(0, early), before, strategy)
+    rest = (head.end, steps.during(early, T), after, strategy)
     return backend(y).shortcut(
-        settled
-        & forgets_within(steps, frozen, span)
-        & ~namespace(y).any(namespace(y).isnan(rest[2])),
+        settled & forgets_within(steps, frozen, span) & ~xp.any(xp.isnan(after)),
         lambda: collect([first, head, take_steps(*rest, frozen)._replace(horizon=span + 2)]),
         lambda: collect([first, head, take_in_loop(*rest)[0]]),
     )
