@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.chains import gram, lower, lq_defect, random_lq, random_solve
+from support.chains import gram, lower, lq_defect, random_lq, random_solve, widened
 
 import singular_kalman as sk
 from singular_kalman._backend import KERNEL, STEPWISE, LqChain, SolveChain, kernel, leaves, tree_map
@@ -30,7 +30,7 @@ def as_defined(chain):
     """Run the definition in float64, with no help from the kernel."""
     with mock.patch.object(kernel, "_compiled", None):
         way = STEPWISE.lq if isinstance(chain, LqChain) else STEPWISE.solve
-        return way(tree_map(np.float64, chain))
+        return way(tree_map(widened, chain))
 
 
 def unaligned(x):
@@ -107,7 +107,7 @@ def regular_pivots(x, m):
 def test_the_lq_chain_agrees_with_its_definition(data):
     source, chain = lq_operands(data.draw, regular_pivots)
     found, unit = KERNEL.lq(chain), source.unit
-    start, N = (np.float64(x) / unit for x in (chain.start, chain.N))
+    start, N = (widened(x) / unit for x in (chain.start, chain.N))
     expected = as_defined(chain._replace(start=start, N=N))
     assert [(x.shape[:-1], x.dtype) for x in leaves(found)] == [
         (x.shape[:-1], source.dtype) for x in leaves(expected)
@@ -115,7 +115,7 @@ def test_the_lq_chain_agrees_with_its_definition(data):
 
     def invariants(f, unit):
         S = f.S if chain.kept is None else f.S * chain.kept
-        S, K, *states = (np.float64(x) / unit for x in leaves((S, f.K, f.L, f.final)))
+        S, K, *states = (widened(x) / unit for x in leaves((S, f.K, f.L, f.final)))
         return gram(S), K @ S.mT, *map(gram, states)
 
     for a, b in zip(invariants(found, unit), invariants(expected, 1), strict=True):
@@ -158,9 +158,9 @@ def test_the_solve_chain_agrees_with_its_definition(data):
 def test_single_steps_agree_with_numpy(data):
     source, rows, columns = Operands(data.draw), data.draw(SIZES), data.draw(SIZES)
     x, S = source.in_units(rows, columns), source.array(rows, rows, lower)
-    exact_x, exact_S = np.float64(x) / source.unit, np.float64(S)
+    exact_x, exact_S = widened(x) / source.unit, widened(S)
     L, solved, applied = (
-        np.float64(found) / source.unit
+        widened(found) / source.unit
         for found in (kernel.lq(x), kernel.solve_lower(S, x), kernel.apply(S, x.mT))
     )
     assert np.array_equal(L, np.tril(L))

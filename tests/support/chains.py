@@ -24,6 +24,10 @@ def random_solve(m=2, n=3, length=7, *, varying=True, seed=0, **options):
     return SolveChain(start, A, length, b=b, r=r, C=C, S=lower(S), K=K, **options)
 
 
+def widened(x):
+    return x.astype(np.float64)
+
+
 def gram(x):
     return x @ x.mT
 
@@ -39,7 +43,7 @@ def lq_defect(c, f):
 
     `f` must hold the state before each step.
     """
-    G, N, S, K, before, final = (np.float64(x) for x in (c.G, c.N, f.S, f.K, f.L, f.final))
+    G, N, S, K, before, final = (widened(x) for x in (c.G, c.N, f.S, f.K, f.L, f.final))
     k, m, (p, q) = *K.shape[-2:], N.shape[-2:]
     order = (final, before[..., :-1, :, :]) if c.reverse else (before[..., 1:, :, :], final)
     after = np.concat(order, axis=-3)
@@ -50,7 +54,7 @@ def lq_defect(c, f):
     found = [[S, np.zeros((m, k + spare))], [K, after, np.zeros((k, spare))]]
     if c.rotations:
         given, sizes = ([*x, [np.zeros((k, q + p)), np.eye(k)]] for x in (given, sizes))
-        found.append([np.float64(x) for x in (f.E, f.J, f.B)])
+        found.append([widened(x) for x in (f.E, f.J, f.B)])
     unit = np.abs(_blocks(sizes)).max(axis=-1, keepdims=True, initial=0)
     unit = np.where(unit > 0, unit, 1)
     error = gram(_blocks(found) / unit) - gram(_blocks(given) / unit)
