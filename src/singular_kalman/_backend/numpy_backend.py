@@ -48,6 +48,12 @@ def _each(function: Any, *arrays: Array) -> Array:
     return results.reshape(*batch, *results.shape[1:])
 
 
+def _one_by_one(triangle: Array, x: Array) -> bool:
+    """Tell whether a call of LAPACK for each triangle beats arithmetic across their stack."""
+    few_or_large = triangle.shape[-1] > TINY or math.prod(batch_shape(triangle, x)) < 4
+    return bool(few_or_large and triangle.size and x.size)
+
+
 def _geqrf(x: Array) -> Array:
     packed = _routine("geqrf", x.dtype)(x, lwork=64 * x.shape[1])[0]
     return np.triu(packed[: x.shape[1]])
@@ -139,7 +145,7 @@ class NumPyBackend(Backend):
 
     def lq_update(self, triangle: Array, x: Array) -> tuple[Array, Array]:
         p = triangle.shape[-1]
-        if not (x.size and p) or (p <= TINY and math.prod(batch_shape(triangle, x)) >= 4):
+        if not _one_by_one(triangle, x):
             return super().lq_update(triangle, x)
         lower = _each(_tpqrt, triangle, x)
         return lower[..., :p], lower[..., p:, p:]
@@ -152,6 +158,4 @@ class NumPyBackend(Backend):
     def solve_lower(self, lower: Array, x: Array) -> Array:
         if kernel.is_small(x):
             return kernel.solve_lower(lower, x)
-        if not x.size or (lower.shape[-1] <= TINY and math.prod(batch_shape(lower, x)) >= 4):
-            return super().solve_lower(lower, x)
-        return _each(_trsm, lower, x)
+        return _each(_trsm, lower, x) if _one_by_one(lower, x) else super().solve_lower(lower, x)
