@@ -229,6 +229,8 @@ def choose_for_stream(
 
 def steps_ahead(steps: Steps, y: Array, strategy: Strategy) -> int:
     """Return for how many steps a stream may find factors in advance: those of a brief moment."""
-    plain = strategy[:4] == (KERNEL, Needs(), Gaps.NONE, Repeats.NONE) and y.shape[-3] == 1
+    plain = strategy.gaps is Gaps.NONE and strategy.repeats is Repeats.NONE
+    if not (plain and strategy.chains is KERNEL and strategy.needs == Needs() and y.shape[-3] == 1):
+        return 0
     most = 2**14 // math.prod((*y.shape[:-3], *steps.N.shape[-2:]))
-    return min(128, most) if plain and most >= 8 else 0
+    return min(128, most) if most >= 8 else 0
