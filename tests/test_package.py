@@ -10,11 +10,12 @@ import singular_kalman as sk
 
 SOURCE = pathlib.Path(sk.__file__).parent
 LAYERS = [
-    {"_backend", "_extras"},
+    {"_backend", "_extras", "_warn"},
     {"_linalg"},
     {"_gaussians"},
     {"_model"},
     {"_reduction"},
+    {"_diffuse"},
     {"_estimation"},
     {"_derivatives"},
     {"_results"},

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias, TypeVar
 from ._backend import Array, backend, is_chunked
 from ._derivatives import attach
 from ._distributed import estimate_lazily
+from ._estimation.failures import warn_if_undetermined
 from ._estimation.solution import Solution
 from ._estimation.solver import solve
 from ._estimation.strategy import METHODS, chains_for_simulation
@@ -100,6 +101,7 @@ def _estimate(
     if (found := find_gaps(y, gaps)) in (Gaps.SHARED, Gaps.OWN):
         _require_room(name, model, y, found, limit)
     solution = solve(source, y, task, method, found)
+    warn_if_undetermined(solution, model)
     described = (labels_of(data), method, found, limit, isinstance(source, Reduced))
     return _result(kind, solution, model, backend(y).snapshot(y), described)
 
@@ -195,6 +197,7 @@ def forecast(model: Model | Reduced, y: Any, steps: int, *, method: Method = "au
     held = math.prod(model._joint_batch(y=data.shape[:-2])) * steps * model._sizes[0]
     require_room("The result of forecast", held, data, None, "Forecast fewer steps.", False)
     solution = solve(source, data, Predict(T, T + steps), method, gaps)
+    warn_if_undetermined(solution, model)
     padded = vstack([data, zeros((steps, m), data) + math.nan])
     result = _result(Estimate, solution, model, padded, (None, method, gaps, None, False))
     states = result._states()

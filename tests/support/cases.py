@@ -73,7 +73,7 @@ class Case:
         s, o = state[:, None], sensor[:, None]
         D = None if self.D is None else s * self.D
         return Case(
-            *(state * self.m0, s * self.L0, s * self.A / state, state * self.b, s * self.Q),
+            *(state * self.m0, s * self.L0, self.A * (s / state), state * self.b, s * self.Q),
             *(o * self.C / state, sensor * self.d, o * self.F, sensor * self.y, D),
         )
 

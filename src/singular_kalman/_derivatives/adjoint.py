@@ -12,7 +12,7 @@ are zero after the last, go backwards:
 The start takes the place of b and of the process noise before step 0. ρ is the adapter's solve
 chain and a factor of H its LQ chain, and only Σ is inverted. With flat directions, the gradient
 is the mean of this one over their coefficients' posterior, which turns each outer product into
-a sum over the rows of the mean.
+a sum over the rows of the mean; see `costate.py`.
 """
 
 from __future__ import annotations
@@ -33,18 +33,22 @@ from .._estimation.tasks import Task
 from .._linalg.matrices import (
     diagonal,
     epsilon,
+    eye,
     gram,
     in_sequence,
+    largest,
     mm,
     nan_unless,
     total,
     zeros,
 )
-from .._linalg.timelines import last, time_into_columns, time_into_rows, time_sum, window
+from .._linalg.timelines import each_step, last, time_into_columns, time_into_rows, time_sum, window
 from .._model.terms import Terms
 from .._reduction.plans import Plan
+from .costate import Costate, across
 
 EVERYTHING = frozenset((*Terms._fields, "y"))
+Share = dict[str, Array]
 
 
 def _outer(a: Array, b: Array, like: Array) -> Array:
@@ -64,6 +68,14 @@ def _as_timed(x: Array, like: Array | None) -> Array:
     return time_sum(x, 1) if like is None or like.shape[-3] == 1 else x
 
 
+def _part(stretch: Stretch, start: int, stop: int) -> Stretch:
+    if stop - start == stretch.length:
+        return stretch
+    f, mean, white = window((stretch.factors, stretch.mean, stretch.white), start, stop)
+    steps, length = stretch.steps.during(start, stop), stop - start
+    return Stretch(steps, f, mean, white, None, stretch.end, length, min(stretch.horizon, length))
+
+
 @dataclasses.dataclass(frozen=True)
 class Adjoint(Task):
     """The log-likelihood, with each series' gradient in the `wanted` fields of `Terms`, and y.
@@ -79,80 +91,148 @@ class Adjoint(Task):
     def needs(self) -> Needs:
         return Needs(states=bool(self.wanted & {"A", "C"}), backward=True)
 
+    def _moves(
+        self, t: Terms, costate: Costate, later: Array, root: Array, A: Array, mean: Array, L: Array
+    ) -> tuple[Share, Array, Array]:
+        """Return the share of the transitions that leave these states, x̂, and rootᵀ A P."""
+        share, wanted, weighted, smoothed, spread = (
+            {},
+            self.wanted,
+            costate.weighted(later),
+            None,
+            None,
+        )
+        if "b" in wanted:
+            share["b"] = _as_timed(later[..., -1:, :], t.b)
+        if "process" in wanted:
+            share["process"] = (_outer(weighted, later, t.process) - _gram(root, t.process)) / 2
+        if self.needs.states:
+            P, moved = gram(L), mm(root.mT, A)
+            smoothed, spread = costate.mixed(mean) + mm(later, A, P), mm(moved, P)
+            share["A"] = _outer(weighted, smoothed, t.A) - _outer(root.mT, spread, t.A)
+            # Where this is large, H A P is a small difference of large terms.
+            share["risk"] = total(moved * moved * diagonal(P).mT)
+        return share, smoothed, spread
+
     def _pull_back(
-        self, t: Terms, stretch: Stretch, A: Array, rho: Array, Z: Array, chains: Chains
-    ) -> tuple[dict[str, Array], Array, Array]:
-        """Go back through one stretch. Returns its share of the gradient, ρ, and H's factor Z."""
+        self, t: Terms, stretch: Stretch, following: Array | None, costate: Costate, chains: Chains
+    ) -> tuple[Share, Costate]:
+        """Go back through one stretch, and the transitions that follow its steps, if any."""
         f, C, length, wanted = stretch.factors, stretch.steps.C, stretch.length, self.wanted
+        A = eye(C.shape[-1], C)[None, ...] if following is None else following
         whiten, gain = gains(stretch.steps, f)
         ahead = mm(A, gain).mT
-        r = mm(stretch.white, whiten)
-        chain = SolveChain(rho, A.mT, length, "before", r=r, C=gain.mT, K=C.mT, reverse=True)
+        r = mm(costate.mixed(stretch.white), whiten)
+        chain = SolveChain(
+            costate.rho, A.mT, length, "before", r=r, C=gain.mT, K=C.mT, reverse=True
+        )
         later, u, rho = chains.solve(chain)
         closed = mm(-ahead.mT, C)
         closed += A
         load = mm(whiten, C).mT
-        found = chains.lq(LqChain(Z, closed.mT, load, stretch.horizon, "before", reverse=True))
+        found = chains.lq(
+            LqChain(costate.Z, closed.mT, load, stretch.horizon, "before", reverse=True)
+        )
         root = found.L  # H' = root rootᵀ
         if stretch.horizon < length:  # they are summed, and the first stands for all before it
             root = in_sequence([math.sqrt(length - stretch.horizon) * window(root, 0, 1), root])
         seen, count = mm(ahead, root).mT, length if f.S.shape[-3] == 1 else 1
-        share = {"y": -u[..., -1:, :]} if "y" in wanted else {}
-        if "b" in wanted:
-            share["b"] = _as_timed(later[..., -1:, :], t.b)
+        L = in_user_coordinates(stretch.steps, f.L) if self.needs.states else None
+        share, smoothed, spread = self._moves(t, costate, later, root, A, stretch.mean, L)
+        if following is None:
+            share = {}
+        elif self.needs.states:
+            share["risk"] = largest(share["risk"][..., -stretch.horizon :, :, :])
+        if "y" in wanted:
+            share["y"] = -u[..., -1:, :]
         if "d" in wanted:
             share["d"] = _as_timed(u[..., -1:, :], t.d)
-        if "process" in wanted:
-            share["process"] = (_outer(later, later, t.process) - _gram(root, t.process)) / 2
         if "sensor" in wanted:
             D = count * _outer(whiten, whiten, t.sensor) + _outer(seen, seen, t.sensor)
-            share["sensor"] = (_outer(u, u, t.sensor) - D) / 2
-        if self.needs.states:
-            P, moved = gram(in_user_coordinates(stretch.steps, f.L)), mm(root.mT, A)
-            smoothed, spread = stretch.mean + mm(later, A, P), mm(moved, P)
-            share["A"] = _outer(later, smoothed, t.A) - _outer(root.mT, spread, t.A)
+            share["sensor"] = (_outer(costate.weighted(u), u, t.sensor) - D) / 2
+        if "C" in wanted:
             share["C"] = (
-                _outer(u, smoothed, t.C)
+                _outer(costate.weighted(u), smoothed, t.C)
                 + _outer(seen, spread, t.C)
                 - count * _as_timed(gain.mT, t.C)
             )
-            # Where this is large, H A P is a small difference of large terms.
-            risk = total(moved * moved * diagonal(P).mT)[..., -stretch.horizon :, :, :]
-            share["risk"] = namespace(A).max(risk, axis=-3, keepdims=True)
-        return share, rho, found.final
+        return share, costate._replace(rho=rho, Z=found.final)
+
+    def _cross(self, t: Terms, stretch: Stretch, costate: Costate) -> tuple[Share, Costate]:
+        """Go back through the transition into a linked step, and through its link."""
+        link, A = stretch.link, stretch.steps.A
+        assert link is not None
+        share = self._moves(t, costate, costate.rho, costate.Z, A, link.mean, link.L)[0]
+        return share, across(link, A, costate)
+
+    def _link_by_link(
+        self, t: Terms, stretch: Stretch, costate: Costate, chains: Chains
+    ) -> tuple[Share, Costate]:
+        """Go back through a stretch that has a link before each of its steps."""
+        batch, names = stretch.white.shape[:-3], []
+
+        def step(costate: Costate, here: Stretch) -> tuple[Costate, tuple[Array, ...]]:
+            share, costate = self._pull_back(t, here, None, costate, chains)
+            moves, costate = self._cross(t, here, costate)
+            names[:] = share | moves
+            return costate.like_an_earlier_one(batch), tuple((share | moves).values())
+
+        single = stretch._replace(end=None, unknowns=None, running=None, length=1, horizon=1)
+        start = costate.like_an_earlier_one(batch)
+        costate, values = each_step(step, start, single, stretch.length, reverse=True)
+        return dict(zip(names, values, strict=True)), costate
+
+    def _shares(
+        self, t: Terms, stretches: list[Stretch], costate: Costate, chains: Chains
+    ) -> tuple[list[Share], Costate]:
+        """Return the stretches' shares of the gradient in the order of time, and the last costate."""
+        following = t.A if t.A.shape[-3] == 1 else in_sequence([t.A, last(t.A)])
+        stop, shares, crossed = sum(stretch.length for stretch in stretches), [], False
+        for stretch in reversed(stretches):
+            start, end = stop - stretch.length, stretch.length - crossed
+            if stretch.link is not None and stretch.length > 1:
+                share, costate = self._link_by_link(t, stretch, costate, chains)
+                shares, stop, crossed = [share, *shares], start, True
+                continue
+            if crossed:  # the transition after its last step has been dealt with
+                share, costate = self._pull_back(
+                    t, _part(stretch, end, end + 1), None, costate, chains
+                )
+                shares.insert(0, share)
+            if end:
+                A = window(following, start, start + end)
+                share, costate = self._pull_back(t, _part(stretch, 0, end), A, costate, chains)
+                shares.insert(0, share)
+            if stretch.link is not None:
+                share, costate = self._cross(t, stretch, costate)
+                shares.insert(0, share if start else {})
+            stop, crossed = start, stretch.link is not None
+        return shares, costate
 
     def collect(
         self, t: Terms, plan: Plan, chains: Chains, stretches: Iterable[Stretch]
     ) -> Solution:
         stretches = list(stretches)
-        solution, found, _ = score(plan, stretches, True)
+        solution, found, latest = score(plan, stretches, True)
         value, xp, n = solution.log_likelihood, namespace(t.A), t.A.shape[-1]
-        rho, Z = zeros((1, plan.origin.shape[-2], n), t.A), zeros((1, n, n), t.A)
-        following = t.A if t.A.shape[-3] == 1 else in_sequence([t.A, last(t.A)])
-        stop = sum(stretch.length for stretch in stretches)
-        shares: list[dict[str, Array]] = []
-        for stretch in reversed(stretches):
-            if found is not None:
-                mixed = functools.partial(mm, found.mixing)
-                mean = mixed(stretch.mean) if self.needs.states else None
-                stretch = stretch._replace(mean=mean, white=mixed(stretch.white))
-            A, stop = window(following, stop - stretch.length, stop), stop - stretch.length
-            share, rho, Z = self._pull_back(t, stretch, A, rho, Z, chains)
-            shares.insert(0, share)
-
-        whole = {"mean": rho[..., -1:, :], "start": (gram(rho.mT) - gram(Z)) / 2}
-        if found is not None and plan.scales is not None:
-            whole["diffuse"] = mm(rho.mT, found.mixing[..., :-1]) * plan.scales.diffuse.mT
-        for name in sorted(self.wanted & shares[0].keys()):
-            parts, like = [share[name] for share in shares], getattr(t, name, None)
+        rho, Z = zeros((1, latest.white.shape[-2], n), t.A), zeros((1, n, n), t.A)
+        shares, end = self._shares(
+            t, stretches, Costate(rho, Z, found and found.mixing, None), chains
+        )
+        weighted = end.weighted(end.rho).mT
+        whole = {"mean": end.rho[..., -1:, :], "start": (mm(weighted, end.rho) - gram(end.Z)) / 2}
+        if end.mixing is not None and plan.scales is not None:
+            whole["diffuse"] = mm(weighted, end.mixing[..., :-1]) * plan.scales.diffuse.mT
+        for name in sorted(self.wanted - {"mean", "start", "diffuse"}):
+            parts, like = [share[name] for share in shares if name in share], getattr(t, name, None)
             if name == "y":
                 whole[name] = in_sequence(parts)
             elif like is None or like.shape[-3] == 1:
-                whole[name] = functools.reduce(operator.add, parts)
+                whole[name] = functools.reduce(operator.add, (time_sum(x, 1) for x in parts))
             else:  # no transition follows the last step
                 whole[name] = window(in_sequence(parts), 0, like.shape[-3])
             if name in ("A", "C"):
-                risk = functools.reduce(xp.maximum, (share["risk"] for share in shares))
+                risk = largest(in_sequence([share["risk"] for share in shares if "risk" in share]))
                 whole[name] = nan_unless(risk < epsilon(t.A) ** -0.75, whole[name])
         unit = nan_unless(xp.isfinite(value), xp.ones_like(value))
         *fields, y = tree_map(

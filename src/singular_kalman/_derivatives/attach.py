@@ -6,6 +6,7 @@ import dataclasses
 from typing import Any
 
 from .._backend import Array, backend, compiled, detach, namespace, tracked, with_derivative
+from .._estimation.failures import require_pinned
 from .._estimation.solution import Solution
 from .._estimation.solver import solve
 from .._estimation.tasks import Task
@@ -42,15 +43,20 @@ class _LikelihoodRules:
     wanted: frozenset[str] = frozenset()
     """The inputs that may be differentiated."""
 
-    def value(self, fixed: tuple[Any, ...]) -> Array:
+    def _solve(self, fixed: tuple[Any, ...], task: Task) -> Solution:
         source, y, value = fixed
-        if value is None:
-            value = solve(source, y, Task(), self.method, self.gaps).log_likelihood
-        return value[..., 0, 0, 0]
+        found = solve(source, y, task, self.method, self.gaps)
+        if value is None:  # or else the user has been told
+            require_pinned(found, model_of(source))
+        return found
+
+    def value(self, fixed: tuple[Any, ...]) -> Array:
+        value = fixed[2]
+        return (self._solve(fixed, Task()).log_likelihood if value is None else value)[..., 0, 0, 0]
 
     def gradient(self, fixed: tuple[Any, ...]) -> tuple[Array, tuple[Terms, Array], Array | None]:
         source, y, _ = fixed
-        found = solve(source, y, Adjoint(self.wanted), self.method, self.gaps)
+        found = self._solve(fixed, Adjoint(self.wanted))
         value, slopes = (
             found.log_likelihood[..., 0, 0, 0],
             [*vars(found.gradient).values(), found.y_gradient],

@@ -7,7 +7,6 @@ They supply the derivatives of moments, and second derivatives of the likelihood
 from __future__ import annotations
 
 from .._backend import Array, Record, backend, compiled, detach, namespace, scan
-from .._estimation.diffuse import log_jacobian
 from .._gaussians.conventional import condition
 from .._linalg.matrices import (
     LOG_2PI,
@@ -31,7 +30,7 @@ from .._linalg.matrices import (
 )
 from .._linalg.timelines import expand, last, shifted
 from .._model.terms import Terms
-from .._reduction.scales import Scales
+from .._reduction.scales import Scales, log_jacobian
 
 
 class Moments(Record):

@@ -41,7 +41,7 @@ def plain_factors(
     L: Array, steps: Steps, kept: Array | None, length: int, strategy: Strategy
 ) -> Factors:
     """Take `length` steps from L, on entries that are known to be independent."""
-    states, rotations, _ = strategy.needs
+    states, rotations = strategy.needs.states, strategy.needs.rotations
     chain = LqChain(L, steps.G, steps.N, length, "after" if states else None, kept, rotations)
     return make_factors(strategy.chains.lq(chain), kept)
 

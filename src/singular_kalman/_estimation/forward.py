@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from .._backend import Array, Record, batch_shape, namespace
+from .._diffuse.anchors import Link
+from .._diffuse.unknowns import Unknowns
 from .._linalg.matrices import broadcast, constant, indicator, zeros
 from .._linalg.timelines import shifted
 from .._model.series import Gaps, in_any_series
@@ -37,6 +39,12 @@ class Stretch(Record):
     length: int
     horizon: int
     """After this many steps, a recursion of factors from the end has stopped moving."""
+    link: Link | None = None
+    """A new anchor for the flat directions, before each step."""
+    unknowns: Unknowns | None = None
+    """The evidence about their coefficients after the last step."""
+    running: Unknowns | None = None
+    """The same after each step, if there are several and the task needs it."""
     _static = ("length", "horizon")
 
 

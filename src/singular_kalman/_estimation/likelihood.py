@@ -6,10 +6,11 @@ import math
 from collections.abc import Iterable
 
 from .._backend import Array, backend, namespace
-from .._linalg.matrices import constant, in_sequence, indicator, row_sums, total
+from .._diffuse.coefficients import Coefficients, flat_directions, solve_coefficients
+from .._linalg.matrices import constant, in_sequence, indicator, row_sums
 from .._linalg.timelines import expand, time_sum
 from .._reduction.plans import Plan
-from . import diffuse
+from .._reduction.scales import log_jacobian
 from .forward import Stretch
 from .solution import Solution
 
@@ -18,6 +19,7 @@ def _normaliser(stretch: Stretch) -> Array:
     """Return each step's log-density if its innovations were zero, or −inf at a conflict."""
     value, frame = stretch.factors.log_density, stretch.steps.frame
     value = value if frame is None else value + frame.log_jacobian
+    value = value if stretch.link is None else value + stretch.link.log_density
     if stretch.conflict is None:
         return value
     xp = namespace(value)
@@ -38,27 +40,30 @@ def log_density(stretch: Stretch) -> Array:
 
 def score(
     plan: Plan, stretches: Iterable[Stretch], with_entries: bool
-) -> tuple[Solution, diffuse.Coefficients | None, Stretch]:
+) -> tuple[Solution, Coefficients | None, Stretch]:
     """Add up the log-likelihood, holding on to one stretch at a time.
 
     `with_entries` also lists the conflicts and the entries that were left out. Returns what the
     data say about the flat directions too, and the last stretch.
     """
-    scales = plan.scales if plan.origin.shape[-2] > 1 else None
-    triangle = None if scales is None else diffuse.no_evidence(scales)
     value, conflicts, dropped = None, [], []
     for stretch in stretches:
         value = log_density(stretch) if value is None else value + log_density(stretch)
-        if triangle is not None:
-            triangle = diffuse.add_evidence(triangle, stretch.white)
         if with_entries and stretch.conflict is not None:
             conflicts.append(stretch.conflict)
             dropped.append(expand(indicator(stretch.factors.kept == 0, value), stretch.length))
-    found, unpinned = None, None
-    if scales is not None:
-        found, xp = diffuse.solve_coefficients(triangle), namespace(value)
-        unpinned = xp.round(total(found.free**2))
-        value = value + found.log_density + diffuse.log_jacobian(scales)
-        value = xp.where(unpinned > 0, constant(math.nan, value), value)
     entries = (in_sequence(conflicts), in_sequence(dropped)) if conflicts else ()
-    return Solution(value, unpinned, *entries), found, stretch
+    if plan.scales is not None and plan.origin.shape[-2] > 1:
+        value = value + log_jacobian(plan.scales)
+    if stretch.unknowns is None:
+        return Solution(value, *entries), None, stretch
+    found, xp = solve_coefficients(stretch.unknowns), namespace(value)
+    solution = Solution(value + found.log_density, *entries)
+    if (flat := flat_directions(stretch.end.mean, found, stretch.unknowns)) is not None:
+        value, nan = solution.log_likelihood, constant(math.nan, flat)
+        solution = solution._replace(
+            log_likelihood=xp.where(found.unpinned > 0, nan, value),
+            unpinned=xp.where(xp.isnan(value), nan, found.unpinned),
+            unseen=indicator(xp.any(flat != 0, axis=-1, keepdims=True), flat),
+        )
+    return solution, found, stretch

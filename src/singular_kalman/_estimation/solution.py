@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._backend import Array, Record
-from .._linalg.matrices import broadcast, compress, hstack, in_sequence, mm, pad
+from .._backend import Array, Record, tree_map
+from .._linalg.matrices import broadcast, compress, hstack, in_sequence, mm, pad, zeros
 from .._linalg.timelines import expand
 from .._model.terms import Terms
 
@@ -14,6 +14,7 @@ class Piece(Record):
     """The uncertainty of `length` consecutive states: x_t = mean_t + basis L z_t.
 
     z_t has the factor Z, and z_{t-1} = J z_t + B noise. The filter has none of these three.
+    Under an earlier anchor, z includes the coefficients of the flat directions.
     A settled stretch is stored once, whatever its length.
     """
 
@@ -40,11 +41,15 @@ class Solution(Record):
     """
 
     log_likelihood: Array
-    unpinned: Array = None
-    """How many flat directions are left after the last step."""
     conflict: Array | None = None
     dropped: Array | None = None
     """1 for entries that are missing or repeat others, where repeats were looked for."""
+    unpinned: Array = None
+    """How many flat directions are left after the last step, or NaN after an overflow."""
+    unseen: Array = None
+    """A column with 1 for the states that those reach."""
+    sound: Array = None
+    """0 if a diffuse start needs more care than it got, so that nothing else here counts."""
     mean: Array = None
     pieces: tuple[Piece, ...] = ()
     extra: Array | None = None
@@ -54,36 +59,55 @@ class Solution(Record):
     gradient: Terms | None = None
     y_gradient: Array = None
 
-    def over_time(self, function: Callable[[Piece], Array]) -> Array:
-        """Apply a function to each piece, and only then give it its full length."""
-        return in_sequence([expand(function(piece), piece.length) for piece in self.pieces])
+    def over_time(
+        self, function: Callable[[Piece], Array], rows: int = 0, columns: int = 0
+    ) -> Array:
+        """Apply a function to each piece, and only then pad it and give it its full length."""
+        blocks = [function(piece) for piece in self.pieces]
+        rows = max(rows, *(x.shape[-2] for x in blocks))
+        columns = max(columns, *(x.shape[-1] for x in blocks))
+        blocks = [pad(x, right=columns - x.shape[-1], bottom=rows - x.shape[-2]) for x in blocks]
+        return in_sequence([expand(x, p.length) for x, p in zip(blocks, self.pieces, strict=True)])
 
     def root(self) -> Array:
         """Return a factor of each state's covariance, of whatever width it has."""
         root = self.over_time(Piece.root)
         return root if self.extra is None else hstack([root, self.extra])
 
-    def padded(self, field: Callable[[Piece], Array], n: int) -> Array:
-        """Return a block of each step as n × n. One that is too wide must be a factor."""
+    def joined(self, width: int) -> Piece:
+        """Return all pieces as one, in which z has `width` entries."""
 
-        def square(piece: Piece) -> Array:
-            x = field(piece)
-            x = compress(x) if x.shape[-1] > n else x
-            return pad(x, right=n - x.shape[-1], bottom=n - x.shape[-2])
+        def noise(piece: Piece) -> Array:
+            return compress(piece.B) if piece.B.shape[-1] > width else piece.B
 
-        return self.over_time(square)
+        fields = (lambda piece: piece.Z, lambda piece: piece.J, noise)
+        Z, J, B = (
+            None if self.pieces[0].Z is None else self.over_time(field, width, width)
+            for field in fields
+        )
+        return Piece(None, self.over_time(Piece.readout, 0, width), Z, J, B, self.mean.shape[-3])
 
 
-def in_standard_shapes(solution: Solution) -> Solution:
-    """Give a solution shapes that do not depend on how it was found, for a run-time branch."""
-    if not solution.pieces:
-        return solution
-    *batch, T, _, n = solution.mean.shape
+def in_standard_shapes(solution: Solution, d: int = 0) -> Solution:
+    """Give a solution shapes that do not depend on how it was found, for a run-time branch.
 
-    def square(field: Callable[[Piece], Array]) -> Array | None:
-        if field(solution.pieces[0]) is None:
-            return None
-        return broadcast(solution.padded(field, n), (*batch, T))
-
-    L, Z, J, B = map(square, (Piece.readout, lambda p: p.Z, lambda p: p.J, lambda p: p.B))
-    return solution._replace(pieces=(Piece(None, L, Z, J, B, T),))
+    With d flat directions, that includes how they were treated.
+    """
+    like = solution.log_likelihood
+    if solution.pieces:
+        T, _, n = solution.mean.shape[-3:]
+        piece = solution.joined(n if solution.pieces[0].Z is None else n + d)
+        solution = solution._replace(pieces=(piece,))
+    if solution.pieces and d:
+        extra, flat = (
+            zeros((T, n, d), like) if x is None else pad(x, right=d - x.shape[-1])
+            for x in (solution.extra, solution.flat)
+        )
+        solution = solution._replace(extra=extra, flat=flat)
+    if d and solution.unpinned is None:
+        solution = solution._replace(unpinned=0 * like)
+    solution = solution._replace(unseen=None) if d else solution
+    spread = tree_map(
+        lambda x: broadcast(x, like.shape[:-3], core=3), solution._replace(sound=None)
+    )
+    return spread._replace(sound=None if d else solution.sound)

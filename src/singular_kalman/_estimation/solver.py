@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 
-from .._backend import Array, backend, compiled, detach
-from .._linalg.matrices import broadcast, zeros
+from .._backend import Array, backend, compiled, detach, known
+from .._linalg.matrices import zeros
 from .._model.model import Model
 from .._model.series import Gaps
 from .._model.terms import Terms, terms
 from .._reduction.plans import Plan, Repeats, make_plan, with_repeats
 from .._reduction.reduced import Reduced, model_of
-from . import schedule, strategy
+from . import careful, everyday, schedule, strategy
 from .failures import require_success
 from .forward import opening_state
 from .pooled import restore, summarise_in_slabs
@@ -25,11 +25,44 @@ def solve(source: Model | Reduced, y: Array, task: Task, method: str, gaps: Gaps
     pool = strategy.choose_pool(source, method) if task.may_pool else None
     if pool is None:
         plan = strategy.choose_plan(source, y, method, gaps)
-        return require_success(_run(t, plan, y, task=task, method=method, gaps=gaps))
+        return require_success(_solve(t, plan, y, task, method, gaps))
     t, y, left_over = summarise_in_slabs(t, y, pool, gaps, strategy.pooling_slab(t, y, gaps))
     plan, gaps = with_repeats(t, make_plan(t)), gaps if pool.others else Gaps.NONE
-    found = _run(t, plan, y, task=task, method=method, gaps=gaps)
+    found = _solve(t, plan, y, task, method, gaps)
     return require_success(restore(found, pool, left_over))
+
+
+def _standard(found: Solution, y: Array, with_entries: bool, d: int = 0) -> Solution:
+    if with_entries and found.conflict is None:
+        found = found._replace(conflict=zeros(y.shape[-3:], y), dropped=zeros(y.shape[-3:], y))
+    return in_standard_shapes(found, d)
+
+
+def _solve(t: Terms, plan: Plan, y: Array, task: Task, method: str, gaps: Gaps) -> Solution:
+    """Run the passes, and again with care if a diffuse start turns out to need it."""
+    found = _run(t, plan, y, task=task, method=method, gaps=gaps)
+    if t.diffuse is None or (sound := known(found.sound > 0)):
+        return found
+    again = functools.partial(_run_carefully, t, plan, y, task=task, method=method, gaps=gaps)
+    if sound is False:
+        return again()
+    entries, d = task.with_entries and plan.repeats is not Repeats.NONE, t.diffuse.shape[-1]
+    return backend(y).shortcut(
+        found.sound > 0,
+        lambda: _standard(found, y, entries, d),
+        lambda: _standard(again(), y, entries, d),
+    )
+
+
+@compiled
+def _run_carefully(
+    t: Terms, plan: Plan, y: Array, *, task: Task, method: str, gaps: Gaps
+) -> Solution:
+    repeats = Repeats.ANY if plan.repeats is Repeats.UNKNOWN else plan.repeats
+    plan = make_plan(t) if plan.reduced else plan
+    state = opening_state(plan, y, gaps)
+    how = strategy.choose(plan.rest, state.mean, state.L, y, task.needs, method, gaps, repeats)
+    return task.collect(t, plan, how.chains, careful.stretches(t, plan, state, y, how))
 
 
 @compiled
@@ -44,18 +77,11 @@ def _run(t: Terms, plan: Plan, y: Array, *, task: Task, method: str, gaps: Gaps)
             chosen.rest, state.mean, state.L, y, task.needs, method, gaps, repeats
         )
         collect = functools.partial(task.collect, t, chosen, how.chains)
-        return schedule.run(state, chosen, y, how, collect)
+        return (schedule if t.diffuse is None else everyday).run(state, chosen, y, how, collect)
 
     def branch(gaps: Gaps, repeats: Repeats) -> Solution:
-        found = in_standard_shapes(run_case(gaps, repeats))
-        if not task.with_entries or plan.repeats is Repeats.NONE:
-            return found
-        batch, nothing = found.log_likelihood.shape[:-3], zeros(y.shape[-3:], y)
-        conflict, dropped = (
-            broadcast(nothing if x is None else x, batch, core=3)
-            for x in (found.conflict, found.dropped)
-        )
-        return found._replace(conflict=conflict, dropped=dropped)
+        entries = task.with_entries and plan.repeats is not Repeats.NONE
+        return _standard(run_case(gaps, repeats), y, entries)
 
     def first_that_holds(cases: list[tuple[Array, Gaps, Repeats]]) -> Solution:
         (holds, gaps, repeats), *others = cases

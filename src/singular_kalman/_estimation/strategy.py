@@ -46,6 +46,8 @@ class Needs(NamedTuple):
     """The backward transitions E, J and B."""
     backward: bool = False
     """A recursion of factors from the end, which a frozen stretch may cut short."""
+    running: bool = False
+    """The evidence about the flat directions after each step."""
 
 
 class Strategy(NamedTuple):
@@ -64,6 +66,10 @@ class Strategy(NamedTuple):
     """How many complete steps come before a try to freeze the factors; 0 for no try."""
     early: int = 0
     """In compiled code, factors that settle within so many steps get a branch of their own."""
+    head: int = 0
+    """The number of steps in which the data are expected to pin down a diffuse start."""
+    collapses: bool = False
+    """Whether it pays to leave the flat directions behind after those."""
 
     @property
     def opening(self) -> Strategy:
@@ -198,7 +204,7 @@ def choose(
         freezes = freezes and repeats is Repeats.NONE and T > 64
         # That branch costs time to compile, which the gradient of a long series repays best.
         early = 256 * (needs.backward and not needs.rotations and T > 2048)
-        return Strategy(chains, needs, gaps, repeats, False, T, T, 32 * freezes, early)
+        return Strategy(chains, needs, gaps, repeats, False, T, T, 32 * freezes, early, T)
     reads_values = ops.readable(y) and ops.readable(steps.N)
     patience = 0
     if freezes and reads_values:
@@ -209,7 +215,14 @@ def choose(
     # Where all means are kept, they outweigh a stretch's work space anyway.
     frozen_slab = T if needs.states else max(32, _SLAB // means)
     patience *= 3 * patience <= T
-    return Strategy(chains, needs, gaps, repeats, reads_values, slab, frozen_slab, patience)
+    how = Strategy(chains, needs, gaps, repeats, reads_values, slab, frozen_slab, patience, 0, T)
+    d = mean.shape[-2] - 1
+    head = min(slab, d + max(16, d // 4))
+    # A link costs as much as some 20,000 numbers in the rows, and more of them in the smoother.
+    rows_cost = T * math.prod(mean.shape) * (32 if needs.running else 1) > 20_000
+    if not (d and reads_values and (slab < T or (rows_cost and (2 + needs.rotations) * head < T))):
+        return how
+    return how._replace(head=head, collapses=method != "sequential" and steps.frame is None)
 
 
 def stream_gaps(y: Array, gaps: Gaps) -> Gaps:

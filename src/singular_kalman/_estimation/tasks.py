@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import ClassVar
 
-from .._backend import Array, Chains, LqChain, SolveChain, namespace
-from .._linalg.matrices import compress, constant, eye, in_sequence, total
+from .._backend import Array, Chains, LqChain, SolveChain, known
+from .._diffuse.coefficients import flat_directions, resolve, solve_coefficients
+from .._linalg.matrices import compress, in_sequence, pad, total, zeros
 from .._linalg.timelines import expand, shifted, window
 from .._model.terms import Terms
 from .._reduction.plans import Plan
-from . import diffuse
-from .backward import piece_of, smoothed_means, smoothed_pieces
+from .._reduction.scales import log_jacobian
+from . import undetermined
+from .backward import piece_of, reverse, smoothed_means, smoothed_pieces
 from .factors import in_user_coordinates
 from .forward import Stretch
 from .likelihood import increments, score
@@ -25,8 +26,16 @@ def _joined(stretches: Sequence[Stretch], field: Callable[[Stretch], Array]) -> 
     return in_sequence([expand(field(stretch), stretch.length) for stretch in stretches])
 
 
-def _unless_unpinned(solution: Solution, mean: Array) -> Array:
-    return namespace(mean).where(solution.unpinned > 0, constant(math.nan, mean), mean)
+def _resolved(stretch: Stretch, d: int) -> tuple[Array, ...]:
+    """Return each step's mean, the factor's extra columns, flat directions, and running density."""
+    mean, unknowns = stretch.mean, stretch.running or stretch.unknowns
+    nothing = zeros((1, mean.shape[-1], d), mean)
+    if unknowns is None:
+        return mean, nothing, nothing, zeros((1, 1, 1), mean)
+    found = solve_coefficients(unknowns)
+    flat, (mean, extra) = flat_directions(mean, found, unknowns), resolve(mean, found)
+    flat = nothing if flat is None else pad(flat, right=d - flat.shape[-1])
+    return mean, pad(extra, right=d - extra.shape[-1]), flat, found.log_density
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,26 +58,20 @@ class Task:
 
 class Filter(Task):
     with_entries = True
-    needs = Needs(states=True)
+    needs = Needs(states=True, running=True)
 
     def collect(
         self, t: Terms, plan: Plan, chains: Chains, stretches: Iterable[Stretch]
     ) -> Solution:
         stretches = list(stretches)
         solution = score(plan, stretches, True)[0]._replace(
-            mean=_joined(stretches, lambda stretch: stretch.mean),
-            pieces=tuple(piece_of(stretch, stretch.length) for stretch in stretches),
-            increments=_joined(stretches, increments),
+            pieces=tuple(map(piece_of, stretches)), increments=_joined(stretches, increments)
         )
-        if plan.scales is None or solution.unpinned is None:
-            return solution
-        white = _joined(stretches, lambda stretch: stretch.white)
-        start, identity = diffuse.no_evidence(plan.scales), eye(white.shape[-2], white)[None, ...]
-        evidence = chains.lq(LqChain(start, identity, white, white.shape[-3], "after")).L
-        found = diffuse.solve_coefficients(evidence)
-        mean, extra = diffuse.resolve(solution.mean, found)
-        change = found.log_density - shifted(-diffuse.log_jacobian(plan.scales), found.log_density)
-        flat = diffuse.flat_directions(solution.mean, found, plan.scales)
+        if plan.scales is None or not (d := plan.origin.shape[-2] - 1):
+            return solution._replace(mean=_joined(stretches, lambda stretch: stretch.mean))
+        parts = [[expand(x, s.length) for x in _resolved(s, d)] for s in stretches]
+        mean, extra, flat, density = map(in_sequence, zip(*parts, strict=True))
+        change = density - shifted(-log_jacobian(plan.scales), density)
         return solution._replace(
             mean=mean, extra=extra, flat=flat, increments=solution.increments + change
         )
@@ -82,12 +85,18 @@ class Smooth(Task):
         self, t: Terms, plan: Plan, chains: Chains, stretches: Iterable[Stretch]
     ) -> Solution:
         stretches = list(stretches)
-        solution, found, _ = score(plan, stretches, True)
-        mean, extra = in_sequence(smoothed_means(stretches, chains)), None
+        (solution, found, latest), flat = score(plan, stretches, True), None
+        if found is None or found.free is None or known(found.unpinned == 0):
+            backs = [stretch.link and stretch.link.backwards() for stretch in stretches]
+        else:
+            flat, backs = undetermined.in_the_past(stretches, found)
+        turned = reverse(stretches, backs)
+        mean, extra = in_sequence(smoothed_means(turned, chains)), None
         if found is not None:
-            mean, extra = diffuse.resolve(mean, found)
-            mean = _unless_unpinned(solution, mean)
-        return solution._replace(mean=mean, extra=extra, pieces=smoothed_pieces(stretches, chains))
+            mean, extra = resolve(mean, found)
+        pieces = smoothed_pieces(turned, latest.end.L.shape[-1], chains)
+        solution = solution._replace(mean=mean, extra=extra, flat=flat, pieces=pieces)
+        return solution if stretches[0].link is None else undetermined.beyond_range(solution)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,15 +114,19 @@ class Predict(Task):
         steps = latest.steps.during(latest.length - 1, latest.length)
         length = self.stop - self.start
         mean, roots = latest.end.mean, [in_user_coordinates(steps, latest.end.L)]
-        if found is not None:
-            mean, extra = diffuse.resolve(mean, found)
-            mean, roots = _unless_unpinned(solution, mean), [*roots, extra]
         A, b, process = window((t.A, t.b, t.process), self.start - 1, self.stop - 1)
+        if found is not None and latest.unknowns is not None:
+            flat = flat_directions(mean, found, latest.unknowns)
+            if flat is not None and not known(flat == 0):
+                solution = solution._replace(flat=undetermined.in_the_future(flat, A, length))
+            mean, extra = resolve(mean, found)
+            roots.append(extra)
         mean, _, final = chains.solve(SolveChain(mean, A, length, "after", b))
         ahead = chains.lq(LqChain(compress(*roots), A, process, length, "after"))
         overflow = total(0 * final) + total(0 * ahead.final)
         return solution._replace(
             log_likelihood=solution.log_likelihood + overflow,
+            unpinned=None if solution.unpinned is None else solution.unpinned + overflow,
             mean=mean,
             pieces=(Piece(None, ahead.L, None, None, None, length),),
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._backend import Array, Record, tree_map
 from .._derivatives.adjoint import Adjoint
+from .._estimation.failures import require_pinned
 from .._estimation.solver import solve
 from .._estimators import Method, matched
 from .._gaussians.conventional import without_derivative
@@ -60,6 +61,7 @@ def log_likelihood_gradient(
     source, y = matched(model, y, method)
     model = model_of(source)
     found = solve(source, y, Adjoint(), method, find_gaps(y, gaps))
+    require_pinned(found, model)
     g, initial = found.gradient, model.initial
     assert g is not None
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backend import Array, compiled, detach, known, leaves, namespace
 from .._derivatives.adjoint import Adjoint
+from .._estimation.failures import require_pinned
 from .._estimation.solver import solve
 from .._estimators import matched
 from .._gaussians.inputs import Hold, unify
@@ -123,6 +124,7 @@ class Objective:
         if not self.moving:
             self._notice_moves(params, scale, False, here)
         found = solve(source, y, Adjoint(self.moving), self.method, self.gaps)
+        require_pinned(found, model_of(source), every_series=True)
         value, slope = float(namespace(y).sum(found.log_likelihood)), np.full(len(params), math.nan)
         if math.isfinite(value):
             assert found.gradient is not None

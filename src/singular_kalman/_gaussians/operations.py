@@ -28,6 +28,7 @@ from .._linalg.matrices import (
     lq,
     mm,
     nan_unless,
+    negligible,
     pad,
     plus,
     row_norms,
@@ -75,14 +76,18 @@ def _apply(matrix: Array, x: Array) -> Array:
     return mm(x[..., None, :], matrix.mT)[..., 0, :]
 
 
+def carried(matrix: Array, flat: Array) -> Array:
+    """Map flat directions. A row in which they cancel to rounding becomes exactly zero."""
+    xp, moved = namespace(matrix), mm(matrix, flat)
+    size = mm(xp.abs(matrix), xp.max(xp.abs(flat), axis=-1, keepdims=True))
+    real = xp.any(xp.abs(detach(moved)) > negligible(matrix) * detach(size), axis=-1, keepdims=True)
+    return moved * indicator(real, matrix)
+
+
 def push(prior: Gaussian, conditional: Conditional, hold: Hold = Hold.DTYPE) -> Gaussian:
     """Compute `marginal` without checks, and with a factor that is wider than square."""
     C, flat = conditional.matrix, prior.diffuse
-    if flat is not None:
-        xp = namespace(C)
-        rounding = epsilon(C) ** 0.6 * mm(xp.abs(C), row_norms(detach(flat)))
-        flat = mm(C, flat)
-        flat = flat * indicator(row_norms(detach(flat)) > rounding, C)
+    flat = None if flat is None else carried(C, flat)
     noise = mix([(C, prior._noise), (None, conditional._noise)])
     return make_gaussian(plus(_apply(C, prior._mean), conditional._offset), noise, flat, hold)
 

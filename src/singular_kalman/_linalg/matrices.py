@@ -28,7 +28,7 @@ def symmetric(x: Array) -> Array:
     return x / 2 + x.mT / 2
 
 
-def decompose(name: str, x: Array, **options: str) -> Any:
+def decompose(name: str, x: Array, **options: Any) -> Any:
     """Apply "qr", "svd", "svdvals" or "eigh", as the array API defines them."""
     return backend(x).decompose(name, x, **options)
 
@@ -77,6 +77,19 @@ def indicator(condition: Array, like: Array) -> Array:
 
 def epsilon(like: Array) -> float:
     return float(namespace(like).finfo(like.dtype).eps)
+
+
+def negligible(like: Array) -> float:
+    """Return the share of its terms below which a sum that has passed many steps may be rounding."""
+    return max(epsilon(like) ** 0.8, 32 * epsilon(like))
+
+
+def shared(x: Array, like: Array) -> Array:
+    """Keep one copy of what is the same in all series that share `like`. Both have a time axis."""
+    sizes = (*(1,) * (x.ndim - like.ndim), *like.shape[: like.ndim - 3])[-(x.ndim - 3) :]
+    axes = tuple(i for i in range(x.ndim - 3) if sizes[i] == 1 < x.shape[i])
+    x = namespace(x).max(x, axis=axes, keepdims=True) if axes else x
+    return x[(0,) * (x.ndim - like.ndim) + (...,)] if x.ndim > like.ndim else x
 
 
 def broadcast(x: Array, batch: tuple[int, ...], core: int = 2) -> Array:
@@ -138,6 +151,11 @@ def row_norms(x: Array) -> Array:
 def total(x: Array) -> Array:
     """Sum each matrix, into a 1 × 1 matrix."""
     return namespace(x).sum(x, axis=(-2, -1), keepdims=True)
+
+
+def largest(x: Array) -> Array:
+    """Return the largest magnitude in each series, over time, rows and columns."""
+    return namespace(x).max(namespace(x).abs(x), axis=(-3, -2, -1), keepdims=True)
 
 
 def log_determinant(triangle: Array) -> Array:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
-from .._backend import Array, namespace, tree_map
+from .._backend import Array, backend, first_leaf, leaves, namespace, tree_map
 from .matrices import broadcast, in_sequence
 
 
@@ -30,6 +31,35 @@ def backwards(tree: Any) -> Any:
 def shifted(first: Array, x: Array) -> Array:
     """Put one step in front, and drop the last."""
     return in_sequence([first, x[..., : x.shape[-3] - 1, :, :]])
+
+
+def _filled(template: Any, arrays: tuple[Array, ...]) -> Any:
+    remaining = iter(arrays)
+    return tree_map(lambda _: next(remaining), template)
+
+
+def each_step(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    inputs: Any,
+    length: int,
+    reverse: bool = False,
+) -> tuple[Any, Any]:
+    """Run `carry, outputs = step(carry, inputs)` on one step of time after another.
+
+    All three are nests of arrays that keep their time axis. The carry must keep its shapes.
+    """
+    if length == 1:
+        return step(carry, inputs)
+    template = None
+
+    def body(carry: Any, *now: Array) -> tuple[Any, tuple[Array, ...]]:
+        nonlocal template
+        carry, template = step(carry, _filled(inputs, tuple(x[..., None, :, :] for x in now)))
+        return carry, tuple(x[..., 0, :, :] for x in leaves(template))
+
+    carry, outputs = backend(first_leaf(inputs)).scan(body, carry, leaves(inputs), length, reverse)
+    return carry, _filled(template, outputs)
 
 
 def time_sum(x: Array, length: int) -> Array:

@@ -10,7 +10,16 @@ import math
 
 from .._backend import Array, Record, backend, batch_shape, known, namespace
 from .._linalg.factors import independent_rows
-from .._linalg.matrices import broadcast, constant, eye, indicator, or_one, row_norms, row_sums
+from .._linalg.matrices import (
+    broadcast,
+    constant,
+    eye,
+    indicator,
+    or_one,
+    row_norms,
+    row_sums,
+    total,
+)
 from .._model.terms import Terms
 
 
@@ -51,8 +60,16 @@ def _first_positive(*candidates: Array) -> Array:
     return 2.0 ** xp.round(xp.log2(result))
 
 
-def find_scales(t: Terms) -> Scales:
-    """Estimate how uncertain each state and sensor is once the filter is under way."""
+def log_jacobian(scales: Scales) -> Array:
+    """Return what turns a flat prior on the scaled coefficients into one on the user's."""
+    return total(namespace(scales.diffuse).log(or_one(scales.diffuse)))
+
+
+def find_scales(t: Terms, otherwise: Array | None = None) -> Scales:
+    """Estimate how uncertain each state and sensor is once the filter is under way.
+
+    A state that neither has noise nor is observed gets its scale from `otherwise`.
+    """
     xp, n = namespace(t.A), t.A.shape[-1]
     links, C = _peak(t.A) * (1 - eye(n, t.A)), _peak(t.C)
     noise = _spread(links, _peak(row_norms(t.process)))
@@ -62,9 +79,8 @@ def find_scales(t: Terms) -> Scales:
     sensor = _first_positive(driven, _through(C, prior), _through(C, flat))
     sensitivity = _spread(links.mT, _through(C.mT, 1 / sensor))
     prior = xp.where(flat > 0, constant(math.inf, prior), prior)
-    state = _first_positive(
-        xp.maximum(noise, xp.minimum(prior, 1 / sensitivity)), 1 / sensitivity, noise
-    )
+    candidates = xp.maximum(noise, xp.minimum(prior, 1 / sensitivity)), 1 / sensitivity, noise
+    state = _first_positive(*candidates, noise if otherwise is None else otherwise)
     if t.diffuse is None:
         return Scales(state, sensor, None)
     columns = (t.diffuse / state).mT

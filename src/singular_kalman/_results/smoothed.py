@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from typing import Any
 
 from .._backend import (
@@ -18,7 +17,7 @@ from .._backend import (
     tracked,
     with_derivative,
 )
-from .._estimation.solution import Piece, Solution
+from .._estimation.solution import Solution
 from .._estimation.strategy import choose_chains
 from .._gaussians.conventional import agrees, condition, without_derivative
 from .._gaussians.distributions import Conditional, Gaussian, make_conditional, make_gaussian
@@ -68,15 +67,15 @@ class Chain(Record):
         return f"Chain(readout={self.readout!r})"
 
 
+def _width(solution: Solution) -> int:
+    return max(solution.mean.shape[-1], *(piece.L.shape[-1] for piece in solution.pieces))
+
+
 @compiled
 def _chain(solution: Solution) -> tuple[Array, Array, Array]:
-    """Return J, B and the read-out for all T steps, padded to n and with δ appended."""
-    n = solution.mean.shape[-1]
-
-    J, B, readout = (
-        solution.padded(field, n)
-        for field in (operator.attrgetter("J"), operator.attrgetter("B"), Piece.readout)
-    )
+    """Return J, B and the read-out for all T steps, padded alike and with δ appended."""
+    piece = solution.joined(_width(solution))
+    J, B, readout = piece.J, piece.B, piece.L
     if solution.extra is None:
         return J, B, readout
     d = solution.extra.shape[-1]
@@ -168,7 +167,7 @@ class Smoothed(Estimate):
             self._limit,
             "Draw fewer at a time.",
         )
-        width = n + (0 if solution.extra is None else solution.extra.shape[-1])
+        width = _width(solution) + (0 if solution.extra is None else solution.extra.shape[-1])
         noise = backend(self._y).normal(rng, (*batch, T + 1, draws, width), self._y)
         paths = xp.moveaxis(_sample(solution, noise, method=self._method), -2, 0)
         return self._opaque(xp.reshape(paths, (*shape, *batch, T, n)))

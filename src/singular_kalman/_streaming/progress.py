@@ -1,13 +1,19 @@
 """What a stream carries from one block of data to the next, and how it reads estimates.
 
-An earlier state is x = mean + readout z_t + noise, in terms of the latest whitened state z_t.
+An earlier state is x = mean + readout z_t + noise, in terms of the latest whitened state z_t,
+which here includes the coefficients of the flat directions.
 Each step's backward transition moves that description one step on.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from .._backend import Array, Record, compiled, detach, known, memoised, scan, tree_map
-from .._estimation import diffuse, strategy
+from .._diffuse.coefficients import flat_directions, resolve, solve_coefficients
+from .._diffuse.unknowns import Unknowns
+from .._estimation import careful, strategy
+from .._estimation.backward import with_unknowns
 from .._estimation.forward import State, Stretch, opening_state, take_steps
 from .._estimation.likelihood import log_density
 from .._estimation.repeats import factors_with_static_repeats
@@ -19,18 +25,21 @@ from .._linalg.matrices import (
     compress,
     diagonal_matrix,
     eye,
+    hstack,
     in_sequence,
     mm,
+    pad,
     row_norms,
+    vstack,
     zeros,
 )
 from .._linalg.timelines import expand
 from .._model.model import Model
 from .._model.series import Gaps
-from .._model.terms import terms
+from .._model.terms import Terms, terms
 from .._reduction.plans import Plan, Repeats, Steps, plan_for_later_steps
 from .._reduction.reduced import full_plan
-from .._reduction.scales import Scales
+from .._reduction.scales import log_jacobian
 from .rounding import carried_rounding
 
 Earlier = tuple[Array, Array, Array]
@@ -40,10 +49,11 @@ Earlier = tuple[Array, Array, Array]
 class Progress(Record):
     state: State
     log_density: Array
-    evidence: Array | None
-    scales: Scales | None
+    unknowns: Unknowns | None
+    scale: Array | None
+    """The states' usual spreads, while there are unknowns."""
     recent: tuple[Array, ...] | None
-    """For each of the last lag + 1 steps: the mean, L, and the backward shift, J and B."""
+    """For each of the last lag + 1 steps: the mean, its read-out, and the backward shift, J and B."""
     anchor: Earlier | None
 
 
@@ -51,9 +61,21 @@ def _needs(smoothing: bool, tracks_rounding: bool) -> Needs:
     return Needs(states=smoothing or tracks_rounding, rotations=smoothing)
 
 
-def _backward(stretch: Stretch, start: int = 0) -> tuple[Array, ...]:
-    f = stretch.factors
-    arrays = (stretch.mean, f.L, mm(stretch.white, f.E.mT), f.J, compress(f.B))
+def _described(mean: Array, L: Array, width: int) -> tuple[Array, Array]:
+    """Return a state's mean at z = 0, and its read-out with `width` columns."""
+    readout = hstack([L, mean[..., :-1, :].mT])
+    return mean[..., -1:, :], pad(readout, right=width - readout.shape[-1])
+
+
+def _backward(stretch: Stretch, width: int, start: int = 0) -> tuple[Array, ...]:
+    shift, J, B = with_unknowns(stretch, stretch.link and stretch.link.backwards())
+    J, added = hstack([J, shift[..., :-1, :].mT]), width - J.shape[-2]
+    arrays = (
+        *_described(stretch.mean, stretch.factors.L, width),
+        pad(shift[..., -1:, :], right=added),
+        pad(J, right=width - J.shape[-1], bottom=added),
+        compress(pad(B, bottom=added)),
+    )
     return tuple(expand(x, stretch.length)[..., start:, :, :] for x in arrays)
 
 
@@ -68,51 +90,71 @@ def _carry_on(earlier: Earlier, shift: Array, J: Array, B: Array) -> Earlier:
 
 def absorb(progress: Progress, stretch: Stretch, how: Strategy) -> Progress:
     """Bring the accounts up to the end of a stretch."""
-    end, evidence, recent, anchor = stretch.end, progress.evidence, progress.recent, progress.anchor
+    end, recent, anchor = stretch.end, progress.recent, progress.anchor
     if progress.state.R is not None and how.repeats is not Repeats.ANY:
-        R = carried_rounding(
-            progress.state, stretch.steps, stretch.factors, stretch.length, how.chains
+        steps, link = stretch.steps, stretch.link
+        before = progress.state if link is None else State(link.mean, link.L, link.R)
+        end = end._replace(
+            R=carried_rounding(before, steps, stretch.factors, stretch.length, how.chains)
         )
-        end = end._replace(R=R)
-    if evidence is not None:
-        evidence = diffuse.add_evidence(evidence, stretch.white)
     if recent is not None:
-        size = recent[0].shape[-3]
-        pairs = zip(recent, _backward(stretch, max(0, stretch.length - size)), strict=True)
+        size, _, width = recent[1].shape[-3:]
+        pairs = zip(recent, _backward(stretch, width, max(0, stretch.length - size)), strict=True)
         recent = tuple(in_sequence(pair)[..., -size:, :, :] for pair in pairs)
     if anchor is not None:
-        anchor = _carry_on(anchor, *_backward(stretch)[2:])
+        anchor = _carry_on(anchor, *_backward(stretch, anchor[1].shape[-1])[2:])
     value = progress.log_density + log_density(stretch)
-    return Progress(end, value, evidence, progress.scales, recent, anchor)
+    return Progress(end, value, stretch.unknowns, progress.scale, recent, anchor)
 
 
 @compiled
 def _first_step(
-    plan: Plan, state: State, y: Array, *, lag: int, how: Strategy
+    t: Terms, plan: Plan, state: State, y: Array, *, lag: int, how: Strategy
 ) -> tuple[Progress, Array | None]:
-    stretch = take_steps(state, plan.first, y, how)
-    evidence = None if plan.scales is None else diffuse.no_evidence(plan.scales)
-    empty = Progress(state, zeros((1, 1, 1), y), evidence, plan.scales, None, None)
+    if plan.scales is None:
+        stretch = take_steps(state, plan.first, y, how)
+        empty = Progress(state, zeros((1, 1, 1), y), None, None, None, None)
+    else:
+        stretch = careful.first_step(t, plan, state, y, how)
+        empty = Progress(state, log_jacobian(plan.scales), None, plan.scales.state, None, None)
     progress = absorb(empty, stretch, how)
     if lag:  # until the window has filled, it repeats x_0, joined by steps that do nothing
-        mean, L = stretch.end.mean, stretch.end.L
-        idle = (mean, L, 0 * mean, broadcast(eye(L.shape[-1], L), L.shape[:-2]), 0 * L)
+        mean, readout = _described(stretch.end.mean, stretch.end.L, _width(stretch.end))
+        J = broadcast(eye(readout.shape[-1], readout), readout.shape[:-2])
+        B = broadcast(eye(readout.shape[-1], readout), stretch.end.L.shape[:-2])
+        idle = (mean, readout, 0 * mm(mean, readout), J, 0 * B)
         progress = progress._replace(recent=tuple(expand(x, lag + 1) for x in idle))
     return progress, stretch.conflict
 
 
+def _width(state: State) -> int:
+    return int(state.L.shape[-1] + state.mean.shape[-2] - 1)
+
+
+def _stretches(
+    t: Terms, steps: Steps, progress: Progress, y: Array, how: Strategy
+) -> Iterator[Stretch]:
+    state, unknowns = progress.state, progress.unknowns
+    if unknowns is not None:
+        return careful.later_steps(t, progress.scale, state, unknowns, steps, y, how)
+    return (
+        iter([take_steps(state, steps, y, how)])
+        if y.shape[-3] == 1
+        else stretches(state, steps, y, how)
+    )
+
+
 @compiled
 def advance(
-    y: Array, steps: Steps, progress: Progress, *, how: Strategy
+    y: Array, t: Terms, steps: Steps, progress: Progress, *, how: Strategy
 ) -> tuple[Progress, Array | None]:
     """Take in y, (*batch, T, 1, m). Returns the new progress, and any conflicts."""
-    if y.shape[-3] == 1:
-        stretch = take_steps(progress.state, steps, y, how)
-        return absorb(progress, stretch, how), stretch.conflict
     conflicts = []
-    for stretch in stretches(progress.state, steps, y, how):
+    for stretch in _stretches(t, steps, progress, y, how):
         progress = absorb(progress, stretch, how)
         conflicts.append(stretch.conflict)
+    if y.shape[-3] == 1:
+        return progress, conflicts[0]
     # Slices would keep the whole block's arrays alive.
     progress = tree_map(lambda x: x * 1, progress)
     return progress, None if conflicts[0] is None else in_sequence(conflicts)
@@ -128,12 +170,12 @@ def begin(
     how = strategy.choose_for_stream(plan, state.mean, state.L, y, needs, gaps)
     if not unvarying:
         state = state._replace(R=state.L)  # both are still zero
-    progress, conflict = _first_step(plan, state, first, lag=lag, how=how.opening)
+    progress, conflict = _first_step(terms(model), plan, state, first, lag=lag, how=how.opening)
     if unvarying and how.repeats is not Repeats.ANY:  # at most that step was checked
         progress = progress._replace(state=progress.state._replace(R=None))
     if y.shape[-3] == 1:
         return progress, conflict
-    progress, more = advance(later, plan.rest, progress, how=how)
+    progress, more = advance(later, terms(model), plan.rest, progress, how=how)
     return progress, None if conflict is None else in_sequence([conflict, more])
 
 
@@ -164,31 +206,33 @@ def with_rounding(model: Model, progress: Progress, y: Array, done: int) -> Prog
 
 
 def pin(progress: Progress) -> Progress:
-    mean, L = progress.state.mean, progress.state.L
+    state = progress.state
+    mean, readout = _described(state.mean, state.L, _width(state))
     return progress._replace(
-        anchor=(mean, broadcast(L, mean.shape[:-2]), broadcast(0 * L, mean.shape[:-2]))
+        anchor=(mean, *(broadcast(x, mean.shape[:-2]) for x in (readout, 0 * state.L)))
     )
 
 
 @compiled
 def _estimate(progress: Progress, *, which: str) -> tuple[Array, Array, Array | None]:
-    mean, roots = progress.state.mean, [progress.state.L]
+    state, unknowns, k = progress.state, progress.unknowns, progress.state.L.shape[-1]
+    mean, readout, noise = *_described(state.mean, state.L, _width(state)), state.L[..., :0]
     if which == "pinned" and progress.anchor is not None:
-        mean, *roots = progress.anchor
+        mean, readout, noise = progress.anchor
     elif which == "lagged" and progress.recent is not None:
-        mean, L = (x[..., :1, :, :] for x in progress.recent[:2])
-        mean, *roots = _carry_on((mean, L, 0 * L), *(x[..., 1:, :, :] for x in progress.recent[2:]))
-    if progress.evidence is None or progress.scales is None:
-        return mean, compress(*roots), None
-    found = diffuse.solve_coefficients(progress.evidence)
-    flat = diffuse.flat_directions(mean, found, progress.scales)
-    mean, extra = diffuse.resolve(mean, found)
-    return mean, compress(*roots, extra), flat
+        mean, readout = (x[..., :1, :, :] for x in progress.recent[:2])
+        later = (x[..., 1:, :, :] for x in progress.recent[2:])
+        mean, readout, noise = _carry_on((mean, readout, 0 * state.L), *later)
+    if unknowns is None:
+        return mean, compress(readout[..., :k], noise), None
+    rows, found = vstack([readout[..., k : _width(state)].mT, mean]), solve_coefficients(unknowns)
+    mean, extra = resolve(rows, found)
+    return mean, compress(readout[..., :k], noise, extra), flat_directions(rows, found, unknowns)
 
 
 def estimate(progress: Progress, which: str) -> tuple[Array, Array, Array | None]:
     """Return the mean, a factor and the flat directions of one of the stream's states."""
-    if which == "filtered" and progress.evidence is None:  # its derivatives are NaN already
+    if which == "filtered" and progress.unknowns is None:  # its derivatives are NaN already
         return progress.state.mean, progress.state.L, None
     mean, root, flat = _estimate(detach(progress), which=which)
     flat = None if flat is not None and known(flat == 0) else flat
@@ -199,7 +243,6 @@ def estimate(progress: Progress, which: str) -> tuple[Array, Array, Array | None
 @compiled
 def log_likelihood(progress: Progress) -> Array:
     progress = detach(progress)
-    if progress.evidence is None or progress.scales is None:
+    if progress.unknowns is None:
         return progress.log_density
-    found = diffuse.solve_coefficients(progress.evidence)
-    return progress.log_density + found.log_density + diffuse.log_jacobian(progress.scales)
+    return progress.log_density + solve_coefficients(progress.unknowns).log_density

@@ -79,7 +79,7 @@ def look_ahead(
     progress: Progress, steps: Steps, y: Array, how: Strategy, previous: Ahead | None
 ) -> Ahead | None:
     """Begin a stretch where that pays. It is a few times as long as the one that it follows."""
-    if not (most := steps_ahead(steps, y, how)):
+    if progress.unknowns is not None or not (most := steps_ahead(steps, y, how)):
         return None
     length = min(most, 4 * (len(previous.whites) if previous else 2))
     f = plain_factors(progress.state.L, steps, None, length, how.trying)

@@ -14,6 +14,7 @@ from .._gaussians.inputs import Hold, count, read, unify
 from .._gaussians.noise import Noise
 from .._model.model import Model, during, time_length
 from .._model.series import Gaps, as_series, find_gaps
+from .._model.terms import terms
 from .._reduction.reduced import Reduced, model_of
 from . import progress as online
 from .progress import Progress
@@ -128,7 +129,7 @@ class Stream(Record):
                 )
                 earlier = online.with_rounding(usual, earlier, data, self.steps)
             steps, how = online.prepare(model, earlier, data, gaps)
-            after, conflict = online.advance(data, steps, earlier, how=how)
+            after, conflict = online.advance(data, terms(model), steps, earlier, how=how)
         inputs = (model, series, progress)
         reusable = unvarying and series is y and progress is not None and not tracked(inputs)
         routine = Routine(y, model) if reusable else None
@@ -140,7 +141,8 @@ class Stream(Record):
             progress = self._started("update")
             steps, how = routine.prepare(progress, data, gaps)
             if (ahead := look_ahead(progress, steps, data, how, ahead)) is None:
-                return self._after(*online.advance(data, steps, progress, how=how), y, routine)
+                after = online.advance(data, terms(routine.model), steps, progress, how=how)
+                return self._after(*after, y, routine)
         return self._next(y, _routine=routine, _ahead=ahead.take(data))
 
     def _admit(
@@ -191,7 +193,7 @@ class Stream(Record):
 
     def _gaussian(self, which: str) -> Gaussian:
         ahead = self.__dict__.get("_ahead")
-        if which == "filtered" and ahead and ahead.before.evidence is None:
+        if which == "filtered" and ahead:
             mean, root, flat = ahead.state.mean, ahead.state.L, None
         else:
             mean, root, flat = online.estimate(self._started(which), which)

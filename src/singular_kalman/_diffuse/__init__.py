@@ -1,0 +1,1 @@
+"""The flat directions of a start: what the data say about them, and moving their anchor."""

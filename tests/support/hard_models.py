@@ -1,0 +1,216 @@
+"""Random hard models, and the verdict on each: right, refused with the cause, or wrong."""
+
+import dataclasses
+import decimal
+import warnings
+
+import numpy as np
+import scipy.linalg
+
+import singular_kalman as sk
+
+from .cases import Case
+from .precise import DIGITS, precise_answers, widened
+
+SLACK = 1000
+"""How many times the effect of rounding the inputs an error may be."""
+
+CAUSES = ("digits", "pin down", "overflow", "beyond the range")
+
+
+@dataclasses.dataclass
+class Trial:
+    """A case in ordinary units, to which repeats and units are applied exactly."""
+
+    case: Case
+    sensors: np.ndarray
+    """Each row mixes the case's sensors into one that is observed."""
+    missing: np.ndarray
+    state_units: np.ndarray
+    sensor_units: np.ndarray
+    dtype: type
+    traits: set
+
+    def observed(self, case):
+        mix = widened(self.sensors)
+        C, F, d, y = (widened(x) for x in (case.C, case.F, case.d, case.y))
+        F = mix @ F if F.size else np.zeros((len(mix), 0))
+        y = np.where(self.missing, decimal.Decimal("NaN"), y @ mix.T)
+        return case.but(C=mix @ C, F=F, d=d @ mix.T, y=y)
+
+    def answers(self, case=None):
+        with decimal.localcontext(prec=DIGITS):
+            return precise_answers(self.observed(case or self.case))
+
+    def as_given(self):
+        """Return the case as a user would hold it."""
+        fields = vars(self.observed(self.case)).items()
+        plain = Case(**{name: x if x is None else x.astype(float) for name, x in fields})
+        return plain.in_units(self.state_units, self.sensor_units)
+
+    def rounded(self, rng, names):
+        """Move these fields by one rounding each. Zeros, and a unit diagonal, are exact."""
+
+        def moved(name, x):
+            step = np.finfo(self.dtype).eps * rng.uniform(-1, 1, x.shape)
+            step = np.where((x == 1) & np.eye(x.shape[-1], dtype=bool), 0, step) if name == "A" else step
+            return widened(x) + widened(x * step)
+
+        with decimal.localcontext(prec=DIGITS):
+            fields = {name: getattr(self.case, name) for name in names}
+            return self.case.but(**{k: moved(k, x) for k, x in fields.items() if x is not None})
+
+
+def _inputs(rng, T, large):
+    t = np.arange(T)
+    return {
+        "plain": rng.normal(size=T),
+        "late": 1.0 * (t >= rng.integers(T)),
+        "never": np.zeros(T),
+        "far": large * rng.uniform(1, 2) + t,
+        "outlier": rng.normal(size=T) * np.where(t == rng.integers(T), large, 1),
+        "wave": np.sin(np.pi * (t + 6) / 6),
+    }[rng.choice(["plain", "late", "never", "far", "outlier", "wave"])]
+
+
+def _block(rng, T, large):
+    """Return a part's A, its weight on each state at each step, whether it is flat, and its trait."""
+    kind = rng.choice(["stable", "stable", "decaying", "unit roots", "wave", "regression"])
+    k = rng.integers(1, 4)
+    if kind == "regression":
+        return np.eye(1), _inputs(rng, T, large)[:, None], True, "regressors"
+    if kind == "unit roots":
+        return np.eye(k) + np.eye(k, k=1), np.eye(1, k), rng.random() < 0.9, "unit roots"
+    if kind == "wave":
+        cos, sin = np.cos(angle := 10 ** rng.uniform(-2, 0.4)), np.sin(angle)
+        return np.array([[cos, sin], [-sin, cos]]), np.eye(1, 2), True, "unit roots"
+    if kind == "stable":
+        A = rng.normal(size=(k, k))
+        A *= rng.uniform(0.3, 0.99) / np.abs(np.linalg.eigvals(A)).max()
+        return A, rng.normal(size=(1, k)), False, "stable"
+    turn = rng.normal(size=(k, k)) + 2 * np.eye(k)
+    A = turn * rng.uniform(0.7, 0.98, k) @ np.linalg.inv(turn)
+    return A, rng.normal(size=(1, k)), True, "stable"
+
+
+def _gaps(rng, T, m):
+    missing = rng.random((T, m)) < rng.choice([0, 0, 0.1, 0.4])
+    start, length = rng.choice([0, 0, 1, 2]), rng.integers(T - 8)
+    if rng.random() < 0.5:
+        missing[start : start + length, slice(None) if rng.random() < 0.6 else rng.integers(m)] = True
+    return missing
+
+
+def draw(seed):
+    rng = np.random.default_rng([seed, 2503])
+    dtype, T, m = [np.float64, np.float32][seed % 3 == 2], rng.integers(12, 61), rng.integers(1, 4)
+    large = 10 ** rng.uniform(0, 10 if dtype is np.float64 else 3)
+    blocks = [_block(rng, T, large) for _ in range(rng.integers(1, 4))]
+    matrices, weights, flats, traits = zip(*blocks, strict=True)
+    A, sizes = scipy.linalg.block_diag(*matrices), [len(x) for x in matrices]
+    n, flat, traits = len(A), np.repeat(flats, sizes), set(traits) - {"stable"}
+    loadings = rng.choice([0, 1, 1, 0.5, -2], (m, len(blocks)))
+    loadings[rng.integers(m, size=len(blocks)), np.arange(len(blocks))] = 1
+    row = np.hstack([np.broadcast_to(x, (T, x.shape[1])) for x in weights])
+    C = row[:, None, :] * np.repeat(loadings, sizes, axis=1)
+    C = C if "regressors" in traits else C[0]
+    still = np.repeat([x[3] == "regressors" or rng.random() < 0.15 for x in blocks], sizes)
+    Q = np.diag(10 ** rng.uniform(-2, 0.5, n) * ~still)
+    noisy = rng.integers(m + 1)
+    if rng.random() < 0.3:
+        Q = Q @ rng.normal(size=(n, rng.integers(1, m + 1)))
+    L0 = (rng.normal(size=(n, n)) * ~flat[:, None])[:, : rng.choice([n, n, n, 0])]
+    F = rng.normal(size=(m, noisy))
+    b, d = rng.normal(size=n) * ~still * rng.integers(2), rng.normal(size=m) * rng.integers(2)
+    case = Case(rng.normal(size=n) * ~flat, L0, A, b, Q, C, d, F, D=np.eye(n)[:, flat] if flat.any() else None)
+    level = large * flat * (row[0] == 1) * (rng.random() < 0.3)
+    case = case.but(y=case.but(m0=case.m0 + level).simulated(T, seed).y)
+    sensors = np.eye(m)
+    if rng.random() < 0.3:
+        repeat = rng.choice([0, 1, 1 / 3, -0.7], m) if rng.random() < 0.7 else np.ones(m)
+        sensors = rng.permutation(np.vstack([sensors, repeat]))
+    span = (12 if dtype is np.float64 else 5) * (rng.random() < 0.5)
+    units = [10 ** rng.uniform(-span, span, size) for size in (n, len(sensors))]
+    missing = _gaps(rng, T, len(sensors))
+    marks = {
+        "diffuse start": flat.any(),
+        "repeats": len(sensors) > m,
+        "no more shocks than exact series": m - noisy >= max(1, np.linalg.matrix_rank(Q)),
+        "gaps": missing.any(),
+        "extreme units": span,
+        "large level": level.max() > 100,
+        dtype.__name__: True,
+    }
+    return Trial(case, sensors, missing, *units, dtype, traits | {k for k, v in marks.items() if v})
+
+
+def _distances(found, right, spread):
+    """Return the errors of the means and stds in spreads, where `found` claims to know them."""
+    claimed = np.isfinite(found[1])
+    if not np.isfinite(right.std[claimed]).all() or np.isnan(found[1]).any():
+        return np.inf
+    unit = np.maximum(right.std + spread, np.finfo(float).tiny)[claimed]
+    errors = [abs(x[claimed] - y[claimed]) / unit for x, y in zip(found, (right.mean, right.std), strict=True)]
+    return np.nan_to_num(np.max(errors, initial=0), nan=np.inf)
+
+
+def _spread(moments, eps):
+    """Return each entry's usual predicted std. One that is known exactly has that of its rounding."""
+    known = np.isfinite(moments.std)
+    stds, sizes = (np.ma.masked_array(x, ~known) for x in (moments.std, abs(moments.mean)))
+    usual = np.ma.median(stds, axis=0).filled(0)
+    return np.where(usual > 1e-30, usual, 1 + sizes.max(axis=0).filled(0))
+
+
+def _estimates(trial, be, method):
+    model, y = trial.as_given().ready(be, dtype=trial.dtype)
+    filtered, smoothed = sk.filter(model, y, method=method), sk.smooth(model, y, method=method)
+    found = {
+        "filtered": (filtered, trial.state_units),
+        "smoothed": (smoothed, trial.state_units),
+        "predicted_observations": (filtered.predicted_observations, trial.sensor_units),
+    }
+    moments = {k: (be.numpy(x.mean) / u, be.numpy(x.std) / u) for k, (x, u) in found.items()}
+    return moments, float(be.numpy(smoothed.log_likelihood))
+
+
+def errors(trial, be, method="auto"):
+    """Return each estimate's error over what rounding the inputs causes, and all that was said."""
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        try:
+            found, value = _estimates(trial, be, method)
+        except (ValueError, OverflowError) as refusal:
+            return None, str(refusal)
+    said, right = " ".join(str(x.message) for x in heard), trial.answers()
+    rng, eps, exists = np.random.default_rng(0), np.finfo(trial.dtype).eps, np.isfinite(right.log_likelihood)
+    others = []
+    for _ in range(2):  # rounding A or C must not be what ends a repeat, or pins a direction
+        other = trial.answers(trial.rounded(rng, vars(trial.case)))
+        same = (other.used == right.used).all() and (other.flat == right.flat).all()
+        others.append(other if same else trial.answers(trial.rounded(rng, ["y", "m0", "b", "d"])))
+    ratios = {}
+    for name, moments in found.items():
+        spread = _spread(right.predicted if name != "predicted_observations" else right.predicted_observations, eps)
+        pairs = [(getattr(x, name).mean, getattr(x, name).std) for x in others]
+        rounding = max(_distances(x, getattr(right, name), spread) for x in pairs)
+        ratios[name] = _distances(moments, getattr(right, name), spread) / (rounding + eps)
+    if exists and not np.isnan(value):
+        value += (right.used * np.log(trial.sensor_units)).sum()
+        rounding = max(abs(x.log_likelihood - right.log_likelihood) for x in others)
+        size = abs(right.log_likelihood) + (right.used * (1 + abs(np.log(trial.sensor_units)))).sum()
+        ratios["log_likelihood"] = abs(value - right.log_likelihood) / (rounding + eps * size + 1e-12)
+    elif not np.isnan(value):
+        ratios["log_likelihood"] = np.inf
+    withheld = np.isinf(found["smoothed"][1]).sum() > np.isinf(right.smoothed.std).sum()
+    if withheld or (exists and np.isnan(value)):
+        ratios["withheld"] = np.inf
+    return ratios, said if exists or withheld or "digits" in said else ""
+
+
+def verdict(trial, be, method="auto"):
+    """Return "right", "wrong", or the cause that a refusal or a warning gave."""
+    ratios, said = errors(trial, be, method)
+    if ratios is not None and max(ratios.values()) <= SLACK:
+        return "right"
+    return next((cause for cause in CAUSES if cause in said), "wrong")
