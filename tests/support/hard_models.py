@@ -40,7 +40,7 @@ class Trial:
 
     def answers(self, case=None):
         with decimal.localcontext(prec=DIGITS):
-            return precise_answers(self.observed(case or self.case))
+            return precise_answers(self.observed(case or self.case), 4 * float(np.finfo(self.dtype).eps))
 
     def as_given(self):
         """Return the case as a user would hold it."""
@@ -49,16 +49,18 @@ class Trial:
         return plain.in_units(self.state_units, self.sensor_units)
 
     def rounded(self, rng, names):
-        """Move these fields by one rounding each. Zeros, and a unit diagonal, are exact."""
-
-        def moved(name, x):
-            step = np.finfo(self.dtype).eps * rng.uniform(-1, 1, x.shape)
-            step = np.where((x == 1) & np.eye(x.shape[-1], dtype=bool), 0, step) if name == "A" else step
-            return widened(x) + widened(x * step)
-
+        """Move these fields by a rounding, and A and C by another one at each step."""
+        case, T = self.case, len(self.case.y)
+        each_step = {
+            name: np.broadcast_to(x, (T, *x.shape[-2:])) for name, x in (("A", case.A), ("C", case.C))
+        }
+        moved = {}
         with decimal.localcontext(prec=DIGITS):
-            fields = {name: getattr(self.case, name) for name in names}
-            return self.case.but(**{k: moved(k, x) for k, x in fields.items() if x is not None})
+            for name in names:
+                x = each_step.get(name, getattr(case, name))
+                step = np.finfo(self.dtype).eps * rng.uniform(0.25, 0.75, x.shape)
+                moved[name] = widened(x) + widened(x * step * rng.choice([-1, 1], x.shape))
+        return case.but(**moved)
 
 
 def _inputs(rng, T, large):
@@ -144,9 +146,11 @@ def draw(seed):
     return Trial(case, sensors, missing, *units, dtype, traits | {k for k, v in marks.items() if v})
 
 
-def _distances(found, right, spread):
+def _distances(found, right, spread, eps):
     """Return the errors of the means and stds in spreads, where `found` claims to know them."""
-    claimed = np.isfinite(found[1])
+    relative = right.flat_part / spread  # a flat direction may reach a state by less than rounding
+    faint = relative <= SLACK * eps * relative.max(axis=1, keepdims=True)
+    claimed = np.isfinite(found[1]) & ~(faint & np.isinf(right.std))
     if not np.isfinite(right.std[claimed]).all() or np.isnan(found[1]).any():
         return np.inf
     unit = np.maximum(right.std + spread, np.finfo(float).tiny)[claimed]
@@ -184,17 +188,21 @@ def errors(trial, be, method="auto"):
             return None, str(refusal)
     said, right = " ".join(str(x.message) for x in heard), trial.answers()
     rng, eps, exists = np.random.default_rng(0), np.finfo(trial.dtype).eps, np.isfinite(right.log_likelihood)
-    others = []
-    for _ in range(2):  # rounding A or C must not be what ends a repeat, or pins a direction
-        other = trial.answers(trial.rounded(rng, vars(trial.case)))
-        same = (other.used == right.used).all() and (other.flat == right.flat).all()
-        others.append(other if same else trial.answers(trial.rounded(rng, ["y", "m0", "b", "d"])))
+    # Rounding must not be what ends a repeat, or pins a direction down.
+    alike, others = dataclasses.replace(trial, missing=right.used == 0), []
+    for _ in range(3):
+        for matrices in (["A", "C"], ["C"], []):
+            other = alike.answers(trial.rounded(rng, ["y", "m0", "L0", "b", "Q", "d", "F", *matrices]))
+            if (other.flat == right.flat).all():
+                break
+        others.append(other)
     ratios = {}
     for name, moments in found.items():
         spread = _spread(right.predicted if name != "predicted_observations" else right.predicted_observations, eps)
-        pairs = [(getattr(x, name).mean, getattr(x, name).std) for x in others]
-        rounding = max(_distances(x, getattr(right, name), spread) for x in pairs)
-        ratios[name] = _distances(moments, getattr(right, name), spread) / (rounding + eps)
+        known = np.isfinite(getattr(right, name).std)
+        pairs = [(getattr(x, name).mean, np.where(known, getattr(x, name).std, np.inf)) for x in others]
+        rounding = max(_distances(x, getattr(right, name), spread, eps) for x in pairs)
+        ratios[name] = _distances(moments, getattr(right, name), spread, eps) / (rounding + eps)
     if exists and not np.isnan(value):
         value += (right.used * np.log(trial.sensor_units)).sum()
         rounding = max(abs(x.log_likelihood - right.log_likelihood) for x in others)

@@ -21,20 +21,22 @@ def _outer(factor):
 
 def _moments(pairs):
     mean, variance = (np.array(x, dtype=float) for x in zip(*pairs, strict=True))
-    return types.SimpleNamespace(mean=mean, std=np.where(variance > 1e48, np.inf, abs(variance) ** 0.5))
+    std, flat = abs(variance) ** 0.5, variance > 1e48
+    return types.SimpleNamespace(mean=mean, std=np.where(flat, np.inf, std), flat_part=std * flat)
 
 
-def precise_answers(case):
+def precise_answers(case, resolution=0):
     """Return the log-likelihood, NaN if it does not exist, and the moments of four estimates.
 
     The case must be in ordinary units: a variance below 1e-90 is a repeat, and above 1e48 flat.
+    So is an entry a repeat whose spread is below `resolution` times that of its noise.
     """
     with decimal.localcontext(prec=DIGITS):
         wide = {name: x if x is None else widened(x) for name, x in vars(case).items()}
-        return _estimate(case.but(**wide))
+        return _estimate(case.but(**wide), decimal.Decimal(resolution))
 
 
-def _estimate(case):
+def _estimate(case, resolution):
     n, total = len(case.m0), 0
     x, P = case.m0, _outer(case.L0) + (0 if case.D is None else _FLAT * _outer(case.D))
     history, predicted, expected = [], [], []
@@ -49,8 +51,9 @@ def _estimate(case):
         V = np.block([[P, cross.T], [cross, cross @ C.T + _outer(case.at("F", t))]])
         predicted.append((x, P.diagonal()))
         expected.append((z[n:], V.diagonal()[n:]))
+        noise = _outer(case.at("F", t)).diagonal()
         for i, value in enumerate(row, n):
-            if value.is_nan() or V[i, i] < 1e-90:
+            if value.is_nan() or V[i, i] < 1e-90 or V[i, i] < resolution**2 * noise[i - n]:
                 continue
             variance, error, gain = V[i, i], value - z[i], V[:, i] / V[i, i]
             z, V = z + gain * error, V - np.outer(gain, V[i])

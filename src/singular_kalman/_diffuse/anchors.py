@@ -86,10 +86,12 @@ def re_anchor(
     free, strength, pull = 1 - seen, or_one(seen * found.strength), found.pull * seen.mT
     basis, log_volume, flat, along = found.basis, found.log_volume, 0 * rows, 0 * rows
     if watch is not None:
-        blur = watch.scale + row_norms((found.pinned * rows / strength).mT).mT
-        size = mm(xp.abs(basis), watch.size) + found.error * blur
+        # The error that a flat direction has gathered must not grow each time it is rescaled.
+        most = 1 + xp.sqrt(watch.age)
+        size = mm(xp.abs(basis), watch.size) + xp.minimum(found.error, most) * watch.scale
         flat, turn, log_turn, along = echelon(free * rows, free * size, scale)
         basis, log_volume = mm(turn, basis), log_volume + log_turn
+        error = free * xp.minimum(mm(xp.abs(turn), found.error), most)
     drag = mm(seen * rows, along.mT)
     rows = seen * rows - mm(drag, flat)
     collapses = is_ordinary(rows / strength, scale) & (total(seen - found.pinned) == 0)
@@ -114,10 +116,11 @@ def re_anchor(
     after, log_density = None, solve_coefficients(unknowns, found).log_density
     if watch is not None:
         stays = seen - gone
+        error = error + stays * found.error
         after = Unknowns(
             diagonal_matrix(stays * strength + gone),
             pad(pull * stays.mT, right=1),
-            Watch(stays * found.error, xp.abs(kept * effect), 1 - found.pinned, watch.age, scale),
+            Watch(error, xp.abs(kept * effect), 1 - found.pinned, watch.age, scale),
         )
         # The running likelihood does not jump here. What it then lacks is deferred.
         log_density = log_density + total(xp.log(or_one(stays * found.pinned * strength)))

@@ -133,22 +133,21 @@ def irregular(sizes: Array) -> Array:
     return sizes * constant([[2 + math.cos(i * i) for i in range(sizes.shape[-1])]], sizes)
 
 
-def reach(free: Array, rows: Array, watch: Watch, unclear: Array | None = None) -> Array:
+def reach(free: Array, unclear: Array, rows: Array, watch: Watch, mixing: Array) -> Array:
     """Return, as columns, where the `free` directions move the state, and else exact zeros.
 
-    Where the `unclear` ones do, the last column gets an irregular entry.
+    Rounding leaves in them a little of the directions that `mixing` says are pinned down. Where
+    the `unclear` ones move the state, the last column gets an irregular entry.
     """
     xp, effect = namespace(rows), rows[..., :-1, :]
-    flat = mm(free, effect)
-    size = mm(xp.abs(free), xp.abs(effect)) + mm(xp.abs(free), watch.error) * watch.scale
-    real = xp.any(xp.abs(flat) > epsilon(rows) ** 0.6 * size, axis=-2, keepdims=True)
-    flat = flat * indicator(real, rows)
-    if unclear is not None:
-        flat = flat + pad(irregular(mm(unclear, xp.abs(effect))), top=flat.shape[-2] - 1)
-    return flat.mT
+    flat, blur = mm(free, effect), watch.scale + row_norms(mm(mixing[..., :-1, :], rows).mT).mT
+    size = mm(xp.abs(free), xp.abs(effect)) + mm(xp.abs(free), watch.error) * blur
+    real = xp.any(xp.abs(flat) > negligible(rows) * size, axis=-2, keepdims=True)
+    doubt = pad(irregular(mm(unclear, xp.abs(effect))), top=flat.shape[-2] - 1)
+    return (flat * indicator(real, rows) + doubt).mT
 
 
 def flat_directions(rows: Array, found: Coefficients, unknowns: Unknowns) -> Array | None:
     """Return the directions of the state that are still flat, or None if none can be."""
     watch = unknowns.watch
-    return None if watch is None else reach(found.free, rows, watch, found.unclear)
+    return None if watch is None else reach(found.free, found.unclear, rows, watch, found.mixing)

@@ -6,13 +6,14 @@ Where values can be read, a stretch is as long as its loss allows. In compiled c
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 from .._backend import Array, known, namespace
 from .._diffuse.anchors import Link, re_anchor, without_collapsed
 from .._diffuse.coefficients import Directions, directions
 from .._diffuse.unknowns import Unknowns, no_evidence
-from .._linalg.matrices import broadcast, eye, indicator, lq, row_norms, zeros
+from .._linalg.matrices import broadcast, epsilon, eye, indicator, lq, row_norms, shared, zeros
 from .._linalg.timelines import each_step, window
 from .._model.terms import Terms
 from .._reduction.plans import Plan, Repeats, Steps, is_regular, make_steps
@@ -34,7 +35,8 @@ def _scale(t: Terms, usual: Array, steps: Steps) -> Array:
     if all(getattr(here, name) is getattr(t, name) for name in ("A", "process", "C", "sensor")):
         return usual.mT
     local = find_scales(here, usual).state
-    return xp.where(is_regular(steps), xp.minimum(local, usual), local).mT
+    more = 2.0 ** round(-math.log2(epsilon(usual)) / 5)
+    return xp.minimum(local, xp.where(is_regular(steps), usual, more * usual)).mT
 
 
 def _link(state: State, unknowns: Unknowns, found: Directions, scale: Array, how: Strategy) -> Link:
@@ -97,9 +99,9 @@ def later_steps(
             now = steps.during(start + 1, stop), window(y, start + 1, stop)
             stretch = take_steps(taken[0].end, *now, watching)
             taken += with_evidence(taken[0].end.mean, taken[0].unknowns, [stretch], watching)
-        watch = link.unknowns.watch
-        flat = indicator((watch.error == 0) & (row_norms(watch.size) > 0), y)
-        lost = loss(link.mean[..., :-1, :], taken, scale, flat)
+        rows = shared(link.mean[..., :-1, :], link.L)
+        flat = indicator((row_norms(link.unknowns.block) == 0) & (row_norms(rows) > 0), y)
+        lost = loss(rows, taken, scale, flat)
         if stop > start + 1 and not known(lost <= tolerable_loss(y)):
             length = (stop - start) // 2
             continue

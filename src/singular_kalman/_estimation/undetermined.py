@@ -6,22 +6,24 @@ from collections.abc import Sequence
 
 from .._backend import Array, namespace, scan, tree_map
 from .._diffuse.anchors import Link
-from .._diffuse.coefficients import Coefficients, irregular, reach
+from .._diffuse.coefficients import Coefficients, irregular, reach, solve_coefficients
 from .._gaussians.operations import carried
 from .._linalg.echelon import echelon
 from .._linalg.matrices import (
     block_diagonal,
+    epsilon,
     eye,
     in_sequence,
     indicator,
     mm,
+    negligible,
     or_one,
     pad,
     row_norms,
     total,
     zeros,
 )
-from .._linalg.timelines import each_step, expand
+from .._linalg.timelines import each_step
 from .forward import Stretch
 from .solution import Solution
 
@@ -36,6 +38,7 @@ def _cross(
     across = link.J[..., k:, k:].mT
     moved, size = mm(free, across, link.basis), mm(xp.abs(free), xp.abs(across), xp.abs(link.basis))
     size = xp.max(size, axis=-1, keepdims=True) * indicator(size > 0, size)
+    size = size * negligible(size) / epsilon(size)  # rounding would grow as they are rescaled
     moved, _, _, along = echelon(moved, size, xp.ones_like(size[..., :1, :]))
     without = block_diagonal(eye(k, free), eye(moved.shape[-1], free) - mm(along.mT, moved))
     shift, J, B = link.backwards()
@@ -53,17 +56,16 @@ def in_the_past(
     """
     d = stretches[0].white.shape[-2] - 1
     carry = pad(found.free, bottom=d - found.free.shape[-2]), found.unclear
-    flats, backs, watch = [], [], None
+    flats, backs, unknowns = [], [], None
     for stretch in reversed(stretches):
-        assert stretch.unknowns is not None
-        here, back, watch = carry, None, watch or stretch.unknowns.watch
+        here, back, unknowns = carry, None, unknowns or stretch.running or stretch.unknowns
         if stretch.link is not None:
             carry, (back, here) = each_step(_cross, carry, stretch.link, stretch.length, True)
-            watch = watch if stretch.running is None else stretch.running.watch
-        flat = reach(here[0], stretch.mean, watch, here[1])
-        flats.append(expand(flat, stretch.length))
+        assert unknowns is not None
+        assert unknowns.watch is not None
+        flats.append(reach(*here, stretch.mean, unknowns.watch, solve_coefficients(unknowns).mixing))
         backs.append(back)
-        watch = watch if back is None else None
+        unknowns = unknowns if back is None else None  # each anchor's are those at its end
     return in_sequence(flats[::-1]), backs[::-1]
 
 

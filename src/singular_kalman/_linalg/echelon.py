@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from .._backend import Array, namespace, scan
-from .matrices import eye, hstack, indicator, mm, negligible, or_one, row_sums, total
+from .matrices import epsilon, eye, hstack, indicator, mm, negligible, or_one, row_sums, total
 
 
 def echelon(rows: Array, size: Array, scale: Array) -> tuple[Array, Array, Array, Array]:
     """Combine rows until each has `scale` in a column of its own, in which the others have 0.
 
-    `size` is that of the terms which formed each entry. An entry that is negligible beside its
-    terms becomes zero, and so does a row that depends on the others.
+    `size` is that of the terms which formed each entry. An entry that is their rounding becomes
+    zero, and so does a row that depends on the others.
 
     Returns the new rows, the matrix T that makes them from the old ones, log |det T|, and the
     matrix whose rows read a vector's coordinates along the new rows off its pivot columns.
@@ -18,14 +18,15 @@ def echelon(rows: Array, size: Array, scale: Array) -> tuple[Array, Array, Array
     xp, (d, n) = namespace(rows), rows.shape[-2:]
 
     def cleaned(x: Array, size: Array) -> Array:
-        return x * indicator(xp.abs(x) > negligible(x) * size, x)
+        return x * indicator(xp.abs(x) > 4 * epsilon(x) * size, x)
 
     def step(
         state: tuple[Array, Array], pick: Array
     ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         work, size = state
         row, own = mm(pick, work), mm(pick, size)
-        entries = cleaned(row[..., :n], own)
+        real = xp.any(xp.abs(row[..., :n]) > negligible(row) * own, axis=-1, keepdims=True)
+        entries = cleaned(row[..., :n], own) * indicator(real, row)
         largest = xp.abs(entries) == xp.max(xp.abs(entries), axis=-1, keepdims=True)
         chosen = indicator(largest & (entries != 0), work)
         chosen = chosen * indicator(xp.cumulative_sum(chosen, axis=-1) == 1, work)
