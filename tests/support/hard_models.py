@@ -40,7 +40,9 @@ class Trial:
 
     def answers(self, case=None):
         with decimal.localcontext(prec=DIGITS):
-            return precise_answers(self.observed(case or self.case), 4 * float(np.finfo(self.dtype).eps))
+            return precise_answers(
+                self.observed(case or self.case), 4 * float(np.finfo(self.dtype).eps)
+            )
 
     def as_given(self):
         """Return the case as a user would hold it."""
@@ -52,7 +54,8 @@ class Trial:
         """Move these fields by a rounding, and A and C by another one at each step."""
         case, T = self.case, len(self.case.y)
         each_step = {
-            name: np.broadcast_to(x, (T, *x.shape[-2:])) for name, x in (("A", case.A), ("C", case.C))
+            name: np.broadcast_to(x, (T, *x.shape[-2:]))
+            for name, x in (("A", case.A), ("C", case.C))
         }
         moved = {}
         with decimal.localcontext(prec=DIGITS):
@@ -99,7 +102,9 @@ def _gaps(rng, T, m):
     missing = rng.random((T, m)) < rng.choice([0, 0, 0.1, 0.4])
     start, length = rng.choice([0, 0, 1, 2]), rng.integers(T - 8)
     if rng.random() < 0.5:
-        missing[start : start + length, slice(None) if rng.random() < 0.6 else rng.integers(m)] = True
+        missing[start : start + length, slice(None) if rng.random() < 0.6 else rng.integers(m)] = (
+            True
+        )
     return missing
 
 
@@ -124,7 +129,17 @@ def draw(seed):
     L0 = (rng.normal(size=(n, n)) * ~flat[:, None])[:, : rng.choice([n, n, n, 0])]
     F = rng.normal(size=(m, noisy))
     b, d = rng.normal(size=n) * ~still * rng.integers(2), rng.normal(size=m) * rng.integers(2)
-    case = Case(rng.normal(size=n) * ~flat, L0, A, b, Q, C, d, F, D=np.eye(n)[:, flat] if flat.any() else None)
+    case = Case(
+        rng.normal(size=n) * ~flat,
+        L0,
+        A,
+        b,
+        Q,
+        C,
+        d,
+        F,
+        D=np.eye(n)[:, flat] if flat.any() else None,
+    )
     level = large * flat * (row[0] == 1) * (rng.random() < 0.3)
     case = case.but(y=case.but(m0=case.m0 + level).simulated(T, seed).y)
     sensors = np.eye(m)
@@ -154,7 +169,10 @@ def _distances(found, right, spread, eps):
     if not np.isfinite(right.std[claimed]).all() or np.isnan(found[1]).any():
         return np.inf
     unit = np.maximum(right.std + spread, np.finfo(float).tiny)[claimed]
-    errors = [abs(x[claimed] - y[claimed]) / unit for x, y in zip(found, (right.mean, right.std), strict=True)]
+    errors = [
+        abs(x[claimed] - y[claimed]) / unit
+        for x, y in zip(found, (right.mean, right.std), strict=True)
+    ]
     return np.nan_to_num(np.max(errors, initial=0), nan=np.inf)
 
 
@@ -187,27 +205,42 @@ def errors(trial, be, method="auto"):
         except (ValueError, OverflowError) as refusal:
             return None, str(refusal)
     said, right = " ".join(str(x.message) for x in heard), trial.answers()
-    rng, eps, exists = np.random.default_rng(0), np.finfo(trial.dtype).eps, np.isfinite(right.log_likelihood)
+    rng, eps, exists = (
+        np.random.default_rng(0),
+        np.finfo(trial.dtype).eps,
+        np.isfinite(right.log_likelihood),
+    )
     # Rounding must not be what ends a repeat, or pins a direction down.
     alike, others = dataclasses.replace(trial, missing=right.used == 0), []
     for _ in range(3):
         for matrices in (["A", "C"], ["C"], []):
-            other = alike.answers(trial.rounded(rng, ["y", "m0", "L0", "b", "Q", "d", "F", *matrices]))
+            other = alike.answers(
+                trial.rounded(rng, ["y", "m0", "L0", "b", "Q", "d", "F", *matrices])
+            )
             if (other.flat == right.flat).all():
                 break
         others.append(other)
     ratios = {}
     for name, moments in found.items():
-        spread = _spread(right.predicted if name != "predicted_observations" else right.predicted_observations, eps)
+        spread = _spread(
+            right.predicted if name != "predicted_observations" else right.predicted_observations,
+            eps,
+        )
         known = np.isfinite(getattr(right, name).std)
-        pairs = [(getattr(x, name).mean, np.where(known, getattr(x, name).std, np.inf)) for x in others]
+        pairs = [
+            (getattr(x, name).mean, np.where(known, getattr(x, name).std, np.inf)) for x in others
+        ]
         rounding = max(_distances(x, getattr(right, name), spread, eps) for x in pairs)
         ratios[name] = _distances(moments, getattr(right, name), spread, eps) / (rounding + eps)
     if exists and not np.isnan(value):
         value += (right.used * np.log(trial.sensor_units)).sum()
         rounding = max(abs(x.log_likelihood - right.log_likelihood) for x in others)
-        size = abs(right.log_likelihood) + (right.used * (1 + abs(np.log(trial.sensor_units)))).sum()
-        ratios["log_likelihood"] = abs(value - right.log_likelihood) / (rounding + eps * size + 1e-12)
+        size = (
+            abs(right.log_likelihood) + (right.used * (1 + abs(np.log(trial.sensor_units)))).sum()
+        )
+        ratios["log_likelihood"] = abs(value - right.log_likelihood) / (
+            rounding + eps * size + 1e-12
+        )
     elif not np.isnan(value):
         ratios["log_likelihood"] = np.inf
     withheld = np.isinf(found["smoothed"][1]).sum() > np.isinf(right.smoothed.std).sum()

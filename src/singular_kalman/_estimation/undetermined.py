@@ -63,7 +63,9 @@ def in_the_past(
             carry, (back, here) = each_step(_cross, carry, stretch.link, stretch.length, True)
         assert unknowns is not None
         assert unknowns.watch is not None
-        flats.append(reach(*here, stretch.mean, unknowns.watch, solve_coefficients(unknowns).mixing))
+        flats.append(
+            reach(*here, stretch.mean, unknowns.watch, solve_coefficients(unknowns).mixing)
+        )
         backs.append(back)
         unknowns = unknowns if back is None else None  # each anchor's are those at its end
     return in_sequence(flats[::-1]), backs[::-1]
