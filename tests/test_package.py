@@ -11,7 +11,7 @@ import singular_kalman as sk
 SOURCE = pathlib.Path(sk.__file__).parent
 LAYERS = [
     {"_backend", "_extras", "_warn"},
-    {"_linalg"},
+    {"_linalg", "_tables"},
     {"_gaussians"},
     {"_model"},
     {"_reduction"},
@@ -53,7 +53,17 @@ def test_the_public_names_and_signatures():
 
 
 def test_importing_loads_no_optional_library():
-    optional = {"jax", "torch", "cupy", "pandas", "matplotlib", "dask", "tqdm", "statsmodels"}
+    optional = {
+        "jax",
+        "torch",
+        "cupy",
+        "pandas",
+        "polars",
+        "matplotlib",
+        "dask",
+        "tqdm",
+        "statsmodels",
+    }
     code = "import sys, singular_kalman; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "singular_kalman" in loaded.split()

@@ -16,8 +16,9 @@ from ._estimation.tasks import Filter, Predict, Smooth, Task
 from ._gaussians.inputs import count, read, unify
 from ._gaussians.operations import push
 from ._linalg.matrices import vstack, zeros
+from ._model.demands import require_inputs, warn_of_mismatch
 from ._model.model import Model, during
-from ._model.series import Gaps, as_series, find_gaps, labels_of
+from ._model.series import Gaps, as_series, find_gaps
 from ._model.simulation import draw
 from ._model.terms import aligned, terms, with_rank
 from ._reduction.reduced import Reduced, model_of, reduce
@@ -26,6 +27,7 @@ from ._results.filtered import Filtered
 from ._results.forecast import Forecast
 from ._results.memory import require_room
 from ._results.smoothed import Smoothed
+from ._tables.labels import Labels, labels_of
 
 Method: TypeAlias = Literal["auto", "sequential", "parallel"]
 E = TypeVar("E", bound=Estimate)
@@ -46,22 +48,34 @@ def require_model(model: object, method: str = "auto") -> None:
         raise ValueError(f'method must be one of {METHODS}, but got {method!r}. "auto" suits most.')
 
 
-def take_data(source: Model | Reduced, y: Any, method: str) -> tuple[Model | Reduced, Array]:
-    """Bring a model and a series to one framework and dtype, and check that they fit."""
+def matched(
+    source: Model | Reduced, y: Any, method: str, labels: Labels | None = None, ahead: int = 0
+) -> tuple[Model | Reduced, Array]:
+    """Bring a model and a series to one framework and dtype, and check that they fit.
+
+    The model must cover `ahead` steps after y.
+    """
     require_model(source, method)
     model = model_of(source)
     (taken, y), _ = unify({"the model": (model, model._hold), "y": read("y", y)})
     if taken is not model:  # a reduction holds only for the dtype that it was done in
         source = reduce(taken) if isinstance(source, Reduced) else taken
-    y = as_series(y, taken)
+    y = as_series(y, taken, labels)
     taken._joint_batch(y=y.shape[:-2])
-    return source, y
+    T = y.shape[-2]
+    why = f"for {T} steps of y and {ahead} ahead" if ahead else f"for y of shape {tuple(y.shape)}"
+    taken._require_length(T + ahead, why)
+    return source, require_inputs(taken, y, labels, ahead)
 
 
-def matched(source: Model | Reduced, y: Any, method: str) -> tuple[Model | Reduced, Array]:
-    source, y = take_data(source, y, method)
-    model_of(source)._require_length(y.shape[-2], f"for y of shape {tuple(y.shape)}")
-    return source, y
+def take_data(
+    source: Model | Reduced, y: Any, method: str, ahead: int = 0
+) -> tuple[Model | Reduced, Array, Labels | None]:
+    """Do that for what the user passed, and warn where it looks as if it were not meant."""
+    labels = labels_of(y)
+    source, y = matched(source, y, method, labels, ahead)
+    warn_of_mismatch(model_of(source), y, labels)
+    return source, y, labels
 
 
 def _require_room(task: str, model: Model, y: Array, gaps: Gaps, limit: float | None) -> None:
@@ -95,14 +109,14 @@ def _estimate(
     gaps: bool,
     limit: float | None,
 ) -> E:
-    source, y = matched(source, data, method)
+    source, y, labels = take_data(source, data, method)
     model = model_of(source)
     _require_room(name, model, y, Gaps.NONE, limit)
-    if (found := find_gaps(y, gaps)) in (Gaps.SHARED, Gaps.OWN):
+    if (found := find_gaps(y, gaps, labels)) in (Gaps.SHARED, Gaps.OWN):
         _require_room(name, model, y, found, limit)
-    solution = solve(source, y, task, method, found)
+    solution = solve(source, y, task, method, found, labels)
     warn_if_undetermined(solution, model)
-    described = (labels_of(data), method, found, limit, isinstance(source, Reduced))
+    described = (labels, method, found, limit, isinstance(source, Reduced))
     return _result(kind, solution, model, backend(y).snapshot(y), described)
 
 
@@ -132,8 +146,8 @@ def log_likelihood(
     if is_chunked(y):
         require_model(model, method)
         return estimate_lazily(log_likelihood, model, y, method=method, gaps=gaps)
-    model, y = matched(model, y, method)
-    return attach.log_likelihood(model, y, method, find_gaps(y, gaps))
+    model, y, labels = take_data(model, y, method)
+    return attach.log_likelihood(model, y, method, find_gaps(y, gaps, labels))
 
 
 def filter(
@@ -149,11 +163,17 @@ def filter(
     `memory_limit` is the most that the result may need, in bytes; by default, the machine's
     memory. The other arguments are those of `log_likelihood`.
 
+    Warns
+    -----
+    RuntimeWarning
+        If the data never pin down a diffuse start. What it reaches gets an infinite spread, and
+        the result's `log_likelihood` is NaN. Also if the labels of a table do not fit the model.
+
     Raises
     ------
     ValueError
-        If exact observations contradict each other, or never pin down a diffuse start. Where
-        values are traced, the result's `log_likelihood` is −inf or NaN instead.
+        If exact observations contradict each other. Where values are traced, the result's
+        `log_likelihood` is −inf instead.
     MemoryError
         If the result cannot fit.
     """
@@ -191,18 +211,17 @@ def forecast(model: Model | Reduced, y: Any, steps: int, *, method: Method = "au
     are those of `filter`.
     """
     steps = count("steps", steps, 1)
-    source, data = take_data(model, y, method)
-    model, (T, m), gaps = model_of(source), data.shape[-2:], find_gaps(data, True)
-    model._require_length(T + steps, f"for {T} steps of y and {steps} ahead")
+    source, data, labels = take_data(model, y, method, steps)
+    model, (T, m), gaps = model_of(source), data.shape[-2:], find_gaps(data, True, labels)
     held = math.prod(model._joint_batch(y=data.shape[:-2])) * steps * model._sizes[0]
     require_room("The result of forecast", held, data, None, "Forecast fewer steps.", False)
-    solution = solve(source, data, Predict(T, T + steps), method, gaps)
+    solution = solve(source, data, Predict(T, T + steps), method, gaps, labels)
     warn_if_undetermined(solution, model)
     padded = vstack([data, zeros((steps, m), data) + math.nan])
     result = _result(Estimate, solution, model, padded, (None, method, gaps, None, False))
     states = result._states()
     observations = push(states, during(result._model.observation, T, T + steps))
-    return Forecast(states, observations, result._y[..., :T, :], labels_of(y), result._model.names)
+    return Forecast(states, observations, result._y[..., :T, :], labels, result._model.names)
 
 
 def simulate(

@@ -15,12 +15,14 @@ from ._backend import Array
 from ._extras import optional
 from ._gaussians.distributions import central_interval
 from ._gaussians.inputs import count, expect
-from ._model.series import Labels, sensor_names
+from ._model.series import sensor_names
 from ._results.estimate import Estimate
 from ._results.filtered import Filtered
 from ._results.forecast import Forecast
 from ._results.frames import one_series
 from ._results.whiteness import autocorrelations
+from ._tables.dates import read_times
+from ._tables.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,11 +48,12 @@ def _position(argument: str, key: int | str, names: Sequence[Any]) -> int:
 
 
 def _axis(index: Any) -> np.ndarray:
-    return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
+    found = None if isinstance(index, range) else read_times(index)
+    return np.asarray(index if found is None else found.times)
 
 
 def _times(labels: Labels | None, y: Array) -> np.ndarray:
-    return _axis(range(y.shape[-2]) if labels is None else labels.index)
+    return _axis(range(y.shape[-2]) if labels is None or labels.index is None else labels.index)
 
 
 def _band(ax: Axes, times: np.ndarray, shown: Any, column: int, level: float, label: str) -> None:

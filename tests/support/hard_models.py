@@ -46,7 +46,8 @@ class Trial:
 
     def as_given(self):
         """Return the case as a user would hold it."""
-        fields = vars(self.observed(self.case)).items()
+        with decimal.localcontext(prec=DIGITS):
+            fields = vars(self.observed(self.case)).items()
         plain = Case(**{name: x if x is None else x.astype(float) for name, x in fields})
         return plain.in_units(self.state_units, self.sensor_units)
 
@@ -79,7 +80,7 @@ def _inputs(rng, T, large):
 
 
 def _block(rng, T, large):
-    """Return a part's A, its weight on each state at each step, whether it is flat, and its trait."""
+    """Return a part's A, its states' weights at each step, whether it is flat, and its trait."""
     kind = rng.choice(["stable", "stable", "decaying", "unit roots", "wave", "regression"])
     k = rng.integers(1, 4)
     if kind == "regression":
@@ -177,7 +178,7 @@ def _distances(found, right, spread, eps):
 
 
 def _spread(moments, eps):
-    """Return each entry's usual predicted std. One that is known exactly has that of its rounding."""
+    """Return each entry's usual predicted std. An exactly known one has that of its rounding."""
     known = np.isfinite(moments.std)
     stds, sizes = (np.ma.masked_array(x, ~known) for x in (moments.std, abs(moments.mean)))
     usual = np.ma.median(stds, axis=0).filled(0)

@@ -12,6 +12,7 @@ from .dispatch import (
     is_array,
     is_chunked,
     known,
+    making_dense,
     memoised,
     namespace,
     scan,

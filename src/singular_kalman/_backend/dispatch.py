@@ -67,6 +67,13 @@ def is_chunked(x: object) -> bool:
     return type(x) is not np.ndarray and bool(compat.is_dask_array(x))
 
 
+def making_dense(x: object) -> str | None:
+    """Return the call that makes a sparse matrix dense, or None for anything else."""
+    if str(getattr(x, "layout", "")).startswith("torch.sparse"):
+        return "to_dense()"
+    return next((f"{name}()" for name in ("toarray", "todense") if hasattr(type(x), name)), None)
+
+
 def known(condition: Array) -> bool | None:
     """Tell whether all of `condition` holds, or return None where values cannot be read."""
     return (_by_type.get(type(condition)) or backend(condition)).known(condition)

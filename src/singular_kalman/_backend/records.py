@@ -27,17 +27,19 @@ class Record:
     """An immutable value whose annotated fields hold arrays, records, tuples or None.
 
     Fields named in `_static` hold hashable values that are not arrays. Every subclass is
-    a JAX pytree once JAX has been imported.
+    a JAX pytree once JAX has been imported. Fields named in `_aside` serve only warnings and
+    labels: JAX resets them to their defaults, so that they never make it compile again.
     """
 
     _fields: ClassVar[tuple[str, ...]] = ()
     _static: ClassVar[tuple[str, ...]] = ()
+    _aside: ClassVar[tuple[str, ...]] = ()
     _dynamic: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         own = [name for name in cls.__annotations__ if name not in cls._fields]
         cls._fields = (*cls._fields, *own)
-        cls._dynamic = tuple(name for name in cls._fields if name not in cls._static)
+        cls._dynamic = tuple(name for name in cls._fields if name not in cls._static + cls._aside)
         _unregistered.append(cls)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:

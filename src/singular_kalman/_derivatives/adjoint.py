@@ -169,7 +169,8 @@ class Adjoint(Task):
         self, t: Terms, stretch: Stretch, costate: Costate, chains: Chains
     ) -> tuple[Share, Costate]:
         """Go back through a stretch that has a link before each of its steps."""
-        batch, names = stretch.white.shape[:-3], []
+        batch = stretch.white.shape[:-3]
+        names: list[str] = []
 
         def step(costate: Costate, here: Stretch) -> tuple[Costate, tuple[Array, ...]]:
             share, costate = self._pull_back(t, here, None, costate, chains)
@@ -185,9 +186,10 @@ class Adjoint(Task):
     def _shares(
         self, t: Terms, stretches: list[Stretch], costate: Costate, chains: Chains
     ) -> tuple[list[Share], Costate]:
-        """Return the stretches' shares of the gradient in the order of time, and the last costate."""
+        """Return the shares of the gradient in the order of time, and the earliest costate."""
         following = t.A if t.A.shape[-3] == 1 else in_sequence([t.A, last(t.A)])
-        stop, shares, crossed = sum(stretch.length for stretch in stretches), [], False
+        stop, crossed = sum(stretch.length for stretch in stretches), False
+        shares: list[Share] = []
         for stretch in reversed(stretches):
             start, end = stop - stretch.length, stretch.length - crossed
             if stretch.link is not None and stretch.length > 1:

@@ -92,7 +92,8 @@ class Coefficients(Record):
 def solve_coefficients(unknowns: Unknowns, found: Directions | None = None) -> Coefficients:
     """Solve the least-squares problem. Along flat directions, δ is left at 0."""
     xp, found = namespace(unknowns.block), found or directions(unknowns)
-    value, rest = found.log_volume - found.misfit / 2, ()
+    value = found.log_volume - found.misfit / 2
+    rest: tuple[Array, ...] = ()
     if unknowns.watch is None:
         spread, value = found.basis, plus(value, unknowns.deferred)
     else:

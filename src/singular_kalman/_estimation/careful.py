@@ -95,6 +95,7 @@ def later_steps(
         assert link.unknowns is not None
         now = steps.during(start, start + 1), window(y, start, start + 1)
         taken = [step_from(link, state, *now, watching)]
+        assert taken[0].unknowns is not None
         if stop > start + 1:
             now = steps.during(start + 1, stop), window(y, start + 1, stop)
             stretch = take_steps(taken[0].end, *now, watching)
@@ -106,6 +107,7 @@ def later_steps(
             length = (stop - start) // 2
             continue
         yield from taken
+        assert taken[-1].unknowns is not None
         state, unknowns, start = taken[-1].end, taken[-1].unknowns, stop
         length = min(2 * length, how.slab) if known(lost**2 <= tolerable_loss(y)) else length
 

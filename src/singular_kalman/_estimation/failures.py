@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 from .._backend import Array, backend, known, namespace
-from .._gaussians.inputs import entry, first_index
+from .._gaussians.inputs import first_index
 from .._gaussians.operations import CONFLICT_REMEDY
 from .._model.model import Model
 from .._model.series import in_any_series
+from .._tables.labels import Labels, entry
 from .._warn import warn
 from .solution import Solution
 
 
-def require_no_conflict(conflict: Array | None, first_step: int = 0) -> None:
+def require_no_conflict(conflict: Array | None, labels: Labels | None, first_step: int = 0) -> None:
     if conflict is None or known(conflict == 0) is not False:
         return
     conflict = conflict[..., 0, :]
     if known(namespace(conflict).isfinite(conflict)):
         *_, step, sensor = where = first_index(conflict != 0)
+        place = f" at step {first_step + step}, entry {sensor}" if labels is None else ""
         raise ValueError(
-            f"The exact observations contradict each other at step {first_step + step}, entry "
-            f"{sensor}: {entry('y', where)} is determined by the model and the entries before it, "
-            f"but differs from that value by {float(conflict[where]):.3g}. {CONFLICT_REMEDY}"
+            f"The exact observations contradict each other{place}: {entry('y', where, labels)} is "
+            "determined by the model and the entries before it, but differs from that value by "
+            f"{float(conflict[where]):.3g}. {CONFLICT_REMEDY}"
         )
 
 
@@ -33,9 +35,9 @@ def require_no_overflow(value: Array) -> None:
         )
 
 
-def require_success(found: Solution) -> Solution:
+def require_success(found: Solution, labels: Labels | None) -> Solution:
     if found.mean is not None:  # without states, a likelihood of −inf is an answer
-        require_no_conflict(found.conflict)
+        require_no_conflict(found.conflict, labels)
     require_no_overflow(found.log_likelihood if found.unpinned is None else found.unpinned)
     return found
 

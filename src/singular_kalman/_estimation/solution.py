@@ -78,6 +78,7 @@ class Solution(Record):
         """Return all pieces as one, in which z has `width` entries."""
 
         def noise(piece: Piece) -> Array:
+            assert piece.B is not None
             return compress(piece.B) if piece.B.shape[-1] > width else piece.B
 
         fields = (lambda piece: piece.Z, lambda piece: piece.J, noise)

@@ -11,6 +11,7 @@ from .._model.series import Gaps
 from .._model.terms import Terms, terms
 from .._reduction.plans import Plan, Repeats, make_plan, with_repeats
 from .._reduction.reduced import Reduced, model_of
+from .._tables.labels import Labels
 from . import careful, everyday, schedule, strategy
 from .failures import require_success
 from .forward import opening_state
@@ -19,17 +20,24 @@ from .solution import Solution, in_standard_shapes
 from .tasks import Task
 
 
-def solve(source: Model | Reduced, y: Array, task: Task, method: str, gaps: Gaps) -> Solution:
-    """Run a task on y of shape (*batch, T, m)."""
+def solve(
+    source: Model | Reduced,
+    y: Array,
+    task: Task,
+    method: str,
+    gaps: Gaps,
+    labels: Labels | None = None,
+) -> Solution:
+    """Run a task on y of shape (*batch, T, m). Its `labels` are for messages."""
     t, y = terms(model_of(source)), detach(y)[..., None, :]
     pool = strategy.choose_pool(source, method) if task.may_pool else None
     if pool is None:
         plan = strategy.choose_plan(source, y, method, gaps)
-        return require_success(_solve(t, plan, y, task, method, gaps))
+        return require_success(_solve(t, plan, y, task, method, gaps), labels)
     t, y, left_over = summarise_in_slabs(t, y, pool, gaps, strategy.pooling_slab(t, y, gaps))
     plan, gaps = with_repeats(t, make_plan(t)), gaps if pool.others else Gaps.NONE
     found = _solve(t, plan, y, task, method, gaps)
-    return require_success(restore(found, pool, left_over))
+    return require_success(restore(found, pool, left_over), labels)
 
 
 def _standard(found: Solution, y: Array, with_entries: bool, d: int = 0) -> Solution:

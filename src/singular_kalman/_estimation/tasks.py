@@ -87,7 +87,7 @@ class Smooth(Task):
         stretches = list(stretches)
         (solution, found, latest), flat = score(plan, stretches, True), None
         if found is None or found.free is None or known(found.unpinned == 0):
-            backs = [stretch.link and stretch.link.backwards() for stretch in stretches]
+            backs = [None if s.link is None else s.link.backwards() for s in stretches]
         else:
             flat, backs = undetermined.in_the_past(stretches, found)
         turned = reverse(stretches, backs)

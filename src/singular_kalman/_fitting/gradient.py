@@ -8,7 +8,7 @@ from .._backend import Array, Record, tree_map
 from .._derivatives.adjoint import Adjoint
 from .._estimation.failures import require_pinned
 from .._estimation.solver import solve
-from .._estimators import Method, matched
+from .._estimators import Method, take_data
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional
 from .._linalg.matrices import sum_to
@@ -58,9 +58,9 @@ def log_likelihood_gradient(
     The arguments are those of `log_likelihood`. This is what `jax.grad` and `torch.autograd`
     use, and it needs neither. Where the likelihood is −inf, the gradient is NaN.
     """
-    source, y = matched(model, y, method)
+    source, y, labels = take_data(model, y, method)
     model = model_of(source)
-    found = solve(source, y, Adjoint(), method, find_gaps(y, gaps))
+    found = solve(source, y, Adjoint(), method, find_gaps(y, gaps, labels))
     require_pinned(found, model)
     g, initial = found.gradient, model.initial
     assert g is not None

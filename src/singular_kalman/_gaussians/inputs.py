@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import enum
 import math
-import sys
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,17 @@ from .._backend import (
     Array,
     backend,
     broadcast_shapes,
+    detach,
     first_leaf,
     is_array,
+    is_chunked,
     known,
+    making_dense,
     namespace,
     tree_map,
 )
+from .._tables.cells import as_numbers, not_real, require_real_dtype
+from .._tables.labels import entry, is_table, labels_of
 
 
 class Hold(enum.IntEnum):
@@ -30,19 +35,14 @@ class Hold(enum.IntEnum):
     DTYPE = 2
 
 
+class Taken(NamedTuple):
+    """An argument that has been read already."""
+
+    array: Array
+    hold: Hold
+
+
 _NATIVE_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
-
-
-def is_table(value: object) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
-
-
-def _not_real(name: str, found: object) -> TypeError:
-    return TypeError(
-        f"{name} must hold real numbers (float32, float64 or integers), but got {found}. "
-        "Convert it to float32 or float64; write a complex value as two real ones."
-    )
 
 
 def _holds_arrays(value: object) -> bool:
@@ -51,25 +51,17 @@ def _holds_arrays(value: object) -> bool:
     return is_array(value) and value is not np.ma.masked
 
 
-def _from_python(name: str, value: Any) -> np.ndarray:
-    try:
-        array = value.to_numpy() if is_table(value) else np.asarray(value)
-    except ValueError:
-        raise ValueError(
-            f"{name} must be rectangular, but its rows differ in length. "
-            "Make them equally long; in data, None marks a missing entry."
-        ) from None
-    if array.dtype == object:
-        pandas = sys.modules.get("pandas")
-        if pandas is not None:
-            array = np.where(pandas.isna(array), math.nan, array)
-        for item in array.flat:
-            real = hasattr(item, "__float__") and not isinstance(item, str | bytes | complex)
-            if not (real or item is None):
-                raise _not_real(name, f"{item!r} of type {type(item).__name__}")
-    elif array.dtype.kind not in "biuf" or array.dtype == np.float16:
-        raise _not_real(name, "text" if array.dtype.kind in "SUT" else array.dtype)
-    return np.asarray(array, dtype=np.float64)
+def _require_in_memory(name: str, value: object) -> None:
+    if is_chunked(value):
+        raise TypeError(
+            f"{name} must be held in memory, but is a Dask array. Only the y of log_likelihood, "
+            f"filter and smooth may be one. Pass {name}.compute()."
+        )
+    if (call := making_dense(value)) is not None:
+        raise TypeError(
+            f"{name} must be a dense array, but is a sparse {type(value).__name__}. "
+            f"Pass {name}.{call}."
+        )
 
 
 def read(name: str, value: Any) -> tuple[Array, Hold]:
@@ -78,6 +70,10 @@ def read(name: str, value: Any) -> tuple[Array, Hold]:
         return value, Hold.DTYPE
     if isinstance(value, float):
         return np.asarray(value), Hold.NOTHING
+    if isinstance(value, Taken):
+        return value
+    if is_table(value):
+        return as_numbers(name, value), Hold.NOTHING
     if isinstance(value, list | tuple) and _holds_arrays(value):
         items = [math.nan if item is None else item for item in value]
         arrays, hold = unify({f"{name}[{i}]": read(name, item) for i, item in enumerate(items)})
@@ -87,21 +83,22 @@ def read(name: str, value: Any) -> tuple[Array, Hold]:
                 "Give them one shape."
             )
         return namespace(arrays[0]).stack(arrays), hold
+    if not isinstance(value, list | tuple | int):
+        _require_in_memory(name, value)
     if not is_array(value) or (isinstance(value, np.ndarray) and value.dtype == object):
-        return _from_python(name, value), Hold.NOTHING
+        return as_numbers(name, value), Hold.NOTHING
     if isinstance(value, np.ndarray):
         if np.ma.isMaskedArray(value):
             data, hold = read(name, np.ma.getdata(value))
             return np.where(np.ma.getmaskarray(value), math.nan, data), hold
-        if value.dtype.kind not in "biuf":
-            raise _not_real(name, "text" if value.dtype.kind in "SUT" else value.dtype)
+        require_real_dtype(name, value.dtype)
         value = np.asarray(value, dtype=value.dtype.newbyteorder("="))
     xp = namespace(value)
     if value.dtype in (xp.float32, xp.float64):
         return value, Hold.DTYPE
     if xp.isdtype(value.dtype, ("bool", "integral")):
         return value, Hold.FRAMEWORK
-    raise _not_real(name, value.dtype)
+    raise not_real(name, value.dtype)
 
 
 def _leader(samples: dict[str, Array]) -> Array:
@@ -150,18 +147,36 @@ def unify(inputs: dict[str, tuple[Any, Hold]]) -> tuple[list[Any], Hold]:
     return trees, max(hold, Hold.FRAMEWORK) if firm else hold
 
 
-def gather(**values: Any) -> tuple[list[Any], Hold]:
-    """Read the finite parameters of a model into arrays that belong together. None stays."""
+def require_finite(name: str, x: Array, given: object, gaps: bool = False) -> None:
+    wrong = namespace(x).isinf(x) if gaps else ~namespace(x).isfinite(x)
+    if known(~wrong) is not False:
+        return
+    where, remedy = (
+        first_index(wrong),
+        "Correct it; only y and a regression's inputs may have gaps.",
+    )
+    if name in ("cov", "factor", "variance"):
+        remedy = (
+            "To switch a sensor off, put NaN in y; for an unknown start, use "
+            "Gaussian(..., diffuse=True)."
+        )
+    raise ValueError(
+        f"{name} must be finite, but {entry(name, where, labels_of(given))} is "
+        f"{float(detach(x)[where])}. {remedy}"
+    )
+
+
+def gather(gaps: Collection[str] = (), /, **values: Any) -> tuple[list[Any], Hold]:
+    """Read the parameters of a model into arrays that belong together. None stays.
+
+    They must be finite, but those named in `gaps` may hold NaN.
+    """
     arrays, hold = unify(
         {name: (None, Hold.NOTHING) if x is None else read(name, x) for name, x in values.items()}
     )
     for name, x in zip(values, arrays, strict=True):
         if x is not None and known(namespace(x).isfinite(x)) is False:
-            where = first_index(~namespace(x).isfinite(x))
-            raise ValueError(
-                f"{name} must be finite, but {entry(name, where)} is {float(x[where])}. Only y "
-                "may have gaps; for an unknown start use Gaussian(..., diffuse=True)."
-            )
+            require_finite(name, x, values[name], name in gaps)
     return [None if x is None else backend(x).snapshot(x) for x in arrays], hold
 
 
@@ -170,10 +185,6 @@ def first_index(condition: Array) -> tuple[int, ...]:
     if condition.ndim == 0:
         return ()
     return tuple(int(axis[0]) for axis in namespace(condition).nonzero(condition))
-
-
-def entry(name: str, index: tuple[int, ...]) -> str:
-    return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
 def as_matrix(name: str, x: Array, remedy: str) -> Array:

@@ -35,7 +35,8 @@ from .._linalg.matrices import (
     symmetric,
     zeros,
 )
-from .inputs import as_matrix, entry, first_index
+from .._tables.labels import entry
+from .inputs import as_matrix, first_index
 
 
 class Noise(Record):
@@ -144,6 +145,8 @@ def take_noise(cov: Array | None, factor: Array | None, rows: int, like: Array, 
     expected = (rows, rows if factor is None else matrix.shape[-1])
     if tuple(matrix.shape[-2:]) != expected:
         columns = rows if factor is None else "k"
+        if rows == 1 and like.ndim > 1 and tuple(like.shape[-2:]) == (matrix.shape[-2], 1):
+            remedy = "A mean is a flat vector, not a column: pass mean[..., 0]."
         raise ValueError(
             f"{name} must have shape (..., {rows}, {columns}) to match {of}, "
             f"but got {tuple(given.shape)}. {remedy}"

@@ -35,9 +35,10 @@ from .._linalg.matrices import (
     total,
     vstack,
 )
+from .._tables.labels import Labels, entry, labels_of
 from .conventional import agrees, condition
 from .distributions import Conditional, Gaussian, make_conditional, make_gaussian
-from .inputs import Hold, common_shape, entry, expect, first_index, read, unify
+from .inputs import Hold, common_shape, expect, first_index, read, unify
 from .noise import Noise, mix
 
 CONFLICT_REMEDY = (
@@ -185,6 +186,7 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
     NaN marks a missing entry. An exact entry that earlier ones determine is left out of the
     density. If it contradicts them, this raises, or gives −inf where values are traced.
     """
+    labels = labels_of(y)
     (prior, conditional, y), hold = _pair(prior, conditional, y=read("y", y))
     xp, C = namespace(y), conditional.matrix
     y = y[None] if y.ndim == 0 else y
@@ -195,7 +197,7 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
         )
     shapes = {"prior": prior._batch, "conditional": conditional._batch, "y": y.shape[:-1]}
     common_shape(shapes, "batch axes", "Give them one batch shape.")
-    require_no_infinity(y)
+    require_no_infinity(y, labels)
     observed = indicator(~xp.isnan(y), y)[..., None]
     y = xp.where(xp.isnan(y), xp.zeros_like(y), y)
     evidence, posterior, (whiten, log_det, kept, repeats, size) = _invert(
@@ -211,19 +213,19 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
     if known(conflict == 0) is False:
         where = first_index(conflict != 0)
         raise ValueError(
-            f"{entry('y', where)} is determined by the prior and the entries before it, but "
-            f"differs from that value by {float(conflict[where]):.3g}. {CONFLICT_REMEDY}"
+            f"{entry('y', where, labels)} is determined by the prior and the entries before it, "
+            f"but differs from that value by {float(conflict[where]):.3g}. {CONFLICT_REMEDY}"
         )
     consistent = xp.all(conflict == 0, axis=-1)
     log_density = xp.where(consistent, log_density[..., 0, 0], constant(-math.inf, y))
     return make_gaussian(prior._mean + shift[..., 0], posterior._noise, None, hold), log_density
 
 
-def require_no_infinity(y: Array) -> None:
+def require_no_infinity(y: Array, labels: Labels | None) -> None:
     xp = namespace(y)
     if known(~xp.isinf(y)) is False:
         where = first_index(xp.isinf(y))
         raise ValueError(
-            f"y must hold finite numbers or NaN, but {entry('y', where)} is "
+            f"y must hold finite numbers or NaN, but {entry('y', where, labels)} is "
             f"{float(detach(y)[where])}. Mark a missing entry with NaN."
         )

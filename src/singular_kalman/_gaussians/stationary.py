@@ -20,9 +20,10 @@ from .._backend import (
     with_derivative,
 )
 from .._linalg.matrices import broadcast, compress, epsilon, gram, mm, nan_unless, row_norms, zeros
+from .._tables.labels import entry
 from .conventional import agrees
 from .distributions import Conditional, Gaussian, make_gaussian
-from .inputs import entry, expect, first_index
+from .inputs import expect, first_index
 from .noise import Noise
 
 

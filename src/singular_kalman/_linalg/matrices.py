@@ -80,7 +80,7 @@ def epsilon(like: Array) -> float:
 
 
 def negligible(like: Array) -> float:
-    """Return the share of its terms below which a sum that has passed many steps may be rounding."""
+    """Return the share of its terms below which a sum over many steps may be rounding."""
     return max(epsilon(like) ** 0.8, 32 * epsilon(like))
 
 
@@ -166,6 +166,10 @@ def log_determinant(triangle: Array) -> Array:
 def or_one(scale: Array) -> Array:
     """Replace zeros by ones, for dividing what is itself zero there."""
     return scale + indicator(scale == 0, scale)
+
+
+def zero_for_nan(x: Array) -> Array:
+    return namespace(x).where(namespace(x).isnan(x), constant(0.0, x), x)
 
 
 def plus(x: Array, offset: Array | None) -> Array:

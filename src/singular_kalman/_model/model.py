@@ -9,6 +9,7 @@ from .._backend import Record, tree_map
 from .._gaussians.distributions import Conditional, Gaussian, describe
 from .._gaussians.inputs import Hold, common_shape, expect, unify
 from .._linalg.timelines import window
+from .._tables.labels import Labels
 from .stacking import add_observations, side_by_side, stack_gaussians
 
 
@@ -49,7 +50,12 @@ class Model(Record):
     transition: Conditional
     observation: Conditional
     names: tuple[str, ...]
+    _inputs: tuple[Labels, ...] = ()
+    """The labels of regressions' inputs."""
+    _totals: tuple[tuple[int, int], ...] = ()
+    """The sensors that read totals, each with the length of its period."""
     _static = ("names",)
+    _aside = ("_inputs", "_totals")
 
     def __init__(
         self,
@@ -118,7 +124,8 @@ class Model(Record):
         if (found := time_length(self.observation)) not in (1, T):
             raise ValueError(
                 f"observation must have 1 or {T} entries in time {why}, but has {found}. "
-                f"{batch_hint}"
+                "A regression's inputs, or whatever else varies in time, must have a row for each "
+                f"step, those of a forecast too. {batch_hint}"
             )
         if (found := time_length(self.transition)) not in (1, transitions):
             remedy = batch_hint
@@ -148,7 +155,16 @@ class Model(Record):
             distinct([*a.names, *b.names]),
         )
         model._joint_batch()
-        return model
+        return model._with_demands_of(a, b)
+
+    def _with_demands_of(self, *sources: Model) -> Model:
+        """Keep what the models that this one was made from ask of the data."""
+        if not any(x._inputs or x._totals for x in sources):
+            return self
+        return self._replace(
+            _inputs=tuple(labels for x in sources for labels in x._inputs),
+            _totals=tuple(total for x in sources for total in x._totals),
+        )
 
     def __radd__(self, other: int) -> Model:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 import enum
 import math
 from typing import Any
 
 from .._backend import Array, known, namespace
-from .._gaussians.inputs import is_table
 from .._gaussians.operations import require_no_infinity
+from .._tables.labels import Labels, shown
 from .model import Model
 
 
@@ -22,27 +21,16 @@ class Gaps(enum.Enum):
     UNKNOWN = enum.auto()  # the values are traced
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Labels:
-    """The index and the column names of a pandas input."""
-
-    index: Any
-    columns: tuple[Any, ...]
-
-
-def labels_of(y: Any) -> Labels | None:
-    if not is_table(y):
-        return None
-    return Labels(
-        y.index, tuple(y.columns) if y.ndim == 2 else ("y" if y.name is None else y.name,)
-    )
-
-
-def as_series(y: Array, model: Model) -> Array:
+def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
     """Check that y is (*batch, T, m). For a single sensor, it may be flat."""
     (n, m), shape = model._sizes, tuple(y.shape)
     if n == 0:
         raise ValueError("model must have a state, but has none. Add a part that has states.")
+    if len(shape) > 1 and shape[-1] == 0 < shape[-2]:
+        raise ValueError(
+            f"y must have a column for each of the model's {m} sensors, but has none, with shape "
+            f"{shape}. Check how its columns were selected."
+        )
     if 0 in shape:
         raise ValueError(
             f"y must hold at least one step, but is empty, with shape {shape}. "
@@ -53,7 +41,13 @@ def as_series(y: Array, model: Model) -> Array:
     if y.ndim >= 2 and shape[-1] == m:
         return y
     if y.ndim >= 2 and shape[-2] == m:
-        remedy = "It looks transposed: time comes before the sensors, so pass y.mT."
+        turned = "y.mT" if labels is None else "y.T"
+        remedy = f"It looks transposed: time comes before the sensors, so pass {turned}."
+    elif y.ndim == 2 and labels is not None:
+        names = ", ".join(map(shown, labels.columns[:8])) + ", …" * (shape[-1] > 8)
+        remedy = f"Its columns are {names}: select one for each of the model's sensors."
+        if m == 1:
+            remedy += " To treat each separately, as a batch, pass y.to_numpy().T[..., None]."
     elif y.ndim >= 2 and m == 1:
         remedy = "For a batch of series with one sensor, pass y[..., None]."
     elif shape == (m,) or (not shape and m == 1):
@@ -69,7 +63,7 @@ def in_any_series(condition: Array, core: int) -> Array:
     return namespace(condition).any(condition, axis=axes, keepdims=True) if axes else condition
 
 
-def find_gaps(y: Array, gaps: bool) -> Gaps:
+def find_gaps(y: Array, gaps: bool, labels: Labels | None = None) -> Gaps:
     """Look at the data once, and refuse infinities and broken promises."""
     if not isinstance(gaps, bool):
         raise TypeError(f"gaps must be True or False, but got {gaps!r}. Mark gaps in y with NaN.")
@@ -79,7 +73,7 @@ def find_gaps(y: Array, gaps: bool) -> Gaps:
         return Gaps.UNKNOWN if gaps else Gaps.NONE
     if complete:
         return Gaps.NONE
-    require_no_infinity(y)
+    require_no_infinity(y, labels)
     if not gaps:
         raise ValueError("gaps=False promises that y has no NaN, but it has. Leave gaps=False out.")
     if math.prod(y.shape[:-2]) == 1 or known(xp.isnan(y) == in_any_series(xp.isnan(y), 2)):

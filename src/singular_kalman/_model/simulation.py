@@ -6,8 +6,9 @@ from typing import Any
 
 from .._backend import Array, Chains, SolveChain, backend, compiled, known, namespace
 from .._gaussians.noise import Noise
-from .._linalg.matrices import in_sequence, mm, plus
+from .._linalg.matrices import in_sequence, mm, nan_unless, plus
 from .._linalg.timelines import window
+from .demands import without_inputs
 from .model import Model
 from .terms import layout, terms
 
@@ -42,4 +43,5 @@ def draw(model: Model, T: int, rng: Any, chains: Chains) -> tuple[Array, Array]:
             f"The simulation must stay finite, but overflows {y.dtype} within T = {T} steps. "
             "Shorten it, or make the transition stable."
         )
-    return x, y
+    missing = without_inputs(model)
+    return x, y if missing is None else nan_unless(~missing, y)

@@ -7,7 +7,8 @@ from typing import Any
 
 from .._backend import Array, Record, detach, memoised, namespace, tree_map
 from .._gaussians.noise import Noise
-from .._linalg.matrices import zeros
+from .._linalg.matrices import zero_for_nan, zeros
+from .demands import without_inputs
 from .model import Model
 
 
@@ -45,7 +46,10 @@ def layout(model: Model, noise: Callable[[Noise], Array]) -> Terms:
     for part in (model.transition, model.observation):
         offset = None if part._offset is None else _timed(part._offset[..., None, :])
         arrays += (_timed(part.matrix), offset, _timed(noise(part._noise)))
-    return Terms(*arrays)
+    t = Terms(*arrays)
+    if without_inputs(model) is None:
+        return t
+    return t._replace(C=zero_for_nan(t.C), d=tree_map(zero_for_nan, t.d))  # y is missing there
 
 
 @memoised

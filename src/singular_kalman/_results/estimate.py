@@ -21,7 +21,8 @@ from .._gaussians.noise import Noise
 from .._gaussians.operations import push
 from .._linalg.matrices import gram, lq, plus, row_sums, zeros
 from .._model.model import Model
-from .._model.series import Gaps, Labels
+from .._model.series import Gaps
+from .._tables.labels import Labels
 from .frames import to_frame
 from .memory import require_room
 

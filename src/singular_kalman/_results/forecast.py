@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from .._backend import Array, Record
 from .._gaussians.distributions import Gaussian, describe
-from .._model.series import Labels, sensor_names
-from .frames import continued, to_frame
+from .._model.series import sensor_names
+from .._tables.future import continued
+from .._tables.labels import Labels
+from .frames import to_frame
 
 if TYPE_CHECKING:
     import pandas
@@ -33,7 +35,8 @@ class Forecast(Record):
 
     def _index(self) -> Any:
         T, steps = self._y.shape[-2], self.states.mean.shape[-2]
-        return range(T, T + steps) if self._labels is None else continued(self._labels.index, steps)
+        index = None if self._labels is None else self._labels.index
+        return range(T, T + steps) if index is None else continued(index, steps)
 
     def to_frame(self, level: float = 0.95, *, states: bool = False) -> pandas.DataFrame:
         """Return a table of one series' observations, or of its states.

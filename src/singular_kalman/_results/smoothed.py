@@ -27,7 +27,6 @@ from .._gaussians.operations import push
 from .._linalg.factors import independent_rows
 from .._linalg.matrices import (
     block_diagonal,
-    constant,
     eye,
     gram,
     hstack,
@@ -37,8 +36,10 @@ from .._linalg.matrices import (
     or_one,
     pad,
     row_norms,
+    zero_for_nan,
     zeros,
 )
+from .._model.demands import without_inputs
 from .estimate import Estimate
 from .memory import require_room
 
@@ -180,11 +181,9 @@ class Smoothed(Estimate):
         sensor's noise, less what correlated sensors reveal of it.
         """
         xp, observation = namespace(self._y), self._model.observation
-        missing = xp.isnan(self._y)
-        U = _unexplained(observation._noise, indicator(~missing, self._y)[..., None])
-        y = xp.where(missing, constant(0.0, self._y), self._y)
-        offset = y + mm(U, (observation.offset - y)[..., None])[..., 0]
-        given_state = make_conditional(
-            mm(U, observation.matrix), offset, mix([(U, observation._noise)])
-        )
-        return push(self._states(), given_state)
+        C, d, y = map(zero_for_nan, (observation.matrix, observation.offset, self._y))
+        U = _unexplained(observation._noise, indicator(~xp.isnan(self._y), y)[..., None])
+        C, offset = mm(U, C), y + mm(U, (d - y)[..., None])[..., 0]
+        if (unknown := without_inputs(self._model)) is not None:
+            C = nan_unless(~unknown[..., None], C)
+        return push(self._states(), make_conditional(C, offset, mix([(U, observation._noise)])))

@@ -53,7 +53,7 @@ class Progress(Record):
     scale: Array | None
     """The states' usual spreads, while there are unknowns."""
     recent: tuple[Array, ...] | None
-    """For each of the last lag + 1 steps: the mean, its read-out, and the backward shift, J and B."""
+    """For each of the last lag + 1 steps: the mean, its read-out, and the shift, J and B back."""
     anchor: Earlier | None
 
 
@@ -68,7 +68,7 @@ def _described(mean: Array, L: Array, width: int) -> tuple[Array, Array]:
 
 
 def _backward(stretch: Stretch, width: int, start: int = 0) -> tuple[Array, ...]:
-    shift, J, B = with_unknowns(stretch, stretch.link and stretch.link.backwards())
+    shift, J, B = with_unknowns(stretch, None if stretch.link is None else stretch.link.backwards())
     J, added = hstack([J, shift[..., :-1, :].mT]), width - J.shape[-2]
     arrays = (
         *_described(stretch.mean, stretch.factors.L, width),

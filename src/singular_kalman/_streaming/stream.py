@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
 from .._backend import Array, Record, backend, detach, namespace, tracked
@@ -12,11 +13,14 @@ from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional, Gaussian, make_gaussian
 from .._gaussians.inputs import Hold, count, read, unify
 from .._gaussians.noise import Noise
+from .._model.demands import require_inputs, warn_of_totals
 from .._model.model import Model, during, time_length
 from .._model.series import Gaps, as_series, find_gaps
 from .._model.terms import terms
 from .._reduction.reduced import Reduced, model_of
+from .._tables.labels import Labels, is_table
 from . import progress as online
+from .labelled import Seen, by_label
 from .progress import Progress
 from .routine import Ahead, Routine, look_ahead
 
@@ -44,7 +48,9 @@ class Stream(Record):
     _lag: int
     _progress: Progress | None
     _steps: Array | None
+    _seen: Seen = Seen()
     _static = ("_lag",)
+    _aside = ("_seen",)
 
     def __init__(self, model: Model | Reduced, *, lag: int = 0) -> None:
         require_model(model)
@@ -57,19 +63,27 @@ class Stream(Record):
         transition: Conditional | None = None,
         observation: Conditional | None = None,
     ) -> Stream:
-        """Take one observation, (*batch, m). All NaN only predicts.
+        """Take one observation, (*batch, m). All NaN, or None, only predicts.
 
         `transition` leads into this step and `observation` describes it; by default, they are
-        the model's. The number of sensors may change from call to call.
+        the model's. The number of sensors may change from call to call. Labelled entries of the
+        model's own sensors meet those of earlier tables by name.
 
         Raises
         ------
         ValueError
             If y is not valid, or contradicts what is known exactly.
         """
+        if y is None:
+            sensors = (
+                observation if isinstance(observation, Conditional) else self._model.observation
+            )
+            y = [math.nan] * sensors.matrix.shape[-2]
         data, hold = read("y", y)
-        data = data[None] if data.ndim == 0 else data
-        return self._take(data[..., None, :], hold, transition, observation)
+        data = (data[None] if data.ndim == 0 else data)[..., None, :]
+        if is_table(y):
+            return self._take_table(y, data, True, transition, observation)
+        return self._take(data, hold, transition, observation)
 
     def extend(
         self,
@@ -83,7 +97,24 @@ class Stream(Record):
         A `transition` that varies in time has one entry for each step that it leads into: T,
         or T − 1 in a stream's first block.
         """
-        return self._take(*read("y", y), transition, observation)
+        data, hold = read("y", y)
+        if is_table(y):
+            return self._take_table(y, data, False, transition, observation)
+        return self._take(data, hold, transition, observation)
+
+    def _take_table(
+        self,
+        table: Any,
+        y: Array,
+        row: bool,
+        transition: Conditional | None,
+        observation: Conditional | None,
+    ) -> Stream:
+        own = transition is None, observation is None
+        y, labels, seen = by_label(self._model, self._seen, self._done(), table, y, row, *own)
+        stream = self._take(y, Hold.NOTHING, transition, observation, labels)
+        stream.__dict__["_seen"] = seen  # it is new, and not yet anyone's value
+        return stream
 
     @functools.cached_property  # type: ignore[no-redef]
     def _progress(self) -> Progress | None:
@@ -111,14 +142,19 @@ class Stream(Record):
         return during(part, max(0, done - shift), max(1, done + T - shift))
 
     def _take(
-        self, y: Array, hold: Hold, transition: Conditional | None, observation: Conditional | None
+        self,
+        y: Array,
+        hold: Hold,
+        transition: Conditional | None,
+        observation: Conditional | None,
+        labels: Labels | None = None,
     ) -> Stream:
         routine, ahead = self.__dict__.get("_routine"), self.__dict__.get("_ahead")
         if routine and transition is None and observation is None and routine.accepts(y):
-            return self._routinely(y, routine, ahead)
+            return self._routinely(y, routine, ahead, labels)
 
-        model, series, progress, unvarying = self._admit(y, hold, transition, observation)
-        gaps, data = find_gaps(series, True), detach(series)[..., None, :]
+        model, series, progress, unvarying = self._admit(y, hold, transition, observation, labels)
+        gaps, data = find_gaps(series, True, labels), detach(series)[..., None, :]
         if progress is None:
             after, conflict = online.begin(model, data, gaps, self._lag, unvarying)
         else:
@@ -133,20 +169,27 @@ class Stream(Record):
         inputs = (model, series, progress)
         reusable = unvarying and series is y and progress is not None and not tracked(inputs)
         routine = Routine(y, model) if reusable else None
-        return self._after(without_derivative(after, inputs), conflict, series, routine)
+        return self._after(without_derivative(after, inputs), conflict, series, routine, labels)
 
-    def _routinely(self, y: Array, routine: Routine, ahead: Ahead | None) -> Stream:
-        gaps, data = find_gaps(y, True), y[..., None, :]
+    def _routinely(
+        self, y: Array, routine: Routine, ahead: Ahead | None, labels: Labels | None
+    ) -> Stream:
+        gaps, data = find_gaps(y, True, labels), y[..., None, :]
         if gaps is not Gaps.NONE or ahead is None or ahead.used_up:
             progress = self._started("update")
             steps, how = routine.prepare(progress, data, gaps)
             if (ahead := look_ahead(progress, steps, data, how, ahead)) is None:
                 after = online.advance(data, terms(routine.model), steps, progress, how=how)
-                return self._after(*after, y, routine)
+                return self._after(*after, y, routine, labels)
         return self._next(y, _routine=routine, _ahead=ahead.take(data))
 
     def _admit(
-        self, y: Array, hold: Hold, transition: Conditional | None, observation: Conditional | None
+        self,
+        y: Array,
+        hold: Hold,
+        transition: Conditional | None,
+        observation: Conditional | None,
+        labels: Labels | None,
     ) -> tuple[Model, Array, Progress | None, bool]:
         """Check a block, and bring it, its model and the stream to one framework and dtype.
 
@@ -164,25 +207,34 @@ class Stream(Record):
         carried = (self._progress, Hold.NOTHING if fresh else self._model._hold)
         named = {"the model": (model, model._hold), "y": (y, hold), "the stream": carried}
         (model, y, progress), _ = unify(named)
-        y = as_series(y, model)
+        y = as_series(y, model, labels)
         earlier = () if progress is None else progress.log_density.shape[:-3]
         model._joint_batch(y=y.shape[:-2], stream=earlier)
         model._require_length(T, f"for a block of {T} steps", T - 1 if fresh else T)
-        return model, y, progress, unvarying and not model._varies
+        if fresh:
+            warn_of_totals(self._model if unvarying else model, y, labels)
+        return model, require_inputs(model, y, labels), progress, unvarying and not model._varies
 
     def _after(
-        self, progress: Progress, conflict: Array | None, y: Array, routine: Routine | None
+        self,
+        progress: Progress,
+        conflict: Array | None,
+        y: Array,
+        routine: Routine | None,
+        labels: Labels | None,
     ) -> Stream:
         """Return the stream that has taken the block y, unless that went wrong."""
         if conflict is not None:
-            require_no_conflict(conflict, self._done() or 0)
+            require_no_conflict(conflict, labels, self._done() or 0)
         require_no_overflow(progress.log_density)
         return self._next(y, _routine=routine, _progress=progress)
 
     def _next(self, y: Array, **known: Any) -> Stream:
         T, done = y.shape[-2], self._steps
         steps = namespace(y).asarray(T, device=backend(y).device(y)) if done is None else done + T
-        return Stream._make(_model=self._model, _lag=self._lag, _steps=steps, **known)
+        return Stream._make(
+            _model=self._model, _lag=self._lag, _steps=steps, _seen=self._seen, **known
+        )
 
     def _started(self, what: str) -> Progress:
         if self._progress is None:

@@ -5,43 +5,65 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._backend import Array, detach, known, namespace
+import numpy as np
+
+from .._backend import Array, detach, is_array, known, namespace
 from .._gaussians.distributions import Gaussian, make_conditional
-from .._gaussians.inputs import Hold, as_matrix, count, first_index, gather
+from .._gaussians.inputs import (
+    Hold,
+    Taken,
+    as_matrix,
+    count,
+    first_index,
+    gather,
+    read,
+    require_finite,
+)
 from .._gaussians.stationary import stationary
 from .._linalg.matrices import eye, hstack, vstack
 from .._model.model import Model
+from .._tables.labels import entry, labels_of
 from ._discretise import discretise
 from ._pieces import assemble, number, vector
 
 
-def _steps(times: Array) -> Array:
-    """Return the column of time differences. A single time has one unused step of 0."""
-    times = vector("times", times)
-    if times.shape[0] == 0:
+def _steps(times: Any) -> Taken:
+    """Return the column of time differences. A single time has one unused step of 0.
+
+    They are taken before anything is rounded: epoch seconds have more digits than float32.
+    """
+    labels, (array, hold) = labels_of(times), read("times", times)
+    if hold is Hold.NOTHING and not is_array(times) and np.asarray(times).dtype.kind in "iu":
+        array = np.asarray(times)
+    elif hold is Hold.FRAMEWORK and namespace(array).isdtype(array.dtype, "bool"):
+        (array,), _ = gather(times=array)
+    if namespace(array).isdtype(array.dtype, "real floating"):
+        require_finite("times", array, times)
+    array = vector("times", array)
+    if array.shape[0] == 0:
         raise ValueError(
             "times must hold at least one time, but is empty. Give one for each step of y."
         )
-    dt = times[1:] - times[:-1] if times.shape[0] > 1 else 0 * times
-    if known(dt >= 0) is False:
-        (i,) = first_index(detach(dt) < 0)
+    earlier, later = (array[:-1], array[1:]) if array.shape[0] > 1 else (array, array)
+    if known(later >= earlier) is False:
+        (i,) = first_index(later < earlier)
         raise ValueError(
-            f"times must not decrease, but times[{i + 1}] is before times[{i}]. "
-            "Sort them, and y with them."
+            f"times must not decrease, but {entry('times', (i + 1,), labels)} is before "
+            f"{entry('times', (i,), labels)}. Sort them, and y with them."
         )
-    return dt[:, None]
+    return Taken((later - earlier)[:, None], hold)
 
 
 def _sampled(
     drift: Array,
     diffusion: Array,
-    times: Array,
+    dt: Array,
     C: Array,
     names: list[str],
     hold: Hold,
     initial: Gaussian | None,
 ) -> Model:
-    A, process = discretise(drift, diffusion, _steps(times))
+    A, process = discretise(drift, diffusion, dt)
     if known(namespace(A).isfinite(A)) is False:
         raise ValueError(
             "times must be close enough for the transitions to stay finite, but one overflows. "
@@ -72,8 +94,8 @@ def continuous(
     initial : Gaussian, optional
         The state at `times[0]`. By default it is diffuse.
     """
-    (drift, diffusion, times, observed), hold = gather(
-        drift=drift, diffusion=diffusion, times=times, observed=observed
+    (drift, diffusion, dt, observed), hold = gather(
+        drift=drift, diffusion=diffusion, times=_steps(times), observed=observed
     )
     drift = as_matrix("drift", drift, "Pass a square matrix.")
     diffusion = as_matrix("diffusion", diffusion, "Write a single column as [[a], [b], ...].")
@@ -88,7 +110,7 @@ def continuous(
         if observed is None
         else as_matrix("observed", observed, "Write a row as [[a, b, ...]].")
     )
-    return _sampled(drift, diffusion, times, C, [f"x{i}" for i in range(n)], hold, initial)
+    return _sampled(drift, diffusion, dt, C, [f"x{i}" for i in range(n)], hold, initial)
 
 
 def _derivatives(name: str, n: int) -> list[str]:
@@ -104,12 +126,10 @@ def integrated_wiener(
     is given. Order 1 gives cubic splines.
     """
     n = count("order", order, 0) + 1
-    (times, variance), hold = gather(times=times, variance=variance)
-    size = namespace(times).sqrt(number("variance", variance, least=0))
-    drift, diffusion = eye(n, times, shift=1), size * eye(n, times, 1, shift=1 - n)
-    return _sampled(
-        drift, diffusion, times, eye(1, times, n), _derivatives("wiener", n), hold, initial
-    )
+    (dt, variance), hold = gather(times=_steps(times), variance=variance)
+    size = namespace(dt).sqrt(number("variance", variance, least=0))
+    drift, diffusion = eye(n, dt, shift=1), size * eye(n, dt, 1, shift=1 - n)
+    return _sampled(drift, diffusion, dt, eye(1, dt, n), _derivatives("wiener", n), hold, initial)
 
 
 def matern(nu: float, times: Any, lengthscale: Any = 1.0, variance: Any = 1.0) -> Model:
@@ -123,19 +143,15 @@ def matern(nu: float, times: Any, lengthscale: Any = 1.0, variance: Any = 1.0) -
             f"nu must be 0.5, 1.5, 2.5 and so on, but got {nu}. Take the nearest of them."
         )
     n = int(nu + 0.5)
-    (times, lengthscale, variance), hold = gather(
-        times=times, lengthscale=lengthscale, variance=variance
+    (dt, lengthscale, variance), hold = gather(
+        times=_steps(times), lengthscale=lengthscale, variance=variance
     )
     rate = math.sqrt(2 * nu) / number("lengthscale", lengthscale, above=0)
     # The drift is the companion matrix of (s + rate)ⁿ.
     last = hstack([-math.comb(n, j) * rate ** (n - j) for j in range(n)])
-    drift = vstack([eye(n - 1, times, n, shift=1), last])
-    size = namespace(times).sqrt(
-        number("variance", variance, least=0) / math.comb(2 * n - 2, n - 1)
-    )
-    diffusion = size * (2 * rate) ** nu * eye(n, times, 1, shift=1 - n)
+    drift = vstack([eye(n - 1, dt, n, shift=1), last])
+    size = namespace(dt).sqrt(number("variance", variance, least=0) / math.comb(2 * n - 2, n - 1))
+    diffusion = size * (2 * rate) ** nu * eye(n, dt, 1, shift=1 - n)
     A, process = discretise(drift, diffusion, 1 / detach(rate))
     initial = stationary(make_conditional(A, None, process, hold))
-    return _sampled(
-        drift, diffusion, times, eye(1, times, n), _derivatives("matern", n), hold, initial
-    )
+    return _sampled(drift, diffusion, dt, eye(1, dt, n), _derivatives("matern", n), hold, initial)

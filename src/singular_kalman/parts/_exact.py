@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from .._backend import Array, tree_map
+from .._backend import Array, known, tree_map
 from .._gaussians.distributions import Conditional, make_conditional
-from .._gaussians.inputs import count, expect, unify
+from .._gaussians.inputs import count, expect, first_index, unify
 from .._gaussians.noise import mix
 from .._gaussians.operations import push
 from .._linalg.matrices import constant, eye, hstack, mm, pad, plus, vstack
+from .._model.demands import without_inputs
 from .._model.model import Model, distinct, during, time_length
 from .._model.stacking import stack_rows
 from ._autoregressive import arima
@@ -33,7 +34,7 @@ def constrain(model: Model, matrix: Any) -> Model:
     both = stack_rows(
         vstack([model.observation.matrix, rows.matrix]), model.observation, rows, hold
     )
-    return Model(model.initial, model.transition, both, names=model.names)
+    return Model(model.initial, model.transition, both, names=model.names)._with_demands_of(model)
 
 
 def _selector(name: str, sensors: Sequence[int], m: int, like: Array) -> Array:
@@ -92,6 +93,11 @@ def aggregate(
         raise ValueError(
             f'how must be "sum" or "mean", but got {how!r}. Use "mean" for rates and levels.'
         )
+    if (missing := without_inputs(model)) is not None and known(~missing) is False:
+        raise ValueError(
+            "model must have all its inputs, since a total needs every step of its period, but "
+            f"one is missing at step {first_index(missing)[-2]}. Fill it in."
+        )
     (n, m), hold, like = model._sizes, model._hold, model.transition.matrix
     sensors = list(range(m)) if sensors is None else list(sensors)
     pick = _selector("sensors", sensors, m, like)
@@ -127,4 +133,6 @@ def aggregate(
         f"y{i}.lag.{j}" for j in range(1, steps) for i in sensors
     ]
     observation = make_conditional(C, None, no_noise(m, like), hold)
-    return Model(initial, transition, observation, names=distinct([*model.names, *names]))
+    result = Model(initial, transition, observation, names=distinct([*model.names, *names]))
+    totals = tuple((i, steps) for i in sensors if steps > 1)
+    return result._replace(_inputs=model._inputs, _totals=totals)

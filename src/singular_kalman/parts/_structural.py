@@ -8,10 +8,21 @@ from typing import Any
 
 from .._backend import Array, namespace
 from .._gaussians.distributions import Conditional, make_conditional
-from .._gaussians.inputs import count, gather
+from .._gaussians.inputs import Hold, count, gather, read
 from .._gaussians.noise import mix
-from .._linalg.matrices import block_diagonal, constant, eye, hstack, mm, vstack, zeros
+from .._linalg.matrices import (
+    block_diagonal,
+    constant,
+    eye,
+    hstack,
+    mm,
+    vstack,
+    zero_for_nan,
+    zeros,
+)
 from .._model.model import Model
+from .._tables.labels import labels_of, names_along, order_of
+from .._warn import warn
 from ._pieces import assemble, no_noise, number, numbered, shocks
 
 
@@ -27,8 +38,14 @@ def noise(variance: Any) -> Model:
     It has no states, and is for adding to other parts.
     """
     (variance,), hold = gather(variance=variance)
-    if variance.ndim < 2:
-        one = eye(1, variance)
+    if variance is not None and variance.ndim == 1 and variance.shape[0] > 1:
+        raise ValueError(
+            f"variance must be one number or a matrix, but got shape {tuple(variance.shape)}. For "
+            "one at each step pass variance[:, None, None], and for one for each sensor "
+            "diag(variance)."
+        )
+    if variance is None or variance.ndim < 2:
+        one = eye(1, number("variance", variance))
         return _stateless(
             make_conditional(one[:, :0], None, shocks("variance", variance, one), hold)
         )
@@ -99,32 +116,58 @@ def cycle(period: Any, variance: Any, *, damping: Any = None) -> Model:
     return assemble(A, process, eye(1, A, 2), numbered("cycle", 2), hold, damping is not None)
 
 
-def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) -> Model:
-    """A linear effect of known `inputs`, (T, k) or (T,), on one sensor.
-
-    By default the k coefficients are states, which drift with `variance`. Given
-    `coefficients`, the effect is a known offset instead.
-    """
-    labels = getattr(inputs, "columns", None)
-    (inputs, coefficients, variance), hold = gather(
-        inputs=inputs, coefficients=coefficients, variance=variance
+def _in_order(coefficients: Any, columns: tuple[Any, ...] | None) -> Any:
+    """Let labelled coefficients meet labelled inputs by name."""
+    names = names_along(coefficients)
+    if names is None or columns is None or names == columns or len(names) != len(columns):
+        return coefficients
+    if (order := order_of(names, columns)) is not None:
+        return read("coefficients", coefficients)[0][..., order]
+    warn(
+        f"coefficients meet inputs by position, because their labels {list(names)} are not the "
+        f"columns {list(columns)}. Rename one of them, or pass coefficients.to_numpy()."
     )
-    if inputs.ndim == 0:
-        raise ValueError(
-            "inputs must have shape (T, k), but got one number. Give a row for each step."
-        )
-    inputs = inputs[:, None] if inputs.ndim == 1 else inputs
-    k = inputs.shape[-1]
-    if coefficients is None:
-        names = [f"coefficient.{i}" for i in range(k)] if labels is None else list(labels)
-        identity = eye(k, inputs)
-        process = shocks("variance", variance, identity)
-        model = assemble(identity, process, inputs[..., None, :], names, hold)
-        return Model(model.initial, model.transition, model.observation, names=names)  # checks them
+    return coefficients
+
+
+def _known_effect(inputs: Array, coefficients: Array, hold: Hold) -> Model:
+    xp, k = namespace(inputs), inputs.shape[-1]
     if math.prod(coefficients.shape) != k:
         raise ValueError(
             f"coefficients must hold {k} numbers, but got shape {tuple(coefficients.shape)}. "
             "Give one for each column of inputs."
         )
-    effect = mm(inputs, namespace(inputs).reshape(coefficients, (k, 1)))
+    effect = mm(zero_for_nan(inputs), xp.reshape(coefficients, (k, 1)))
+    missing = xp.any(xp.isnan(inputs), axis=-1, keepdims=True)
+    effect = xp.where(missing, constant(math.nan, effect), effect)  # derivatives stay finite
     return _stateless(make_conditional(zeros((1, 0), inputs), effect, no_noise(1, inputs), hold))
+
+
+def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) -> Model:
+    """A linear effect of known `inputs`, (T, k) or (T,), on one sensor.
+
+    By default the k coefficients are states, which drift with `variance`. Given
+    `coefficients`, the effect is a known offset instead; with labels, they meet the columns of
+    `inputs` by name. An input may be NaN where y is. The estimates of that y are then NaN too.
+    """
+    labels, names = labels_of(inputs), getattr(inputs, "columns", None)
+    coefficients = _in_order(coefficients, None if names is None else names_along(inputs))
+    (inputs, coefficients, variance), hold = gather(
+        ["inputs"], inputs=inputs, coefficients=coefficients, variance=variance
+    )
+    if inputs is None or inputs.ndim == 0:
+        raise ValueError(
+            "inputs must have shape (T, k), but got no rows. Give a row for each step."
+        )
+    inputs = inputs[:, None] if inputs.ndim == 1 else inputs
+    if coefficients is None:
+        k = inputs.shape[-1]
+        names = [f"coefficient.{i}" for i in range(k)] if names is None else list(names)
+        process = shocks("variance", variance, eye(k, inputs))
+        model = assemble(eye(k, inputs), process, inputs[..., None, :], names, hold)
+        model = Model(
+            model.initial, model.transition, model.observation, names=names
+        )  # checks them
+    else:
+        model = _known_effect(inputs, coefficients, hold)
+    return model if labels is None or labels.index is None else model._replace(_inputs=(labels,))

@@ -1,0 +1,116 @@
+"""What a model asks of the data besides their shape: labels that fit, and certain gaps."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._backend import Array, known, memoised, namespace
+from .._gaussians.inputs import first_index
+from .._linalg.matrices import constant, eye
+from .._tables.flaws import first_difference, first_flaw
+from .._tables.labels import Labels, entry, row_name, shown
+from .._warn import warn
+from .model import Model
+
+
+def _order_matters(model: Model) -> bool:
+    """A regression with fixed coefficients may be given its rows in any order."""
+    move = model.transition
+    still = known(move.matrix == eye(model._sizes[0], move.matrix))
+    return not (still and known(move._noise.given == 0) and known(move.offset == 0))
+
+
+def warn_of_index(model: Model, index: Any, evenly: bool = True) -> bool:
+    """Warn unless the labels are those of consecutive steps, and tell whether it did."""
+    move = model.transition
+    constant_steps = all(x.ndim == 2 or x.shape[-3] == 1 for x in (move.matrix, move._noise.given))
+    flaw = first_flaw(index, evenly and (constant_steps or bool(model._totals)))
+    if flaw is None or not _order_matters(model):
+        return False
+    warn(
+        f"Each row of y counts as the next step in time, but in its index {flaw} "
+        "If the rows are right as they are, pass y.to_numpy()."
+    )
+    return True
+
+
+def warn_of_inputs(model: Model, index: Any, start: int = 0) -> None:
+    """Warn where inputs, from step `start`, have other labels than y or than each other."""
+    for inputs in model._inputs:
+        if index is None:
+            index, start = inputs.index, 0
+        elif (i := first_difference(own := inputs.index[start:], index)) is not None:
+            warn(
+                "A regression's inputs meet y row by row, but their index differs: "
+                f"inputs[{shown(inputs.columns[0])}] has {shown(own[i])} where the data have "
+                f"{shown(index[i])}. Pass inputs.reindex(y.index); if the shift is meant, pass "
+                "inputs.to_numpy()."
+            )
+
+
+def warn_of_totals(model: Model, y: Array, labels: Labels | None) -> None:
+    """Warn of a first total that comes before its period can have ended."""
+    xp = namespace(y)
+    for sensor, steps in model._totals:
+        missing = xp.isnan(y[..., sensor : sensor + 1])
+        early, rest = ~missing[..., : steps - 1, :], missing[..., : min(steps, y.shape[-2]), :]
+        early = early & (xp.count_nonzero(~rest, axis=-2, keepdims=True) == 1)  # else they overlap
+        if y.shape[-2] >= steps and known(~early) is False:
+            where = (*first_index(early)[:-1], sensor)
+            warn(
+                f"{entry('y', where, labels)} is a total over {steps} steps, but only "
+                f"{where[-2] + 1} have passed, and earlier ones count as zero. Put each total at "
+                "the last step of its period, and start y with the first period's first step."
+            )
+
+
+def warn_of_mismatch(model: Model, y: Array, labels: Labels | None) -> None:
+    """Give all of these warnings for a whole series."""
+    index = None if labels is None else labels.index
+    if index is not None:
+        warn_of_index(model, index)
+    warn_of_inputs(model, index)
+    warn_of_totals(model, y, labels)
+
+
+@memoised
+def without_inputs(model: Model) -> Array | None:
+    """Mark the entries of y whose inputs are missing, (..., T, m), or return None if none is."""
+    C, d = model.observation.matrix, model.observation._offset
+    if C.ndim == 2 and (d is None or d.ndim == 1):
+        return None
+    xp = namespace(C)
+    if known(C == C) and (d is None or known(d == d)):
+        return None
+    missing = xp.any(xp.isnan(C), axis=-1)
+    return missing if d is None else missing | xp.isnan(d)
+
+
+def require_inputs(model: Model, y: Array, labels: Labels | None, steps: int = 0) -> Array:
+    """Check that inputs are missing only where y is, and not in the `steps` steps after it.
+
+    Where values are traced, y is returned with infinities that spoil the result instead.
+    """
+    if (missing := without_inputs(model)) is None:
+        return y
+    xp, T = namespace(y), y.shape[-2]
+    needed = missing[..., : min(T, missing.shape[-2]), :] & ~xp.isnan(y)
+    if (fine := known(~needed)) is None:
+        return xp.where(needed, constant(math.inf, y), y)
+    if fine and (missing.shape[-2] <= T or known(~missing[..., T:, :])):
+        return y
+    if fine:
+        *_, step, sensor = first_index(missing[..., T:, :])
+        step, why = step + T, "which is to be forecast. Fill it in"
+    else:
+        *_, step, sensor = first_index(needed)
+        why = "where y has a value. Fill it in, or set y to NaN there"
+    C, name = model.observation.matrix, "one"
+    if C.ndim == 3 and known((row := C[min(step, C.shape[0] - 1), sensor, :]) == row) is False:
+        name = shown(model.names[first_index(xp.isnan(row))[0]])
+    labels = model._inputs[0] if model._inputs and (fine or labels is None) else labels
+    raise ValueError(
+        f"inputs may be missing only where y is, but {name} is missing at "
+        f"{row_name(step, labels)}, {why}."
+    )

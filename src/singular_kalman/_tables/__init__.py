@@ -1,0 +1,1 @@
+"""pandas and Polars tables: their numbers, their labels, and the times that those stand for."""

@@ -1,0 +1,109 @@
+"""The times that the labels of a pandas index stand for, whatever their type."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_FORMATS = (
+    *("%Y-%m", "%Y/%m", "%YM%m", "%Y-%b", "%Y %b", "%m/%Y", "%m-%Y", "%m.%Y", "%b %Y", "%B %Y"),
+    *("%b-%Y", "%b-%y", "%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%G-W%V", "%GW%V"),
+)
+_QUARTER = re.compile(r"(?P<year>\d{4})[-: ]?[Qq](?P<quarter>[1-4])")
+_QUARTER_FIRST = re.compile(r"[Qq](?P<quarter>[1-4])[-/ ]?(?P<year>\d{4})")
+
+
+class Reading(NamedTuple):
+    times: Any
+    """An index of dates, durations or numbers, with NaT or NaN for labels that are none."""
+    write: Callable[[Any], Any]
+    """Turns such times into labels like the original ones."""
+
+
+def _by_format(text: Any, form: str) -> Reading:
+    day = ("-1", "-%u") if "%V" in form else ("", "")  # a week is read as its Monday
+    times = sys.modules["pandas"].to_datetime(
+        text + day[0], format=form + day[1], errors="coerce", utc="%z" in form
+    )
+    return Reading(times, lambda times: times.strftime(form))
+
+
+def _by_quarter(text: Any, sample: re.Match[str]) -> Reading:
+    pd, found = sys.modules["pandas"], [sample.re.fullmatch(label) for label in text]
+    form = re.sub(r"(?<=[Qq])\d", "{0.quarter}", sample[0].replace(sample["year"], "{0.year}"))
+    times = [x and f"{x['year']}-{3 * int(x['quarter']) - 2}" for x in found]
+    times = pd.to_datetime(times, format="%Y-%m", errors="coerce")
+    return Reading(times, lambda times: pd.Index(list(map(form.format, times))))
+
+
+def _readings(text: Any, sample: str) -> Iterator[Reading]:
+    """Read all labels in each way that suits one of them, the likeliest first."""
+    pd = sys.modules["pandas"]
+    if match := _QUARTER.fullmatch(sample) or _QUARTER_FIRST.fullmatch(sample):
+        yield _by_quarter(text, match)
+        return
+    with warnings.catch_warnings(action="ignore"):  # pandas remarks on each guess
+        orders = (True, False) if "." in sample[:3] else (False, True)
+        guesses = [pd.tseries.api.guess_datetime_format(sample, dayfirst=x) for x in orders]
+    for form in dict.fromkeys([*guesses, *_FORMATS]):
+        if form and not re.match(r"%Y.?%d", form):
+            with contextlib.suppress(ValueError):
+                if _by_format(pd.Index([sample]), form).times.notna().all():
+                    yield _by_format(text, form)
+
+
+def _unevenness(reading: Reading) -> tuple[int, float]:
+    steps = np.abs(np.diff(reading.times.dropna().asi8))
+    ratio = steps.max() / max(np.median(steps), 1) if len(steps) else 1
+    return reading.times.isna().sum(), max(ratio, 1.25)  # months differ by less
+
+
+def _from_numbers(index: Any) -> Reading:
+    """Numbers stand for themselves, unless they leap as 202012, 202101 do."""
+    pd, known = sys.modules["pandas"], index.dropna()
+    if len(set(np.diff(known))) > 1 and (known % 1 == 0).all():
+        for form, size in (("%Y%m", 100), ("%Y%m%d", 10_000)):
+            if ((known >= 1700 * size) & (known < 2200 * size)).all():
+                times = _by_format(pd.Index([f"{x:.0f}" for x in index]), form).times
+                if times.notna().sum() == len(known):
+                    return Reading(times, lambda x, form=form: x.strftime(form).astype(int))  # type: ignore[misc]
+    return Reading(index, lambda times: times)
+
+
+def _from_objects(index: Any) -> Reading | None:
+    pd, sample = sys.modules["pandas"], index[len(index) // 2]
+    if isinstance(sample, datetime.date | pd.Period):
+        dates = [x.start_time if isinstance(x, pd.Period) else x for x in index]
+        dates = [x if isinstance(x, datetime.date) else None for x in dates]
+        times = pd.to_datetime(dates, errors="coerce", utc=bool(getattr(sample, "tzinfo", None)))
+        plain = type(sample) is datetime.date
+        return Reading(times, lambda times: pd.Index(times.date) if plain else times)
+    text = pd.Index([str(label).strip() for label in index], dtype=object)
+    if re.fullmatch(r"-?\d+(\.0)?", middle := text[len(text) // 2]):
+        times, write = _from_numbers(pd.to_numeric(text, errors="coerce"))
+        return Reading(
+            times, lambda x: write(x).astype(str) if isinstance(sample, str) else write(x)
+        )
+    return min(_readings(text, middle), key=_unevenness, default=None)
+
+
+def read_times(index: Any) -> Reading | None:
+    """Read the labels as times, or return None unless most of them are."""
+    pd = sys.modules["pandas"]
+    if isinstance(index, pd.CategoricalIndex):
+        index = pd.Index(list(index))
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return Reading(index, lambda times: times)
+    if isinstance(index, pd.PeriodIndex):
+        return Reading(index.to_timestamp(), lambda times: times.to_period(index.freq))
+    if isinstance(index, pd.MultiIndex | pd.IntervalIndex) or index.dtype.kind in "bc":
+        return None
+    found = _from_numbers(index) if index.dtype.kind in "iuf" else _from_objects(index)
+    return found if found and 2 * found.times.notna().sum() > len(index) else None

@@ -1,0 +1,81 @@
+"""Recognising a table, and naming its cells."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import numbers
+import sys
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """The index of a table, which is None for Polars, and the names of its columns."""
+
+    index: Any
+    columns: tuple[Any, ...]
+
+
+def _is_table_of(library: str, value: object) -> bool:
+    module = sys.modules.get(library)
+    return module is not None and isinstance(value, (module.Series, module.DataFrame))
+
+
+def is_table(value: object) -> bool:
+    return _is_table_of("pandas", value) or _is_table_of("polars", value)
+
+
+def labels_of(value: Any) -> Labels | None:
+    if not is_table(value):
+        return None
+    index = value.index if _is_table_of("pandas", value) else None
+    if len(value.shape) == 2:
+        return Labels(index, tuple(value.columns))
+    return Labels(index, ("y" if value.name is None or str(value.name) == "" else value.name,))
+
+
+def columns_of(table: Any) -> list[Any]:
+    if len(table.shape) == 1:
+        return [table]
+    return [x for _, x in table.items()] if _is_table_of("pandas", table) else table.get_columns()
+
+
+def names_along(value: Any) -> tuple[Any, ...] | None:
+    """Return the names of a row's entries, or of a table's columns. Positions are no names."""
+    if not is_table(value) or (len(value.shape) == 1 and not _is_table_of("pandas", value)):
+        return None
+    names = tuple(value.columns if len(value.shape) == 2 else value.index)
+    return None if names == tuple(range(len(names))) else names
+
+
+def order_of(names: tuple[Any, ...], wanted: tuple[Any, ...]) -> list[int] | None:
+    """Return where each wanted name stands, or None unless both hold the same names once."""
+    if set(names) != set(wanted) or not len(set(names)) == len(names) == len(wanted):
+        return None
+    return [names.index(name) for name in wanted]
+
+
+def shown(label: Any) -> str:
+    """Write a label as its owner would."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(shown, label))})"
+    if isinstance(label, datetime.datetime):
+        return str(label).partition(" 00:00:00")[0] if "." not in str(label) else str(label)
+    return repr(str(label)) if isinstance(label, str) else str(label)
+
+
+def row_name(row: int, labels: Labels | None) -> str:
+    if labels is None or labels.index is None or row >= len(labels.index):
+        return f"step {row}" if labels is None else f"row {row}"
+    label = labels.index[row]
+    return f"row {label}" if isinstance(label, numbers.Integral) else shown(label)
+
+
+def entry(name: str, index: tuple[int, ...], labels: Labels | None = None) -> str:
+    """Name an entry of an argument: by its column and row if that is a table, else by position."""
+    if labels is None or not index:
+        return f"{name}[{', '.join(map(str, index))}]" if index else name
+    row, column = index[-2:] if len(index) > 1 else (index[0], 0)
+    named = name if labels.columns == ("y",) else f"{name}[{shown(labels.columns[column])}]"
+    return f"{named} at {row_name(row, labels)}"
