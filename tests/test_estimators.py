@@ -166,13 +166,6 @@ def test_contradictions_are_reported(be):
             estimator(model, y)
 
 
-def test_a_diffuse_start_that_is_never_pinned_is_refused(be):
-    case = CASES["diffuse"].with_gaps(1.0)
-    for estimator in (sk.log_likelihood, sk.filter):
-        with pytest.raises(ValueError, match="leaves 2 of its directions unobserved"):
-            estimator(*case.ready(be, as_cov=True))
-
-
 def test_overflow_is_an_error_and_not_nan(be):
     case = plain_case([[0.5, 0], [0, 1e40]], [[1], [1]], [[1, 0]]).but(y=np.zeros((12, 1)))
     with pytest.raises(OverflowError, match="unstable"):

@@ -47,7 +47,7 @@ def _link(state: State, unknowns: Unknowns, found: Directions, scale: Array, how
 def first_step(t: Terms, plan: Plan, state: State, y: Array, strategy: Strategy) -> Stretch:
     """Anchor the start, and observe it. `state` gives the batch shapes."""
     assert plan.scales is not None
-    n, how, (C, d, F) = t.A.shape[-1], strategy.opening, window((t.C, t.d, t.sensor), 0, 1)
+    n, how, (C, d, F) = t.A.shape[-1], strategy.opening.trying, window((t.C, t.d, t.sensor), 0, 1)
     still = t._replace(A=eye(n, y)[None, ...], b=None, process=zeros((1, n, 0), y))
     steps = make_steps(still._replace(C=C, d=d, sensor=F))
     L = broadcast(lq(t.start), state.L.shape[:-2])
@@ -117,7 +117,7 @@ def stretches(
 ) -> Iterator[Stretch]:
     """Filter a whole series."""
     assert plan.scales is not None
-    first = first_step(t, plan, state, y[..., :1, :, :], strategy.trying)
+    first = first_step(t, plan, state, y[..., :1, :, :], strategy)
     rest = plan.rest, y[..., 1:, :, :], strategy
     if first.unknowns is None:  # all directions were redundant
         return itertools.chain([first], ride(first.end, None, *rest))

@@ -22,8 +22,8 @@ class State(Record):
     L: Array
     R: Array | None = None
     """A factor of the rounding error, where later entries may have to be checked for repeats."""
-    surprise: Array | None = None
-    """The largest whitened innovation so far, where entries may conflict."""
+    peaks: Array | None = None
+    """What sets the mean's rounding, where entries may conflict; see `find_conflicts`."""
 
 
 class Stretch(Record):
@@ -79,13 +79,10 @@ def take_steps(
     elif f is None:
         find = plain_factors if strategy.repeats is Repeats.NONE else factors_with_static_repeats
         f = find(state.L, steps, observed, length, strategy)
-    conflict, surprise, may_conflict = None, state.surprise, f.remainder is not None
+    conflict, peaks, may_conflict = None, state.peaks, f.remainder is not None
     states = strategy.needs.states or may_conflict
     mean, white, final = mean_pass(state.mean, steps, f, y, strategy.chains, states)
     if may_conflict:
-        xp = namespace(y)
-        largest = xp.max(xp.abs(white), axis=(-3, -2, -1), keepdims=True)
-        surprise = xp.maximum(constant(1.0, y) if surprise is None else surprise, largest)
-        conflict = find_conflicts(shifted(state.mean, mean), white, steps, f, y, surprise)
-    end = State(final, f.final, R, surprise)
+        conflict, peaks = find_conflicts(shifted(state.mean, mean), white, steps, f, y, peaks)
+    end = State(final, f.final, R, peaks)
     return Stretch(steps, f, mean, white, conflict, end, length, length)

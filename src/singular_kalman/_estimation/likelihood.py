@@ -11,6 +11,7 @@ from .._linalg.matrices import constant, in_sequence, indicator, row_sums
 from .._linalg.timelines import expand, time_sum
 from .._reduction.plans import Plan
 from .._reduction.scales import log_jacobian
+from .digits import spreads, strain
 from .forward import Stretch
 from .solution import Solution
 
@@ -46,21 +47,28 @@ def score(
     `with_entries` also lists the conflicts and the entries that were left out. Returns what the
     data say about the flat directions too, and the last stretch.
     """
-    value, conflicts, dropped = None, [], []
+    value, conflicts, dropped, each, T = None, [], [], [], 0
     for stretch in stretches:
         value = log_density(stretch) if value is None else value + log_density(stretch)
+        each.append(spreads(stretch))
+        T += stretch.length
         if with_entries and stretch.conflict is not None:
             conflicts.append(stretch.conflict)
             dropped.append(expand(indicator(stretch.factors.kept == 0, value), stretch.length))
-    entries = (in_sequence(conflicts), in_sequence(dropped)) if conflicts else ()
+    conflict, left_out = (in_sequence(x) if x else None for x in (conflicts, dropped))
     if plan.scales is not None and plan.origin.shape[-2] > 1:
         value = value + log_jacobian(plan.scales)
     if stretch.unknowns is None:
-        return Solution(value, *entries), None, stretch
+        return (
+            Solution(value, conflict, left_out, strain=strain(each, stretch, value, T)),
+            None,
+            stretch,
+        )
     found, xp = solve_coefficients(stretch.unknowns), namespace(value)
-    solution = Solution(value + found.log_density, *entries)
+    value = value + found.log_density
+    solution = Solution(value, conflict, left_out, strain=strain(each, stretch, value, T))
     if (flat := flat_directions(stretch.end.mean, found, stretch.unknowns)) is not None:
-        value, nan = solution.log_likelihood, constant(math.nan, flat)
+        nan = constant(math.nan, flat)
         solution = solution._replace(
             log_likelihood=xp.where(found.unpinned > 0, nan, value),
             unpinned=xp.where(xp.isnan(value), nan, found.unpinned),

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from .._backend import Array, Chains, SolveChain, namespace
 from .._gaussians.operations import conflicts
-from .._linalg.matrices import mm, pad, plus
+from .._linalg.matrices import constant, hstack, largest, mm, pad, plus
 from .._reduction.plans import Steps
-from .factors import Factors, full_gain
+from .factors import Factors, full_gain, gains
 
 
 def mean_pass(
@@ -29,18 +29,28 @@ def mean_pass(
 
 
 def find_conflicts(
-    before: Array, white: Array, steps: Steps, f: Factors, y: Array, surprise: Array
-) -> Array:
+    before: Array, white: Array, steps: Steps, f: Factors, y: Array, peaks: Array | None
+) -> tuple[Array, Array]:
     """Return by how much each repeated entry contradicts the rest, or 0 where it does not.
 
-    `surprise` is the largest whitened innovation so far: the mean's rounding grows with it.
+    The mean's rounding grows with the whitened innovations, and with the terms that have formed
+    each state, which the gain passes from large states to small ones. `peaks` is a row with the
+    largest of each so far. It is returned too, up to date.
     """
-    xp = namespace(y)
+    xp, surprise = namespace(y), largest(white)
     before, change = before[..., -1:, :], mm(white[..., -1:, :], f.K.mT)
     v = y - mm(plus(mm(before, steps.A.mT), steps.b), steps.C.mT)
-    size = mm(xp.abs(before), xp.abs(steps.A.mT)) + xp.abs(change)
+    A, C, weights = xp.abs(steps.A.mT), xp.abs(steps.C.mT), xp.abs(f.remainder.mT)
+    size = mm(xp.abs(before), A) + xp.abs(change)
     size = size if steps.b is None else size + xp.abs(steps.b)
-    terms = xp.abs(y) + mm(size, xp.abs(steps.C.mT))
+    terms = xp.abs(y) + mm(size, C)
     terms = terms if steps.d is None else terms + xp.abs(steps.d)
+    if f.repair is not None:
+        size = size + mm(terms, xp.abs(gains(steps, f)[1].mT) + xp.abs(f.repair.mT))
+    now = hstack([xp.maximum(surprise, constant(1.0, y)), xp.max(size, axis=-3, keepdims=True)])
+    peaks = now if peaks is None else xp.maximum(peaks, now)
+    error = f.error * peaks[..., :1]
+    if f.repair is not None:  # a static repeat does not involve the state
+        error = error + mm(peaks[..., 1:] + mm(peaks[..., 1:], A), C, weights)
     residual = mm(v - mm(change, steps.C.mT), f.remainder.mT)
-    return conflicts(residual, mm(terms, xp.abs(f.remainder.mT)), f.error * surprise)
+    return conflicts(residual, mm(terms, weights), error), peaks

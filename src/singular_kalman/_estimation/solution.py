@@ -50,6 +50,8 @@ class Solution(Record):
     """A column with 1 for the states that those reach."""
     sound: Array = None
     """0 if a diffuse start needs more care than it got, so that nothing else here counts."""
+    strain: Array = None
+    """0 unless rounding may have taken the digits; see `digits.py`."""
     mean: Array = None
     pieces: tuple[Piece, ...] = ()
     extra: Array | None = None

@@ -10,9 +10,11 @@ from .._model.model import Model
 from .._model.series import Gaps
 from .._model.terms import Terms, terms
 from .._reduction.plans import Plan, Repeats, make_plan, with_repeats
+from .._reduction.pooling import Pool
 from .._reduction.reduced import Reduced, model_of
 from .._tables.labels import Labels
 from . import careful, everyday, schedule, strategy
+from .digits import warn_if_gone
 from .failures import require_success
 from .forward import opening_state
 from .pooled import restore, summarise_in_slabs
@@ -29,15 +31,42 @@ def solve(
     labels: Labels | None = None,
 ) -> Solution:
     """Run a task on y of shape (*batch, T, m). Its `labels` are for messages."""
+    found = solve_quietly(source, y, task, method, gaps, labels)
+    if known(found.strain == 0) is not False:
+        return found
+    pool = strategy.choose_pool(source, method) if task.may_pool else None
+    check = task if found.mean is not None else Task()
+    again = functools.partial(_solve_anew, pool=pool, task=check, method=method, gaps=gaps)
+    warn_if_gone(terms(model_of(source)), detach(y)[..., None, :], found, again)
+    return found
+
+
+def solve_quietly(
+    source: Model | Reduced,
+    y: Array,
+    task: Task,
+    method: str,
+    gaps: Gaps,
+    labels: Labels | None = None,
+) -> Solution:
+    """Do the same, but leave it to the caller to look at the solution's `strain`."""
     t, y = terms(model_of(source)), detach(y)[..., None, :]
     pool = strategy.choose_pool(source, method) if task.may_pool else None
+    if pool is not None:
+        return require_success(_solve_anew(t, y, pool, task, method, gaps), labels)
+    plan = strategy.choose_plan(source, y, method, gaps)
+    return require_success(_solve(t, plan, y, task, method, gaps), labels)
+
+
+def _solve_anew(
+    t: Terms, y: Array, pool: Pool | None, task: Task, method: str, gaps: Gaps
+) -> Solution:
+    """Solve without a plan that a model has kept."""
     if pool is None:
-        plan = strategy.choose_plan(source, y, method, gaps)
-        return require_success(_solve(t, plan, y, task, method, gaps), labels)
+        return _solve(t, with_repeats(t, make_plan(t)), y, task, method, gaps)
     t, y, left_over = summarise_in_slabs(t, y, pool, gaps, strategy.pooling_slab(t, y, gaps))
-    plan, gaps = with_repeats(t, make_plan(t)), gaps if pool.others else Gaps.NONE
-    found = _solve(t, plan, y, task, method, gaps)
-    return require_success(restore(found, pool, left_over), labels)
+    found = _solve_anew(t, y, None, task, method, gaps if pool.others else Gaps.NONE)
+    return restore(found, pool, left_over)
 
 
 def _standard(found: Solution, y: Array, with_entries: bool, d: int = 0) -> Solution:

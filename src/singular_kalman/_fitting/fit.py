@@ -5,21 +5,25 @@ from __future__ import annotations
 import contextlib
 import importlib.util
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._backend import Array, Record, backend, detach, namespace
-from .._estimators import Method, matched
+from .._estimation.digits import NOISE_IS_ROUNDING
+from .._estimators import Method, log_likelihood, matched
 from .._extras import optional
 from .._gaussians.inputs import Hold, count, gather, read, unify
 from .._linalg.matrices import constant
+from .._model.demands import warn_of_mismatch
 from .._model.model import Model
+from .._model.series import find_gaps
 from .._reduction.reduced import Reduced, model_of
-from .objective import Build, Objective
-from .search import Point, maximise
+from .._tables.labels import labels_of
+from .._warn import warn
+from .objective import Build, Objective, Point
+from .search import maximise
 
 
 class Fit(Record):
@@ -104,6 +108,13 @@ def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
     return limits
 
 
+def _smallest_root(model: Model) -> float:
+    """Return the smallest modulus among the roots of the model's moving averages."""
+    inverses = [np.roots([1, *backend(x).to_numpy(x)]) for x in model._averages]
+    largest = max((float(np.abs(x).max()) for x in inverses), default=0.0)
+    return 1 / largest if largest else math.inf
+
+
 @contextlib.contextmanager
 def _progress_bar(objective: Objective, wanted: bool | None) -> Iterator[None]:
     if wanted is False or (wanted is None and importlib.util.find_spec("tqdm") is None):
@@ -139,7 +150,8 @@ def fit(
         Maps a parameter vector, an array of the framework and dtype of y, to a `Model`. Where
         it raises `ValueError`, as `stationary` does when unstable, the search steps back.
     start : (p,)
-        Parameters that give a valid model. The search is local.
+        Parameters that give a valid model. The search is local, but first moves means and the
+        common scale of the noises to the data's level and units.
     y : (*batch, T, m)
         The series of a batch share the parameters.
     bounds : sequence of (low, high), optional
@@ -155,7 +167,8 @@ def fit(
     -----
     RuntimeWarning
         If the search has not converged: that is, unless a Newton step would gain less than
-        1e-6 in log-likelihood, or less than its rounding.
+        1e-6 in log-likelihood, or less than its rounding. Also if a moving average of
+        `parts.arima` ends up not invertible.
     """
     if not callable(build):
         raise TypeError(
@@ -163,8 +176,11 @@ def fit(
             "Pass `lambda params: Model(...)`."
         )
     (first,), hold = gather(start=start)
-    if first.ndim > 1 or 0 in first.shape:
-        raise ValueError(f"start must be a vector, but got shape {tuple(first.shape)}. Flatten it.")
+    if first is None or first.ndim > 1 or 0 in first.shape:
+        found = None if first is None else f"shape {tuple(first.shape)}"
+        raise ValueError(
+            f"start must be a vector, but got {found}. Give one number for each parameter."
+        )
     data, firmness = read("y", y)
     (data, _), _ = unify(
         {"y": (data, firmness), "start": (None, Hold.NOTHING) if firmness else (first, hold)}
@@ -175,8 +191,10 @@ def fit(
         raise ValueError(
             f"names must hold {len(params)} names, but got {names}. Name each parameter."
         )
+    find_gaps(data, True, labels := labels_of(y))
     objective = Objective(build, detach(data), method, _take_bounds(bounds, params))
-    source, series = matched(objective.source(params), objective.y, method)
+    source, series = matched(objective.source(params), objective.y, method, labels)
+    warn_of_mismatch(model_of(source), series, labels)
     xp, scale = namespace(series), np.where(params == 0, 1.0, np.abs(params))
     has_data = xp.any(~xp.isnan(series), axis=-1)
     copies = math.prod(model_of(source)._joint_batch(y=series.shape[:-2])) // math.prod(
@@ -194,11 +212,32 @@ def fit(
         outcome = maximise(
             objective, point, scale, size, count("max_iterations", max_iterations, 1)
         )
-    message = f"converged in {outcome.iterations} iterations"
-    if outcome.failure:
-        message = f"NOT converged: {outcome.failure}"
-        warnings.warn(f"fit has not converged: {outcome.failure}.", RuntimeWarning, stacklevel=2)
-    best = outcome.point
+    best, failure, message = (
+        outcome.point,
+        outcome.failure,
+        f"converged in {outcome.iterations} iterations",
+    )
+    model, strain = objective.source(best.params), objective.strains[best.params.tobytes()]
+    if strain == NOISE_IS_ROUNDING:
+        failure = (
+            "the model reproduces the data to within rounding, so the likelihood has no maximum; "
+            "check for a constant or exactly predictable series, or subtract its level"
+        )
+    elif strain:
+        log_likelihood(model, series, method=method)  # which warns if digits are gone
+    if failure:
+        message = f"NOT converged: {failure}"
+        warn(f"fit has not converged: {failure}.")
+    if (root := _smallest_root(model_of(model))) < 1.001:
+        message += "; a moving average is not invertible"
+        warn(
+            f"The fitted moving average is not invertible: it has a root of modulus {root:.3f}. "
+            + (
+                "Start from coefficients whose roots are the inverses, or bound them: that model "
+                "has the same likelihood, and shocks that past data reveal."
+                if root < 0.999
+                else "That is a sign of one difference too many."
+            )
+        )
     params, cov = constant(best.params.tolist(), series), constant(outcome.cov.tolist(), series)
-    model = objective.source(best.params)
-    return Fit(params, model, best.value, cov, not outcome.failure, message, names, size)
+    return Fit(params, model, best.value, cov, not failure, message, names, size)

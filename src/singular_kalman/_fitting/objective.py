@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from .._backend import Array, compiled, detach, known, leaves, namespace
 from .._derivatives.adjoint import Adjoint
 from .._estimation.failures import require_pinned
-from .._estimation.solver import solve
+from .._estimation.solution import Solution
+from .._estimation.solver import solve_quietly
 from .._estimators import matched
 from .._gaussians.inputs import Hold, unify
 from .._linalg.matrices import constant, epsilon, sum_to
@@ -24,7 +26,14 @@ Build = Callable[[Array], Model | Reduced]
 _NO_MODEL = (ValueError, ArithmeticError, np.linalg.LinAlgError)
 
 
-def _in_one_row(t: Terms) -> Array:
+@dataclasses.dataclass
+class Point:
+    params: np.ndarray
+    value: float
+    slope: np.ndarray
+
+
+def in_one_row(t: Terms) -> Array:
     xp = namespace(t.A)
     return xp.concat([xp.reshape(x, (-1,)) for x in leaves(t)])
 
@@ -33,7 +42,7 @@ def _in_one_row(t: Terms) -> Array:
 def _entries(model: Model) -> tuple[Terms, Array]:
     """Return the arrays that derivatives are taken in, and all their entries in one row."""
     arrays = parameters(model)
-    return arrays, _in_one_row(arrays)
+    return arrays, in_one_row(arrays)
 
 
 @compiled
@@ -43,7 +52,7 @@ def _slopes(arrays: Terms, gradient: Terms) -> Array:
     sums = [
         x if x is None else x * math.nan if g is None else sum_to(g, x.shape) for x, g in fields
     ]
-    return _in_one_row(Terms(*sums))
+    return in_one_row(Terms(*sums))
 
 
 @compiled
@@ -63,7 +72,13 @@ class Objective:
     def __init__(self, build: Build, y: Array, method: str, bounds: np.ndarray) -> None:
         self.build, self.y, self.method, self.bounds = build, y, method, bounds
         self.eps, self.gaps = epsilon(y), find_gaps(y, True)
-        self.moving: frozenset[str] = frozenset()
+        self.entries = int(namespace(y).count_nonzero(~namespace(y).isnan(y)))
+        self.moves: list[frozenset[str]] = [frozenset()] * len(bounds)
+        """For each parameter, the arrays that it has been seen to move."""
+        self.repeats: int | None = None
+        """How many entries the start leaves out as repeats."""
+        self.strains: dict[bytes, float] = {}
+        """The strain on the digits at each point so far."""
         self.on_evaluation: Callable[[float], Any] = lambda value: None
 
     def source(self, params: np.ndarray) -> Model | Reduced:
@@ -79,7 +94,7 @@ class Objective:
     def _within_bounds(self, params: np.ndarray) -> bool:
         return not ((params < self.bounds[:, 0]) | (params > self.bounds[:, 1])).any()
 
-    def _arrays(self, params: np.ndarray) -> tuple[Terms, Array] | None:
+    def arrays(self, params: np.ndarray) -> tuple[Terms, Array] | None:
         if not self._within_bounds(params):
             return None
         try:
@@ -88,18 +103,26 @@ class Objective:
             return None
         return _entries(unify({"the model": (model, model._hold), "y": (self.y, Hold.DTYPE)})[0][0])
 
-    def _neighbours(
-        self, params: np.ndarray, scale: np.ndarray, central: bool, here: tuple[Terms, Array]
+    def neighbours(
+        self,
+        params: np.ndarray,
+        scale: np.ndarray,
+        central: bool,
+        here: tuple[Terms, Array],
+        which: Iterable[int] | None = None,
     ) -> Iterator[tuple[float, tuple[Terms, Array], tuple[Terms, Array]]]:
         """Yield for each parameter a small distance, and the arrays at its two ends."""
-        steps = self.eps ** (1 / 3 if central else 1 / 2) * (np.abs(params) + scale / 100)
+        # Rounding grows with a parameter's size, and curvature may show within its scale.
+        size, order = np.abs(params) + scale / 100, 1 / 3 if central else 1 / 2
+        steps = (self.eps * size) ** order * np.minimum(size, scale) ** (1 - order)
+        steps = np.maximum(steps, 4 * self.eps * size)
         shapes = [x.shape for x in leaves(here[0])]
-        for i, step in enumerate(steps):
+        for i in range(len(params)) if which is None else which:
             ends: list[tuple[float, tuple[Terms, Array]]] = []
             for sign in (1, -1):
                 moved = params.copy()
-                moved[i] = self.rounded(params[i] + sign * step)
-                found = self._arrays(moved) if central or not ends else None
+                moved[i] = self.rounded(params[i] + sign * steps[i])
+                found = self.arrays(moved) if central or not ends else None
                 if found is not None and [x.shape for x in leaves(found[0])] == shapes:
                     ends.append((moved[i], found))
             (a, upper), (b, lower) = [*ends, *[(self.rounded(params[i]), here)] * 2][:2]
@@ -108,12 +131,27 @@ class Objective:
     def _notice_moves(
         self, params: np.ndarray, scale: np.ndarray, central: bool, here: tuple[Terms, Array]
     ) -> bool:
-        """Add to `moving` the arrays that the parameters move here, and tell if any is new."""
+        """Add to `moves` the arrays that the parameters move here, and tell if any is new."""
         before = self.moving
-        for _, (upper, _), (lower, _) in self._neighbours(params, scale, central, here):
+        for i, (_, (upper, _), (lower, _)) in enumerate(
+            self.neighbours(params, scale, central, here)
+        ):
             pairs = ((name, x, getattr(lower, name)) for name, x in vars(upper).items())
-            self.moving |= {name for name, a, b in pairs if a is not None and not known(a == b)}
+            self.moves[i] |= {name for name, a, b in pairs if a is not None and not known(a == b)}
         return self.moving != before
+
+    @property
+    def moving(self) -> frozenset[str]:
+        return frozenset().union(*self.moves)
+
+    def _require_same_entries(self, found: Solution, y: Array) -> None:
+        """Densities of different entries cannot be compared, so leaving some out is no gain."""
+        xp, repeats = namespace(y), 0
+        if found.dropped is not None:
+            repeats = int(xp.count_nonzero((found.dropped[..., 0, :] > 0) & ~xp.isnan(y)))
+        self.repeats = repeats if self.repeats is None else self.repeats
+        if repeats > self.repeats:
+            raise ValueError("These parameters make entries of y repeat others.")
 
     def evaluate(
         self, params: np.ndarray, scale: np.ndarray, central: bool
@@ -123,14 +161,16 @@ class Objective:
         here = _entries(model_of(source))
         if not self.moving:
             self._notice_moves(params, scale, False, here)
-        found = solve(source, y, Adjoint(self.moving), self.method, self.gaps)
+        found = solve_quietly(source, y, Adjoint(self.moving), self.method, self.gaps)
         require_pinned(found, model_of(source), every_series=True)
+        self._require_same_entries(found, y)
+        self.strains[params.tobytes()] = float(namespace(y).max(found.strain))
         value, slope = float(namespace(y).sum(found.log_likelihood)), np.full(len(params), math.nan)
         if math.isfinite(value):
             assert found.gradient is not None
             slopes = _slopes(here[0], found.gradient)
             for i, (distance, upper, lower) in enumerate(
-                self._neighbours(params, scale, central, here)
+                self.neighbours(params, scale, central, here)
             ):
                 slope[i] = distance and float(_contract(slopes, upper[1], lower[1])) / distance
             if np.isnan(slope).any() and self._notice_moves(params, scale, central, here):

@@ -7,14 +7,8 @@ import math
 
 import numpy as np
 
-from .objective import Objective
-
-
-@dataclasses.dataclass
-class Point:
-    params: np.ndarray
-    value: float
-    slope: np.ndarray
+from .objective import Objective, Point
+from .units import in_units_of_the_data
 
 
 @dataclasses.dataclass
@@ -80,6 +74,7 @@ def maximise(
     The test is the gain that a Newton step predicts, which no choice of units affects.
     """
     iterations, rounds, (low, high) = 0, 0, objective.bounds.T
+    point, scale = in_units_of_the_data(objective, point, scale)
     # A small start such as 0.1 says little about scale, unless the likelihood is steep there.
     scale = np.clip(size / np.maximum(np.abs(point.slope), size), scale, 10 * scale)
     while True:

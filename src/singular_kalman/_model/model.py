@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from .._backend import Record, tree_map
+from .._backend import Array, Record, tree_map
 from .._gaussians.distributions import Conditional, Gaussian, describe
 from .._gaussians.inputs import Hold, common_shape, expect, unify
 from .._linalg.timelines import window
@@ -54,8 +54,10 @@ class Model(Record):
     """The labels of regressions' inputs."""
     _totals: tuple[tuple[int, int], ...] = ()
     """The sensors that read totals, each with the length of its period."""
+    _averages: tuple[Array, ...] = ()
+    """The coefficients of moving averages, without derivatives."""
     _static = ("names",)
-    _aside = ("_inputs", "_totals")
+    _aside = ("_inputs", "_totals", "_averages")
 
     def __init__(
         self,
@@ -155,16 +157,12 @@ class Model(Record):
             distinct([*a.names, *b.names]),
         )
         model._joint_batch()
-        return model._with_demands_of(a, b)
+        return model._with_notes_of(a, b)
 
-    def _with_demands_of(self, *sources: Model) -> Model:
-        """Keep what the models that this one was made from ask of the data."""
-        if not any(x._inputs or x._totals for x in sources):
-            return self
-        return self._replace(
-            _inputs=tuple(labels for x in sources for labels in x._inputs),
-            _totals=tuple(total for x in sources for total in x._totals),
-        )
+    def _with_notes_of(self, *sources: Model) -> Model:
+        """Keep what the parts have set aside in the models that this one was made from."""
+        notes = {name: sum((getattr(x, name) for x in sources), ()) for name in self._aside}
+        return self._replace(**notes) if any(notes.values()) else self
 
     def __radd__(self, other: int) -> Model:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()

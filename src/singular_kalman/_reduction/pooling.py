@@ -91,8 +91,10 @@ def summarise(
     if observed is not None:
         seen = indicator(_take(observed, pool.pooled, -1), y).mT
         weight, cost, z = weight * seen, cost * seen, xp.where(xp.isnan(z), xp.zeros_like(z), z)
-    U, R = decompose("qr", weight * _take(t.C, pool.pooled, -2))
-    z = z * weight.mT
+    # The pivots fall on added rows of zeros. On a sensor's row, they would spread the rounding of
+    # a precise sensor, or of a large state, over all others.
+    U, R = decompose("qr", pad(weight * _take(t.C, pool.pooled, -2), top=n))
+    z = pad(z * weight.mT, left=n)
     summaries = mm(z, U)
     left = z - mm(summaries, U.mT)
     log_density = n * LOG_2PI / 2 - total(cost) - row_sums(left * left) / 2

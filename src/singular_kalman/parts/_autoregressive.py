@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, namespace
+from .._backend import Array, detach, namespace
 from .._gaussians.distributions import Conditional, make_conditional
 from .._gaussians.inputs import count, gather
 from .._gaussians.noise import mix
@@ -59,9 +59,12 @@ def arima(
     A = pad(left, right=n - 1, bottom=n - left.shape[0]) + eye(n, one, shift=1)
     process = shocks("variance", variance, pad(right, bottom=n - right.shape[0]))
     model = assemble(A, process, eye(1, one, n), numbered("arma", n), hold, stable=True)
+    averages = tuple(detach(x) for x in (ma, seasonal_ma) if x.shape[0])
     mean = None if mean is None else number("mean", mean)[0, :]
     if d + D == 0:
-        return model._replace(observation=model.observation._replace(_offset=mean))
+        return model._replace(
+            observation=model.observation._replace(_offset=mean), _averages=averages
+        )
     summing = one
     for stride in [1] * d + [s] * D:
         summing = _times(summing, constant([-1.0], one), stride)
@@ -75,7 +78,7 @@ def arima(
         make_conditional(A, offset, mix([(eye(n + lags, one, n), process)]), hold),
         make_conditional(C, mean, no_noise(1, one), hold),
         [*model.names, *(f"lag.{j + 1}" for j in range(lags))],
-    )
+    )._replace(_averages=averages)
 
 
 def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:

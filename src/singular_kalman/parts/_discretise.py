@@ -3,6 +3,9 @@
 Over a short step h, exp(drift h u) diffusion is a Taylor polynomial in u on [0, 1]. Its
 coefficients in the orthonormal Legendre basis are the columns of a factor of the noise, so
 no covariance is formed. Longer steps are halved until they are short, and doubled back.
+
+The fastest rate sets the short step, over which a slow state's entry, 1 − tiny, rounds to 1. So
+the diagonal's distance from 1 is carried beside the matrix.
 """
 
 from __future__ import annotations
@@ -16,12 +19,14 @@ from .._gaussians.noise import Noise
 from .._linalg.matrices import (
     compress,
     constant,
+    diagonal,
     eye,
     gram,
     mm,
     nan_unless,
     or_one,
     row_norms,
+    row_sums,
     total,
 )
 
@@ -38,8 +43,8 @@ def _rate(drift: Array) -> Array:
     return rate
 
 
-def _short_steps(drift: Array, diffusion: Array, h: Array, unit: Array) -> tuple[Array, Array]:
-    """Return the matrices and noise factors for steps `h`, (T, 1), of at most `unit`."""
+def _short_steps(drift: Array, diffusion: Array, h: Array, unit: Array) -> tuple[Array, ...]:
+    """Return A, its diagonal less 1, and the noise factor for steps `h`, (T, 1), up to `unit`."""
     xp, (n, k), terms = namespace(h), diffusion.shape, drift.shape[-1] + 16
     powers, scaled = [eye(n, h)], drift * unit
     for j in range(1, terms):
@@ -56,7 +61,18 @@ def _short_steps(drift: Array, diffusion: Array, h: Array, unit: Array) -> tuple
     columns = mm(taylor, diffusion)[..., None] * constant(legendre, h)[:, None, None, :]
     A = xp.reshape(mm(weight, xp.reshape(taylor, (terms, n * n))), (h.shape[0], n, n))
     factor = mm(weight, xp.reshape(columns, (terms, n * k * len(degrees))))
-    return A, xp.reshape(factor, (h.shape[0], n, k * len(degrees)))
+    moved = mm(weight[:, 1:], xp.linalg.diagonal(taylor)[1:, :])[..., None]
+    return A, moved, xp.reshape(factor, (h.shape[0], n, k * len(degrees)))
+
+
+def _squared(A: Array, moved: Array) -> tuple[Array, Array]:
+    """Square A, whose diagonal is 1 + `moved`. An entry far from 1 keeps more digits as it is."""
+    xp, identity = namespace(A), eye(A.shape[-1], A)
+    square, off = mm(A, A), A * (1 - identity)
+    moved = moved * (2 + moved) + row_sums(off * off.mT)
+    near = xp.abs(moved) < 0.5
+    square = xp.where(near & (identity > 0), 1 + moved, square)
+    return square, xp.where(near, moved, diagonal(square) - 1)
 
 
 def _halved(drift: Array, dt: Array) -> tuple[Array, Array, Array]:
@@ -72,17 +88,17 @@ def _halved(drift: Array, dt: Array) -> tuple[Array, Array, Array]:
 def _sample(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Array]:
     xp = namespace(dt)
     halvings, h, unit = _halved(drift, dt)
-    A, factor = _short_steps(drift, diffusion, h, unit)
+    A, moved, factor = _short_steps(drift, diffusion, h, unit)
 
-    def twice(A: Array, L: Array) -> tuple[Array, Array]:
-        return mm(A, A), compress(mm(A, L), L)
+    def twice(A: Array, moved: Array, L: Array) -> tuple[Array, ...]:
+        return *_squared(A, moved), compress(mm(A, L), L)
 
     def double(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        A, L, left = state
-        return (*backend(A).where_applied(left[:, 0, 0] > 0, twice, A, L), left - 1), left <= 1
+        *stacks, left = state
+        return (*backend(h).where_applied(left[:, 0, 0] > 0, twice, *stacks), left - 1), left <= 1
 
-    start = (A, compress(factor) * xp.sqrt(h)[..., None], halvings)
-    A, L, left = backend(dt).iterate(double, start, _DOUBLINGS)
+    start = (A, moved, compress(factor) * xp.sqrt(h)[..., None], halvings)
+    A, _, L, left = backend(dt).iterate(double, start, _DOUBLINGS)
     return nan_unless(left <= 0, A), L
 
 
@@ -91,18 +107,16 @@ def _twin(value: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Array, A
     drift, diffusion, dt, root = inputs
     xp = namespace(dt)
     halvings, h, unit = _halved(drift, dt)
-    A, factor = _short_steps(drift, diffusion, h, unit)
+    A, moved, factor = _short_steps(drift, diffusion, h, unit)
 
     def double(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[()]]:
-        A, P, left = state
-        active = xp.where(left > 0, A, constant(0.0, A))
-        return (
-            xp.where(left > 0, mm(active, active), A),
-            P + mm(active, P, active.mT),
-            left - 1,
-        ), ()
+        A, moved, P, left = state
+        active, offset = (xp.where(left > 0, x, constant(0.0, x)) for x in (A, moved))
+        square, moved = _squared(active, offset)
+        return (xp.where(left > 0, square, A), moved, P + mm(active, P, active.mT), left - 1), ()
 
-    (A, cov, _), _ = scan(double, (A, gram(factor) * h[..., None], halvings), (), _DOUBLINGS)
+    start = (A, moved, gram(factor) * h[..., None], halvings)
+    (A, _, cov, _), _ = scan(double, start, (), _DOUBLINGS)
     return A, nan_unless(agrees(cov, value[1], gram(row_norms(root))), cov)
 
 

@@ -34,7 +34,7 @@ def constrain(model: Model, matrix: Any) -> Model:
     both = stack_rows(
         vstack([model.observation.matrix, rows.matrix]), model.observation, rows, hold
     )
-    return Model(model.initial, model.transition, both, names=model.names)._with_demands_of(model)
+    return Model(model.initial, model.transition, both, names=model.names)._with_notes_of(model)
 
 
 def _selector(name: str, sensors: Sequence[int], m: int, like: Array) -> Array:
@@ -135,4 +135,4 @@ def aggregate(
     observation = make_conditional(C, None, no_noise(m, like), hold)
     result = Model(initial, transition, observation, names=distinct([*model.names, *names]))
     totals = tuple((i, steps) for i in sensors if steps > 1)
-    return result._replace(_inputs=model._inputs, _totals=totals)
+    return result._with_notes_of(model)._replace(_totals=totals)

@@ -1,0 +1,97 @@
+"""Noticing that rounding has taken a result's digits.
+
+A few ratios tell cheaply that it may have. Only then is the work repeated in units that differ in
+their last bits. That changes every rounding and nothing else, so the two results differ by about
+their error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._backend import Array, namespace, tree_map
+from .._linalg.matrices import (
+    constant,
+    epsilon,
+    in_sequence,
+    indicator,
+    largest,
+    mm,
+    row_norms,
+)
+from .._linalg.timelines import window
+from .._model.terms import Terms
+from .._reduction.scales import find_scales
+from .._warn import warn
+from .forward import Stretch
+from .solution import Solution
+
+NOISE_IS_ROUNDING = 2.0
+"""The strain of a model whose innovations are within 100 roundings of the data's level."""
+
+
+def spreads(stretch: Stretch) -> tuple[Array, Array]:
+    """Return the innovations' spreads and their inverses, as rows with 0 for unused entries."""
+    f = stretch.factors
+    spread = namespace(f.S).linalg.diagonal(f.S)[..., None, :]
+    return (spread, 1 / spread) if f.kept is None else (f.kept * spread, f.kept / spread)
+
+
+def strain(each: Sequence[tuple[Array, Array]], latest: Stretch, value: Array, T: int) -> Array:
+    """Return 0 where digits cannot have gone, and else 1 or `NOISE_IS_ROUNDING`.
+
+    They can where an innovation's spread varies hugely in time, or the innovations are huge.
+    """
+    xp, eps, H = namespace(value), epsilon(value), latest.steps.H
+    high, inverse = (
+        xp.max(in_sequence(x), axis=-3, keepdims=True) for x in zip(*each, strict=True)
+    )
+    level = mm(xp.abs(latest.end.mean[..., -1:, :]), xp.abs(H[..., -1:, :, :].mT))
+    varies = (largest(high * inverse) > eps**-0.5) | (value < -(eps**-0.5) * T)
+    drowned = largest(level * inverse) > 0.01 / eps
+    return xp.where(drowned, constant(NOISE_IS_ROUNDING, value), indicator(varies, value))
+
+
+def _largest_known(x: Array) -> float:
+    xp = namespace(x)
+    return float(xp.max(xp.where(xp.isfinite(x), x, xp.zeros_like(x))))
+
+
+def _state_error(t: Terms, found: Solution, other: Solution, unit: float) -> float:
+    """Return how far the means and stds differ, in standard deviations."""
+    xp, T = namespace(t.A), max(t.A.shape[-3], t.process.shape[-3])
+    ends = (find_scales(window(t, i, i + 1)).state for i in (0, T - 1))
+    std, mean = row_norms(found.root()), found.mean.mT
+    error = xp.abs(other.mean.mT / unit - mean) - 256 * epsilon(mean) * xp.abs(mean)
+    error = xp.maximum(error, xp.abs(row_norms(other.root()) / unit - std))
+    for flat in (found.flat, other.flat):
+        error = error if flat is None else error * indicator(row_norms(flat) == 0, error)
+    return _largest_known(error / (std + xp.minimum(*ends)))
+
+
+def warn_if_gone(
+    t: Terms, y: Array, found: Solution, again: Callable[[Terms, Array], Solution]
+) -> None:
+    """Warn if fewer than about half the digits are left. `again` repeats the work."""
+    xp, eps = namespace(y), epsilon(y)
+    unit, value = 1 + 37 * eps, found.log_likelihood
+    scaled = tree_map(lambda x: unit * x, t)._replace(A=t.A, C=t.C)
+    other = again(scaled, unit * y)
+    with np.errstate(invalid="ignore"):  # a likelihood may be −inf
+        moved = xp.abs(other.log_likelihood - value)
+        usual = eps**0.6 * (xp.abs(value) + math.prod(y.shape[-3:]))
+        errors = {
+            "the log-likelihood by {:.1g}": _largest_known(moved * indicator(moved > usual, y))
+        }
+    if found.mean is not None:
+        errors["the states by {:.1g} standard deviations"] = _state_error(t, found, other, unit)
+    if effects := [text.format(x) for text, x in errors.items() if x > 8 * eps**0.5]:
+        warn(
+            f"The result has lost many digits: rounding alone moves {' and '.join(effects)}. "
+            "This happens after a pause or a prior so wide that it dwarfs the noise, and where the "
+            "noise is tiny beside the data's level. Split the series at such a pause, use diffuse= "
+            "for a vague prior, subtract the level, or use float64."
+        )
