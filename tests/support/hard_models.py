@@ -163,10 +163,13 @@ def draw(seed):
 
 
 def _distances(found, right, spread, eps):
-    """Return the errors of the means and stds in spreads, where `found` claims to know them."""
+    """Return the errors of the means and stds in spreads, where `found` claims to know them.
+
+    A std so large that its rounding would hide the usual spread claims nothing.
+    """
     relative = right.flat_part / spread  # a flat direction may reach a state by less than rounding
     faint = relative <= SLACK * eps * relative.max(axis=1, keepdims=True)
-    claimed = np.isfinite(found[1]) & ~(faint & np.isinf(right.std))
+    claimed = (found[1] < spread / (SLACK * eps)) & ~(faint & np.isinf(right.std))
     if not np.isfinite(right.std[claimed]).all() or np.isnan(found[1]).any():
         return np.inf
     unit = np.maximum(right.std + spread, np.finfo(float).tiny)[claimed]
@@ -198,7 +201,7 @@ def _estimates(trial, be, method):
 
 
 def errors(trial, be, method="auto"):
-    """Return each estimate's error over what rounding the inputs causes, and all that was said."""
+    """Return each estimate's error beside what rounding the inputs causes, and what was said."""
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
         try:
@@ -221,7 +224,7 @@ def errors(trial, be, method="auto"):
             if (other.flat == right.flat).all():
                 break
         others.append(other)
-    ratios = {}
+    sizes = {}
     for name, moments in found.items():
         spread = _spread(
             right.predicted if name != "predicted_observations" else right.predicted_observations,
@@ -232,27 +235,32 @@ def errors(trial, be, method="auto"):
             (getattr(x, name).mean, np.where(known, getattr(x, name).std, np.inf)) for x in others
         ]
         rounding = max(_distances(x, getattr(right, name), spread, eps) for x in pairs)
-        ratios[name] = _distances(moments, getattr(right, name), spread, eps) / (rounding + eps)
+        sizes[name] = _distances(moments, getattr(right, name), spread, eps), rounding + eps
     if exists and not np.isnan(value):
         value += (right.used * np.log(trial.sensor_units)).sum()
         rounding = max(abs(x.log_likelihood - right.log_likelihood) for x in others)
         size = (
             abs(right.log_likelihood) + (right.used * (1 + abs(np.log(trial.sensor_units)))).sum()
         )
-        ratios["log_likelihood"] = abs(value - right.log_likelihood) / (
-            rounding + eps * size + 1e-12
-        )
+        error = abs(value - right.log_likelihood)
+        sizes["log_likelihood"] = error, rounding + eps * size + 1e-12
     elif not np.isnan(value):
-        ratios["log_likelihood"] = np.inf
+        sizes["log_likelihood"] = np.inf, 1
     withheld = np.isinf(found["smoothed"][1]).sum() > np.isinf(right.smoothed.std).sum()
     if withheld or (exists and np.isnan(value)):
-        ratios["withheld"] = np.inf
-    return ratios, said if exists or withheld or "digits" in said else ""
+        sizes["withheld"] = np.inf, 1
+    return sizes, said if exists or withheld or "digits" in said else ""
 
 
 def verdict(trial, be, method="auto"):
-    """Return "right", "wrong", or the cause that a refusal or a warning gave."""
-    ratios, said = errors(trial, be, method)
-    if ratios is not None and max(ratios.values()) <= SLACK:
-        return "right"
-    return next((cause for cause in CAUSES if cause in said), "wrong")
+    """Return "right", the cause that a refusal or a warning gave, "close" or "wrong".
+
+    Close is beyond the slack, but within a quarter of the digits. Also returns that error.
+    """
+    found, said = errors(trial, be, method)
+    pairs = [(np.inf, 1)] if found is None else found.values()
+    excess = max([error for error, rounding in pairs if not error <= SLACK * rounding], default=0)
+    if not excess:
+        return "right", 0
+    otherwise = "close" if excess < np.finfo(trial.dtype).eps ** 0.25 else "wrong"
+    return next((cause for cause in CAUSES if cause in said), otherwise), excess

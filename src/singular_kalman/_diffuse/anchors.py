@@ -75,14 +75,20 @@ def _rounding(R: Array, L: Array, flat: Array, along: Array, added: Array, gain:
     return compress(gain * (R - mm(flat.mT, mm(along, R))), diagonal_matrix(size))
 
 
+def _combined(weights: Array, basis: Array) -> Array:
+    """Combine directions. Where huge entries cancel, their rounding must not remain."""
+    xp, combined = namespace(basis), mm(weights, basis)
+    size = mm(xp.abs(weights), xp.abs(basis))
+    return combined * indicator(xp.abs(combined) > 8 * epsilon(basis) * size, basis)
+
+
 def re_anchor(
     mean: Array, L: Array, R: Array | None, unknowns: Unknowns, found: Directions, scale: Array
 ) -> Link:
     """Move the anchor to here. `scale` is a row of powers of two, which suit the steps to come."""
     xp, (d, k), watch = namespace(L), (found.basis.shape[-1], L.shape[-1]), unknowns.watch
     rows, mean = mm(found.basis, shared(mean[..., :-1, :], L)), mean[..., -1:, :]
-    # What is seen above rounding is kept, even if it is too weak to count as pinned.
-    seen = indicator(found.strength > 8 * epsilon(L) * found.error, L)
+    seen = found.seen
     free, strength, pull = 1 - seen, or_one(seen * found.strength), found.pull * seen.mT
     basis, log_volume, flat, along = found.basis, found.log_volume, 0 * rows, 0 * rows
     if watch is not None:
@@ -90,23 +96,23 @@ def re_anchor(
         most = 1 + xp.sqrt(watch.age)
         size = mm(xp.abs(basis), watch.size) + xp.minimum(found.error, most) * watch.scale
         flat, turn, log_turn, along = echelon(free * rows, free * size, scale)
-        basis, log_volume = mm(turn, basis), log_volume + log_turn
+        basis, log_volume = _combined(turn, basis), log_volume + log_turn
         error = free * xp.minimum(mm(xp.abs(turn), found.error), most)
     drag = mm(seen * rows, along.mT)
-    rows = seen * rows - mm(drag, flat)
+    rows, basis = seen * rows - mm(drag, flat), _combined(eye(d, L) - drag, basis)
     collapses = is_ordinary(rows / strength, scale) & (total(seen - found.pinned) == 0)
     gone = seen * indicator(collapses, L)
-    # Each c is shift + spread · noise + kept δ', before what its flat directions absorb.
+    # Each c is shift + spread · noise + kept δ', less what it absorbs if it is flat.
     kept, spread, shift = 1 - gone, gone / strength + free, -pull * (gone / strength).mT
-    effect, absorbing = rows + flat, eye(d, L) - drag
+    effect = rows + flat
     added, moved = (spread * effect).mT, mm(along, L)
     joint = [
         hstack([L - mm(flat.mT, moved), added]),
         eye(k, L, k + d),
-        hstack([-moved, (spread * absorbing).mT]),
+        hstack([-moved, diagonal_matrix(spread)]),
     ]
     lower = lq(vstack(joint))
-    J = hstack([lower[..., k:, :k], pad((kept * absorbing).mT, top=k)])
+    J = hstack([lower[..., k:, :k], pad(diagonal_matrix(kept), top=k)])
     level = mm(mean, along.mT)
     mean = vstack([kept * effect, mean - mm(level, flat) + mm(shift, effect)])
     if R is not None:
@@ -129,8 +135,8 @@ def re_anchor(
         exact = plus(exact - total(xp.log(or_one(gone * strength))), unknowns.deferred)
         lacking = shared(exact - log_density, L) * indicator(total(1 - found.pinned) > 0, L)
         after = after._replace(deferred=lacking)
-    shift = pad(mm(shift, absorbing) - level, left=k)
-    B = lower[..., k:, k : k + d]
+    shift = pad(shift - level, left=k)
+    B = lower[..., k:, k:]  # where L' is singular, more than d columns may be in use
     link = Link(mean, lower[..., :k, :k], R, after, shift, J, B, basis, flat, along, log_density)
     return link if watch is not None else _with_unknowns(link, None)
 

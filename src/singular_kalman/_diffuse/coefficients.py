@@ -45,6 +45,11 @@ class Directions(Record):
     def pinned(self) -> Array:
         return indicator(self.strength > negligible(self.error) * self.error, self.error)
 
+    @property
+    def seen(self) -> Array:
+        """These stand above the usual rounding, though some are too weak to count as pinned."""
+        return indicator(self.strength > 8 * epsilon(self.error) * self.error, self.error)
+
 
 def directions(unknowns: Unknowns) -> Directions:
     """Diagonalise the evidence, with each coefficient in units of its rounding error."""
@@ -120,6 +125,7 @@ def _unclear(found: Directions) -> Array:
     xp, error = namespace(found.error), found.error
     weak = indicator(found.strength < math.sqrt(negligible(error)) * error, error)
     doubt = (total(weak * found.pinned) > 0) & (total(weak * (1 - found.pinned)) > 0)
+    doubt = doubt | (total(found.seen - found.pinned) > 0)
     return indicator(doubt, error) * xp.max(weak * xp.abs(found.basis), axis=-2, keepdims=True)
 
 
@@ -142,6 +148,7 @@ def reach(free: Array, unclear: Array, rows: Array, watch: Watch, mixing: Array)
     """
     xp, effect = namespace(rows), rows[..., :-1, :]
     flat, blur = mm(free, effect), watch.scale + row_norms(mm(mixing[..., :-1, :], rows).mT).mT
+    blur = xp.minimum(blur, watch.scale * negligible(rows) ** -0.5)  # beyond that, rather say inf
     size = mm(xp.abs(free), xp.abs(effect)) + mm(xp.abs(free), watch.error) * blur
     real = xp.any(xp.abs(flat) > negligible(rows) * size, axis=-2, keepdims=True)
     doubt = pad(irregular(mm(unclear, xp.abs(effect))), top=flat.shape[-2] - 1)

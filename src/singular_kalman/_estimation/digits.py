@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._backend import Array, namespace, tree_map
+from .._backend import Array, known, namespace, tree_map
 from .._linalg.matrices import (
     constant,
     epsilon,
@@ -29,6 +29,8 @@ from .._warn import warn
 from .forward import Stretch
 from .solution import Solution
 
+HARD_START = 0.5
+"""The strain of a diffuse start that needed care. It is held to a quarter of the digits."""
 NOISE_IS_ROUNDING = 2.0
 """The strain of a model whose innovations are within 100 roundings of the data's level."""
 
@@ -50,7 +52,7 @@ def strain(each: Sequence[tuple[Array, Array]], latest: Stretch, value: Array, T
         xp.max(in_sequence(x), axis=-3, keepdims=True) for x in zip(*each, strict=True)
     )
     level = mm(xp.abs(latest.end.mean[..., -1:, :]), xp.abs(H[..., -1:, :, :].mT))
-    varies = (largest(high * inverse) > eps**-0.5) | (value < -(eps**-0.5) * T)
+    varies = (largest(high * inverse) > eps**-0.3) | (value < -(eps**-0.5) * T)
     drowned = largest(level * inverse) > 0.01 / eps
     return xp.where(drowned, constant(NOISE_IS_ROUNDING, value), indicator(varies, value))
 
@@ -88,10 +90,12 @@ def warn_if_gone(
         }
     if found.mean is not None:
         errors["the states by {:.1g} standard deviations"] = _state_error(t, found, other, unit)
-    if effects := [text.format(x) for text, x in errors.items() if x > 8 * eps**0.5]:
+    allowed = eps**0.25 if known(found.strain <= HARD_START) else 8 * eps**0.5
+    if effects := [text.format(x) for text, x in errors.items() if x > allowed]:
         warn(
             f"The result has lost many digits: rounding alone moves {' and '.join(effects)}. "
-            "This happens after a pause or a prior so wide that it dwarfs the noise, and where the "
-            "noise is tiny beside the data's level. Split the series at such a pause, use diffuse= "
-            "for a vague prior, subtract the level, or use float64."
+            "Causes are a pause or a prior so wide that it dwarfs the noise, a noise that is tiny "
+            "beside the data's level, and states that the data can barely tell apart. Split the "
+            "series at such a pause, use diffuse= for a vague prior, centre y and the inputs, or "
+            "use float64."
         )

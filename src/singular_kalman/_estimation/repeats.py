@@ -79,7 +79,7 @@ def checked_factors(
     def step(
         state: tuple[Array, Array], *now: Array
     ) -> tuple[tuple[Array, Array], tuple[Array | None, ...]]:
-        (L, R), (G, N, A, C, process, sensor, observed, certain, noiseless) = state, now
+        (L, R), (G, N, A, C, process, sensor, observed, certain, noiseless, faint) = state, now
         size, fresh = term_sizes(L, A, C, process, sensor)
         R = hstack([mm(A, R), diagonal_matrix(size)])
         error = hstack([mm(C, R), diagonal_matrix(fresh)])
@@ -90,9 +90,8 @@ def checked_factors(
         R = pad(R, right=m) - mm(_gain(lower[..., : m + n, :], kept), error)
         dropped = observed - kept
         remainder = dropped * noiseless  # these combinations of y are known exactly
-        repair, R, error = _measure_error(
-            R, mm(remainder, C), mm(xp.abs(remainder), fresh), dropped
-        )
+        fresh = mm(xp.abs(remainder), fresh + mm(faint, row_norms(R)))
+        repair, R, error = _measure_error(R, mm(remainder, C), fresh, dropped)
         repair = mm(repair, remainder)
         L = lower[..., m : m + n, m:]
         L = L - mm(repair, mm(C, L))
@@ -105,7 +104,9 @@ def checked_factors(
     driven, _ = driven_rows(steps, everything)
     stds = row_norms(steps.Q), row_norms(steps.F)
     certain = xp.maximum(noisy, driven)
-    inputs = (steps.G, steps.N, steps.A, steps.C, *stds, observed, certain, noiseless)
+    # A row that is far fainter than its sensor's others is drowned by the rounding of y.
+    faint = epsilon(L) ** 0.5 * xp.max(xp.abs(steps.C), axis=-3, keepdims=True)
+    inputs = (steps.G, steps.N, steps.A, steps.C, *stds, observed, certain, noiseless, faint)
     start = (L[..., 0, :, :], 0 * L[..., 0, :, :] if R is None else R[..., 0, :, :])
     (final, R), (lower, B, L, kept, remainder, repair, error) = scan(step, start, inputs, length)
     S, K, _, E, J = blocks(lower, m, strategy.needs.rotations)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 
 from .._backend import Array, backend, compiled, detach, known
-from .._linalg.matrices import zeros
+from .._linalg.matrices import indicator, zeros
 from .._model.model import Model
 from .._model.series import Gaps
 from .._model.terms import Terms, terms
@@ -14,7 +14,7 @@ from .._reduction.pooling import Pool
 from .._reduction.reduced import Reduced, model_of
 from .._tables.labels import Labels
 from . import careful, everyday, schedule, strategy
-from .digits import warn_if_gone
+from .digits import HARD_START, warn_if_gone
 from .failures import require_success
 from .forward import opening_state
 from .pooled import restore, summarise_in_slabs
@@ -99,7 +99,8 @@ def _run_carefully(
     plan = make_plan(t) if plan.reduced else plan
     state = opening_state(plan, y, gaps)
     how = strategy.choose(plan.rest, state.mean, state.L, y, task.needs, method, gaps, repeats)
-    return task.collect(t, plan, how.chains, careful.stretches(t, plan, state, y, how))
+    found = task.collect(t, plan, how.chains, careful.stretches(t, plan, state, y, how))
+    return found._replace(strain=found.strain + HARD_START * indicator(found.strain == 0, y))
 
 
 @compiled

@@ -36,6 +36,16 @@ def _peak(x: Array) -> Array:
     return namespace(x).max(namespace(x).abs(x), axis=-3, keepdims=True)
 
 
+def _usual(x: Array) -> Array:
+    """Return the size of the entries that are not zero, by a mean that outliers barely move."""
+    xp = namespace(x)
+    if x.shape[-3] == 1:
+        return xp.abs(x)
+    roots, used = xp.sqrt(xp.sqrt(xp.sqrt(xp.abs(x)))), indicator(x != 0, x)
+    summed, count = (xp.sum(x, axis=-3, keepdims=True) for x in (roots, used))
+    return (summed / or_one(count)) ** 8
+
+
 def _through(matrix: Array, x: Array) -> Array:
     return namespace(x).max(matrix * x.mT, axis=-1, keepdims=True)
 
@@ -71,7 +81,7 @@ def find_scales(t: Terms, otherwise: Array | None = None) -> Scales:
     A state that neither has noise nor is observed gets its scale from `otherwise`.
     """
     xp, n = namespace(t.A), t.A.shape[-1]
-    links, C = _peak(t.A) * (1 - eye(n, t.A)), _peak(t.C)
+    links, C = _peak(t.A) * (1 - eye(n, t.A)), _usual(t.C)
     noise = _spread(links, _peak(row_norms(t.process)))
     prior = _spread(links, row_norms(t.start))
     flat = 0 * prior if t.diffuse is None else _spread(links, row_norms(t.diffuse))
