@@ -156,6 +156,14 @@ def docs(session: nox.Session) -> None:
 
 
 @nox.session
+def trials(session: nox.Session) -> None:
+    """Hold 2,400 random hard models to 260-digit arithmetic. `-- --help` lists the options."""
+    install(session, "-e", ".[test]")
+    session.chdir("tests")
+    session.run("python", "trials.py", *session.posargs)
+
+
+@nox.session
 def benchmark(session: nox.Session) -> None:
     """Print the benchmarks' tables: all, or `-- workloads`, or `-- workloads long numpy`."""
     install(session, "-e", ".[test,jax,torch]", "threadpoolctl", *PEERS)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from support.cases import arma_case, plain_case, random_case
-from support.differences import along, at_zero, difference, direction, forward, reverse
+from support.differences import along, at_zero, difference, forward, reverse, slope_of
 from support.exact import exact_answers
 
 import singular_kalman as sk
@@ -21,17 +21,6 @@ CASES = {
 
 def exact_slope(case, read=lambda exact: exact.log_likelihood, order=1):
     return difference(lambda step: read(exact_answers(along(case)(step))), order)
-
-
-def slope_of(be, case, g):
-    """Contract a `Gradient` with the direction of `along`."""
-    found = {"m0": g.initial_mean, "D": g.initial_diffuse, "A": g.transition_matrix, "y": g.y}
-    found |= {"b": g.transition_offset, "C": g.observation_matrix, "d": g.observation_offset}
-    found = {name: be.numpy(x) for name, x in found.items() if x is not None}
-    for name, x in (("L0", g.initial_cov), ("Q", g.transition_cov), ("F", g.observation_cov)):
-        found[name] = 2 * be.numpy(x) @ getattr(case, name)
-    assert all(x.shape == getattr(case, name).shape for name, x in found.items())
-    return sum(np.sum(x * direction(getattr(case, name))) for name, x in found.items())
 
 
 @pytest.mark.parametrize("name", CASES)

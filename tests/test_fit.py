@@ -1,9 +1,11 @@
 """Maximum likelihood, against published estimates and statsmodels."""
 
+import math
 import warnings
 
 import numpy as np
 import pytest
+import scipy.optimize
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 from support.cases import real_series
 
@@ -119,3 +121,58 @@ def test_failure_to_converge_is_reported(capsys):
 def test_bad_arguments(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sk.fit(**{"build": local_level, "start": [1, 1], "y": [1, 2, 4]} | changes)
+
+
+def noise_and_level(p):
+    return parts.noise(p[0]) + parts.level(p[1])
+
+
+@pytest.mark.parametrize(("unit", "level"), [(1e-11, 0), (1e11, 0), (0.004, 5e6)])
+def test_units_and_level_change_nothing(be, unit, level):
+    y = level + unit * real_series("nile")["volume"].to_numpy() / 100
+    found = sk.fit(noise_and_level, [1, 1], be.array(y), bounds=[(0, None)] * 2)
+    assert found.converged
+    be.close(found.params, np.array([1.5099, 0.14691]) * unit**2, 1e-3, unit**2)
+
+
+@pytest.mark.parametrize(
+    "variance", [lambda x: x, lambda x: x * x, lambda x: math.e**x], ids=["itself", "std", "log"]
+)
+def test_a_mean_and_a_variance_far_from_their_start(be, variance):
+    def build(p):
+        return parts.arima(p[0], p[1], variance(p[2]), mean=p[3])
+
+    y = real_series("nile")["volume"].to_numpy() / 100
+    expected = SARIMAX(y, np.ones(100), (1, 0, 1)).fit(disp=0)
+    found = sk.fit(build, [0.1, 0.1, 1, 0], be.array(1e7 * y + 1e13))
+    assert found.converged
+    assert found.log_likelihood + 100 * np.log(1e7) == pytest.approx(expected.llf, abs=1e-3)
+
+
+@pytest.mark.parametrize("y", [np.full(100, 5.0), np.full(100, 0.1), np.zeros(100)])
+def test_a_constant_series_has_no_maximum(be, y):
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        assert not sk.fit(noise_and_level, [1, 1], be.array(y), bounds=[(0, None)] * 2).converged
+
+
+def test_a_maximum_next_to_a_unit_root(be):
+    y = 3000 + np.random.default_rng(0).normal(size=100).cumsum()
+
+    def profile(log_gap):
+        ar = 1 - np.exp(log_gap)
+        squares = (1 - ar**2) * y[0] ** 2 + np.sum((y[1:] - ar * y[:-1]) ** 2)
+        return 50 * (np.log(2 * np.pi * squares / 100) + 1) - np.log(1 - ar**2) / 2
+
+    found = sk.fit(lambda p: parts.arima(p[0], variance=p[1]), [0.5, 1], be.array(y))
+    assert found.converged
+    best = scipy.optimize.minimize_scalar(profile, bounds=(-25, -1))
+    assert found.log_likelihood == pytest.approx(-best.fun, abs=1e-4)
+
+
+def test_a_moving_average_that_is_not_invertible_is_said_to_be(be):
+    def build(p):
+        return parts.arima(ma=p[0], variance=p[1], differences=1) + parts.noise(0.0)
+
+    y = be.array(real_series("nile")["volume"])
+    with pytest.warns(RuntimeWarning, match="not invertible.*modulus 0.73"):
+        assert "not invertible" in sk.fit(build, [-2, 1], y).message

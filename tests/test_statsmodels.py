@@ -49,6 +49,26 @@ def test_an_imported_model_gives_statsmodels_answers(be, name):
     be.close(smoothed.cov[start:, ...], results.smoothed_state_cov.T[start:], 1e-6)
 
 
+@pytest.mark.parametrize("iterations", [3, 500])
+def test_a_start_that_em_has_fitted_to_the_first_observations(be, iterations):
+    results = sm.tsa.DynamicFactorMQ(GROWTH).fit(disp=0, maxiter=iterations)
+    found = sk.smooth(sk.from_statsmodels(results), be.array(results.model.endog))
+    be.close(found.mean, results.smoothed_state.T, 1e-6)
+    be.close(found.log_likelihood, results.llf, 1e-6)
+
+
+def test_the_timing_in_which_transitions_lead_into_their_step(be):
+    source = sm.tsa.SARIMAX(GDP, order=(1, 0, 0), trend="ct", measurement_error=True)
+    source.ssm.timing_init_filtered = True
+    results = source.filter([0.5, 0.1, 0.7, 2, 1])
+    be.close(sk.log_likelihood(sk.from_statsmodels(results), be.array(GDP)), results.llf, 1e-8)
+
+
+def test_what_is_no_gaussian_model_is_refused_by_name():
+    with pytest.raises(ValueError, match="its state_cov is not a covariance"):
+        sk.from_statsmodels(sm.tsa.SARIMAX(GDP).filter([0.5, -1], cov_type="none"))
+
+
 def test_other_objects_are_refused():
     with pytest.raises(TypeError, match="state-space result"):
         sk.from_statsmodels(IMPORTS["burn-in"]())

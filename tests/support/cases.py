@@ -117,6 +117,19 @@ def plain_case(A, Q, C, F=None, L0=None, D=None):
     return Case(np.zeros(n), L0, A, np.zeros(n), Q, C, np.zeros(m), F, D=D)
 
 
+def case_of(model, y):
+    """Take the arrays out of a NumPy model, for an oracle."""
+    start, parts = model.initial, (model.transition, model.observation)
+    arrays = [start.mean, start.factor, *(x for p in parts for x in (p.matrix, p.offset, p.factor))]
+    arrays += [np.reshape(y, (len(y), -1)), start.diffuse]
+    return Case(*(x if x is None else np.array(x, dtype=float) for x in arrays))
+
+
+def noisy_walk(T):
+    steps, noise = np.random.default_rng(T).normal(size=(2, T))
+    return 0.4 * steps.cumsum() + noise
+
+
 def hilbert_case(n, T):
     """The paper's ill-conditioned model."""
     factor = 0.01 / (1.0 + np.add.outer(np.arange(n), np.arange(n)))

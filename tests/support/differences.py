@@ -19,6 +19,17 @@ def along(case, be=None):
     return lambda step: Case(**{name: x + step * dx for name, (x, dx) in pairs.items()})
 
 
+def slope_of(be, case, g):
+    """Contract a `Gradient` with the direction of `along`."""
+    found = {"m0": g.initial_mean, "D": g.initial_diffuse, "A": g.transition_matrix, "y": g.y}
+    found |= {"b": g.transition_offset, "C": g.observation_matrix, "d": g.observation_offset}
+    found = {name: be.numpy(x) for name, x in found.items() if x is not None}
+    for name, x in (("L0", g.initial_cov), ("Q", g.transition_cov), ("F", g.observation_cov)):
+        found[name] = 2 * be.numpy(x) @ getattr(case, name)
+    assert all(x.shape == getattr(case, name).shape for name, x in found.items())
+    return sum(np.sum(x * direction(getattr(case, name))) for name, x in found.items())
+
+
 def difference(function, order=1, h=None):
     """Differentiate at 0 by a central difference of fourth order."""
     h = h or (1e-4 if order == 1 else 1e-3)

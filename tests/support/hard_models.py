@@ -44,6 +44,11 @@ class Trial:
                 self.observed(case or self.case), 4 * float(np.finfo(self.dtype).eps)
             )
 
+    def without_residues(self):
+        """Return the trial whose inputs are what sin(k π) and the like were meant to be."""
+        C = np.where(abs(self.case.C) < 2.5, np.round(self.case.C, 13), self.case.C)
+        return dataclasses.replace(self, case=self.case.but(C=C))
+
     def as_given(self):
         """Return the case as a user would hold it."""
         with decimal.localcontext(prec=DIGITS):
@@ -162,13 +167,17 @@ def draw(seed):
     return Trial(case, sensors, missing, *units, dtype, traits | {k for k, v in marks.items() if v})
 
 
-def _distances(found, right, spread, eps):
+def _distances(found, right, spread, eps, weights=0):
     """Return the errors of the means and stds in spreads, where `found` claims to know them.
 
     A std so large that its rounding would hide the usual spread claims nothing.
     """
-    relative = right.flat_part / spread  # a flat direction may reach a state by less than rounding
-    faint = relative <= SLACK * eps * relative.max(axis=1, keepdims=True)
+    # A flat direction may reach a state by less than rounding, in its spread or in its readings.
+    by_spread, by_weight = (
+        x <= SLACK * eps * x.max(axis=1, keepdims=True)
+        for x in (right.flat_part / spread, right.flat_part * weights)
+    )
+    faint = by_spread | (by_weight & (weights > 0))
     claimed = (found[1] < spread / (SLACK * eps)) & ~(faint & np.isinf(right.std))
     if not np.isfinite(right.std[claimed]).all() or np.isnan(found[1]).any():
         return np.inf
@@ -200,7 +209,7 @@ def _estimates(trial, be, method):
     return moments, float(be.numpy(smoothed.log_likelihood))
 
 
-def errors(trial, be, method="auto"):
+def errors(trial, be, method="auto", meant=None):
     """Return each estimate's error beside what rounding the inputs causes, and what was said."""
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
@@ -208,6 +217,7 @@ def errors(trial, be, method="auto"):
             found, value = _estimates(trial, be, method)
         except (ValueError, OverflowError) as refusal:
             return None, str(refusal)
+    trial = meant or trial
     said, right = " ".join(str(x.message) for x in heard), trial.answers()
     rng, eps, exists = (
         np.random.default_rng(0),
@@ -235,7 +245,12 @@ def errors(trial, be, method="auto"):
             (getattr(x, name).mean, np.where(known, getattr(x, name).std, np.inf)) for x in others
         ]
         rounding = max(_distances(x, getattr(right, name), spread, eps) for x in pairs)
-        sizes[name] = _distances(moments, getattr(right, name), spread, eps), rounding + eps
+        C = abs(trial.case.C).reshape(-1, *trial.case.C.shape[-2:])
+        weights = 0 if name == "predicted_observations" else np.median(C, axis=0).max(axis=0)
+        sizes[name] = (
+            _distances(moments, getattr(right, name), spread, eps, weights),
+            rounding + eps,
+        )
     if exists and not np.isnan(value):
         value += (right.used * np.log(trial.sensor_units)).sum()
         rounding = max(abs(x.log_likelihood - right.log_likelihood) for x in others)
@@ -252,14 +267,20 @@ def errors(trial, be, method="auto"):
     return sizes, said if exists or withheld or "digits" in said else ""
 
 
+def _excess(found):
+    pairs = [(np.inf, 1)] if found is None else found.values()
+    return max([error for error, rounding in pairs if not error <= SLACK * rounding], default=0)
+
+
 def verdict(trial, be, method="auto"):
     """Return "right", the cause that a refusal or a warning gave, "close" or "wrong".
 
     Close is beyond the slack, but within a quarter of the digits. Also returns that error.
     """
     found, said = errors(trial, be, method)
-    pairs = [(np.inf, 1)] if found is None else found.values()
-    excess = max([error for error, rounding in pairs if not error <= SLACK * rounding], default=0)
+    excess = _excess(found)
+    if excess and (abs(trial.case.C[trial.case.C != 0]) < 1e-14).any():  # either reading is right
+        excess = min(excess, _excess(errors(trial, be, method, trial.without_residues())[0]))
     if not excess:
         return "right", 0
     otherwise = "close" if excess < np.finfo(trial.dtype).eps ** 0.25 else "wrong"

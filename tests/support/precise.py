@@ -21,14 +21,14 @@ def _outer(factor):
 
 def _moments(pairs):
     mean, variance = (np.array(x, dtype=float) for x in zip(*pairs, strict=True))
-    std, flat = abs(variance) ** 0.5, variance > 1e44
+    std, flat = abs(variance) ** 0.5, variance > 1e40
     return types.SimpleNamespace(mean=mean, std=np.where(flat, np.inf, std), flat_part=std * flat)
 
 
 def precise_answers(case, resolution=0):
     """Return the log-likelihood, NaN if it does not exist, and the moments of four estimates.
 
-    The case must be in ordinary units: a variance below 1e-90 is a repeat, and above 1e44 flat.
+    The case must be in ordinary units: a variance below 1e-90 is a repeat, and above 1e40 flat.
     So is an entry a repeat whose spread is below `resolution` times that of its noise.
     """
     with decimal.localcontext(prec=DIGITS):

@@ -17,6 +17,7 @@ from .._linalg.matrices import (
     epsilon,
     gram,
     in_sequence,
+    indicator,
     nan_unless,
     row_norms,
     zeros,
@@ -100,8 +101,12 @@ def _moment_twin(value: Array, inputs: tuple[Any, ...], *, name: str) -> Array:
     twin, root = window(twin, T - solution.mean.shape[-3], T), solution.root()
     unit = row_norms(root) + scales.state
     rounding = epsilon(y) ** (1 / 2) * xp.abs(solution.mean)
-    close = agrees(twin.cov, gram(root), gram(unit)) & agrees(
-        twin.mean, solution.mean, unit.mT + rounding
+    # Along flat directions the two describe one distribution by different numbers.
+    fixed = (
+        xp.ones_like(unit) if solution.flat is None else indicator(row_norms(solution.flat) == 0, y)
+    )
+    close = agrees(gram(fixed) * twin.cov, gram(fixed * root), gram(unit)) & agrees(
+        fixed.mT * twin.mean, fixed.mT * solution.mean, unit.mT + rounding
     )
     valid = xp.all(close, axis=-3, keepdims=True) & xp.isfinite(solution.log_likelihood)
     if name == "std":  # the variance of an exactly known component is rounding alone

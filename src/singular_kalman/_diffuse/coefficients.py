@@ -150,7 +150,7 @@ def reach(free: Array, unclear: Array, rows: Array, watch: Watch, mixing: Array)
     flat, blur = mm(free, effect), watch.scale + row_norms(mm(mixing[..., :-1, :], rows).mT).mT
     blur = xp.minimum(blur, watch.scale * negligible(rows) ** -0.5)  # beyond that, rather say inf
     size = mm(xp.abs(free), xp.abs(effect)) + mm(xp.abs(free), watch.error) * blur
-    real = xp.any(xp.abs(flat) > negligible(rows) * size, axis=-2, keepdims=True)
+    real = xp.any(xp.abs(flat) > negligible(rows) / 8 * size, axis=-2, keepdims=True)
     doubt = pad(irregular(mm(unclear, xp.abs(effect))), top=flat.shape[-2] - 1)
     return (flat * indicator(real, rows) + doubt).mT
 

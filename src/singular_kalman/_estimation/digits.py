@@ -25,7 +25,6 @@ from .._linalg.matrices import (
 from .._linalg.timelines import window
 from .._model.terms import Terms
 from .._reduction.scales import find_scales
-from .._warn import warn
 from .forward import Stretch
 from .solution import Solution
 
@@ -63,7 +62,10 @@ def _largest_known(x: Array) -> float:
 
 
 def _state_error(t: Terms, found: Solution, other: Solution, unit: float) -> float:
-    """Return how far the means and stds differ, in standard deviations."""
+    """Return how far the means and stds differ, in standard deviations.
+
+    A state that is known exactly is held to a small part of its usual spread.
+    """
     xp, T = namespace(t.A), max(t.A.shape[-3], t.process.shape[-3])
     ends = (find_scales(window(t, i, i + 1)).state for i in (0, T - 1))
     std, mean = row_norms(found.root()), found.mean.mT
@@ -71,31 +73,29 @@ def _state_error(t: Terms, found: Solution, other: Solution, unit: float) -> flo
     error = xp.maximum(error, xp.abs(row_norms(other.root()) / unit - std))
     for flat in (found.flat, other.flat):
         error = error if flat is None else error * indicator(row_norms(flat) == 0, error)
-    return _largest_known(error / (std + xp.minimum(*ends)))
+    return _largest_known(error / (std + xp.minimum(*ends) / 64))
 
 
-def warn_if_gone(
+@np.errstate(all="ignore")  # a likelihood may be −inf
+def lost_digits(
     t: Terms, y: Array, found: Solution, again: Callable[[Terms, Array], Solution]
-) -> None:
-    """Warn if fewer than about half the digits are left. `again` repeats the work."""
+) -> str | None:
+    """Return a warning if fewer than about half the digits are left. `again` repeats the work."""
     xp, eps = namespace(y), epsilon(y)
     unit, value = 1 + 37 * eps, found.log_likelihood
     scaled = tree_map(lambda x: unit * x, t)._replace(A=t.A, C=t.C)
     other = again(scaled, unit * y)
-    with np.errstate(invalid="ignore"):  # a likelihood may be −inf
-        moved = xp.abs(other.log_likelihood - value)
-        usual = eps**0.6 * (xp.abs(value) + math.prod(y.shape[-3:]))
-        errors = {
-            "the log-likelihood by {:.1g}": _largest_known(moved * indicator(moved > usual, y))
-        }
+    moved = xp.abs(other.log_likelihood - value)
+    usual = eps**0.6 * (xp.abs(value) + math.prod(y.shape[-3:]))
+    errors = {"the log-likelihood by {:.1g}": _largest_known(moved * indicator(moved > usual, y))}
     if found.mean is not None:
         errors["the states by {:.1g} standard deviations"] = _state_error(t, found, other, unit)
     allowed = eps**0.25 if known(found.strain <= HARD_START) else 8 * eps**0.5
-    if effects := [text.format(x) for text, x in errors.items() if x > allowed]:
-        warn(
-            f"The result has lost many digits: rounding alone moves {' and '.join(effects)}. "
-            "Causes are a pause or a prior so wide that it dwarfs the noise, a noise that is tiny "
-            "beside the data's level, and states that the data can barely tell apart. Split the "
-            "series at such a pause, use diffuse= for a vague prior, centre y and the inputs, or "
-            "use float64."
-        )
+    if not (effects := [text.format(x) for text, x in errors.items() if x > allowed]):
+        return None
+    return (
+        f"The result has lost many digits: rounding alone moves {' and '.join(effects)}. Causes "
+        "are a pause or a prior so wide that it dwarfs the noise, a noise that is tiny beside the "
+        "data's level, and states that the data can barely tell apart. Split the series at such a "
+        "pause, use diffuse= for a vague prior, centre y and the inputs, or use float64."
+    )

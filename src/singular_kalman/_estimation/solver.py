@@ -13,8 +13,9 @@ from .._reduction.plans import Plan, Repeats, make_plan, with_repeats
 from .._reduction.pooling import Pool
 from .._reduction.reduced import Reduced, model_of
 from .._tables.labels import Labels
+from .._warn import warn
 from . import careful, everyday, schedule, strategy
-from .digits import HARD_START, warn_if_gone
+from .digits import HARD_START, lost_digits
 from .failures import require_success
 from .forward import opening_state
 from .pooled import restore, summarise_in_slabs
@@ -37,7 +38,8 @@ def solve(
     pool = strategy.choose_pool(source, method) if task.may_pool else None
     check = task if found.mean is not None else Task()
     again = functools.partial(_solve_anew, pool=pool, task=check, method=method, gaps=gaps)
-    warn_if_gone(terms(model_of(source)), detach(y)[..., None, :], found, again)
+    if message := lost_digits(terms(model_of(source)), detach(y)[..., None, :], found, again):
+        warn(message)
     return found
 
 

@@ -66,6 +66,7 @@ def _step(
     return point
 
 
+@np.errstate(all="ignore")  # the search checks what it finds
 def maximise(
     objective: Objective, point: Point, scale: np.ndarray, size: int, limit: int
 ) -> Outcome:
@@ -85,6 +86,9 @@ def maximise(
         )
         iterations += used
         information, error = objective.information(point.params, point.slope, scale)
+        if not np.isfinite(information).all():
+            unbounded = "the likelihood grows without bound; check for a constant series"
+            return Outcome(point, information * math.nan, iterations, unbounded)
         scale = np.minimum(error * math.sqrt(size), 100 * (np.abs(point.params) + scale))
         free = ~(
             ((point.params <= low) & (point.slope <= 0))

@@ -103,8 +103,7 @@ def _rescaled(
         if abs(step) < 0.1:
             break
         previous, s = (s, rate), s + step
-        with np.errstate(over="ignore"):
-            params = np.where(power == 0, origin + s * velocity, origin * np.exp(power * s))
+        params = np.where(power == 0, origin + s * velocity, origin * np.exp(power * s))
         params = np.clip(params, *objective.bounds.T)
         if (found := objective.attempt(params, scale * np.exp(power * s), False)) is None or found[
             0

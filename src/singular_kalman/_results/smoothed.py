@@ -47,8 +47,8 @@ from .memory import require_room
 class Chain(Record):
     """The posterior of all states, as a Markov chain that runs backwards: Proposition 1.
 
-    Its state z has n entries, and one more for each direction of a diffuse start. Its
-    derivatives are NaN.
+    Its state z has n entries, and up to two more for each direction of a diffuse start. It leaves
+    out the directions that the data never pin down. Its derivatives are NaN.
 
     Attributes
     ----------
@@ -91,7 +91,8 @@ def _sample(solution: Solution, noise: Array, *, method: str) -> Array:
     chains = choose_chains(method, J, noise, math.prod(J.shape[:-3]))
     start, draws = noise[..., T:, :, :], noise[..., :T, :, :n]
     z, _, _ = chains.solve(SolveChain(start, J, T, "before", r=draws, K=B, reverse=True))
-    return solution.mean + mm(z, readout.mT)
+    paths = solution.mean + mm(z, readout.mT)
+    return paths if solution.flat is None else nan_unless(row_norms(solution.flat).mT == 0, paths)
 
 
 @compiled
@@ -100,9 +101,12 @@ def _cross_cov(solution: Solution) -> Array:
     before = solution.over_time(lambda piece: piece.readout())[..., : T - 1, :, :]
     after = solution.over_time(lambda piece: mm(piece.J, piece.Z, piece.root().mT))
     cross = mm(before, after[..., 1:, :, :])
-    if solution.extra is None:
+    if solution.extra is not None:
+        cross = cross + mm(solution.extra[..., : T - 1, :, :], solution.extra[..., 1:, :, :].mT)
+    if solution.flat is None:
         return cross
-    return cross + mm(solution.extra[..., : T - 1, :, :], solution.extra[..., 1:, :, :].mT)
+    fixed = row_norms(solution.flat) == 0
+    return nan_unless(fixed[..., : T - 1, :, :] & fixed[..., 1:, :, :].mT, cross)
 
 
 def _unexplained(noise: Noise, observed: Array) -> Array:
@@ -129,7 +133,7 @@ class Smoothed(Estimate):
 
     @property
     def cross_cov(self) -> Array:
-        """Cov(x_t, x_{t+1}), (*batch, T − 1, n, n)."""
+        """Cov(x_t, x_{t+1}), (*batch, T − 1, n, n). NaN for states of infinite spread."""
         self._require_matrices("cross_cov")
         return self._moment("cross_cov", self._whole(_cross_cov(self._solution)))
 
@@ -151,8 +155,8 @@ class Smoothed(Estimate):
     def sample(self, rng: Any, shape: int | tuple[int, ...] = ()) -> Array:
         """Draw whole paths, (*shape, *batch, T, n), that satisfy the exact observations.
 
-        `rng` is an integer seed, or the framework's own generator or key. Derivatives of
-        samples are NaN.
+        `rng` is an integer seed, or the framework's own generator or key. A state of infinite
+        spread cannot be drawn, and is NaN. So are the derivatives of samples.
         """
         shape = tuple(
             count("shape", size, 0)

@@ -59,12 +59,16 @@ def _not_a_number(name: str, array: np.ndarray, labels: Labels | None) -> TypeEr
     return not_real(name, f"{shown(item)} of type {type(array[where]).__name__}{place}", remedy)
 
 
+def _with_nan(objects: np.ndarray) -> np.ndarray:
+    pandas = sys.modules.get("pandas")
+    return objects if pandas is None else np.where(pandas.isna(objects), math.nan, objects)
+
+
 def _as_floats(name: str, array: np.ndarray, labels: Labels | None) -> np.ndarray:
     if array.dtype != object:
         require_real_dtype(name, array.dtype, f" in {shown(labels.columns[0])}" if labels else "")
         return np.asarray(array, dtype=np.float64)
-    if (pandas := sys.modules.get("pandas")) is not None:
-        array = np.where(pandas.isna(array), math.nan, array)
+    array = _with_nan(array)
     if not all(map(_is_real, array.flat)):
         raise _not_a_number(name, array, labels)
     return np.asarray(array, dtype=np.float64)
@@ -76,7 +80,11 @@ def _from_table(name: str, table: Any) -> np.ndarray:
         return np.zeros(table.shape)
     if not hasattr(table, "schema") and (array := table.to_numpy()).dtype.kind in "biuf":
         return _as_floats(name, array, labels_of(table))
-    columns = [_as_floats(name, x.to_numpy(), labels_of(x)) for x in columns_of(table)]
+    given = [(x.to_numpy(), labels_of(x)) for x in columns_of(table)]
+    for array, labels in given:  # one such cell can make text of a whole table
+        if array.dtype == object and not all(map(_reads_as_number, _with_nan(array))):
+            raise _not_a_number(name, _with_nan(array), labels)
+    columns = [_as_floats(name, array, labels) for array, labels in given]
     return np.stack(columns, axis=1) if len(table.shape) == 2 else columns[0]
 
 
