@@ -66,7 +66,7 @@ def test_a_regressor_in_epoch_milliseconds(be):
     t = 20.0 * np.arange(50)
     y = noisy_walk(50) + t / 100
     right = precise_answers(case_of(parts.level(0.1) + parts.noise(1) + parts.regression(t), y))
-    found = sk.smooth(local_level(be) + parts.regression(1.8e12 + t), be.array(y))
+    found = sk.smooth(local_level(be) + parts.regression(be.array(1.8e12 + t)), be.array(y))
     be.close(found.mean[0, 1], right.smoothed.mean[0, 1], 1e-4, right.smoothed.std[0, 1])
 
 
@@ -145,7 +145,7 @@ def test_a_stream_smooths_across_new_anchors(be):
 def test_what_is_never_pinned_down_stops_nothing_else(be):
     y = noisy_walk(20)
     right = precise_answers(case_of(parts.level(0.1) + parts.noise(1), np.r_[y, np.nan, np.nan]))
-    model, y = local_level(be) + parts.regression(np.zeros(20)), be.array(y)
+    model, y = local_level(be) + parts.regression([0] * 20), be.array(y)
     with pytest.warns(RuntimeWarning, match=r"do not pin down.*'coefficient\.0'"):
         found = sk.smooth(model, y)
     be.close(found.mean[:, 0], right.smoothed.mean[:20, 0])
@@ -155,7 +155,7 @@ def test_what_is_never_pinned_down_stops_nothing_else(be):
     with pytest.raises(ValueError, match=r"leaves 1 of its directions.*'coefficient\.0'"):
         sk.log_likelihood(model, y)
     with pytest.warns(RuntimeWarning, match="do not pin down"):
-        ahead = sk.forecast(local_level(be) + parts.regression(np.arange(22) // 21), y, 2)
+        ahead = sk.forecast(local_level(be) + parts.regression([0] * 21 + [1]), y, 2)
     be.close(ahead.observations.std[:, 0], [right.predicted_observations.std[20, 0], np.inf])
 
 

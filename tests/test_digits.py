@@ -46,7 +46,11 @@ def test_consistent_repeats_do_not_conflict_at_a_large_level(be, method):
 def test_an_exact_polynomial_does_not_conflict_with_itself(be):
     X = np.vander(np.arange(120.0), 5)
     expected = -2.5 * np.log(2 * np.pi) - np.log(abs(np.linalg.det(X[:5])))
-    be.close(sk.log_likelihood(parts.regression(be.array(X)), X @ np.arange(1, 6)), expected, 1e-8)
+    be.close(
+        sk.log_likelihood(parts.regression(be.array(X)), be.array(X @ np.arange(1, 6))),
+        expected,
+        1e-8,
+    )
 
 
 @pytest.mark.parametrize("kind", ["integers", "list", "nanoseconds"])
@@ -104,8 +108,8 @@ def test_noise_below_the_rounding_of_the_level_says_so(be):
 
 
 def test_random_hard_models(be):
-    """The first of those that `nox -s trials` draws. Each costs JAX several compilations."""
-    seeds = range({"numpy": 60, "jax": 2}.get(be.name, 12))
+    """The first of those that `nox -s trials` draws. Most backends take seconds for each."""
+    seeds = range({"numpy": 60, "torch": 12}.get(be.name, 2))
     found = {seed: verdict(draw(seed), be)[0] for seed in seeds}
     assert "wrong" not in found.values(), found
     assert list(found.values()).count("right") >= 0.9 * len(seeds), found

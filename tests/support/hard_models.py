@@ -44,10 +44,11 @@ class Trial:
                 self.observed(case or self.case), 4 * float(np.finfo(self.dtype).eps)
             )
 
-    def without_residues(self):
-        """Return the trial whose inputs are what sin(k π) and the like were meant to be."""
-        C = np.where(abs(self.case.C) < 2.5, np.round(self.case.C, 13), self.case.C)
-        return dataclasses.replace(self, case=self.case.but(C=C))
+    def not_quite_flat(self):
+        """Return the trial with a prior so wide that only a rounding cannot pin it down."""
+        case = self.case
+        case = case.but(L0=np.hstack([case.L0, 1e10 * case.D]), D=None)
+        return dataclasses.replace(self, case=case)
 
     def as_given(self):
         """Return the case as a user would hold it."""
@@ -272,6 +273,11 @@ def _excess(found):
     return max([error for error, rounding in pairs if not error <= SLACK * rounding], default=0)
 
 
+def _pinned_by_rounding(trial):
+    std = trial.answers().filtered.std
+    return trial.case.D is not None and (np.isfinite(std) & (std > 1e14)).any()
+
+
 def verdict(trial, be, method="auto"):
     """Return "right", the cause that a refusal or a warning gave, "close" or "wrong".
 
@@ -279,8 +285,12 @@ def verdict(trial, be, method="auto"):
     """
     found, said = errors(trial, be, method)
     excess = _excess(found)
-    if excess and (abs(trial.case.C[trial.case.C != 0]) < 1e-14).any():  # either reading is right
-        excess = min(excess, _excess(errors(trial, be, method, trial.without_residues())[0]))
+    if excess and _pinned_by_rounding(trial):  # as sin(k π) can; to ignore that is right too
+        other = errors(trial, be, method, trial.not_quite_flat())[0]
+        excess = min(
+            excess,
+            _excess(other and {**other, "log_likelihood": found.get("log_likelihood", (0, 1))}),
+        )
     if not excess:
         return "right", 0
     otherwise = "close" if excess < np.finfo(trial.dtype).eps ** 0.25 else "wrong"

@@ -137,6 +137,15 @@ class JaxBackend(Backend):
         # Under `grad` alone, stopping the gradient gives a concrete array back.
         return not (self.tracked(x) and self.tracked(lax.stop_gradient(x)))
 
+    def join(self, blocks: Sequence[Array], axis: int) -> Array:
+        # With explicit sharding, what the series share must be sharded as they are.
+        sharded = [x for x in blocks if any(jax.typeof(x).sharding.spec)]
+        if 0 < len(sharded) < len(blocks):
+            axes = tuple(range(-max(2, -axis), 0))
+            nothing = jnp.sum(jnp.zeros_like(sharded[0]), axis=axes, keepdims=True)
+            blocks = [x + nothing for x in blocks]
+        return super().join(blocks, axis)
+
     def for_each(self, x: Array, series: Array) -> Array:
         return x + jnp.zeros_like(series[..., :1, :1, :1])  # sharded as the series are
 

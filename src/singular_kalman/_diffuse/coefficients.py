@@ -59,7 +59,12 @@ def directions(unknowns: Unknowns) -> Directions:
         ones = xp.ones_like(block[..., :1])
         return Directions(invert_lower(block), ones, data, ones, misfit, -log_determinant(block))
     unit = xp.maximum(unknowns.watch.error, row_norms(block))
-    touched, unit = indicator(unit > 0, block), or_one(unit)
+    # Units too far apart would turn the rounding of a faint coefficient into a direction.
+    touched, least = (
+        indicator(unit > 0, block),
+        epsilon(unit) ** (1 / 3) * xp.max(unit, axis=-2, keepdims=True),
+    )
+    unit = or_one(touched * xp.maximum(unit, least))
     # A singular value above all others keeps each untouched coefficient a direction of its own.
     marks = (1 - touched) * constant([[d + 1 + j] for j in range(d)], block)
     scaled = hstack([block / unit, diagonal_matrix(marks)])
@@ -150,6 +155,8 @@ def reach(free: Array, unclear: Array, rows: Array, watch: Watch, mixing: Array)
     flat, blur = mm(free, effect), watch.scale + row_norms(mm(mixing[..., :-1, :], rows).mT).mT
     blur = xp.minimum(blur, watch.scale * negligible(rows) ** -0.5)  # beyond that, rather say inf
     size = mm(xp.abs(free), xp.abs(effect)) + mm(xp.abs(free), watch.error) * blur
+    own = xp.max(xp.abs(flat) / watch.scale, axis=-1, keepdims=True)
+    size = size + epsilon(rows) * own * watch.scale  # a masked gain need not be exactly zero
     real = xp.any(xp.abs(flat) > negligible(rows) / 8 * size, axis=-2, keepdims=True)
     doubt = pad(irregular(mm(unclear, xp.abs(effect))), top=flat.shape[-2] - 1)
     return (flat * indicator(real, rows) + doubt).mT

@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from .._backend import Array, known, namespace
+from .._backend import Array, known, namespace, tree_map
 from .._diffuse.anchors import Link, re_anchor, without_collapsed
 from .._diffuse.coefficients import Directions, directions
 from .._diffuse.unknowns import Unknowns, no_evidence
@@ -41,7 +41,14 @@ def _scale(t: Terms, usual: Array, steps: Steps) -> Array:
 
 def _link(state: State, unknowns: Unknowns, found: Directions, scale: Array, how: Strategy) -> Link:
     link = re_anchor(state.mean, state.L, state.R, unknowns, found, scale)
-    return without_collapsed(link) if how.reads_values else link
+    if how.reads_values:
+        return without_collapsed(link)
+    assert link.unknowns is not None  # a compiled loop needs the shapes that they will keep
+    common = tree_map(
+        lambda x: broadcast(x, (*link.L.shape[:-3], 1)), link.unknowns._replace(data=None)
+    )
+    data = broadcast(link.unknowns.data, link.mean.shape[:-2])
+    return link._replace(unknowns=common._replace(data=data))
 
 
 def first_step(t: Terms, plan: Plan, state: State, y: Array, strategy: Strategy) -> Stretch:
@@ -82,7 +89,8 @@ def later_steps(
     """Filter y from a state that has unknowns. `t` are the model's terms."""
     T, start, length, watching = y.shape[-3], 0, how.head, how.trying
     if not how.reads_values:
-        yield from [_step_by_step(t, usual, state, unknowns, steps, y, watching)] if T else ()
+        if T:
+            yield _step_by_step(t, usual, state, unknowns, steps.during(0, T), y, watching)
         return
     while start < T:
         found, stop = directions(unknowns), min(T, start + length)

@@ -55,7 +55,7 @@ def _unpinned(found: Solution, model: Model) -> str | None:
         return None
     xp, where = namespace(found.unpinned), first_index(found.unpinned != 0)
     smoothed = found.flat is not None and found.pieces[0].Z is not None
-    reached = xp.any(found.flat != 0, axis=-1, keepdims=True) if smoothed else found.unseen
+    reached = xp.max(xp.abs(found.flat), axis=-1, keepdims=True) if smoothed else found.unseen
     states = reached is not None and _listed(reached, model)
     others = int(xp.count_nonzero(found.unpinned)) - 1
     return (

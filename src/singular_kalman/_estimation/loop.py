@@ -59,4 +59,5 @@ def take_in_loop(
     f, mean, white = merge(
         tree_map(lambda x, like: xp.reshape(x, (*x.shape[:-1], *like.shape[-2:])), rows, shapes), T
     )
-    return Stretch(steps, f, mean, white, None, State(last(mean), last(f.L)), T, T), frozen, settled
+    f = f._replace(final=last(f.L))
+    return Stretch(steps, f, mean, white, None, State(last(mean), f.final), T, T), frozen, settled

@@ -8,7 +8,7 @@ from typing import Any
 
 from .._backend import Array, namespace
 from .._gaussians.distributions import Conditional, make_conditional
-from .._gaussians.inputs import Hold, count, gather, read
+from .._gaussians.inputs import Hold, Taken, count, gather, read
 from .._gaussians.noise import mix
 from .._linalg.matrices import (
     block_diagonal,
@@ -122,7 +122,8 @@ def _in_order(coefficients: Any, columns: tuple[Any, ...] | None) -> Any:
     if names is None or columns is None or names == columns or len(names) != len(columns):
         return coefficients
     if (order := order_of(names, columns)) is not None:
-        return read("coefficients", coefficients)[0][..., order]
+        array, hold = read("coefficients", coefficients)
+        return Taken(array[..., order], hold)
     warn(
         f"coefficients meet inputs by position, because their labels {list(names)} are not the "
         f"columns {list(columns)}. Rename one of them, or pass coefficients.to_numpy()."
