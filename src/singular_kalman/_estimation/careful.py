@@ -87,7 +87,7 @@ def later_steps(
     t: Terms, usual: Array, state: State, unknowns: Unknowns, steps: Steps, y: Array, how: Strategy
 ) -> Iterator[Stretch]:
     """Filter y from a state that has unknowns. `t` are the model's terms."""
-    T, start, length, watching = y.shape[-3], 0, how.head, how.trying
+    T, start, length, watching = y.shape[-3], 0, min(how.head, how.slab), how.trying
     if not how.reads_values:
         if T:
             yield _step_by_step(t, usual, state, unknowns, steps.during(0, T), y, watching)

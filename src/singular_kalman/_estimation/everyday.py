@@ -79,7 +79,7 @@ def run(
             sound = xp.all(sound) & (now.watch is None or xp.all(directions(now).pinned > 0))
             if known(sound) is not False:
                 break
-            if t >= min(T, 8 * strategy.head, strategy.slab):
+            if t >= min(T, 8 * strategy.head, max(strategy.head, strategy.slab)):
                 return Solution(now.data[..., :1], sound=indicator(sound, y))
             stop = min(T, 2 * t)
             opening += ride(

@@ -217,9 +217,10 @@ def choose(
     patience *= 3 * patience <= T
     how = Strategy(chains, needs, gaps, repeats, reads_values, slab, frozen_slab, patience, 0, T)
     d = mean.shape[-2] - 1
-    head = min(slab, d + max(16, d // 4))
-    # A link costs as much as some 20,000 numbers in the rows, and more of them in the smoother.
-    rows_cost = T * math.prod(mean.shape) * (32 if needs.running else 1) > 20_000
+    head = min(T, d + max(16, d // 4))
+    # A link costs as much as some 20,000 numbers in the rows, and ten times that in the adjoint.
+    link = 200_000 if needs.backward and not needs.rotations else 20_000
+    rows_cost = T * math.prod(mean.shape) * (32 if needs.running else 1) > link
     if not (d and reads_values and (slab < T or (rows_cost and (2 + needs.rotations) * head < T))):
         return how
     return how._replace(head=head, collapses=method != "sequential" and steps.frame is None)

@@ -161,8 +161,11 @@ class Model(Record):
 
     def _with_notes_of(self, *sources: Model) -> Model:
         """Keep what the parts have set aside in the models that this one was made from."""
-        notes = {name: sum((getattr(x, name) for x in sources), ()) for name in self._aside}
-        return self._replace(**notes) if any(notes.values()) else self
+        if not any(x._inputs or x._totals or x._averages for x in sources):
+            return self
+        return self._replace(
+            **{key: sum((getattr(x, key) for x in sources), ()) for key in self._aside}
+        )
 
     def __radd__(self, other: int) -> Model:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
