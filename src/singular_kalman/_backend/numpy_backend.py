@@ -71,13 +71,29 @@ def _trsm(lower: Array, x: Array) -> Array:
     return _routine("trsm", x.dtype)(1.0, lower.T, x.T, side=1).T
 
 
+def _sum(x: Array, axis: Any = None, keepdims: bool = False) -> Array:
+    """NumPy's own reduction starts anew for each row, which is slow where rows are short."""
+    if axis != -1 or x.size < 256 or not 0 < x.shape[-1] <= 8 or x.dtype.kind != "f":
+        return np.add.reduce(x, axis, keepdims=keepdims)
+    result = x[..., :1] * 1 if x.shape[-1] == 1 else x[..., :1] + x[..., 1:2]
+    for i in range(2, x.shape[-1]):
+        result += x[..., i : i + 1]
+    return result if keepdims else result[..., 0]
+
+
 def _lean_namespace() -> Any:
     """Return NumPy without the Python wrappers that cost more than the work on a small array."""
-    reductions = {"sum": np.add, "max": np.maximum, "any": np.logical_or, "all": np.logical_and}
+    reductions = {
+        "max": np.maximum,
+        "min": np.minimum,
+        "any": np.logical_or,
+        "all": np.logical_and,
+    }
     lean: dict[str, Any] = {
         name: functools.partial(ufunc.reduce, axis=None) for name, ufunc in reductions.items()
     }
     lean |= {
+        "sum": _sum,
         "reshape": lambda x, shape: x.reshape(shape),
         "astype": lambda x, dtype: x.astype(dtype),
     }

@@ -34,24 +34,29 @@ NOISE_IS_ROUNDING = 2.0
 """The strain of a model whose innovations are within 100 roundings of the data's level."""
 
 
-def spreads(stretch: Stretch) -> tuple[Array, Array]:
-    """Return the innovations' spreads and their inverses, as rows with 0 for unused entries."""
+def spreads(stretch: Stretch) -> tuple[Array, Array | None]:
+    """Return the innovations' spreads as rows of their own, and which of them count."""
     f = stretch.factors
-    spread = namespace(f.S).linalg.diagonal(f.S)[..., None, :]
-    return (spread, 1 / spread) if f.kept is None else (f.kept * spread, f.kept / spread)
+    return namespace(f.S).linalg.diagonal(f.S)[..., None, :] * 1.0, f.kept
 
 
-def strain(each: Sequence[tuple[Array, Array]], latest: Stretch, value: Array, T: int) -> Array:
-    """Return 0 where digits cannot have gone, and else 1 or `NOISE_IS_ROUNDING`.
+def strain(
+    each: Sequence[tuple[Array, Array | None]], latest: Stretch, value: Array, T: int
+) -> Array:
+    """Return where digits may have gone: 1, `NOISE_IS_ROUNDING` or else 0. None is 0 everywhere.
 
     They can where an innovation's spread varies hugely in time, or the innovations are huge.
     """
-    xp, eps, H = namespace(value), epsilon(value), latest.steps.H
-    high, inverse = (
-        xp.max(in_sequence(x), axis=-3, keepdims=True) for x in zip(*each, strict=True)
-    )
-    level = mm(xp.abs(latest.end.mean[..., -1:, :]), xp.abs(H[..., -1:, :, :].mT))
-    varies = (largest(high * inverse) > eps**-0.3) | (value < -(eps**-0.5) * T)
+    xp, eps, spread = namespace(value), epsilon(value), in_sequence([x for x, _ in each])
+    level = mm(xp.abs(latest.end.mean[..., -1:, :]), xp.abs(latest.steps.H[..., -1:, :, :].mT))
+    ordinary, most = value >= -(eps**-0.5) * T, eps**-0.3
+    # Most models pass with all sensors and series taken together, which is much cheaper.
+    least = xp.min(spread)
+    if known(ordinary & (xp.max(spread) <= most * least) & (xp.max(level) <= 0.01 / eps * least)):
+        return None
+    kept = in_sequence([xp.ones_like(x) * (1 if k is None else k) for x, k in each])
+    high, inverse = (xp.max(x, axis=-3, keepdims=True) for x in (kept * spread, kept / spread))
+    varies = (largest(high * inverse) > most) | (~ordinary & xp.isfinite(value))
     drowned = largest(level * inverse) > 0.01 / eps
     return xp.where(drowned, constant(NOISE_IS_ROUNDING, value), indicator(varies, value))
 

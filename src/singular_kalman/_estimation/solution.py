@@ -51,7 +51,7 @@ class Solution(Record):
     sound: Array = None
     """0 if a diffuse start needs more care than it got, so that nothing else here counts."""
     strain: Array = None
-    """0 unless rounding may have taken the digits; see `digits.py`."""
+    """0 or None unless rounding may have taken the digits; see `digits.py`."""
     mean: Array = None
     pieces: tuple[Piece, ...] = ()
     extra: Array | None = None

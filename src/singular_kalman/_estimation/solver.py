@@ -33,7 +33,7 @@ def solve(
 ) -> Solution:
     """Run a task on y of shape (*batch, T, m). Its `labels` are for messages."""
     found = solve_quietly(source, y, task, method, gaps, labels)
-    if known(found.strain == 0) is not False:
+    if found.strain is None or known(found.strain == 0) is not False:
         return found
     pool = strategy.choose_pool(source, method) if task.may_pool else None
     check = task if found.mean is not None else Task()
@@ -102,7 +102,8 @@ def _run_carefully(
     state = opening_state(plan, y, gaps)
     how = strategy.choose(plan.rest, state.mean, state.L, y, task.needs, method, gaps, repeats)
     found = task.collect(t, plan, how.chains, careful.stretches(t, plan, state, y, how))
-    return found._replace(strain=found.strain + HARD_START * indicator(found.strain == 0, y))
+    strain = zeros((1, 1, 1), y) if found.strain is None else found.strain
+    return found._replace(strain=strain + HARD_START * indicator(strain == 0, y))
 
 
 @compiled

@@ -164,7 +164,9 @@ class Objective:
         found = solve_quietly(source, y, Adjoint(self.moving), self.method, self.gaps)
         require_pinned(found, model_of(source), every_series=True)
         self._require_same_entries(found, y)
-        self.strains[params.tobytes()] = float(namespace(y).max(found.strain))
+        self.strains[params.tobytes()] = (
+            0 if found.strain is None else float(namespace(y).max(found.strain))
+        )
         value, slope = float(namespace(y).sum(found.log_likelihood)), np.full(len(params), math.nan)
         if math.isfinite(value):
             assert found.gradient is not None

@@ -70,8 +70,9 @@ def warn_of_mismatch(model: Model, y: Array, labels: Labels | None) -> None:
     index = None if labels is None else labels.index
     if index is not None:
         warn_of_index(model, index)
-    warn_of_inputs(model, index)
-    warn_of_totals(model, y, labels)
+    if model._inputs or model._totals:
+        warn_of_inputs(model, index)
+        warn_of_totals(model, y, labels)
 
 
 @memoised

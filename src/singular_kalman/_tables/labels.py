@@ -8,6 +8,8 @@ import numbers
 import sys
 from typing import Any
 
+import numpy as np
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
@@ -23,7 +25,9 @@ def _is_table_of(library: str, value: object) -> bool:
 
 
 def is_table(value: object) -> bool:
-    return _is_table_of("pandas", value) or _is_table_of("polars", value)
+    return type(value) is not np.ndarray and (
+        _is_table_of("pandas", value) or _is_table_of("polars", value)
+    )
 
 
 def labels_of(value: Any) -> Labels | None:
