@@ -45,6 +45,7 @@ nav:
       - streams.md
       - fitting.md
       - derivatives.md
+      - tables.md
       - plots.md
       - backends.md
       - examples.md

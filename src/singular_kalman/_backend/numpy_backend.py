@@ -71,7 +71,7 @@ def _trsm(lower: Array, x: Array) -> Array:
     return _routine("trsm", x.dtype)(1.0, lower.T, x.T, side=1).T
 
 
-def _sum(x: Array, axis: Any = None, keepdims: bool = False) -> Array:
+def _sum(x: Array, axis: Any = None, keepdims: Any = False) -> Array:
     """NumPy's own reduction starts anew for each row, which is slow where rows are short."""
     if axis != -1 or x.size < 256 or not 0 < x.shape[-1] <= 8 or x.dtype.kind != "f":
         return np.add.reduce(x, axis, keepdims=keepdims)
