@@ -43,6 +43,13 @@ def test_consistent_repeats_do_not_conflict_at_a_large_level(be, method):
         assert be.numpy(log_likelihood(case)) == -np.inf
 
 
+def test_a_repeat_that_has_decayed_does_not_disturb_the_other_states(be):
+    A = scipy.linalg.block_diag([[1, 1], [0, 1]], [[0.3, 0.2], [0, -0.45]])
+    case = plain_case(A, np.eye(4, 2), [[0, 0, 1.7, -1], [1, 0, 1.7, -1]])
+    case = case.but(d=np.array([0.7, -1.3])).simulated(50)
+    be.close(sk.filter(*case.ready(be)).mean, precise_answers(case).filtered.mean, 1e-9)
+
+
 def test_an_exact_polynomial_does_not_conflict_with_itself(be):
     X = np.vander(np.arange(120.0), 5)
     expected = -2.5 * np.log(2 * np.pi) - np.log(abs(np.linalg.det(X[:5])))

@@ -50,6 +50,11 @@ class Trial:
         case = case.but(L0=np.hstack([case.L0, 1e10 * case.D]), D=None)
         return dataclasses.replace(self, case=case)
 
+    def without_residues(self):
+        """Return the trial in which sin(k π) is zero."""
+        C = np.where(abs(self.case.C) < 1e-13, 0, self.case.C)
+        return dataclasses.replace(self, case=self.case.but(C=C))
+
     def as_given(self):
         """Return the case as a user would hold it."""
         with decimal.localcontext(prec=DIGITS):
@@ -169,7 +174,7 @@ def draw(seed):
 
 
 def _distances(found, right, spread, eps, weights=0):
-    """Return the errors of the means and stds in spreads, where `found` claims to know them.
+    """Return each step's error of the means and stds in spreads, where `found` claims to know them.
 
     A std so large that its rounding would hide the usual spread claims nothing.
     """
@@ -180,14 +185,10 @@ def _distances(found, right, spread, eps, weights=0):
     )
     faint = by_spread | (by_weight & (weights > 0))
     claimed = (found[1] < spread / (SLACK * eps)) & ~(faint & np.isinf(right.std))
-    if not np.isfinite(right.std[claimed]).all() or np.isnan(found[1]).any():
-        return np.inf
-    unit = np.maximum(right.std + spread, np.finfo(float).tiny)[claimed]
-    errors = [
-        abs(x[claimed] - y[claimed]) / unit
-        for x, y in zip(found, (right.mean, right.std), strict=True)
-    ]
-    return np.nan_to_num(np.max(errors, initial=0), nan=np.inf)
+    with np.errstate(invalid="ignore"):
+        error = np.maximum(abs(found[0] - right.mean), abs(found[1] - right.std))
+        error = np.nan_to_num(error / (right.std + spread), nan=np.inf, posinf=np.inf)
+    return np.where(claimed | np.isnan(found[1]), error, 0).max(axis=1)
 
 
 def _spread(moments, eps):
@@ -245,7 +246,7 @@ def errors(trial, be, method="auto", meant=None):
         pairs = [
             (getattr(x, name).mean, np.where(known, getattr(x, name).std, np.inf)) for x in others
         ]
-        rounding = max(_distances(x, getattr(right, name), spread, eps) for x in pairs)
+        rounding = max(_distances(x, getattr(right, name), spread, eps).max() for x in pairs)
         C = abs(trial.case.C).reshape(-1, *trial.case.C.shape[-2:])
         weights = 0 if name == "predicted_observations" else np.median(C, axis=0).max(axis=0)
         sizes[name] = (
@@ -268,14 +269,18 @@ def errors(trial, be, method="auto", meant=None):
     return sizes, said if exists or withheld or "digits" in said else ""
 
 
-def _excess(found):
-    pairs = [(np.inf, 1)] if found is None else found.values()
-    return max([error for error, rounding in pairs if not error <= SLACK * rounding], default=0)
+def _excess(sizes):
+    """Keep the errors that are beyond the slack."""
+    return {k: np.where(x <= SLACK * rounding, 0, x) for k, (x, rounding) in sizes.items()}
 
 
-def _pinned_by_rounding(trial):
-    std = trial.answers().filtered.std
-    return trial.case.D is not None and (np.isfinite(std) & (std > 1e14)).any()
+def _other_readings(trial):
+    """Where a mere rounding pins a direction down, it is as right to ignore that."""
+    C, std = trial.case.C, trial.answers().filtered.std
+    if (abs(C[C != 0]) < 1e-13).any():
+        yield trial.without_residues()
+    if trial.case.D is not None and (np.isfinite(std) & (std > 1e14)).any():
+        yield trial.not_quite_flat()
 
 
 def verdict(trial, be, method="auto"):
@@ -284,13 +289,11 @@ def verdict(trial, be, method="auto"):
     Close is beyond the slack, but within a quarter of the digits. Also returns that error.
     """
     found, said = errors(trial, be, method)
-    excess = _excess(found)
-    if excess and _pinned_by_rounding(trial):  # as sin(k π) can; to ignore that is right too
-        other = errors(trial, be, method, trial.not_quite_flat())[0]
-        excess = min(
-            excess,
-            _excess(other and {**other, "log_likelihood": found.get("log_likelihood", (0, 1))}),
-        )
+    beyond = {"refused": np.inf} if found is None else _excess(found)
+    for reading in _other_readings(trial) if found and any(map(np.any, beyond.values())) else ():
+        other = _excess(errors(trial, be, method, reading)[0])
+        beyond = {k: np.minimum(x, other.get(k, x)) for k, x in beyond.items()}
+    excess = max(map(np.max, beyond.values()))
     if not excess:
         return "right", 0
     otherwise = "close" if excess < np.finfo(trial.dtype).eps ** 0.25 else "wrong"

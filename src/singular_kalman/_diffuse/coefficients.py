@@ -48,7 +48,7 @@ class Directions(Record):
     @property
     def seen(self) -> Array:
         """These stand above the usual rounding, though some are too weak to count as pinned."""
-        return indicator(self.strength > 8 * epsilon(self.error) * self.error, self.error)
+        return indicator(self.strength > 2 * epsilon(self.error) * self.error, self.error)
 
 
 def directions(unknowns: Unknowns) -> Directions:

@@ -20,6 +20,7 @@ from .._linalg.matrices import (
     indicator,
     largest,
     mm,
+    or_one,
     row_norms,
 )
 from .._linalg.timelines import window
@@ -28,8 +29,8 @@ from .._reduction.scales import find_scales
 from .forward import Stretch
 from .solution import Solution
 
-HARD_START = 0.5
-"""The strain of a diffuse start that needed care. It is held to a quarter of the digits."""
+HARD = 0.5
+"""The strain of a hard diffuse start, or of hard repeats. It is held to a quarter of the digits."""
 NOISE_IS_ROUNDING = 2.0
 """The strain of a model whose innovations are within 100 roundings of the data's level."""
 
@@ -59,6 +60,19 @@ def strain(
     varies = (largest(high * inverse) > most) | (~ordinary & xp.isfinite(value))
     drowned = largest(level * inverse) > 0.01 / eps
     return xp.where(drowned, constant(NOISE_IS_ROUNDING, value), indicator(varies, value))
+
+
+def with_hard_case(strain: Array, hard: Array) -> Array:
+    """Raise a strain of 0 or None to `HARD` where `hard` is 1."""
+    return HARD * hard if strain is None else strain + HARD * hard * indicator(strain == 0, hard)
+
+
+def repairs_may_amplify(errors: Sequence[Array]) -> Array:
+    """Tell whether the rounding errors that repeats measure vary hugely in time."""
+    xp, error = namespace(errors[0]), in_sequence(errors)
+    inverse = indicator(error > 0, error) / or_one(error)
+    ratio = xp.max(error, axis=-3, keepdims=True) * xp.max(inverse, axis=-3, keepdims=True)
+    return indicator(largest(ratio) > epsilon(error) ** -0.5, error)
 
 
 def _largest_known(x: Array) -> float:
@@ -95,7 +109,7 @@ def lost_digits(
     errors = {"the log-likelihood by {:.1g}": _largest_known(moved * indicator(moved > usual, y))}
     if found.mean is not None:
         errors["the states by {:.1g} standard deviations"] = _state_error(t, found, other, unit)
-    allowed = eps**0.25 if known(found.strain <= HARD_START) else 8 * eps**0.5
+    allowed = eps**0.25 if known(found.strain <= HARD) else 8 * eps**0.5
     if not (effects := [text.format(x) for text, x in errors.items() if x > allowed]):
         return None
     return (

@@ -11,7 +11,7 @@ from .._linalg.matrices import constant, in_sequence, indicator, row_sums
 from .._linalg.timelines import expand, time_sum
 from .._reduction.plans import Plan
 from .._reduction.scales import log_jacobian
-from .digits import spreads, strain
+from .digits import repairs_may_amplify, spreads, strain, with_hard_case
 from .forward import Stretch
 from .solution import Solution
 
@@ -47,10 +47,11 @@ def score(
     `with_entries` also lists the conflicts and the entries that were left out. Returns what the
     data say about the flat directions too, and the last stretch.
     """
-    value, conflicts, dropped, each, T = None, [], [], [], 0
+    value, conflicts, dropped, each, errors, T = None, [], [], [], [], 0
     for stretch in stretches:
         value = log_density(stretch) if value is None else value + log_density(stretch)
         each.append(spreads(stretch))
+        errors += [stretch.factors.error] * (stretch.factors.repair is not None)
         T += stretch.length
         if with_entries and stretch.conflict is not None:
             conflicts.append(stretch.conflict)
@@ -58,15 +59,14 @@ def score(
     conflict, left_out = (in_sequence(x) if x else None for x in (conflicts, dropped))
     if plan.scales is not None and plan.origin.shape[-2] > 1:
         value = value + log_jacobian(plan.scales)
-    if stretch.unknowns is None:
-        return (
-            Solution(value, conflict, left_out, strain=strain(each, stretch, value, T)),
-            None,
-            stretch,
-        )
-    found, xp = solve_coefficients(stretch.unknowns), namespace(value)
-    value = value + found.log_density
-    solution = Solution(value, conflict, left_out, strain=strain(each, stretch, value, T))
+    found = None if stretch.unknowns is None else solve_coefficients(stretch.unknowns)
+    value = value if found is None else value + found.log_density
+    strained = strain(each, stretch, value, T)
+    if stretch.factors.repair is not None:
+        strained = with_hard_case(strained, repairs_may_amplify(errors))
+    solution, xp = Solution(value, conflict, left_out, strain=strained), namespace(value)
+    if found is None or stretch.unknowns is None:
+        return solution, None, stretch
     if (flat := flat_directions(stretch.end.mean, found, stretch.unknowns)) is not None:
         nan = constant(math.nan, flat)
         solution = solution._replace(

@@ -65,8 +65,10 @@ def _measure_error(R: Array, C: Array, fresh: Array, dropped: Array) -> tuple[Ar
     # Part of the error counts as noise, so that two repeats of one thing stay invertible.
     noise = diagonal_matrix(used * (fresh + error / 1024) + (1 - used))
     lower = compress(vstack([hstack([used * seen, noise]), pad(R, right=m)]))
-    # An error that has been measured away is tiny, and must not turn rounding into a gain.
-    real = namespace(R).abs(lower) > margin(R) * epsilon(R) * row_norms(lower)
+    # An error that has been measured away, or has decayed, is far below the rounding of y. A weak
+    # correlation with it repairs little, and would give that rounding a huge gain.
+    least = vstack([0 * used + margin(R) * epsilon(R), 0 * R[..., :1] + 1 / 256])
+    real = namespace(R).abs(lower) > least * row_norms(lower)
     return _gain(lower * indicator(real, R), used), lower[..., m:, m:], error
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 
 from .._backend import Array, backend, compiled, detach, known
-from .._linalg.matrices import indicator, zeros
+from .._linalg.matrices import zeros
 from .._model.model import Model
 from .._model.series import Gaps
 from .._model.terms import Terms, terms
@@ -15,7 +15,7 @@ from .._reduction.reduced import Reduced, model_of
 from .._tables.labels import Labels
 from .._warn import warn
 from . import careful, everyday, schedule, strategy
-from .digits import HARD_START, lost_digits
+from .digits import lost_digits, with_hard_case
 from .failures import require_success
 from .forward import opening_state
 from .pooled import restore, summarise_in_slabs
@@ -102,8 +102,7 @@ def _run_carefully(
     state = opening_state(plan, y, gaps)
     how = strategy.choose(plan.rest, state.mean, state.L, y, task.needs, method, gaps, repeats)
     found = task.collect(t, plan, how.chains, careful.stretches(t, plan, state, y, how))
-    strain = zeros((1, 1, 1), y) if found.strain is None else found.strain
-    return found._replace(strain=strain + HARD_START * indicator(strain == 0, y))
+    return found._replace(strain=with_hard_case(found.strain, zeros((1, 1, 1), y) + 1))
 
 
 @compiled
