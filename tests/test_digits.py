@@ -81,11 +81,11 @@ def test_a_stiff_drift_keeps_its_slow_states(be, dtype, fast):
     be.close(move.cov[0, 0, 0], 0.5 / fast, tolerance, 0.5 / fast)
 
 
-def test_a_stable_root_of_high_multiplicity_is_accepted(be):
+@pytest.mark.parametrize(("root", "times"), [(0.95, 6), (0.9, 8), (0.7, 12)])
+def test_a_stable_root_of_high_multiplicity_is_accepted(be, root, times):
     steps = np.arange(3000)
-    response = scipy.special.comb(steps + 5, 5) * 0.95**steps
-    model = parts.arima(be.array(-np.poly([0.95] * 6)[1:]))
-    be.close(model.initial.std[0], np.linalg.norm(response), 1e-4, np.linalg.norm(response))
+    std = np.linalg.norm(scipy.special.comb(steps + times - 1, times - 1) * root**steps)
+    be.close(parts.arima(be.array(-np.poly([root] * times)[1:])).initial.std[0], std, 1e-4, std)
 
 
 def test_summarised_sensors_keep_their_digits(be):

@@ -149,6 +149,36 @@ def test_a_mean_and_a_variance_far_from_their_start(be, variance):
     assert found.log_likelihood + 100 * np.log(1e7) == pytest.approx(expected.llf, abs=1e-3)
 
 
+@pytest.mark.parametrize("level", [1e4, 1e8])
+def test_an_intercept_at_a_large_level(be, level):
+    y = real_series("nile")["volume"].to_numpy() / 100
+    expected = SARIMAX(y, np.ones(100), (1, 0, 0)).fit(disp=0, cov_type="approx")
+    found = sk.fit(
+        lambda p: parts.var([[p[0]]], [[p[1]]], intercept=[p[2]]), [0, 1, 0], be.array(y + level)
+    )
+    assert found.converged
+    be.close(found.params[:2], expected.params[1:], 1e-3)
+    be.close(found.standard_errors[:2], expected.bse[1:], 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("variance", "start"),
+    [(lambda x: x * x, [1, 0]), (lambda x: (x + (x * x + 4) ** 0.5) / 2, [0, 0])],
+    ids=["from zero", "softened"],
+)
+def test_other_ways_to_write_a_variance_in_large_units(be, variance, start):
+    y = be.array(1e6 * real_series("nile")["volume"])
+    found = sk.fit(lambda p: noise_and_level(variance(p)), start, y)
+    assert found.converged
+    be.close(variance(found.params), [15099e12, 1469.1e12], 1e-3, 15099e12)
+
+
+def test_zeros_have_no_maximum_in_log_variances(be):
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        found = sk.fit(lambda p: noise_and_level(math.e**p), [0, 0], be.array(np.zeros(100)))
+    assert not found.converged
+
+
 @pytest.mark.parametrize("y", [np.full(100, 5.0), np.full(100, 0.1), np.zeros(100)])
 def test_a_constant_series_has_no_maximum(be, y):
     with pytest.warns(RuntimeWarning, match="not converged"):

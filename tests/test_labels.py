@@ -53,6 +53,9 @@ FLAWED = [
     (MONTHS[:10].repeat(2), "comes again.*unstack"),
     (pd.MultiIndex.from_product([["a", "b"], MONTHS[:10]]), r"again at \('b', 2019-03-01\)"),
     (pd.MultiIndex.from_product([[7, 8], range(2000, 2010)]), "2000 comes again"),
+    (pd.MultiIndex.from_product([range(2000, 2006), [1, 2, 3]]), "2000 comes again"),
+    (pd.MultiIndex.from_product([range(2000, 2005), range(1, 5)]).delete(4), r"\(2000, 4\) and"),
+    (pd.date_range("2021", periods=24, freq="6h").delete(range(8, 12)), "and 2021-01-04"),
 ]
 
 
@@ -73,6 +76,8 @@ def test_a_flawed_index_is_named_and_stops_nothing(index, message):
         pd.Index(np.round(1990 + np.arange(20) / 12, 2)),
         pd.Index([day + pd.Timedelta(hours=h) for day in TRADING[3:7] for h in range(9, 14)]),
         pd.MultiIndex.from_product([range(2000, 2005), range(1, 5)]),
+        pd.Index([*range(201843, 201853), *range(201901, 201911)]),
+        pd.Index([10 * year + quarter for year in range(2000, 2005) for quarter in range(1, 5)]),
         pd.Index(list("abcdefghijklmnopqrst")),
     ],
 )
@@ -118,6 +123,8 @@ def test_each_call_warns_once(call):
         pd.period_range("2000Q1", periods=20, freq="Q").strftime("%Y-Q%q"),
         pd.date_range("2020-10-05", periods=20, freq="W-MON").strftime("%G-W%V"),
         pd.Index(list(pd.date_range("2020-01-01", periods=20, freq="SMS"))),
+        pd.Index([f"{year}-{(year + 1) % 100:02}" for year in range(1995, 2015)]),
+        pd.MultiIndex.from_product([range(2000, 2005), range(1, 5)]),
         pd.Index([str(year) for year in range(2000, 2020)]),
     ],
 )
@@ -135,6 +142,13 @@ def test_inputs_and_coefficients_meet_by_label_or_the_call_warns(be, level):
         be.close(sk.log_likelihood(level + effect, Y), expected)
     with pytest.warns(RuntimeWarning, match=r"\['cost', 'rain'\] are not the columns"):
         parts.regression(X, coefficients=pd.Series({"cost": 2, "rain": -1}))
+
+
+def test_a_forecast_does_not_borrow_the_wrong_dates():
+    with pytest.warns(RuntimeWarning, match="has 2020-10-01 where the data have 2020-09-01"):
+        sk.forecast(parts.regression(X.drop(MONTHS[18])) + parts.noise(1), Y[:17], 2)
+    far = parts.matern(1.5, [*range(20), 30, 50]) + parts.noise(1)
+    assert list(sk.forecast(far, Y, 2).to_frame().index) == [20, 21]
 
 
 def test_a_stream_takes_columns_by_name(be):

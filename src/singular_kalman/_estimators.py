@@ -16,7 +16,7 @@ from ._estimation.tasks import Filter, Predict, Smooth, Task
 from ._gaussians.inputs import count, read, unify
 from ._gaussians.operations import push
 from ._linalg.matrices import vstack, zeros
-from ._model.demands import require_inputs, warn_of_mismatch
+from ._model.demands import labels_ahead, require_inputs, warn_of_mismatch
 from ._model.model import Model, during
 from ._model.series import Gaps, as_series, find_gaps
 from ._model.simulation import draw
@@ -221,6 +221,7 @@ def forecast(model: Model | Reduced, y: Any, steps: int, *, method: Method = "au
     result = _result(Estimate, solution, model, padded, (None, method, gaps, None, False))
     states = result._states()
     observations = push(states, during(result._model.observation, T, T + steps))
+    labels = labels_ahead(model, labels, steps)
     return Forecast(states, observations, result._y[..., :T, :], labels, result._model.names)
 
 

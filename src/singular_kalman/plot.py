@@ -48,7 +48,7 @@ def _position(argument: str, key: int | str, names: Sequence[Any]) -> int:
 
 
 def _axis(index: Any) -> np.ndarray:
-    found = None if isinstance(index, range) else read_times(index)
+    found = None if isinstance(index, range) or index.dtype.kind in "iuf" else read_times(index)
     return np.asarray(index if found is None else found.times)
 
 

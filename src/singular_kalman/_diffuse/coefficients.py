@@ -153,11 +153,11 @@ def reach(free: Array, unclear: Array, rows: Array, watch: Watch, mixing: Array)
     """
     xp, effect = namespace(rows), rows[..., :-1, :]
     flat, blur = mm(free, effect), watch.scale + row_norms(mm(mixing[..., :-1, :], rows).mT).mT
-    blur = xp.minimum(blur, watch.scale * negligible(rows) ** -0.5)  # beyond that, rather say inf
+    blur = xp.minimum(blur, watch.scale * negligible(rows) ** -0.25)  # beyond that, rather say inf
     size = mm(xp.abs(free), xp.abs(effect)) + mm(xp.abs(free), watch.error) * blur
     own = xp.max(xp.abs(flat) / watch.scale, axis=-1, keepdims=True)
     size = size + epsilon(rows) * own * watch.scale  # a masked gain need not be exactly zero
-    real = xp.any(xp.abs(flat) > negligible(rows) / 8 * size, axis=-2, keepdims=True)
+    real = xp.any(xp.abs(flat) > negligible(rows) / 32 * size, axis=-2, keepdims=True)
     doubt = pad(irregular(mm(unclear, xp.abs(effect))), top=flat.shape[-2] - 1)
     return (flat * indicator(real, rows) + doubt).mT
 

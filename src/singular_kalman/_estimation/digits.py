@@ -50,6 +50,7 @@ def strain(
     """
     xp, eps, spread = namespace(value), epsilon(value), in_sequence([x for x, _ in each])
     level = mm(xp.abs(latest.end.mean[..., -1:, :]), xp.abs(latest.steps.H[..., -1:, :, :].mT))
+    level = level + xp.finfo(value.dtype).smallest_normal ** 0.47 / (100 * eps)  # squares underflow
     ordinary, most = value >= -(eps**-0.5) * T, eps**-0.3
     # Most models pass with all sensors and series taken together, which is much cheaper.
     least = xp.min(spread)
@@ -83,16 +84,20 @@ def _largest_known(x: Array) -> float:
 def _state_error(t: Terms, found: Solution, other: Solution, unit: float) -> float:
     """Return how far the means and stds differ, in standard deviations.
 
-    A state that is known exactly is held to a small part of its usual spread.
+    A state that is known exactly, whose std is mere rounding, is held to part of its usual spread.
     """
     xp, T = namespace(t.A), max(t.A.shape[-3], t.process.shape[-3])
     ends = (find_scales(window(t, i, i + 1)).state for i in (0, T - 1))
     std, mean = row_norms(found.root()), found.mean.mT
     error = xp.abs(other.mean.mT / unit - mean) - 256 * epsilon(mean) * xp.abs(mean)
-    error = xp.maximum(error, xp.abs(row_norms(other.root()) / unit - std))
+    moved = xp.abs(row_norms(other.root()) / unit - std)
+    share = xp.where(
+        moved < std / 1024, constant(epsilon(std) ** (1 / 3), std), constant(1 / 64, std)
+    )
+    error = xp.maximum(error, moved)
     for flat in (found.flat, other.flat):
         error = error if flat is None else error * indicator(row_norms(flat) == 0, error)
-    return _largest_known(error / (std + xp.minimum(*ends) / 64))
+    return _largest_known(error / (std + share * xp.minimum(*ends)))
 
 
 @np.errstate(all="ignore")  # a likelihood may be −inf
@@ -107,6 +112,8 @@ def lost_digits(
     moved = xp.abs(other.log_likelihood - value)
     usual = eps**0.6 * (xp.abs(value) + math.prod(y.shape[-3:]))
     errors = {"the log-likelihood by {:.1g}": _largest_known(moved * indicator(moved > usual, y))}
+    if known(xp.isfinite(other.log_likelihood) | ~xp.isfinite(value)) is False:
+        errors = {"the log-likelihood to where it does not exist": math.inf}
     if found.mean is not None:
         errors["the states by {:.1g} standard deviations"] = _state_error(t, found, other, unit)
     allowed = eps**0.25 if known(found.strain <= HARD) else 8 * eps**0.5

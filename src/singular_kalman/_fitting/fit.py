@@ -239,5 +239,7 @@ def fit(
                 else "That is a sign of one difference too many."
             )
         )
-    params, cov = constant(best.params.tolist(), series), constant(outcome.cov.tolist(), series)
+    turn = np.eye(len(params)) + objective.shear
+    cov = np.where(np.isnan(outcome.cov), math.nan, turn @ np.nan_to_num(outcome.cov) @ turn.T)
+    params, cov = (constant(x.tolist(), series) for x in (objective.natural(best.params), cov))
     return Fit(params, model, best.value, cov, not failure, message, names, size)

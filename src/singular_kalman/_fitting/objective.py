@@ -79,11 +79,17 @@ class Objective:
         """How many entries the start leaves out as repeats."""
         self.strains: dict[bytes, float] = {}
         """The strain on the digits at each point so far."""
+        self.shear, self.anchor = np.zeros((len(bounds),) * 2), np.zeros(len(bounds))
+        """The search's own coordinates; see `natural`."""
         self.on_evaluation: Callable[[float], Any] = lambda value: None
+
+    def natural(self, params: np.ndarray) -> np.ndarray:
+        """Return the parameters of `build`, in which a mean may follow the others along a ridge."""
+        return params + self.shear @ (params - self.anchor)
 
     def source(self, params: np.ndarray) -> Model | Reduced:
         """Build a model; errors are the caller's."""
-        built = self.build(constant(params.tolist(), self.y))
+        built = self.build(constant(self.natural(params).tolist(), self.y))
         if not isinstance(built, Model | Reduced):
             raise TypeError(
                 f"build must return a Model, but returned {type(built).__name__}. "
@@ -112,9 +118,13 @@ class Objective:
         which: Iterable[int] | None = None,
     ) -> Iterator[tuple[float, tuple[Terms, Array], tuple[Terms, Array]]]:
         """Yield for each parameter a small distance, and the arrays at its two ends."""
-        # Rounding grows with a parameter's size, and curvature may show within its scale.
+        # Rounding grows with a parameter's size, or that of a mean that follows it. Curvature
+        # may show within its scale.
         size, order = np.abs(params) + scale / 100, 1 / 3 if central else 1 / 2
-        steps = (self.eps * size) ** order * np.minimum(size, scale) ** (1 - order)
+        dragged = scale * ((np.abs(params) / scale) @ (self.shear != 0))
+        steps = (self.eps * (size + dragged)) ** order * np.minimum(size + dragged, scale) ** (
+            1 - order
+        )
         steps = np.maximum(steps, 4 * self.eps * size)
         shapes = [x.shape for x in leaves(here[0])]
         for i in range(len(params)) if which is None else which:

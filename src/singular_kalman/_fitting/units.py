@@ -25,7 +25,7 @@ def _centred(
     Also returns their standard errors, or NaN.
     """
     steps, errors = scale[which], np.full(len(which), math.nan)
-    for _ in range(6):
+    for _ in range(12):
         ends = [
             objective.attempt(point.params + x, scale)
             for x in np.eye(len(scale))[which] * steps[:, None]
@@ -34,8 +34,8 @@ def _centred(
             break
         slope = point.slope[which] * steps
         curvature = np.array([slope - end[1][which] * steps for end in ends if end is not None])
-        if (blurred := np.diag(curvature) <= objective.eps**0.5 * np.abs(slope)).any():
-            steps = np.where(blurred, steps * objective.eps**-0.5, steps)
+        if (blurred := np.diag(curvature) <= np.abs(slope) / 64).any():
+            steps = np.where(blurred, steps * objective.eps**-0.25, steps)
             continue
         size = np.sqrt(np.diag(curvature))
         move = np.linalg.lstsq(curvature / np.outer(size, size), slope / size, objective.eps**0.5)[
@@ -47,9 +47,28 @@ def _centred(
         if (found := objective.attempt(params, scale)) is None or found[0] < point.value:
             break
         before, point = point.value, Point(params, *found)
-        if point.value - before < abs(point.value) * objective.eps**-0.25:
-            break  # or else the step's own rounding is still large beside the misfit
+        if point.value - before < 1e-3:
+            break
+        steps = np.maximum(errors, np.abs(move * errors) * objective.eps**0.25)
     return point, errors
+
+
+def _follow_ridges(
+    objective: Objective, point: Point, scale: np.ndarray, means: np.ndarray, others: np.ndarray
+) -> None:
+    """Let the means move with the other parameters as their best values do.
+
+    At a large level, an intercept and an autoregression are otherwise too nearly one parameter.
+    """
+    shear = np.zeros_like(objective.shear)
+    for i in others:
+        for step in (scale[i] / 64, -scale[i] / 64):
+            params = point.params + step * np.eye(len(scale))[i]
+            if (found := objective.attempt(params, scale)) is not None:
+                moved = _centred(objective, Point(params, *found), scale, means)[0].params
+                shear[means, i] = (moved - params)[means] / step
+                break
+    objective.shear, objective.anchor = shear, point.params
 
 
 def _widening(
@@ -82,8 +101,8 @@ def _widening(
 def _rescaled(
     objective: Objective, point: Point, scale: np.ndarray, which: np.ndarray
 ) -> tuple[Point, np.ndarray, float]:
-    """Maximise over a common factor of the noises, and return it and what it does to each scale."""
-    origin, nothing = point.params, (point, np.ones_like(scale), 1.0)
+    """Climb along a common factor of the noises. Returns its effect on the scales, and its log."""
+    origin, nothing = point.params, (point, np.ones_like(scale), 0.0)
     velocity = _widening(objective, origin, scale, which)
     later = None if velocity is None else _widening(objective, origin + velocity / 4, scale, which)
     if velocity is None or later is None or not velocity.any():
@@ -92,10 +111,10 @@ def _rescaled(
     power = np.round(8 * (later - velocity) / np.where(velocity == 0, 1, velocity)) / 2
     power = np.where((origin == 0) | (velocity == 0), 0, np.clip(power, -1, 1))
     s, best, count, previous = 0.0, 0.0, float(objective.entries), None
-    for _ in range(24):
+    for _ in range(3):
         # The log-likelihood is −(count s + misfit exp(−s)) / 2.
         rate = 2 * point.slope @ np.where(power == 0, velocity, power * point.params)
-        if previous is not None and (ratio := math.exp(previous[0] - s)) < 1e3:
+        if previous is not None and (ratio := np.exp(previous[0] - s)) < 1e3:
             count = float(np.clip((ratio * previous[1] - rate) / (1 - ratio), 1, objective.entries))
         elif previous is not None:
             count = float(np.clip(-previous[1], 1, objective.entries))
@@ -105,13 +124,16 @@ def _rescaled(
         previous, s = (s, rate), s + step
         params = np.where(power == 0, origin + s * velocity, origin * np.exp(power * s))
         params = np.clip(params, *objective.bounds.T)
-        if (found := objective.attempt(params, scale * np.exp(power * s), False)) is None or found[
+        if (found := objective.attempt(params, scale * np.exp(power * s))) is None or found[
             0
         ] <= point.value:
             break
         point, best = Point(params, *found), s
-    at_zero = np.isin(np.arange(len(origin)), which) & (origin == 0) & (objective.bounds[:, 0] == 0)
-    return point, np.exp(np.where(at_zero, 1, power) * best), math.exp(best)
+    # A parameter at zero is a variance if it is bounded there, and a spread if its sign is idle.
+    at_zero = np.isin(np.arange(len(origin)), which) & (origin == 0)
+    power = np.where(at_zero & (point.slope == 0), 0.5, power)
+    power = np.where(at_zero & (objective.bounds[:, 0] == 0) & (point.slope != 0), 1, power)
+    return point, np.exp(power * best), best
 
 
 def in_units_of_the_data(
@@ -122,12 +144,25 @@ def in_units_of_the_data(
         np.flatnonzero([bool(moved) and moved <= kind for moved in objective.moves])
         for kind in (_MEANS, _NOISES)
     )
-    errors, factor = np.zeros(0), 1.0
+    errors, scale = np.zeros(0), scale.copy()
     if len(means):
         point, errors = _centred(objective, point, scale, means)
-    if len(noises):
-        point, change, factor = _rescaled(objective, point, scale, noises)
+    for _ in range(12 * bool(len(noises))):
+        point, change, gain = _rescaled(objective, point, scale, noises)
         scale = scale * change
-    scale, spread = scale.copy(), errors * math.sqrt(factor * objective.entries)
+        if abs(gain) < 8:
+            break
+    if len(means) and len(noises):  # the noises may have moved by other than one factor
+        point, errors = _centred(
+            objective, point, np.maximum(scale, np.abs(point.params) / 1e4), means
+        )
+    spread = errors * math.sqrt(objective.entries)
     scale[means] = np.where(np.isfinite(spread), spread, scale[means])
+    far = np.abs(point.params[means]) > 10 * scale[means]
+    if far.any() and np.isinf(objective.bounds[means]).all():
+        others = np.setdiff1d(np.arange(len(scale)), [*means, *noises])
+        _follow_ridges(objective, point, scale, means, others)
+        point = Point(
+            point.params, *(objective.attempt(point.params, scale) or (point.value, point.slope))
+        )
     return point, scale

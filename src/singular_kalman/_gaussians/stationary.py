@@ -19,7 +19,19 @@ from .._backend import (
     tree_map,
     with_derivative,
 )
-from .._linalg.matrices import broadcast, compress, epsilon, gram, mm, nan_unless, row_norms, zeros
+from .._linalg.matrices import (
+    broadcast,
+    compress,
+    epsilon,
+    gram,
+    hstack,
+    indicator,
+    mm,
+    nan_unless,
+    row_norms,
+    vstack,
+    zeros,
+)
 from .._tables.labels import entry
 from .conventional import agrees
 from .distributions import Conditional, Gaussian, make_gaussian
@@ -29,23 +41,24 @@ from .noise import Noise
 
 def _doublings(like: Array) -> int:
     """Enough for every modulus that is clearly below 1, too few for 1 less a rounding."""
-    return int(1 - 0.75 * math.log2(epsilon(like)))
+    return int(1 - 0.85 * math.log2(epsilon(like)))
 
 
 def _square_accurately(A: Array, rest: Array) -> tuple[Array, Array]:
-    """Square A + rest with half as many digits again. Returns the result and its own rest."""
+    """Square A + rest with twice the digits. Returns the result and its own rest."""
     xp = namespace(A)
     shifted = A * 2.0 ** math.ceil((1 - math.log2(epsilon(A))) / 2) + A
     high = shifted - (shifted - A)  # half the digits, so that its products are exact
-    low, ceiling = (A - high) + rest, 4 * mm(xp.abs(high), xp.abs(high))
+    low, ceiling = A - high, 4 * mm(xp.abs(high), xp.abs(high))
 
     def add(sums: tuple[Array, Array], column: Array, row: Array) -> tuple[Any, tuple[()]]:
         term = column * row
         coarse = (ceiling + term) - ceiling  # on a grid on which sums are exact
         return (sums[0] + coarse, sums[1] + (term - coarse)), ()
 
-    start = (xp.zeros_like(A), mm(high, low) + mm(low, A))
-    (large, small), _ = scan(add, start, (high.mT[..., None], high[..., None, :]), A.shape[-1])
+    start = (xp.zeros_like(A), mm(low, low) + mm(A, rest) + mm(rest, A))
+    columns, rows = hstack([high, high, low]).mT, vstack([high, low, high])
+    (large, small), _ = scan(add, start, (columns[..., None], rows[..., None, :]), rows.shape[-2])
     square = large + small
     return square, small - (square - large)
 
@@ -55,8 +68,8 @@ def _double(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Array]:
     """Sum the series Σ Aʲ b and Σ Aʲ Q Qᵀ Aʲᵀ, twice as many terms at each step.
 
     Near a repeated root the powers grow large and their squares cancel, so far that a double
-    unit root can pass for stable. Then the sums are taken again with more digits, and refused
-    where even those run out.
+    unit root can pass for stable. Then the sums are taken again with more digits. They are refused
+    where even those run out, or where a rounding of A, grown and summed, could undo the fading.
     """
     ops, xp, eps = backend(A), namespace(A), epsilon(A)
     start = (
@@ -66,27 +79,25 @@ def _double(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Array]:
 
     def sums(square: Callable[[Array, Array], tuple[Array, Array]]) -> tuple[Array, ...]:
         def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-            A, rest, peak, b, L = state
+            A, rest, peak, span, b, L = state
             power, rest = square(A, rest)
             b, size = b if b is None else b + mm(b, A.mT), xp.abs(power)
-            return (
-                power,
-                rest,
-                xp.maximum(peak, size),
-                b,
-                compress(mm(A, L), L),
-            ), size <= eps * peak
+            faded = size <= eps * peak
+            span = span * (2 - indicator(xp.all(faded, axis=(-2, -1), keepdims=True), A))
+            return (power, rest, xp.maximum(peak, size), span, b, compress(mm(A, L), L)), faded
 
-        begun = (A, xp.zeros_like(A), xp.abs(A), *start)
-        power, _, peak, *found = ops.iterate(step, begun, _doublings(A))
+        begun = (A, xp.zeros_like(A), xp.abs(A), xp.ones_like(A[..., :1, :1]), *start)
+        power, _, peak, span, *found = ops.iterate(step, begun, _doublings(A))
         # No choice of units affects the growth, or how far an entry has fallen from its peak.
-        return xp.abs(power) <= eps * peak, peak * peak.mT, *found
+        growth = peak * peak.mT
+        clear = (growth < eps**-0.97) & (xp.sqrt(growth) * span < eps**-0.85)
+        return clear & (xp.abs(power) <= eps * peak), growth, *found
 
     plain = sums(lambda A, rest: (mm(A, A), rest))
-    faded, growth, mean, root = ops.shortcut(
+    faded, _, mean, root = ops.shortcut(
         plain[1] < 128, lambda: plain, lambda: sums(_square_accurately)
     )
-    stable = xp.all(faded & (growth < eps**-0.85), axis=(-2, -1), keepdims=True)
+    stable = xp.all(faded, axis=(-2, -1), keepdims=True)
     mean = zeros((1, A.shape[-1]), A) if mean is None else mean
     return nan_unless(stable, mean), nan_unless(stable, root), stable[..., 0, 0]
 

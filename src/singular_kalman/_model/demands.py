@@ -9,6 +9,7 @@ from .._backend import Array, known, memoised, namespace
 from .._gaussians.inputs import first_index
 from .._linalg.matrices import constant, eye
 from .._tables.flaws import first_difference, first_flaw
+from .._tables.future import continued
 from .._tables.labels import Labels, entry, row_name, shown
 from .._warn import warn
 from .model import Model
@@ -73,6 +74,18 @@ def warn_of_mismatch(model: Model, y: Array, labels: Labels | None) -> None:
     if model._inputs or model._totals:
         warn_of_inputs(model, index)
         warn_of_totals(model, y, labels)
+
+
+def labels_ahead(model: Model, labels: Labels | None, steps: int) -> Labels | None:
+    """Return the labels that a forecast may continue, and warn if inputs continue otherwise."""
+    if labels is None or labels.index is None:
+        return labels
+    if any(known(abs(dt - dt[:1, :]) <= dt / 8) is False for dt in model._intervals):
+        return Labels(None, labels.columns)
+    alike = [x for x in model._inputs if first_difference(x.index, labels.index) is None]
+    if alike and (ahead := continued(labels.index, steps)).name != "step":
+        warn_of_inputs(model._replace(_inputs=tuple(alike)), labels.index.append(ahead))
+    return labels
 
 
 @memoised

@@ -56,8 +56,10 @@ class Model(Record):
     """The sensors that read totals, each with the length of its period."""
     _averages: tuple[Array, ...] = ()
     """The coefficients of moving averages, without derivatives."""
+    _intervals: tuple[Array, ...] = ()
+    """The times between the steps of continuous parts."""
     _static = ("names",)
-    _aside = ("_inputs", "_totals", "_averages")
+    _aside = ("_inputs", "_totals", "_averages", "_intervals")
 
     def __init__(
         self,
@@ -161,7 +163,7 @@ class Model(Record):
 
     def _with_notes_of(self, *sources: Model) -> Model:
         """Keep what the parts have set aside in the models that this one was made from."""
-        if not any(x._inputs or x._totals or x._averages for x in sources):
+        if not any(x._inputs or x._totals or x._averages or x._intervals for x in sources):
             return self
         return self._replace(
             **{key: sum((getattr(x, key) for x in sources), ()) for key in self._aside}

@@ -18,7 +18,7 @@ from .._model.model import Model, during, time_length
 from .._model.series import Gaps, as_series, find_gaps
 from .._model.terms import terms
 from .._reduction.reduced import Reduced, model_of
-from .._tables.labels import Labels, is_table
+from .._tables.labels import Labels, is_table, order_of
 from . import progress as online
 from .labelled import Seen, by_label
 from .progress import Progress
@@ -79,6 +79,8 @@ class Stream(Record):
                 observation if isinstance(observation, Conditional) else self._model.observation
             )
             y = [math.nan] * sensors.matrix.shape[-2]
+        elif hasattr(y, "_fields") and observation is None and self._seen.columns:
+            y = [y[i] for i in order_of(y._fields, self._seen.columns) or range(len(y))]
         data, hold = read("y", y)
         data = (data[None] if data.ndim == 0 else data)[..., None, :]
         if is_table(y):
@@ -262,7 +264,11 @@ class Stream(Record):
 
     @property
     def log_likelihood(self) -> Array:
-        """The log-density of all observations so far, (*batch,)."""
+        """The log-density of all observations so far, (*batch,).
+
+        It is the sum of the filter's `increments`. While a direction of a diffuse start is still
+        flat, it is no likelihood yet, and only its changes mean something.
+        """
         progress = self._started("log_likelihood")
         return without_derivative(online.log_likelihood(progress), progress)[..., 0, 0, 0]
 

@@ -14,8 +14,8 @@ from .labels import Labels, columns_of, entry, is_table, labels_of, shown
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _CONVERT = "Convert it to float32 or float64; write a complex value as two real ones."
 _COUNT = (
-    "Move a column of dates to the index, or drop it. Where times are meant, count them in a unit "
-    'of your choice: (times - times.min()) / numpy.timedelta64(1, "D").'
+    "Leave a column of dates out, or in pandas move it to the index. Where times are meant, count "
+    'them in a unit of your choice: (times - times.min()) / numpy.timedelta64(1, "D").'
 )
 
 
@@ -53,6 +53,8 @@ def _not_a_number(name: str, array: np.ndarray, labels: Labels | None) -> TypeEr
         remedy = "Convert text to numbers, with NaN for a missing value, or leave that column out."
     elif isinstance(item, _TIMES) or hasattr(item, "to_timestamp"):
         remedy = _COUNT
+    elif isinstance(item, dict):
+        remedy = f"Pass pandas.Series({name}), whose entries meet by name, or a list."
     elif hasattr(item, "collect"):
         item, remedy = "a lazy table", f"Pass {name}.collect()."
     place = f" in {entry(name, where, labels)}" if where else ""

@@ -18,6 +18,7 @@ _FORMATS = (
 )
 _QUARTER = re.compile(r"(?P<year>\d{4})[-: ]?[Qq](?P<quarter>[1-4])")
 _QUARTER_FIRST = re.compile(r"[Qq](?P<quarter>[1-4])[-/ ]?(?P<year>\d{4})")
+_YEARS = re.compile(r"(\d{4})([-/–])(\d{2}|\d{4})")
 
 
 class Reading(NamedTuple):
@@ -69,7 +70,9 @@ def _from_numbers(index: Any) -> Reading:
     """Numbers stand for themselves, unless they leap as 202012, 202101 do."""
     pd, known = sys.modules["pandas"], index.dropna()
     if len(set(np.diff(known))) > 1 and (known % 1 == 0).all():
-        for form, size in (("%Y%m", 100), ("%Y%m%d", 10_000)):
+        if ((known >= 17_000) & (known < 22_000) & (known % 10).isin([1, 2, 3, 4])).all():
+            return Reading(index // 10 * 4 + index % 10 - 1, lambda x: x // 4 * 10 + x % 4 + 1)
+        for form, size in (("%Y%m", 100), ("%G%V", 100), ("%Y%m%d", 10_000)):
             if ((known >= 1700 * size) & (known < 2200 * size)).all():
                 times = _by_format(pd.Index([f"{x:.0f}" for x in index]), form).times
                 if times.notna().sum() == len(known):
@@ -91,7 +94,26 @@ def _from_objects(index: Any) -> Reading | None:
         return Reading(
             times, lambda x: write(x).astype(str) if isinstance(sample, str) else write(x)
         )
+    if (span := _YEARS.fullmatch(middle)) and len(index) > 1:
+        years = [(x := _YEARS.fullmatch(label)) and (int(x[1]), int(x[3])) for label in text]
+        if all(pair and (pair[0] + 1 - pair[1]) % 100 == 0 for pair in years):
+            return Reading(
+                pd.Index([int(label[:4]) for label in text]),
+                lambda x: pd.Index([f"{i}{span[2]}{str(i + 1)[-len(span[3]) :]}" for i in x]),
+            )
     return min(_readings(text, middle), key=_unevenness, default=None)
+
+
+def _from_pairs(index: Any) -> Reading | None:
+    """Read pairs of a year and its month or quarter."""
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    if len(levels) != 2 or any(x.dtype.kind not in "iu" for x in levels):
+        return None
+    (year, part), size = levels, levels[1].max()
+    if size not in (2, 4, 12) or part.min() != 1:
+        return None
+    pairs = type(index).from_arrays
+    return Reading(year * size + part - 1, lambda x: pairs([x // size, x % size + 1]))
 
 
 def read_times(index: Any) -> Reading | None:
@@ -103,7 +125,9 @@ def read_times(index: Any) -> Reading | None:
         return Reading(index, lambda times: times)
     if isinstance(index, pd.PeriodIndex):
         return Reading(index.to_timestamp(), lambda times: times.to_period(index.freq))
-    if isinstance(index, pd.MultiIndex | pd.IntervalIndex) or index.dtype.kind in "bc":
+    if isinstance(index, pd.MultiIndex):
+        return _from_pairs(index)
+    if isinstance(index, pd.IntervalIndex) or index.dtype.kind in "bc":
         return None
     found = _from_numbers(index) if index.dtype.kind in "iuf" else _from_objects(index)
     return found if found and 2 * found.times.notna().sum() > len(index) else None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .dates import read_times
+from .dates import Reading, read_times
 from .labels import shown
 
 _PANEL = (
@@ -28,10 +28,14 @@ def _closed_days(times: Any) -> Any:
 
 
 def _closed_hours(times: Any, usual: Any) -> Any:
-    """Mark the steps that lead to an opening time, which no label ever precedes by one step."""
-    hour = times - times.normalize()
-    recurs = hour.duplicated(keep=False)[1:]
-    return recurs & ~(hour[1:] - usual).isin(hour) & (len(set(hour)) > 1)
+    """Mark the steps that pass nights, or lead to a time of the day or week that always opens."""
+    day, steps = sys.modules["pandas"].Timedelta(days=1), times[1:] - times[:-1]
+    hour, nights = times - times.normalize(), (steps >= day / 4) & (steps > 2 * usual)
+    closed = nights & (steps <= 14 * day) & (2 * nights.sum() >= times.normalize().nunique() > 2)
+    for phase, period in ((hour, day), (hour + times.day_of_week * day, 7 * day)):
+        opens = phase.duplicated(keep=False) & ~((phase - usual) % period).isin(phase)
+        closed |= opens[1:]
+    return closed
 
 
 def _uneven(times: Any) -> tuple[int, bool] | None:
@@ -39,7 +43,7 @@ def _uneven(times: Any) -> tuple[int, bool] | None:
     pd, steps = sys.modules["pandas"], times[1:] - times[:-1]
     usual = steps.sort_values()[(len(steps) - 1) // 2]
     ratio = np.asarray(steps / usual, dtype=float)
-    long, short = ratio >= 1.5, ratio <= 0.6
+    long, short = ratio >= 1.6, ratio <= 0.6
     if isinstance(times, pd.DatetimeIndex) and long.any():
         local, days = times.tz_localize(None), usual / pd.Timedelta(days=1)
         if days < 1.1:
@@ -58,28 +62,18 @@ def _in_levels(index: Any, evenly: bool) -> str | None:
         if found is None or (again := _first(level.duplicated())) is None:
             continue
         numbers = found.times.dtype.kind in "iuf"  # (year, month) is a calendar, (firm, year) not
-        if not numbers or (i and (found.times.min() > 1000 or read_times(levels[0]) is None)):
+        calendar = level.nunique() in (2, 4, 12, 13, 52, 53) and found.times.min() < 1000
+        if not numbers or (
+            i and (not calendar or read_times(levels[0]) is None) and len(levels) == 2
+        ):
+            level = levels[0] if numbers and i and found.times.max() < 1000 else level
+            again = _first(level.duplicated()) or again
             return f"{shown(level[again])} comes again at {shown(index[again])}. {_PANEL}"
     return None
 
 
-def first_flaw(index: Any, evenly: bool) -> str | None:
-    """Describe what is wrong, and the remedy. Unless `evenly`, steps may have any length."""
-    pd = sys.modules["pandas"]
-    if isinstance(index, pd.MultiIndex):
-        return _in_levels(index, evenly)
-    stride = index.step if isinstance(index, pd.RangeIndex) else 0
-    if isinstance(index, pd.DatetimeIndex) and index.freq is not None:
-        stride = index.freq.n
-    if stride > 0 or len(index) < 2:
-        return None
-    found = read_times(index)
-    blank = index.isna() if index.dtype.kind != "O" else [not str(x).strip() for x in index]
-    if (i := _first(index.isna() | blank)) is not None:
-        after = f", after {shown(index[i - 1])}," if i else ""
-        return f"the label of row {i}{after} is blank. Drop that row, or give it its label."
-    if found is not None and (i := _first(found.times.isna())) is not None:
-        return f"{shown(index[i])} is not a time like the other labels. Drop or correct that row."
+def _in_order(index: Any, found: Reading | None, evenly: bool) -> str | None:
+    """Find a label that is repeated, out of order or out of step."""
     times = index if found is None else found.times
     if (i := _first(repeated := times.duplicated())) is not None:
         back = found is not None and not times.is_monotonic_increasing
@@ -93,7 +87,8 @@ def first_flaw(index: Any, evenly: bool) -> str | None:
     if found is None:
         return None
     if (i := _first(times[1:] < times[:-1])) is not None:
-        return f"{shown(index[i + 1])} comes after {shown(index[i])}. Pass y.sort_index()."
+        text = "Convert the labels to dates, and pass" if isinstance(index[i], str) else "Pass"
+        return f"{shown(index[i + 1])} comes after {shown(index[i])}. {text} y.sort_index()."
     if not evenly or (uneven := _uneven(times)) is None:
         return None
     before, after = (shown(index[uneven[0] + j]) for j in (0, 1))
@@ -108,15 +103,37 @@ def first_flaw(index: Any, evenly: bool) -> str | None:
     )
 
 
+def first_flaw(index: Any, evenly: bool) -> str | None:
+    """Describe what is wrong, and the remedy. Unless `evenly`, steps may have any length."""
+    pd = sys.modules["pandas"]
+    if isinstance(index, pd.MultiIndex):
+        if (flaw := _in_levels(index, evenly)) or read_times(index) is None:
+            return flaw
+        return _in_order(index, read_times(index), evenly)
+    stride = index.step if isinstance(index, pd.RangeIndex) else 0
+    if isinstance(index, pd.DatetimeIndex) and index.freq is not None:
+        stride = index.freq.n
+    if stride > 0 or len(index) < 2:
+        return None
+    found = read_times(index)
+    blank = index.isna() if index.dtype.kind != "O" else [not str(x).strip() for x in index]
+    if (i := _first(index.isna() | blank)) is not None:
+        after = f", after {shown(index[i - 1])}," if i else ""
+        return f"the label of row {i}{after} is blank. Drop that row, or give it its label."
+    if found is not None and (i := _first(found.times.isna())) is not None:
+        return f"{shown(index[i])} is not a time like the other labels. Drop or correct that row."
+    return _in_order(index, found, evenly)
+
+
 def first_difference(index: Any, other: Any) -> int | None:
     """Return the first row that two indexes label differently, if they can be compared."""
     pd, size = sys.modules["pandas"], min(len(index), len(other))
     a, b = index[:size], other[:size]
     if a.equals(b):
         return None
-    if any(x.equals(pd.RangeIndex(size)) for x in (a, b)):  # row numbers are only no labels
-        shuffled = all(x.dtype.kind in "iu" for x in (a, b)) and set(a) == set(b)
-        return _first(a != b) if shuffled else None
+    if any(x.equals(pd.RangeIndex(size)) for x in (a, b)):  # row numbers meet only their like
+        related = all(x.dtype.kind in "iu" for x in (a, b)) and a.isin(b).any()
+        return _first(a != b) if related else None
     for periods, dates in ((a, b), (b, a)):
         if isinstance(periods, pd.PeriodIndex) and isinstance(dates, pd.DatetimeIndex):
             return _first(dates.tz_localize(None).to_period(periods.freq) != periods)

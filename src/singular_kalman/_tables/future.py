@@ -64,4 +64,4 @@ def continued(index: Any, steps: int) -> Any:
             following = found.write(times)
     if following is None:
         return pd.RangeIndex(len(index), len(index) + steps, name="step")
-    return following.rename(index.name)
+    return following.set_names(index.names)

@@ -70,11 +70,9 @@ def _sampled(
             "Check the sign and the time unit of the drift."
         )
     model = assemble(A, process, C, names, hold)
-    return (
-        model
-        if initial is None
-        else Model(initial, model.transition, model.observation, names=names)
-    )
+    if initial is not None:
+        model = Model(initial, model.transition, model.observation, names=names)
+    return model._replace(_intervals=(detach(dt),))
 
 
 def continuous(
