@@ -178,12 +178,12 @@ def _distances(found, right, spread, eps, weights=0):
 
     A std so large that its rounding would hide the usual spread claims nothing.
     """
-    # A flat direction may reach a state by less than rounding, in its spread or in its readings.
-    by_spread, by_weight = (
+    # A flat direction may reach a state by less than rounding: in size, spreads or readings.
+    by_size, by_spread, by_weight = (
         x <= SLACK * eps * x.max(axis=1, keepdims=True)
-        for x in (right.flat_part / spread, right.flat_part * weights)
+        for x in (right.flat_part, right.flat_part / spread, right.flat_part * weights)
     )
-    faint = by_spread | (by_weight & (weights > 0))
+    faint = by_size | by_spread | (by_weight & (weights > 0))
     claimed = (found[1] < spread / (SLACK * eps)) & ~(faint & np.isinf(right.std))
     with np.errstate(invalid="ignore"):
         error = np.maximum(abs(found[0] - right.mean), abs(found[1] - right.std))

@@ -46,11 +46,13 @@ def find_conflicts(
     terms = xp.abs(y) + mm(size, C)
     terms = terms if steps.d is None else terms + xp.abs(steps.d)
     if f.repair is not None:
-        size = size + mm(terms, xp.abs(gains(steps, f)[1].mT) + xp.abs(f.repair.mT))
+        gain = xp.abs(gains(steps, f)[1].mT) + xp.abs(f.repair.mT)
+        size = size + mm(terms, gain)
     now = hstack([xp.maximum(surprise, constant(1.0, y)), xp.max(size, axis=-3, keepdims=True)])
     peaks = now if peaks is None else xp.maximum(peaks, now)
     error = f.error * peaks[..., :1]
     if f.repair is not None:  # a static repeat does not involve the state
-        error = error + mm(peaks[..., 1:] + mm(peaks[..., 1:], A), C, weights)
+        seen = mm(peaks[..., 1:] + mm(peaks[..., 1:], A), C)
+        error = error + mm(seen + mm(seen, gain, C) / 64, weights)  # that bound is rarely met
     residual = mm(v - mm(change, steps.C.mT), f.remainder.mT)
     return conflicts(residual, mm(terms, weights), error), peaks
