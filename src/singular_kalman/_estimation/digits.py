@@ -104,20 +104,26 @@ def _state_error(t: Terms, found: Solution, other: Solution, unit: float) -> flo
 def lost_digits(
     t: Terms, y: Array, found: Solution, again: Callable[[Terms, Array], Solution]
 ) -> str | None:
-    """Return a warning if fewer than about half the digits are left. `again` repeats the work."""
+    """Return a warning if few digits are left. `again` repeats the work.
+
+    States are held to a quarter of the digits. The likelihood, which optimisers difference, is
+    held to half of them.
+    """
     xp, eps = namespace(y), epsilon(y)
     unit, value = 1 + 37 * eps, found.log_likelihood
     scaled = tree_map(lambda x: unit * x, t)._replace(A=t.A, C=t.C)
     other = again(scaled, unit * y)
     moved = xp.abs(other.log_likelihood - value)
     usual = eps**0.6 * (xp.abs(value) + math.prod(y.shape[-3:]))
-    errors = {"the log-likelihood by {:.1g}": _largest_known(moved * indicator(moved > usual, y))}
+    error, allowed = _largest_known(moved * indicator(moved > usual, y)), eps**0.25
+    effects = []
     if known(xp.isfinite(other.log_likelihood) | ~xp.isfinite(value)) is False:
-        errors = {"the log-likelihood to where it does not exist": math.inf}
-    if found.mean is not None:
-        errors["the states by {:.1g} standard deviations"] = _state_error(t, found, other, unit)
-    allowed = eps**0.25 if known(found.strain <= HARD) else 8 * eps**0.5
-    if not (effects := [text.format(x) for text, x in errors.items() if x > allowed]):
+        effects.append("the log-likelihood to where it does not exist")
+    elif error > (allowed if known(found.strain <= HARD) else 8 * eps**0.5):
+        effects.append(f"the log-likelihood by {error:.1g}")
+    if found.mean is not None and (error := _state_error(t, found, other, unit)) > allowed:
+        effects.append(f"the states by {error:.1g} standard deviations")
+    if not effects:
         return None
     return (
         f"The result has lost many digits: rounding alone moves {' and '.join(effects)}. Causes "
