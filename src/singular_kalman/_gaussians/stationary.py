@@ -77,26 +77,30 @@ def _double(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Array]:
         broadcast(compress(Q), batch_shape(A, Q)),
     )
 
-    def sums(square: Callable[[Array, Array], tuple[Array, Array]]) -> tuple[Array, ...]:
-        def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-            A, rest, peak, span, b, L = state
-            power, rest = square(A, rest)
+    def sums(square: Callable[..., tuple[Array, Any]], aside: Any) -> tuple[Any, ...]:
+        def step(state: tuple[Any, ...]) -> tuple[tuple[Any, ...], Array]:
+            A, aside, peak, b, L = state
+            power, aside = square(A, aside, peak)
             b, size = b if b is None else b + mm(b, A.mT), xp.abs(power)
-            faded = size <= eps * peak
-            span = span * (2 - indicator(xp.all(faded, axis=(-2, -1), keepdims=True), A))
-            return (power, rest, xp.maximum(peak, size), span, b, compress(mm(A, L), L)), faded
+            after = power, aside, xp.maximum(peak, size), b, compress(mm(A, L), L)
+            return after, size <= eps * peak
 
-        begun = (A, xp.zeros_like(A), xp.abs(A), xp.ones_like(A[..., :1, :1]), *start)
-        power, _, peak, span, *found = ops.iterate(step, begun, _doublings(A))
+        power, aside, peak, *found = ops.iterate(step, (A, aside, xp.abs(A), *start), _doublings(A))
         # No choice of units affects the growth, or how far an entry has fallen from its peak.
-        growth = peak * peak.mT
-        clear = (growth < eps**-0.97) & (xp.sqrt(growth) * span < eps**-0.85)
-        return clear & (xp.abs(power) <= eps * peak), growth, *found
+        return peak * peak.mT, aside, xp.abs(power) <= eps * peak, *found
 
-    plain = sums(lambda A, rest: (mm(A, A), rest))
-    faded, _, mean, root = ops.shortcut(
-        plain[1] < 128, lambda: plain, lambda: sums(_square_accurately)
-    )
+    def square(A: Array, aside: tuple[Array, Array], peak: Array) -> tuple[Array, Any]:
+        (power, rest), span = _square_accurately(A, aside[0]), aside[1]
+        faded = xp.all(xp.abs(power) <= eps * peak, axis=(-2, -1), keepdims=True)
+        return power, (rest, span * (2 - indicator(faded, A)))
+
+    def with_more_digits() -> list[Array]:
+        begun = xp.zeros_like(A), xp.ones_like(A[..., :1, :1])
+        growth, (_, span), faded, *found = sums(square, begun)
+        return [faded & (growth < eps**-0.97) & (xp.sqrt(growth) * span < eps**-0.85), *found]
+
+    growth, _, *plain = sums(lambda A, *_: (mm(A, A), None), None)
+    faded, mean, root = ops.shortcut(growth < 128, lambda: plain, with_more_digits)
     stable = xp.all(faded, axis=(-2, -1), keepdims=True)
     mean = zeros((1, A.shape[-1]), A) if mean is None else mean
     return nan_unless(stable, mean), nan_unless(stable, root), stable[..., 0, 0]
