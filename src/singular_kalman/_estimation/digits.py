@@ -8,7 +8,7 @@ their error.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,11 +16,9 @@ from .._backend import Array, known, namespace, tree_map
 from .._linalg.matrices import (
     constant,
     epsilon,
-    in_sequence,
     indicator,
     largest,
     mm,
-    or_one,
     row_norms,
 )
 from .._linalg.timelines import window
@@ -35,31 +33,34 @@ NOISE_IS_ROUNDING = 2.0
 """The strain of a model whose innovations are within 100 roundings of the data's level."""
 
 
-def spreads(stretch: Stretch) -> tuple[Array, Array | None]:
-    """Return the innovations' spreads as rows of their own, and which of them count."""
-    f = stretch.factors
-    return namespace(f.S).linalg.diagonal(f.S)[..., None, :] * 1.0, f.kept
+Span = tuple[Array, Array]
+"""Rows with each sensor's least and greatest value so far."""
 
 
-def strain(
-    each: Sequence[tuple[Array, Array | None]], latest: Stretch, value: Array, T: int
-) -> Array:
+def widened(span: Span | None, rows: Array, counts: Array | None) -> Span:
+    """Take in a row for each step. `counts` marks the entries that do; None stands for all."""
+    xp, low, high = namespace(rows), rows, rows
+    if counts is not None:
+        low, high = xp.where(counts > 0, rows, constant(math.inf, rows)), counts * rows
+    if low.shape[-3] > 1:
+        low, high = xp.min(low, axis=-3, keepdims=True), xp.max(high, axis=-3, keepdims=True)
+    return (low, high) if span is None else (xp.minimum(span[0], low), xp.maximum(span[1], high))
+
+
+def strain(spreads: Span, latest: Stretch, value: Array, T: int) -> Array:
     """Return where digits may have gone: 1, `NOISE_IS_ROUNDING` or else 0. None is 0 everywhere.
 
     They can where an innovation's spread varies hugely in time, or the innovations are huge.
     """
-    xp, eps, spread = namespace(value), epsilon(value), in_sequence([x for x, _ in each])
+    xp, eps, (low, high) = namespace(value), epsilon(value), spreads
     level = mm(xp.abs(latest.end.mean[..., -1:, :]), xp.abs(latest.steps.H[..., -1:, :, :].mT))
     level = level + xp.finfo(value.dtype).smallest_normal ** 0.47 / (100 * eps)  # squares underflow
-    ordinary, most = value >= -(eps**-0.5) * T, eps**-0.3
-    # Most models pass with all sensors and series taken together, which is much cheaper.
-    least = xp.min(spread)
-    if known(ordinary & (xp.max(spread) <= most * least) & (xp.max(level) <= 0.01 / eps * least)):
+    ordinary = value >= -(eps**-0.5) * T * low.shape[-1]
+    change, size = high / low, level / low
+    if known(ordinary) and known(change <= eps**-0.3) and known(size <= 0.01 / eps):
         return None
-    kept = in_sequence([xp.ones_like(x) * (1 if k is None else k) for x, k in each])
-    high, inverse = (xp.max(x, axis=-3, keepdims=True) for x in (kept * spread, kept / spread))
-    varies = (largest(high * inverse) > most) | (~ordinary & xp.isfinite(value))
-    drowned = largest(level * inverse) > 0.01 / eps
+    varies = (largest(change) > eps**-0.3) | (~ordinary & xp.isfinite(value))
+    drowned = largest(size) > 0.01 / eps
     return xp.where(drowned, constant(NOISE_IS_ROUNDING, value), indicator(varies, value))
 
 
@@ -68,12 +69,10 @@ def with_hard_case(strain: Array, hard: Array) -> Array:
     return HARD * hard if strain is None else strain + HARD * hard * indicator(strain == 0, hard)
 
 
-def repairs_may_amplify(errors: Sequence[Array]) -> Array:
+def repairs_may_amplify(errors: Span) -> Array:
     """Tell whether the rounding errors that repeats measure vary hugely in time."""
-    xp, error = namespace(errors[0]), in_sequence(errors)
-    inverse = indicator(error > 0, error) / or_one(error)
-    ratio = xp.max(error, axis=-3, keepdims=True) * xp.max(inverse, axis=-3, keepdims=True)
-    return indicator(largest(ratio) > epsilon(error) ** -0.5, error)
+    low, high = errors
+    return indicator(largest(high / low) > epsilon(low) ** -0.5, low)
 
 
 def _largest_known(x: Array) -> float:

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 
 from .._backend import Array, backend, namespace
 from .._diffuse.coefficients import Coefficients, flat_directions, solve_coefficients
-from .._linalg.matrices import constant, in_sequence, indicator, row_sums
+from .._linalg.matrices import constant, diagonal, in_sequence, indicator, row_sums
 from .._linalg.timelines import expand, time_sum
 from .._reduction.plans import Plan
 from .._reduction.scales import log_jacobian
-from .digits import repairs_may_amplify, spreads, strain, with_hard_case
+from .digits import repairs_may_amplify, strain, widened, with_hard_case
 from .forward import Stretch
 from .solution import Solution
 
@@ -47,22 +47,25 @@ def score(
     `with_entries` also lists the conflicts and the entries that were left out. Returns what the
     data say about the flat directions too, and the last stretch.
     """
-    value, conflicts, dropped, each, errors, T = None, [], [], [], [], 0
+    value, conflicts, dropped, spreads, errors, T = None, [], [], None, None, 0
     for stretch in stretches:
         value = log_density(stretch) if value is None else value + log_density(stretch)
-        each.append(spreads(stretch))
-        errors += [stretch.factors.error] * (stretch.factors.repair is not None)
+        f = stretch.factors
+        spreads = widened(spreads, diagonal(f.S).mT, f.kept)
+        if f.repair is not None:
+            errors = widened(errors, f.error, indicator(f.error > 0, value))
         T += stretch.length
         if with_entries and stretch.conflict is not None:
             conflicts.append(stretch.conflict)
-            dropped.append(expand(indicator(stretch.factors.kept == 0, value), stretch.length))
+            dropped.append(expand(indicator(f.kept == 0, value), stretch.length))
     conflict, left_out = (in_sequence(x) if x else None for x in (conflicts, dropped))
     if plan.scales is not None and plan.origin.shape[-2] > 1:
         value = value + log_jacobian(plan.scales)
     found = None if stretch.unknowns is None else solve_coefficients(stretch.unknowns)
     value = value if found is None else value + found.log_density
-    strained = strain(each, stretch, value, T)
-    if stretch.factors.repair is not None:
+    assert spreads is not None
+    strained = strain(spreads, stretch, value, T)
+    if errors is not None and f.repair is not None:
         strained = with_hard_case(strained, repairs_may_amplify(errors))
     solution, xp = Solution(value, conflict, left_out, strain=strained), namespace(value)
     if found is None or stretch.unknowns is None:
