@@ -66,11 +66,15 @@ def directions(unknowns: Unknowns) -> Directions:
     )
     unit = or_one(touched * xp.maximum(unit, least))
     # A singular value above all others keeps each untouched coefficient a direction of its own.
-    marks = (1 - touched) * constant([[d + 1 + j] for j in range(d)], block)
-    scaled = hstack([block / unit, diagonal_matrix(marks)])
-    finite = xp.isfinite(total(scaled))
-    U, values, Vt = decompose("svd", xp.where(finite, scaled, 0 * marks), full_matrices=False)
-    reached = indicator(values < d + 0.5, block)[..., None]
+    # It is not far above, since the largest sets the rounding of all.
+    scaled = block / unit
+    bound = xp.sqrt(total(scaled * scaled))
+    finite = xp.isfinite(bound)
+    bound = or_one(xp.where(finite, bound, 0 * touched[..., :1, :]))
+    marks = (1 - touched) * bound * constant([[2 + j / d] for j in range(d)], block)
+    marked = hstack([xp.where(finite, scaled, 0 * marks), diagonal_matrix(marks)])
+    U, values, Vt = decompose("svd", marked, full_matrices=False)
+    reached = indicator(values[..., None] < 1.5 * bound, block)
     basis = xp.where(reached > 0, U.mT * touched.mT, xp.round(U.mT)) / unit.mT
     Vt = reached * Vt[..., :d]
     pull, length = mm(data, Vt.mT), or_one(row_norms(basis))
