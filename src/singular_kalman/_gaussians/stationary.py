@@ -19,9 +19,11 @@ from .._backend import (
     tree_map,
     with_derivative,
 )
+from .._linalg.doubled import Pair, compressed, doubled, product
 from .._linalg.matrices import (
     broadcast,
     compress,
+    constant,
     epsilon,
     gram,
     hstack,
@@ -29,7 +31,6 @@ from .._linalg.matrices import (
     mm,
     nan_unless,
     row_norms,
-    vstack,
     zeros,
 )
 from .._tables.labels import entry
@@ -44,64 +45,58 @@ def _doublings(like: Array) -> int:
     return int(1 - 0.85 * math.log2(epsilon(like)))
 
 
-def _square_accurately(A: Array, rest: Array) -> tuple[Array, Array]:
-    """Square A + rest with twice the digits. Returns the result and its own rest."""
-    xp = namespace(A)
-    shifted = A * 2.0 ** math.ceil((1 - math.log2(epsilon(A))) / 2) + A
-    high = shifted - (shifted - A)  # half the digits, so that its products are exact
-    low, ceiling = A - high, 4 * mm(xp.abs(high), xp.abs(high))
+def _until_faded(step: Callable[..., tuple[Any, ...]], A: Array, *state: Any) -> tuple[Any, ...]:
+    """Repeat `A, *state = step(peak, A, *state)`. Returns the growth, what faded, and the state."""
+    xp, eps = namespace(A), epsilon(A)
 
-    def add(sums: tuple[Array, Array], column: Array, row: Array) -> tuple[Any, tuple[()]]:
-        term = column * row
-        coarse = (ceiling + term) - ceiling  # on a grid on which sums are exact
-        return (sums[0] + coarse, sums[1] + (term - coarse)), ()
+    def watched(carry: tuple[Any, ...]) -> tuple[tuple[Any, ...], Array]:
+        after = step(*carry)
+        size = xp.abs(after[0])
+        return (xp.maximum(carry[0], size), *after), ~(size > eps * carry[0])  # NaN ends it too
 
-    start = (xp.zeros_like(A), mm(low, low) + mm(A, rest) + mm(rest, A))
-    columns, rows = hstack([high, high, low]).mT, vstack([high, low, high])
-    (large, small), _ = scan(add, start, (columns[..., None], rows[..., None, :]), rows.shape[-2])
-    square = large + small
-    return square, small - (square - large)
+    peak, power, *rest = backend(A).iterate(watched, (xp.abs(A), A, *state), _doublings(A))
+    # No choice of units affects the growth, or how far an entry has fallen from its peak.
+    return peak * peak.mT, xp.abs(power) <= eps * peak, *rest
+
+
+def _with_more_digits(A: Array, b: Array | None, L: Array) -> list[Array]:
+    """Refuse where even those run out, or where a rounding of A could undo the fading."""
+    xp, eps = namespace(A), epsilon(A)
+
+    def step(peak: Array, A: Array, rest: Array, span: Array, b: Any, L: Pair) -> tuple[Any, ...]:
+        power = A, rest
+        if b is not None:
+            moved = product(power, b)
+            b = product((hstack([b[0], moved[0]]), hstack([b[1], moved[1]])), doubled(ones))
+        square = product(power, power)
+        faded = xp.all(xp.abs(square[0]) <= eps * peak, axis=(-2, -1), keepdims=True)
+        return *square, span * (2 - indicator(faded, A)), b, compressed(product(power, L), L)
+
+    ones, span = constant([[1.0], [1.0]], A), xp.ones_like(A[..., :1, :1])
+    begun = *doubled(A), span, b if b is None else doubled(b.mT), doubled(L)
+    growth, faded, _, span, b, L = _until_faded(step, *begun)
+    clear = faded & (growth < eps**-1.15) & (xp.sqrt(growth) * span < eps**-0.85)
+    return [clear, b if b is None else b[0].mT, compress(L[0])]
 
 
 @compiled
 def _double(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Array]:
     """Sum the series Σ Aʲ b and Σ Aʲ Q Qᵀ Aʲᵀ, twice as many terms at each step.
 
-    Near a repeated root the powers grow large and their squares cancel, so far that a double
-    unit root can pass for stable. Then the sums are taken again with more digits. They are refused
-    where even those run out, or where a rounding of A, grown and summed, could undo the fading.
+    Near a repeated root the powers grow large and their products cancel, so far that a double
+    unit root can pass for stable. Then the sums are taken again with more digits.
     """
-    ops, xp, eps = backend(A), namespace(A), epsilon(A)
-    start = (
-        b if b is None else broadcast(b, batch_shape(A, b)),
-        broadcast(compress(Q), batch_shape(A, Q)),
+
+    def step(peak: Array, A: Array, b: Array | None, L: Array) -> tuple[Array, ...]:
+        return mm(A, A), b if b is None else b + mm(b, A.mT), compress(mm(A, L), L)
+
+    b = b if b is None else broadcast(b, batch_shape(A, b))
+    L = broadcast(compress(Q), batch_shape(A, Q))
+    growth, *plain = _until_faded(step, A, b, L)
+    faded, mean, root = backend(A).shortcut(
+        growth < 128, lambda: plain, lambda: _with_more_digits(A, b, L)
     )
-
-    def sums(square: Callable[..., tuple[Array, Any]], aside: Any) -> tuple[Any, ...]:
-        def step(state: tuple[Any, ...]) -> tuple[tuple[Any, ...], Array]:
-            A, aside, peak, b, L = state
-            power, aside = square(A, aside, peak)
-            b, size = b if b is None else b + mm(b, A.mT), xp.abs(power)
-            after = power, aside, xp.maximum(peak, size), b, compress(mm(A, L), L)
-            return after, size <= eps * peak
-
-        power, aside, peak, *found = ops.iterate(step, (A, aside, xp.abs(A), *start), _doublings(A))
-        # No choice of units affects the growth, or how far an entry has fallen from its peak.
-        return peak * peak.mT, aside, xp.abs(power) <= eps * peak, *found
-
-    def square(A: Array, aside: tuple[Array, Array], peak: Array) -> tuple[Array, Any]:
-        (power, rest), span = _square_accurately(A, aside[0]), aside[1]
-        faded = xp.all(xp.abs(power) <= eps * peak, axis=(-2, -1), keepdims=True)
-        return power, (rest, span * (2 - indicator(faded, A)))
-
-    def with_more_digits() -> list[Array]:
-        begun = xp.zeros_like(A), xp.ones_like(A[..., :1, :1])
-        growth, (_, span), faded, *found = sums(square, begun)
-        return [faded & (growth < eps**-0.97) & (xp.sqrt(growth) * span < eps**-0.85), *found]
-
-    growth, _, *plain = sums(lambda A, *_: (mm(A, A), None), None)
-    faded, mean, root = ops.shortcut(growth < 128, lambda: plain, with_more_digits)
-    stable = xp.all(faded, axis=(-2, -1), keepdims=True)
+    stable = namespace(A).all(faded, axis=(-2, -1), keepdims=True)
     mean = zeros((1, A.shape[-1]), A) if mean is None else mean
     return nan_unless(stable, mean), nan_unless(stable, root), stable[..., 0, 0]
 
