@@ -206,3 +206,23 @@ def test_a_moving_average_that_is_not_invertible_is_said_to_be(be):
     y = be.array(real_series("nile")["volume"])
     with pytest.warns(RuntimeWarning, match="not invertible.*modulus 0.73"):
         assert "not invertible" in sk.fit(build, [-2, 1], y).message
+
+
+@pytest.mark.parametrize(("variance", "start"), [(lambda p: p, 1), (math.exp, 0)])
+def test_a_free_noise_that_starts_far_below_a_known_one(be, variance, start):
+    def build(p):
+        return parts.level(variance(float(p[0]))) + parts.noise(15099e12)
+
+    result = sk.fit(build, [start], be.array(1e6 * nile()))
+    assert result.converged
+    assert variance(float(result.params[0])) == pytest.approx(1469.1e12, rel=1e-3)
+
+
+def test_units_do_not_decide_between_two_maxima(be):
+    def build(p):
+        return parts.trend(p[0], p[1]) + parts.arima(p[3:], variance=p[2])
+
+    y = np.log(real_series("macrodata")["realgdp"].to_numpy())
+    bounds = [(0, None)] * 3 + [(None, None)] * 2
+    a, b = (sk.fit(build, [1, 1, 1, 0.5, 0], be.array(y * s), bounds=bounds) for s in (1, 100))
+    be.close(a.params[3:], be.numpy(b.params[3:]), 1e-4)

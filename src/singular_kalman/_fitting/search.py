@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from .objective import Objective, Point
-from .units import in_units_of_the_data
+from .units import NOISES, in_units_of_the_data
 
 
 @dataclasses.dataclass
@@ -66,6 +66,28 @@ def _step(
     return point
 
 
+def _off_plateau(
+    objective: Objective, point: Point, scale: np.ndarray, i: int, least: float
+) -> Point | None:
+    """Look far uphill along a parameter that has no effect nearby, for a gain of `least`.
+
+    A noise has none while another dwarfs it. The distance grows, and is then bisected in its log.
+    """
+    uphill = np.eye(len(scale))[i] * math.copysign(scale[i], point.slope[i] or 1)
+    flat, worse = -2.0, math.inf
+    while worse - flat > 0.25 and flat < 100:
+        log = 2 * flat + 4.5 if math.isinf(worse) else (flat + worse) / 2
+        params = point.params + math.exp(log) * uphill
+        found = objective.attempt(params, np.maximum(scale, np.abs(params - point.params)))
+        if found is not None and found[0] > point.value + least:
+            return Point(params, *found)
+        if found is not None and found[0] > point.value - least:
+            flat = log
+        else:
+            worse = log
+    return None
+
+
 @np.errstate(all="ignore")  # the search checks what it finds
 def maximise(
     objective: Objective, point: Point, scale: np.ndarray, size: int, limit: int
@@ -75,9 +97,12 @@ def maximise(
     The test is the gain that a Newton step predicts, which no choice of units affects.
     """
     iterations, rounds, (low, high) = 0, 0, objective.bounds.T
-    point, scale = in_units_of_the_data(objective, point, scale)
-    # A small start such as 0.1 says little about scale, unless the likelihood is steep there.
-    scale = np.clip(size / np.maximum(np.abs(point.slope), size), scale, 10 * scale)
+    point, in_units = in_units_of_the_data(objective, point, scale)
+    # A small start such as 0.1 says little about scale, unless the likelihood is steep there. It
+    # is small beside 1, or beside the largest noise if it has the data's units.
+    noises = np.array([bool(x) and x <= NOISES for x in objective.moves]) & (in_units != scale)
+    most = np.where(noises, np.max(in_units * noises), in_units == scale)
+    scale = np.clip(np.fmin(size / np.abs(point.slope), most), in_units, 10 * in_units)
     while True:
         before, rounds = point.value, rounds + 1
         point, used = _climb(objective, point, scale, size, max(1, limit - iterations))
@@ -103,6 +128,15 @@ def maximise(
         direction = np.zeros_like(scale)
         direction[free] = error[free] * (vectors @ np.where(saddle, np.copysign(1, pull), move))
         stalled = point.value - before <= noise and rounds > 1
+        blind = np.abs(np.diag(information)) * error**2 < 0.5
+        leaps = (
+            _off_plateau(objective, point, scale, int(i), max(1e-3, noise))
+            for i in np.flatnonzero(free & (blind | (stalled and gain > 1e-3)))
+            if iterations < limit and rounds < 20 and objective.moves[i] <= NOISES
+        )
+        if (leap := next(filter(None, leaps), None)) is not None:
+            point, scale = leap, np.maximum(scale, np.abs(leap.params - point.params))
+            continue
         point = _step(objective, point, direction, scale, noise)
         failure = None
         if saddle.any() or gain > max(1e-6, noise):

@@ -14,7 +14,7 @@ from .._linalg.matrices import gram, mm, or_one, row_norms
 from .._model.terms import Terms
 from .objective import Objective, Point, in_one_row
 
-_MEANS, _NOISES = {"mean", "b", "d"}, {"start", "process", "sensor"}
+MEANS, NOISES = {"mean", "b", "d"}, {"start", "process", "sensor"}
 
 
 def _centred(
@@ -38,9 +38,8 @@ def _centred(
             steps = np.where(blurred, steps * objective.eps**-0.25, steps)
             continue
         size = np.sqrt(np.diag(curvature))
-        move = np.linalg.lstsq(curvature / np.outer(size, size), slope / size, objective.eps**0.5)[
-            0
-        ]
+        curvature = curvature / np.outer(size, size)
+        move = np.linalg.lstsq(curvature, slope / size, objective.eps**0.5)[0]
         params, errors = point.params.copy(), steps / size
         params[which] += move * errors
         params = np.clip(params, *objective.bounds.T)
@@ -79,7 +78,7 @@ def _widening(
         return None
     t, xp = here[0], namespace(here[1])
     sizes = {name: None if x is None else 0 * x + math.inf for name, x in vars(t).items()}
-    for name in _NOISES:
+    for name in NOISES:
         std = xp.sqrt(xp.abs(xp.linalg.diagonal(getattr(t, name))))[..., None]
         sizes[name] = or_one(gram(std))
     size = in_one_row(Terms(**sizes))
@@ -119,14 +118,13 @@ def _rescaled(
         elif previous is not None:
             count = float(np.clip(-previous[1], 1, objective.entries))
         step = math.log(max(1 + rate / count, objective.eps**0.5))
-        if abs(step) < 0.1:
+        if abs(step) < objective.eps**0.4:  # or the units could decide which maximum is found
             break
         previous, s = (s, rate), s + step
         params = np.where(power == 0, origin + s * velocity, origin * np.exp(power * s))
         params = np.clip(params, *objective.bounds.T)
-        if (found := objective.attempt(params, scale * np.exp(power * s))) is None or found[
-            0
-        ] <= point.value:
+        found = objective.attempt(params, scale * np.exp(power * s))
+        if found is None or found[0] <= point.value:
             break
         point, best = Point(params, *found), s
     # A parameter at zero is a variance if it is bounded there, and a spread if its sign is idle.
@@ -142,7 +140,7 @@ def in_units_of_the_data(
     """Return a start that is no worse, and typical sizes for its parameters."""
     means, noises = (
         np.flatnonzero([bool(moved) and moved <= kind for moved in objective.moves])
-        for kind in (_MEANS, _NOISES)
+        for kind in (MEANS, NOISES)
     )
     errors, scale = np.zeros(0), scale.copy()
     if len(means):
