@@ -189,3 +189,11 @@ def test_compiled_code_takes_the_same_care(be):
     case = hard_case()
     found = jax.jit(sk.smooth)(*case.ready(be))
     assert_known_states(be, found, precise_answers(case).smoothed, 1e-9)
+
+
+def test_an_observed_signal_is_known_while_a_season_is_not(be):
+    model = parts.arima(ma=-0.4, seasonal_ma=-0.6, differences=1, seasonal_differences=1, period=12)
+    y = np.where(np.arange(60) == 6, np.nan, np.sin(np.arange(60)))
+    seen, signal = ~np.isnan(y), sk.filter(model, be.array(y)).signal
+    be.close(be.numpy(signal.mean)[seen, 0], y[seen])
+    be.close(be.numpy(signal.std)[seen, 0], np.zeros(59))

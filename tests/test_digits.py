@@ -1,5 +1,7 @@
 """Inputs on which rounding can take the digits: they are kept, or the call says so."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -60,12 +62,13 @@ def test_an_exact_polynomial_does_not_conflict_with_itself(be):
     )
 
 
-@pytest.mark.parametrize("kind", ["integers", "list", "nanoseconds"])
+@pytest.mark.parametrize("kind", ["integers", "list", "nanoseconds", "huge"])
 def test_times_are_differenced_before_they_are_rounded(be, kind):
     t, y = 3 * np.arange(20), np.cos(np.arange(20) / 4)
     r = np.sqrt(3) * abs(t[:, None] - t) / 10
     expected = scipy.stats.multivariate_normal(cov=(1 + r) * np.exp(-r) + 0.01 * np.eye(20))
-    times = (t + (2**60 if kind == "nanoseconds" else 1_800_000_000)).tolist()
+    origin = {"nanoseconds": 2**60, "huge": 10**20}.get(kind, 1_800_000_000)
+    times = [origin + int(x) for x in t]
     times = be.array(times, np.int64) if kind == "integers" else times
     model = parts.matern(1.5, times, be.array(10, np.float32)) + parts.noise(0.01)
     be.close(sk.log_likelihood(model, be.array(y, np.float32)), expected.logpdf(y), 1e-3)
@@ -83,9 +86,18 @@ def test_a_stiff_drift_keeps_its_slow_states(be, dtype, fast):
 
 @pytest.mark.parametrize(("root", "times"), [(0.95, 6), (0.9, 8), (0.7, 12)])
 def test_a_stable_root_of_high_multiplicity_is_accepted(be, root, times):
-    steps = np.arange(3000)
-    std = np.linalg.norm(scipy.special.comb(steps + times - 1, times - 1) * root**steps)
-    be.close(parts.arima(be.array(-np.poly([root] * times)[1:])).initial.std[0], std, 1e-4, std)
+    ar = -np.poly([root] * times)[1:]
+    left, variance = [Fraction(x) for x in ar], 1
+    mean = float(1 / (1 - sum(left)))
+    while left:  # the Levinson recursion, backwards and exact
+        last = left.pop()
+        left = [(a + last * b) / (1 - last**2) for a, b in zip(left, left[::-1], strict=True)]
+        variance /= 1 - last**2
+    A, first = be.array(np.vstack([ar, np.eye(times - 1, times)])), np.eye(times, 1)
+    found = sk.stationary(sk.Conditional(A, offset=be.array(first[:, 0]), factor=be.array(first)))
+    be.close(found.cov[0, 0], float(variance), 1e-10, float(variance))
+    one_rounding = 2.0**-53 * abs(ar).max() * mean  # of a coefficient moves the mean this much
+    be.close(found.mean[0], mean, one_rounding, mean)
 
 
 def test_summarised_sensors_keep_their_digits(be):
@@ -112,6 +124,15 @@ def test_noise_below_the_rounding_of_the_level_says_so(be):
     y = 1e15 + np.random.default_rng(0).normal(size=30)
     with pytest.warns(RuntimeWarning, match="lost many digits.*level"):
         sk.smooth(parts.level(0.1) + parts.noise(1), be.array(y))
+
+
+@pytest.mark.parametrize(("dtype", "level"), [(np.float32, 1e4), (np.float64, 1e13)])
+def test_updates_below_the_rounding_of_a_constant_state_say_so(be, dtype, level):
+    model = parts.level(0) + parts.noise(1)
+    y = np.random.default_rng(0).normal(size=4000) + (np.arange(4000) > 2000)
+    be.close(sk.filter(model, be.array(y, dtype)).mean[-1, 0], y.mean(), 1e-4)
+    with pytest.warns(RuntimeWarning, match="lost many digits.*centre y"):
+        sk.filter(model, be.array(level + y, dtype))
 
 
 def test_random_hard_models(be):

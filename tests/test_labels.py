@@ -1,5 +1,7 @@
 """Tables: what their labels say is read, and messages name cells by them."""
 
+import warnings
+
 import dask.array
 import numpy as np
 import pandas as pd
@@ -239,3 +241,17 @@ MESSAGES = [
 def test_messages_name_the_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_season_beside_a_continuous_part_needs_even_steps():
+    y = pd.Series(noisy_walk(20), pd.date_range("2024-01-01", periods=21).delete(9))
+    smooth = parts.matern(1.5, y.index.day.to_numpy(), 3.0) + parts.noise(1)
+    with warnings.catch_warnings(action="error"):
+        sk.log_likelihood(smooth + parts.regression(np.arange(20.0)), y)
+    with pytest.warns(RuntimeWarning, match="2024-01-11"):
+        sk.log_likelihood(smooth + parts.seasonal(7), y)
+
+
+def test_the_months_of_a_single_year_continue_into_the_next():
+    y = pd.Series(noisy_walk(12), np.arange(202001, 202013))
+    assert list(sk.forecast(parts.level(1), y, 2).to_frame().index) == [202101, 202102]

@@ -2,7 +2,8 @@
 
 A few ratios tell cheaply that it may have. Only then is the work repeated in units that differ in
 their last bits. That changes every rounding and nothing else, so the two results differ by about
-their error.
+their error. Small updates of a large state would round as before, so they are also summed in
+another order.
 """
 
 from __future__ import annotations
@@ -16,19 +17,23 @@ from .._backend import Array, known, namespace, tree_map
 from .._linalg.matrices import (
     constant,
     epsilon,
+    eye,
     indicator,
     largest,
     mm,
     row_norms,
 )
-from .._linalg.timelines import window
+from .._linalg.timelines import last, window
 from .._model.terms import Terms
 from .._reduction.scales import find_scales
+from .factors import full_gain, in_user_coordinates
 from .forward import Stretch
 from .solution import Solution
 
 HARD = 0.5
-"""The strain of a hard diffuse start, or of hard repeats. It is held to a quarter of the digits."""
+"""The strain of a hard diffuse start, or of hard repeats."""
+LONG_MEMORY = 0.75
+"""The strain of a state that gathers the roundings of many small updates."""
 NOISE_IS_ROUNDING = 2.0
 """The strain of a model whose innovations are within 100 roundings of the data's level."""
 
@@ -47,21 +52,44 @@ def widened(span: Span | None, rows: Array, counts: Array | None) -> Span:
     return (low, high) if span is None else (xp.minimum(span[0], low), xp.maximum(span[1], high))
 
 
-def strain(spreads: Span, latest: Stretch, value: Array, T: int) -> Array:
-    """Return where digits may have gone: 1, `NOISE_IS_ROUNDING` or else 0. None is 0 everywhere.
+def _gathers_roundings(latest: Stretch, mixing: Array | None, low: Array, T: int) -> Array | None:
+    """Tell whether a state or a signal is remembered for long, and moves by few roundings.
 
-    They can where an innovation's spread varies hugely in time, or the innovations are huge.
+    Its error in standard deviations is then about its rounding over its usual update.
+    """
+    xp, eps, mean = namespace(low), epsilon(low), namespace(low).abs(latest.end.mean)
+    mean = mean if mixing is None else mm(xp.abs(mixing[..., -1:, :]), mean)
+    H = latest.steps.H[..., -1:, :, :]
+    if known(mm(mean, xp.abs(H.mT)) <= eps**-0.75 / T * low):
+        return None
+    steps = last(latest.steps)
+    (K, lift), found = full_gain(steps, last(latest.factors)), []
+    K, L = K if lift is None else mm(lift, K), in_user_coordinates(steps, latest.end.L)
+    for weights in (eye(K.shape[-2], K), H):
+        size = mm(xp.abs(weights), mean.mT)
+        std, update = (row_norms(mm(weights, x)) for x in (L, K))
+        slow = (std > 16 * update) & (std > eps / 64 * size)  # and not known exactly
+        coarse = eps**0.75 * size > 4 * xp.maximum(update, std / math.sqrt(T))
+        found.append(xp.any(slow & coarse, axis=-2, keepdims=True))
+    return found[0] | found[1]
+
+
+def strain(spreads: Span, latest: Stretch, mixing: Array | None, value: Array, T: int) -> Array:
+    """Return where digits may have gone: 1, one of the strains above, or 0. None is 0 everywhere.
+
+    It is 1 where an innovation's spread varies hugely in time, or the innovations are huge.
+    `mixing` is that of the flat directions' coefficients.
     """
     xp, eps, (low, high) = namespace(value), epsilon(value), spreads
     level = mm(xp.abs(latest.end.mean[..., -1:, :]), xp.abs(latest.steps.H[..., -1:, :, :].mT))
     level = level + xp.finfo(value.dtype).smallest_normal ** 0.47 / (100 * eps)  # squares underflow
-    ordinary = value >= -(eps**-0.5) * T * low.shape[-1]
-    change, size = high / low, level / low
-    if known(ordinary) and known(change <= eps**-0.3) and known(size <= 0.01 / eps):
+    ordinary, change, size = value >= -(eps**-0.5) * T * low.shape[-1], high / low, level / low
+    gathers = _gathers_roundings(latest, mixing, low, T) if T > 256 else None
+    if gathers is None and known(ordinary & (change <= eps**-0.3) & (size <= 0.01 / eps)):
         return None
-    varies = (largest(change) > eps**-0.3) | (~ordinary & xp.isfinite(value))
-    drowned = largest(size) > 0.01 / eps
-    return xp.where(drowned, constant(NOISE_IS_ROUNDING, value), indicator(varies, value))
+    found = indicator((largest(change) > eps**-0.3) | (~ordinary & xp.isfinite(value)), value)
+    found = found if gathers is None else xp.where(gathers, constant(LONG_MEMORY, value), found)
+    return xp.where(largest(size) > 0.01 / eps, constant(NOISE_IS_ROUNDING, value), found)
 
 
 def with_hard_case(strain: Array, hard: Array) -> Array:
@@ -88,7 +116,8 @@ def _state_error(t: Terms, found: Solution, other: Solution, unit: float) -> flo
     xp, T = namespace(t.A), max(t.A.shape[-3], t.process.shape[-3])
     ends = (find_scales(window(t, i, i + 1)).state for i in (0, T - 1))
     std, mean = row_norms(found.root()), found.mean.mT
-    error = xp.abs(other.mean.mT / unit - mean) - 256 * epsilon(mean) * xp.abs(mean)
+    roundings = 256 - 252 * indicator(found.strain == LONG_MEMORY, mean)
+    error = xp.abs(other.mean.mT / unit - mean) - roundings * epsilon(mean) * xp.abs(mean)
     moved = xp.abs(row_norms(other.root()) / unit - std)
     share = xp.where(
         moved < std / 1024, constant(epsilon(std) ** (1 / 3), std), constant(1 / 64, std)
@@ -106,7 +135,7 @@ def lost_digits(
     """Return a warning if few digits are left. `again` repeats the work.
 
     States are held to a quarter of the digits. The likelihood, which optimisers difference, is
-    held to half of them.
+    held to half of them, unless the strain is below 1.
     """
     xp, eps = namespace(y), epsilon(y)
     unit, value = 1 + 37 * eps, found.log_likelihood
@@ -118,7 +147,7 @@ def lost_digits(
     effects = []
     if known(xp.isfinite(other.log_likelihood) | ~xp.isfinite(value)) is False:
         effects.append("the log-likelihood to where it does not exist")
-    elif error > (allowed if known(found.strain <= HARD) else 8 * eps**0.5):
+    elif error > (allowed if known(found.strain < 1) else 8 * eps**0.5):
         effects.append(f"the log-likelihood by {error:.1g}")
     if found.mean is not None and (error := _state_error(t, found, other, unit)) > allowed:
         effects.append(f"the states by {error:.1g} standard deviations")
@@ -127,6 +156,7 @@ def lost_digits(
     return (
         f"The result has lost many digits: rounding alone moves {' and '.join(effects)}. Causes "
         "are a pause or a prior so wide that it dwarfs the noise, a noise that is tiny beside the "
-        "data's level, and states that the data can barely tell apart. Split the series at such a "
-        "pause, use diffuse= for a vague prior, centre y and the inputs, or use float64."
+        "data's level, a large state that barely moves over a long series, and states that the "
+        "data can barely tell apart. Split the series at such a pause, "
+        "use diffuse= for a vague prior, centre y and the inputs, or use float64."
     )

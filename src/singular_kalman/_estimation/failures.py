@@ -68,7 +68,8 @@ def _unpinned(found: Solution, model: Model) -> str | None:
 
 _PIN_REMEDY = (
     "Supply more data, or give those states a proper prior. Added parts must not share a level, "
-    "and no input may be all zero or a combination of others. Slow waves may need float64."
+    "and no input may be all zero or a combination of others. Centre an input that barely "
+    "moves beside its level. Slow waves may need float64."
 )
 
 

@@ -64,7 +64,7 @@ def score(
     found = None if stretch.unknowns is None else solve_coefficients(stretch.unknowns)
     value = value if found is None else value + found.log_density
     assert spreads is not None
-    strained = strain(spreads, stretch, value, T)
+    strained = strain(spreads, stretch, found and found.mixing, value, T)
     if errors is not None and f.repair is not None:
         strained = with_hard_case(strained, repairs_may_amplify(errors))
     solution, xp = Solution(value, conflict, left_out, strain=strained), namespace(value)

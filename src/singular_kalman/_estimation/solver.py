@@ -15,7 +15,7 @@ from .._reduction.reduced import Reduced, model_of
 from .._tables.labels import Labels
 from .._warn import warn
 from . import careful, everyday, schedule, strategy
-from .digits import lost_digits, with_hard_case
+from .digits import LONG_MEMORY, lost_digits, with_hard_case
 from .failures import require_success
 from .forward import opening_state
 from .pooled import restore, summarise_in_slabs
@@ -37,6 +37,8 @@ def solve(
         return found
     pool = strategy.choose_pool(source, method) if task.may_pool else None
     check = task if found.mean is not None else Task()
+    if not known(found.strain != LONG_MEMORY):
+        method = "auto" if method == "parallel" else "parallel"
     again = functools.partial(_solve_anew, pool=pool, task=check, method=method, gaps=gaps)
     if message := lost_digits(terms(model_of(source)), detach(y)[..., None, :], found, again):
         warn(message)

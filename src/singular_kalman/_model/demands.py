@@ -22,11 +22,22 @@ def _order_matters(model: Model) -> bool:
     return not (still and known(move._noise.given == 0) and known(move.offset == 0))
 
 
+def _has_even_steps(model: Model) -> bool:
+    """Tell whether the transition is constant, or has a season or lags beside a continuous part."""
+    move = model.transition
+    if all(x.ndim == 2 or x.shape[-3] == 1 for x in (move.matrix, move._noise.given)):
+        return True
+    xp, A = namespace(move.matrix), move.matrix
+    if not model._intervals or A.ndim == 2:
+        return False
+    fixed = xp.all(xp.all(A[..., :1, :, :] == A, axis=-3), axis=-1)
+    moves = xp.any((A[..., 0, :, :] != 0) & (A[..., 0, :, :] != eye(A.shape[-1], A)), axis=-1)
+    return known(~(fixed & moves)) is False
+
+
 def warn_of_index(model: Model, index: Any, evenly: bool = True) -> bool:
     """Warn unless the labels are those of consecutive steps, and tell whether it did."""
-    move = model.transition
-    constant_steps = all(x.ndim == 2 or x.shape[-3] == 1 for x in (move.matrix, move._noise.given))
-    flaw = first_flaw(index, evenly and (constant_steps or bool(model._totals)))
+    flaw = first_flaw(index, evenly and (bool(model._totals) or _has_even_steps(model)))
     if flaw is None or not _order_matters(model):
         return False
     warn(

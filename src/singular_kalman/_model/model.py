@@ -132,7 +132,7 @@ class Model(Record):
                 f"step, those of a forecast too. {batch_hint}"
             )
         if (found := time_length(self.transition)) not in (1, transitions):
-            remedy = batch_hint
+            remedy = f"What varies in time must cover each step, a forecast's too. {batch_hint}"
             if found == T:
                 remedy = (
                     "Entry t leads from x_t to x_{t+1}: drop the last entry if yours do too (as in "

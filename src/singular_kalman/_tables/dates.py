@@ -67,9 +67,11 @@ def _unevenness(reading: Reading) -> tuple[int, float]:
 
 
 def _from_numbers(index: Any) -> Reading:
-    """Numbers stand for themselves, unless they leap as 202012, 202101 do."""
+    """Numbers stand for themselves, unless they leap as 202012, 202101 do, or are about to."""
     pd, known = sys.modules["pandas"], index.dropna()
-    if len(set(np.diff(known))) > 1 and (known % 1 == 0).all():
+    months = 0 < len(known) <= 12 and (known % 100).isin(range(1, 13)).all()
+    months = months and 1700 <= known.min() // 100 < 2200 and not isinstance(index, pd.RangeIndex)
+    if (months or len(set(np.diff(known))) > 1) and (known % 1 == 0).all():
         if ((known >= 17_000) & (known < 22_000) & (known % 10).isin([1, 2, 3, 4])).all():
             return Reading(index // 10 * 4 + index % 10 - 1, lambda x: x // 4 * 10 + x % 4 + 1)
         for form, size in (("%Y%m", 100), ("%G%V", 100), ("%Y%m%d", 10_000)):

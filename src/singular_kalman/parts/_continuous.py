@@ -33,8 +33,11 @@ def _steps(times: Any) -> Taken:
     They are taken before anything is rounded: epoch seconds have more digits than float32.
     """
     labels, (array, hold) = labels_of(times), read("times", times)
-    if hold is Hold.NOTHING and not is_array(times) and np.asarray(times).dtype.kind in "iu":
-        array = np.asarray(times)
+    if hold is Hold.NOTHING and not is_array(times):
+        if (given := np.asarray(times)).dtype.kind in "iu":
+            array = given
+        elif given.dtype == object and given.size and all(type(x) is int for x in given.flat):
+            array = (given - given.flat[0]).astype(float)  # beyond 64 bits
     elif hold is Hold.FRAMEWORK and namespace(array).isdtype(array.dtype, "bool"):
         (array,), _ = gather(times=array)
     if namespace(array).isdtype(array.dtype, "real floating"):
