@@ -135,6 +135,12 @@ def test_updates_below_the_rounding_of_a_constant_state_say_so(be, dtype, level)
         sk.filter(model, be.array(level + y, dtype))
 
 
+def test_an_outlying_input_at_a_large_level_says_that_its_coefficient_lost_digits(be):
+    model, y = draw(20605).as_given().ready(be)
+    with pytest.warns(RuntimeWarning, match="lost many digits.*states"):
+        sk.smooth(model, y)
+
+
 def test_random_hard_models(be):
     """The first of those that `nox -s trials` draws. Most backends take seconds for each."""
     seeds = range({"numpy": 60, "torch": 12}.get(be.name, 2))

@@ -119,9 +119,7 @@ def _state_error(t: Terms, found: Solution, other: Solution, unit: float) -> flo
     roundings = 256 - 252 * indicator(found.strain == LONG_MEMORY, mean)
     error = xp.abs(other.mean.mT / unit - mean) - roundings * epsilon(mean) * xp.abs(mean)
     moved = xp.abs(row_norms(other.root()) / unit - std)
-    share = xp.where(
-        moved < std / 1024, constant(epsilon(std) ** (1 / 3), std), constant(1 / 64, std)
-    )
+    share = xp.where(moved < std / 1024, constant(epsilon(std) ** 0.5, std), constant(1 / 64, std))
     error = xp.maximum(error, moved)
     for flat in (found.flat, other.flat):
         error = error if flat is None else error * indicator(row_norms(flat) == 0, error)
