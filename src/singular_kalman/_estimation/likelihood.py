@@ -51,7 +51,7 @@ def score(
     for stretch in stretches:
         value = log_density(stretch) if value is None else value + log_density(stretch)
         f = stretch.factors
-        spreads = widened(spreads, diagonal(f.S).mT, f.kept)
+        spreads = widened(spreads, abs(diagonal(f.S)).mT, f.kept)
         if f.repair is not None:
             errors = widened(errors, f.error, indicator(f.error > 0, value))
         T += stretch.length
