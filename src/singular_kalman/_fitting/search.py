@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from .objective import Objective, Point
-from .units import NOISES, in_units_of_the_data
+from .units import NOISES, in_units_of_the_data, move_only
 
 
 @dataclasses.dataclass
@@ -100,7 +100,7 @@ def maximise(
     point, in_units = in_units_of_the_data(objective, point, scale)
     # A small start such as 0.1 says little about scale, unless the likelihood is steep there. It
     # is small beside 1, or beside the largest noise if it has the data's units.
-    noises = np.array([bool(x) and x <= NOISES for x in objective.moves]) & (in_units != scale)
+    noises = move_only(objective, NOISES) & (in_units != scale)
     most = np.where(noises, np.max(in_units * noises), in_units == scale)
     scale = np.clip(np.fmin(size / np.abs(point.slope), most), in_units, 10 * in_units)
     while True:

@@ -14,7 +14,12 @@ from .._linalg.matrices import gram, mm, or_one, row_norms
 from .._model.terms import Terms
 from .objective import Objective, Point, in_one_row
 
-MEANS, NOISES = {"mean", "b", "d"}, {"start", "process", "sensor"}
+_MEANS, NOISES = {"mean", "b", "d"}, {"start", "process", "sensor"}
+
+
+def move_only(objective: Objective, arrays: set[str]) -> np.ndarray:
+    """Mark the parameters that move some of these arrays, and no others."""
+    return np.array([bool(moved) and moved <= arrays for moved in objective.moves])
 
 
 def _centred(
@@ -138,10 +143,7 @@ def in_units_of_the_data(
     objective: Objective, point: Point, scale: np.ndarray
 ) -> tuple[Point, np.ndarray]:
     """Return a start that is no worse, and typical sizes for its parameters."""
-    means, noises = (
-        np.flatnonzero([bool(moved) and moved <= kind for moved in objective.moves])
-        for kind in (MEANS, NOISES)
-    )
+    means, noises = (np.flatnonzero(move_only(objective, kind)) for kind in (_MEANS, NOISES))
     errors, scale = np.zeros(0), scale.copy()
     if len(means):
         point, errors = _centred(objective, point, scale, means)
