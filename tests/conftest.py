@@ -4,10 +4,10 @@ import os
 
 import hypothesis
 import pytest
-from support.backends import NAMES, NoGpu, load
+from support.backends import NAMES, load
 
 # The suite compiles hundreds of small programs, and runs each once.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Its matrices are tiny, and its processes share the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -23,6 +23,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "only(*backends): for a feature of these backends alone")
+    config.addinivalue_line("markers", "costly: JAX compiles for long, so CI runs it on the others")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -37,10 +38,17 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(scope="session")
 def be(request):
     """The backend under test."""
-    gpu = request.config.getoption("--gpu")
-    try:
-        return load(request.config.getoption("--backend"), gpu)
-    except NoGpu as reason:
-        if gpu:
-            raise
-        pytest.skip(str(reason))
+    return load(request.config.getoption("--backend"), request.config.getoption("--gpu"))
+
+
+@pytest.fixture
+def traced_anew(be):
+    """Let JAX see a test's spies and patches, and later tests not."""
+    if be.name == "jax":
+        from singular_kalman._backend.jax_backend import _jitted
+
+        _jitted.cache_clear()
+        yield
+        _jitted.cache_clear()
+    else:
+        yield

@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 from support.chains import gram, lq_defect, random_lq, random_solve, solve_densely
 
-from singular_kalman._backend import STEPWISE, SolveChain, compiled, tree_map
+from singular_kalman._backend import STEPWISE, SolveChain, compiled, public, tree_map
 from singular_kalman._linalg import chunks
 from singular_kalman._linalg.timelines import backwards
 
-EAGER = pytest.mark.only("numpy", "torch", "cupy", "strict")
 WAYS = pytest.mark.parametrize(
     ("chains", "length"),
-    [(STEPWISE, 7), pytest.param(chunks.IN_CHUNKS, 71, marks=EAGER)],
-    ids=["stepwise", "in chunks"],
+    [(STEPWISE, 7), (chunks.IN_CHUNKS, 71), (chunks.in_narrow_chunks(4), 301)],
+    ids=["stepwise", "in chunks", "in narrow chunks"],
 )
 
 
+@public
 @compiled
 def _apply(chain, *, way):
     return way(chain)
@@ -26,11 +26,11 @@ def run(be, way, chain):
 
 
 @pytest.fixture
-def longest_loop(monkeypatch):
+def longest_loop(be, monkeypatch, traced_anew):
     """Return a function that tells the most steps that the chunked forms have taken in a row."""
     lengths = [0]
     for name, real in zip(("lq", "solve"), STEPWISE, strict=True):
-        monkeypatch.setattr(chunks, name, lambda c, real=real: lengths.append(c.length) or real(c))
+        monkeypatch.setattr(chunks, name, be.noting(lengths, lambda chain: chain.length, real))
     return lambda: max(lengths)
 
 
@@ -63,10 +63,10 @@ def test_the_solve_chain_solves_the_banded_system(be, chains, length, reverse, l
     assert longest_loop() < 20
 
 
-@EAGER
-def test_chunks_that_do_not_meet_give_way_to_single_steps(be, longest_loop):
+@pytest.mark.parametrize("chains", [chunks.IN_CHUNKS, chunks.in_narrow_chunks(4)])
+def test_chunks_that_do_not_meet_give_way_to_single_steps(be, chains, longest_loop):
     """A state that rests on an unstable fixed point stays there only in exact steps."""
     start, A = np.full((1, 1, 1), 0.25), np.full((1, 1, 1), 2.0**20)
     chain = SolveChain(start, A, 100, "after", b=start - A * start)
-    be.close(run(be, chunks.solve_in_chunks, chain)[0], np.full((100, 1, 1), 0.25), 0)
+    be.close(run(be, chains.solve, chain)[0], np.full((100, 1, 1), 0.25), 0)
     assert longest_loop() == 100

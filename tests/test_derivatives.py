@@ -34,7 +34,7 @@ def test_the_adjoint(be, name):
 @pytest.mark.parametrize(
     "case", [random_case(T=301, flat=1), arma_case(301)], ids=["diffuse", "arma"]
 )
-@pytest.mark.only("numpy", "torch", "cupy", "strict")
+@pytest.mark.costly
 def test_the_adjoint_on_the_fast_paths(be, case, monkeypatch):
     monkeypatch.setattr(strategy, "_patience", lambda *_: 32)
     model, y = case.ready(be)
@@ -45,7 +45,7 @@ def test_the_adjoint_on_the_fast_paths(be, case, monkeypatch):
 
 
 @pytest.mark.only("jax")
-def test_the_compiled_adjoint_stores_settled_factors_once(be, monkeypatch):
+def test_the_compiled_adjoint_stores_settled_factors_once(be, monkeypatch, traced_anew):
     import jax
 
     taken, real = [], adjoint.Adjoint.collect

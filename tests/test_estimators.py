@@ -150,10 +150,9 @@ def test_the_hilbert_model_matches_mpmath(be):
     be.close(result.cov[0, ...], np.array(cov.tolist(), dtype=float), 1e-18)
 
 
-@pytest.mark.only("numpy")
-def test_a_forecast_that_cannot_fit_is_refused():
+def test_a_forecast_that_cannot_fit_is_refused(be):
     with pytest.raises(MemoryError, match=r"Forecast fewer steps\.$"):
-        sk.forecast(CASES["mixed"].model(), CASES["mixed"].y, 10**15)
+        sk.forecast(*CASES["mixed"].ready(be), 10**15)
 
 
 def test_contradictions_are_reported(be):

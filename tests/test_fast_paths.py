@@ -5,11 +5,9 @@ import pytest
 from support.cases import arma_case, hilbert_case, plain_case, random_case, road_case
 
 import singular_kalman as sk
-from singular_kalman._backend import STEPWISE
-from singular_kalman._estimation import forward, loop, strategy
+from singular_kalman._backend import STEPWISE, backend
+from singular_kalman._estimation import forward, loop, schedule, strategy
 from singular_kalman._linalg import chunks
-
-EAGER = pytest.mark.only("numpy", "torch", "cupy", "strict")
 
 
 @pytest.fixture
@@ -18,11 +16,27 @@ def impatient(monkeypatch):
     monkeypatch.setattr(strategy, "_patience", lambda *_: 32)
 
 
-def spy(monkeypatch, module, name, note):
-    """Return a list that gains `note(*arguments)` at each call of a function."""
-    notes, real = [], getattr(module, name)
-    monkeypatch.setattr(module, name, lambda *a, **k: notes.append(note(*a)) or real(*a, **k))
-    return notes
+@pytest.fixture
+def spy(be, monkeypatch, traced_anew):
+    """Return what makes a list that gains `note(*arguments)` at each call of a function."""
+
+    def watch(module, name, note):
+        notes = []
+        monkeypatch.setattr(module, name, be.noting(notes, note, getattr(module, name)))
+        return notes
+
+    return watch
+
+
+@pytest.fixture
+def frozen(spy):
+    """The lengths of the stretches that took factors from before them."""
+
+    def length(state, steps, y, strategy, factors=None):
+        return 0 if factors is None else y.shape[-3]
+
+    lists = [spy(module, "take_steps", length) for module in (schedule, loop)]
+    return lambda: sum(map(sum, lists))
 
 
 def one_gap(case, step):
@@ -47,10 +61,6 @@ def assert_like_sequential(be, case, method, tolerance=1e-10):
     return found
 
 
-def frozen_steps(result):
-    return sum(piece.length for piece in result._solution.pieces if piece.L.shape[-3] == 1)
-
-
 SETTLING = {
     "mixed": random_case(T=401),
     "arma, whose spread vanishes": arma_case(401),
@@ -67,34 +77,28 @@ SETTLING = {
 @pytest.mark.parametrize(
     "name",
     [
-        name if name in ("mixed", "unstable", "one gap") else pytest.param(name, marks=EAGER)
+        name
+        if name in ("mixed", "unstable", "one gap")
+        else pytest.param(name, marks=pytest.mark.costly)
         for name in SETTLING
     ],
 )
-def test_frozen_factors(be, name, impatient):
-    result = assert_like_sequential(be, SETTLING[name], "auto")
-    if be.name != "jax":  # its loop is compiled, and shows nothing of how it ran
-        assert frozen_steps(result) > 200
+def test_frozen_factors(be, name, impatient, frozen):
+    assert_like_sequential(be, SETTLING[name], "auto")
+    # A compiled loop keeps checking for repeats, and compares factors by their signs alone.
+    assert frozen() > 200 or (be.name == "jax" and name not in ("mixed", "unstable", "diffuse"))
 
 
-@EAGER
-def test_a_long_series_is_frozen_unasked(be):
-    assert frozen_steps(assert_like_sequential(be, random_case(n=12, T=4001), "auto")) > 2000
+@pytest.mark.costly
+def test_a_long_series_is_frozen_unasked(be, frozen):
+    assert_like_sequential(be, random_case(n=14, T=4001), "auto")
+    assert frozen() > 2000
 
 
 @pytest.mark.only("jax")
-def test_a_compiled_loop_freezes_again_after_a_gap(be, monkeypatch):
-    import jax
-
-    tries, real = [], loop.try_to_freeze
-
-    def try_to_freeze(*arguments):
-        jax.debug.callback(lambda: tries.append(1))
-        return real(*arguments)
-
-    monkeypatch.setattr(loop, "try_to_freeze", try_to_freeze)
+def test_a_compiled_loop_freezes_again_after_a_gap(be, spy):
+    tries = spy(loop, "try_to_freeze", lambda *_: 1)
     assert_like_sequential(be, one_gap(random_case(T=481), 240), "auto")
-    jax.effects_barrier()
     assert 2 <= len(tries) <= 8  # of 15 slabs
 
 
@@ -106,18 +110,18 @@ def test_a_compiled_loop_freezes_again_after_a_gap(be, monkeypatch):
     ],
     ids=["slow to settle", "road"],
 )
-@EAGER
+@pytest.mark.costly
 def test_factors_that_still_move_are_not_frozen_early(be, case, impatient):
     assert_like_sequential(be, case, "auto")
 
 
 @pytest.mark.parametrize("T", [193, 198, 4001])
-@EAGER
-def test_frozen_factors_meet_offsets_that_vary(be, T, impatient):
+@pytest.mark.costly
+def test_frozen_factors_meet_offsets_that_vary(be, T, impatient, frozen):
     offsets = np.random.default_rng(1).normal(size=(T - 1, 3))
     case = random_case(T=2).but(b=offsets).simulated(T)
     found = assert_like_sequential(be, case, "auto")
-    assert frozen_steps(found) > T / 2
+    assert frozen() > T / 2
     be.close(sk.log_likelihood(*case.ready(be)), be.numpy(found.log_likelihood), 1e-12, T)
 
 
@@ -134,39 +138,42 @@ PARALLEL = {
 
 @pytest.mark.parametrize(
     "name",
-    [name if name == "varying gaps" else pytest.param(name, marks=EAGER) for name in PARALLEL],
+    [
+        name if name == "varying gaps" else pytest.param(name, marks=pytest.mark.costly)
+        for name in PARALLEL
+    ],
 )
-def test_parallel_in_time(be, name, monkeypatch):
-    lengths = spy(monkeypatch, chunks, "lq", lambda chain: chain.length)
+def test_parallel_in_time(be, name, spy):
+    lengths = spy(chunks, "lq", lambda chain: chain.length)
     assert_like_sequential(be, PARALLEL[name][0], "parallel", PARALLEL[name][1])
     if be.name != "jax" and name != "repeats":  # it did not fall back on single steps
         assert 0 < max(lengths) < 40
 
 
-@EAGER
-def test_without_the_kernel_a_long_varying_series_goes_parallel(be, monkeypatch):
+@pytest.mark.costly
+def test_without_the_kernel_a_long_varying_series_goes_parallel(be, monkeypatch, spy):
     monkeypatch.setattr(strategy, "kernel_takes", lambda *_: False)
-    lengths = spy(monkeypatch, chunks, "lq", lambda chain: chain.length)
+    lengths = spy(chunks, "lq", lambda chain: chain.length)
     assert_like_sequential(be, random_case(n=2, T=1103, varying=True), "auto")
-    assert 0 < max(lengths) < 100
+    assert not lengths if be.name == "jax" else 0 < max(lengths) < 100  # its loops are compiled
 
 
-@pytest.mark.only("numpy", "torch")
+@pytest.mark.costly
 @pytest.mark.parametrize("name", ["varying gaps", "diffuse", "ill-conditioned"])
-def test_host_arrays_go_through_the_kernel_if_it_is_there(be, name, monkeypatch):
-    chosen = spy(monkeypatch, forward, "mean_pass", lambda *a: a[4])
+def test_host_arrays_go_through_the_kernel_if_it_is_there(be, name, spy):
+    chosen = spy(forward, "mean_pass", lambda *a: a[4])
     assert_like_sequential(be, PARALLEL[name][0], "auto", PARALLEL[name][1])
-    on_cpu = be.name == "numpy" or be.array(0.0).is_cpu
+    on_cpu = be.name == "numpy" or (be.name == "torch" and be.array(0.0).is_cpu)
     assert (chosen[0] is strategy.KERNEL) == (sk.uses_kernel() and on_cpu)
     assert chosen[-1] is STEPWISE
 
 
-@EAGER
-def test_stretches_do_not_change_the_answer(be, monkeypatch, impatient):
+@pytest.mark.costly
+def test_stretches_do_not_change_the_answer(be, monkeypatch, impatient, traced_anew):
     monkeypatch.setattr(strategy, "_SLAB", 1)
     case = one_gap(random_case(T=250, flat=1), 110)
     found = assert_like_sequential(be, case, "auto")
-    assert len(found._solution.pieces) > 5
+    assert len(found._solution.pieces) > 5 or be.name == "jax"  # which has one compiled loop
     be.close(sk.log_likelihood(*case.ready(be)), be.numpy(found.log_likelihood))
 
 
@@ -187,3 +194,22 @@ def test_series_with_the_same_gaps_share_their_factors(be):
     single = sk.smooth(*case.but(y=2 * case.y).ready(be), method="sequential")
     be.close(result.mean[1, ...], be.numpy(single.mean))
     be.close(result.std[1, ...], be.numpy(single.std))
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize("name", PARALLEL)
+def test_the_route_for_a_gpu(be, name, monkeypatch, spy):
+    monkeypatch.setattr(type(backend(be.array(0.0))), "on_host", lambda *_: False)
+    summaries = spy(chunks, "_starts_by_summaries", lambda *a: a[-1])
+    assert_like_sequential(be, PARALLEL[name][0], "parallel", PARALLEL[name][1])
+    assert any(summaries)
+
+
+def test_many_series_of_one_model(be):
+    case = random_case(T=70)
+    y = case.y * np.linspace(-1, 1, 150)[:, None, None]
+    found = sk.smooth(*case.but(y=y).ready(be))
+    for i in (0, 149):
+        single = sk.smooth(case.model(), y[i], method="sequential")
+        be.close(found.mean[i, ...], single.mean)
+        be.close(found.log_likelihood[i], single.log_likelihood)

@@ -33,13 +33,13 @@ def test_the_nile_gives_the_published_variances(be):
     assert all(word in str(result) for word in ("converged", "noise", "15098", "AIC", "std. error"))
 
 
-@pytest.mark.only("numpy")
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("unit", "start"), [(1.0, [1.0, 1.0]), (1e-9, [1e-14, 1e-14]), (1e6, [1e20, 1e10])]
 )
-def test_the_fit_does_not_depend_on_units_or_a_good_start(unit, start):
-    result = sk.fit(local_level, start, unit * nile())
-    assert result.params / unit**2 == pytest.approx([15099, 1469.1], rel=1e-4)
+def test_the_fit_does_not_depend_on_units_or_a_good_start(be, unit, start):
+    result = sk.fit(local_level, start, be.array(unit * nile()))
+    assert be.numpy(result.params) / unit**2 == pytest.approx([15099, 1469.1], rel=1e-4)
 
 
 def assert_like_statsmodels(be, build, start, y, **options):
@@ -54,13 +54,13 @@ def assert_like_statsmodels(be, build, start, y, **options):
     be.close(ours.standard_errors, errors, 2e-3, errors)
 
 
-@pytest.mark.only("numpy")
-def test_an_array_that_starts_to_move_during_the_search_is_not_skipped():
+@pytest.mark.costly
+def test_an_array_that_starts_to_move_during_the_search_is_not_skipped(be):
     def build(p):  # the transition stays put until the variance has grown
-        return parts.arima(ar=0.1 + float(max(p[1], 2) - 2) * p[0], variance=p[1])
+        return parts.arima(ar=0.1 + (max(float(p[1]), 2) - 2) * p[0], variance=p[1])
 
     y = sk.simulate(parts.arima(ar=0.6, variance=4), 300, 0)[1][:, 0]
-    result = sk.fit(build, [0.1, 1.0], y)
+    result = sk.fit(build, [0.1, 1.0], be.array(y))
     assert result.log_likelihood == pytest.approx(SARIMAX(y).fit(disp=False).llf, abs=1e-5)
 
 
@@ -75,7 +75,7 @@ def test_arma_reaches_statsmodels(be):
     )
 
 
-@pytest.mark.only("numpy", "torch")
+@pytest.mark.costly
 def test_the_airline_model_reaches_statsmodels(be):
     def airline(p):
         return parts.arima(
@@ -88,20 +88,20 @@ def test_the_airline_model_reaches_statsmodels(be):
     )
 
 
-@pytest.mark.only("numpy")
-def test_a_parameter_on_its_bound_has_no_standard_error():
+@pytest.mark.costly
+def test_a_parameter_on_its_bound_has_no_standard_error(be):
     y = np.tile([1.0, -1.0], 30)  # no wandering level at all
-    result = sk.fit(local_level, [1, 1], y, bounds=[(0, None), (0, None)])
+    result = sk.fit(local_level, [1, 1], be.array(y), bounds=[(0, None), (0, None)])
     assert result.converged
-    assert result.params == pytest.approx([y.var(ddof=1), 0], abs=1e-6)
-    assert np.isnan(result.standard_errors).tolist() == [False, True]
+    assert be.numpy(result.params) == pytest.approx([y.var(ddof=1), 0], abs=1e-6)
+    assert np.isnan(be.numpy(result.standard_errors)).tolist() == [False, True]
     assert "on a bound" in str(result)
 
 
-@pytest.mark.only("numpy")
-def test_failure_to_converge_is_reported(capsys):
+@pytest.mark.costly
+def test_failure_to_converge_is_reported(be, capsys):
     with pytest.warns(RuntimeWarning, match="has not converged"):
-        result = sk.fit(local_level, [1.0, 1.0], nile(), max_iterations=1, progress=True)
+        result = sk.fit(local_level, [1.0, 1.0], be.array(nile()), max_iterations=1, progress=True)
     assert not result.converged
     assert "NOT converged" in str(result)
     assert "evaluations" in capsys.readouterr().err

@@ -147,8 +147,10 @@ def test_wrong_arguments(call, error, message):
         call()
 
 
-@pytest.mark.only("jax", "torch", "cupy", "strict")
-def test_frameworks_do_not_mix(be):
+def test_numpy_arrays_mix_with_jax_alone(be):
+    if be.name in ("numpy", "jax"):
+        be.close(sk.log_likelihood(level(be.array), CLEAN), EXPECTED)
+        return
     with pytest.raises(TypeError, match=r"y must be a .* array like the model, but got a NumPy"):
         sk.filter(level(be.array), CLEAN)
 

@@ -10,7 +10,8 @@ import singular_kalman as sk
 
 SOURCE = pathlib.Path(sk.__file__).parent
 LAYERS = [
-    {"_backend", "_extras", "_warn"},
+    {"_extras", "_warn"},
+    {"_backend"},
     {"_linalg", "_tables"},
     {"_gaussians"},
     {"_model"},

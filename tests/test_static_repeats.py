@@ -8,8 +8,6 @@ from support.exact import assert_moments, exact_answers
 import singular_kalman as sk
 from singular_kalman._estimation import forward
 
-pytestmark = pytest.mark.only("numpy", "torch", "cupy", "strict")
-
 
 def accounts(T=14, **options):
     """Three parts, and their total."""
@@ -28,13 +26,14 @@ CASES = {
 
 
 @pytest.fixture
-def checked_lengths(monkeypatch):
+def checked_lengths(be, monkeypatch, traced_anew):
     """The lengths of the stretches that took the checked step."""
     lengths, real = [], forward.checked_factors
-    monkeypatch.setattr(forward, "checked_factors", lambda *a: lengths.append(a[4]) or real(*a))
+    monkeypatch.setattr(forward, "checked_factors", be.noting(lengths, lambda *a: a[4], real))
     return lengths
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("name", CASES)
 def test_only_the_first_step_is_checked(be, name, checked_lengths):
     exact, result = exact_answers(CASES[name]), sk.smooth(*CASES[name].ready(be))

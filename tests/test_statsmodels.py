@@ -30,7 +30,7 @@ IMPORTS = {
 @pytest.mark.parametrize(
     "name",
     [
-        name if name == "sarimax" else pytest.param(name, marks=pytest.mark.only("numpy"))
+        name if name == "sarimax" else pytest.param(name, marks=pytest.mark.costly)
         for name in IMPORTS
     ],
 )

@@ -79,7 +79,7 @@ def test_a_rejected_observation_leaves_the_stream_usable(be):
         _ = stream.pinned
 
 
-@pytest.mark.only("numpy", "torch", "cupy", "strict")
+@pytest.mark.costly
 @pytest.mark.parametrize("flat", [0, 1])
 def test_single_updates_agree_with_the_sequential_filter_whenever_they_are_read(be, flat):
     case = random_case(T=70, flat=flat)
@@ -98,30 +98,31 @@ def test_single_updates_agree_with_the_sequential_filter_whenever_they_are_read(
         be.close(stream.log_likelihood, totals[:, t])
 
 
-@pytest.mark.only("numpy")
 def test_a_stream_that_looks_ahead_can_be_pickled_pinned_and_extended(be):
     case = random_case(T=12)
-    stream, exact = sk.Stream(case.model()), exact_answers(case)
-    for reading in case.y[:6]:
-        stream = stream.update(reading)
-    stream.filtered.mean[...] = stream.filtered.factor[...] = 0  # they are copies
-    copy = pickle.loads(pickle.dumps(stream)).pin().extend(case.y[6:])
+    (model, y), exact = case.ready(be), exact_answers(case)
+    stream = sk.Stream(model)
+    for t in range(6):
+        stream = stream.update(y[t, :])
+    for shown in (stream.filtered.mean, stream.filtered.factor):
+        shown *= 0  # they are copies
+    copy = pickle.loads(pickle.dumps(stream)).pin().extend(y[6:, :])
     assert_state(be, copy.pinned, exact.smoothed, 5)
-    be.close(stream.extend(case.y[6:]).log_likelihood, exact.log_likelihood)
+    be.close(stream.extend(y[6:, :]).log_likelihood, exact.log_likelihood)
     with pytest.raises(ValueError, match="finite"):
-        stream.update(np.array([np.inf, 0]))
+        stream.update(be.array([np.inf, 0]))
 
 
-@pytest.mark.only("numpy")
-def test_an_overflow_is_reported_at_its_own_step():
-    stream = sk.Stream(plain_case(np.diag([0.5, 1e60]), np.eye(2), [[1, 0]], [[1]]).model())
+def test_an_overflow_is_reported_at_its_own_step(be):
+    case, one = plain_case(np.diag([0.5, 1e60]), np.eye(2), [[1, 0]], [[1]]), be.array([1])
+    stream = sk.Stream(case.on(be).model())
     for _ in range(5):
-        stream = stream.update(np.ones(1))
+        stream = stream.update(one)
     with pytest.raises(OverflowError):
-        stream.update(np.ones(1)).update(np.ones(1)).update(np.ones(1)).update(np.ones(1))
+        stream.update(one).update(one).update(one).update(one)
 
 
-@pytest.mark.only("numpy", "torch", "cupy", "strict")
+@pytest.mark.costly
 def test_a_later_model_may_repeat_what_plain_steps_have_fixed(be):
     case = random_case(T=6)
     model, y = case.ready(be)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, Literal, TypeAlias, TypeVar
 
-from ._backend import Array, backend, is_chunked
+from ._backend import Array, backend, frozen, is_chunked, public
 from ._derivatives import attach
 from ._distributed import estimate_lazily
 from ._estimation.failures import warn_if_undetermined
@@ -93,7 +93,7 @@ def _result(
     kind: type[E], solution: Solution, model: Model, y: Array, described: tuple[Any, ...]
 ) -> E:
     """Give all arrays the same number of batch axes, so that `vmap` can put another in front."""
-    rank = solution.mean.ndim - 3
+    rank, (model, y) = solution.mean.ndim - 3, frozen((model, y))
     return kind(
         with_rank(solution, rank + 3), aligned(model, rank), with_rank(y, rank + 2), *described
     )
@@ -120,6 +120,7 @@ def _estimate(
     return _result(kind, solution, model, backend(y).snapshot(y), described)
 
 
+@public
 def log_likelihood(
     model: Model | Reduced, y: Any, *, method: Method = "auto", gaps: bool = True
 ) -> Array:
@@ -150,6 +151,7 @@ def log_likelihood(
     return attach.log_likelihood(model, y, method, find_gaps(y, gaps, labels))
 
 
+@public
 def filter(
     model: Model | Reduced,
     y: Any,
@@ -186,6 +188,7 @@ def filter(
     return _estimate(Filtered, "filter", Filter(), model, y, method, gaps, memory_limit)
 
 
+@public
 def smooth(
     model: Model | Reduced,
     y: Any,
@@ -204,6 +207,7 @@ def smooth(
     return _estimate(Smoothed, "smooth", Smooth(), model, y, method, gaps, memory_limit)
 
 
+@public
 def forecast(model: Model | Reduced, y: Any, steps: int, *, method: Method = "auto") -> Forecast:
     """Predict states and observations for `steps` steps after y.
 
@@ -225,6 +229,7 @@ def forecast(model: Model | Reduced, y: Any, steps: int, *, method: Method = "au
     return Forecast(states, observations, result._y[..., :T, :], labels, result._model.names)
 
 
+@public
 def simulate(
     model: Model | Reduced, T: int, rng: Any, *, memory_limit: float | None = None
 ) -> tuple[Array, Array]:

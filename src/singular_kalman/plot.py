@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._backend import Array
+from ._backend import Array, public
 from ._extras import optional
 from ._gaussians.distributions import central_interval
 from ._gaussians.inputs import count, expect
@@ -72,6 +72,7 @@ def _band(ax: Axes, times: np.ndarray, shown: Any, column: int, level: float, la
     ax.legend()
 
 
+@public
 def estimates(
     result: Estimate,
     *,
@@ -96,6 +97,7 @@ def estimates(
     return ax
 
 
+@public
 def forecast(
     result: Forecast,
     *,
@@ -119,6 +121,7 @@ def forecast(
     return ax
 
 
+@public
 def diagnostics(
     result: Filtered, *, sensor: int | str = 0, lags: int = 10, axes: Sequence[Axes] | None = None
 ) -> Sequence[Axes]:

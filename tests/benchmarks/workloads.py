@@ -87,11 +87,11 @@ def ours(case, backend, means_only=False, reduce=None):
     return ready(likelihood), ready(smoothing)
 
 
-def require_agreement(label, found, expected):
+def require_agreement(label, found, expected, get=np.asarray):
     """Peers agree less closely than rounding, since some add jitter or stop early."""
     for a, b in zip(*(x if isinstance(x, tuple) else (x,) for x in (found, expected)), strict=True):
         if b is not None:
-            error = np.abs(np.asarray(a) - b).max() / np.abs(b).max()
+            error = np.abs(get(a) - b).max() / np.abs(b).max()
             if not error < (1e-4 if label.startswith("peer") else 1e-9):
                 raise AssertionError(f"{label} differs from our NumPy answer by {error:.1e}")
 

@@ -1,9 +1,13 @@
 """Moving NumPy arrays to a backend and back."""
 
 import dataclasses
+import functools
+import sys
 from collections.abc import Callable
 
 import numpy as np
+
+from . import stand_in
 
 NAMES = ("numpy", "jax", "torch", "cupy", "strict")
 
@@ -24,11 +28,35 @@ class Backend:
     def numpy(self, x):
         return np.asarray(x) if isinstance(x, np.ndarray | np.generic | float) else self.get(x)
 
+    def noting(self, notes, note, function):
+        """Wrap a function so that `notes` gains `note(*arguments)` where a call really runs."""
+
+        def wrapped(*args, **kwargs):
+            add = functools.partial(notes.append, note(*args))
+            if self.name == "jax":  # which also traces branches that are not taken
+                sys.modules["jax"].debug.callback(add)
+            else:
+                add()
+            return function(*args, **kwargs)
+
+        return wrapped
+
     def close(self, actual, expected, tolerance=1e-10, unit=1.0):
         """Assert equal shapes, and a distance of at most `tolerance` times `unit`."""
         actual, expected = self.numpy(actual), np.asarray(expected)
         assert actual.shape == expected.shape
         np.testing.assert_allclose(actual / unit, expected / unit, rtol=0, atol=tolerance)
+
+
+def on_the_stand_in(real=None):
+    """Return CuPy's backend, with its arrays on a device that is not the current one."""
+    cupy = stand_in.install(real)
+
+    def put(x):
+        with cupy.cuda.Device(1):
+            return cupy.asarray(x)
+
+    return Backend("cupy", put, cupy.asnumpy)
 
 
 def load(name, gpu=False):
@@ -50,6 +78,8 @@ def load(name, gpu=False):
     if name == "cupy":
         import cupy
 
+        if not gpu:
+            return on_the_stand_in(cupy)
         try:
             cupy.zeros(1)
         except cupy.cuda.runtime.CUDARuntimeError as error:

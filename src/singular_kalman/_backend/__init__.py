@@ -9,6 +9,7 @@ from .dispatch import (
     backend,
     compiled,
     detach,
+    frozen,
     is_array,
     is_chunked,
     known,
@@ -22,4 +23,5 @@ from .dispatch import (
 from .host_chains import KERNEL, kernel_takes
 from .kernel import uses_kernel
 from .portable import TINY
+from .public import builder, public, public_members
 from .records import Array, Record, batch_shape, broadcast_shapes, first_leaf, leaves, tree_map

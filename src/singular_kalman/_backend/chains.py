@@ -11,11 +11,12 @@ The functions here define the chains. `host_chains.py` computes the same in comp
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 from .dispatch import backend, scan
-from .records import Array, Record
+from .records import Array, Record, batch_shape
 
 
 class LqChain(Record):
@@ -88,8 +89,8 @@ def lq_step(L: Array, G: Array, N: Array, kept: Array, rotations: bool) -> tuple
     ops, p, k = backend(L), N.shape[-2], L.shape[-1]
     x = ops.matmul(G, L)
     if p == k and not rotations:
-        N, x = ops.zeros((k, k), L), ops.join([x, N], -1)
-    elif kept is not None:
+        return ops.triangularise(ops.join([x, N], -1)), None
+    if kept is not None:
         present = ops.join([kept, ops.zeros((1, k), L) + 1], -1).mT
         N, x = present * N, ops.join([(1 - present) * ops.eye(p, p - k, 0, L), present * x], -1)
     if rotations:
@@ -117,22 +118,35 @@ def lq_stepwise(c: LqChain) -> Triangles:
 
 
 def solve_stepwise(c: SolveChain) -> tuple[Array, Array, Array]:
-    ops = backend(c.start)
+    ops, matrices = backend(c.start), (c.A, c.C, c.S, c.K, c.lift)
+    shape = (*batch_shape(c.start, c.b, c.r, *matrices, core=3), c.start.shape[-2])
+    shared = all(x is None or x.ndim == 3 for x in matrices)
+
+    def columns(rows: Array) -> Array:  # series that share the matrices go side by side
+        if not shared:
+            return rows.mT
+        rows = ops.broadcast(rows, (*shape, rows.shape[-1]))
+        return ops.xp.reshape(rows, (math.prod(shape), rows.shape[-1])).mT
+
+    def rows(x: Array) -> Array:
+        return ops.xp.reshape(x.mT, (*shape, x.shape[-2])) if shared else x.mT
 
     def step(x: Array, *now: Array) -> tuple[Array, tuple[Array | None, ...]]:
-        (A, b, e, C, S, K, lift), before = now, x
-        x = ops.matmul(x, A.mT)
-        x = x if b is None else x + b
-        e = e if C is None else e - ops.matmul(x, C.mT)
-        e = e if S is None else ops.solve_lower(S, e.mT).mT
+        (A, b, r, C, S, K, lift), before = now, x
+        x, e = ops.matmul(A, x), None if r is None else columns(r)
+        x = x if b is None else x + columns(b)
+        e = e if C is None else e - ops.matmul(C, x)
+        e = e if S is None else ops.solve_lower(S, e)
         if K is not None:
-            change = ops.matmul(e, K.mT)
-            x = x + (change if lift is None else ops.matmul(change, lift.mT))
-        return x, ({"before": before, "after": x, None: None}[c.states], None if C is None else e)
+            change = ops.matmul(K, e)
+            x = x + (change if lift is None else ops.matmul(lift, change))
+        state = None if c.states is None else rows(before if c.states == "before" else x)
+        return x, (state, None if C is None else rows(e))
 
     inputs = (c.A, c.b, c.r, c.C, c.S, c.K, c.lift)
-    final, (x, e) = scan(step, c.start[..., 0, :, :], inputs, c.length, c.reverse)
-    return x, e, final[..., None, :, :]
+    start = columns(ops.broadcast(c.start[..., 0, :, :], (*shape, c.start.shape[-1])))
+    final, (x, e) = ops.scan(step, start, inputs, c.length, c.reverse)
+    return x, e, rows(final)[..., None, :, :]
 
 
 class Chains(NamedTuple):

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import cupy
+import cupyx
 import numpy as np
 
-from .portable import TINY, Backend
+from .portable import Backend, Role
 from .records import Array, batch_shape
+from .reflections import reflect_columns
 
 
 class CuPyBackend(Backend):
-    # CuPy's QR of a stack is one cuSOLVER call per matrix.
-    many = 16
-
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(cupy.asnumpy(x))
 
@@ -25,19 +26,40 @@ class CuPyBackend(Backend):
     def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
         if not isinstance(rng, numbers.Integral | cupy.random.Generator):
             raise self.bad_rng(rng, "a cupy.random.Generator")
-        with like.device:
-            source = cupy.random.default_rng(int(rng)) if isinstance(rng, numbers.Integral) else rng
-            return source.standard_normal(size=shape, dtype=like.dtype)
+        source = cupy.random.default_rng(int(rng)) if isinstance(rng, numbers.Integral) else rng
+        return source.standard_normal(size=shape, dtype=like.dtype)
 
-    def call(self, function: Any, args: tuple[Any, ...], static: Any, like: Array) -> Any:
-        with like.device:
-            return function(*args, **static)
+    def enter(self, call: Callable[[], Any], given: list[Any], like: Array, role: Role) -> Any:
+        with like.device:  # CuPy works on the current device, wherever its operands are
+            return call()
+
+    def upper_gamma(self, a: float, x: Array) -> Array:
+        from cupyx.scipy.special import gammaincc
+
+        return gammaincc(self.xp.full_like(x, a), x)
+
+    def cholesky(self, x: Array) -> Array:
+        with cupyx.errstate(linalg="raise"):  # or else a failure leaves finite numbers
+            return super().cholesky(x)
+
+    def across_stack(self, size: int, *stacks: Array) -> bool:
+        # CuPy's QR makes a call of cuSOLVER for each matrix, and a reflection makes nine calls.
+        return math.prod(batch_shape(*stacks)) > 9 * size
 
     def qr_triangle(self, x: Array) -> Array:
+        if (count := min(x.shape[-2:])) and self.across_stack(2 * count, x):
+            return reflect_columns(self, x.mT, count).mT
         return cupy.linalg.qr(x, mode="r")
 
+    def decompose(self, name: str, x: Array, **options: Any) -> Any:
+        rows, n = x.shape[-2:]
+        if name == "qr" and 0 < rows == n and self.across_stack(2 * n, x):
+            both = reflect_columns(self, self.join([x.mT, self.eye(n, n, 0, x)], -2), n)
+            return both[..., n:, :], both[..., :n, :].mT
+        return super().decompose(name, x, **options)
+
     def solve_lower(self, lower: Array, x: Array) -> Array:
-        if lower.shape[-1] <= TINY or 0 in x.shape:
+        if lower.shape[-1] <= 1 or 0 in x.shape:
             return super().solve_lower(lower, x)
         # Importing this needs cuBLAS, and its solve does not broadcast.
         from cupyx.scipy.linalg import solve_triangular

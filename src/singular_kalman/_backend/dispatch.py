@@ -128,6 +128,12 @@ def detach(tree: T) -> T:
     return result
 
 
+def frozen(tree: T) -> T:
+    """Return `tree` as it is now, whatever an optimiser does later. It keeps its derivatives."""
+    result: T = tree_map(lambda x: backend(x).frozen(x), tree) if tracked(tree) else tree
+    return result
+
+
 def with_derivative(value: T, twin: Callable[[T, Any], Any], inputs: Any) -> T:
     """Return `value`, with the derivatives that `twin(value, inputs)` has in `inputs`.
 

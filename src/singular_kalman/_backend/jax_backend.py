@@ -1,4 +1,4 @@
-"""JAX: compiled loops and branches, pytrees, and derivatives through `custom_jvp`."""
+"""JAX: compiled loops and branches, and pytrees."""
 
 from __future__ import annotations
 
@@ -12,10 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
+from .jax_derivatives import adjoint, graft, same
+from .jax_meshes import as_varying, call_with_any_sharding, call_with_varying, explicitly_sharded
 from .portable import TINY, Backend
-from .records import Array, Record, batch_shape, leaves, tree_map
+from .records import Array, Record, batch_shape, tree_map
+
+_MANY = 64
+"""From this many matrices or columns on, a short product is faster written out."""
 
 
 def register(cls: type[Record]) -> None:
@@ -37,9 +41,12 @@ def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...]) -
     @functools.wraps(function)
     def precise(*args: Any) -> Any:
         with jax.default_matmul_precision("highest"):
-            return function(*args, **dict(static))
+            return call_with_varying(functools.partial(function, **dict(static)), *args)
 
-    return jax.jit(precise)
+    traced_once = jax.jit(precise)
+    return jax.jit(
+        functools.wraps(function)(lambda *args: call_with_any_sharding(traced_once, *args))
+    )
 
 
 @jax.custom_batching.custom_vmap
@@ -51,45 +58,6 @@ def _for_all(allowed: Array) -> Array:
 @_for_all.def_vmap
 def _for_all_mapped(size: int, batched: Any, allowed: Array) -> tuple[Array, bool]:
     return _for_all(jnp.all(allowed)), False
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _graft(twin: Callable[..., Any], value: Any, inputs: Any) -> Any:
-    return value
-
-
-@_graft.defjvp
-def _graft_jvp(twin: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    value, inputs = primals
-    with jax.default_matmul_precision("highest"):
-        slope = jax.jvp(lambda x: twin(lax.stop_gradient(value), x), (inputs,), (tangents[1],))[1]
-    slope = jax.tree.map(lambda v, s: jnp.broadcast_to(s, v.shape), value, slope)
-    return _graft(twin, value, inputs), slope
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _adjoint(rules: Any, fixed: Any, inputs: Any) -> Array:
-    return rules.value(fixed)
-
-
-def _adjoint_jvp(rules: Any, primals: Any, tangents: Any) -> Any:
-    fixed, inputs = lax.stop_gradient(primals[0]), primals[1]
-    value, gradient, context = rules.gradient(fixed)
-
-    def twin(pair: Any, args: Any) -> Any:
-        each = tree_map(lambda x, g: jnp.broadcast_to(x, g.shape), args[0], pair[1])
-        value, pull = jax.vjp(lambda x: rules.twin(pair[0], (x, *args[1:])), each)
-        return value, pull(jnp.ones_like(value))[0]
-
-    value, gradient = _graft(twin, (value, gradient), (inputs, fixed, context))
-    slope = jnp.zeros_like(value)
-    for g, t in zip(leaves(gradient), leaves(tangents[1]), strict=True):
-        if not isinstance(t, SymbolicZero):
-            slope += jnp.sum(g * t, axis=(-3, -2, -1))
-    return value, slope
-
-
-_adjoint.defjvp(_adjoint_jvp, symbolic_zeros=True)
 
 
 def _in_small_batches(routine: Callable[..., Any], *stacks: Array) -> Any:
@@ -117,8 +85,21 @@ def _in_small_batches(routine: Callable[..., Any], *stacks: Array) -> Any:
     return jax.tree.map(join, lax.map(lambda xs: routine(*xs), tuple(map(cut, stacks))))
 
 
+def _reader(whole: Array | None, reverse: bool) -> Callable[[Array, Any], Array | None]:
+    """Return what finds a loop's input, given the step's number and the loop's own slice."""
+    if whole is None or whole.shape[-3] == 1:
+        constant = None if whole is None else whole[..., 0, :, :]
+        return lambda t, sliced: constant
+    if reverse or whole.shape[-2] > 1 or math.prod(whole.shape[:-3]) == 1:
+        return lambda t, sliced: sliced
+    # Reading the rows of many series where they lie saves transposing them. A backward loop
+    # reads what a forward one has stored by time.
+    rows = lax.stop_gradient(whole)[..., 0, :]
+    return lambda t, sliced: same(lax.dynamic_slice_in_dim(rows, t, 1, -2), sliced)
+
+
 class JaxBackend(Backend):
-    compiles = differentiates = True
+    compiles = differentiates = adopts_numpy = True
 
     def device(self, x: Array) -> Any:
         return None  # new arrays follow the arrays that they meet
@@ -139,7 +120,7 @@ class JaxBackend(Backend):
 
     def join(self, blocks: Sequence[Array], axis: int) -> Array:
         # With explicit sharding, what the series share must be sharded as they are.
-        sharded = [x for x in blocks if any(jax.typeof(x).sharding.spec)]
+        sharded = [x for x in blocks if explicitly_sharded(x)]
         if 0 < len(sharded) < len(blocks):
             axes = tuple(range(-max(2, -axis), 0))
             nothing = jnp.sum(jnp.zeros_like(sharded[0]), axis=axes, keepdims=True)
@@ -159,12 +140,20 @@ class JaxBackend(Backend):
         return lax.igammac(jnp.full_like(x, a), x)
 
     def matmul(self, a: Array, b: Array) -> Array:
+        inner, many = a.shape[-1], math.prod(batch_shape(a, b)) >= _MANY
+        if 0 < inner <= (TINY // 2 if many else 2 * (b.shape[-1] >= _MANY)):
+            terms = (a[..., k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
+            return functools.reduce(lax.add, terms)  # one long loop
         if b.size == math.prod(b.shape[-2:]) and a.size >= 512:  # one product of many rows
             product = jnp.matmul(a, b.reshape(b.shape[-2:]), precision="highest")
             return product.reshape((1,) * (b.ndim - a.ndim) + product.shape)
-        if a.shape[-1] <= TINY and a.shape[-2] * b.shape[-1] <= 2 * TINY**2:
+        if inner <= TINY and a.shape[-2] * b.shape[-1] <= 2 * TINY**2:
             return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)  # fuses with its neighbours
         return jnp.matmul(a, b, precision="highest")
+
+    def sum_of_squares(self, x: Array) -> Array:
+        x = jnp.moveaxis(x, -3, 0)  # as a loop has stored it
+        return jnp.sum(jnp.sum(x * x, axis=0), axis=(-2, -1))[..., None, None, None]
 
     def decompose(self, name: str, x: Array, **options: Any) -> Any:
         return _in_small_batches(functools.partial(getattr(jnp.linalg, name), **options), x)
@@ -172,21 +161,11 @@ class JaxBackend(Backend):
     def qr_triangle(self, x: Array) -> Array:
         return self.decompose("qr", x, mode="r")
 
-    def across_stack(self, batch: tuple[int, ...], size: int) -> bool:
+    def across_stack(self, size: int, *stacks: Array) -> bool:
         return size <= TINY
 
-    def reflect_rows(self, triangle: Array, x: Array) -> tuple[Array, Array]:
-        def step(x: Array, i: Array) -> tuple[Array, Array]:
-            column, x = self.reflect(lax.dynamic_slice_in_dim(triangle, i, 1, -1), x, i)
-            return x, column[..., 0]
-
-        p = triangle.shape[-1]
-        x = jnp.broadcast_to(x, (*batch_shape(triangle, x), *x.shape[-2:]))
-        x, columns = lax.scan(step, x, jnp.arange(p, dtype=jnp.uint32))
-        return jnp.tril(jnp.moveaxis(columns, 0, -1)), x[..., p:, :]
-
     def solve_lower(self, lower: Array, x: Array) -> Array:
-        if lower.shape[-1] <= TINY:
+        if lower.shape[-1] <= (TINY if math.prod(lower.shape[:-2]) >= _MANY else 4):
             return super().solve_lower(lower, x)
         batch = batch_shape(lower, x)
         lower, x = (jnp.broadcast_to(a, (*batch, *a.shape[-2:])) for a in (lower, x))
@@ -204,28 +183,50 @@ class JaxBackend(Backend):
         length: int,
         reverse: bool,
     ) -> tuple[Any, tuple[Array, ...]]:
-        varies = [x is not None and x.shape[-3] > 1 for x in inputs]
-        fixed = tree_map(lambda x: x[..., 0, :, :], tuple(inputs))
+        def moves(x: Array | None) -> bool:
+            return x is not None and x.shape[-3] > 1
 
         def body(carry: Any, now: Any) -> Any:
-            now = iter(now)
-            return step(carry, *(next(now) if v else x for v, x in zip(varies, fixed, strict=True)))
+            t, slices = now
+            carry, output = step(
+                carry, *(read(t, x) for read, x in zip(readers, slices, strict=True))
+            )
+            return as_varying(carry), output
 
-        moving = [jnp.moveaxis(x, -3, 0) for v, x in zip(varies, inputs, strict=True) if v]
-        carry, outputs = lax.scan(body, carry, moving, length, reverse)
+        slices = [jnp.moveaxis(x, -3, 0) if moves(x) else None for x in inputs]
+        readers, times = [_reader(x, reverse) for x in inputs], lax.iota(np.uint32, length)
+        carry, outputs = lax.scan(body, as_varying(carry), (times, slices), length, reverse)
         return carry, tree_map(lambda x: jnp.moveaxis(x, 0, -3), outputs)
+
+    def each_index(
+        self, step: Callable[[Array, Any], tuple[Array, Array]], x: Array, count: int
+    ) -> tuple[Array, Array]:
+        def body(carry: tuple[Array, Array], _: None) -> Any:
+            x, output = step(*carry)
+            return (x, carry[1] + 1), output
+
+        (x, _), outputs = lax.scan(body, (as_varying(x), np.uint32(0)), None, count)
+        return x, outputs
 
     def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:
         def body(loop: Any) -> Any:
             state, done = step(loop[0])
-            return state, jnp.all(done), loop[2] + 1
+            return *as_varying((state, jnp.all(done))), loop[2] + 1
 
-        return lax.while_loop(lambda s: ~s[1] & (s[2] < limit), body, (state, False, 0))[0]
+        return lax.while_loop(
+            lambda s: ~s[1] & (s[2] < limit), body, (*as_varying((state, False)), 0)
+        )[0]
 
     def shortcut(self, allowed: Array, fast: Callable[[], Any], general: Callable[[], Any]) -> Any:
         if self.readable(allowed):
             return super().shortcut(allowed, fast, general)
-        return lax.cond(_for_all(jnp.all(allowed)), fast, general)
+        return lax.cond(
+            _for_all(jnp.all(allowed)), lambda: as_varying(fast()), lambda: as_varying(general())
+        )
+
+    def for_branches(self, rows: Array) -> Callable[[], Array]:
+        flat = rows[..., 0, :]  # XLA copies what enters a branch with an axis of length 1
+        return lambda: lax.optimization_barrier(flat)[..., None, :]
 
     def tracked(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)
@@ -234,7 +235,7 @@ class JaxBackend(Backend):
         return lax.stop_gradient(x) if self.tracked(x) else x
 
     def with_derivative(self, value: Any, twin: Callable[..., Any], inputs: Any) -> Any:
-        return _graft(twin, value, inputs)
+        return graft(twin, value, inputs)
 
     def with_gradient(self, rules: Any, fixed: Any, inputs: Any) -> Array:
-        return _adjoint(rules, fixed, inputs)
+        return adjoint(rules, fixed, inputs)

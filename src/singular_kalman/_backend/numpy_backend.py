@@ -156,6 +156,9 @@ class NumPyBackend(Backend):
     def compress(self, x: Array) -> Array:
         return kernel.lq(x) if kernel.is_small(x) else super().compress(x)
 
+    def triangularise(self, x: Array) -> Array:
+        return self.positive_diagonal(self.lq_update(self.zeros((x.shape[-2],) * 2, x), x)[0])
+
     def qr_triangle(self, x: Array) -> Array:
         return _each(_geqrf, x) if x.size and x.shape[-1] > 32 else np.linalg.qr(x, mode="r")
 

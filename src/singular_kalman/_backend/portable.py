@@ -6,6 +6,7 @@ and leading axes broadcast. Loops run along axis -3, where length 1 means consta
 
 from __future__ import annotations
 
+import enum
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -15,14 +16,20 @@ import array_api_compat
 import numpy as np
 
 from .records import Array, batch_shape
+from .reflections import reflect_rows
 
 T = TypeVar("T")
 
 TINY = 12
 """Up to this size, arithmetic across a stack of matrices beats one LAPACK call for each."""
 
-FLOOR = 2.0**-480
-"""A length far below any that matters in float64, whose square does not underflow."""
+
+class Role(enum.Enum):
+    """What a public call does with the distributions and models that it is given."""
+
+    BUILDS = enum.auto()  # makes others out of them
+    USES = enum.auto()
+    READS = enum.auto()  # shows what they hold
 
 
 class Backend:
@@ -33,6 +40,9 @@ class Backend:
 
     differentiates = False
     """Whether the framework has automatic derivatives."""
+
+    adopts_numpy = False
+    """Whether NumPy arrays count as constants beside the framework's own."""
 
     many = 128
     """From this many tiny matrices on, they are processed across the stack."""
@@ -56,8 +66,12 @@ class Backend:
         return info.default_dtypes(device=self.device(x))["real floating"]
 
     def snapshot(self, x: Array) -> Array:
-        """Return an array that later writes to `x` do not reach."""
+        """Return an array that later writes to `x` do not reach, unless `x` is being trained."""
         return self.xp.asarray(x, copy=True)
+
+    def frozen(self, x: Array) -> Array:
+        """Return a snapshot that training does not reach either, with its derivatives."""
+        return x
 
     def to_numpy(self, x: Array) -> np.ndarray:
         """Copy to the host, for optimisers, tables and plots."""
@@ -82,6 +96,9 @@ class Backend:
 
     def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
         return self.xp.zeros(shape, dtype=like.dtype, device=self.device(like))
+
+    def constant(self, values: object, like: Array) -> Array:
+        return self.xp.asarray(values, dtype=like.dtype, device=self.device(like))
 
     def eye(self, rows: int, columns: int, shift: int, like: Array) -> Array:
         return self.xp.eye(rows, columns, k=shift, dtype=like.dtype, device=self.device(like))
@@ -164,7 +181,14 @@ class Backend:
 
     def compress(self, x: Array) -> Array:
         """Return what `lq` does, but for its care of small columns, in the fastest way."""
-        return self.positive_diagonal(self.lq_update(self.zeros((x.shape[-2],) * 2, x), x)[0])
+        return self.triangularise(x)
+
+    def triangularise(self, x: Array) -> Array:
+        """Do the same, but never through the kernel."""
+        rows = x.shape[-2]
+        if rows and self.across_stack(rows, x):
+            return reflect_rows(self, self.zeros((rows, rows), x), x)[0]
+        return Backend.lq(self, x)
 
     def positive_diagonal(self, lower: Array) -> Array:
         return self.xp.where(self.xp.linalg.diagonal(lower)[..., None, :] < 0, -lower, lower)
@@ -177,39 +201,14 @@ class Backend:
         of the rows after the first p.
         """
         p = triangle.shape[-1]
-        if p and self.across_stack(batch_shape(triangle, x), p):
-            return self.reflect_rows(triangle, x)
+        if p and self.across_stack(p, triangle, x):
+            return reflect_rows(self, triangle, x)
         lower = Backend.lq(self, self.join([triangle, x], -1))  # never through the kernel
         return lower[..., :p], lower[..., p:, p:]
 
-    def across_stack(self, batch: tuple[int, ...], size: int) -> bool:
-        return size <= TINY and math.prod(batch) >= self.many
-
-    def reflect_rows(self, triangle: Array, x: Array) -> tuple[Array, Array]:
-        """Compute `lq_update` by elementwise Householder reflections."""
-        columns = []
-        for i in range(triangle.shape[-1]):
-            column, x = self.reflect(triangle[..., i:, i : i + 1], x, 0)
-            above = self.zeros((*column.shape[:-2], i, 1), x)
-            columns.append(self.xp.concat([above, column], axis=-2))
-            x = x[..., 1:, :]
-        return self.xp.concat(columns, axis=-1), x
-
-    def reflect(self, column: Array, x: Array, i: Any) -> tuple[Array, Array]:
-        """Reflect [column | x] so that row i of `x` moves into `column`."""
-        xp = self.xp
-        pivot, row = column[..., i, :][..., None, :], x[..., i, :][..., None, :]
-        # A floor makes the reflection of a zero row the identity.
-        if xp.finfo(x.dtype).bits == 64:
-            size, pivot = 1, pivot + FLOOR
-        else:  # the squares would under- or overflow
-            pivot = pivot + xp.finfo(x.dtype).smallest_normal
-            size = pivot + xp.sum(xp.abs(row), axis=-1, keepdims=True)
-            pivot, row = pivot / size, row / size
-        overlap = xp.sum(x * row, axis=-1, keepdims=True)
-        norm = xp.sqrt(pivot * pivot + overlap[..., i, :][..., None, :] / size)
-        moved = (pivot * column + overlap) / norm
-        return moved, x - (column + moved) / (pivot + norm) * row
+    def across_stack(self, size: int, *stacks: Array) -> bool:
+        """Tell whether to work elementwise on all matrices at once, for `size` pivots each."""
+        return size <= TINY and math.prod(batch_shape(*stacks)) >= self.many
 
     def solve_lower(self, lower: Array, x: Array) -> Array:
         """Return lower⁻¹ x. A zero pivot gives inf or NaN, and does not raise."""
@@ -228,6 +227,10 @@ class Backend:
             return x * math.nan
 
     # Control flow
+
+    def enter(self, call: Callable[[], T], given: list[Any], like: Array, role: Role) -> T:
+        """Make a public call. `given` lists the arrays and records among its arguments."""
+        return call()
 
     # Branches that are discarded may divide by zero; results are checked instead.
     @np.errstate(all="ignore")
@@ -253,6 +256,16 @@ class Backend:
         stacks = zip(*outputs[order], strict=True)
         return carry, tuple(None if s[0] is None else self.xp.stack(s, axis=-3) for s in stacks)
 
+    def each_index(
+        self, step: Callable[[Array, Any], tuple[Array, Array]], x: Array, count: int
+    ) -> tuple[Array, Array]:
+        """Run `x, output = step(x, i)` for each i below `count`, and stack the outputs."""
+        outputs = []
+        for i in range(count):
+            x, output = step(x, i)
+            outputs.append(output)
+        return x, self.xp.stack(outputs)
+
     def unstack(self, x: Array) -> Sequence[Array]:
         return [x[..., t, :, :] for t in range(x.shape[-3])]
 
@@ -275,6 +288,10 @@ class Backend:
         """Run `fast` if all of `allowed` holds. `general` is right in either case."""
         return fast() if self.known(allowed) else general()
 
+    def for_branches(self, rows: Array) -> Callable[[], Array]:
+        """Return what fetches a large array, (..., 1, m), in the branches of `shortcut`."""
+        return lambda: rows
+
     # Derivatives
 
     def tracked(self, x: Array) -> bool:
@@ -283,6 +300,10 @@ class Backend:
 
     def detach(self, x: Array) -> Array:
         return x
+
+    def origins(self, arrays: list[Array]) -> list[Array]:
+        """Return arrays that depend on the same parameters, and keep no history alive."""
+        return arrays
 
     def with_derivative(self, value: Any, twin: Callable[..., Any], inputs: Any) -> Any:
         """Return `value`, with the derivatives of `twin(value, inputs)`."""

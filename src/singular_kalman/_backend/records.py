@@ -68,6 +68,10 @@ class Record:
         record.__dict__.update(fields)
         return record
 
+    def _sample(self) -> Array | None:
+        """Return an array that shows the record's framework and device, once it is built."""
+        return first_leaf(self) if self.__dict__ else None
+
     def _replace(self, **changes: Any) -> Self:
         return self._make(**(self.__getstate__() | changes))
 

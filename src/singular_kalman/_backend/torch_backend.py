@@ -1,7 +1,8 @@
-"""PyTorch: native QR and solves, and derivatives through `autograd.Function`."""
+"""PyTorch: native QR and solves, at full precision whatever the settings."""
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -9,69 +10,52 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.autograd import forward_ad
 
-from . import kernel
-from .portable import Backend
-from .records import Array, batch_shape, leaves, tree_map
-
-
-def _transformed(x: Array) -> bool:
-    """Tell whether `x` is under `torch.func` or carries a forward-mode tangent."""
-    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(x)
-    return wrapped or forward_ad.unpack_dual(x).tangent is not None
+from . import kernel, torch_parameters
+from .portable import Backend, Role
+from .records import Array, leaves, tree_map
+from .torch_derivatives import Adjoint, Graft, transformed
 
 
-class _Graft(torch.autograd.Function):
-    """The value of the first argument with the derivatives of the second."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(value: Array, twin: Array) -> Array:
-        return value.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """Keep nothing: `torch.func` only asks that the method exists."""
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Array) -> Any:
-        return None, cotangent
-
-    @staticmethod
-    def jvp(ctx: Any, value: Array, twin: Array) -> Array:
-        return twin
+def _has_float64(device: Any) -> bool:
+    try:
+        torch.ones((), dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):  # as on Apple's MPS
+        return False
+    return True
 
 
-class _Adjoint(torch.autograd.Function):
-    """One number per series, with a gradient that is computed beside it."""
+def _loses_digits(x: Array) -> bool:
+    """Tell whether autocast or TF32 may compute a product of `x` with fewer digits than it has."""
+    if x.dtype != torch.float32 or x.is_meta:
+        return False
+    try:
+        lowered = torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # it has been set for one kind of device
+        lowered = True
+    return lowered or torch.is_autocast_enabled(x.device.type)
 
-    @staticmethod
-    def forward(ctx: Any, rules: Any, fixed: Any, inputs: Any, *arrays: Array) -> Array:
-        value, gradient, context = rules.gradient(fixed)
-        ctx.save_for_backward(*arrays)
-        ctx.held = rules, fixed, inputs, context, value, leaves(gradient)
-        return value.clone()
 
-    @staticmethod
-    def backward(ctx: Any, cotangent: Array) -> Any:
-        rules, fixed, inputs, context, value, gradient = ctx.held
-        arrays = ctx.saved_tensors
-        if torch.is_grad_enabled():  # a second derivative may follow
-            # Views keep the paths apart where one tensor is several of the inputs.
-            arrays = [x.view_as(x) if x.requires_grad else x.detach() for x in arrays]
-            free = [x if x.requires_grad else x.requires_grad_() for x in arrays]
-            remaining = iter(free)
-            twin = rules.twin(value, (tree_map(lambda _: next(remaining), inputs), fixed, context))
-            twins = torch.autograd.grad(
-                twin, free, cotangent, create_graph=True, materialize_grads=True
-            )
-        weight = cotangent.detach()[..., None, None, None]
-        pulled = [(weight * g).sum_to_size(x.shape) for g, x in zip(gradient, arrays, strict=True)]
-        if torch.is_grad_enabled():
-            pulled = list(map(_Graft.apply, pulled, twins))
-        return None, None, None, *pulled
+def _at_full_precision(operation: Callable[..., Array], a: Array, *others: Array) -> Array:
+    """Go through float64, which covers the backward pass too, and changes no global setting."""
+    if not _loses_digits(a):
+        return operation(a, *others)
+    if _has_float64(a.device):
+        return operation(a.double(), *(x.double() for x in others)).float()
+    with torch.autocast(a.device.type, enabled=False):
+        return operation(a, *others)
+
+
+def _native(name: str, x: Array, *args: Any, **options: Any) -> Any:
+    """Call a routine of `torch.linalg`, or say that the device lacks it."""
+    try:
+        return getattr(torch.linalg, name)(x, *args, **options)
+    except NotImplementedError as error:
+        other = "Give singular noise by factor=, not cov=, or move" if name == "eigh" else "Move"
+        raise NotImplementedError(
+            f"This call needs torch.linalg.{name}, but PyTorch lacks that on the device "
+            f"{x.device}. {other} the model and y to the CPU."
+        ) from error
 
 
 class TorchBackend(Backend):
@@ -79,11 +63,17 @@ class TorchBackend(Backend):
     many = 512
 
     def default_float(self, x: Array) -> Any:
-        return torch.get_default_dtype()
+        dtype = torch.get_default_dtype()
+        return dtype if dtype == torch.float64 and _has_float64(x.device) else torch.float32
 
     def snapshot(self, x: Array) -> Array:
-        # A parameter stays shared, so that a model follows its optimiser's steps.
-        return x if x.requires_grad else x.clone()
+        if not x.requires_grad:
+            return x.clone()
+        torch_parameters.share(x)  # so that a model follows its optimiser's steps
+        return x
+
+    def frozen(self, x: Array) -> Array:
+        return x.clone() if self.tracked(x) else x
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x.detach().cpu().numpy())
@@ -104,6 +94,11 @@ class TorchBackend(Backend):
         free = not torch._C._are_functorch_transforms_active()
         return x.numpy(force=True) if plain and free else None  # which applies a lazy negation
 
+    def constant(self, values: object, like: Array) -> Array:
+        if isinstance(values, float):  # a copy from the host would wait for a GPU's queue
+            return torch.full((), values, dtype=like.dtype, device=like.device)
+        return super().constant(values, like)
+
     def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
         if isinstance(rng, numbers.Integral):
             rng = torch.Generator("cpu" if like.is_meta else like.device).manual_seed(int(rng))
@@ -117,42 +112,66 @@ class TorchBackend(Backend):
     def matmul(self, a: Array, b: Array) -> Array:
         if 2 < b.ndim <= a.ndim and math.prod(b.shape[:-2]) == 1:
             b = b.reshape(b.shape[-2:])  # one large product, not a stack of tiny ones
-        return a @ b
+        return _at_full_precision(torch.matmul, a, b)
+
+    def decompose(self, name: str, x: Array, **options: Any) -> Any:
+        return _native(name, x, **options)
 
     def qr_triangle(self, x: Array) -> Array:
-        return torch.linalg.qr(x, mode="r")[1]
+        return _native("qr", x, mode="r")[1]
+
+    def across_stack(self, size: int, *stacks: Array) -> bool:
+        # On a GPU, cuBLAS takes a whole stack of small matrices in one launch.
+        return self.on_host(stacks[0]) and super().across_stack(size, *stacks)
 
     def compress(self, x: Array) -> Array:
         view = self.host_view(x) if kernel.is_small(x) else None
         return super().compress(x) if view is None else torch.asarray(kernel.lq(view))
 
     def solve_lower(self, lower: Array, x: Array) -> Array:
-        if self.across_stack(batch_shape(lower, x), lower.shape[-1]):
+        if self.across_stack(lower.shape[-1], lower, x):
             return super().solve_lower(lower, x)
-        return torch.linalg.solve_triangular(lower, x, upper=False)
+        solve = functools.partial(_native, "solve_triangular", upper=False)
+        return _at_full_precision(solve, lower, x)
 
     def cholesky(self, x: Array) -> Array:
-        lower, failed = torch.linalg.cholesky_ex(x)
-        return lower * torch.where(failed == 0, 1.0, math.nan)[..., None, None].to(x.dtype)
+        def factorise(x: Array) -> Array:
+            lower, failed = _native("cholesky_ex", x)
+            return lower * torch.where(failed == 0, 1.0, math.nan)[..., None, None].to(x.dtype)
+
+        return _at_full_precision(factorise, x)
+
+    def enter(self, call: Callable[[], Any], given: list[Any], like: Array, role: Role) -> Any:
+        if role is Role.READS or torch._C._are_functorch_transforms_active():
+            return call()
+        if role is Role.BUILDS:
+            return torch_parameters.build(call, given)
+        torch_parameters.require_current(given)
+        return call()
 
     def unstack(self, x: Array) -> Sequence[Array]:
         return x.unbind(-3)  # the gradient of each slice would be as large as the whole
 
     def tracked(self, x: Array) -> bool:
-        return bool(x.requires_grad or _transformed(x))
+        return bool(x.requires_grad or transformed(x) or torch_parameters.is_shared(x))
 
     def detach(self, x: Array) -> Array:
         return x.detach()
 
+    def origins(self, arrays: list[Array]) -> list[Array]:
+        if any(map(transformed, arrays)):
+            return arrays
+        return [x.sum().to(arrays[0]) for x in torch_parameters.parameters_behind(arrays)]
+
     def with_derivative(self, value: Any, twin: Callable[..., Any], inputs: Any) -> Any:
-        if not (torch.is_grad_enabled() or any(map(_transformed, leaves(inputs)))):
+        if not (torch.is_grad_enabled() or any(map(transformed, leaves(inputs)))):
             return value
-        return tree_map(lambda v, t: _Graft.apply(v, t.expand_as(v)), value, twin(value, inputs))
+        return tree_map(lambda v, t: Graft.apply(v, t.expand_as(v)), value, twin(value, inputs))
 
     def with_gradient(self, rules: Any, fixed: Any, inputs: Any) -> Array:
-        if any(map(_transformed, leaves(inputs))):
+        if any(map(transformed, leaves(inputs))):
             value, _, context = rules.gradient(fixed)
             return self.with_derivative(value, rules.twin, (inputs, fixed, context))
         if torch.is_grad_enabled():
-            return _Adjoint.apply(rules, fixed, inputs, *leaves(inputs))
+            return Adjoint.apply(rules, fixed, inputs, *leaves(inputs))
         return rules.value(fixed)

@@ -76,15 +76,22 @@ def _in_compiled_code(
     xp, before, after = namespace(y), window(y, 0, early), window(y, early, T)
     head, frozen, settled = take_in_loop(first.end, steps.during(0, early), before, strategy)
     rest = (head.end, steps.during(early, T), after, strategy)
+
+    def ending(stretch: Stretch) -> Solution:
+        found = collect([first, head, stretch])
+        return found._replace(pieces=(found.joined(steps.A.shape[-1]),)) if found.pieces else found
+
     return backend(y).shortcut(
         settled & forgets_within(steps, frozen, span) & ~xp.any(xp.isnan(after)),
-        lambda: collect([first, head, take_steps(*rest, frozen)._replace(horizon=span + 2)]),
-        lambda: collect([first, head, take_in_loop(*rest)[0]]),
+        lambda: ending(take_steps(*rest, frozen)._replace(horizon=span + 2)),
+        lambda: ending(take_in_loop(*rest)[0]),
     )
 
 
 def run(state: State, plan: Plan, y: Array, strategy: Strategy, collect: Collect) -> Solution:
     """Filter a whole series, of shape (*batch, T, 1, m), and collect its stretches."""
+    if strategy.whole:
+        return collect([take_steps(state, plan.joined(y.shape[-3]), y, strategy)])
     first = take_steps(state, plan.first, y[..., :1, :, :], strategy.opening)
     later = y[..., 1:, :, :]
     if strategy.patience and not strategy.reads_values:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 from .._backend import Array, backend, compiled, detach, known
 from .._linalg.matrices import zeros
@@ -82,16 +83,27 @@ def _standard(found: Solution, y: Array, with_entries: bool, d: int = 0) -> Solu
 def _solve(t: Terms, plan: Plan, y: Array, task: Task, method: str, gaps: Gaps) -> Solution:
     """Run the passes, and again with care if a diffuse start turns out to need it."""
     found = _run(t, plan, y, task=task, method=method, gaps=gaps)
-    if t.diffuse is None or (sound := known(found.sound > 0)):
+    if t.diffuse is None:
         return found
-    again = functools.partial(_run_carefully, t, plan, y, task=task, method=method, gaps=gaps)
+    holds = (found.sound * plan.regular if plan.repeats is Repeats.UNKNOWN else found.sound) > 0
+    if sound := known(holds):
+        return found
     if sound is False:
-        return again()
-    entries, d = task.with_entries and plan.repeats is not Repeats.NONE, t.diffuse.shape[-1]
+        return _run_carefully(t, plan, y, task=task, method=method, gaps=gaps)
+    return _unless_unsound(holds, found, t, plan, y, task=task, method=method, gaps=gaps)
+
+
+@compiled
+def _unless_unsound(
+    holds: Array, found: Solution, t: Terms, plan: Plan, y: Array, *, task: Task, **how: Any
+) -> Solution:
+    """Make the same choice where values are traced."""
+    entries = task.with_entries and plan.repeats is not Repeats.NONE
+    d = plan.origin.shape[-2] - 1
     return backend(y).shortcut(
-        found.sound > 0,
+        holds,
         lambda: _standard(found, y, entries, d),
-        lambda: _standard(again(), y, entries, d),
+        lambda: _standard(_run_carefully(t, plan, y, task=task, **how), y, entries, d),
     )
 
 
@@ -111,7 +123,10 @@ def _run_carefully(
 def _run(t: Terms, plan: Plan, y: Array, *, task: Task, method: str, gaps: Gaps) -> Solution:
     """Run the passes. What traced values leave open is decided by branches at run time."""
 
+    data = backend(y).for_branches(y)
+
     def run_case(gaps: Gaps, repeats: Repeats) -> Solution:
+        y = data()
         fits = not plan.reduced or (gaps is Gaps.NONE and repeats is Repeats.NONE)
         chosen = plan if fits else make_plan(t)
         state = opening_state(chosen, y, gaps)

@@ -22,7 +22,7 @@ from .._backend import (
     namespace,
     tracked,
 )
-from .._linalg.chunks import IN_CHUNKS, LONG_IN_CHUNKS
+from .._linalg.chunks import IN_CHUNKS, LONG_IN_CHUNKS, in_narrow_chunks
 from .._linalg.matrices import row_norms
 from .._model.model import Model
 from .._model.series import Gaps
@@ -70,6 +70,8 @@ class Strategy(NamedTuple):
     """The number of steps in which the data are expected to pin down a diffuse start."""
     collapses: bool = False
     """Whether it pays to leave the flat directions behind after those."""
+    whole: bool = False
+    """Whether the first step joins the others in one stretch, so that a step is compiled once."""
 
     @property
     def opening(self) -> Strategy:
@@ -138,7 +140,8 @@ def choose_plan(source: Model | Reduced, y: Array, method: str, gaps: Gaps) -> P
 def open_cases(plan: Plan, y: Array, gaps: Gaps) -> list[tuple[Array | None, Gaps, Repeats]]:
     """List what the gaps and repeats may turn out to be, the cheapest first, each with its test.
 
-    There is more than one case only where values are traced. The last needs no test.
+    There is more than one case only where values are traced. The last is taken untested. With
+    a diffuse start, traced repeats are left to the careful schedule, which is compiled anyway.
     """
     if plan.may_repeat or (plan.repeats is Repeats.NONE and gaps is not Gaps.UNKNOWN):
         return [(None, gaps, plan.repeats)]
@@ -150,20 +153,24 @@ def open_cases(plan: Plan, y: Array, gaps: Gaps) -> list[tuple[Array | None, Gap
     masks_are_cheap = alone and not plan.reduced and plan.rest.constant and N.shape[-1] <= TINY
     if gaps is Gaps.UNKNOWN and not masks_are_cheap:
         cases.insert(0, (regular & ~xp.any(xp.isnan(y)), Gaps.NONE, Repeats.NONE))
-    return cases if plan.repeats is Repeats.NONE else [*cases, (None, gaps, Repeats.ANY)]
+    diffuse = plan.origin.shape[-2] > 1
+    return cases if plan.repeats is Repeats.NONE or diffuse else [*cases, (None, gaps, Repeats.ANY)]
 
 
 def choose_chains(method: str, matrix: Array, data: Array, sets: int) -> Chains:
     """Choose how to run chains on `sets` series of matrices like this one."""
     ops, size = backend(data), max(matrix.shape[-2:])
-    if method != "auto":
-        return IN_CHUNKS if method == "parallel" else STEPWISE
-    if ops.compiles:
+    if method == "sequential" or (method == "auto" and ops.compiles):
         return STEPWISE
+    if not ops.on_host(data):
+        # Decomposing a large matrix keeps a GPU busy, and chunks take three times the arithmetic.
+        return in_narrow_chunks(4 if method == "parallel" else max(32, 4 * size))
+    if method == "parallel":
+        return IN_CHUNKS
     if kernel_takes(matrix, data):
         return KERNEL
     # Chunks take three times the arithmetic, and n times where a vector's steps need matrices.
-    if sets < 128 and (size <= TINY or not ops.on_host(data)):
+    if sets < 128 and size <= TINY:
         return LONG_IN_CHUNKS
     return Chains(STEPWISE.lq, LONG_IN_CHUNKS.solve) if sets * size**3 <= 32**3 else STEPWISE
 
@@ -181,8 +188,32 @@ def _patience(chains: Chains, steps: Steps, sets: int, gaps: Gaps, length: int) 
         p, k = steps.G.shape[-2:]
         nanoseconds = sets * (100 + 10 * p * k)
         return int(max(32, 2 ** (500_000 // nanoseconds).bit_length() // 2))
+    if gaps is not Gaps.NONE and not backend(steps.N).on_host(steps.N):
+        return max(32, length // 16)  # so that the spans between gaps are few
     # Between frequent gaps, settling step by step would cost more than chunks do.
     return 512 if chains is LONG_IN_CHUNKS and gaps is not Gaps.NONE and length >= 4096 else 32
+
+
+def _slab(y: Array, numbers: int) -> int:
+    """Return the most steps in a stretch, if each holds so many numbers."""
+    steps = _SLAB // numbers
+    if not backend(y).on_host(y):  # their number, times the calls of each, must grow like √T
+        steps = max(8 * steps, int((8 * steps * y.shape[-3] ** 2) ** (1 / 3)))
+    return max(32, steps)
+
+
+def _when_compiled(how: Strategy, steps: Steps, means: int, sets: int) -> Strategy:
+    """Add to a compiled program only what repays its time to compile."""
+    T, (p, k), plain = how.slab, steps.G.shape[-2:], how.repeats is Repeats.NONE
+    if steps.constant and plain and T > 64 and 4 * sets * p * p > means:
+        # The branch pays where the recursion from the end costs more than all else.
+        costly = how.needs.backward and (k > TINY or not how.needs.rotations) and T > 2048
+        return how._replace(
+            patience=32, early=256 * (costly and how.gaps in (Gaps.NONE, Gaps.UNKNOWN))
+        )
+    # Joining the first step to the others copies a constant's matrices for each step.
+    small = sets * T * p * p <= _SLAB // (16 if plain else 1)
+    return how._replace(whole=T > 1 and small and how.repeats is not Repeats.STATIC)
 
 
 def choose(
@@ -199,21 +230,19 @@ def choose(
     ops, T, (m, n), k = backend(y), y.shape[-3], steps.C.shape[-2:], L.shape[-1]
     sets = math.prod(L.shape[:-3])
     chains = choose_chains(method, steps.N, y, sets)
-    freezes = method == "auto" and steps.constant
+    auto = method == "auto"
     if ops.compiles:
-        freezes = freezes and repeats is Repeats.NONE and T > 64
-        # That branch costs time to compile, which the gradient of a long series repays best.
-        early = 256 * (needs.backward and not needs.rotations and T > 2048)
-        return Strategy(chains, needs, gaps, repeats, False, T, T, 32 * freezes, early, T)
+        how = Strategy(chains, needs, gaps, repeats, False, T, T, 0, 0, T)
+        return _when_compiled(how, steps, math.prod(mean.shape[:-1]), sets) if auto else how
     reads_values = ops.readable(y) and ops.readable(steps.N)
     patience = 0
-    if freezes and reads_values:
+    if auto and steps.constant and reads_values:
         checked = repeats is Repeats.ANY
         patience = 32 if checked else _patience(chains, steps, sets, gaps, T)
     means = 4 * math.prod(mean.shape[:-1]) * (m + n)
-    slab = max(32, _SLAB // (means + sets * (m + n + k) ** 2))
+    slab = _slab(y, means + sets * (m + n + k) ** 2)
     # Where all means are kept, they outweigh a stretch's work space anyway.
-    frozen_slab = T if needs.states else max(32, _SLAB // means)
+    frozen_slab = T if needs.states else _slab(y, means)
     patience *= 3 * patience <= T
     how = Strategy(chains, needs, gaps, repeats, reads_values, slab, frozen_slab, patience, 0, T)
     d = mean.shape[-2] - 1

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Record, backend, detach, namespace
+from .._backend import Array, Record, backend, detach, namespace, public, public_members
 from .._estimation.digits import NOISE_IS_ROUNDING
 from .._estimators import Method, log_likelihood, matched
 from .._extras import optional
@@ -26,6 +26,7 @@ from .objective import Build, Objective, Point
 from .search import maximise
 
 
+@public_members
 class Fit(Record):
     """A maximum-likelihood estimate; `print` it for a summary.
 
@@ -131,6 +132,7 @@ def _progress_bar(objective: Objective, wanted: bool | None) -> Iterator[None]:
         yield
 
 
+@public
 def fit(
     build: Build,
     start: Any,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, Record, tree_map
+from .._backend import Array, Record, public, tree_map
 from .._derivatives.adjoint import Adjoint
 from .._estimation.failures import require_pinned
 from .._estimation.solver import solve
@@ -50,6 +50,7 @@ class Gradient(Record):
         return f"Gradient(y={tuple(self.y.shape)})"
 
 
+@public
 def log_likelihood_gradient(
     model: Model | Reduced, y: Any, *, method: Method = "auto", gaps: bool = True
 ) -> Gradient:

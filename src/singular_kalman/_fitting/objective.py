@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, compiled, detach, known, leaves, namespace
+from .._backend import Array, compiled, detach, frozen, known, leaves, namespace
 from .._derivatives.adjoint import Adjoint
 from .._estimation.failures import require_pinned
 from .._estimation.solution import Solution
@@ -95,7 +95,7 @@ class Objective:
                 f"build must return a Model, but returned {type(built).__name__}. "
                 "End it with `return Model(initial, transition, observation)`."
             )
-        return detach(built)
+        return detach(frozen(built))
 
     def _within_bounds(self, params: np.ndarray) -> bool:
         return not ((params < self.bounds[:, 0]) | (params > self.bounds[:, 1])).any()

@@ -11,10 +11,12 @@ from .._backend import (
     Record,
     backend,
     batch_shape,
+    builder,
     compiled,
     detach,
     known,
     namespace,
+    public_members,
     tracked,
     with_derivative,
 )
@@ -73,6 +75,7 @@ def describe(x: Array) -> str:
     return f"{backend(x).name} {str(x.dtype).rpartition('.')[2]}"
 
 
+@public_members
 class Gaussian(Record):
     """The distribution of `mean + factor @ z + diffuse @ δ`, z standard normal and δ flat.
 
@@ -98,6 +101,7 @@ class Gaussian(Record):
     _hold: Hold
     _static = ("_hold",)
 
+    @builder
     def __init__(
         self, mean: Any, *, cov: Any = None, factor: Any = None, diffuse: Any = None
     ) -> None:
@@ -123,6 +127,7 @@ class Gaussian(Record):
         super().__init__(mean, noise, flat if flat is not None and flat.shape[-1] else None, hold)
 
     @classmethod
+    @builder
     def from_precision(cls, mean: Any, precision: Any) -> Gaussian:
         """Return the Gaussian with this inverse covariance, flat where it is singular.
 
@@ -213,6 +218,7 @@ def _inverse_twin(cov: Array, inputs: tuple[Array, Array]) -> Array:
     return nan_unless(row_norms(row_norms(flat).mT) == 0, mm(inverse.mT, inverse))
 
 
+@public_members
 class Conditional(Record):
     """The distribution of `matrix @ x + offset + factor @ z` given x, z standard normal.
 
@@ -238,6 +244,7 @@ class Conditional(Record):
     _hold: Hold
     _static = ("_hold",)
 
+    @builder
     def __init__(
         self, matrix: Any, *, cov: Any = None, factor: Any = None, offset: Any = None
     ) -> None:

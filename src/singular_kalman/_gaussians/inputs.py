@@ -126,10 +126,20 @@ def unify(inputs: dict[str, tuple[Any, Hold]]) -> tuple[list[Any], Hold]:
     samples = {name: first_leaf(tree) for name, (tree, _) in inputs.items() if tree is not None}
     if all(type(x) is np.ndarray and x.dtype == np.float64 for x in samples.values()):
         return [tree for tree, _ in inputs.values()], max(hold for _, hold in inputs.values())
-    firm = {name: x for name, x in samples.items() if inputs[name][1] or backend(x) is not HOST}
+    adopted = any(backend(x).adopts_numpy for x in samples.values())
+    firm = {
+        name: x
+        for name, x in samples.items()
+        if backend(x) is not HOST or (inputs[name][1] and not adopted)
+    }
     leader = _leader(firm or samples)
     ops, xp = backend(leader), namespace(leader)
-    dtypes = [x.dtype for name, x in samples.items() if inputs[name][1] == Hold.DTYPE]
+    dtypes = [
+        # An adopted array is no wider than the framework's own default.
+        x.dtype if name in firm or x.dtype == np.float32 else ops.default_float(leader)
+        for name, x in samples.items()
+        if inputs[name][1] == Hold.DTYPE
+    ]
     dtype = xp.result_type(*dtypes) if dtypes else ops.default_float(leader)
 
     def convert(x: Array) -> Array:

@@ -7,10 +7,12 @@ from typing import Any
 
 from .._backend import (
     Array,
+    builder,
     compiled,
     detach,
     known,
     namespace,
+    public,
     tracked,
     with_derivative,
 )
@@ -93,6 +95,7 @@ def push(prior: Gaussian, conditional: Conditional, hold: Hold = Hold.DTYPE) -> 
     return make_gaussian(plus(_apply(C, prior._mean), conditional._offset), noise, flat, hold)
 
 
+@builder
 def marginal(prior: Gaussian, conditional: Conditional) -> Gaussian:
     """Return p(y) = ∫ p(y | x) p(x) dx. All leading axes are batch axes."""
     (prior, conditional), hold = _pair(prior, conditional)
@@ -168,6 +171,7 @@ def _invert(
     )
 
 
+@builder
 def invert(prior: Gaussian, conditional: Conditional) -> tuple[Gaussian, Conditional]:
     """Turn p(x) p(y | x) into p(y) p(x | y), by one LQ decomposition.
 
@@ -180,6 +184,7 @@ def invert(prior: Gaussian, conditional: Conditional) -> tuple[Gaussian, Conditi
     return evidence._replace(_noise=evidence._noise.compressed()), posterior
 
 
+@public
 def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian, Array]:
     """Return p(x | y) and log p(y) at an observed y of shape (..., rows).
 

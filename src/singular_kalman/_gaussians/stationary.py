@@ -10,6 +10,7 @@ from .._backend import (
     Array,
     backend,
     batch_shape,
+    builder,
     compiled,
     detach,
     known,
@@ -101,6 +102,7 @@ def _double(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Array]:
     return nan_unless(stable, mean), nan_unless(stable, root), stable[..., 0, 0]
 
 
+@compiled
 def _twin(value: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Array, Array]:
     def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[()]]:
         A, b, P = state
@@ -112,6 +114,7 @@ def _twin(value: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Array, A
     return nan_unless(valid, mean), nan_unless(valid, cov)
 
 
+@builder
 def stationary(transition: Conditional) -> Gaussian:
     """Return the Gaussian that a constant, stable transition leaves unchanged.
 

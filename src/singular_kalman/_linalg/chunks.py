@@ -3,6 +3,9 @@
 Each chunk needs the state at its start, which comes from products of many steps' matrices.
 Those can overflow or cancel where single steps do not. So a result counts only if every chunk
 ends, to rounding, where the next one began, and otherwise the steps are taken one at a time.
+
+Where arithmetic counts, chunks are about √T steps wide. On a GPU only calls do. There they are
+*narrow*, and their starts are found in chunks again.
 """
 
 from __future__ import annotations
@@ -23,7 +26,12 @@ def _as_asked(c: LqChain | SolveChain, after: Array) -> Array | None:
     return shifted(c.start, after) if c.states == "before" else after if c.states else None
 
 
-def _starts_by_summaries(start: Array, chunks: LqChain, count: int) -> Array:
+def _narrow_width(length: int) -> int:
+    """Some checks take a call for each chunk, so there are no more than about 8 √length."""
+    return max(4, math.isqrt(length) // 8)
+
+
+def _starts_by_summaries(start: Array, chunks: LqChain, count: int, narrow: bool) -> Array:
     """Run each chunk from an unknown vector s, and join the outcomes as steps of one chain.
 
     A chunk's leading rows amount to Hᵀ s with unit noise, and it ends at M s with the factor U.
@@ -37,15 +45,22 @@ def _starts_by_summaries(start: Array, chunks: LqChain, count: int) -> Array:
     H = compress(time_into_columns(e if chunks.kept is None else e * chunks.kept))
     G = vstack([H.mT, ends[..., m:].mT])
     N = vstack([eye(k, N, 2 * k), pad(compress(f.final), left=k)])
-    return lq(LqChain(start, G[..., 0, :, :], N[..., 0, :, :], count, "before")).L
+    joint = LqChain(start, G[..., 0, :, :], N[..., 0, :, :], count, "before")
+    if not narrow or count < 16:
+        return lq(joint).L
+    width = _narrow_width(count)
+    groups = split(joint, width)._replace(length=width)
+    starts = _starts_by_summaries(start, groups, -(-count // width), narrow)
+    return merge(lq(groups._replace(start=starts[..., None, :, :])).L, count)
 
 
-def lq_in_chunks(c: LqChain, least: int = 4) -> Triangles:
+def lq_in_chunks(c: LqChain, least: int = 4, narrow: bool = False) -> Triangles:
     """Return what the definition does. Fewer than `least` steps are taken one at a time."""
     if c.length < least or c.start.shape[-1] == 0:
         return lq(c)
     root = 2 ** (c.length.bit_length() // 2)
     width = max(root // 4, min(64, root))  # wide enough to forget the start
+    width = _narrow_width(c.length) if narrow else width
     count, tolerance = -(-c.length // width), 256 * epsilon(c.N)
     in_order = backwards if c.reverse else lambda tree: tree
     chunks = split(in_order(c), width)._replace(length=width, states="after", reverse=False)
@@ -70,9 +85,11 @@ def lq_in_chunks(c: LqChain, least: int = 4) -> Triangles:
 
         return backend(turn).shortcut(distance <= tolerance, mended, otherwise)
 
-    summarised = functools.partial(_starts_by_summaries, c.start, chunks, count)
+    summarised = functools.partial(_starts_by_summaries, c.start, chunks, count, narrow)
     if c.N.shape[-2] == c.start.shape[-1] and not c.rotations:  # a sum of squares cannot cancel
         return joined(run(summarised()))
+    if narrow:
+        return attempt(summarised(), lambda: lq_in_chunks(c))
     # Most chains soon forget their start, so the end of each chunk may be run from a guess.
     steps = min(width, max(40, width // 3))
     tails = window(chunks, width - steps, width)
@@ -81,11 +98,17 @@ def lq_in_chunks(c: LqChain, least: int = 4) -> Triangles:
     return attempt(guesses, lambda: attempt(summarised(), lambda: lq(c)))
 
 
-def solve_in_chunks(c: SolveChain, least: int = 4) -> tuple[Array, Array, Array]:
+def solve_in_chunks(
+    c: SolveChain, least: int = 4, narrow: bool = False
+) -> tuple[Array, Array, Array]:
     """Return what the definition does. Fewer than `least` steps are taken one at a time."""
     if c.length < least or 0 in c.start.shape:
         return solve(c)
-    xp, n, width = namespace(c.A), c.start.shape[-1], math.isqrt(c.length)
+    xp, n, width = (
+        namespace(c.A),
+        c.start.shape[-1],
+        (_narrow_width if narrow else math.isqrt)(c.length),
+    )
     count, in_order = -(-c.length // width), backwards if c.reverse else lambda tree: tree
     chunks = split(in_order(c), width)._replace(length=width, states=None, reverse=False)
 
@@ -95,7 +118,8 @@ def solve_in_chunks(c: SolveChain, least: int = 4) -> tuple[Array, Array, Array]
         return solve(unloaded._replace(start=eye(n, c.A)[None, ...]))[2][..., 0, :, :]
 
     loads = solve(chunks._replace(start=zeros(c.start.shape[-3:], c.A)))[2][..., 0, :, :]
-    starts = solve(SolveChain(c.start, effect_of_start(width).mT, count, "before", b=loads))[0]
+    joint = SolveChain(c.start, effect_of_start(width).mT, count, "before", b=loads)
+    starts = (solve_in_chunks(joint, 64, narrow) if narrow else solve(joint))[0]
     x, e, ends = solve(chunks._replace(start=starts[..., None, :, :], states="after"))
 
     def joined() -> tuple[Array, Array, Array]:
@@ -106,7 +130,7 @@ def solve_in_chunks(c: SolveChain, least: int = 4) -> tuple[Array, Array, Array]
     ends = ends[..., : count - 1, 0, :, :]
     size = xp.max(terms, axis=-3, keepdims=True) + xp.abs(ends)
     meet = xp.abs(ends - starts[..., 1:, :, :]) / (256 * epsilon(c.A)) - size <= 0
-    return backend(c.A).shortcut(meet, joined, lambda: solve(c))
+    return backend(c.A).shortcut(meet, joined, lambda: (solve_in_chunks if narrow else solve)(c))
 
 
 IN_CHUNKS = Chains(lq_in_chunks, solve_in_chunks)
@@ -115,3 +139,12 @@ LONG_IN_CHUNKS = Chains(
     functools.partial(lq_in_chunks, least=1024), functools.partial(solve_in_chunks, least=96)
 )
 """Chunks only where they save more in calls from Python than they add in arithmetic."""
+
+
+@functools.cache
+def in_narrow_chunks(least: int) -> Chains:
+    """Return the chains for a GPU. An LQ chain of fewer than `least` steps takes them singly."""
+    return Chains(
+        functools.partial(lq_in_chunks, least=least, narrow=True),
+        functools.partial(solve_in_chunks, least=min(least, 16), narrow=True),
+    )

@@ -60,6 +60,7 @@ def spectrum(cov: Array) -> tuple[Array, Array, Array, Array]:
     return scale * positive, vectors, values, hstack([asymmetry, negative])
 
 
+@compiled
 def eliminate(
     x: Array, error: Array, allowed: Array, certain: Array | None = None
 ) -> tuple[Array, Array]:

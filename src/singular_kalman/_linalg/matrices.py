@@ -66,8 +66,7 @@ def eye(size: int, like: Array, columns: int | None = None, shift: int = 0) -> A
 
 def constant(values: object, like: Array) -> Array:
     """Turn Python numbers into an array beside `like`."""
-    ops = backend(like)
-    return ops.xp.asarray(values, dtype=like.dtype, device=ops.device(like))
+    return backend(like).constant(values, like)
 
 
 def indicator(condition: Array, like: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from .._backend import Array, Record, tree_map
+from .._backend import Array, Record, builder, tree_map
 from .._gaussians.distributions import Conditional, Gaussian, describe
 from .._gaussians.inputs import Hold, common_shape, expect, unify
 from .._linalg.timelines import window
@@ -61,6 +61,7 @@ class Model(Record):
     _static = ("names",)
     _aside = ("_inputs", "_totals", "_averages", "_intervals")
 
+    @builder
     def __init__(
         self,
         initial: Gaussian,
@@ -143,6 +144,7 @@ class Model(Record):
                 f"{remedy}"
             )
 
+    @builder
     def __add__(self, other: Model) -> Model:
         if not isinstance(other, Model):
             return NotImplemented

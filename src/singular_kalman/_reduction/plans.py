@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import enum
 
-from .._backend import Array, Record, compiled, known, namespace
+from .._backend import Array, Record, compiled, known, namespace, tree_map
 from .._linalg.factors import clearly_invertible, eliminate, independent_rows
 from .._linalg.matrices import (
     compress,
     diagonal_matrix,
     eye,
     hstack,
+    in_sequence,
     indicator,
     lq,
     mm,
@@ -19,7 +20,7 @@ from .._linalg.matrices import (
     vstack,
     zeros,
 )
-from .._linalg.timelines import window
+from .._linalg.timelines import expand, window
 from .._model.terms import Terms
 from .frames import Frame, find_frame, joint_rows
 from .scales import Scales, find_scales
@@ -88,6 +89,20 @@ class Plan(Record):
     def may_repeat(self) -> bool:
         """Whether the plan is known not to be regular."""
         return self.repeats in (Repeats.STATIC, Repeats.ANY)
+
+    def joined(self, length: int) -> Steps:
+        """Return the first step and the later ones together, as steps that vary in time."""
+
+        def join(first: Array, rest: Array) -> Array:
+            if first is rest:
+                return first
+            width = max(first.shape[-1], rest.shape[-1])
+            first, rest = (pad(x, right=width - x.shape[-1]) for x in (first, rest))
+            return in_sequence([first, expand(rest, length - 1)])
+
+        b = tree_map(lambda b: zeros((1, *b.shape[-2:]), b), self.rest.b)
+        steps: Steps = tree_map(join, self.first._replace(b=b), self.rest)
+        return steps
 
 
 def make_steps(

@@ -6,11 +6,12 @@ from .._backend import (
     Array,
     Record,
     backend,
+    builder,
     compiled,
+    frozen,
     known,
     memoised,
-    tracked,
-    tree_map,
+    public_members,
 )
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import describe
@@ -44,6 +45,7 @@ def _reduction(t: Terms, prepare: bool = True) -> tuple[int, Plan | None]:
     return exact, plan
 
 
+@public_members
 class Reduced(Record):
     """A model whose exactly known directions have been removed; see `reduce`.
 
@@ -146,6 +148,7 @@ class Reduced(Record):
         return f"Reduced({sizes}, {describe(self.model.initial._mean)})"
 
 
+@builder
 def reduce(model: Model | Reduced) -> Reduced:
     """Do the work that needs no data: remove the ℓ directions that are observed exactly.
 
@@ -158,8 +161,7 @@ def reduce(model: Model | Reduced) -> Reduced:
     expect("model", model, Model, "Build one: Model(initial, transition, observation).")
     if (T := time_length(model.observation)) > 1:
         model._require_length(T, f"for an observation with {T}")
-    if tracked(model):  # an optimiser's later steps must not reach one half only
-        model = tree_map(lambda x: x * 1, model)
+    model = frozen(model)  # an optimiser's later steps must not reach one half only
     pool = find_pool(terms(model))
     exact, plan = _reduction(terms(model), prepare=pool is None)
     return Reduced(model, exact, plan, pool)

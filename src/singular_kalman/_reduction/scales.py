@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from .._backend import Array, Record, backend, batch_shape, known, namespace
+from .._backend import Array, Record, backend, batch_shape, compiled, known, namespace
 from .._linalg.factors import independent_rows
 from .._linalg.matrices import (
     broadcast,
@@ -75,6 +75,7 @@ def log_jacobian(scales: Scales) -> Array:
     return total(namespace(scales.diffuse).log(or_one(scales.diffuse)))
 
 
+@compiled
 def find_scales(t: Terms, otherwise: Array | None = None) -> Scales:
     """Estimate how uncertain each state and sensor is once the filter is under way.
 

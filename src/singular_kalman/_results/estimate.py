@@ -5,7 +5,16 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from .._backend import Array, Record, backend, compiled, memoised, namespace, tracked
+from .._backend import (
+    Array,
+    Record,
+    backend,
+    compiled,
+    memoised,
+    namespace,
+    public_members,
+    tracked,
+)
 from .._derivatives import attach
 from .._estimation.solution import Solution
 from .._gaussians.distributions import (
@@ -46,6 +55,7 @@ def _read(solution: Solution, *, name: str) -> Array:
     return moment if name == "cov" else namespace(moment).sqrt(moment)
 
 
+@public_members
 class Estimate(Record):
     """Gaussian estimates of the state at each step, in the user's coordinates.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._backend import Array, compiled, detach, namespace
+from .._backend import Array, compiled, detach, namespace, public_members
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Gaussian, make_gaussian
 from .._gaussians.inputs import count
@@ -63,6 +63,7 @@ def _exact_log_density(v: Array, root: Array, F: Array, used: Array) -> Array:
     return volume - log_determinant(lower) - (total(white * white) + LOG_2PI * total(exact)) / 2
 
 
+@public_members
 class Filtered(Estimate):
     """p(x_t | y_0, …, y_t) for each step; see `filter`.
 

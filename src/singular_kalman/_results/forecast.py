@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .._backend import Array, Record
+from .._backend import Array, Record, public_members
 from .._gaussians.distributions import Gaussian, describe
 from .._model.series import sensor_names
 from .._tables.future import continued
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas
 
 
+@public_members
 class Forecast(Record):
     """The distributions of the steps after the data; see `forecast`.
 

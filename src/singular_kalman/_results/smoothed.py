@@ -14,6 +14,7 @@ from .._backend import (
     detach,
     known,
     namespace,
+    public_members,
     tracked,
     with_derivative,
 )
@@ -128,6 +129,7 @@ def _unexplained_twin(value: Array, inputs: tuple[Noise, Array]) -> Array:
     return nan_unless(agrees(twin, value, size / size.mT), twin)
 
 
+@public_members
 class Smoothed(Estimate):
     """p(x_t | all of y) for each step; see `smooth`."""
 

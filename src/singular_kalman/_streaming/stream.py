@@ -6,7 +6,17 @@ import functools
 import math
 from typing import Any
 
-from .._backend import Array, Record, backend, detach, namespace, tracked
+from .._backend import (
+    Array,
+    Record,
+    backend,
+    detach,
+    leaves,
+    namespace,
+    public,
+    public_members,
+    tracked,
+)
 from .._estimation.failures import require_no_conflict, require_no_overflow
 from .._estimators import require_model
 from .._gaussians.conventional import without_derivative
@@ -25,6 +35,7 @@ from .progress import Progress
 from .routine import Ahead, Routine, look_ahead
 
 
+@public_members
 class Stream(Record):
     """A filter that takes data as they come, in constant memory.
 
@@ -52,6 +63,7 @@ class Stream(Record):
     _static = ("_lag",)
     _aside = ("_seen",)
 
+    @public
     def __init__(self, model: Model | Reduced, *, lag: int = 0) -> None:
         require_model(model)
         super().__init__(model_of(model), count("lag", lag, 0), None, None)
@@ -123,6 +135,10 @@ class Stream(Record):
         """Stand in for the field, which a stream leaves out while it looks ahead."""
         return self.__dict__["_ahead"].progress()
 
+    def _sample(self) -> Array | None:
+        steps = self.__dict__.get("_steps")
+        return super()._sample() if steps is None else steps
+
     def _done(self) -> int | None:
         """Return how many steps have been taken, or None if that is traced."""
         return (
@@ -171,7 +187,8 @@ class Stream(Record):
         inputs = (model, series, progress)
         reusable = unvarying and series is y and progress is not None and not tracked(inputs)
         routine = Routine(y, model) if reusable else None
-        return self._after(without_derivative(after, inputs), conflict, series, routine, labels)
+        after = without_derivative(after, tuple(backend(series).origins(leaves(inputs))))
+        return self._after(after, conflict, series, routine, labels)
 
     def _routinely(
         self, y: Array, routine: Routine, ahead: Ahead | None, labels: Labels | None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, detach, namespace
+from .._backend import Array, builder, detach, frozen, namespace
 from .._gaussians.distributions import Conditional, make_conditional
 from .._gaussians.inputs import count, gather
 from .._gaussians.noise import mix
@@ -25,6 +25,7 @@ def _times(polynomial: Array, coefficients: Array, stride: int) -> Array:
     return result
 
 
+@builder
 def arima(
     ar: Any = (),
     ma: Any = (),
@@ -76,11 +77,12 @@ def arima(
     return make_model(
         stack_gaussians(model.initial, flat_start(lags, one, hold), hold),
         make_conditional(A, offset, mix([(eye(n + lags, one, n), process)]), hold),
-        make_conditional(C, mean, no_noise(1, one), hold),
+        make_conditional(C, frozen(mean), no_noise(1, one), hold),
         [*model.names, *(f"lag.{j + 1}" for j in range(lags))],
     )._replace(_averages=averages)
 
 
+@builder
 def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
     """A stable vector autoregression, y_t = intercept + Σ_j coefficients[j] y_{t-1-j} + ε_t.
 

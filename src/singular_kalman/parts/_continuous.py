@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, detach, is_array, known, namespace
+from .._backend import Array, builder, detach, is_array, known, namespace
 from .._gaussians.distributions import Gaussian, make_conditional
 from .._gaussians.inputs import (
     Hold,
@@ -78,6 +78,7 @@ def _sampled(
     return model._replace(_intervals=(detach(dt),))
 
 
+@builder
 def continuous(
     drift: Any, diffusion: Any, times: Any, *, observed: Any = None, initial: Gaussian | None = None
 ) -> Model:
@@ -118,6 +119,7 @@ def _derivatives(name: str, n: int) -> list[str]:
     return [name, *(f"{name}.derivative.{j}" for j in range(1, n))]
 
 
+@builder
 def integrated_wiener(
     order: int, times: Any, variance: Any = 1.0, *, initial: Gaussian | None = None
 ) -> Model:
@@ -133,6 +135,7 @@ def integrated_wiener(
     return _sampled(drift, diffusion, dt, eye(1, dt, n), _derivatives("wiener", n), hold, initial)
 
 
+@builder
 def matern(nu: float, times: Any, lengthscale: Any = 1.0, variance: Any = 1.0) -> Model:
     """The stationary Gaussian process with a Matérn kernel of smoothness `nu` = 1/2, 3/2, ….
 

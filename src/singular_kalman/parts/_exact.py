@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from .._backend import Array, known, tree_map
+from .._backend import Array, builder, known, tree_map
 from .._gaussians.distributions import Conditional, make_conditional
 from .._gaussians.inputs import count, expect, first_index, unify
 from .._gaussians.noise import mix
@@ -20,6 +20,7 @@ from ._pieces import no_noise
 _A_MODEL = "Pass the model itself; of a reduced one, its .model."
 
 
+@builder
 def constrain(model: Model, matrix: Any) -> Model:
     """Add equality constraints `matrix @ x = values` as exact sensors after the model's own.
 
@@ -51,6 +52,7 @@ def _selector(name: str, sensors: Sequence[int], m: int, like: Array) -> Array:
     return constant([[float(i == j) for j in range(m)] for i in sensors], like)
 
 
+@builder
 def coloured_noise(model: Model, ar: Any, variance: Any, *, ma: Any = (), sensor: int = 0) -> Model:
     """Add stationary ARMA noise to one sensor, as new states after the model's own.
 
@@ -73,6 +75,7 @@ def _without_time(part: Conditional) -> Conditional:
     return part._replace(_offset=offset)
 
 
+@builder
 def aggregate(
     model: Model,
     steps: int,

@@ -6,7 +6,7 @@ import functools
 import math
 from typing import Any
 
-from .._backend import Array, namespace
+from .._backend import Array, builder, namespace
 from .._gaussians.distributions import Conditional, make_conditional
 from .._gaussians.inputs import Hold, Taken, count, gather, read
 from .._gaussians.noise import mix
@@ -32,6 +32,7 @@ def _stateless(observation: Conditional) -> Model:
     return model._replace(observation=observation)
 
 
+@builder
 def noise(variance: Any) -> Model:
     """White noise on the sensors: a variance for one, or a covariance (..., m, m) for m.
 
@@ -53,6 +54,7 @@ def noise(variance: Any) -> Model:
     return _stateless(Conditional(matrix, cov=variance)._replace(_hold=hold))
 
 
+@builder
 def level(variance: Any) -> Model:
     """A random walk whose steps have this variance."""
     (variance,), hold = gather(variance=variance)
@@ -60,6 +62,7 @@ def level(variance: Any) -> Model:
     return assemble(one, shocks("variance", variance, one), one, ["level"], hold)
 
 
+@builder
 def trend(level_variance: Any, slope_variance: Any) -> Model:
     """A level that moves by a slope, each with random steps. A variance of 0 is allowed."""
     (first, second), hold = gather(level_variance=level_variance, slope_variance=slope_variance)
@@ -77,6 +80,7 @@ def _rotation(angle: Array) -> Array:
     return vstack([hstack([cos, sin]), hstack([-sin, cos])])
 
 
+@builder
 def seasonal(period: float, variance: Any = 0.0, *, harmonics: int | None = None) -> Model:
     """A pattern that repeats, and drifts with this variance.
 
@@ -104,6 +108,7 @@ def seasonal(period: float, variance: Any = 0.0, *, harmonics: int | None = None
     return assemble(A, shocks("variance", variance, loading), C, numbered("seasonal", n), hold)
 
 
+@builder
 def cycle(period: Any, variance: Any, *, damping: Any = None) -> Model:
     """A wave of `period` steps, pushed by shocks of this variance.
 
@@ -144,6 +149,7 @@ def _known_effect(inputs: Array, coefficients: Array, hold: Hold) -> Model:
     return _stateless(make_conditional(zeros((1, 0), inputs), effect, no_noise(1, inputs), hold))
 
 
+@builder
 def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) -> Model:
     """A linear effect of known `inputs`, (T, k) or (T,), on one sensor.
 

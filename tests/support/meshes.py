@@ -1,0 +1,89 @@
+"""JAX on two host devices, which must be chosen before it starts. See `test_jax.py`."""
+
+import functools
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import singular_kalman as sk
+from singular_kalman import parts
+
+from .backends import load
+from .cases import random_case
+
+be, SERIES, SHARED = load("jax"), PartitionSpec("series"), PartitionSpec()
+
+
+def mesh(kind=AxisType.Explicit):
+    return jax.make_mesh((2,), ("series",), axis_types=(kind,))
+
+
+def batch(case):
+    return np.stack([case.y * k for k in range(4)])
+
+
+def assert_sharded_and_right(result, expected):
+    for name in ("mean", "std", "log_likelihood"):
+        found = getattr(result, name)
+        assert [s.data.shape[0] for s in found.addressable_shards] == [2, 2], name
+        be.close(found, getattr(expected, name))
+
+
+def sharded():
+    case = random_case(flat=1).with_gaps()
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        y = jax.device_put(batch(case), NamedSharding(mesh(kind), SERIES))
+        assert_sharded_and_right(
+            sk.smooth(case.ready(be)[0], y), sk.smooth(case.model(), batch(case))
+        )
+
+
+def under_a_mesh():
+    case = random_case(T=80)
+    with jax.set_mesh(mesh()):
+        found = sk.smooth(case.model(), jax.device_put(batch(case), SERIES))
+        assert_sharded_and_right(found, sk.smooth(case.model(), batch(case)))
+
+
+def mapped():
+    case = random_case()
+
+    @functools.partial(jax.shard_map, in_specs=(SHARED, SERIES), out_specs=SHARED)
+    def total(A, y):
+        return jax.lax.psum(sk.log_likelihood(case.but(A=A).model(), y).sum(), "series")
+
+    expected = sk.log_likelihood_gradient(case.model(), batch(case))
+    with jax.set_mesh(mesh()):
+        value, slope = jax.jit(jax.value_and_grad(total))(
+            case.A, jax.device_put(batch(case), SERIES)
+        )
+    be.close(value, expected.log_likelihood.sum(), 1e-9)
+    be.close(slope, expected.transition_matrix, 1e-9)
+
+
+def all_calls():
+    """Types are checked while tracing, so nothing needs to be compiled."""
+
+    def calls(a, y):
+        model = parts.arima(ar=a) + parts.level(a) + parts.noise(1.0)
+        move = sk.Conditional(jax.numpy.tanh(y[:, :1, :, None]), cov=1)
+        fleet = sk.Model(sk.stationary(move), move, sk.Conditional(1, cov=y[:, 1:2, :, None] ** 2))
+        return (
+            sk.smooth(model, y).observations.std,
+            sk.smooth(fleet, y, method="parallel").sample(0),
+            sk.filter(fleet, y).innovations,
+            sk.forecast(fleet, y, 3).observations.mean,
+            sk.Stream(parts.arima(ar=a), lag=2).extend(y[:, :5]).update(y[:, 5]).lagged.std,
+            jax.grad(lambda y: sk.smooth(parts.arima(ar=a), y).mean.sum())(y),
+        )
+
+    with jax.set_mesh(mesh()):
+        y = jax.device_put(np.ones((4, 80, 1)), SERIES)
+        for function in (calls, jax.shard_map(calls, in_specs=(SHARED, SERIES), out_specs=SERIES)):
+            assert all(x.sharding.spec[0] == "series" for x in jax.eval_shape(function, 0.5, y))
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()

@@ -1,0 +1,187 @@
+"""The stand-in's arrays and devices."""
+
+import collections
+import functools
+import inspect
+import operator
+import threading
+
+import numpy as np
+
+counts = collections.Counter()
+"""The "calls" that would launch work on a device, and the "reads" that would wait for it."""
+
+
+class _Current(threading.local):
+    def __init__(self):
+        self.ids = [0]
+
+
+_current = _Current()
+
+
+class Device:
+    def __init__(self, device=None):
+        self.id = _current.ids[-1] if device is None else getattr(device, "id", device)
+
+    def __enter__(self):
+        _current.ids.append(self.id)
+        return self
+
+    def __exit__(self, *_):
+        _current.ids.pop()
+
+    def __eq__(self, other):
+        return isinstance(other, Device) and self.id == other.id
+
+    def __repr__(self):
+        return f"<CUDA Device {self.id}>"
+
+
+def _in_the_library():
+    frame = inspect.currentframe()
+    while frame and not frame.f_globals.get("__name__", "").startswith("singular_kalman"):
+        frame = frame.f_back
+    return frame is not None
+
+
+def _unwrapped(x, devices):
+    if isinstance(x, ndarray):
+        devices.add(x.device.id)
+        return x._numbers
+    if isinstance(x, np.ndarray):
+        raise TypeError(f"Unsupported type {type(x)}")
+    if isinstance(x, list | tuple):
+        return type(x)(_unwrapped(item, devices) for item in x)
+    return x
+
+
+def _wrapped(result, device):
+    if isinstance(result, tuple):
+        return tuple(_wrapped(x, device) for x in result)
+    return ndarray(np.asarray(result), device)
+
+
+def _run(function, args, kwargs, launches):
+    devices = set()
+    args, kwargs = _unwrapped(args, devices), {k: _unwrapped(v, devices) for k, v in kwargs.items()}
+    if len(devices) > 1:
+        raise ValueError(f"The operands are on different devices, {sorted(devices)}")
+    device = Device(*devices)
+    # A test's own arithmetic is spared the switch.
+    if launches and device != Device() and _in_the_library():
+        raise ValueError(f"An array is on {device}, but the current device is {Device()}")
+    counts["calls"] += launches
+    with np.errstate(all="ignore"):
+        return _wrapped(function(*args, **kwargs), device)
+
+
+def kernel(function):
+    """Turn a function of NumPy arrays into one that would launch work on the current device."""
+    return lambda *args, **kwargs: _run(function, args, kwargs, 1)
+
+
+def view(function):
+    return lambda *args, **kwargs: _run(function, args, kwargs, 0)
+
+
+def with_signature_of(real, function):
+    try:
+        signature = inspect.signature(real)
+    except ValueError:  # a ufunc has none
+        return function
+
+    @functools.cache
+    def check(count, names):
+        signature.bind(*range(count), **dict.fromkeys(names))
+
+    def checked(*args, **kwargs):
+        check(len(args), tuple(kwargs))
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def asnumpy(a):
+    counts["reads"] += 1
+    return np.array(a._numbers)
+
+
+def nonzero(a):
+    counts["reads"] += 1  # for the size of the result
+    return kernel(np.nonzero)(a)
+
+
+def array(obj, dtype=None, copy=True):
+    counts["calls"] += 1
+    return ndarray(np.array(obj._numbers if isinstance(obj, ndarray) else obj, dtype), Device())
+
+
+def asarray(a, dtype=None):
+    ready = isinstance(a, ndarray) and a.device == Device() and a.dtype == (dtype or a.dtype)
+    return a if ready else array(a, dtype)
+
+
+def reshape(a, shape):
+    copies = a.size > 0 and not np.may_share_memory(a._numbers.reshape(shape), a._numbers)
+    return _run(np.reshape, (a, shape), {}, int(copies))
+
+
+def _read(convert):
+    return lambda self: convert(asnumpy(self))
+
+
+class ndarray:
+    __array_ufunc__ = None  # so that NumPy leaves mixed operations to `kernel`, which refuses
+
+    def __init__(self, numbers, device):
+        self._numbers, self.device = numbers, device
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Use `.get()`.")
+
+    def __getitem__(self, key):
+        keys = key if isinstance(key, tuple) else (key,)
+        gathers = any(isinstance(x, list | ndarray) for x in keys)
+        return _run(operator.getitem, (self, key), {}, int(gathers))
+
+    def __setitem__(self, key, value):
+        kernel(lambda x, *args: x.__setitem__(*args) or x)(self, key, value)
+
+    def __len__(self):
+        return len(self._numbers)
+
+    def __iter__(self):
+        return (self[i] for i in range(len(self)))
+
+    def __repr__(self):
+        return f"stand-in {self._numbers!r}"
+
+    shape, ndim, size, dtype = (
+        property(operator.attrgetter(f"_numbers.{name}"))
+        for name in ("shape", "ndim", "size", "dtype")
+    )
+    mT, T = property(view(lambda x: x.mT)), property(view(np.transpose))
+    __bool__, __float__, __int__ = _read(bool), _read(float), _read(int)
+    astype, copy = kernel(np.ndarray.astype), kernel(np.ndarray.copy)
+    get, reshape = asnumpy, reshape
+
+
+_ARITHMETIC = [
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "floordiv",
+    "mod",
+    "pow",
+    "matmul",
+    "and",
+    "or",
+    "xor",
+]
+for _name in (
+    *(side + name for name in _ARITHMETIC for side in ("", "r", "i")),
+    *["lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert"],
+):
+    setattr(ndarray, f"__{_name}__", kernel(getattr(np.ndarray, f"__{_name}__")))

@@ -1,0 +1,90 @@
+"""Devices, as far as they can be tested without a GPU."""
+
+import sys
+
+import numpy as np
+import pytest
+from support import stand_in
+from support.cases import random_case
+from support.exact import exact_answers
+
+import singular_kalman as sk
+from singular_kalman import parts
+from singular_kalman._backend import backend, public
+
+
+@pytest.mark.only("strict")
+def test_float32_needs_no_float64_and_devices_do_not_mix(be):
+    import array_api_strict as xp
+    from support.backends import Backend
+
+    single = Backend("strict", lambda x: xp.asarray(x, device=xp.Device("no_float64")), be.get)
+    case = random_case(flat=1).with_gaps()
+    model, y = case.ready(single, as_cov=True, dtype=np.float32)
+    be.close(sk.smooth(sk.reduce(model), y).mean, exact_answers(case).smoothed.mean, 1e-3)
+    with pytest.raises(ValueError, match="must be on device"):
+        sk.filter(model, be.array(case.y))
+
+
+def test_stacks_of_matrices_are_decomposed_as_single_ones_are(be):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(600, 3, 3)) * np.array([[1e-9], [1], [1e9]])
+    x[:100, 0], x[100:200, 1] = 0, 1e9 * x[100:200, 0]
+    ops, unit = backend(be.array(0)), np.outer([1e-9, 1, 1e9], [1e-9, 1, 1e9])
+    for dtype, tolerance in ((np.float64, 1e-13), (np.float32, 3e-5)):
+        for function in (ops.lq, ops.compress):
+            lower = be.numpy(public(function)(be.array(x, dtype))).astype(float)
+            assert not np.triu(lower, 1).any()
+            be.close(lower @ lower.mT, x @ x.mT, tolerance, unit)
+    Q, R = map(be.numpy, public(ops.decompose)("qr", be.array(x.mT)))
+    be.close(Q @ Q.mT, np.broadcast_to(np.eye(3), x.shape), 1e-14)
+    be.close(Q @ R, x.mT, 1e-14, np.array([1e-9, 1, 1e9]))
+
+
+@pytest.fixture
+def cupy(be):
+    module = sys.modules["cupy"]
+    if module.ndarray is not stand_in.ndarray:
+        pytest.skip("this looks into the stand-in")
+    return module
+
+
+@pytest.mark.only("cupy")
+def test_the_stand_in_enforces_the_rules_of_cupy(be, cupy):
+    x, solve = be.array([[1, 2], [2, 1]]), sys.modules["cupyx.scipy.linalg"].solve_triangular
+    for call, error, words in [
+        (lambda: np.asarray(x), TypeError, "Implicit"),
+        (lambda: np.eye(2) + x, TypeError, "Unsupported"),
+        (lambda: cupy.eye(2) + x, ValueError, "different devices"),
+        (lambda: backend(x).matmul(x, x), ValueError, "current device"),
+        (lambda: solve(x, x[None], lower=True), ValueError, "incompatible"),
+        (lambda: cupy.linalg.qr(x, hermitian=True), TypeError, "unexpected"),
+    ]:
+        with pytest.raises(error, match=words):
+            call()
+    assert np.isfinite(be.numpy(cupy.linalg.cholesky(x))).all()
+
+
+@pytest.mark.only("cupy")
+def test_results_are_on_the_device_of_their_arrays(be, cupy):
+    y = be.array(np.sin(np.arange(30)))
+    model = parts.arima(0.5) + parts.level(1.0)
+    found = sk.filter(model, y).whiteness().p_value, sk.Stream(model).update(y[0]).filtered.std
+    assert [x.device.id for x in found] == [1, 1]
+    assert cupy.cuda.Device().id == 0
+    with pytest.raises(ValueError, match="must be on device"):
+        sk.filter(parts.level(be.array(1.0)), cupy.zeros(3))
+
+
+@pytest.mark.only("cupy")
+@pytest.mark.parametrize("n", [3, 14])
+def test_calls_and_reads_grow_no_faster_than_the_root_of_the_length(be, cupy, n):
+    def counted(T):
+        model, y = random_case(n=n, T=T).with_gaps(0.05).ready(be)
+        stand_in.counts.clear()
+        sk.smooth(model, y)
+        return np.array([stand_in.counts["calls"], stand_in.counts["reads"]])
+
+    short, long = counted(1000), counted(9000)
+    assert short[0] < 8000
+    assert (long < 3 * short).all()

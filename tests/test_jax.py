@@ -1,0 +1,163 @@
+"""What belongs to JAX: transformations, constants and meshes."""
+
+import os
+import pathlib
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support.cases import random_case
+from support.exact import exact_answers
+
+import singular_kalman as sk
+
+pytestmark = pytest.mark.only("jax")
+
+
+def test_one_compiled_program_takes_gaps_repeats_and_conflicts(be):
+    import jax
+
+    regular = random_case(exact=2, noisy=1)
+    repeated = random_case().with_repeat([2.0, 0.0])
+    run = jax.jit(lambda model, y: sk.smooth(sk.reduce(model), y))
+    for case in (regular, regular.with_gaps(), repeated):
+        exact, result = exact_answers(case), run(*case.ready(be))
+        be.close(result.log_likelihood, exact.log_likelihood)
+        be.close(result.mean, exact.smoothed.mean)
+        be.close(result.cross_cov, exact.cross_cov)
+    assert run(*repeated.but(y=regular.y).ready(be)).log_likelihood == -np.inf
+
+
+def test_vmap_over_models_and_series_returns_a_whole_result(be):
+    import jax
+
+    cases = [random_case(seed=0), random_case(seed=1).with_gaps()]
+    stacked = jax.tree.map(
+        lambda *xs: jax.numpy.stack(xs), *(case.ready(be, as_cov=True) for case in cases)
+    )
+    result = jax.jit(jax.vmap(sk.filter))(*stacked)
+    for i, exact in enumerate(map(exact_answers, cases)):
+        be.close(result.cov[i], exact.filtered.cov)
+        be.close(result.predicted_observations.mean[i], exact.predicted_observations.mean)
+
+
+def test_a_model_is_a_pytree_that_can_be_differentiated_under_vmap(be):
+    import jax
+
+    model, y = random_case().ready(be, as_cov=True)
+    slope = jax.grad(lambda model, y: sk.log_likelihood(model, y, gaps=False))
+    found = jax.vmap(slope, (None, 0))(model, jax.numpy.stack([y, 2 * y]))
+    expected = sk.log_likelihood_gradient(random_case().model(), 2 * random_case().y)
+    be.close(found.transition.matrix[1], expected.transition_matrix, 1e-9)
+    be.close(found.observation.cov[1], expected.observation_cov, 1e-9)
+
+
+def test_the_compiled_program_does_not_grow_with_the_series(be):
+    import jax
+
+    def size(T):
+        traced = jax.jit(lambda m, y: sk.smooth(m, y).mean).trace(
+            model, jax.ShapeDtypeStruct((T, 2), float)
+        )
+        return len(traced.lower().as_text().splitlines())
+
+    model = random_case().ready(be)[0]
+    assert size(100_003) <= 1.05 * size(103)
+
+
+def test_large_stacks_reach_lapack_in_small_batches(be):
+    """Two large batches at once deadlock jaxlib's thread pool on a machine with few cores."""
+    import jax
+
+    roots = np.random.default_rng(0).normal(size=(3, 67, 4, 4))
+    covs = roots @ roots.mT
+    factor = jax.jit(lambda cov: sk.Conditional(cov, cov=cov).factor)
+    found = be.numpy(factor(be.array(covs)))
+    be.close(found @ found.mT, covs)
+    calls = [x for x in factor.lower(be.array(covs)).as_text().splitlines() if "@lapack" in x]
+    assert all("tensor<64x4x4xf64>" in call for call in calls)
+    assert calls or jax.default_backend() != "cpu"
+
+
+def test_a_stream_is_the_carry_of_a_scan(be):
+    import jax
+
+    case = random_case().with_gaps()
+    model, y = case.ready(be)
+
+    def step(stream, y):
+        stream = stream.update(y)
+        return stream, stream.filtered.mean
+
+    stream, means = jax.lax.scan(step, sk.Stream(model).update(y[0]), y[1:])
+    be.close(means, exact_answers(case).filtered.mean[1:])
+    assert stream.steps == 12
+
+
+def test_numpy_constants_mix_with_traced_arrays(be):
+    import jax
+
+    case = random_case()
+
+    def value(A):
+        return sk.log_likelihood(case.but(A=A).model(), case.y)
+
+    found, slope = jax.jit(jax.value_and_grad(value))(be.array(case.A))
+    be.close(found, exact_answers(case).log_likelihood)
+    be.close(slope, sk.log_likelihood_gradient(case.model(), case.y).transition_matrix, 1e-9)
+    assert isinstance(sk.Stream(case.model()).update(be.array(case.y[0])).filtered.mean, jax.Array)
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpy_constants_are_promoted_as_jax_promotes_them(be):
+    import jax
+
+    def dtypes():
+        single = jax.numpy.ones((1, 1), np.float32)
+        constants = (np.ones((1, 1), dtype) for dtype in (np.float32, np.float64, np.int64))
+        return [(sk.Conditional(x, cov=single).matrix.dtype, (x * single).dtype) for x in constants]
+
+    pairs = dtypes()
+    jax.config.update("jax_enable_x64", False)
+    try:
+        pairs += dtypes()
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert all(ours == theirs for ours, theirs in pairs)
+
+
+def test_a_diffuse_start_takes_traced_repeats(be):
+    import jax
+
+    case = random_case(flat=1).with_repeat([2.0, 0.0])
+    be.close(jax.jit(sk.log_likelihood)(*case.ready(be)), exact_answers(case).log_likelihood)
+
+
+def test_derivatives_follow_rows_that_a_loop_reads_in_place(be):
+    import jax
+
+    def total(offsets):
+        walk = sk.Conditional(1, offset=offsets)
+        return sk.simulate(sk.Model(sk.Gaussian(0), walk, sk.Conditional(1)), 5, 0)[1].sum()
+
+    be.close(jax.grad(total)(be.array(np.ones((2, 4, 1))))[..., 0], [[4, 3, 2, 1]] * 2)
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    ["sharded", "under_a_mesh", "mapped", pytest.param("all_calls", marks=pytest.mark.costly)],
+)
+def test_two_devices(scenario):
+    import jax
+
+    if scenario != "sharded" and not hasattr(jax, "set_mesh"):
+        pytest.skip("this release of JAX has no set_mesh")
+    done = subprocess.run(
+        [sys.executable, "-m", "support.meshes", scenario],
+        cwd=pathlib.Path(__file__).parent,
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
