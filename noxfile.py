@@ -1,6 +1,7 @@
 """`nox` runs the suite on every backend, with lint and types. `nox -l` lists the rest.
 
-Arguments after `--` go to pytest: `nox -s jax torch cupy -- --gpu` needs and uses a GPU.
+Arguments after `--` go to pytest: `nox -s jax torch cupy -- --gpu` needs and uses a GPU. It
+installs the builds for CUDA 13, or for 12 with `CUDA_MAJOR=12` in the environment.
 """
 
 import os
@@ -10,14 +11,11 @@ import tomllib
 
 import nox
 
-BACKENDS = {
-    "numpy": "test",
-    "jax": "test,jax",
-    "torch": "test,torch",
-    "cupy": "test,cupy",
-    "strict": "test",
-}
-BENCHMARKS = ["everyday", "workloads", "paper", "fitting", "scaling", "accuracy"]
+BACKENDS = ["numpy", "jax", "torch", "cupy", "strict"]
+CUDA = os.environ.get("CUDA_MAJOR", "13")
+BENCHMARKS = ["everyday", "workloads", "compiled", "launches", "paper", "fitting", "scaling"]
+BENCHMARKS += ["accuracy"]
+GPU_BENCHMARKS = ["workloads", "launches"]
 PEERS = ["statsmodels", "dynamax", "simdkalman", "torch-kf", "cuthbert", "pykalman"]
 PEERS += ["filterpy", "celerite2"]
 DOCS = ["mkdocs>=1.6,<2", "mkdocs-material", "mkdocstrings[python]"]
@@ -31,9 +29,18 @@ def install(session: nox.Session, *requirements: str) -> None:
         session.install(*requirements)
 
 
+def frameworks(session: nox.Session, *names: str) -> list[str]:
+    """Return the requirements for these backends. CuPy's stand-in needs no CUDA libraries."""
+    needs = {"jax": [".[jax]"], "torch": [".[torch]"], "cupy": [f"cupy-cuda{CUDA}x"]}
+    if "--gpu" in session.posargs:
+        needs |= {"jax": [".[jax]", f"jax[cuda{CUDA}]"], "cupy": [f".[cupy-cuda{CUDA}]"]}
+    wanted = [x for name in names for x in needs.get(name, [])]
+    return [word for x in wanted for word in (("-e", x) if x.startswith(".") else (x,))]
+
+
 def suite(session: nox.Session) -> None:
     """Run the identical tests on this backend."""
-    install(session, "-e", f".[{BACKENDS[session.name]}]")
+    install(session, "-e", ".[test]", *frameworks(session, session.name))
     session.run("pytest", "-q", "-n", "auto", f"--backend={session.name}", *session.posargs)
 
 
@@ -130,21 +137,23 @@ def types(session: nox.Session) -> None:
 
 
 @nox.session
-def oldest(session: nox.Session) -> None:
-    """Run the suite on NumPy with every dependency at its lower bound, from a built wheel."""
+@nox.parametrize(
+    "backend", ["numpy", "jax", "torch", "cupy"], ids=["numpy", "jax", "torch", "cupy"]
+)
+def oldest(session: nox.Session, backend: str) -> None:
+    """Run a backend's suite with every dependency at its lower bound, from a built wheel."""
     project = tomllib.loads(pathlib.Path("pyproject.toml").read_text())["project"]
-    extras = [
-        project["optional-dependencies"][name]
-        for name in ("pandas", "plot", "progress", "dask", "examples", "test")
-    ]
+    extras = project["optional-dependencies"]
+    own = extras.get(f"cupy-cuda{CUDA}" if backend == "cupy" else backend, [])
+    others = (extras[x] for x in ("pandas", "plot", "progress", "dask", "examples", "test"))
     bounds = [
-        x.replace(">=", "==")
-        for group in (project["dependencies"], *extras)
+        x.replace(">=", "==").replace("[ctk]", "")
+        for group in (project["dependencies"], own, *others)
         for x in group
         if ">=" in x
     ]
     session.install(".[test]", *bounds)
-    session.run("pytest", "-q", "-n", "auto", *session.posargs)
+    session.run("pytest", "-q", "-n", "auto", f"--backend={backend}", *session.posargs)
 
 
 @nox.session
@@ -165,12 +174,20 @@ def trials(session: nox.Session) -> None:
 
 @nox.session
 def benchmark(session: nox.Session) -> None:
-    """Print the benchmarks' tables: all, or `-- workloads`, or `-- workloads long numpy`."""
-    install(session, "-e", ".[test,jax,torch]", "threadpoolctl", *PEERS)
+    """Print the benchmarks' tables: all, or `-- workloads`, or `-- workloads long numpy`.
+
+    `-- --gpu` times a real device, in the benchmarks that can use one.
+    """
+    gpu = ["--gpu"] * ("--gpu" in session.posargs)
+    words = [x for x in session.posargs if x not in gpu]
+    if gpu and words and words[0] not in GPU_BENCHMARKS:
+        session.error(f"--gpu applies to {GPU_BENCHMARKS}, but got {words[0]}.")
+    needs = frameworks(session, "jax", "torch", *["cupy"] * len(gpu))
+    install(session, "-e", ".[test]", *needs, "threadpoolctl", *PEERS)
     session.chdir("tests")
     # These override the kernels that OpenBLAS would choose for the processor.
     environment = dict.fromkeys(
         name for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE") if name in os.environ
     )
-    for name in session.posargs[:1] or BENCHMARKS:
-        session.run("python", "-m", f"benchmarks.{name}", *session.posargs[1:], env=environment)
+    for name in words[:1] or (GPU_BENCHMARKS if gpu else BENCHMARKS):
+        session.run("python", "-m", f"benchmarks.{name}", *words[1:], *gpu, env=environment)

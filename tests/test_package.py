@@ -53,6 +53,21 @@ def test_the_public_names_and_signatures():
     assert list(describe("sk", sk)) == promised
 
 
+def callables(thing):
+    if inspect.ismodule(thing):
+        return [x for name in thing.__all__ for x in callables(getattr(thing, name))]
+    if not inspect.isclass(thing):
+        return [thing]
+    names = [x for x in dir(thing) if x[0] != "_" or x in {"__init__", "__add__"} & {*vars(thing)}]
+    members = (getattr(thing, name) for name in names)
+    return [getattr(x, "fget", x) for x in members if callable(x) or isinstance(x, property)]
+
+
+def test_every_public_call_passes_through_the_adapter():
+    unmarked = [x for x in callables(sk) if not x.__code__.co_filename.endswith("public.py")]
+    assert unmarked == [sk.from_statsmodels, sk.uses_kernel]  # which take no arrays
+
+
 def test_importing_loads_no_optional_library():
     optional = {
         "jax",

@@ -8,6 +8,9 @@ import threadpoolctl
 import singular_kalman as sk
 from singular_kalman._backend import kernel
 
+GPU = "--gpu" in sys.argv
+"""Whether to time a real device, and fail without one."""
+
 
 def best_times(*functions, rounds=5, budget=1.5, warm=False):
     """Return each function's least time in seconds, after a warm-up unless it had one.
@@ -43,9 +46,8 @@ def state_threads():
 def run_tables(*tables):
     """Print the tables that the command line names, or else all."""
     state_threads()
-    for table in tables:
-        if table.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            table()
+    for table in [table for table in tables if table.__name__ in sys.argv] or tables:
+        table()
 
 
 def header(*names):

@@ -57,14 +57,5 @@ def many_sensors():
         row(m, *cells)
 
 
-def compile_times():
-    header("first call under `jax.jit`, s", "likelihood", "smoothing")
-    for T in (200, 200_000):
-        cells = []
-        for call in ours(Workload(T).case(), "jax"):
-            cells += best_times(call, rounds=1, budget=0, warm=True)
-        row(f"T = {T:,}", *cells)
-
-
 if __name__ == "__main__":
-    run_tables(million_steps, many_sensors, ten_times_longer, compile_times)
+    run_tables(million_steps, many_sensors, ten_times_longer)

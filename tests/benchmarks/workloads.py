@@ -1,6 +1,7 @@
 """Eight workloads on NumPy, JAX and PyTorch, beside the fastest peer.
 
-Arguments narrow the run: names of workloads, or of backends.
+Arguments narrow the run: names of workloads, or of backends. With `--gpu`, JAX, PyTorch and CuPy
+run on a GPU.
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ from support.cases import Case
 import singular_kalman as sk
 
 from . import peers
-from .report import best_times, figure, header, row, state_threads
+from .report import GPU, best_times, figure, header, row, state_threads
 
 
 @dataclasses.dataclass
@@ -62,7 +63,8 @@ WORKLOADS = {
 
 def ours(case, backend, means_only=False, reduce=None):
     """Return our likelihood and smoothing. `reduce` is None, "before" or "included"."""
-    model, y = case.ready(load(backend))
+    be = load(backend, GPU and backend != "numpy")
+    model, y = case.ready(be)
     model = sk.reduce(model) if reduce == "before" else model
     gaps = bool(np.isnan(case.y).any())
 
@@ -77,12 +79,8 @@ def ours(case, backend, means_only=False, reduce=None):
         return result.mean, None if means_only else result.cov
 
     def ready(function):
-        if backend != "jax":
-            return lambda: function(model, y)
-        import jax
-
-        function = jax.jit(function)
-        return lambda: jax.block_until_ready(function(model, y))
+        function = sys.modules["jax"].jit(function) if backend == "jax" else function
+        return lambda: be.wait(function(model, y))
 
     return ready(likelihood), ready(smoothing)
 
@@ -106,7 +104,9 @@ def measure(name, workload, backends):
     for i, task in enumerate(("likelihood", "smoothing")):
         expected = ours(case, "numpy", few)[i]()
         for label, pair in runs.items():
-            require_agreement(label, pair[i](), expected)
+            owner = label.split()[0]
+            get = load(owner, GPU).numpy if owner in backends else np.asarray
+            require_agreement(label, pair[i](), expected, get)
         times = dict(
             zip(runs, best_times(*(pair[i] for pair in runs.values()), warm=True), strict=True)
         )
@@ -128,7 +128,8 @@ def measure(name, workload, backends):
 def main(arguments):
     load("jax")
     state_threads()
-    backends = [b for b in ("numpy", "jax", "torch") if b in arguments] or ["numpy", "jax", "torch"]
+    usual = ["jax", "torch", "cupy"] if GPU else ["numpy", "jax", "torch"]
+    backends = [b for b in usual if b in arguments] or usual
     header("workload", "task", "fastest peer", "its µs a step", *backends)
     for name in [name for name in WORKLOADS if name in arguments] or WORKLOADS:
         measure(name, WORKLOADS[name], backends)

@@ -21,12 +21,18 @@ class Backend:
     name: str
     put: Callable
     get: Callable
+    synchronise: Callable = lambda result: None
 
     def array(self, x, dtype=np.float64):
         return None if x is None else self.put(np.array(x, dtype=dtype))
 
     def numpy(self, x):
         return np.asarray(x) if isinstance(x, np.ndarray | np.generic | float) else self.get(x)
+
+    def wait(self, result):
+        """Return a result once the device has computed it."""
+        self.synchronise(result)
+        return result
 
     def noting(self, notes, note, function):
         """Wrap a function so that `notes` gains `note(*arguments)` where a call really runs."""
@@ -65,7 +71,7 @@ def load(name, gpu=False):
 
         jax.config.update("jax_enable_x64", True)
         device = jax.devices("gpu")[0] if gpu else None
-        return Backend(name, lambda x: jax.device_put(x, device), np.asarray)
+        return Backend(name, lambda x: jax.device_put(x, device), np.asarray, jax.block_until_ready)
     if name == "torch":
         import torch
 
@@ -73,7 +79,10 @@ def load(name, gpu=False):
             raise NoGpu("PyTorch finds no CUDA device")
         place = "cuda" if gpu else "cpu"
         return Backend(
-            name, lambda x: torch.asarray(x, device=place), lambda x: x.numpy(force=True)
+            name,
+            lambda x: torch.asarray(x, device=place),
+            lambda x: x.numpy(force=True),
+            lambda _: gpu and torch.cuda.synchronize(),
         )
     if name == "cupy":
         import cupy
@@ -84,7 +93,7 @@ def load(name, gpu=False):
             cupy.zeros(1)
         except cupy.cuda.runtime.CUDARuntimeError as error:
             raise NoGpu(f"CuPy finds no GPU: {error}") from error
-        return Backend(name, cupy.asarray, cupy.asnumpy)
+        return Backend(name, cupy.asarray, cupy.asnumpy, lambda _: cupy.cuda.Device().synchronize())
     if gpu:
         raise NoGpu(f"{name} does not run on a GPU")
     if name == "strict":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextvars
 import functools
+import inspect
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, cast
@@ -69,12 +70,12 @@ def builder(function: Function) -> Function:
 
 
 def public_members(cls: Class) -> Class:
-    """Mark those methods and properties of a class that are public, and not yet marked."""
+    """Mark the public methods and properties of a class."""
     for name, member in list(vars(cls).items()):
-        if name.startswith("_") or hasattr(member, "__wrapped__"):
+        if name.startswith("_"):
             continue
         if isinstance(member, property) and member.fget is not None:
             setattr(cls, name, property(public(member.fget, Role.READS)))
-        elif callable(member):
+        elif inspect.isfunction(member):
             setattr(cls, name, public(member))
     return cls

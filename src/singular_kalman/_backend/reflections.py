@@ -36,7 +36,7 @@ def reflect_rows(ops: Backend, triangle: Array, x: Array) -> tuple[Array, Array]
         return x - (mirror / mirror[i, ...])[:, None, ...] * row, column
 
     x, columns = ops.each_index(reflect, stack_last(x), p)
-    lower = xp.moveaxis(columns, (0, 1), (-1, -2)) - floors
+    lower = xp.tril(xp.moveaxis(columns, (0, 1), (-1, -2))) - floors
     rest = xp.moveaxis(x[p:, ...], (0, 1), (-2, -1))
     return (lower, rest) if size is None else (lower * size, rest * size[..., p:, :])
 
