@@ -1,6 +1,7 @@
 """One suite for every backend: `pytest --backend jax`. A backend that is missing fails."""
 
 import os
+import zlib
 
 import hypothesis
 import pytest
@@ -19,17 +20,19 @@ hypothesis.settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--backend", choices=NAMES, default="numpy")
     parser.addoption("--gpu", action="store_true", help="run on a GPU, and fail without one")
+    parser.addoption("--one-in", type=int, default=1, help="sample the tests of all backends")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "only(*backends): for a feature of these backends alone")
-    config.addinivalue_line("markers", "costly: JAX compiles for long, so CI runs it on the others")
 
 
 def pytest_collection_modifyitems(config, items):
     def applies(item):
         marker = item.get_closest_marker("only")
-        return marker is None or config.getoption("--backend") in marker.args
+        if marker is None:
+            return zlib.crc32(item.nodeid.encode()) % config.getoption("--one-in") == 0
+        return config.getoption("--backend") in marker.args
 
     config.hook.pytest_deselected(items=[item for item in items if not applies(item)])
     items[:] = filter(applies, items)

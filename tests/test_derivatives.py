@@ -34,7 +34,6 @@ def test_the_adjoint(be, name):
 @pytest.mark.parametrize(
     "case", [random_case(T=301, flat=1), arma_case(301)], ids=["diffuse", "arma"]
 )
-@pytest.mark.costly
 def test_the_adjoint_on_the_fast_paths(be, case, monkeypatch):
     monkeypatch.setattr(strategy, "_patience", lambda *_: 32)
     model, y = case.ready(be)

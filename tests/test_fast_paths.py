@@ -74,22 +74,13 @@ SETTLING = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name
-        if name in ("mixed", "unstable", "one gap")
-        else pytest.param(name, marks=pytest.mark.costly)
-        for name in SETTLING
-    ],
-)
+@pytest.mark.parametrize("name", SETTLING)
 def test_frozen_factors(be, name, impatient, frozen):
     assert_like_sequential(be, SETTLING[name], "auto")
     # A compiled loop keeps checking for repeats, and compares factors by their signs alone.
     assert frozen() > 200 or (be.name == "jax" and name not in ("mixed", "unstable", "diffuse"))
 
 
-@pytest.mark.costly
 def test_a_long_series_is_frozen_unasked(be, frozen):
     assert_like_sequential(be, random_case(n=14, T=4001), "auto")
     assert frozen() > 2000
@@ -110,13 +101,11 @@ def test_a_compiled_loop_freezes_again_after_a_gap(be, spy):
     ],
     ids=["slow to settle", "road"],
 )
-@pytest.mark.costly
 def test_factors_that_still_move_are_not_frozen_early(be, case, impatient):
     assert_like_sequential(be, case, "auto")
 
 
 @pytest.mark.parametrize("T", [193, 198, 4001])
-@pytest.mark.costly
 def test_frozen_factors_meet_offsets_that_vary(be, T, impatient, frozen):
     offsets = np.random.default_rng(1).normal(size=(T - 1, 3))
     case = random_case(T=2).but(b=offsets).simulated(T)
@@ -136,13 +125,7 @@ PARALLEL = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name == "varying gaps" else pytest.param(name, marks=pytest.mark.costly)
-        for name in PARALLEL
-    ],
-)
+@pytest.mark.parametrize("name", PARALLEL)
 def test_parallel_in_time(be, name, spy):
     lengths = spy(chunks, "lq", lambda chain: chain.length)
     assert_like_sequential(be, PARALLEL[name][0], "parallel", PARALLEL[name][1])
@@ -150,7 +133,6 @@ def test_parallel_in_time(be, name, spy):
         assert 0 < max(lengths) < 40
 
 
-@pytest.mark.costly
 def test_without_the_kernel_a_long_varying_series_goes_parallel(be, monkeypatch, spy):
     monkeypatch.setattr(strategy, "kernel_takes", lambda *_: False)
     lengths = spy(chunks, "lq", lambda chain: chain.length)
@@ -158,7 +140,6 @@ def test_without_the_kernel_a_long_varying_series_goes_parallel(be, monkeypatch,
     assert not lengths if be.name == "jax" else 0 < max(lengths) < 100  # its loops are compiled
 
 
-@pytest.mark.costly
 @pytest.mark.parametrize("name", ["varying gaps", "diffuse", "ill-conditioned"])
 def test_host_arrays_go_through_the_kernel_if_it_is_there(be, name, spy):
     chosen = spy(forward, "mean_pass", lambda *a: a[4])
@@ -168,7 +149,6 @@ def test_host_arrays_go_through_the_kernel_if_it_is_there(be, name, spy):
     assert chosen[-1] is STEPWISE
 
 
-@pytest.mark.costly
 def test_stretches_do_not_change_the_answer(be, monkeypatch, impatient, traced_anew):
     monkeypatch.setattr(strategy, "_SLAB", 1)
     case = one_gap(random_case(T=250, flat=1), 110)
@@ -196,7 +176,6 @@ def test_series_with_the_same_gaps_share_their_factors(be):
     be.close(result.std[1, ...], be.numpy(single.std))
 
 
-@pytest.mark.costly
 @pytest.mark.parametrize("name", PARALLEL)
 def test_the_route_for_a_gpu(be, name, monkeypatch, spy):
     monkeypatch.setattr(type(backend(be.array(0.0))), "on_host", lambda *_: False)

@@ -33,7 +33,6 @@ def test_the_nile_gives_the_published_variances(be):
     assert all(word in str(result) for word in ("converged", "noise", "15098", "AIC", "std. error"))
 
 
-@pytest.mark.costly
 @pytest.mark.parametrize(
     ("unit", "start"), [(1.0, [1.0, 1.0]), (1e-9, [1e-14, 1e-14]), (1e6, [1e20, 1e10])]
 )
@@ -54,7 +53,6 @@ def assert_like_statsmodels(be, build, start, y, **options):
     be.close(ours.standard_errors, errors, 2e-3, errors)
 
 
-@pytest.mark.costly
 def test_an_array_that_starts_to_move_during_the_search_is_not_skipped(be):
     def build(p):  # the transition stays put until the variance has grown
         return parts.arima(ar=0.1 + (max(float(p[1]), 2) - 2) * p[0], variance=p[1])
@@ -75,7 +73,6 @@ def test_arma_reaches_statsmodels(be):
     )
 
 
-@pytest.mark.costly
 def test_the_airline_model_reaches_statsmodels(be):
     def airline(p):
         return parts.arima(
@@ -88,7 +85,6 @@ def test_the_airline_model_reaches_statsmodels(be):
     )
 
 
-@pytest.mark.costly
 def test_a_parameter_on_its_bound_has_no_standard_error(be):
     y = np.tile([1.0, -1.0], 30)  # no wandering level at all
     result = sk.fit(local_level, [1, 1], be.array(y), bounds=[(0, None), (0, None)])
@@ -98,7 +94,6 @@ def test_a_parameter_on_its_bound_has_no_standard_error(be):
     assert "on a bound" in str(result)
 
 
-@pytest.mark.costly
 def test_failure_to_converge_is_reported(be, capsys):
     with pytest.warns(RuntimeWarning, match="has not converged"):
         result = sk.fit(local_level, [1.0, 1.0], be.array(nile()), max_iterations=1, progress=True)

@@ -63,7 +63,8 @@ def test_the_compiled_program_does_not_grow_with_the_series(be):
         return len(traced.lower().as_text().splitlines())
 
     model = random_case().ready(be)[0]
-    assert size(100_003) <= 1.05 * size(103)
+    assert size(10_003) <= 1.05 * size(103)
+    assert size(100_000_003) <= 1.05 * size(1_000_003)  # here the first step is kept apart
 
 
 def test_large_stacks_reach_lapack_in_small_batches(be):
@@ -146,7 +147,7 @@ def test_derivatives_follow_rows_that_a_loop_reads_in_place(be):
 
 @pytest.mark.parametrize(
     "scenario",
-    ["sharded", "under_a_mesh", "mapped", pytest.param("all_calls", marks=pytest.mark.costly)],
+    ["sharded", "under_a_mesh", "mapped", "all_calls"],
 )
 def test_two_devices(scenario):
     import jax

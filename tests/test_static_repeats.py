@@ -33,7 +33,6 @@ def checked_lengths(be, monkeypatch, traced_anew):
     return lengths
 
 
-@pytest.mark.costly
 @pytest.mark.parametrize("name", CASES)
 def test_only_the_first_step_is_checked(be, name, checked_lengths):
     exact, result = exact_answers(CASES[name]), sk.smooth(*CASES[name].ready(be))

@@ -27,13 +27,7 @@ IMPORTS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name == "sarimax" else pytest.param(name, marks=pytest.mark.costly)
-        for name in IMPORTS
-    ],
-)
+@pytest.mark.parametrize("name", IMPORTS)
 def test_an_imported_model_gives_statsmodels_answers(be, name):
     source = IMPORTS[name]()
     source.ssm.tolerance = 0

@@ -79,7 +79,6 @@ def test_a_rejected_observation_leaves_the_stream_usable(be):
         _ = stream.pinned
 
 
-@pytest.mark.costly
 @pytest.mark.parametrize("flat", [0, 1])
 def test_single_updates_agree_with_the_sequential_filter_whenever_they_are_read(be, flat):
     case = random_case(T=70, flat=flat)
@@ -116,13 +115,12 @@ def test_a_stream_that_looks_ahead_can_be_pickled_pinned_and_extended(be):
 def test_an_overflow_is_reported_at_its_own_step(be):
     case, one = plain_case(np.diag([0.5, 1e60]), np.eye(2), [[1, 0]], [[1]]), be.array([1])
     stream = sk.Stream(case.on(be).model())
-    for _ in range(5):
+    for _ in range(3 if be.name == "jax" else 5):  # its checked step squares the spreads
         stream = stream.update(one)
     with pytest.raises(OverflowError):
         stream.update(one).update(one).update(one).update(one)
 
 
-@pytest.mark.costly
 def test_a_later_model_may_repeat_what_plain_steps_have_fixed(be):
     case = random_case(T=6)
     model, y = case.ready(be)

@@ -90,7 +90,7 @@ def _reader(whole: Array | None, reverse: bool) -> Callable[[Array, Any], Array 
     if whole is None or whole.shape[-3] == 1:
         constant = None if whole is None else whole[..., 0, :, :]
         return lambda t, sliced: constant
-    if reverse or whole.shape[-2] > 1 or math.prod(whole.shape[:-3]) == 1:
+    if reverse or whole.shape[-2] != 1 or math.prod(whole.shape[:-3]) == 1:
         return lambda t, sliced: sliced
     # Reading the rows of many series where they lie saves transposing them. A backward loop
     # reads what a forward one has stored by time.

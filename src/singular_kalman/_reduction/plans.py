@@ -100,8 +100,9 @@ class Plan(Record):
             first, rest = (pad(x, right=width - x.shape[-1]) for x in (first, rest))
             return in_sequence([first, expand(rest, length - 1)])
 
-        b = tree_map(lambda b: zeros((1, *b.shape[-2:]), b), self.rest.b)
-        steps: Steps = tree_map(join, self.first._replace(b=b), self.rest)
+        rest = self.rest.during(0, length - 1)
+        b = tree_map(lambda b: zeros((1, *b.shape[-2:]), b), rest.b)
+        steps: Steps = tree_map(join, self.first._replace(b=b), rest)
         return steps
 
 
