@@ -63,8 +63,7 @@ def test_the_compiled_program_does_not_grow_with_the_series(be):
         return len(traced.lower().as_text().splitlines())
 
     model = random_case().ready(be)[0]
-    assert size(10_003) <= 1.05 * size(103)
-    assert size(100_000_003) <= 1.05 * size(1_000_003)  # here the first step is kept apart
+    assert size(100_003) <= 1.05 * size(303)  # from 257 steps on, it screens for more lost digits
 
 
 def test_large_stacks_reach_lapack_in_small_batches(be):
@@ -150,10 +149,6 @@ def test_derivatives_follow_rows_that_a_loop_reads_in_place(be):
     ["sharded", "under_a_mesh", "mapped", "all_calls"],
 )
 def test_two_devices(scenario):
-    import jax
-
-    if scenario != "sharded" and not hasattr(jax, "set_mesh"):
-        pytest.skip("this release of JAX has no set_mesh")
     done = subprocess.run(
         [sys.executable, "-m", "support.meshes", scenario],
         cwd=pathlib.Path(__file__).parent,
