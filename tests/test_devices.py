@@ -10,7 +10,7 @@ from support.exact import exact_answers
 
 import singular_kalman as sk
 from singular_kalman import parts
-from singular_kalman._backend import backend, public
+from singular_kalman._backend import backend, public, tree_map
 
 
 @pytest.mark.only("strict")
@@ -77,10 +77,20 @@ def test_results_are_on_the_device_of_their_arrays(be, cupy):
 
 
 @pytest.mark.only("cupy")
-@pytest.mark.parametrize("n", [3, 14])
-def test_calls_and_reads_grow_no_faster_than_the_root_of_the_length(be, cupy, n):
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: random_case().model(),
+        lambda: random_case(n=14).model(),
+        lambda: parts.arima(0.5, 0.4, differences=1),
+    ],
+    ids=["3 states", "14 states", "lags of exact data"],
+)
+def test_calls_and_reads_grow_no_faster_than_the_root_of_the_length(be, cupy, build):
     def counted(T):
-        model, y = random_case(n=n, T=T).with_gaps(0.05).ready(be)
+        model, rng = tree_map(be.array, build()), np.random.default_rng(0)
+        y = rng.normal(size=(T, model.observation.matrix.shape[0]))
+        y = be.array(np.where(rng.random(y.shape) < 0.05, np.nan, y))
         stand_in.counts.clear()
         sk.smooth(model, y)
         return np.array([stand_in.counts["calls"], stand_in.counts["reads"]])

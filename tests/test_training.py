@@ -113,9 +113,9 @@ def test_a_model_that_would_be_partly_old_is_refused(be, a, step):
     be.close(stream.filtered.mean, Y[:1])
 
 
-def test_what_the_user_derived_counts_too(a):
+def test_what_the_user_derived_counts_too(a, step):
     model = sk.Model(sk.Gaussian(0, cov=a.exp()), sk.Conditional(a, cov=1), sk.Conditional(1))
-    a.detach().add_(0.25)
+    step()
     with pytest.raises(ValueError, match="Build it again"):
         sk.log_likelihood(model, Y)
 
@@ -127,6 +127,36 @@ def test_a_parameter_that_is_not_trained_stops_nothing(be, a, step):
     model = build(a, be.array(1.0).requires_grad_())
     step()
     be.close(sk.log_likelihood(model, Y), at(0.75, lambda a: build(a, 1.0)))
+
+
+def test_a_parameter_that_starts_frozen_is_held_too(be):
+    import torch
+
+    a = torch.nn.Parameter(be.array([[0.5]]), requires_grad=False)
+    model = ar1(a)
+    assert not sk.smooth(model, Y).log_likelihood.requires_grad
+    a.add_(0.25).requires_grad_()
+    sk.log_likelihood(model, Y).backward()
+    be.close(a.grad, sk.log_likelihood_gradient(ar1(0.75), Y).transition_matrix)
+
+
+def test_a_parameter_that_gets_new_memory(be):
+    def build(mean):
+        return sk.Model(sk.Gaussian(mean, cov=1), sk.Conditional(0.5, cov=1), sk.Conditional(1))
+
+    mean = be.array([0.5], np.float32).requires_grad_()
+    whole, viewing = build(mean), build(mean[0])
+    mean.data = be.array([0.75])  # as Module.double does
+    be.close(sk.log_likelihood(whole, Y), sk.log_likelihood(build(0.75), Y))
+    with pytest.raises(ValueError, match="Build it again"):
+        sk.log_likelihood(viewing, Y)
+
+
+def test_a_covariance_that_training_has_spoilt_is_named(a):
+    model = HOLDING["cov"](a)
+    a.data.sub_(1)
+    with pytest.raises(ValueError, match=r"cov must be .* negative eigenvalue"):
+        sk.log_likelihood(model, Y)
 
 
 def test_a_copy_follows_its_own_parameters(be, a, step):

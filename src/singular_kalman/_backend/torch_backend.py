@@ -58,6 +58,11 @@ def _native(name: str, x: Array, *args: Any, **options: Any) -> Any:
         ) from error
 
 
+def _records(tree: Any) -> bool:
+    """Tell whether autograd records what is computed from these tensors."""
+    return torch.is_grad_enabled() and any(x.requires_grad for x in leaves(tree))
+
+
 class TorchBackend(Backend):
     differentiates = True
     many = 512
@@ -67,7 +72,7 @@ class TorchBackend(Backend):
         return dtype if dtype == torch.float64 and _has_float64(x.device) else torch.float32
 
     def snapshot(self, x: Array) -> Array:
-        if not x.requires_grad:
+        if not (x.requires_grad or torch_parameters.is_shared(x)):
             return x.clone()
         torch_parameters.share(x)  # so that a model follows its optimiser's steps
         return x
@@ -164,7 +169,7 @@ class TorchBackend(Backend):
         return [x.sum().to(arrays[0]) for x in torch_parameters.parameters_behind(arrays)]
 
     def with_derivative(self, value: Any, twin: Callable[..., Any], inputs: Any) -> Any:
-        if not (torch.is_grad_enabled() or any(map(transformed, leaves(inputs)))):
+        if not (_records(inputs) or any(map(transformed, leaves(inputs)))):
             return value
         return tree_map(lambda v, t: Graft.apply(v, t.expand_as(v)), value, twin(value, inputs))
 
@@ -172,6 +177,6 @@ class TorchBackend(Backend):
         if any(map(transformed, leaves(inputs))):
             value, _, context = rules.gradient(fixed)
             return self.with_derivative(value, rules.twin, (inputs, fixed, context))
-        if torch.is_grad_enabled():
+        if _records(inputs):
             return Adjoint.apply(rules, fixed, inputs, *leaves(inputs))
         return rules.value(fixed)

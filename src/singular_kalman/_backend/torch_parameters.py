@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import collections
 import itertools
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from .._warn import warn
 from .records import Array, Record, leaves
 
 _NEAREST = 256
-"""How many nodes of a user's graph are searched for the parameters behind a tensor."""
+"""How many nodes of a user's graph are searched for parameters, and entries of each compared."""
 
 
 def _root(x: Array) -> Array:
@@ -26,12 +27,12 @@ def _root(x: Array) -> Array:
 
 def share(x: Array) -> None:
     """Note that a model holds this tensor, which may be frozen for a while and trained again."""
-    if _root(x).is_leaf:
+    if _root(x).is_leaf and not is_shared(x):
         _root(x)._held_by_a_model = True
 
 
 def is_shared(x: Array) -> bool:
-    return hasattr(_root(x), "_held_by_a_model")
+    return isinstance(_root(x), torch.nn.Parameter) or hasattr(_root(x), "_held_by_a_model")
 
 
 def _is_parameter(x: object) -> bool:
@@ -62,15 +63,51 @@ def parameters_behind(arrays: list[Array], limit: int | None = None) -> list[Arr
 
 
 class _Stamp(NamedTuple):
-    parameter: Array
-    state: Array | int
-    """Its values, which also show a write through `.data`. Of one further away, its version."""
+    """A parameter's first entries. Fused optimisers and writes to `.data` leave its version."""
 
-    def moved(self) -> bool:
-        now, then = self
-        if isinstance(then, int):
-            return bool(now._version != then)
-        return (now.device, now.dtype) != (then.device, then.dtype) or not torch.equal(now, then)
+    parameter: Array
+    entries: Array
+    version: int | None
+    """This stands in for the other entries, if there are any."""
+
+
+def _first_entries(x: Array, count: int) -> Array:
+    return x.detach().flatten()[:count]
+
+
+def _stamped(parameters: Iterable[Array], limit: int) -> dict[int, _Stamp]:
+    return {
+        id(x): _Stamp(
+            x, _first_entries(x, limit).clone(), x._version if x.numel() > limit else None
+        )
+        for x in parameters
+        if x.layout == torch.strided and not x.is_meta
+    }
+
+
+def _any_moved(stamps: Iterable[_Stamp]) -> bool:
+    """Compare the parameters with their stamps, with one read from each device."""
+    pairs = collections.defaultdict(list)
+    for x, then, version in stamps:
+        now = _first_entries(x, len(then))
+        if version not in (None, x._version) or _kind(now) != _kind(then):
+            return True
+        pairs[x.device].append((now, then))
+    return not all(torch.equal(*map(torch.cat, zip(*x, strict=True))) for x in pairs.values())
+
+
+def _kind(x: Array) -> tuple[Any, ...]:
+    return x.shape, x.dtype, x.device
+
+
+def _has_come_apart(record: Record) -> bool:
+    """Tell whether a parameter has left its model's device, or the memory of a view of it."""
+    arrays = [x for x in leaves(record) if isinstance(x, torch.Tensor)]
+    return len({x.device for x in arrays}) > 1 or any(
+        x.untyped_storage().data_ptr() != _root(x).untyped_storage().data_ptr()
+        for x in arrays
+        if x._base is not None and _is_parameter(x)
+    )
 
 
 def _stamps(record: Record) -> dict[int, _Stamp]:
@@ -85,10 +122,10 @@ def _held(given: Iterable[Any]) -> list[Array]:
 def require_current(given: Iterable[Any]) -> None:
     """Refuse a model that is partly old, and warn of one that is wholly so."""
     for record in given:
-        if not isinstance(record, Record):
+        if not isinstance(record, Record) or not vars(record):
             continue
         record = record.__dict__.get("_model", record)  # a stream is as current as its model
-        if not any(x.moved() for x in _stamps(record).values()):
+        if not (_any_moved(_stamps(record).values()) or _has_come_apart(record)):
             continue
         what = (
             f"This {type(record).__name__} has arrays that were derived from a parameter, which "
@@ -111,12 +148,9 @@ def build(call: Callable[[], Any], given: list[Any]) -> Any:
     made = made or list(result if isinstance(result, tuple) else [result])
     made = [x for x in made if isinstance(x, Record) and not any(x is old for old in given)]
     derived = [x for x in given if isinstance(x, torch.Tensor) and not _is_parameter(x)]
-    stamps = {id(x): _Stamp(x, x._version) for x in parameters_behind(derived, _NEAREST)}
-    taken = _held(given)
+    stamps, taken = _stamped(parameters_behind(derived, _NEAREST), _NEAREST), _held(given)
     lost = collections.Counter(map(id, taken)) - collections.Counter(map(id, _held(made)))
-    stamps |= {
-        id(x): _Stamp(x, x.detach().clone()) for x in taken if id(x) in lost and not x.is_meta
-    }
+    stamps |= _stamped((x for x in taken if id(x) in lost), sys.maxsize)
     for record in given:
         stamps |= _stamps(record) if isinstance(record, Record) else {}
     for record in made if stamps else ():

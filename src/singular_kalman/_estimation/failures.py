@@ -31,7 +31,7 @@ def require_no_overflow(value: Array) -> None:
         raise OverflowError(
             f"The estimates must stay finite, but overflow {value.dtype}. This happens when an "
             "unstable state goes unobserved for long, or in extreme units. Observe or drop that "
-            "state, rescale the model, or use float64."
+            "state, rescale the model, or use float64. In training, check for parameters of NaN."
         )
 
 

@@ -19,8 +19,10 @@ from .._backend import (
     is_array,
     is_chunked,
     known,
+    leaves,
     making_dense,
     namespace,
+    tracked,
     tree_map,
 )
 from .._tables.cells import as_numbers, not_real, require_real_dtype
@@ -148,9 +150,9 @@ def unify(inputs: dict[str, tuple[Any, Hold]]) -> tuple[list[Any], Hold]:
         return xp.asarray(np.array(x), dtype=dtype, device=ops.device(leader))
 
     def ready(name: str) -> bool:
-        return name not in samples or (
-            backend(samples[name]) is ops and samples[name].dtype == dtype
-        )
+        tree = inputs[name][0]  # a parameter in it may have been cast since it was built
+        arrays = leaves(tree) if tracked(tree) else [samples[name]] if name in samples else []
+        return all(backend(x) is ops and x.dtype == dtype for x in arrays)
 
     trees = [tree if ready(name) else tree_map(convert, tree) for name, (tree, _) in inputs.items()]
     hold = max(hold for _, hold in inputs.values())

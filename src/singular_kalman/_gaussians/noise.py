@@ -55,7 +55,7 @@ class Noise(Record):
 
     def root(self) -> Array:
         """Return a factor, without derivatives."""
-        return _decomposed(self)[0] if self.factor is None else detach(self.factor)
+        return _checked_root(self) if self.factor is None else detach(self.factor)
 
     def covariance(self) -> Array:
         return gram(self.factor) if self.cov is None else symmetric(self.cov)
@@ -116,8 +116,11 @@ def _root_and_flaws(cov: Array) -> tuple[Array, Array]:
 
 
 @memoised
-def _decomposed(noise: Noise) -> tuple[Array, Array]:
-    return _root_and_flaws(detach(noise.cov))
+def _checked_root(noise: Noise) -> Array:
+    """A covariance that is being trained is checked anew at each use."""
+    root, flaws = _root_and_flaws(detach(noise.cov))
+    require_covariance("cov", flaws)
+    return root
 
 
 def require_covariance(name: str, flaws: Array) -> None:
@@ -155,7 +158,7 @@ def take_noise(cov: Array | None, factor: Array | None, rows: int, like: Array, 
         return Noise(matrix, None)
     noise = Noise(None, matrix)
     if backend(matrix).readable(matrix):
-        require_covariance(name, _decomposed(noise)[1])
+        _checked_root(noise)
     return noise
 
 

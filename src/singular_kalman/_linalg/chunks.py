@@ -54,6 +54,22 @@ def _starts_by_summaries(start: Array, chunks: LqChain, count: int, narrow: bool
     return merge(lq(groups._replace(start=starts[..., None, :, :])).L, count)
 
 
+def _row_scales(f: Triangles, G: Array) -> Array:
+    """Return what sets the rounding of each row of the last L: its length before the step.
+
+    A far shorter row than those that feed it, such as a lag of exact data, has their rounding.
+    """
+    xp, own = namespace(G), predicted_std(last(f))
+    links = xp.abs(last(G)[..., f.S.shape[-1] :, :])
+
+    def step(scale: Array) -> tuple[Array, Array]:
+        inflow = xp.max(links * scale.mT, axis=-1, keepdims=True)
+        fed = 16 * scale < inflow
+        return xp.where(fed, inflow, scale), ~fed
+
+    return backend(G).iterate(step, own, own.shape[-2])
+
+
 def lq_in_chunks(c: LqChain, least: int = 4, narrow: bool = False) -> Triangles:
     """Return what the definition does. Fewer than `least` steps are taken one at a time."""
     if c.length < least or c.start.shape[-1] == 0:
@@ -74,7 +90,7 @@ def lq_in_chunks(c: LqChain, least: int = 4, narrow: bool = False) -> Triangles:
 
     def attempt(starts: Array, otherwise: Callable[[], Triangles]) -> Triangles:
         f = run(starts)
-        scale, ends = (x[..., : count - 1, 0, :, :] for x in (predicted_std(last(f)), f.final))
+        scale, ends = (x[..., : count - 1, 0, :, :] for x in (_row_scales(f, chunks.G), f.final))
         turn, distance = align(ends, starts[..., 1:, :, :], scale, tolerance)
 
         def mended() -> Triangles:
