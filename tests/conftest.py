@@ -1,11 +1,14 @@
 """One suite for every backend: `pytest --backend jax`. A backend that is missing fails."""
 
 import os
+import sys
 import zlib
 
 import hypothesis
 import pytest
 from support.backends import NAMES, load
+
+from singular_kalman._estimation import strategy
 
 # The suite compiles hundreds of small programs, and runs each once.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
@@ -45,6 +48,13 @@ def be(request):
 
 
 @pytest.fixture
+def impatient(monkeypatch, traced_anew):
+    """Try to freeze as early as a costly step would, so that short series get there."""
+    monkeypatch.setattr(strategy, "_patience", lambda *_: 32)
+    monkeypatch.setattr(strategy, "_WORTH_COMPILING", 0)
+
+
+@pytest.fixture
 def traced_anew(be):
     """Let JAX see a test's spies and patches, and later tests not."""
     if be.name == "jax":
@@ -55,3 +65,11 @@ def traced_anew(be):
         _jitted.cache_clear()
     else:
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def few_compiled_programs():
+    """Each program that JAX keeps has memory mappings, of which a process may have only so many."""
+    yield
+    if "jax" in sys.modules:
+        sys.modules["jax"].clear_caches()

@@ -8,7 +8,6 @@ from support.exact import exact_answers
 
 import singular_kalman as sk
 from singular_kalman._derivatives import adjoint
-from singular_kalman._estimation import strategy
 
 AUTODIFF = pytest.mark.only("jax", "torch")
 CASES = {
@@ -34,8 +33,7 @@ def test_the_adjoint(be, name):
 @pytest.mark.parametrize(
     "case", [random_case(T=301, flat=1), arma_case(301)], ids=["diffuse", "arma"]
 )
-def test_the_adjoint_on_the_fast_paths(be, case, monkeypatch):
-    monkeypatch.setattr(strategy, "_patience", lambda *_: 32)
+def test_the_adjoint_on_the_fast_paths(be, case, impatient):
     model, y = case.ready(be)
     expected = slope_of(be, case, sk.log_likelihood_gradient(model, y, method="sequential"))
     for source, method in ((model, "auto"), (sk.reduce(model), "auto"), (model, "parallel")):
@@ -44,7 +42,7 @@ def test_the_adjoint_on_the_fast_paths(be, case, monkeypatch):
 
 
 @pytest.mark.only("jax")
-def test_the_compiled_adjoint_stores_settled_factors_once(be, monkeypatch, traced_anew):
+def test_the_compiled_adjoint_stores_settled_factors_once(be, monkeypatch, impatient):
     import jax
 
     taken, real = [], adjoint.Adjoint.collect

@@ -11,12 +11,6 @@ from singular_kalman._linalg import chunks
 
 
 @pytest.fixture
-def impatient(monkeypatch):
-    """Try to freeze as early as a costly step would, so that short series get there."""
-    monkeypatch.setattr(strategy, "_patience", lambda *_: 32)
-
-
-@pytest.fixture
 def spy(be, monkeypatch, traced_anew):
     """Return what makes a list that gains `note(*arguments)` at each call of a function."""
 
@@ -87,7 +81,7 @@ def test_a_long_series_is_frozen_unasked(be, frozen):
 
 
 @pytest.mark.only("jax")
-def test_a_compiled_loop_freezes_again_after_a_gap(be, spy):
+def test_a_compiled_loop_freezes_again_after_a_gap(be, spy, impatient):
     tries = spy(loop, "try_to_freeze", lambda *_: 1)
     assert_like_sequential(be, one_gap(random_case(T=481), 240), "auto")
     assert 2 <= len(tries) <= 8  # of 15 slabs

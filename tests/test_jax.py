@@ -63,7 +63,8 @@ def test_the_compiled_program_does_not_grow_with_the_series(be):
         return len(traced.lower().as_text().splitlines())
 
     model = random_case().ready(be)[0]
-    assert size(100_003) <= 1.05 * size(303)  # from 257 steps on, it screens for more lost digits
+    assert size(10_000_003) <= 1.05 * size(10_003)  # a shorter series has a smaller program
+    assert size(103) < size(10_003)
 
 
 def test_large_stacks_reach_lapack_in_small_batches(be):

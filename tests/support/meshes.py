@@ -41,7 +41,7 @@ def sharded():
 
 
 def under_a_mesh():
-    case = random_case(T=80)
+    case = random_case(T=6000)
     with jax.set_mesh(mesh()):
         found = sk.smooth(case.model(), jax.device_put(batch(case), SERIES))
         assert_sharded_and_right(found, sk.smooth(case.model(), batch(case)))
@@ -80,7 +80,7 @@ def all_calls():
         )
 
     with jax.set_mesh(mesh()):
-        y = jax.device_put(np.ones((4, 80, 1)), SERIES)
+        y = jax.device_put(np.ones((4, 9000, 1)), SERIES)
         for function in (calls, jax.shard_map(calls, in_specs=(SHARED, SERIES), out_specs=SERIES)):
             assert all(x.sharding.spec[0] == "series" for x in jax.eval_shape(function, 0.5, y))
 

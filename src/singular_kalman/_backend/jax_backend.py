@@ -60,6 +60,21 @@ def _for_all_mapped(size: int, batched: Any, allowed: Array) -> tuple[Array, boo
     return _for_all(jnp.all(allowed)), False
 
 
+def _seeing_vmap(routine: Callable[..., Any], *stacks: Array) -> Any:
+    """Apply a routine that chooses its way by the size of a stack, to which `vmap` adds."""
+    call = jax.custom_batching.custom_vmap(lambda *stacks: routine(*stacks))
+
+    @call.def_vmap
+    def mapped(size: int, batched: list[bool], *stacks: Array) -> Any:
+        lifted = [x if given else x[None] for x, given in zip(stacks, batched, strict=True)]
+        rank = max(x.ndim for x in lifted)
+        lifted = [jnp.expand_dims(x, range(1, 1 + rank - x.ndim)) for x in lifted]
+        found = _seeing_vmap(routine, *lifted)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return call(*stacks)
+
+
 def _in_small_batches(routine: Callable[..., Any], *stacks: Array) -> Any:
     """Apply a LAPACK routine to stacks of one batch shape, a few matrices at a time.
 
@@ -162,7 +177,13 @@ class JaxBackend(Backend):
         return self.decompose("qr", x, mode="r")
 
     def across_stack(self, size: int, *stacks: Array) -> bool:
-        return size <= TINY
+        return size <= TINY and math.prod(batch_shape(*stacks)) > 1
+
+    def lq_update(self, triangle: Array, x: Array) -> tuple[Array, Array]:
+        return _seeing_vmap(super().lq_update, triangle, x)
+
+    def triangularise(self, x: Array) -> Array:
+        return _seeing_vmap(super().triangularise, x)
 
     def solve_lower(self, lower: Array, x: Array) -> Array:
         if lower.shape[-1] <= (TINY if math.prod(lower.shape[:-2]) >= _MANY else 4):

@@ -36,6 +36,9 @@ METHODS = ("auto", "sequential", "parallel")
 _SLAB = 2**23
 """Roughly how many numbers a stretch may hold at once."""
 
+_WORTH_COMPILING = 2**17
+"""Fewer entries of factors take milliseconds to compute, and freezing takes a second to compile."""
+
 
 class Needs(NamedTuple):
     """What a task needs from the forward pass, besides the whitened innovations."""
@@ -205,14 +208,21 @@ def _slab(y: Array, numbers: int) -> int:
 def _when_compiled(how: Strategy, steps: Steps, means: int, sets: int) -> Strategy:
     """Add to a compiled program only what repays its time to compile."""
     T, (p, k), plain = how.slab, steps.G.shape[-2:], how.repeats is Repeats.NONE
-    if steps.constant and plain and T > 64 and 4 * sets * p * p > means:
+    entries = sets * p * p
+    if (
+        steps.constant
+        and plain
+        and T > 64
+        and T * entries > _WORTH_COMPILING
+        and 4 * entries > means
+    ):
         # The branch pays where the recursion from the end costs more than all else.
         costly = how.needs.backward and (k > TINY or not how.needs.rotations) and T > 2048
         return how._replace(
             patience=32, early=256 * (costly and how.gaps in (Gaps.NONE, Gaps.UNKNOWN))
         )
     # Joining the first step to the others copies a constant's matrices for each step.
-    small = sets * T * p * p <= _SLAB // (16 if plain else 1)
+    small = T * entries <= _SLAB // (16 if plain else 1)
     return how._replace(whole=T > 1 and small and how.repeats is not Repeats.STATIC)
 
 
