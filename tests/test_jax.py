@@ -37,8 +37,10 @@ def test_vmap_over_models_and_series_returns_a_whole_result(be):
         lambda *xs: jax.numpy.stack(xs), *(case.ready(be, as_cov=True) for case in cases)
     )
     result = jax.jit(jax.vmap(sk.filter))(*stacked)
+    smoothed = jax.jit(jax.vmap(lambda *given: sk.smooth(*given).cov))(*stacked)
     for i, exact in enumerate(map(exact_answers, cases)):
         be.close(result.cov[i], exact.filtered.cov)
+        be.close(smoothed[i], exact.smoothed.cov)
         be.close(result.predicted_observations.mean[i], exact.predicted_observations.mean)
 
 
@@ -63,8 +65,8 @@ def test_the_compiled_program_does_not_grow_with_the_series(be):
         return len(traced.lower().as_text().splitlines())
 
     model = random_case().ready(be)[0]
-    assert size(10_000_003) <= 1.05 * size(10_003)  # a shorter series has a smaller program
-    assert size(103) < size(10_003)
+    assert size(100_000_003) <= 1.05 * size(1_000_003)
+    assert size(103) < size(1_000_003)  # a short series is spared some shortcuts
 
 
 def test_large_stacks_reach_lapack_in_small_batches(be):

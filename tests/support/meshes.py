@@ -28,7 +28,8 @@ def assert_sharded_and_right(result, expected):
     for name in ("mean", "std", "log_likelihood"):
         found = getattr(result, name)
         assert [s.data.shape[0] for s in found.addressable_shards] == [2, 2], name
-        be.close(found, getattr(expected, name))
+        steps = expected.mean.shape[-2] if name == "log_likelihood" else 1  # which it sums
+        be.close(found, getattr(expected, name), 1e-10, steps)
 
 
 def sharded():

@@ -180,7 +180,13 @@ class JaxBackend(Backend):
         return size <= TINY and math.prod(batch_shape(*stacks)) > 1
 
     def lq_update(self, triangle: Array, x: Array) -> tuple[Array, Array]:
-        return _seeing_vmap(super().lq_update, triangle, x)
+        def update(triangle: Array, x: Array) -> tuple[Array, Array]:
+            lower, rest = Backend.lq_update(self, triangle, x)
+            # Branches and `vmap` need both ways to give one shape.
+            spare = x.shape[-1] - rest.shape[-1] if triangle.shape[-1] <= TINY else 0
+            return lower, self.pad(rest, 0, max(0, spare), 0, 0)
+
+        return _seeing_vmap(update, triangle, x)
 
     def triangularise(self, x: Array) -> Array:
         return _seeing_vmap(super().triangularise, x)
