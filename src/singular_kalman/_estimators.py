@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, Literal, TypeAlias, TypeVar
 
-from ._backend import Array, backend, frozen, is_chunked, public
+from ._backend import Array, backend, frozen, is_chunked, public, tracked
 from ._derivatives import attach
 from ._distributed import estimate_lazily
 from ._estimation.failures import warn_if_undetermined
@@ -117,7 +117,8 @@ def _estimate(
     solution = solve(source, y, task, method, found, labels)
     warn_if_undetermined(solution, model)
     described = (labels, method, found, limit, isinstance(source, Reduced))
-    return _result(kind, solution, model, backend(y).snapshot(y), described)
+    y = y if tracked(y) else backend(y).snapshot(y)  # `frozen` copies the others
+    return _result(kind, solution, model, y, described)
 
 
 @public
