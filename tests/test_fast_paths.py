@@ -5,7 +5,7 @@ import pytest
 from support.cases import arma_case, hilbert_case, plain_case, random_case, road_case
 
 import singular_kalman as sk
-from singular_kalman._backend import STEPWISE, backend
+from singular_kalman._backend import STEPWISE, SUMMING, backend
 from singular_kalman._estimation import forward, loop, schedule, strategy
 from singular_kalman._linalg import chunks
 
@@ -186,3 +186,14 @@ def test_many_series_of_one_model(be):
         single = sk.smooth(case.model(), y[i], method="sequential")
         be.close(found.mean[i, ...], single.mean)
         be.close(found.log_likelihood[i], single.log_likelihood)
+
+
+@pytest.mark.parametrize("flat", [0, 1])
+def test_the_likelihood_of_many_series(be, flat, spy):
+    """A compiled loop stores none of their innovations, unless a diffuse start needs them."""
+    summed = spy(forward, "mean_pass", lambda *a: a[-2] is SUMMING)
+    case = random_case(T=30, flat=flat)
+    case = case.but(y=case.y * np.linspace(-1, 1, 150)[:, None, None])
+    expected = sk.log_likelihood(case.model(), case.y, method="sequential")
+    be.close(sk.log_likelihood(*case.ready(be)), expected)
+    assert any(summed) == (be.name == "jax" and not flat)

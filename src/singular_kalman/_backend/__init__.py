@@ -3,7 +3,7 @@
 No other layer imports a framework or asks which one it has.
 """
 
-from .chains import STEPWISE, Chains, LqChain, SolveChain, Triangles
+from .chains import STEPWISE, SUMMING, Chains, LqChain, SolveChain, Triangles
 from .dispatch import (
     HOST,
     backend,

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from .._backend import (
     KERNEL,
     STEPWISE,
+    SUMMING,
     TINY,
     Array,
     Chains,
@@ -205,10 +206,10 @@ def _slab(y: Array, numbers: int) -> int:
     return max(32, steps)
 
 
-def _when_compiled(how: Strategy, steps: Steps, means: int, sets: int) -> Strategy:
+def _when_compiled(how: Strategy, steps: Steps, mean: Array, sets: int) -> Strategy:
     """Add to a compiled program only what repays its time to compile."""
     T, (p, k), plain = how.slab, steps.G.shape[-2:], how.repeats is Repeats.NONE
-    entries = sets * p * p
+    entries, means = sets * p * p, math.prod(mean.shape[:-1])
     if (
         steps.constant
         and plain
@@ -221,6 +222,9 @@ def _when_compiled(how: Strategy, steps: Steps, means: int, sets: int) -> Strate
         return how._replace(
             patience=32, early=256 * (costly and how.gaps in (Gaps.NONE, Gaps.UNKNOWN))
         )
+    # Storing the innovations of many series would take a third of their likelihood's time.
+    only_summed = plain and how.gaps is Gaps.NONE and how.needs == Needs() and mean.shape[-2] == 1
+    how = how._replace(chains=SUMMING) if only_summed and means >= 64 else how
     # Joining the first step to the others copies a constant's matrices for each step.
     small = T * entries <= _SLAB // (16 if plain else 1)
     return how._replace(whole=T > 1 and small and how.repeats is not Repeats.STATIC)
@@ -243,7 +247,7 @@ def choose(
     auto = method == "auto"
     if ops.compiles:
         how = Strategy(chains, needs, gaps, repeats, False, T, T, 0, 0, T)
-        return _when_compiled(how, steps, math.prod(mean.shape[:-1]), sets) if auto else how
+        return _when_compiled(how, steps, mean, sets) if auto else how
     reads_values = ops.readable(y) and ops.readable(steps.N)
     patience = 0
     if auto and steps.constant and reads_values:
