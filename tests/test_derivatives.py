@@ -101,6 +101,23 @@ def test_second_derivatives_of_the_likelihood(be, name, outer, inner):
 
 
 @AUTODIFF
+def test_second_derivatives_of_a_batch(be):
+    case = CASES["singular"]
+    batch = case.but(y=np.stack([case.y, 2 * case.y]))
+    line = along(batch, be)
+
+    def total(step):
+        moved = along(batch)(step)
+        return sum(exact_answers(moved.but(y=y)).log_likelihood for y in moved.y)
+
+    def value(step):
+        return sk.log_likelihood(line(step).model(), line(step).y, gaps=False).sum()
+
+    found = at_zero(be, reverse(be, reverse(be, value)))
+    assert found == pytest.approx(difference(total, 2), rel=1e-5)
+
+
+@AUTODIFF
 def test_derivatives_of_smoothed_moments(be):
     case, line = CASES["diffuse"], along(CASES["diffuse"], be)
 

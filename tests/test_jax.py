@@ -1,5 +1,6 @@
 """What belongs to JAX: transformations, constants and meshes."""
 
+import functools
 import os
 import pathlib
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import numpy as np
 import pytest
 from support.cases import random_case
+from support.differences import difference
 from support.exact import exact_answers
 
 import singular_kalman as sk
@@ -137,20 +139,26 @@ def test_a_diffuse_start_takes_traced_repeats(be):
     be.close(jax.jit(sk.log_likelihood)(*case.ready(be)), exact_answers(case).log_likelihood)
 
 
-def test_derivatives_follow_rows_that_a_loop_reads_in_place(be):
+@pytest.mark.parametrize("loop", ["lax.map", "vmap"])
+def test_second_derivatives_pass_through_the_users_own_loop(be, loop):
     import jax
 
-    def total(offsets):
-        walk = sk.Conditional(1, offset=offsets)
-        return sk.simulate(sk.Model(sk.Gaussian(0), walk, sk.Conditional(1)), 5, 0)[1].sum()
+    series = np.array([[1.0, 2, 0], [-1, 3, 2]])
 
-    be.close(jax.grad(total)(be.array(np.ones((2, 4, 1))))[..., 0], [[4, 3, 2, 1]] * 2)
+    def summary(a, y):
+        model = sk.Model(sk.Gaussian(0, cov=1), sk.Conditional(a, cov=1), sk.Conditional(1, cov=1))
+        result = sk.filter(model, y, gaps=False)
+        return sk.log_likelihood(model, y, gaps=False) + result.cov.sum() * result.mean.sum()
+
+    def total(a):
+        each = functools.partial(summary, a)
+        return (jax.vmap(each)(series) if loop == "vmap" else jax.lax.map(each, series)).sum()
+
+    expected = difference(lambda step: sum(summary(0.5 + step, y) for y in series), 2)
+    assert float(jax.jit(jax.hessian(total))(0.5)) == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    "scenario",
-    ["sharded", "under_a_mesh", "mapped", "all_calls"],
-)
+@pytest.mark.parametrize("scenario", ["sharded", "under_a_mesh", "mapped", "all_calls", "faults"])
 def test_two_devices(scenario):
     done = subprocess.run(
         [sys.executable, "-m", "support.meshes", scenario],

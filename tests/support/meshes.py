@@ -5,6 +5,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import singular_kalman as sk
@@ -84,6 +85,24 @@ def all_calls():
         y = jax.device_put(np.ones((4, 9000, 1)), SERIES)
         for function in (calls, jax.shard_map(calls, in_specs=(SHARED, SERIES), out_specs=SERIES)):
             assert all(x.sharding.spec[0] == "series" for x in jax.eval_shape(function, 0.5, y))
+
+
+def faults():
+    """A message names the entry at fault, on whichever device it is."""
+
+    def ones_but(value):
+        y = np.ones((4, 2, 1))
+        y[2, 1] = value
+        return jax.device_put(y, NamedSharding(mesh(), SERIES))
+
+    fixed = sk.Model(sk.Gaussian(0, cov=1), sk.Conditional(1), sk.Conditional(1))
+    with pytest.raises(ValueError, match=r"y\[2, 1, 0\] is inf"):
+        sk.filter(fixed, ones_but(np.inf))
+    with pytest.raises(ValueError, match=r"y\[2, 1, 0\] is determined .* by 2\."):
+        sk.filter(fixed, ones_but(3))
+    with pytest.warns(RuntimeWarning, match=r"y\[2\] leaves 1 of"), jax.set_mesh(mesh()):
+        found = sk.log_likelihood(parts.level(1.0), ones_but(np.nan)[:, 1:])
+    assert np.isnan(be.numpy(found)).tolist() == [False, False, True, False]
 
 
 if __name__ == "__main__":

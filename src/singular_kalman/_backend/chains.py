@@ -152,12 +152,15 @@ def solve_stepwise(c: SolveChain, summing: bool = False) -> tuple[Array, Array, 
 
     inputs = (c.A, c.b, c.r, c.C, c.S, c.K, c.lift)
     start = columns(ops.broadcast(c.start[..., 0, :, :], (*shape, c.start.shape[-1])))
+    # Data come series by series, and are never differentiated here. A backward chain reads what
+    # a forward one has stored by time.
+    loop = (inputs, c.length, c.reverse, c.r is not None and not c.reverse)
     if summing and c.C is not None:
         sums = (ops.xp.zeros_like(ops.xp.sum(start, axis=-2, keepdims=True)),) * 2
-        (final, total, lost), _ = ops.scan(step_and_add, (start, *sums), inputs, c.length, False)
+        (final, total, lost), _ = ops.scan(step_and_add, (start, *sums), *loop)
         norm = ops.xp.sqrt(ops.xp.where(ops.xp.isfinite(total), total + lost, total))
         return None, rows(norm)[..., None, :, :], rows(final)[..., None, :, :]
-    final, (x, e) = ops.scan(step, start, inputs, c.length, c.reverse)
+    final, (x, e) = ops.scan(step, start, *loop)
     return x, e, rows(final)[..., None, :, :]
 
 
@@ -171,4 +174,4 @@ class Chains(NamedTuple):
 STEPWISE = Chains(lq_stepwise, solve_stepwise)
 
 SUMMING = Chains(lq_stepwise, functools.partial(solve_stepwise, summing=True))
-"""For a likelihood alone. A forward chain with C stores no step, and returns the norm of all e."""
+"""For a likelihood alone. A chain with C stores no step, and returns the norm of all e."""

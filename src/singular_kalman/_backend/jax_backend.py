@@ -13,8 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .jax_derivatives import adjoint, graft, same
-from .jax_meshes import as_varying, call_with_any_sharding, call_with_varying, explicitly_sharded
+from .jax_derivatives import adjoint, graft
+from .jax_meshes import (
+    as_varying,
+    call_with_any_sharding,
+    call_with_varying,
+    explicitly_sharded,
+    replicated,
+)
 from .portable import TINY, Backend
 from .records import Array, Record, batch_shape, tree_map
 
@@ -100,17 +106,15 @@ def _in_small_batches(routine: Callable[..., Any], *stacks: Array) -> Any:
     return jax.tree.map(join, lax.map(lambda xs: routine(*xs), tuple(map(cut, stacks))))
 
 
-def _reader(whole: Array | None, reverse: bool) -> Callable[[Array, Any], Array | None]:
+def _reader(whole: Array | None, in_place: bool) -> Callable[[Array, Any], Array | None]:
     """Return what finds a loop's input, given the step's number and the loop's own slice."""
     if whole is None or whole.shape[-3] == 1:
         constant = None if whole is None else whole[..., 0, :, :]
         return lambda t, sliced: constant
-    if reverse or whole.shape[-2] != 1 or math.prod(whole.shape[:-3]) == 1:
+    if not in_place or whole.shape[-2] != 1 or math.prod(whole.shape[:-3]) == 1:
         return lambda t, sliced: sliced
-    # Reading the rows of many series where they lie saves transposing them. A backward loop
-    # reads what a forward one has stored by time.
-    rows = lax.stop_gradient(whole)[..., 0, :]
-    return lambda t, sliced: same(lax.dynamic_slice_in_dim(rows, t, 1, -2), sliced)
+    rows = whole[..., 0, :]
+    return lambda t, sliced: lax.dynamic_slice_in_dim(rows, t, 1, -2)
 
 
 class JaxBackend(Backend):
@@ -128,6 +132,9 @@ class JaxBackend(Backend):
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
+
+    def gathered(self, x: Array) -> Array:
+        return replicated(x)
 
     def readable(self, x: Array) -> bool:
         # Under `grad` alone, stopping the gradient gives a concrete array back.
@@ -209,6 +216,7 @@ class JaxBackend(Backend):
         inputs: Sequence[Array | None],
         length: int,
         reverse: bool,
+        in_place: bool = False,
     ) -> tuple[Any, tuple[Array, ...]]:
         def moves(x: Array | None) -> bool:
             return x is not None and x.shape[-3] > 1
@@ -221,7 +229,7 @@ class JaxBackend(Backend):
             return as_varying(carry), output
 
         slices = [jnp.moveaxis(x, -3, 0) if moves(x) else None for x in inputs]
-        readers, times = [_reader(x, reverse) for x in inputs], lax.iota(np.uint32, length)
+        readers, times = [_reader(x, in_place) for x in inputs], lax.iota(np.uint32, length)
         carry, outputs = lax.scan(body, as_varying(carry), (times, slices), length, reverse)
         return carry, tree_map(lambda x: jnp.moveaxis(x, 0, -3), outputs)
 

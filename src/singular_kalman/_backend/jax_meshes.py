@@ -26,6 +26,12 @@ def explicitly_sharded(x: Array) -> bool:
     return any(jax.typeof(x).sharding.spec)
 
 
+def replicated(x: Array) -> Array:
+    if not explicitly_sharded(x):
+        return x
+    return jax.device_put(x, NamedSharding(x.sharding.mesh, PartitionSpec()))
+
+
 def call_with_varying(function: Callable[..., Any], *args: Any) -> Any:
     """Call a function, in whose loops and branches `as_varying` may be used."""
     flag = None

@@ -78,6 +78,10 @@ class Backend:
         host = self.xp.__array_namespace_info__().default_device()
         return np.from_dlpack(array_api_compat.to_device(x, host))
 
+    def gathered(self, x: Array) -> Array:
+        """Return `x` in a form that may be searched and indexed along any axis."""
+        return x
+
     def readable(self, x: Array) -> bool:
         """Tell whether Python can see the values of `x`."""
         return True
@@ -245,8 +249,13 @@ class Backend:
         inputs: Sequence[Array | None],
         length: int,
         reverse: bool,
+        in_place: bool = False,
     ) -> tuple[Any, tuple[Array, ...]]:
-        """Run `carry, outputs = step(carry, *inputs)` along axis -3, and stack the outputs."""
+        """Run `carry, outputs = step(carry, *inputs)` along axis -3, and stack the outputs.
+
+        With `in_place`, a compiled loop reads the rows of many series where they lie. That saves
+        transposing them, but their gradient would take a time of length².
+        """
         steps = [(None,) if x is None else self.unstack(x) for x in inputs]
         outputs = []
         order = slice(None, None, -1 if reverse else 1)

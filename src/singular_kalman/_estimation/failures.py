@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._backend import Array, backend, known, namespace
-from .._gaussians.inputs import first_index
+from .._gaussians.inputs import first_index, number_at
 from .._gaussians.operations import CONFLICT_REMEDY
 from .._model.model import Model
 from .._model.series import in_any_series
@@ -22,7 +22,7 @@ def require_no_conflict(conflict: Array | None, labels: Labels | None, first_ste
         raise ValueError(
             f"The exact observations contradict each other{place}: {entry('y', where, labels)} is "
             "determined by the model and the entries before it, but differs from that value by "
-            f"{float(conflict[where]):.3g}. {CONFLICT_REMEDY}"
+            f"{number_at(conflict, where):.3g}. {CONFLICT_REMEDY}"
         )
 
 
@@ -57,10 +57,9 @@ def _unpinned(found: Solution, model: Model) -> str | None:
     smoothed = found.flat is not None and found.pieces[0].Z is not None
     reached = xp.max(xp.abs(found.flat), axis=-1, keepdims=True) if smoothed else found.unseen
     states = reached is not None and _listed(reached, model)
-    others = int(xp.count_nonzero(found.unpinned)) - 1
+    own, others = int(number_at(found.unpinned, where)), int(xp.count_nonzero(found.unpinned)) - 1
     return (
-        f"{entry('y', where[:-3])} leaves {int(found.unpinned[where])} of its directions "
-        "unobserved, to within rounding"
+        f"{entry('y', where[:-3])} leaves {own} of its directions unobserved, to within rounding"
         + f", and {others} more series leave some" * bool(others)
         + (f". They reach the states {states}." if states else ". The transition erases them.")
     )

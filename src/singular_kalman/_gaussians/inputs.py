@@ -174,7 +174,7 @@ def require_finite(name: str, x: Array, given: object, gaps: bool = False) -> No
         )
     raise ValueError(
         f"{name} must be finite, but {entry(name, where, labels_of(given))} is "
-        f"{float(detach(x)[where])}. {remedy}"
+        f"{number_at(x, where)}. {remedy}"
     )
 
 
@@ -196,7 +196,13 @@ def first_index(condition: Array) -> tuple[int, ...]:
     """Locate the first true entry, for an error message."""
     if condition.ndim == 0:
         return ()
-    return tuple(int(axis[0]) for axis in namespace(condition).nonzero(condition))
+    ops = backend(condition)
+    return tuple(int(axis[0]) for axis in ops.xp.nonzero(ops.gathered(condition)))
+
+
+def number_at(x: Array, where: tuple[int, ...]) -> float:
+    """Read an entry, for an error message."""
+    return float(backend(x).gathered(detach(x))[where])
 
 
 def as_matrix(name: str, x: Array, remedy: str) -> Array:

@@ -40,7 +40,7 @@ from .._linalg.matrices import (
 from .._tables.labels import Labels, entry, labels_of
 from .conventional import agrees, condition
 from .distributions import Conditional, Gaussian, make_conditional, make_gaussian
-from .inputs import Hold, common_shape, expect, first_index, read, unify
+from .inputs import Hold, common_shape, expect, first_index, number_at, read, unify
 from .noise import Noise, mix
 
 CONFLICT_REMEDY = (
@@ -219,7 +219,7 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
         where = first_index(conflict != 0)
         raise ValueError(
             f"{entry('y', where, labels)} is determined by the prior and the entries before it, "
-            f"but differs from that value by {float(conflict[where]):.3g}. {CONFLICT_REMEDY}"
+            f"but differs from that value by {number_at(conflict, where):.3g}. {CONFLICT_REMEDY}"
         )
     consistent = xp.all(conflict == 0, axis=-1)
     log_density = xp.where(consistent, log_density[..., 0, 0], constant(-math.inf, y))
@@ -232,5 +232,5 @@ def require_no_infinity(y: Array, labels: Labels | None) -> None:
         where = first_index(xp.isinf(y))
         raise ValueError(
             f"y must hold finite numbers or NaN, but {entry('y', where, labels)} is "
-            f"{float(detach(y)[where])}. Mark a missing entry with NaN."
+            f"{number_at(y, where)}. Mark a missing entry with NaN."
         )

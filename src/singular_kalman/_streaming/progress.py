@@ -164,7 +164,7 @@ def begin(
     model: Model, y: Array, gaps: Gaps, lag: int, unvarying: bool
 ) -> tuple[Progress, Array | None]:
     """Do the same for a stream's first block. `unvarying` steps are all its own model's."""
-    plan, first, later = full_plan(model), y[..., :1, :, :], y[..., 1:, :, :]
+    plan, first = full_plan(model), y[..., :1, :, :]
     state = opening_state(plan, y, strategy.stream_gaps(y, gaps))
     needs = _needs(bool(lag), not unvarying)
     how = strategy.choose_for_stream(plan, state.mean, state.L, y, needs, gaps)
@@ -175,7 +175,7 @@ def begin(
         progress = progress._replace(state=progress.state._replace(R=None))
     if y.shape[-3] == 1:
         return progress, conflict
-    progress, more = advance(later, terms(model), plan.rest, progress, how=how)
+    progress, more = advance(y[..., 1:, :, :], terms(model), plan.rest, progress, how=how)
     return progress, None if conflict is None else in_sequence([conflict, more])
 
 
