@@ -158,7 +158,9 @@ def test_second_derivatives_pass_through_the_users_own_loop(be, loop):
     assert float(jax.jit(jax.hessian(total))(0.5)) == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("scenario", ["sharded", "under_a_mesh", "mapped", "all_calls", "faults"])
+@pytest.mark.parametrize(
+    "scenario", ["sharded", "under_a_mesh", "mapped", "second_derivatives", "all_calls", "faults"]
+)
 def test_two_devices(scenario):
     done = subprocess.run(
         [sys.executable, "-m", "support.meshes", scenario],

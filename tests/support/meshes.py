@@ -65,6 +65,28 @@ def mapped():
     be.close(slope, expected.transition_matrix, 1e-9)
 
 
+def second_derivatives():
+    y = np.random.default_rng(0).normal(size=(4, 3, 1))
+
+    def total(variance, y):
+        model = sk.Model(
+            sk.Gaussian(0, factor=1), sk.Conditional(0, factor=1), sk.Conditional(0, cov=variance)
+        )
+        return sk.log_likelihood(model, y).sum()
+
+    @functools.partial(jax.shard_map, in_specs=(SHARED, SERIES), out_specs=SHARED)
+    def by_device(variance, y):
+        return jax.lax.psum(total(variance, y), "series")
+
+    def by_series(variance, y):
+        return jax.vmap(total, (None, 0))(variance, y).sum()
+
+    with jax.set_mesh(mesh()):
+        for function in (by_device, by_series):
+            found = jax.jit(jax.hessian(function))(0.5, jax.device_put(y, SERIES))
+            be.close(found, np.sum(1 / (2 * 0.5**2) - y**2 / 0.5**3), 1e-9)
+
+
 def all_calls():
     """Types are checked while tracing, so nothing needs to be compiled."""
 

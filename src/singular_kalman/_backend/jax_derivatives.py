@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .jax_meshes import call_with_sharding_of
 from .records import Array, leaves, tree_map
 
 Twin = Callable[..., list[Array]]
@@ -42,7 +43,8 @@ def _graft_jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, twin: Twin, 
     moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
 
     def moved(some: dict[int, Array]) -> list[Array]:
-        return twin(*(some.get(i, x) for i, x in enumerate(arrays)))
+        now = [some.get(i, x) for i, x in enumerate(arrays)]
+        return call_with_sharding_of(list(arrays[:count]), twin, *now)
 
     with jax.default_matmul_precision("highest"):
         slopes = jax.jvp(moved, ({i: arrays[i] for i in moving},), (moving,))[1]
@@ -89,7 +91,8 @@ def _adjoint_jvp(rules: Any, primals: Any, tangents: Any) -> Any:
     value, gradient, context = _constant(rules.gradient, fixed)
 
     def twin(pair: Any, args: Any) -> Any:
-        each = tree_map(lambda x, g: jnp.broadcast_to(x, g.shape), args[0], pair[1])
+        # Each series, on each device, gets its own copy, or else their gradients would be summed.
+        each = tree_map(lambda x, g: x + jnp.zeros_like(g), args[0], pair[1])
         value, pull = jax.vjp(lambda x: rules.twin(pair[0], (x, *args[1:])), each)
         return value, pull(jnp.ones_like(value))[0]
 

@@ -74,3 +74,11 @@ def call_with_any_sharding(function: Callable[..., Any], *args: Any) -> Any:
 
     shapes = jax.eval_shape(run(NamedSharding(mesh, PartitionSpec())), *args)
     return run(jax.tree.map(sharding, shapes))(*args)
+
+
+def call_with_sharding_of(results: Any, function: Callable[..., Any], *args: Any) -> Any:
+    """Let the compiler shard a call's insides, where the types of its results are known."""
+    if not any(map(explicitly_sharded, jax.tree.leaves(results))):
+        return function(*args)
+    shardings = jax.tree.map(lambda x: jax.typeof(x).sharding, results)
+    return jax.sharding.auto_axes(function, out_sharding=shardings)(*args)
