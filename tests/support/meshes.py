@@ -81,8 +81,10 @@ def second_derivatives():
     def by_series(variance, y):
         return jax.vmap(total, (None, 0))(variance, y).sum()
 
+    # Older releases of JAX cannot `vmap` their own functions over an explicitly sharded axis.
+    functions = (by_device, by_series) if jax.__version_info__ >= (0, 9, 2) else (by_device,)
     with jax.set_mesh(mesh()):
-        for function in (by_device, by_series):
+        for function in functions:
             found = jax.jit(jax.hessian(function))(0.5, jax.device_put(y, SERIES))
             be.close(found, np.sum(1 / (2 * 0.5**2) - y**2 / 0.5**3), 1e-9)
 
