@@ -139,6 +139,16 @@ def test_a_diffuse_start_takes_traced_repeats(be):
     be.close(jax.jit(sk.log_likelihood)(*case.ready(be)), exact_answers(case).log_likelihood)
 
 
+def test_derivatives_follow_the_offsets_of_a_simulated_batch(be):
+    import jax
+
+    def total(offsets):
+        walk = sk.Conditional(1, offset=offsets)
+        return sk.simulate(sk.Model(sk.Gaussian(0), walk, sk.Conditional(1)), 5, 0)[1].sum()
+
+    be.close(jax.grad(total)(be.array(np.ones((2, 4, 1))))[..., 0], [[4, 3, 2, 1]] * 2)
+
+
 @pytest.mark.parametrize("loop", ["lax.map", "vmap"])
 def test_second_derivatives_pass_through_the_users_own_loop(be, loop):
     import jax
