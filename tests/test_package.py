@@ -3,6 +3,7 @@
 import ast
 import inspect
 import pathlib
+import re
 import subprocess
 import sys
 
@@ -22,7 +23,9 @@ LAYERS = [
     {"_results"},
     {"_distributed"},
     {"_estimators"},
-    {"_fitting", "_streaming", "_statsmodels", "parts", "plot"},
+    {"_fitting", "_streaming", "_statsmodels", "plot"},
+    {"_families"},
+    {"parts"},
     {"__init__"},
 ]
 
@@ -47,10 +50,18 @@ def describe(name, thing):
         yield name + signature(thing)
 
 
+def still_holds(old, new):
+    """A signature may gain keyword arguments at its end, and defaults."""
+    pattern = re.escape(old.removesuffix(")")).replace(",", "(=None)?,")
+    return old == new or re.fullmatch(pattern + r"(, \*)?(, \w+=[^,]+)+\)", new)
+
+
 def test_the_public_names_and_signatures():
     """Programs depend on each line of this list: add to it, and never change or remove one."""
     promised = pathlib.Path(__file__).with_name("public_api.txt").read_text().splitlines()
-    assert list(describe("sk", sk)) == promised
+    current = list(describe("sk", sk))
+    assert [line for line in current if line not in promised] == []
+    assert [old for old in promised if not any(still_holds(old, new) for new in current)] == []
 
 
 def callables(thing):
@@ -58,7 +69,11 @@ def callables(thing):
         return [x for name in thing.__all__ for x in callables(getattr(thing, name))]
     if not inspect.isclass(thing):
         return [thing]
-    names = [x for x in dir(thing) if x[0] != "_" or x in {"__init__", "__add__"} & {*vars(thing)}]
+    names = [
+        x
+        for x in dir(thing)
+        if x[0] != "_" or x in {"__init__", "__add__", "__call__"} & {*vars(thing)}
+    ]
     members = (getattr(thing, name) for name in names)
     return [getattr(x, "fget", x) for x in members if callable(x) or isinstance(x, property)]
 

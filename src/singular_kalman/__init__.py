@@ -3,8 +3,11 @@
 from . import parts, plot
 from ._backend import uses_kernel
 from ._estimators import filter, forecast, log_likelihood, simulate, smooth
-from ._fitting.fit import Fit, fit
+from ._families.family import Family
+from ._families.free import free
+from ._fitting.fit import fit
 from ._fitting.gradient import Gradient, log_likelihood_gradient
+from ._fitting.result import Fit
 from ._gaussians.distributions import Conditional, Gaussian
 from ._gaussians.operations import invert, marginal, update
 from ._gaussians.stationary import stationary
@@ -18,6 +21,7 @@ from ._streaming.stream import Stream
 
 __all__ = [
     "Conditional",
+    "Family",
     "Filtered",
     "Fit",
     "Forecast",
@@ -30,6 +34,7 @@ __all__ = [
     "filter",
     "fit",
     "forecast",
+    "free",
     "from_statsmodels",
     "invert",
     "log_likelihood",

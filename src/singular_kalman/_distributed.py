@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ._backend import Array, tree_map
+from ._backend import Array
 from ._extras import optional
 from ._gaussians.inputs import read, unify
 from ._model.model import Model
-from ._model.series import as_series
-from ._model.terms import aligned
+from ._model.series import as_series, steps_of
+from ._model.spans import Span, for_span
+from ._model.terms import aligned, select
 from ._reduction.reduced import Reduced, model_of
 
 
@@ -44,15 +45,35 @@ class LazyEstimate:
         return f"LazyEstimate(shape={self.mean.shape})"
 
 
-def _members(model: Model, block: tuple[slice, ...]) -> Model:
-    """Cut a batch of models down to one block of series."""
+Blocks = dict[tuple[int, ...], tuple[tuple[slice, ...], Any]]
+"""For each block of a batch, its slices and its delayed series."""
 
-    def cut(x: Array) -> Array:
-        own = (s if size > 1 else slice(None) for s, size in zip(block, x.shape, strict=False))
-        return x[(*own, ...)]
 
-    result: Model = tree_map(cut, aligned(model, len(block)))
-    return result
+def blocks_of(model: Model, y: Any) -> tuple[Any, Array, Blocks]:
+    """Check y, and return it with the whole batch, an array like its blocks, and those."""
+    da = optional("dask.array", "dask", "A Dask array")
+    y = as_series(y, model)
+    (_, meta), _ = unify({"the model": (model, model._hold), "y": read("y", y._meta)})
+    batch = model._joint_batch(y=y.shape[:-2])
+    model._require_length(y.shape[-2], f"for y of shape {y.shape}")
+    y = da.broadcast_to(y.rechunk({y.ndim - 2: -1, y.ndim - 1: -1}), (*batch, *y.shape[-2:]))
+    edges, delayed, blocks = (
+        [[0, *itertools.accumulate(x)] for x in y.chunks[:-2]],
+        y.to_delayed(),
+        {},
+    )
+    for where in np.ndindex(delayed.shape[:-2]):
+        block = tuple(slice(e[i], e[i + 1]) for e, i in zip(edges, where, strict=True))
+        blocks[where] = block, delayed[(*where, 0, 0)]
+    return y, meta, blocks
+
+
+def span_of(y: Any) -> Span:
+    if np.isnan(y.shape).any():
+        raise ValueError(
+            f"y must have a known shape, but got {y.shape}. Call y.compute_chunk_sizes() first."
+        )
+    return Span(steps_of(y))
 
 
 def estimate_lazily(
@@ -60,29 +81,19 @@ def estimate_lazily(
 ) -> Any:
     """Apply `log_likelihood`, `filter` or `smooth` to each block of y, without computing any."""
     dask, da = (optional(name, "dask", "A Dask array") for name in ("dask", "dask.array"))
-    model = model_of(source)
-    if np.isnan(y.shape).any():
-        raise ValueError(
-            f"y must have a known shape, but got {y.shape}. Call y.compute_chunk_sizes() first."
-        )
-    y = as_series(y, model)
-    (_, meta), _ = unify({"the model": (model, model._hold), "y": read("y", y._meta)})
-    (T, _), n, batch = y.shape[-2:], model._sizes[0], model._joint_batch(y=y.shape[:-2])
-    model._require_length(T, f"for y of shape {y.shape}")
-    y = da.broadcast_to(y.rechunk({y.ndim - 2: -1, y.ndim - 1: -1}), (*batch, *y.shape[-2:]))
-    edges = [[0, *itertools.accumulate(sizes)] for sizes in y.chunks[:-2]]
-    blocks, run = y.to_delayed(), dask.delayed(functools.partial(estimator, **options))
-    shared = dask.delayed(source, traverse=False)
-    tasks = {}
-    for where in np.ndindex(blocks.shape[:-2]):
-        block = tuple(slice(e[i], e[i + 1]) for e, i in zip(edges, where, strict=True))
-        own = (
-            dask.delayed(_members(model, block), traverse=False) if model._joint_batch() else shared
-        )
-        tasks[where] = run(own, blocks[(*where, 0, 0)]), tuple(s.stop - s.start for s in block)
+    model = for_span(model_of(source), span_of(y))
+    y, meta, blocks = blocks_of(model, y)
+    T, n, run = y.shape[-2], model._sizes[0], dask.delayed(functools.partial(estimator, **options))
+    shared, tasks = dask.delayed(source, traverse=False), {}
+    for where, (block, series) in blocks.items():
+        own = shared
+        if model._joint_batch():
+            members = select(aligned(model._following(None), len(block)), block)
+            own = dask.delayed(members, traverse=False)
+        tasks[where] = run(own, series), tuple(s.stop - s.start for s in block)
 
     def assemble(field: Callable[[Any], Array], core: tuple[int, ...]) -> Any:
-        grid = np.empty((*blocks.shape[:-2], *(1,) * len(core)), dtype=object)
+        grid = np.empty((*y.numblocks[:-2], *(1,) * len(core)), dtype=object)
         for where, (task, shape) in tasks.items():
             piece = da.from_delayed(dask.delayed(field)(task), (*shape, *core), meta.dtype, meta)
             grid[(*where, *(0,) * len(core))] = piece

@@ -13,13 +13,15 @@ from ._estimation.solution import Solution
 from ._estimation.solver import solve
 from ._estimation.strategy import METHODS, chains_for_simulation
 from ._estimation.tasks import Filter, Predict, Smooth, Task
-from ._gaussians.inputs import count, read, unify
+from ._gaussians.inputs import Taken, count, read, unify
 from ._gaussians.operations import push
 from ._linalg.matrices import vstack, zeros
 from ._model.demands import labels_ahead, require_inputs, warn_of_mismatch
-from ._model.model import Model, during
-from ._model.series import Gaps, as_series, find_gaps
+from ._model.future import Future
+from ._model.model import Model, during, make_model
+from ._model.series import Gaps, as_series, by_columns, find_gaps
 from ._model.simulation import draw
+from ._model.spans import Span, for_span
 from ._model.terms import aligned, terms, with_rank
 from ._reduction.reduced import Reduced, model_of, reduce
 from ._results.estimate import Estimate
@@ -38,14 +40,26 @@ _INSTEAD = (
 )
 
 
+def require_method(method: object) -> None:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f'method must be one of {METHODS}, but got {method!r}. "auto" suits most.')
+
+
 def require_model(model: object, method: str = "auto") -> None:
     if not isinstance(model, Model | Reduced):
         raise TypeError(
             f"model must be a Model or the result of reduce, but got {type(model).__name__}. "
-            "Build one: Model(initial, transition, observation)."
+            + getattr(model, "_remedy", "Build one: Model(initial, transition, observation).")
         )
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f'method must be one of {METHODS}, but got {method!r}. "auto" suits most.')
+    require_method(method)
+
+
+def suited(source: Model | Reduced, span: Span) -> Model | Reduced:
+    """Give a model's parts the times, inputs and error bars of these steps."""
+    model = for_span(model_of(source), span)
+    if model is model_of(source):
+        return source
+    return reduce(model) if isinstance(source, Reduced) else model
 
 
 def matched(
@@ -69,11 +83,18 @@ def matched(
 
 
 def take_data(
-    source: Model | Reduced, y: Any, method: str, ahead: int = 0
+    source: Model | Reduced, y: Any, method: str, future: Future | None = None
 ) -> tuple[Model | Reduced, Array, Labels | None]:
     """Do that for what the user passed, and warn where it looks as if it were not meant."""
-    labels = labels_of(y)
-    source, y = matched(source, y, method, labels, ahead)
+    require_model(source, method)
+    model, labels = model_of(source), labels_of(y)
+    if model._series is not None and labels is not None and len(y.shape) == 2:
+        y, labels = by_columns(y, model._series)
+    if model._recipe is not None or future is not None:
+        y = Taken(*read("y", y))
+        length = as_series(y.array, model, labels).shape[-2]
+        source = suited(source, Span(length, labels, future))
+    source, y = matched(source, y, method, labels, 0 if future is None else future.steps)
     warn_of_mismatch(model_of(source), y, labels)
     return source, y, labels
 
@@ -208,26 +229,55 @@ def smooth(
     return _estimate(Smoothed, "smooth", Smooth(), model, y, method, gaps, memory_limit)
 
 
+def predict(
+    source: Model | Reduced, y: Array, labels: Labels | None, steps: int, method: str
+) -> Forecast:
+    """Forecast from a model and a series that fit together."""
+    model, (T, m), gaps = model_of(source), y.shape[-2:], find_gaps(y, True, labels)
+    held = math.prod(model._joint_batch(y=y.shape[:-2])) * steps * model._sizes[0]
+    require_room("The result of forecast", held, y, None, "Forecast fewer steps.", False)
+    solution = solve(source, y, Predict(T, T + steps), method, gaps, labels)
+    warn_if_undetermined(solution, model)
+    padded = vstack([y, zeros((steps, m), y) + math.nan])
+    result = _result(Estimate, solution, model, padded, (None, method, gaps, None, False))
+    model, states = result._model, result._states()
+    observation = during(model.observation, T, T + steps)
+    transition = during(model.transition, T, T + steps - 1)
+    ahead = make_model(model.initial, transition, observation, model.names)
+    return Forecast(states, push(states, observation), result._y[..., :T, :], ahead, labels)
+
+
 @public
-def forecast(model: Model | Reduced, y: Any, steps: int, *, method: Method = "auto") -> Forecast:
+def forecast(
+    model: Model | Reduced,
+    y: Any,
+    steps: int,
+    *,
+    method: Method = "auto",
+    inputs: Any = None,
+    times: Any = None,
+) -> Forecast:
     """Predict states and observations for `steps` steps after y.
 
-    A model that varies in time must cover those steps too, so T + `steps` in all. The errors
-    are those of `filter`.
+    Parameters
+    ----------
+    inputs : (steps, k), optional
+        The future inputs of the model's regressions. A table or a dict meets them by name, and an
+        array by position, in the order of the parts.
+    times : (steps,), optional
+        The future times of its continuous parts. If theirs were left open, the default is to
+        continue the index of y.
+
+    Notes
+    -----
+    Whatever else varies in time must cover those steps too, so T + `steps` in all. The other
+    arguments and the errors are those of `filter`.
     """
-    steps = count("steps", steps, 1)
-    source, data, labels = take_data(model, y, method, steps)
-    model, (T, m), gaps = model_of(source), data.shape[-2:], find_gaps(data, True, labels)
-    held = math.prod(model._joint_batch(y=data.shape[:-2])) * steps * model._sizes[0]
-    require_room("The result of forecast", held, data, None, "Forecast fewer steps.", False)
-    solution = solve(source, data, Predict(T, T + steps), method, gaps, labels)
-    warn_if_undetermined(solution, model)
-    padded = vstack([data, zeros((steps, m), data) + math.nan])
-    result = _result(Estimate, solution, model, padded, (None, method, gaps, None, False))
-    states = result._states()
-    observations = push(states, during(result._model.observation, T, T + steps))
-    labels = labels_ahead(model, labels, steps)
-    return Forecast(states, observations, result._y[..., :T, :], labels, result._model.names)
+    future = Future(count("steps", steps, 1), inputs, times)
+    source, data, labels = take_data(model, y, method, future)
+    result = predict(source, data, labels, future.steps, method)
+    labels, ahead = labels_ahead(model_of(source), labels, future)
+    return result._replace(_labels=labels, _ahead=ahead)
 
 
 @public

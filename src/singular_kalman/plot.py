@@ -22,19 +22,22 @@ from ._results.forecast import Forecast
 from ._results.frames import one_series
 from ._results.whiteness import autocorrelations
 from ._tables.dates import read_times
+from ._tables.future import is_row_numbers
+from ._tables.instants import as_instants
 from ._tables.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["diagnostics", "estimates", "forecast"]
+__all__ = ["components", "diagnostics", "estimates", "forecast"]
 
 _DOTS: dict[str, Any] = {"ls": "none", "marker": ".", "ms": 3, "color": "0.15", "zorder": 3}
 
 
-def _new_axes(columns: int = 1) -> Any:
+def _new_axes(columns: int = 1, rows: int = 1) -> Any:
     pyplot = optional("matplotlib.pyplot", "plot", "Plotting")
-    return pyplot.subplots(1, columns, figsize=(6 + 2 * columns, 3.5), layout="constrained")[1]
+    size = (6 + 2 * columns, 1.75 + 1.75 * rows)
+    return pyplot.subplots(rows, columns, figsize=size, layout="constrained", sharex="col")[1]
 
 
 def _position(argument: str, key: int | str, names: Sequence[Any]) -> int:
@@ -48,12 +51,23 @@ def _position(argument: str, key: int | str, names: Sequence[Any]) -> int:
 
 
 def _axis(index: Any) -> np.ndarray:
-    found = None if isinstance(index, range) or index.dtype.kind in "iuf" else read_times(index)
+    if (instants := None if hasattr(index, "is_unique") else as_instants(index)) is not None:
+        return instants
+    found = None if np.asarray(index).dtype.kind in "iuf" else read_times(index)
     return np.asarray(index if found is None else found.times)
 
 
 def _times(labels: Labels | None, y: Array) -> np.ndarray:
     return _axis(range(y.shape[-2]) if labels is None or labels.index is None else labels.index)
+
+
+def _both_times(result: Forecast) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times of the data and of the forecast, or positions unless both have them."""
+    ahead, T = result._index(), result._y.shape[-2]
+    unlabelled = result._labels is None or is_row_numbers(result._labels.index)
+    if getattr(ahead, "name", None) == "step" or (unlabelled and T > 1):
+        return np.arange(T), np.arange(T, T + len(ahead))
+    return _times(result._labels, result._y), _axis(ahead)
 
 
 def _band(ax: Axes, times: np.ndarray, shown: Any, column: int, level: float, label: str) -> None:
@@ -111,14 +125,47 @@ def forecast(
     y, names = one_series(result._y, "A plot"), sensor_names(result._labels, result._y)
     column = _position("sensor", sensor, names)
     start = 0 if history is None else -count("history", history, 1)
-    past, ahead = _times(result._labels, y), result._index()
-    if getattr(ahead, "name", None) == "step":  # the labels could not be continued
-        past = np.arange(len(y))
+    past, ahead = _both_times(result)
     ax = _new_axes() if ax is None else ax
-    ax.plot(past[start:], y[start:, column], label="data", **_DOTS)
-    _band(ax, _axis(ahead), result.observations, column, level, "forecast")
+    if not np.isnan(y).all():  # a stream keeps none
+        ax.plot(past[start:], y[start:, column], label="data", **_DOTS)
+    _band(ax, ahead, result.observations, column, level, "forecast")
     ax.set_ylabel(str(names[column]))
     return ax
+
+
+@public
+def components(
+    result: Estimate | Forecast,
+    *,
+    sensor: int | str = 0,
+    level: float = 0.95,
+    axes: Sequence[Axes] | None = None,
+) -> Sequence[Axes]:
+    """Draw each part's share of a sensor's signal, with its band, in a panel of its own.
+
+    To continue them with a forecast, pass that with the `axes` that this returns.
+    """
+    if isinstance(result, Forecast):
+        times = _both_times(result)[1]
+    else:
+        expect("result", result, Estimate, "Pass what filter, smooth or forecast returns.")
+        times = _times(result._labels, result._y)
+    column = _position("sensor", sensor, sensor_names(result._labels, result._y))
+    shares = result.components
+    for share in shares.values():
+        one_series(share.mean, "A plot")
+    panels = np.ravel(np.asarray(_new_axes(1, len(shares)) if axes is None else axes, dtype=object))
+    if len(panels) != len(shares):
+        raise ValueError(
+            f"axes must be one for each of {list(shares)}, but got {len(panels)}. "
+            f"Use plt.subplots({len(shares)})."
+        )
+    for ax, (name, share) in zip(panels, shares.items(), strict=True):
+        _band(ax, times, share, column, level, type(result).__name__.lower())
+        ax.set_ylabel(name)
+        ax.get_legend().set_visible(ax is panels[0])
+    return list(panels)
 
 
 @public

@@ -1,92 +1,34 @@
-"""Maximum likelihood: `fit` and its result."""
+"""`fit`: maximum likelihood for any function from parameters to a model."""
 
 from __future__ import annotations
 
-import contextlib
-import importlib.util
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Record, backend, detach, namespace, public, public_members
+from .._backend import Record, backend, detach, namespace, public
 from .._estimation.digits import NOISE_IS_ROUNDING
 from .._estimators import Method, log_likelihood, matched
-from .._extras import optional
 from .._gaussians.inputs import Hold, count, gather, read, unify
 from .._linalg.matrices import constant
+from .._linalg.polynomials import inverse_roots
 from .._model.demands import warn_of_mismatch
 from .._model.model import Model
 from .._model.series import find_gaps
-from .._reduction.reduced import Reduced, model_of
+from .._reduction.reduced import model_of
 from .._tables.labels import labels_of
 from .._warn import warn
 from .objective import Build, Objective, Point
+from .progress import progress_bar
+from .result import UNDETERMINED_REMEDY, Fit, undetermined_note
 from .search import maximise
 
-
-@public_members
-class Fit(Record):
-    """A maximum-likelihood estimate; `print` it for a summary.
-
-    Attributes
-    ----------
-    params : (p,)
-    model : Model
-        What `build(params)` returns.
-    log_likelihood : float
-        Summed over all series.
-    cov : (p, p)
-        The inverse of the observed information. It is NaN for a parameter that sits on a
-        bound, or that the data do not determine.
-    converged : bool
-    message : str
-    """
-
-    params: Array
-    model: Model | Reduced
-    log_likelihood: float
-    cov: Array
-    converged: bool
-    message: str
-    _names: tuple[str, ...]
-    _size: int
-    _static = ("log_likelihood", "converged", "message", "_names", "_size")
-
-    @property
-    def standard_errors(self) -> Array:
-        """The square roots of the diagonal of `cov`, (p,)."""
-        xp = namespace(self.cov)
-        return xp.sqrt(xp.linalg.diagonal(self.cov))
-
-    @property
-    def aic(self) -> float:
-        """2 p − 2 log L."""
-        return 2 * len(self._names) - 2 * self.log_likelihood
-
-    @property
-    def bic(self) -> float:
-        """p log N − 2 log L, where N counts the steps that have data."""
-        return len(self._names) * math.log(self._size) - 2 * self.log_likelihood
-
-    def __repr__(self) -> str:
-        return f"Fit(log_likelihood={self.log_likelihood:.4f}, converged={self.converged})"
-
-    def __str__(self) -> str:
-        width = max(9, *map(len, self._names))
-        lines = [
-            f"Maximum likelihood on {self._size} steps: {self.message}",
-            f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
-            f"{'parameter':<{width}}  {'estimate':>12}  {'std. error':>12}",
-        ]
-        errors = self.standard_errors
-        for i, name in enumerate(self._names):
-            error = "none" if math.isnan(errors[i]) else f"{float(errors[i]):.4g}"
-            lines.append(f"{name:<{width}}  {float(self.params[i]):>12.6g}  {error:>12}")
-        if any(line.endswith(" none") for line in lines):
-            lines.append("none: on a bound, or not determined by the data")
-        return "\n".join(lines)
+NO_MAXIMUM = (
+    "the model reproduces the data to within rounding, so the likelihood has no maximum; "
+    "check for a constant or exactly predictable series, or subtract its level"
+)
 
 
 def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
@@ -109,27 +51,15 @@ def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
     return limits
 
 
-def _smallest_root(model: Model) -> float:
-    """Return the smallest modulus among the roots of the model's moving averages."""
-    inverses = [np.roots([1, *backend(x).to_numpy(x)]) for x in model._averages]
-    largest = max((float(np.abs(x).max()) for x in inverses), default=0.0)
-    return 1 / largest if largest else math.inf
-
-
-@contextlib.contextmanager
-def _progress_bar(objective: Objective, wanted: bool | None) -> Iterator[None]:
-    if wanted is False or (wanted is None and importlib.util.find_spec("tqdm") is None):
-        yield
-        return
-    tqdm = optional("tqdm", "progress", "A progress bar").tqdm
-    with tqdm(desc="fit", unit=" evaluations", delay=0 if wanted else 2, leave=bool(wanted)) as bar:
-
-        def advance(value: float) -> None:
-            bar.set_postfix_str(f"log-likelihood {value:.4f}", refresh=False)
-            bar.update()
-
-        objective.on_evaluation = advance
-        yield
+@np.errstate(divide="ignore")
+def smallest_roots(model: Model) -> np.ndarray:
+    """Return, for each model of a batch, the least modulus of a moving average's roots."""
+    largest = np.zeros(())
+    for column in model._averages:
+        top = -backend(column).to_numpy(column).mT
+        moduli = np.abs(inverse_roots(top[..., 0, :, :] if top.ndim > 2 else top))
+        largest = np.maximum(largest, moduli.max(axis=-1))
+    return 1 / largest
 
 
 @public
@@ -150,7 +80,8 @@ def fit(
     ----------
     build : callable
         Maps a parameter vector, an array of the framework and dtype of y, to a `Model`. Where
-        it raises `ValueError`, as `stationary` does when unstable, the search steps back.
+        it raises `ValueError`, as `stationary` does when unstable, the search steps back. A
+        `Family` is such a function, but its own `fit` needs no start.
     start : (p,)
         Parameters that give a valid model. The search is local, but first moves means and the
         common scale of the noises to the data's level and units.
@@ -169,8 +100,8 @@ def fit(
     -----
     RuntimeWarning
         If the search has not converged: that is, unless a Newton step would gain less than
-        1e-6 in log-likelihood, or less than its rounding. Also if a moving average of
-        `parts.arima` ends up not invertible.
+        1e-6 in log-likelihood, or less than its rounding. Also if the data do not determine
+        some parameters, or a moving average of `parts.arima` ends up not invertible.
     """
     if not callable(build):
         raise TypeError(
@@ -188,13 +119,14 @@ def fit(
         {"y": (data, firmness), "start": (None, Hold.NOTHING) if firmness else (first, hold)}
     )
     params = np.atleast_1d(backend(first).to_numpy(first)).astype(float)
+    names = getattr(build, "names", None) if names is None and isinstance(build, Record) else names
     names = tuple(f"params[{i}]" for i in range(len(params))) if names is None else tuple(names)
     if len(names) != len(params):
         raise ValueError(
             f"names must hold {len(params)} names, but got {names}. Name each parameter."
         )
     find_gaps(data, True, labels := labels_of(y))
-    objective = Objective(build, detach(data), method, _take_bounds(bounds, params))
+    objective = Objective(build, detach(data), method, _take_bounds(bounds, params), labels)
     source, series = matched(objective.source(params), objective.y, method, labels)
     warn_of_mismatch(model_of(source), series, labels)
     xp, scale = namespace(series), np.where(params == 0, 1.0, np.abs(params))
@@ -210,7 +142,8 @@ def fit(
             f"start must give a finite log-likelihood and gradient, but gives {point.value} and "
             f"{point.slope}. Start from variances above zero, and use diffuse= for a vague prior."
         )
-    with _progress_bar(objective, progress):
+    with progress_bar(progress, "evaluations") as advance:
+        objective.on_evaluation = lambda value: advance(1, f"log-likelihood {value:.4f}")
         outcome = maximise(
             objective, point, scale, size, count("max_iterations", max_iterations, 1)
         )
@@ -219,18 +152,20 @@ def fit(
         outcome.failure,
         f"converged in {outcome.iterations} iterations",
     )
-    model, strain = objective.source(best.params), objective.strains[best.params.tobytes()]
+    model, strain = objective.built(best.params), objective.strains[best.params.tobytes()]
     if strain == NOISE_IS_ROUNDING:
-        failure = (
-            "the model reproduces the data to within rounding, so the likelihood has no maximum; "
-            "check for a constant or exactly predictable series, or subtract its level"
-        )
+        failure = NO_MAXIMUM
     elif strain:
-        log_likelihood(model, series, method=method)  # which warns if digits are gone
+        log_likelihood(
+            objective.source(best.params), series, method=method
+        )  # which warns if digits are gone
     if failure:
         message = f"NOT converged: {failure}"
         warn(f"fit has not converged: {failure}.")
-    if (root := _smallest_root(model_of(model))) < 1.001:
+    elif note := undetermined_note(names, outcome.undetermined):
+        message += f"; {note}"
+        warn(f"fit has more parameters than it can use: {note}. {UNDETERMINED_REMEDY}")
+    if (root := smallest_roots(model_of(model)).min()) < 1.001:
         message += "; a moving average is not invertible"
         warn(
             f"The fitted moving average is not invertible: it has a root of modulus {root:.3f}. "

@@ -14,16 +14,18 @@ from .._derivatives.adjoint import Adjoint
 from .._estimation.failures import require_pinned
 from .._estimation.solution import Solution
 from .._estimation.solver import solve_quietly
-from .._estimators import matched
+from .._estimators import matched, suited
 from .._gaussians.inputs import Hold, unify
 from .._linalg.matrices import constant, epsilon, sum_to
 from .._model.model import Model
-from .._model.series import find_gaps
+from .._model.series import find_gaps, steps_of
+from .._model.spans import Span
 from .._model.terms import Terms, parameters
 from .._reduction.reduced import Reduced, model_of
+from .._tables.labels import Labels
 
 Build = Callable[[Array], Model | Reduced]
-_NO_MODEL = (ValueError, ArithmeticError, np.linalg.LinAlgError)
+NO_MODEL = (ValueError, ArithmeticError, np.linalg.LinAlgError)
 
 
 @dataclasses.dataclass
@@ -69,7 +71,10 @@ class Objective:
     the derivative is the adjoint, in those arrays that some parameter has been seen to move.
     """
 
-    def __init__(self, build: Build, y: Array, method: str, bounds: np.ndarray) -> None:
+    def __init__(
+        self, build: Build, y: Array, method: str, bounds: np.ndarray, labels: Labels | None
+    ) -> None:
+        self.span = Span(steps_of(y), labels)
         self.build, self.y, self.method, self.bounds = build, y, method, bounds
         self.eps, self.gaps = epsilon(y), find_gaps(y, True)
         self.entries = int(namespace(y).count_nonzero(~namespace(y).isnan(y)))
@@ -88,12 +93,19 @@ class Objective:
         return params + self.shear @ (params - self.anchor)
 
     def source(self, params: np.ndarray) -> Model | Reduced:
-        """Build a model; errors are the caller's."""
+        """Build a model that suits the steps of y; errors are the caller's."""
+        return suited(self.built(params), self.span)
+
+    def built(self, params: np.ndarray) -> Model | Reduced:
         built = self.build(constant(self.natural(params).tolist(), self.y))
         if not isinstance(built, Model | Reduced):
             raise TypeError(
                 f"build must return a Model, but returned {type(built).__name__}. "
-                "End it with `return Model(initial, transition, observation)`."
+                + getattr(
+                    built,
+                    "_remedy",
+                    "End it with `return Model(initial, transition, observation)`.",
+                )
             )
         return detach(frozen(built))
 
@@ -105,7 +117,7 @@ class Objective:
             return None
         try:
             model = model_of(self.source(params))
-        except _NO_MODEL:
+        except NO_MODEL:
             return None
         return _entries(unify({"the model": (model, model._hold), "y": (self.y, Hold.DTYPE)})[0][0])
 
@@ -203,7 +215,7 @@ class Objective:
         try:
             with np.errstate(all="ignore"):
                 value, slope = self.evaluate(params, scale, central)
-        except _NO_MODEL:
+        except NO_MODEL:
             return None
         return (value, slope) if math.isfinite(value) and np.isfinite(slope).all() else None
 

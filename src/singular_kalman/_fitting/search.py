@@ -17,6 +17,8 @@ class Outcome:
     cov: np.ndarray
     iterations: int
     failure: str | None
+    undetermined: np.ndarray
+    """Marks the parameters that are on no bound, and that the data leave open."""
 
 
 def _climb(
@@ -113,7 +115,9 @@ def maximise(
         information, error = objective.information(point.params, point.slope, scale)
         if not np.isfinite(information).all():
             unbounded = "the likelihood grows without bound; check for a constant series"
-            return Outcome(point, information * math.nan, iterations, unbounded)
+            return Outcome(
+                point, information * math.nan, iterations, unbounded, np.zeros(len(scale), bool)
+            )
         scale = np.minimum(error * math.sqrt(size), 100 * (np.abs(point.params) + scale))
         free = ~(
             ((point.params <= low) & (point.slope <= 0))
@@ -153,7 +157,7 @@ def maximise(
         cov[np.ix_(free, free)] = _inverse(values, vectors, floor) * np.outer(
             error[free], error[free]
         )
-        return Outcome(point, cov, iterations, failure)
+        return Outcome(point, cov, iterations, failure, free & np.isnan(np.diag(cov)))
 
 
 def _inverse(values: np.ndarray, vectors: np.ndarray, floor: float) -> np.ndarray:

@@ -242,7 +242,12 @@ class Conditional(Record):
     _offset: Array | None
     _noise: Noise
     _hold: Hold
+    _makeup: Any = None
+    """An observation's parts; see `_model/shares.py`."""
+    _made_by: Any = None
+    """The recipe of the model that this belongs to, which so survives a change of its start."""
     _static = ("_hold",)
+    _aside = ("_made_by",)
 
     @builder
     def __init__(

@@ -26,7 +26,7 @@ from .._backend import (
     tree_map,
 )
 from .._tables.cells import as_numbers, not_real, require_real_dtype
-from .._tables.labels import entry, is_table, labels_of
+from .._tables.labels import Sheet, entry, is_table, labels_of
 
 
 class Hold(enum.IntEnum):
@@ -57,7 +57,7 @@ def _require_in_memory(name: str, value: object) -> None:
     if is_chunked(value):
         raise TypeError(
             f"{name} must be held in memory, but is a Dask array. Only the y of log_likelihood, "
-            f"filter and smooth may be one. Pass {name}.compute()."
+            f"filter, smooth and a family's separate fits may be one. Pass {name}.compute()."
         )
     if (call := making_dense(value)) is not None:
         raise TypeError(
@@ -72,8 +72,8 @@ def read(name: str, value: Any) -> tuple[Array, Hold]:
         return value, Hold.DTYPE
     if isinstance(value, float):
         return np.asarray(value), Hold.NOTHING
-    if isinstance(value, Taken):
-        return value
+    if isinstance(value, Taken | Sheet):
+        return value.array, value.hold
     if is_table(value):
         return as_numbers(name, value), Hold.NOTHING
     if isinstance(value, list | tuple) and _holds_arrays(value):
@@ -165,7 +165,7 @@ def require_finite(name: str, x: Array, given: object, gaps: bool = False) -> No
         return
     where, remedy = (
         first_index(wrong),
-        "Correct it; only y and a regression's inputs may have gaps.",
+        "Correct it; only y, error bars and a regression's inputs may have gaps.",
     )
     if name in ("cov", "factor", "variance"):
         remedy = (
@@ -233,7 +233,9 @@ def count(name: str, value: Any, least: int) -> int:
 
 
 def expect(name: str, value: object, kind: type, remedy: str) -> None:
+    """Check an argument's type. A value that is often mistaken for another has its own remedy."""
     if not isinstance(value, kind):
+        remedy = getattr(value, "_remedy", remedy)
         raise TypeError(
             f"{name} must be a {kind.__name__}, but got {type(value).__name__}. {remedy}"
         )

@@ -12,6 +12,7 @@ from .._tables.flaws import first_difference, first_flaw
 from .._tables.future import continued
 from .._tables.labels import Labels, entry, row_name, shown
 from .._warn import warn
+from .future import Future
 from .model import Model
 
 
@@ -61,11 +62,31 @@ def warn_of_inputs(model: Model, index: Any, start: int = 0) -> None:
             )
 
 
+def _warn_of_calendar(
+    missing: Array, sensor: int, lengths: tuple[int, ...], labels: Labels | None, y: Array
+) -> None:
+    """Warn of a total within its period, unless it is the latest, as the period so far may be."""
+    within = [[i < length - 1] for length in lengths for i in range(length)][: y.shape[-2] - 1]
+    if not within:
+        return
+    early = ~missing[..., : len(within), :] & (constant(within, y) > 0)
+    if known(~early) is False:
+        where = (*first_index(early)[:-1], sensor)
+        warn(
+            f"{entry('y', where, labels)} lies within a period, and so counts as the total of that "
+            "period so far. Put each total at the last step of its period, and start y with the "
+            "first period's first step."
+        )
+
+
 def warn_of_totals(model: Model, y: Array, labels: Labels | None) -> None:
     """Warn of a first total that comes before its period can have ended."""
     xp = namespace(y)
     for sensor, steps in model._totals:
         missing = xp.isnan(y[..., sensor : sensor + 1])
+        if isinstance(steps, tuple):
+            _warn_of_calendar(missing, sensor, steps, labels, y)
+            continue
         early, rest = ~missing[..., : steps - 1, :], missing[..., : min(steps, y.shape[-2]), :]
         early = early & (xp.count_nonzero(~rest, axis=-2, keepdims=True) == 1)  # else they overlap
         if y.shape[-2] >= steps and known(~early) is False:
@@ -87,16 +108,24 @@ def warn_of_mismatch(model: Model, y: Array, labels: Labels | None) -> None:
         warn_of_totals(model, y, labels)
 
 
-def labels_ahead(model: Model, labels: Labels | None, steps: int) -> Labels | None:
-    """Return the labels that a forecast may continue, and warn if inputs continue otherwise."""
-    if labels is None or labels.index is None:
-        return labels
+def labels_ahead(
+    model: Model, labels: Labels | None, future: Future
+) -> tuple[Labels | None, Labels | None]:
+    """Return the labels that a forecast may continue, and its own if it has been given times.
+
+    This warns if inputs continue otherwise.
+    """
+    index = None if labels is None else labels.index
+    if future.times is not None and (own := future.index(index)) is not None:
+        return labels, Labels(own, ())
+    if labels is None or index is None:
+        return labels, None
     if any(known(abs(dt - dt[:1, :]) <= dt / 8) is False for dt in model._intervals):
-        return Labels(None, labels.columns)
-    alike = [x for x in model._inputs if first_difference(x.index, labels.index) is None]
-    if alike and (ahead := continued(labels.index, steps)).name != "step":
-        warn_of_inputs(model._replace(_inputs=tuple(alike)), labels.index.append(ahead))
-    return labels
+        return Labels(None, labels.columns, labels.series), None
+    alike = [x for x in model._inputs if first_difference(x.index, index) is None]
+    if alike and (ahead := continued(index, future.steps)).name != "step":
+        warn_of_inputs(model._replace(_inputs=tuple(alike)), index.append(ahead))
+    return labels, None
 
 
 @memoised
@@ -112,11 +141,24 @@ def without_inputs(model: Model) -> Array | None:
     return missing if d is None else missing | xp.isnan(d)
 
 
+def _require_bars(blanks: Array, y: Array, labels: Labels | None) -> Array:
+    xp = namespace(y)
+    needed = (blanks[..., : min(y.shape[-2], blanks.shape[-3]), :, 0] > 0) & ~xp.isnan(y)
+    if (fine := known(~needed)) is False:
+        raise ValueError(
+            f"std may be missing only where y is, but {entry('y', first_index(needed), labels)} "
+            "has no error bar. Fill it in, or set y to NaN there."
+        )
+    return y if fine else xp.where(needed, constant(math.inf, y), y)
+
+
 def require_inputs(model: Model, y: Array, labels: Labels | None, steps: int = 0) -> Array:
-    """Check that inputs are missing only where y is, and not in the `steps` steps after it.
+    """Check that inputs and error bars are missing only where y is, and no input after it.
 
     Where values are traced, y is returned with infinities that spoil the result instead.
     """
+    if (makeup := model.observation._makeup) is not None and makeup.blanks is not None:
+        y = _require_bars(makeup.blanks, y, labels)
     if (missing := without_inputs(model)) is None:
         return y
     xp, T = namespace(y), y.shape[-2]

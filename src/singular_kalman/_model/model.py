@@ -5,12 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from .._backend import Array, Record, builder, tree_map
+from .._backend import Array, Record, builder, frozen, tree_map
 from .._gaussians.distributions import Conditional, Gaussian, describe
 from .._gaussians.inputs import Hold, common_shape, expect, unify
 from .._linalg.timelines import window
+from .._tables.html import html_table
 from .._tables.labels import Labels
+from .recipes import Recipe, add
+from .shares import Makeup, added, distinct, makeup_of
 from .stacking import add_observations, side_by_side, stack_gaussians
+
+_NOTES = ("_inputs", "_totals", "_averages", "_intervals")
 
 
 def time_length(conditional: Conditional) -> int:
@@ -52,14 +57,18 @@ class Model(Record):
     names: tuple[str, ...]
     _inputs: tuple[Labels, ...] = ()
     """The labels of regressions' inputs."""
-    _totals: tuple[tuple[int, int], ...] = ()
-    """The sensors that read totals, each with the length of its period."""
+    _totals: tuple[tuple[int, int | tuple[int, ...]], ...] = ()
+    """The sensors that read totals, each with the length of its period, or of each period."""
     _averages: tuple[Array, ...] = ()
     """The coefficients of moving averages, without derivatives."""
     _intervals: tuple[Array, ...] = ()
     """The times between the steps of continuous parts."""
+    _series: tuple[Any, ...] | None = None
+    """For a batch that was fitted to the columns of a table, their names."""
+    _restarted: bool = False
+    """Whether the start and the names are the user's, and not those of the recipe."""
     _static = ("names",)
-    _aside = ("_inputs", "_totals", "_averages", "_intervals")
+    _aside = (*_NOTES, "_series", "_restarted")
 
     @builder
     def __init__(
@@ -94,8 +103,27 @@ class Model(Record):
         )
         unified, hold = unify({name: (part, part._hold) for name, part in parts.items()})
         super().__init__(*(x if x._hold == hold else x._replace(_hold=hold) for x in unified))
-        self.__dict__["names"] = tuple(map(str, names))
+        self.__dict__.update(names=tuple(map(str, names)), _restarted=True)
         self._joint_batch()
+
+    @property
+    def _recipe(self) -> Recipe | None:
+        """How to make the model for other steps, if a part of it depends on them."""
+        recipe: Recipe | None = self.observation._made_by
+        return recipe if recipe is self.transition._made_by else None
+
+    def _following(self, recipe: Recipe | None) -> Model:
+        transition, observation = (
+            x._replace(_made_by=recipe) for x in (self.transition, self.observation)
+        )
+        return self._replace(transition=transition, observation=observation, _restarted=False)
+
+    @property
+    def _makeup(self) -> Makeup:
+        return makeup_of(self.observation, self.names)
+
+    def _made_of(self, makeup: Makeup) -> Model:
+        return self._replace(observation=self.observation._replace(_makeup=makeup))
 
     @property
     def _hold(self) -> Hold:
@@ -130,11 +158,19 @@ class Model(Record):
             raise ValueError(
                 f"observation must have 1 or {T} entries in time {why}, but has {found}. "
                 "A regression's inputs, or whatever else varies in time, must have a row for each "
-                f"step, those of a forecast too. {batch_hint}"
+                f"step, those of a forecast too, which takes them as inputs=. {batch_hint}"
             )
         if (found := time_length(self.transition)) not in (1, transitions):
-            remedy = f"What varies in time must cover each step, a forecast's too. {batch_hint}"
-            if found == T:
+            remedy = (
+                "What varies in time must cover each step, a forecast's too, which takes a "
+                f"continuous part's as times=. {batch_hint}"
+            )
+            if found == 0:
+                remedy = (
+                    "If the times of a continuous part were left open, they are not known here: "
+                    "give them to the part."
+                )
+            elif found == T:
                 remedy = (
                     "Entry t leads from x_t to x_{t+1}: drop the last entry if yours do too (as in "
                     "statsmodels), or the first if entry t leads into x_t (as in dynamax)."
@@ -157,19 +193,21 @@ class Model(Record):
         model = make_model(
             stack_gaussians(a.initial, b.initial, hold),
             side_by_side(a.transition, b.transition, hold),
-            add_observations(a.observation, b.observation, hold),
+            add_observations(a.observation, b.observation, hold)._replace(
+                _makeup=added(a._makeup, b._makeup, a._sizes[0])
+            ),
             distinct([*a.names, *b.names]),
         )
         model._joint_batch()
+        if self._recipe or other._recipe:
+            model = model._following(Recipe(add, {"left": frozen(self), "right": frozen(other)}))
         return model._with_notes_of(a, b)
 
     def _with_notes_of(self, *sources: Model) -> Model:
         """Keep what the parts have set aside in the models that this one was made from."""
         if not any(x._inputs or x._totals or x._averages or x._intervals for x in sources):
             return self
-        return self._replace(
-            **{key: sum((getattr(x, key) for x in sources), ()) for key in self._aside}
-        )
+        return self._replace(**{key: sum((getattr(x, key) for x in sources), ()) for key in _NOTES})
 
     def __radd__(self, other: int) -> Model:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -177,8 +215,16 @@ class Model(Record):
     def __repr__(self) -> str:
         (n, m), batch = self._sizes, self._joint_batch()
         notes = [f"batch={batch}"] * bool(batch) + ["time-varying"] * self._varies
+        notes += ["no times"] * (time_length(self.transition) == 0)
         notes.append(describe(self.initial._mean))
         return f"Model(states={n}, sensors={m}, {', '.join(notes)})"
+
+    def _repr_html_(self) -> str:
+        shares, rows = self._makeup.shares, []
+        for name, share in zip(distinct([x.name for x in shares]), shares, strict=True):
+            names = self.names[share.start : share.stop]
+            rows.append([name, len(names), ", ".join(names[:4]) + ", …" * (len(names) > 4)])
+        return html_table(repr(self), ["part", "states", "names"], rows)
 
 
 def make_model(
@@ -188,13 +234,3 @@ def make_model(
     return Model._make(
         initial=initial, transition=transition, observation=observation, names=tuple(names)
     )
-
-
-def distinct(names: Sequence[str]) -> list[str]:
-    """Add primes to names that are taken."""
-    result: dict[str, None] = {}
-    for name in names:
-        while name in result:
-            name += "'"
-        result[name] = None
-    return list(result)

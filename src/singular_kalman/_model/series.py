@@ -7,8 +7,9 @@ import math
 from typing import Any
 
 from .._backend import Array, known, namespace
+from .._gaussians.inputs import Taken, read
 from .._gaussians.operations import require_no_infinity
-from .._tables.labels import Labels, shown
+from .._tables.labels import Labels, labels_of, order_of, shown
 from .model import Model
 
 
@@ -19,6 +20,10 @@ class Gaps(enum.Enum):
     SHARED = enum.auto()  # in the same places in every series
     OWN = enum.auto()
     UNKNOWN = enum.auto()  # the values are traced
+
+
+def _listed(names: tuple[Any, ...]) -> str:
+    return ", ".join(map(shown, names[:8])) + ", …" * (len(names) > 8)
 
 
 def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
@@ -44,10 +49,13 @@ def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
         turned = "y.mT" if labels is None else "y.T"
         remedy = f"It looks transposed: time comes before the sensors, so pass {turned}."
     elif y.ndim == 2 and labels is not None:
-        names = ", ".join(map(shown, labels.columns[:8])) + ", …" * (shape[-1] > 8)
+        names = _listed(labels.columns)
         remedy = f"Its columns are {names}: select one for each of the model's sensors."
         if m == 1:
-            remedy += " To treat each separately, as a batch, pass y.to_numpy().T[..., None]."
+            remedy += (
+                " To treat each separately, as a batch, pass y.to_numpy().T[..., None], or to a "
+                "family's fit separately=True."
+            )
     elif y.ndim >= 2 and m == 1:
         remedy = "For a batch of series with one sensor, pass y[..., None]."
     elif shape == (m,) or (not shape and m == 1):
@@ -55,6 +63,26 @@ def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
     else:
         remedy = "Give one column for each row of the observation's matrix."
     raise ValueError(f"y must have shape (..., T, {m}), but got {shape}. {remedy}")
+
+
+def steps_of(y: Array) -> int:
+    """Return the length of a series whose shape is yet to be checked."""
+    return int(y.shape[-2] if y.ndim > 1 else math.prod(y.shape))
+
+
+def by_columns(table: Any, names: tuple[Any, ...] | None = None) -> tuple[Taken, Labels]:
+    """Read each column of a table as one series of a batch, in the order of any `names`."""
+    (array, hold), labels = read("y", table), labels_of(table)
+    assert labels is not None
+    if names not in (None, labels.columns):
+        assert names is not None
+        if (order := order_of(labels.columns, names)) is None:
+            raise ValueError(
+                f"y must have the columns that the model was fitted to, {_listed(names)}, but has "
+                f"{_listed(labels.columns)}. Pass those, and pick a series from the result."
+            )
+        array = array[:, order]
+    return Taken(array.mT[..., None], hold), Labels(labels.index, ("y",), names or labels.columns)
 
 
 def in_any_series(condition: Array, core: int) -> Array:

@@ -23,7 +23,15 @@ def _propagate(model: Model, z: Array, *, chains: Chains) -> tuple[Array, Array]
         load = plus(mm(window(z, 1, T)[..., r : r + q], t.process.mT), t.b)
         x = in_sequence([x, chains.solve(SolveChain(x, t.A, T - 1, "after", load))[0]])
     y = plus(mm(x, t.C.mT) + mm(z[..., :r], t.sensor.mT), t.d)
-    return x[..., 0, :], y[..., 0, :]
+    return x, y
+
+
+def paths(model: Model, T: int, rng: Any, chains: Chains, draws: int) -> tuple[Array, Array]:
+    """Return states (*batch, T, draws, n) and observations (*batch, T, draws, m)."""
+    t = terms(model)
+    width = t.sensor.shape[-1] + max(t.start.shape[-1], t.process.shape[-1])
+    z = backend(t.A).normal(rng, (*model._joint_batch(), T, draws, width), t.A)
+    return _propagate(model, z, chains=chains)
 
 
 def draw(model: Model, T: int, rng: Any, chains: Chains) -> tuple[Array, Array]:
@@ -35,9 +43,7 @@ def draw(model: Model, T: int, rng: Any, chains: Chains) -> tuple[Array, Array]:
             "model must have a proper start to be simulated, but its initial is diffuse. "
             "Build a Model with the same transition and observation, and Gaussian(mean, cov=...)."
         )
-    width = t.sensor.shape[-1] + max(t.start.shape[-1], t.process.shape[-1])
-    z = backend(t.A).normal(rng, (*model._joint_batch(), T, 1, width), t.A)
-    x, y = _propagate(model, z, chains=chains)
+    x, y = (drawn[..., 0, :] for drawn in paths(model, T, rng, chains, 1))
     if known(namespace(y).isfinite(y)) is False:
         raise OverflowError(
             f"The simulation must stay finite, but overflows {y.dtype} within T = {T} steps. "

@@ -82,3 +82,14 @@ def aligned(model: Model, batch_rank: int) -> Model:
         transition=lift(model.transition, "_offset", batch_rank + 1),
         observation=lift(model.observation, "_offset", batch_rank + 1),
     )
+
+
+def select(tree: Any, key: tuple[int | slice, ...]) -> Any:
+    """Index the leading axes of arrays that all have them, though some with length 1."""
+
+    def cut(x: Array) -> Array:
+        sizes = zip(key, x.shape, strict=False)
+        own = (k if size > 1 else slice(None) if isinstance(k, slice) else 0 for k, size in sizes)
+        return x[(*own, ...)]
+
+    return tree_map(cut, tree)

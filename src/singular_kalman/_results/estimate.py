@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 from .._backend import (
     Array,
@@ -12,13 +12,13 @@ from .._backend import (
     compiled,
     memoised,
     namespace,
+    public,
     public_members,
     tracked,
 )
 from .._derivatives import attach
 from .._estimation.solution import Solution
 from .._gaussians.distributions import (
-    Conditional,
     Gaussian,
     central_interval,
     describe,
@@ -27,12 +27,13 @@ from .._gaussians.distributions import (
     make_gaussian,
 )
 from .._gaussians.noise import Noise
-from .._gaussians.operations import push
-from .._linalg.matrices import gram, lq, plus, row_sums, zeros
+from .._linalg.matrices import gram, lq, plus, row_sums
 from .._model.model import Model
-from .._model.series import Gaps
+from .._model.series import Gaps, sensor_names
 from .._tables.labels import Labels
-from .frames import to_frame
+from .batches import some_series
+from .components import Of, components, signal, table
+from .frames import summary, to_frame
 from .memory import require_room
 
 if TYPE_CHECKING:
@@ -59,7 +60,8 @@ def _read(solution: Solution, *, name: str) -> Array:
 class Estimate(Record):
     """Gaussian estimates of the state at each step, in the user's coordinates.
 
-    All but `mean` and `log_likelihood` is computed when it is asked for.
+    All but `mean` and `log_likelihood` is computed when it is asked for. `result[i]` is one series
+    of a batch.
     """
 
     _solution: Solution
@@ -133,26 +135,45 @@ class Estimate(Record):
         noise = Noise(self._solution.root(), cov)
         return make_gaussian(self.mean, noise, self._solution.flat)
 
-    def _noiseless(self) -> Conditional:
-        observation = self._model.observation
-        return observation._replace(_noise=Noise(zeros((self._model._sizes[1], 0), self._y), None))
-
     @property
     def signal(self) -> Gaussian:
         """What the sensors would read without their noise; its mean is (*batch, T, m)."""
-        return push(self._states(), self._noiseless())
+        return signal(self._states(), self._model)
+
+    @property
+    def components(self) -> dict[str, Gaussian]:
+        """Each part's share of the signal, by name; their means are (*batch, T, m).
+
+        A second part of a kind is primed. A model that was not built from parts is one component,
+        named after its first state.
+        """
+        return components(self._states(), self._model)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return the lower and upper ends of each state's central interval."""
         return central_interval(self.mean, self.std, level)
 
-    def to_frame(self, level: float = 0.95) -> pandas.DataFrame:
-        """Return a table of one series' states, on the index of y if that came from pandas.
+    def to_frame(self, level: float = 0.95, *, of: Of | None = None) -> pandas.DataFrame:
+        """Return a table of one series' states, or else `of` its components or its signal.
 
-        Columns are pairs (state, statistic), with the statistics mean, std, lower and upper.
+        It has the index of y if that came from pandas. Columns are pairs (name, statistic), with
+        the statistics mean, std, lower and upper. With several sensors, those of the components
+        are (name, sensor, statistic).
         """
         index = None if self._labels is None else self._labels.index
-        return to_frame(self.mean, self.std, level, index, self._model.names)
+        if of is None or of == "states":
+            return to_frame(self, level, index, self._model.names)
+        return table(self, of, level, index, sensor_names(self._labels, self._y))
+
+    @public
+    def __getitem__(self, key: Any) -> Self:
+        return some_series(self, key, self._solution.mean.shape[:-3])
+
+    @public
+    def _repr_html_(self) -> str:
+        return summary(
+            repr(self), "state at the last step", self._model.names, self, slice(-1, None)
+        )
 
     def __repr__(self) -> str:
         *batch, T, _, n = self._solution.mean.shape

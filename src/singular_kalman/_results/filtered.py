@@ -31,6 +31,7 @@ from .._linalg.matrices import (
 )
 from .._linalg.timelines import expand
 from .._model.model import during
+from .components import signal as signal_of
 from .estimate import Estimate
 from .whiteness import Whiteness, ljung_box
 
@@ -133,7 +134,7 @@ class Filtered(Estimate):
         NaN where an entry is missing, or where its prediction is diffuse or has no spread.
         """
         xp, predicted, observation = namespace(self._y), self.predicted, self._model.observation
-        signal = push(predicted, self._noiseless())
+        signal = signal_of(predicted, self._model)
         spread, noise = signal._noise.std()[..., 0], observation._noise.std()[..., 0]
         variance = spread**2 + noise**2
         size = mm(xp.abs(observation.matrix), row_norms(predicted._noise.root()))[..., 0]

@@ -22,7 +22,6 @@ from .._estimation.solution import Solution
 from .._estimation.strategy import choose_chains
 from .._gaussians.conventional import agrees, condition, without_derivative
 from .._gaussians.distributions import Conditional, Gaussian, make_conditional, make_gaussian
-from .._gaussians.inputs import count
 from .._gaussians.noise import Noise, mix
 from .._gaussians.operations import push
 from .._linalg.factors import independent_rows
@@ -41,8 +40,9 @@ from .._linalg.matrices import (
     zeros,
 )
 from .._model.demands import without_inputs
+from .batches import sample_shape
+from .disturbances import Disturbances
 from .estimate import Estimate
-from .memory import require_room
 
 
 class Chain(Record):
@@ -69,14 +69,10 @@ class Chain(Record):
         return f"Chain(readout={self.readout!r})"
 
 
-def _width(solution: Solution) -> int:
-    return max(solution.mean.shape[-1], *(piece.L.shape[-1] for piece in solution.pieces))
-
-
 @compiled
 def _chain(solution: Solution) -> tuple[Array, Array, Array]:
     """Return J, B and the read-out for all T steps, padded alike and with δ appended."""
-    piece = solution.joined(_width(solution))
+    piece = solution.joined(solution.width)
     J, B, readout = piece.J, piece.B, piece.L
     if solution.extra is None:
         return J, B, readout
@@ -102,12 +98,9 @@ def _cross_cov(solution: Solution) -> Array:
     before = solution.over_time(lambda piece: piece.readout())[..., : T - 1, :, :]
     after = solution.over_time(lambda piece: mm(piece.J, piece.Z, piece.root().mT))
     cross = mm(before, after[..., 1:, :, :])
-    if solution.extra is not None:
-        cross = cross + mm(solution.extra[..., : T - 1, :, :], solution.extra[..., 1:, :, :].mT)
-    if solution.flat is None:
+    if solution.extra is None:
         return cross
-    fixed = row_norms(solution.flat) == 0
-    return nan_unless(fixed[..., : T - 1, :, :] & fixed[..., 1:, :, :].mT, cross)
+    return cross + mm(solution.extra[..., : T - 1, :, :], solution.extra[..., 1:, :, :].mT)
 
 
 def _unexplained(noise: Noise, observed: Array) -> Array:
@@ -133,11 +126,23 @@ def _unexplained_twin(value: Array, inputs: tuple[Noise, Array]) -> Array:
 class Smoothed(Estimate):
     """p(x_t | all of y) for each step; see `smooth`."""
 
+    def _finite_cross_cov(self) -> Array:
+        self._require_matrices("cross_cov")
+        return self._moment("cross_cov", self._whole(_cross_cov(self._solution)))
+
     @property
     def cross_cov(self) -> Array:
         """Cov(x_t, x_{t+1}), (*batch, T − 1, n, n). NaN for states of infinite spread."""
-        self._require_matrices("cross_cov")
-        return self._moment("cross_cov", self._whole(_cross_cov(self._solution)))
+        cross, flat, T = self._finite_cross_cov(), self._solution.flat, self._y.shape[-2]
+        if flat is None:
+            return cross
+        fixed = row_norms(flat) == 0
+        return nan_unless(fixed[..., : T - 1, :, :] & fixed[..., 1:, :, :].mT, cross)
+
+    @property
+    def disturbances(self) -> Disturbances:
+        """The noises, given all of y: Gaussians in `.process` and `.sensor`."""
+        return Disturbances(self)
 
     def _opaque(self, value: Any) -> Any:
         return without_derivative(value, (self._model, self._y))
@@ -160,24 +165,25 @@ class Smoothed(Estimate):
         `rng` is an integer seed, or the framework's own generator or key. A state of infinite
         spread cannot be drawn, and is NaN. So are the derivatives of samples.
         """
-        shape = tuple(
-            count("shape", size, 0)
-            for size in (shape if isinstance(shape, tuple | list) else [shape])
-        )
-        solution, xp, draws = self._solution, namespace(self._y), math.prod(shape)
+        solution, xp = self._solution, namespace(self._y)
         *batch, T, _, n = solution.mean.shape
         self._require_matrices("sample")
-        require_room(
-            ".sample",
-            3 * draws * math.prod(batch) * T * n,
-            self._y,
-            self._limit,
-            "Draw fewer at a time.",
-        )
-        width = _width(solution) + (0 if solution.extra is None else solution.extra.shape[-1])
+        shape, draws = sample_shape(shape, (*batch, T, n), self._y, self._limit)
+        width = solution.width + (0 if solution.extra is None else solution.extra.shape[-1])
         noise = backend(self._y).normal(rng, (*batch, T + 1, draws, width), self._y)
         paths = xp.moveaxis(_sample(solution, noise, method=self._method), -2, 0)
         return self._opaque(xp.reshape(paths, (*shape, *batch, T, n)))
+
+    def _gaps_filled_by(self) -> tuple[Array, ...]:
+        """Return the U of `_unexplained`, and C, d and y with zeros for what is missing."""
+        xp, observation = namespace(self._y), self._model.observation
+        C, d, y = map(zero_for_nan, (observation.matrix, observation.offset, self._y))
+        return (
+            _unexplained(observation._noise, indicator(~xp.isnan(self._y), y)[..., None]),
+            C,
+            d,
+            y,
+        )
 
     @property
     def observations(self) -> Gaussian:
@@ -186,10 +192,10 @@ class Smoothed(Estimate):
         An observed entry is its own value, with no spread. A missing one includes its
         sensor's noise, less what correlated sensors reveal of it.
         """
-        xp, observation = namespace(self._y), self._model.observation
-        C, d, y = map(zero_for_nan, (observation.matrix, observation.offset, self._y))
-        U = _unexplained(observation._noise, indicator(~xp.isnan(self._y), y)[..., None])
+        U, C, d, y = self._gaps_filled_by()
         C, offset = mm(U, C), y + mm(U, (d - y)[..., None])[..., 0]
         if (unknown := without_inputs(self._model)) is not None:
             C = nan_unless(~unknown[..., None], C)
-        return push(self._states(), make_conditional(C, offset, mix([(U, observation._noise)])))
+        return push(
+            self._states(), make_conditional(C, offset, mix([(U, self._model.observation._noise)]))
+        )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from .._backend import Array
 from .._model.demands import warn_of_index, warn_of_inputs
 from .._model.model import Model
+from .._tables.future import is_row_numbers
 from .._tables.labels import Labels, labels_of, names_along, order_of
 from .._warn import warn
 
@@ -40,10 +41,6 @@ def _after_tail(model: Model, tail: tuple[Any, ...], index: Any, evenly: bool) -
         if warn_of_index(model, pd.Index(tail).append(index) if tail else index, evenly):
             return (index[-1],)
     return (*tail, *index[-_TAIL:])[-_TAIL:]
-
-
-def _row_numbers(index: Any) -> bool:
-    return type(index).__name__ == "RangeIndex" and index.start == 0
 
 
 def by_label(
@@ -81,7 +78,7 @@ def by_label(
                 f"{list(columns)}, as before. Rename them, or pass y.to_numpy()."
             )
     columns = names if columns is None and own_sensors else columns
-    if index is None or done is None or not len(index) or _row_numbers(index):
+    if index is None or done is None or not len(index) or is_row_numbers(index):
         return y, labels, Seen(columns)
     if row:
         labels = Labels(index, labels.columns)

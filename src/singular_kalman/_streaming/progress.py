@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .._backend import Array, Record, compiled, detach, known, memoised, scan, tree_map
-from .._diffuse.coefficients import flat_directions, resolve, solve_coefficients
+from .._diffuse.coefficients import directions, flat_directions, resolve, solve_coefficients
 from .._diffuse.unknowns import Unknowns
 from .._estimation import careful, strategy
 from .._estimation.backward import with_unknowns
@@ -27,13 +27,15 @@ from .._linalg.matrices import (
     eye,
     hstack,
     in_sequence,
+    indicator,
     mm,
     pad,
     row_norms,
+    total,
     vstack,
     zeros,
 )
-from .._linalg.timelines import expand
+from .._linalg.timelines import expand, last, window
 from .._model.model import Model
 from .._model.series import Gaps
 from .._model.terms import Terms, terms
@@ -55,6 +57,8 @@ class Progress(Record):
     recent: tuple[Array, ...] | None
     """For each of the last lag + 1 steps: the mean, its read-out, and the shift, J and B back."""
     anchor: Earlier | None
+    surprise: Array = None
+    """The squared Mahalanobis distance of the latest observation."""
 
 
 def _needs(smoothing: bool, tracks_rounding: bool) -> Needs:
@@ -88,6 +92,24 @@ def _carry_on(earlier: Earlier, shift: Array, J: Array, B: Array) -> Earlier:
     return tree_map(lambda x: x[..., None, :, :], moved)
 
 
+def _misfit(unknowns: Unknowns) -> Array:
+    found = directions(unknowns)
+    return found.misfit + total((1 - found.pinned.mT) * found.pull**2)
+
+
+def _surprise(stretch: Stretch, before: Unknowns | None) -> Array:
+    """With flat directions, that is what the last step adds to their least-squares misfit.
+
+    `before` counts only for a single step.
+    """
+    if stretch.link is not None:
+        before = last(stretch.link.unknowns)
+    if before is None or stretch.unknowns is None:
+        return total(last(stretch.white) ** 2)
+    change = _misfit(stretch.unknowns) - _misfit(before)
+    return change * indicator(change > 0, change)
+
+
 def absorb(progress: Progress, stretch: Stretch, how: Strategy) -> Progress:
     """Bring the accounts up to the end of a stretch."""
     end, recent, anchor = stretch.end, progress.recent, progress.anchor
@@ -104,7 +126,8 @@ def absorb(progress: Progress, stretch: Stretch, how: Strategy) -> Progress:
     if anchor is not None:
         anchor = _carry_on(anchor, *_backward(stretch, anchor[1].shape[-1])[2:])
     value = progress.log_density + log_density(stretch)
-    return Progress(end, value, stretch.unknowns, progress.scale, recent, anchor)
+    surprise = _surprise(stretch, progress.unknowns)
+    return Progress(end, value, stretch.unknowns, progress.scale, recent, anchor, surprise)
 
 
 @compiled
@@ -132,7 +155,7 @@ def _width(state: State) -> int:
 
 
 def _stretches(
-    t: Terms, steps: Steps, progress: Progress, y: Array, how: Strategy
+    t: Terms, progress: Progress, steps: Steps, y: Array, how: Strategy
 ) -> Iterator[Stretch]:
     state, unknowns = progress.state, progress.unknowns
     if unknowns is not None:
@@ -149,11 +172,14 @@ def advance(
     y: Array, t: Terms, steps: Steps, progress: Progress, *, how: Strategy
 ) -> tuple[Progress, Array | None]:
     """Take in y, (*batch, T, 1, m). Returns the new progress, and any conflicts."""
-    conflicts = []
-    for stretch in _stretches(t, steps, progress, y, how):
-        progress = absorb(progress, stretch, how)
-        conflicts.append(stretch.conflict)
-    if y.shape[-3] == 1:
+    T, conflicts = y.shape[-3], []
+    apart = T > 1 and progress.unknowns is not None and how.reads_values  # for `_surprise`
+    for start, stop in ((0, T - 1), (T - 1, T)) if apart else ((0, T),):
+        block = (steps.during(start, stop), window(y, start, stop)) if apart else (steps, y)
+        for stretch in _stretches(t, progress, *block, how):
+            progress = absorb(progress, stretch, how)
+            conflicts.append(stretch.conflict)
+    if T == 1:
         return progress, conflicts[0]
     # Slices would keep the whole block's arrays alive.
     progress = tree_map(lambda x: x * 1, progress)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 from typing import Any
 
 from .._backend import (
@@ -18,21 +19,26 @@ from .._backend import (
     tracked,
 )
 from .._estimation.failures import require_no_conflict, require_no_overflow
-from .._estimators import require_model
+from .._estimators import matched, predict, require_model
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional, Gaussian, make_gaussian
-from .._gaussians.inputs import Hold, count, read, unify
+from .._gaussians.inputs import Hold, Taken, count, read, unify
 from .._gaussians.noise import Noise
+from .._linalg.matrices import total
 from .._model.demands import require_inputs, warn_of_totals
+from .._model.future import Future
 from .._model.model import Model, during, time_length
-from .._model.series import Gaps, as_series, find_gaps
+from .._model.series import Gaps, as_series, find_gaps, steps_of
+from .._model.spans import Span, for_span
 from .._model.terms import terms
 from .._reduction.reduced import Reduced, model_of
+from .._results.forecast import Forecast
 from .._tables.labels import Labels, is_table, order_of
 from . import progress as online
 from .labelled import Seen, by_label
 from .progress import Progress
 from .routine import Ahead, Routine, look_ahead
+from .spans import has_labelled_bars, has_open_times, times_of_block, walked
 
 
 @public_members
@@ -60,8 +66,10 @@ class Stream(Record):
     _progress: Progress | None
     _steps: Array | None
     _seen: Seen = Seen()
+    _time: Taken | None = None
+    """That of the latest step, where the model's times are open."""
     _static = ("_lag",)
-    _aside = ("_seen",)
+    _aside = ("_seen", "_time")
 
     @public
     def __init__(self, model: Model | Reduced, *, lag: int = 0) -> None:
@@ -74,12 +82,16 @@ class Stream(Record):
         *,
         transition: Conditional | None = None,
         observation: Conditional | None = None,
+        time: Any = None,
     ) -> Stream:
         """Take one observation, (*batch, m). All NaN, or None, only predicts.
 
         `transition` leads into this step and `observation` describes it; by default, they are
         the model's. The number of sensors may change from call to call. Labelled entries of the
         model's own sensors meet those of earlier tables by name.
+
+        `time` is the step's, for a model whose times were left open. By default it is the label of
+        a pandas row.
 
         Raises
         ------
@@ -95,9 +107,7 @@ class Stream(Record):
             y = [y[i] for i in order_of(y._fields, self._seen.columns) or range(len(y))]
         data, hold = read("y", y)
         data = (data[None] if data.ndim == 0 else data)[..., None, :]
-        if is_table(y):
-            return self._take_table(y, data, True, transition, observation)
-        return self._take(data, hold, transition, observation)
+        return self._receive(y, data, hold, True, transition, observation, time)
 
     def extend(
         self,
@@ -105,29 +115,44 @@ class Stream(Record):
         *,
         transition: Conditional | None = None,
         observation: Conditional | None = None,
+        times: Any = None,
     ) -> Stream:
         """Take a block of observations, (*batch, T, m), as that many calls of `update` would.
 
         A `transition` that varies in time has one entry for each step that it leads into: T,
-        or T − 1 in a stream's first block.
+        or T − 1 in a stream's first block. Open `times` are by default the index of y.
         """
-        data, hold = read("y", y)
-        if is_table(y):
-            return self._take_table(y, data, False, transition, observation)
-        return self._take(data, hold, transition, observation)
+        return self._receive(y, *read("y", y), False, transition, observation, times)
 
-    def _take_table(
+    def _receive(
         self,
-        table: Any,
+        given: Any,
         y: Array,
+        hold: Hold,
         row: bool,
         transition: Conditional | None,
         observation: Conditional | None,
+        times: Any,
     ) -> Stream:
-        own = transition is None, observation is None
-        y, labels, seen = by_label(self._model, self._seen, self._done(), table, y, row, *own)
-        stream = self._take(y, Hold.NOTHING, transition, observation, labels)
-        stream.__dict__["_seen"] = seen  # it is new, and not yet anyone's value
+        """Meet the labels and the times of what the user has `given`, and take its numbers y."""
+        model, labels, seen = self._model, None, self._seen
+        if not (is_table(given) or times is not None or model._recipe):
+            return self._take(y, hold, transition, observation)
+        timed = transition is None and has_open_times(model)
+        if is_table(given):
+            own = transition is None and not timed, observation is None
+            y, labels, seen = by_label(model, seen, self._done(), given, y, row, *own)
+        if timed or times is not None:
+            name, T = "time" if row else "times", steps_of(y)
+            times = times_of_block(model, times, name, labels, T, self._time)
+        if timed or (labels and transition is None and has_labelled_bars(model)):
+            span = Span(steps_of(y), labels, done=self.steps, times=times)
+            made = for_span(model, span)
+            transition, stop = made.transition, span.lead + span.length
+            observation = observation or during(made.observation, span.lead, stop)
+        stream = self._take(y, hold, transition, observation, labels)
+        time = None if times is None else Taken(times.array[-1:], times.hold)
+        stream.__dict__.update(_seen=seen, _time=time)  # it is new, and not yet anyone's value
         return stream
 
     @functools.cached_property  # type: ignore[no-redef]
@@ -146,18 +171,6 @@ class Stream(Record):
             if self._steps is None or backend(self._steps).readable(self._steps)
             else None
         )
-
-    def _own(self, part: Conditional, name: str, shift: int, T: int) -> Conditional:
-        """Cut out of the stream's model the entries that the next T steps need."""
-        if time_length(part) == 1:
-            return part
-        done = self._done()
-        if done is None or done + T - shift > time_length(part):
-            raise ValueError(
-                f"The model's {name} varies in time and has {time_length(part)} entries, but this "
-                f"step lies beyond them or is traced. Pass {name}= for the steps at hand."
-            )
-        return during(part, max(0, done - shift), max(1, done + T - shift))
 
     def _take(
         self,
@@ -215,11 +228,12 @@ class Stream(Record):
         Also tells whether the block's model is the stream's own, and constant.
         """
         model, fresh = self._model, self._progress is None
-        T = y.shape[-2] if y.ndim > 1 else sum(y.shape)
+        T = steps_of(y)
+        done = self._done() if time_length(model.transition) != 1 or model._varies else None
         if transition is None:
-            transition = self._own(model.transition, "transition", 1, T)
+            transition = walked(model.transition, "transition", 1, done, T)
         if observation is None:
-            observation = self._own(model.observation, "observation", 0, T)
+            observation = walked(model.observation, "observation", 0, done, T)
         unvarying = transition is model.transition and observation is model.observation
         if not unvarying:
             model = Model(model.initial, transition, observation, names=model.names)
@@ -288,6 +302,45 @@ class Stream(Record):
         """
         progress = self._started("log_likelihood")
         return without_derivative(online.log_likelihood(progress), progress)[..., 0, 0, 0]
+
+    @property
+    def distance(self) -> Array:
+        """The Mahalanobis distance of the latest observation from its prediction, (*batch,).
+
+        Its square is χ² with a degree of freedom for each entry that counts. Those that are
+        missing, that repeat others, or whose prediction is still diffuse do not. To reject an
+        outlier, go on with the stream from before it.
+        """
+        if ahead := self.__dict__.get("_ahead"):
+            square = total(ahead.whites[-1] ** 2)
+        else:
+            square = self._started("distance").surprise
+        return without_derivative(namespace(square).sqrt(detach(square)), square)[..., 0, 0, 0]
+
+    def forecast(self, steps: int, *, inputs: Any = None, times: Any = None) -> Forecast:
+        """Predict the `steps` steps after the latest, with the stream's own model.
+
+        The arguments are those of `singular_kalman.forecast`.
+        """
+        self._started("forecast")
+        future, done, seen = (
+            Future(count("steps", steps, 1), inputs, times),
+            self._done(),
+            self._seen,
+        )
+        index = sys.modules["pandas"].Index(seen.tail) if seen.tail and seen.until == done else None
+        model = self._model
+        if model._recipe or model._varies or inputs is not None or times is not None:
+            span = Span(0, Labels(index, ()), future, self.steps, self._time)
+            model = for_span(model, span)
+        model = Model(self.filtered, model.transition, model.observation, names=model.names)
+        source, y = matched(model, [[math.nan] * model._sizes[1]], "auto", None, future.steps)
+        ahead = future.index(index)
+        if ahead is None and done is not None:
+            ahead = range(done, done + future.steps)
+        labels = Labels(None, seen.columns) if seen.columns else None
+        result = predict(source, y, labels, future.steps, "auto")
+        return result._replace(_ahead=None if ahead is None else Labels(ahead, ()))
 
     @property
     def filtered(self) -> Gaussian:

@@ -55,6 +55,8 @@ def _not_a_number(name: str, array: np.ndarray, labels: Labels | None) -> TypeEr
         remedy = _COUNT
     elif isinstance(item, dict):
         remedy = f"Pass pandas.Series({name}), whose entries meet by name, or a list."
+    elif hasattr(item, "_remedy"):
+        remedy = item._remedy
     elif hasattr(item, "collect"):
         item, remedy = "a lazy table", f"Pass {name}.collect()."
     place = f" in {entry(name, where, labels)}" if where else ""

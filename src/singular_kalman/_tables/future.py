@@ -65,3 +65,8 @@ def continued(index: Any, steps: int) -> Any:
     if following is None:
         return pd.RangeIndex(len(index), len(index) + steps, name="step")
     return following.set_names(index.names)
+
+
+def is_row_numbers(index: Any) -> bool:
+    """Tell whether an index is absent, or the default one, and so says nothing."""
+    return index is None or (type(index).__name__ == "RangeIndex" and index.start == 0)

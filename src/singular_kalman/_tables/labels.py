@@ -17,6 +17,20 @@ class Labels:
 
     index: Any
     columns: tuple[Any, ...]
+    series: tuple[Any, ...] | None = None
+    """The names of the table's columns instead, where each is one series of a batch."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sheet:
+    """Numbers that have been read already, with what is kept of the table that they came from."""
+
+    array: Any
+    hold: Any
+    labels: Labels | None
+    names: tuple[Any, ...] | None = None
+    """See `names_of_columns`."""
+    columns: Any = None
 
 
 def _is_table_of(library: str, value: object) -> bool:
@@ -32,7 +46,7 @@ def is_table(value: object) -> bool:
 
 def labels_of(value: Any) -> Labels | None:
     if not is_table(value):
-        return None
+        return value.labels if isinstance(value, Sheet) else None
     index = value.index if _is_table_of("pandas", value) else None
     if len(value.shape) == 2:
         return Labels(index, tuple(value.columns))
@@ -51,6 +65,16 @@ def names_along(value: Any) -> tuple[Any, ...] | None:
         return None
     names = tuple(value.columns if len(value.shape) == 2 else value.index)
     return None if names == tuple(range(len(names))) else names
+
+
+def names_of_columns(value: Any) -> tuple[Any, ...] | None:
+    """Return the names of a table's columns, or of a single one, if it has any."""
+    if isinstance(value, Sheet):
+        return value.names
+    labels = labels_of(value)
+    if labels is None or (len(value.shape) == 1 and value.name in (None, "")):
+        return None
+    return None if labels.columns == tuple(range(len(labels.columns))) else labels.columns
 
 
 def order_of(names: tuple[Any, ...], wanted: tuple[Any, ...]) -> list[int] | None:
@@ -82,4 +106,6 @@ def entry(name: str, index: tuple[int, ...], labels: Labels | None = None) -> st
         return f"{name}[{', '.join(map(str, index))}]" if index else name
     row, column = index[-2:] if len(index) > 1 else (index[0], 0)
     named = name if labels.columns == ("y",) else f"{name}[{shown(labels.columns[column])}]"
+    if labels.series is not None and len(index) > 2:
+        named = f"{name}[{shown(labels.series[index[-3]])}]"
     return f"{named} at {row_name(row, labels)}"

@@ -2,13 +2,15 @@
 
 Each part is a `Model` whose observation has no noise. Add parts with `+`, and `noise` for a
 noisy sensor. Parameters may be numbers or arrays of any backend, and are differentiable.
+A part that is given `singular_kalman.free()` for one returns a `Family`, to be fitted.
 States that have no stationary distribution start diffuse.
 """
 
 from ._autoregressive import arima, var
 from ._continuous import continuous, integrated_wiener, matern
-from ._exact import aggregate, coloured_noise, constrain
-from ._structural import cycle, level, noise, regression, seasonal, trend
+from ._exact import coloured_noise, constrain
+from ._structural import cycle, error_bars, level, noise, regression, seasonal, trend
+from ._totals import aggregate
 
 __all__ = [
     "aggregate",
@@ -17,6 +19,7 @@ __all__ = [
     "constrain",
     "continuous",
     "cycle",
+    "error_bars",
     "integrated_wiener",
     "level",
     "matern",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, builder, detach, frozen, namespace
+from .._backend import Array, detach, frozen, namespace
 from .._gaussians.distributions import Conditional, make_conditional
 from .._gaussians.inputs import count, gather
 from .._gaussians.noise import mix
@@ -12,20 +12,24 @@ from .._gaussians.stationary import stationary
 from .._linalg.matrices import constant, eye, hstack, pad, vstack
 from .._model.model import Model, make_model
 from .._model.stacking import stack_gaussians
-from ._pieces import assemble, flat_start, no_noise, number, numbered, shocks, vector
+from . import _unknowns
+from ._making import part
+from ._pieces import assemble, flat_start, is_batch, no_noise, number, numbered, shocks, vector
 
 
 def _times(polynomial: Array, coefficients: Array, stride: int) -> Array:
     """Multiply a column of coefficients by 1 + Σ_j coefficients[j] B^((j + 1) stride)."""
-    added = coefficients.shape[0] * stride
+    added = coefficients.shape[-2] * stride
     result = pad(polynomial, bottom=added)
-    for j in range(coefficients.shape[0]):
+    for j in range(coefficients.shape[-2]):
         shift = (j + 1) * stride
-        result = result + coefficients[j] * pad(polynomial, top=shift, bottom=added - shift)
+        result = result + coefficients[..., j : j + 1, :] * pad(
+            polynomial, top=shift, bottom=added - shift
+        )
     return result
 
 
-@builder
+@part(_unknowns.arima)
 def arima(
     ar: Any = (),
     ma: Any = (),
@@ -52,23 +56,23 @@ def arima(
     ar, ma, seasonal_ar, seasonal_ma = map(vector, named, arrays)
     d = count("differences", differences, 0)
     D = count("seasonal_differences", seasonal_differences, 0)
-    s = count("period", period, 2) if D or seasonal_ar.shape[0] or seasonal_ma.shape[0] else 1
+    s = count("period", period, 2) if D or seasonal_ar.shape[-2] or seasonal_ma.shape[-2] else 1
     one = eye(1, ar)
-    left = -_times(_times(one, -ar, 1), -seasonal_ar, s)[1:, :]
+    left = -_times(_times(one, -ar, 1), -seasonal_ar, s)[..., 1:, :]
     right = _times(_times(one, ma, 1), seasonal_ma, s)
-    n = max(left.shape[0], right.shape[0])
-    A = pad(left, right=n - 1, bottom=n - left.shape[0]) + eye(n, one, shift=1)
-    process = shocks("variance", variance, pad(right, bottom=n - right.shape[0]))
+    n = max(left.shape[-2], right.shape[-2])
+    A = pad(left, right=n - 1, bottom=n - left.shape[-2]) + eye(n, one, shift=1)
+    process = shocks("variance", variance, pad(right, bottom=n - right.shape[-2]))
     model = assemble(A, process, eye(1, one, n), numbered("arma", n), hold, stable=True)
-    averages = tuple(detach(x) for x in (ma, seasonal_ma) if x.shape[0])
-    mean = None if mean is None else number("mean", mean)[0, :]
+    averages = tuple(detach(x) for x in (ma, seasonal_ma) if x.shape[-2])
+    mean = None if mean is None else number("mean", mean)[..., 0, :]
     if d + D == 0:
         return model._replace(
             observation=model.observation._replace(_offset=mean), _averages=averages
         )
     summing = one
     for stride in [1] * d + [s] * D:
-        summing = _times(summing, constant([-1.0], one), stride)
+        summing = _times(summing, constant([[-1.0]], one), stride)
     lags = summing.shape[0] - 1
     C = hstack([eye(1, one, n), -summing[1:, :].mT])
     # The added states are the latest values of y: the first takes y, and the rest shift.
@@ -82,7 +86,7 @@ def arima(
     )._replace(_averages=averages)
 
 
-@builder
+@part(_unknowns.var)
 def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
     """A stable vector autoregression, y_t = intercept + Σ_j coefficients[j] y_{t-1-j} + ε_t.
 
@@ -93,13 +97,22 @@ def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
         coefficients=coefficients, cov=cov, intercept=intercept
     )
     shape = tuple(coefficients.shape)
-    if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
+    if (
+        not (len(shape) in (2, 3) or is_batch(coefficients, 3))
+        or shape[-1] != shape[-2]
+        or 0 in shape
+    ):
         raise ValueError(
             f"coefficients must have shape (p, m, m), but got {shape}. "
             "Give a square matrix for each lag."
         )
     m, xp = shape[-1], namespace(coefficients)
-    top = coefficients if len(shape) == 2 else xp.reshape(xp.moveaxis(coefficients, 0, 1), (m, -1))
+    top = (
+        coefficients
+        if len(shape) == 2
+        else xp.reshape(xp.moveaxis(coefficients, -3, -2), (*shape[:-3], m, -1))
+    )
+    intercept = intercept[..., 0, :] if is_batch(intercept) else intercept
     n, first = top.shape[-1], Conditional(top, cov=cov, offset=intercept)
     offset = None if intercept is None else pad(first.offset[..., None, :], right=n - m)[..., 0, :]
     process = mix([(eye(n, top, m), first._noise)])

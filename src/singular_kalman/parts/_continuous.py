@@ -5,56 +5,29 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-
-from .._backend import Array, builder, detach, is_array, known, namespace
+from .._backend import Array, detach, known, namespace, tree_map
 from .._gaussians.distributions import Gaussian, make_conditional
 from .._gaussians.inputs import (
     Hold,
     Taken,
     as_matrix,
     count,
-    first_index,
     gather,
-    read,
-    require_finite,
 )
 from .._gaussians.stationary import stationary
 from .._linalg.matrices import eye, hstack, vstack
 from .._model.model import Model
-from .._tables.labels import entry, labels_of
+from .._model.times import intervals
+from . import _unknowns
 from ._discretise import discretise
-from ._pieces import assemble, number, vector
+from ._making import part
+from ._pieces import assemble, is_batch, number
+from ._spans import times_for
 
 
-def _steps(times: Any) -> Taken:
-    """Return the column of time differences. A single time has one unused step of 0.
-
-    They are taken before anything is rounded: epoch seconds have more digits than float32.
-    """
-    labels, (array, hold) = labels_of(times), read("times", times)
-    if hold is Hold.NOTHING and not is_array(times):
-        if (given := np.asarray(times)).dtype.kind in "iu":
-            array = given
-        elif given.dtype == object and given.size and all(type(x) is int for x in given.flat):
-            array = (given - given.flat[0]).astype(float)  # beyond 64 bits
-    elif hold is Hold.FRAMEWORK and namespace(array).isdtype(array.dtype, "bool"):
-        (array,), _ = gather(times=array)
-    if namespace(array).isdtype(array.dtype, "real floating"):
-        require_finite("times", array, times)
-    array = vector("times", array)
-    if array.shape[0] == 0:
-        raise ValueError(
-            "times must hold at least one time, but is empty. Give one for each step of y."
-        )
-    earlier, later = (array[:-1], array[1:]) if array.shape[0] > 1 else (array, array)
-    if known(later >= earlier) is False:
-        (i,) = first_index(later < earlier)
-        raise ValueError(
-            f"times must not decrease, but {entry('times', (i + 1,), labels)} is before "
-            f"{entry('times', (i,), labels)}. Sort them, and y with them."
-        )
-    return Taken((later - earlier)[:, None], hold)
+def _steps(times: Any, unit: Any) -> Taken:
+    """Return the column of time differences. Times that are left open get a single one."""
+    return intervals([0, 0] if times is None else times, unit)
 
 
 def _sampled(
@@ -65,22 +38,31 @@ def _sampled(
     names: list[str],
     hold: Hold,
     initial: Gaussian | None,
+    is_open: bool,
 ) -> Model:
-    A, process = discretise(drift, diffusion, dt)
+    A, process = discretise(drift, diffusion, dt[..., None])
     if known(namespace(A).isfinite(A)) is False:
         raise ValueError(
             "times must be close enough for the transitions to stay finite, but one overflows. "
             "Check the sign and the time unit of the drift."
         )
+    if is_open:  # with no transitions, it cannot be used as it is
+        A, process = tree_map(lambda x: x[..., :0, :, :], (A, process))
     model = assemble(A, process, C, names, hold)
     if initial is not None:
         model = Model(initial, model.transition, model.observation, names=names)
     return model._replace(_intervals=(detach(dt),))
 
 
-@builder
+@part(_unknowns.continuous, times_for)
 def continuous(
-    drift: Any, diffusion: Any, times: Any, *, observed: Any = None, initial: Gaussian | None = None
+    drift: Any,
+    diffusion: Any,
+    times: Any,
+    *,
+    observed: Any = None,
+    initial: Gaussian | None = None,
+    unit: Any = None,
 ) -> Model:
     """The solution of dx = drift x dt + diffusion dW, at the given times.
 
@@ -89,58 +71,75 @@ def continuous(
     drift : (n, n)
     diffusion : (n, k)
         W is a standard Wiener process with k components.
-    times : (T,)
-        They must not decrease.
+    times : (T,) or None
+        Numbers, dates or durations, which must not decrease. None leaves them open: they then
+        come from the index of y, or from `Stream.update(y, time=)`.
     observed : (m, n), optional
         The observation's matrix. By default the first state is observed.
     initial : Gaussian, optional
         The state at `times[0]`. By default it is diffuse.
+    unit : str or duration, optional
+        What one unit of time is, for dates: "ns", "us", "ms", "s", "min", "h", "D", "W", "M" or
+        "Y". A year is 365.2425 days, and a month a twelfth of that.
     """
     (drift, diffusion, dt, observed), hold = gather(
-        drift=drift, diffusion=diffusion, times=_steps(times), observed=observed
+        drift=drift, diffusion=diffusion, times=_steps(times, unit), observed=observed
     )
     drift = as_matrix("drift", drift, "Pass a square matrix.")
     diffusion = as_matrix("diffusion", diffusion, "Write a single column as [[a], [b], ...].")
     n = drift.shape[-1]
-    if tuple(drift.shape) != (n, n) or tuple(diffusion.shape[:-1]) != (n,):
+    own = [tuple(x.shape[-2:] if is_batch(x) else x.shape) for x in (drift, diffusion)]
+    if own[0] != (n, n) or own[1][:-1] != (n,):
         raise ValueError(
-            f"drift must have shape (n, n) and diffusion (n, k), but got {tuple(drift.shape)} and "
-            f"{tuple(diffusion.shape)}. Give both one row for each state."
+            f"drift must have shape (n, n) and diffusion (n, k), but got {own[0]} and "
+            f"{own[1]}. Give both one row for each state."
         )
     C = (
         eye(1, drift, n)
         if observed is None
         else as_matrix("observed", observed, "Write a row as [[a, b, ...]].")
     )
-    return _sampled(drift, diffusion, dt, C, [f"x{i}" for i in range(n)], hold, initial)
+    return _sampled(
+        drift, diffusion, dt, C, [f"x{i}" for i in range(n)], hold, initial, times is None
+    )
 
 
 def _derivatives(name: str, n: int) -> list[str]:
     return [name, *(f"{name}.derivative.{j}" for j in range(1, n))]
 
 
-@builder
+@part(_unknowns.integrated_wiener, times_for)
 def integrated_wiener(
-    order: int, times: Any, variance: Any = 1.0, *, initial: Gaussian | None = None
+    order: int,
+    times: Any,
+    variance: Any = 1.0,
+    *,
+    initial: Gaussian | None = None,
+    unit: Any = None,
 ) -> Model:
     """A Wiener process of this variance per unit time, integrated `order` times.
 
     The states are the value and its `order` derivatives, and start diffuse unless `initial`
-    is given. Order 1 gives cubic splines.
+    is given. Order 1 gives cubic splines. `times` and `unit` are those of `continuous`.
     """
     n = count("order", order, 0) + 1
-    (dt, variance), hold = gather(times=_steps(times), variance=variance)
+    (dt, variance), hold = gather(times=_steps(times, unit), variance=variance)
     size = namespace(dt).sqrt(number("variance", variance, least=0))
     drift, diffusion = eye(n, dt, shift=1), size * eye(n, dt, 1, shift=1 - n)
-    return _sampled(drift, diffusion, dt, eye(1, dt, n), _derivatives("wiener", n), hold, initial)
+    return _sampled(
+        drift, diffusion, dt, eye(1, dt, n), _derivatives("wiener", n), hold, initial, times is None
+    )
 
 
-@builder
-def matern(nu: float, times: Any, lengthscale: Any = 1.0, variance: Any = 1.0) -> Model:
+@part(_unknowns.matern, times_for)
+def matern(
+    nu: float, times: Any, lengthscale: Any = 1.0, variance: Any = 1.0, *, unit: Any = None
+) -> Model:
     """The stationary Gaussian process with a Matérn kernel of smoothness `nu` = 1/2, 3/2, ….
 
     The states are the value and its `nu` − 1/2 derivatives. With r = √(2 nu) |t − t'| /
-    `lengthscale`, the kernel for nu = 3/2 is `variance` (1 + r) exp(−r).
+    `lengthscale`, the kernel for nu = 3/2 is `variance` (1 + r) exp(−r). `times` and `unit`
+    are those of `continuous`.
     """
     if not (nu > 0 and float(nu + 0.5).is_integer()):
         raise ValueError(
@@ -148,7 +147,7 @@ def matern(nu: float, times: Any, lengthscale: Any = 1.0, variance: Any = 1.0) -
         )
     n = int(nu + 0.5)
     (dt, lengthscale, variance), hold = gather(
-        times=_steps(times), lengthscale=lengthscale, variance=variance
+        times=_steps(times, unit), lengthscale=lengthscale, variance=variance
     )
     rate = math.sqrt(2 * nu) / number("lengthscale", lengthscale, above=0)
     # The drift is the companion matrix of (s + rate)ⁿ.
@@ -156,6 +155,10 @@ def matern(nu: float, times: Any, lengthscale: Any = 1.0, variance: Any = 1.0) -
     drift = vstack([eye(n - 1, dt, n, shift=1), last])
     size = namespace(dt).sqrt(number("variance", variance, least=0) / math.comb(2 * n - 2, n - 1))
     diffusion = size * (2 * rate) ** nu * eye(n, dt, 1, shift=1 - n)
-    A, process = discretise(drift, diffusion, 1 / detach(rate))
+    A, process = discretise(
+        drift, diffusion, 1 / detach(rate[None, ...] if rate.ndim == 2 else rate)
+    )
     initial = stationary(make_conditional(A, None, process, hold))
-    return _sampled(drift, diffusion, dt, eye(1, dt, n), _derivatives("matern", n), hold, initial)
+    return _sampled(
+        drift, diffusion, dt, eye(1, dt, n), _derivatives("matern", n), hold, initial, times is None
+    )

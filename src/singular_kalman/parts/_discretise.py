@@ -13,10 +13,21 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._backend import Array, backend, compiled, detach, namespace, scan, tracked, with_derivative
+from .._backend import (
+    Array,
+    backend,
+    batch_shape,
+    compiled,
+    detach,
+    namespace,
+    scan,
+    tracked,
+    with_derivative,
+)
 from .._gaussians.conventional import agrees
 from .._gaussians.noise import Noise
 from .._linalg.matrices import (
+    broadcast,
     compress,
     constant,
     diagonal,
@@ -44,25 +55,30 @@ def _rate(drift: Array) -> Array:
 
 
 def _short_steps(drift: Array, diffusion: Array, h: Array, unit: Array) -> tuple[Array, ...]:
-    """Return A, its diagonal less 1, and the noise factor for steps `h`, (T, 1), up to `unit`."""
-    xp, (n, k), terms = namespace(h), diffusion.shape, drift.shape[-1] + 16
-    powers, scaled = [eye(n, h)], drift * unit
+    """Return A, its diagonal less 1, and the noise factor for steps `h` of up to `unit`."""
+    xp, (n, k), terms = namespace(h), diffusion.shape[-2:], drift.shape[-1] + 16
+    scaled = drift * unit
+    powers = [broadcast(eye(n, h), scaled.shape[:-2])]
     for j in range(1, terms):
         powers.append(mm(powers[-1], scaled) / j)
-    weights, share = [xp.ones_like(h.mT)], h.mT / unit
+    share = (h / unit)[..., 0].mT
+    weights = [xp.ones_like(share)]
     for _ in range(1, terms):
         weights.append(weights[-1] * share)
-    taylor, weight = xp.stack(powers), xp.concat(weights).mT
+    taylor, weight = xp.concat(powers, axis=-3), xp.concat(weights, axis=-2).mT
     degrees = range(n + 7)  # the covariance has the squares of these terms, so half as many do
     legendre = [  # the coefficient of the i-th basis polynomial in uʲ
         [math.sqrt(2 * i + 1) * math.perm(j, i) / math.perm(j + i + 1, i + 1) for i in degrees]
         for j in range(terms)
     ]
     columns = mm(taylor, diffusion)[..., None] * constant(legendre, h)[:, None, None, :]
-    A = xp.reshape(mm(weight, xp.reshape(taylor, (terms, n * n))), (h.shape[0], n, n))
-    factor = mm(weight, xp.reshape(columns, (terms, n * k * len(degrees))))
-    moved = mm(weight[:, 1:], xp.linalg.diagonal(taylor)[1:, :])[..., None]
-    return A, moved, xp.reshape(factor, (h.shape[0], n, k * len(degrees)))
+
+    def at_each_step(coefficients: Array, width: int) -> Array:
+        summed = mm(weight, xp.reshape(coefficients, (*h.shape[:-3], terms, n * width)))
+        return xp.reshape(summed, (*h.shape[:-2], n, width))
+
+    moved = mm(weight[..., 1:], xp.linalg.diagonal(taylor)[..., 1:, :])[..., None]
+    return at_each_step(taylor, n), moved, at_each_step(columns, k * len(degrees))
 
 
 def _squared(A: Array, moved: Array) -> tuple[Array, Array]:
@@ -81,7 +97,7 @@ def _halved(drift: Array, dt: Array) -> tuple[Array, Array, Array]:
     speed = detach(2 * _rate(drift) * dt)
     halvings = xp.ceil(xp.log2(xp.maximum(speed, constant(1.0, dt))))
     h = dt / 2.0**halvings
-    return halvings[..., None], h, or_one(xp.max(detach(h)))
+    return halvings, h, or_one(xp.max(detach(h), axis=-3, keepdims=True))
 
 
 @compiled
@@ -97,9 +113,10 @@ def _sample(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Array]:
         *stacks, left = state
         return (*backend(h).where_applied(left[:, 0, 0] > 0, twice, *stacks), left - 1), left <= 1
 
-    start = (A, moved, compress(factor) * xp.sqrt(h)[..., None], halvings)
-    A, _, L, left = backend(dt).iterate(double, start, _DOUBLINGS)
-    return nan_unless(left <= 0, A), L
+    start = (A, moved, compress(factor) * xp.sqrt(h), halvings)
+    stacks = tuple(xp.reshape(x, (-1, *x.shape[-2:])) for x in start)
+    ended, _, L, left = backend(dt).iterate(double, stacks, _DOUBLINGS)
+    return xp.reshape(nan_unless(left <= 0, ended), A.shape), xp.reshape(L, A.shape)
 
 
 @compiled
@@ -115,14 +132,15 @@ def _twin(value: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Array, A
         square, moved = _squared(active, offset)
         return (xp.where(left > 0, square, A), moved, P + mm(active, P, active.mT), left - 1), ()
 
-    start = (A, moved, gram(factor) * h[..., None], halvings)
+    start = (A, moved, gram(factor) * h, halvings)
     (A, _, cov, _), _ = scan(double, start, (), _DOUBLINGS)
     return A, nan_unless(agrees(cov, value[1], gram(row_norms(root))), cov)
 
 
 def discretise(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Noise]:
-    """Return the transition matrices (T, n, n) and their noise, for steps `dt`, (T, 1)."""
-    inputs = (drift, diffusion, dt)
+    """Return the transition matrices and their noise, for steps `dt`, (*batch, T, 1, 1)."""
+    batch = batch_shape(drift, diffusion, dt, core=3)
+    inputs = (broadcast(drift, (*batch, 1)), diffusion, dt)
     A, root = _sample(*detach(inputs))
     if not tracked(inputs):
         return A, Noise(root, None)

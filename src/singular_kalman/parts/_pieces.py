@@ -7,35 +7,66 @@ from collections.abc import Sequence
 
 from .._backend import Array, detach, known, namespace, tracked
 from .._gaussians.distributions import Gaussian, make_conditional, make_gaussian
-from .._gaussians.inputs import Hold
+from .._gaussians.inputs import Hold, count, first_index, number_at
 from .._gaussians.noise import Noise
 from .._gaussians.stationary import stationary
-from .._linalg.matrices import eye, gram, zeros
+from .._linalg.matrices import constant, eye, gram, zeros
 from .._model.model import Model, make_model
+
+A_MODEL = "Pass the model itself; of a reduced one, its .model."
+
+
+def is_batch(x: Array | None, rank: int = 2) -> bool:
+    """Tell whether a family has filled an argument for a batch: (*batch, 1, rows, columns)."""
+    return (
+        x is not None
+        and x.ndim >= rank + 2
+        and x.shape[-rank - 1] == 1 < math.prod(x.shape[:-rank])
+    )
 
 
 def number(name: str, x: Array, above: float | None = None, least: float | None = None) -> Array:
     """Check a single number, and return it as a 1 × 1 matrix."""
-    if x is None or math.prod(x.shape) != 1:
-        found = None if x is None else f"shape {tuple(x.shape)}"
-        raise ValueError(
-            f"{name} must be one number, but got {found}. Build one part for each value."
-        )
-    x = namespace(x).reshape(x, (1, 1))
+    if not (is_batch(x) and tuple(x.shape[-2:]) == (1, 1)):
+        if x is None or math.prod(x.shape) != 1:
+            found = None if x is None else f"shape {tuple(x.shape)}"
+            raise ValueError(
+                f"{name} must be one number, but got {found}. Build one part for each value, or "
+                "call a family with a batch of parameters."
+            )
+        x = namespace(x).reshape(x, (1, 1))
     for bound, valid, words in ((above, x.__gt__, "above"), (least, x.__ge__, "at least")):
         if bound is not None and known(valid(bound)) is False:
             raise ValueError(
-                f"{name} must be {words} {bound}, but got {float(detach(x)[0, 0]):g}. "
-                "When fitting, give it bounds, or fit its logarithm."
+                f"{name} must be {words} {bound}, but got "
+                f"{number_at(x, first_index(~valid(bound))):g}. When fitting, give it bounds, or "
+                "fit its logarithm."
             )
     return x
 
 
 def vector(name: str, x: Array) -> Array:
+    """Check a sequence of numbers, and return it as a column."""
+    if is_batch(x) and x.shape[-2] == 1:
+        return x.mT
     if x is None or x.ndim > 1:
         found = None if x is None else f"shape {tuple(x.shape)}"
         raise ValueError(f"{name} must be a sequence of numbers, but got {found}. Flatten it.")
-    return x[None] if x.ndim == 0 else x
+    return x[None, None] if x.ndim == 0 else x[:, None]
+
+
+def selector(name: str, sensors: Sequence[int], m: int, like: Array) -> Array:
+    """Return the rows of the identity that pick these sensors."""
+    if (
+        not sensors
+        or len(set(sensors)) < len(sensors)
+        or max(count(name, i, 0) for i in sensors) >= m
+    ):
+        raise ValueError(
+            f"{name} must pick among the {m} sensors, each once, but got {list(sensors)}. "
+            "Count from 0."
+        )
+    return constant([[float(i == j) for j in range(m)] for i in sensors], like)
 
 
 def shocks(name: str, variance: Array, loading: Array) -> Noise:

@@ -1,4 +1,4 @@
-"""Noise, level, trend, seasonal, cycle and regression."""
+"""Noise, error bars, level, trend, seasonal, cycle and regression."""
 
 from __future__ import annotations
 
@@ -6,24 +6,33 @@ import functools
 import math
 from typing import Any
 
-from .._backend import Array, builder, namespace
+import numpy as np
+
+from .._backend import Array, is_array, known, namespace
 from .._gaussians.distributions import Conditional, make_conditional
-from .._gaussians.inputs import Hold, Taken, count, gather, read
-from .._gaussians.noise import mix
+from .._gaussians.inputs import Hold, Taken, count, first_index, gather, number_at, read
+from .._gaussians.noise import Noise, mix
 from .._linalg.matrices import (
     block_diagonal,
     constant,
+    diagonal_matrix,
     eye,
     hstack,
+    indicator,
     mm,
+    nan_unless,
     vstack,
     zero_for_nan,
     zeros,
 )
 from .._model.model import Model
-from .._tables.labels import labels_of, names_along, order_of
+from .._model.shares import Makeup
+from .._tables.labels import entry, labels_of, names_along, names_of_columns, order_of
 from .._warn import warn
-from ._pieces import assemble, no_noise, number, numbered, shocks
+from . import _unknowns
+from ._making import part
+from ._pieces import assemble, is_batch, no_noise, number, numbered, shocks
+from ._spans import bars_for, inputs_for
 
 
 def _stateless(observation: Conditional) -> Model:
@@ -32,7 +41,7 @@ def _stateless(observation: Conditional) -> Model:
     return model._replace(observation=observation)
 
 
-@builder
+@part(_unknowns.noise)
 def noise(variance: Any) -> Model:
     """White noise on the sensors: a variance for one, or a covariance (..., m, m) for m.
 
@@ -54,7 +63,34 @@ def noise(variance: Any) -> Model:
     return _stateless(Conditional(matrix, cov=variance)._replace(_hold=hold))
 
 
-@builder
+@part(_unknowns.error_bars, bars_for, is_component=False)
+def error_bars(std: Any) -> Model:
+    """Sensor noise whose standard deviation is known for each entry of y.
+
+    `std` is shaped like y, and a table meets y by label. 0 makes an entry exact. A bar may be NaN
+    where y is, and then adds no noise. Nor does a forecast get any after the last bar.
+    """
+    labels, ((std,), hold) = labels_of(std), gather(["std"], std=std)
+    if std is None or std.ndim == 0 or 0 in std.shape:
+        raise ValueError(
+            f"std must be shaped like y, but got {None if std is None else tuple(std.shape)}. "
+            "For one size at all steps, use noise(std**2)."
+        )
+    xp = namespace(std)
+    if known(~(std < 0)) is False:
+        where = first_index(std < 0)
+        raise ValueError(
+            f"std must be at least 0, but {entry('std', where, labels)} is "
+            f"{number_at(std, where):g}. Mark a missing bar with NaN, and y there too."
+        )
+    column = (std[:, None] if std.ndim == 1 else std)[..., None]
+    noise = Noise(diagonal_matrix(nan_unless(~(column < 0), zero_for_nan(column))), None)
+    blanks = None if known(std == std) else indicator(xp.isnan(column), std)
+    model = _stateless(make_conditional(zeros((column.shape[-2], 0), std), None, noise, hold))
+    return model._made_of(Makeup((), blanks))
+
+
+@part(_unknowns.level)
 def level(variance: Any) -> Model:
     """A random walk whose steps have this variance."""
     (variance,), hold = gather(variance=variance)
@@ -62,7 +98,7 @@ def level(variance: Any) -> Model:
     return assemble(one, shocks("variance", variance, one), one, ["level"], hold)
 
 
-@builder
+@part(_unknowns.trend)
 def trend(level_variance: Any, slope_variance: Any) -> Model:
     """A level that moves by a slope, each with random steps. A variance of 0 is allowed."""
     (first, second), hold = gather(level_variance=level_variance, slope_variance=slope_variance)
@@ -80,35 +116,44 @@ def _rotation(angle: Array) -> Array:
     return vstack([hstack([cos, sin]), hstack([-sin, cos])])
 
 
-@builder
-def seasonal(period: float, variance: Any = 0.0, *, harmonics: int | None = None) -> Model:
+def _waves(period: Any, harmonics: int, like: Array) -> Array:
+    """Return the rotations of the harmonics. A period that is a plain number is not rounded."""
+    exact = period if is_array(period) else np.asarray(float(period))
+    exact = number("period", exact)
+    if known(exact >= 2 * harmonics) is False:
+        found = number_at(exact, first_index(~(exact >= 2 * harmonics)))
+        raise ValueError(
+            f"harmonics must be at most half the period {found:g}, but got {harmonics}. Lower it."
+        )
+    angles = (2 * math.pi * (j + 1) / exact for j in range(harmonics))
+    blocks = [_rotation(x if is_array(period) else constant(x, like)) for x in angles]
+    n = 2 * harmonics - bool(known(exact == 2 * harmonics))  # the fastest wave has no sine
+    return functools.reduce(block_diagonal, blocks)[..., :n, :n]
+
+
+@part(_unknowns.seasonal)
+def seasonal(period: Any, variance: Any = 0.0, *, harmonics: int | None = None) -> Model:
     """A pattern that repeats, and drifts with this variance.
 
     By default its values over any `period` steps sum to white noise. With `harmonics` it is a
     sum of that many sinusoids, and the period need not be whole.
     """
-    (variance,), hold = gather(variance=variance)
+    if harmonics is not None and (is_array(period) or isinstance(period, Taken)):
+        (period, variance), hold = gather(period=period, variance=variance)
+    else:
+        (variance,), hold = gather(variance=variance)
     if harmonics is None:
         n = count("period", period, 2) - 1
         A = eye(n, variance, shift=-1) - eye(n, variance, 1)
         loading, C = eye(n, variance, 1), eye(1, variance, n)
     else:
-        if 2 * count("harmonics", harmonics, 1) > period:
-            raise ValueError(
-                f"harmonics must be at most half the period {period}, but got {harmonics}. "
-                "Lower it."
-            )
-        blocks = [
-            _rotation(constant([[2 * math.pi * (j + 1) / period]], variance))
-            for j in range(harmonics)
-        ]
-        n = 2 * harmonics - (2 * harmonics == period)  # the fastest wave has no sine
-        A, loading = functools.reduce(block_diagonal, blocks)[:n, :n], eye(n, variance)
+        A = _waves(period, count("harmonics", harmonics, 1), variance)
+        n, loading = A.shape[-1], eye(A.shape[-1], A)
         C = constant([[1 - i % 2 for i in range(n)]], variance)
     return assemble(A, shocks("variance", variance, loading), C, numbered("seasonal", n), hold)
 
 
-@builder
+@part(_unknowns.cycle)
 def cycle(period: Any, variance: Any, *, damping: Any = None) -> Model:
     """A wave of `period` steps, pushed by shocks of this variance.
 
@@ -138,18 +183,19 @@ def _in_order(coefficients: Any, columns: tuple[Any, ...] | None) -> Any:
 
 def _known_effect(inputs: Array, coefficients: Array, hold: Hold) -> Model:
     xp, k = namespace(inputs), inputs.shape[-1]
-    if math.prod(coefficients.shape) != k:
+    batch = coefficients.shape[:-3] if is_batch(coefficients) else ()
+    if math.prod(shape := tuple(coefficients.shape[len(batch) :])) != k:
         raise ValueError(
-            f"coefficients must hold {k} numbers, but got shape {tuple(coefficients.shape)}. "
+            f"coefficients must hold {k} numbers, but got shape {shape}. "
             "Give one for each column of inputs."
         )
-    effect = mm(zero_for_nan(inputs), xp.reshape(coefficients, (k, 1)))
+    effect = mm(zero_for_nan(inputs), xp.reshape(coefficients, (*batch, k, 1)))
     missing = xp.any(xp.isnan(inputs), axis=-1, keepdims=True)
     effect = xp.where(missing, constant(math.nan, effect), effect)  # derivatives stay finite
     return _stateless(make_conditional(zeros((1, 0), inputs), effect, no_noise(1, inputs), hold))
 
 
-@builder
+@part(_unknowns.regression, inputs_for)
 def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) -> Model:
     """A linear effect of known `inputs`, (T, k) or (T,), on one sensor.
 
@@ -158,7 +204,7 @@ def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) ->
     `inputs` by name. An input may be NaN where y is. The estimates of that y are then NaN too.
     """
     labels, names = labels_of(inputs), getattr(inputs, "columns", None)
-    coefficients = _in_order(coefficients, None if names is None else names_along(inputs))
+    coefficients = _in_order(coefficients, None if names is None else names_of_columns(inputs))
     (inputs, coefficients, variance), hold = gather(
         ["inputs"], inputs=inputs, coefficients=coefficients, variance=variance
     )

@@ -77,7 +77,7 @@ CUPY = {
     },
     "random": {"Generator": Generator, "default_rng": lambda seed=None: Generator(seed)},
     "cuda": {"Device": Device},
-    "fft": {},
+    "fft": {"rfft": kernel(np.fft.rfft)},
 }
 CUPYX = {
     "cupyx": {"errstate": errstate},

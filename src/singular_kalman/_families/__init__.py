@@ -1,0 +1,1 @@
+"""Models with unknown parameters, and their fit from no start at all."""

@@ -1,0 +1,174 @@
+"""`Family.fit`: taking y, and telling what became of each series."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._backend import Array, detach, frozen, is_chunked
+from .._estimators import Method, log_likelihood, matched, require_method
+from .._fitting.fit import NO_MAXIMUM, smallest_roots
+from .._fitting.progress import progress_bar
+from .._fitting.result import UNDETERMINED_REMEDY, Fit, Fits, undetermined_note
+from .._gaussians.inputs import Taken, count, read
+from .._linalg.matrices import constant
+from .._model.demands import warn_of_mismatch
+from .._model.model import Model
+from .._model.series import by_columns, find_gaps, steps_of
+from .._model.spans import Span, for_span
+from .._tables.labels import Labels, is_table, labels_of, shown
+from .._warn import warn
+from .blocks import estimate_blocks
+from .estimate import Estimates, estimate
+from .newton import Status
+
+if TYPE_CHECKING:
+    from .family import Family
+
+
+def _sensors(family: Family) -> int | None:
+    """Return how many there are, or None if error bars have a column for each of many series."""
+    with contextlib.suppress(ValueError):
+        return family._prototype._sizes[1]
+    return None
+
+
+def _failure(found: Estimates, i: int) -> str:
+    rises = "the likelihood still rises" + f" by about {found.gain[i]:.2g}" * math.isfinite(
+        found.gain[i]
+    )
+    if found.status[i] == Status.DROPPED and not found.steps_with_data[i]:
+        return "the series has no data"
+    return {
+        Status.CONVERGED: "",
+        Status.RUNNING: f"{rises} after {found.iterations[i]} iterations; raise max_iterations",
+        Status.STALLED: f"{rises}, but no step finds it; give starts, or fix a parameter",
+        Status.UNBOUNDED: NO_MAXIMUM,
+        Status.DROPPED: "no start gives a finite likelihood; check for too few data to pin down "
+        "a diffuse start, for exact observations that conflict, and for starts of 0",
+    }[found.status[i]]
+
+
+def _tell(
+    what: str, notes: list[str], remedy: str, batch: tuple[int, ...], labels: Labels | None
+) -> None:
+    """Warn once for all series that have a note, with that of the first."""
+    if not (noted := [i for i, note in enumerate(notes) if note]):
+        return
+    if not batch:
+        warn(f"{what}: {notes[0]}. {remedy}".strip())
+        return
+    names = labels and labels.series
+    listed = [
+        shown(names[i]) if names else ", ".join(map(str, np.unravel_index(i, batch)))
+        for i in noted[:5]
+    ]
+    warn(
+        f"{what} for {len(noted)} of {len(notes)} series, "
+        f"{', '.join(f'y[{x}]' for x in listed)}{' and more' * (len(noted) > 5)}. "
+        f"For the first, {notes[noted[0]]}. Each has its own message. {remedy}".strip()
+    )
+
+
+def _messages(
+    found: Estimates,
+    model: Model,
+    names: tuple[str, ...],
+    batch: tuple[int, ...],
+    labels: Labels | None,
+) -> list[str]:
+    series = range(len(found.value))
+    failures = [_failure(found, i) for i in series]
+    loose = ["" if failures[i] else undetermined_note(names, found.undetermined[i]) for i in series]
+    roots = np.broadcast_to(smallest_roots(model), batch or (1,)).ravel()
+    edges = ["a moving average has a root on the unit circle" * bool(x < 1.001) for x in roots]
+    _tell("fit has not converged", failures, "", batch, labels)
+    _tell("fit has more parameters than it can use", loose, UNDETERMINED_REMEDY, batch, labels)
+    remedy = "That is a sign of one difference too many, or of too high an order."
+    _tell("fit has ended on the edge of invertibility", edges, remedy, batch, labels)
+    verdicts = (
+        f"NOT converged: {failures[i]}"
+        if failures[i]
+        else f"converged in {found.iterations[i]} iterations"
+        for i in series
+    )
+    return ["; ".join(filter(None, notes)) for notes in zip(verdicts, loose, edges, strict=True)]
+
+
+def _result(
+    family: Family, found: Estimates, like: Array, batch: tuple[int, ...], labels: Labels | None
+) -> Fit:
+    def beside_y(x: np.ndarray) -> Array:
+        return constant(x.reshape((*batch, *x.shape[1:])), like)
+
+    model, names = detach(frozen(family._model(beside_y(found.params)))), family.names
+    messages, converged = (
+        _messages(found, model, names, batch, labels),
+        found.status == Status.CONVERGED,
+    )
+    params = beside_y(np.where((found.status == Status.DROPPED)[:, None], math.nan, found.params))
+    value, cov, size = found.value, beside_y(found.cov), found.steps_with_data
+    if not batch:
+        return Fit(
+            params,
+            model,
+            float(value[0]),
+            cov,
+            bool(converged[0]),
+            messages[0],
+            names,
+            int(size[0]),
+        )
+    model = model._replace(_series=labels and labels.series)
+    text = np.array(messages, object).reshape(batch)
+    arrays: list[Any] = [
+        beside_y(value),
+        cov,
+        beside_y(converged) > 0,
+        text,
+        names,
+        beside_y(np.maximum(size, 1)),
+    ]
+    return Fits(params, model, *arrays)
+
+
+def fit_family(
+    family: Family, y: Any, separately: bool, limit: int, method: Method, progress: bool | None
+) -> Fit:
+    require_method(method)
+    if not isinstance(separately, bool):
+        raise TypeError(f"separately must be True or False, but got {separately!r}. Pass one.")
+    if not family._index:
+        raise ValueError(
+            "family must have a parameter to fit, but each free() has size 0. Add one."
+        )
+    limit, labels = count("max_iterations", limit, 1), labels_of(y)
+    if is_chunked(y):
+        found, like, batch = estimate_blocks(family, y, separately, limit, method, progress)
+        return _result(family, found, like, batch, None)
+    if separately and is_table(y) and len(y.shape) == 2 and _sensors(family) in (1, None):
+        y, labels = by_columns(y)
+    y = Taken(*read("y", y))
+    bound = for_span(family, Span(steps_of(y.array), labels))
+    model, data = matched(bound._prototype, y, method, labels)
+    assert isinstance(model, Model)
+    find_gaps(data, True, labels)
+    warn_of_mismatch(model, data, labels)
+    batch = model._joint_batch(y=data.shape[:-2]) if separately else ()
+    with progress_bar(progress, "series", math.prod(batch)) as advance:
+        found = estimate(bound, detach(data), separately, limit, method, advance)
+    if not batch and not found.steps_with_data[0]:
+        raise ValueError("y must hold data to fit, but it is all NaN. Check how it was loaded.")
+    if (
+        not batch
+        and found.status[0] != Status.UNBOUNDED
+        and (found.status[0] == Status.DROPPED or found.strain[0])
+    ):
+        # This raises if the start is not pinned down, and warns if digits are gone.
+        log_likelihood(bound._model(constant(found.params[0], data)), data, method=method)
+        if found.status[0] == Status.DROPPED:
+            raise ValueError(f"y must be possible under the family, but {_failure(found, 0)}.")
+    return _result(family if _sensors(family) else bound, found, data, batch, labels)

@@ -1,0 +1,45 @@
+"""The signal of any estimates, and each part's share of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+from .._extras import optional
+from .._gaussians.distributions import Gaussian
+from .._gaussians.noise import Noise
+from .._gaussians.operations import push
+from .._linalg.matrices import zeros
+from .._model.model import Model
+from .._model.shares import each_share
+from .frames import to_frame
+
+if TYPE_CHECKING:
+    import pandas
+
+Of: TypeAlias = Literal["states", "components", "signal"]
+
+
+def signal(states: Gaussian, model: Model) -> Gaussian:
+    silence = Noise(zeros((model._sizes[1], 0), states._mean), None)
+    return push(states, model.observation._replace(_noise=silence))
+
+
+def components(states: Gaussian, model: Model) -> dict[str, Gaussian]:
+    return {name: push(states, x) for name, x in each_share(model.observation, model.names)}
+
+
+def table(
+    result: Any, of: str, level: float, index: Any, sensors: Sequence[Any]
+) -> pandas.DataFrame:
+    """Return a result's signal or components. With several sensors, each of those has them all."""
+    if of == "signal":
+        return to_frame(result.signal, level, index, sensors)
+    if of != "components":
+        raise ValueError(
+            f'of must be "states", "components" or "signal", but got {of!r}. Choose one, or leave '
+            "it out."
+        )
+    frames = {name: to_frame(x, level, index, sensors) for name, x in result.components.items()}
+    whole = optional("pandas", "pandas", "to_frame").concat(frames, axis=1)
+    return whole.droplevel(1, axis=1) if len(sensors) == 1 else whole

@@ -1,0 +1,161 @@
+"""How the parts that hold data of their own suit them to the steps at hand; see `Span`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._backend import Array, backend, namespace
+from .._gaussians.inputs import Taken, read, unify
+from .._linalg.matrices import pad, vstack, zeros
+from .._model.spans import Span, rows
+from .._model.times import take_times, then
+from .._tables.flaws import first_difference
+from .._tables.future import continued, is_row_numbers
+from .._tables.labels import Labels, Sheet, labels_of, names_of_columns, order_of, shown
+from .._warn import warn
+
+Arguments = dict[str, Any]
+
+
+def _columns(name: str, value: Any) -> Taken:
+    array, hold = read(name, value)
+    return Taken(array[:, None] if array.ndim == 1 else array, hold)
+
+
+def inputs_for(arguments: Arguments, span: Span) -> Arguments:
+    """Let the future's rows follow a regression's own."""
+    future = span.future if span.future and span.future.inputs is not None else None
+    if future is None and span.done is None:
+        return {}
+    given = arguments["inputs"]
+    (array, hold), labels, names = (
+        _columns("inputs", given),
+        labels_of(given),
+        names_of_columns(given),
+    )
+    steps = span.require(
+        "The regression's inputs",
+        array.shape[-2],
+        future is None,
+        "Build it with a row for each step of y, and give a forecast the later ones as inputs=.",
+    )
+    array, index = (
+        rows(array, steps),
+        None if labels is None or labels.index is None else labels.index[steps],
+    )
+    if future is not None:
+        past = span.index if index is None else index
+        later, ahead = future.take_inputs(names, array.shape[-1], past)
+        (array, more), hold = unify({"the regression's inputs": (array, hold), "inputs": later})
+        array = vstack([array, more])
+        if index is not None:
+            index = index.append(continued(index, future.steps) if ahead is None else ahead)
+    labels = labels and Labels(index, labels.columns)
+    return {"inputs": Sheet(array, hold, labels, names, getattr(given, "columns", None))}
+
+
+def _times_of_y(span: Span, unit: Any) -> Taken:
+    if span.times is not None:
+        found: Taken = span.times
+        return found
+    if span.index is None or (
+        unit is not None and is_row_numbers(span.index) and span.index[-1] == span.length - 1
+    ):
+        raise ValueError(
+            "times were left open, so y must have them as its index, but it has none. Pass a "
+            "pandas table with that index, or give the times to the part."
+        )
+    return take_times("y.index", span.index)
+
+
+def times_for(arguments: Arguments, span: Span) -> Arguments:
+    """Take open times from the data, and let the future's follow them."""
+    future, given = span.future, arguments["times"]
+    later = None if future is None else future.times
+    if given is None:
+        times = _times_of_y(span, arguments["unit"])
+        if future is not None and later is None:
+            later = None if span.index is None else continued(span.index, future.steps)
+            if later is None or later.name == "step":
+                raise ValueError(
+                    f"times must be given for the {future.steps} steps ahead, since those of the "
+                    "data have no regular step to continue. Pass times=."
+                )
+    elif later is None and span.done is None:
+        return {}
+    else:
+        array, hold = take_times("times", given)
+        remedy = "Give one for each step of y, and a forecast the later ones as times=."
+        steps = span.require("The part's times", array.shape[0], later is None, remedy)
+        times = Taken(array[steps], hold)
+    if future is not None and later is not None:
+        times = then(times, future.take_times(later), "times")
+    return {"times": times}
+
+
+def _picked(x: Array, places: Any, axis: int) -> Array:
+    return namespace(x).take(
+        x, namespace(x).asarray(places, device=backend(x).device(x)), axis=axis
+    )
+
+
+def _by_column(std: Array, names: tuple[Any, ...] | None, labels: Labels | None) -> Array:
+    """Put the bars' columns in the order of y's, and make them a batch if those are."""
+    wanted = () if labels is None else labels.series or labels.columns
+    if names is not None and names != wanted and len(names) == len(wanted) > 1:
+        if (order := order_of(names, wanted)) is not None:
+            std = _picked(std, order, -1)
+        else:
+            warn(
+                f"std meets y by position, because its columns {list(names)} are not "
+                f"{list(wanted)}. Rename them, or pass std.to_numpy()."
+            )
+    apart = labels is not None and labels.series and std.ndim == 2 and std.shape[-1] == len(wanted)
+    return std.mT[..., None] if apart else std
+
+
+def _by_row(std: Array, own: Any, span: Span) -> Array | None:
+    """Return the bars for y's labels and those after them, or None if they go by position."""
+    if own is None or span.index is None:
+        return None
+    if first_difference(own[span.done or 0 :], span.index) is None and len(own) >= span.stop(False):
+        return None
+    if not own.is_unique:
+        raise ValueError(
+            f"std must have y's index, or each label once, but {shown(own[own.duplicated()][0])} "
+            "comes twice. Give it the index of y, or pass std.to_numpy()."
+        )
+    places = own.get_indexer(span.index)
+    if (places < 0).all() and is_row_numbers(own) != is_row_numbers(span.index):
+        return None
+    if span.future is not None and (ahead := span.future.index(span.index)) is not None:
+        places = [*places, *own.get_indexer(ahead)]
+    with_blank = vstack([std, zeros((1, std.shape[-1]), std) + math.nan])
+    return _picked(with_blank, [int(i) % (len(own) + 1) for i in places], -2)
+
+
+def bars_for(arguments: Arguments, span: Span) -> Arguments:
+    """Let error bars meet y by label. Beyond the last, a forecast has no noise."""
+    given = arguments["std"]
+    (before, hold), labels = _columns("std", given), labels_of(given)
+    own = None if labels is None else labels.index
+    std = _by_column(before, names_of_columns(given), span.labels)
+    if (found := _by_row(std, own, span)) is None:
+        matched = (
+            own is not None
+            and span.index is not None
+            and is_row_numbers(own) == is_row_numbers(span.index)
+        )
+        longer = span.done is None and not (span.ahead or matched) and std.shape[-2] > span.length
+        if longer or std.shape[-2] < span.stop(False):
+            raise ValueError(
+                f"std must have a row for each of the {span.stop(False)} steps of y, but has "
+                f"{std.shape[-2]}. Give it the shape of y, or give both an index."
+            )
+        if std is before and span.done is None and std.shape[-2] == span.stop():
+            return {}
+        found = rows(std, slice(span.done or 0, span.stop()))
+    found = pad(found, top=span.lead, bottom=span.length + span.ahead - found.shape[-2])
+    index = span.index if span.done is None and not span.ahead else None
+    return {"std": Sheet(found, hold, Labels(index, tuple(range(found.shape[-1]))))}

@@ -1,0 +1,249 @@
+"""Totals over several steps, observed exactly."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from .._backend import Array, backend, known, namespace, tree_map
+from .._gaussians.distributions import Conditional, make_conditional
+from .._gaussians.inputs import count, expect, first_index, gather, read, unify
+from .._gaussians.noise import mix
+from .._gaussians.operations import push
+from .._linalg.matrices import constant, eye, hstack, mm, or_one, pad, plus, row_sums, vstack
+from .._model.demands import without_inputs
+from .._model.model import Model, during, time_length
+from .._model.shares import distinct, under_totals
+from .._model.spans import Span
+from . import _unknowns
+from ._making import part
+from ._pieces import A_MODEL, no_noise, selector, vector
+
+
+@dataclasses.dataclass(frozen=True)
+class _Calendar:
+    """The lengths of consecutive periods, and the steps of them that a model covers."""
+
+    lengths: tuple[int, ...]
+    start: int
+    stop: int
+
+    def places(self) -> np.ndarray:
+        """Return for each step how many of its period have come before it."""
+        return np.concatenate([np.arange(x) for x in self.lengths])[self.start : self.stop]
+
+
+def _periods(steps: Any) -> int | _Calendar:
+    if isinstance(steps, _Calendar):
+        return steps
+    if not hasattr(steps, "__len__") and not getattr(steps, "ndim", 0):
+        return count("steps", steps, 1)
+    array = read("steps", steps)[0]
+    lengths = backend(array).to_numpy(array)
+    if lengths.ndim != 1 or not lengths.size or not ((lengths >= 1) & (lengths % 1 == 0)).all():
+        raise ValueError(
+            f"steps must be a whole number of at least 1, or a sequence of them, but got "
+            f"{np.array2string(lengths, threshold=12)}. Give the number of steps in each period."
+        )
+    return _Calendar(tuple(map(int, lengths)), 0, int(lengths.sum()))
+
+
+def _calendar_for(arguments: dict[str, Any], span: Span) -> dict[str, Any]:
+    if arguments["steps"] is None or isinstance(own := _periods(arguments["steps"]), int):
+        return {}
+    remedy = "Give the length of each period, those of a forecast too."
+    steps = span.require("The periods of aggregate", sum(own.lengths), True, remedy)
+    calendar = _Calendar(own.lengths, steps.start, steps.stop)
+    return {} if calendar == own else {"steps": calendar}
+
+
+def _without_time(part: Conditional) -> Conditional:
+    """Drop a time axis of length 1."""
+    offset = tree_map(lambda x: x if x.ndim == 1 else x[..., 0, :], part._offset)
+    part = tree_map(lambda x: x if x.ndim == 2 else x[..., 0, :, :], part._replace(_offset=None))
+    return part._replace(_offset=offset)
+
+
+def _require_every_step(model: Model) -> None:
+    blanks = model._makeup.blanks
+    for what, missing in (
+        ("inputs", without_inputs(model)),
+        ("error bars", None if blanks is None else blanks[..., 0] > 0),
+    ):
+        if missing is not None and known(~missing) is False:
+            raise ValueError(
+                f"model must have all its {what}, since a total needs every step of its period, "
+                f"but one is missing at step {first_index(missing)[-2]}. Fill it in."
+            )
+
+
+def _with_memory(model: Model, memory: Array, C: Array, names: list[str]) -> Model:
+    """Add states for the sensors' readings, and others that take `memory` times all added ones.
+
+    The result observes C times the added states, exactly.
+    """
+    (n, m), hold, like, held = model._sizes, model._hold, model.transition.matrix, len(names)
+
+    def with_readings(observation: Conditional) -> Conditional:
+        """Return (x, y, 0) given x."""
+        rows = eye(n + m + held, like, m, shift=-n)
+        offset = tree_map(lambda x: pad(x[..., None, :], n, held)[..., 0, :], observation._offset)
+        matrix = pad(vstack([eye(n, like), observation.matrix]), bottom=held)
+        return make_conditional(matrix, offset, mix([(rows, observation._noise)]), hold)
+
+    first = with_readings(during(model.observation, 0, 1))
+    initial, old = push(model.initial, _without_time(first), hold), model.transition
+    later = with_readings(during(model.observation, 1, time_length(model.observation)))
+    A = pad(mm(later.matrix, old.matrix), right=m + held)
+    if held:
+        A = A + pad(memory, left=n, top=n + m)
+    b = (
+        later._offset
+        if old._offset is None
+        else plus(mm(later.matrix, old._offset[..., None])[..., 0], later._offset)
+    )
+    noise = mix([(later.matrix, old._noise), (None, later._noise)])
+    observation = make_conditional(pad(C, left=n), None, no_noise(m, like), hold)
+    names = distinct([*model.names, *(f"y{i}" for i in range(m)), *names])
+    result = Model(initial, make_conditional(A, b, noise, hold), observation, names=names)
+    return result._made_of(under_totals(model._makeup, model.observation, len(names)))
+
+
+def _over_a_window(model: Model, pick: Array, weights: Array, sensors: list[int]) -> Model:
+    """Keep the earlier readings, each in a state of its own. The weights are a row."""
+    (k, m), length = pick.shape, weights.shape[-1]
+    latest_first = [weights[..., j : j + 1] * pick.mT for j in reversed(range(length))]
+    current = eye(m, pick) + mm(latest_first[0] - pick.mT, pick)
+    lags = (length - 1) * k
+    memory = vstack([pad(pick, right=lags), eye(max(0, lags - k), pick, m + lags, shift=m)])
+    names = [f"y{i}.lag.{j}" for j in range(1, length) for i in sensors]
+    return _with_memory(model, memory, hstack([current, *latest_first[1:]]), names)
+
+
+def _over_periods(
+    model: Model,
+    pick: Array,
+    weights: Array,
+    places: np.ndarray,
+    divisors: Array,
+    sensors: list[int],
+) -> Model:
+    """Keep the sum of the period's earlier readings. Weights and divisors have a time axis."""
+    (k, m), goes_on = pick.shape, constant(places[1:, None, None] > 0, pick)
+    so_far = hstack([weights * pick, eye(k, pick)])
+    others = pad(eye(m, pick) - mm(pick.mT, pick), right=k)
+    C = others + mm(pick.mT, so_far) / divisors
+    return _with_memory(
+        model, goes_on * so_far[..., : len(places) - 1, :, :], C, [f"y{i}.sum" for i in sensors]
+    )
+
+
+def _by_calendar(
+    model: Model,
+    pick: Array,
+    weights: Array | None,
+    calendar: _Calendar,
+    mean: bool,
+    sensors: list[int],
+) -> Model:
+    xp, places, total = namespace(pick), calendar.places(), sum(calendar.lengths)
+    steps = len(places)
+    for what, found, wanted in (
+        ("observation", time_length(model.observation), steps),
+        ("transition", time_length(model.transition), steps - 1),
+    ):
+        if found not in (0, 1, wanted):
+            raise ValueError(
+                f"steps must add up to the steps that the model covers, but give {steps}, and its "
+                f"{what} has {found} entries in time. Correct one of them."
+            )
+    if weights is None:
+        weights = constant(np.ones((1, total)), pick)
+    elif weights.shape[-1] != total:
+        raise ValueError(
+            f"weights must hold one number for each of the {total} steps of the periods, but has "
+            f"{weights.shape[-1]}. For weights over a moving window, give steps as one number."
+        )
+    weights = xp.reshape(weights, (*weights.shape[:-3], total, 1, 1))
+    divisors = constant(1.0, pick)
+    if mean:
+        edges = itertools.pairwise([0, *itertools.accumulate(calendar.lengths)])
+        sums = [xp.cumulative_sum(weights[..., a:b, :, :], axis=-3) for a, b in edges]
+        divisors = or_one(xp.concat(sums, axis=-3)[..., calendar.start : calendar.stop, :, :])
+    return _over_periods(
+        model, pick, weights[..., calendar.start : calendar.stop, :, :], places, divisors, sensors
+    )
+
+
+@part(_unknowns.aggregate, _calendar_for, is_component=False)
+def aggregate(
+    model: Model,
+    steps: int | Sequence[int] | None = None,
+    *,
+    how: Literal["sum", "mean"] = "sum",
+    sensors: Sequence[int] | None = None,
+    weights: Any = None,
+) -> Model:
+    """Observe, exactly, the sum or mean of what sensors read over a period.
+
+    Put each total in y at the last step of its period, and NaN elsewhere. Steps before the
+    first count as zero.
+
+    Parameters
+    ----------
+    model : Model
+    steps : int, or sequence of int
+        The length of all periods, or of each in turn from the first step on, such as the days of
+        the months. Those must cover y and any forecast.
+    how : {"sum", "mean"}
+        A mean divides by the sum of the weights.
+    sensors : sequence of int, optional
+        Those that are not listed are observed as before.
+    weights : optional
+        One for each step of a total, the earliest first. They may reach back beyond its period,
+        as 1, 2, 3, 2, 1 do to tie quarterly growth to monthly. With a sequence of lengths, there
+        is one for each of their steps.
+
+    Notes
+    -----
+    The new states, after the model's own, are "y0", "y1", …, each sensor's reading at a single
+    step with its noise, and then earlier readings. With a sequence of lengths, their sum takes
+    their place, and a step within a period observes the period so far.
+    """
+    expect("model", model, Model, A_MODEL)
+    if how not in ("sum", "mean"):
+        raise ValueError(
+            f'how must be "sum" or "mean", but got {how!r}. Use "mean" for rates and levels.'
+        )
+    _require_every_step(model)
+    if weights is not None:
+        (weights,), hold = gather(weights=weights)
+        (model, weights), hold = unify({"model": (model, model._hold), "weights": (weights, hold)})
+        model = model._replace(initial=model.initial._replace(_hold=hold))
+        weights = vector("weights", weights).mT
+    periods = _periods(weights.shape[-1] if steps is None and weights is not None else steps)
+    m, like = model._sizes[1], model.transition.matrix
+    sensors = list(range(m)) if sensors is None else list(sensors)
+    pick = selector("sensors", sensors, m, like)
+    if isinstance(periods, _Calendar):
+        result = _by_calendar(model, pick, weights, periods, how == "mean", sensors)
+        totals = tuple((i, periods.lengths) for i in sensors if not periods.start)
+        return result._with_notes_of(model)._replace(_totals=totals)
+    weights = constant([[1.0] * periods], like) if weights is None else weights
+    if weights.shape[-1] < periods:
+        raise ValueError(
+            f"weights must cover the {periods} steps of a period, but has {weights.shape[-1]}. "
+            "Give zeros for the steps that do not count."
+        )
+    if how == "mean":
+        if known(row_sums(weights) != 0) is False:
+            raise ValueError('weights must not add up to 0 for a mean, but do. Pass how="sum".')
+        weights = weights / row_sums(weights)
+    totals = tuple((i, weights.shape[-1]) for i in sensors if weights.shape[-1] > 1)
+    return (
+        _over_a_window(model, pick, weights, sensors)._with_notes_of(model)._replace(_totals=totals)
+    )
