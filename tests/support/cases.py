@@ -1,6 +1,7 @@
 """Models and series as plain NumPy arrays, apart from the library."""
 
 import dataclasses
+import importlib
 
 import numpy as np
 
@@ -150,6 +151,5 @@ def arma_case(T, ar=0.6, ma=0.5):
 
 def real_series(name):
     """A public-domain data set, as statsmodels ships it."""
-    import statsmodels.datasets
 
-    return getattr(statsmodels.datasets, name).load_pandas().data
+    return importlib.import_module(f"statsmodels.datasets.{name}").load_pandas().data

@@ -43,11 +43,13 @@ class Chart:
     ) -> None:
         p, self._index, self._origin = len(index), index, guess
         self._blocks, self._unboxed = self._coordinates(slots, Limits(data.eps, data.steps))
-        self.style, self.low, self.high, self.reach = (np.zeros(p) for _ in range(4))
+        self.style, self.low, self.high, self.reach, self.is_root = (np.zeros(p) for _ in range(5))
         for places, block in self._blocks:
-            for name in ("style", "low", "high", "reach"):
+            for name in ("style", "low", "high", "reach", "is_root"):
                 getattr(self, name)[places] = getattr(block, name)
         self.is_variance, self.is_mean = self.style == Style.VARIANCE, self.style == Style.MEAN
+        self.is_linear = self.is_variance | self.is_mean
+        self.is_pure = np.isin(self.style, (Style.PURE, Style.EDGED))
         # Means are measured from their guess, along directions whose effects are uncorrelated.
         self._basis = np.eye(p) * sizes[:, None, :]
         if (effects := np.flatnonzero(self.is_mean & weights.any(axis=0))).size:
@@ -63,7 +65,7 @@ class Chart:
             and len({x for x in slot.entries.values() if x.start is None}) == other.shape[-1]
         ]
         """The intercept of an autoregression follows its coefficients, so that the mean stays."""
-        self.units = np.where(self.is_mean | (self.style == Style.PURE), 1.0, sizes)
+        self.units = np.where(self.is_mean | self.is_pure, 1.0, sizes)
         for slot in slots:
             if isinstance(slot.kind.region, Covariance) and slot not in self._unboxed:
                 places = slot.places(index)
@@ -123,19 +125,18 @@ class Chart:
             fine &= slot.kind.region.holds(slot.on_host(params, self._index), slot.kind.rank)
         return fine
 
-    def moved(self, x: np.ndarray, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Take a step, which for a variance is one in the logarithm of its unit."""
-        moved = x + unit * np.where(self.is_variance, np.expm1(step * self.is_variance), step)
-        low, high = self.room(x, unit)
-        return np.where(
-            step <= low,
-            self.low,
-            np.where(step >= high, self.high, np.clip(moved, self.low, self.high)),
-        )
+    def sides(self, x: np.ndarray) -> np.ndarray:
+        """Return 1 for what moves by factors away from its lower bound, −1 for the upper, or 0."""
+        return np.where(self.style == Style.EDGED, np.where(x > 0, -1, 1), self.is_variance)
 
-    def room(self, x: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the steps that reach the bounds."""
-        low = (self.low - x) / unit
-        return np.where(self.is_variance, np.log1p(np.maximum(low, -1)), low), (
-            self.high - x
-        ) / unit
+    def moved(self, x: np.ndarray, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Take a step. Where there is a side, it is one in the logarithm of the unit."""
+        side, (low, high) = self.sides(x), self.room(x, unit)
+        moved = x + unit * np.where(side, side * np.expm1(side * step), step)
+        moved = np.clip(moved, self.low, self.high)
+        return np.where(step <= low, self.low, np.where(step >= high, self.high, moved))
+
+    def room(self, x: np.ndarray, unit: np.ndarray) -> list[np.ndarray]:
+        """Return the steps that reach the lower and the upper bounds."""
+        side, ends = self.sides(x), ((self.low - x) / unit, (self.high - x) / unit)
+        return [np.where(side, side * np.log1p(np.maximum(side * end, -1)), end) for end in ends]

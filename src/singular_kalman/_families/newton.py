@@ -16,10 +16,11 @@ import numpy as np
 
 from .._estimation.digits import NOISE_IS_ROUNDING
 from .chart import Chart
-from .regions import Style
 from .surface import Surface
 
 _DAMPINGS = np.append(0, 2.0 ** np.arange(-20, 40, 0.5))
+_ON_A_RIDGE = 0.02
+"""Below this eigenvalue of the scaled information, it takes central differences to find it."""
 
 
 class Status(enum.IntEnum):
@@ -79,7 +80,7 @@ def quadratic(s: Searches, chart: Chart) -> Quadratic:
     convex = (bend < 0) & (np.abs(slope) < 0.05 * size) & ~chart.is_variance
     slope = np.where((outward != 0) & convex, -outward * np.maximum(np.abs(slope), 1e-6), slope)
     held = (outward * slope >= 0) & (outward != 0)
-    information = information - (chart.is_variance * slope)[..., None] * np.eye(s.x.shape[1])
+    information = information - (chart.sides(s.x) * slope)[..., None] * np.eye(s.x.shape[1])
     return Quadratic(slope, information, size, held)
 
 
@@ -124,8 +125,9 @@ def _units(s: Searches, chart: Chart, entries: np.ndarray) -> np.ndarray:
     )
     usual = s.unit * np.minimum(np.sqrt(entries[s.series, None] / bend), 10)
     error = s.unit * np.minimum(1 / np.sqrt(bend + (s.slope * s.unit) ** 2), 10)
-    most = np.where(chart.style == Style.PURE, 1.0, 1e6 * np.maximum(first, np.abs(s.x)))
-    return np.minimum(np.where(chart.is_variance, s.x + error, usual), most)
+    most = np.where(chart.is_pure, 1.0, 1e6 * np.maximum(first, np.abs(s.x)))
+    gap = np.minimum(s.x - chart.low, chart.high - s.x)
+    return np.minimum(np.where(chart.sides(s.x), gap + error, usual), most)
 
 
 def _drop_the_beaten(s: Searches, chart: Chart) -> None:
@@ -141,9 +143,9 @@ def _drop_the_beaten(s: Searches, chart: Chart) -> None:
     )
 
 
-def floors(surface: Surface, series: np.ndarray) -> np.ndarray:
+def floors(surface: Surface, s: Searches) -> np.ndarray:
     """Return the least eigenvalue of a scaled information that is not its own error."""
-    return np.maximum(surface.eps**0.3, surface.grain[series, None] ** 0.5) / 2
+    return np.maximum(surface.eps**0.3, surface.rounding(s.x, s.series) ** 0.5) / 2
 
 
 def maximise(
@@ -154,10 +156,13 @@ def maximise(
     limit: int,
     report: Callable[[Searches], object],
 ) -> Searches:
-    """Climb from each row of x, until a step would gain less than 1e-8 or than rounding."""
+    """Climb from each row of x, until a step would gain less than 1e-6, or than rounding.
+
+    A search that has been quick goes on to 1e-8, which takes it one step more at most.
+    """
     chart, count = surface.chart, len(x)
     unit = np.where(chart.is_variance & (x > 0), 1.25 * x, chart.units[series])
-    sample, information = surface.second(x, unit, series)
+    sample, information = surface.second(x, unit, series, np.zeros(count, bool))
     status = np.where(np.isnan(sample.value), Status.DROPPED, Status.RUNNING)
     value, slope, strain, repeats = sample
     s = Searches(
@@ -177,12 +182,14 @@ def maximise(
     ceiling = value - entries[series] * math.log(surface.eps)  # where noise has shrunk to rounding
     fresh = np.flatnonzero(status == Status.RUNNING)
     while True:
-        noise = 16 * (surface.eps * (np.abs(s.value) + entries[series]) + surface.grain[series])
+        noise = 16 * (
+            surface.eps * (np.abs(s.value) + entries[series]) + surface.rounding(s.x, series)[:, 0]
+        )
         s.unit[fresh] = _units(s[fresh], chart, entries)
-        s.gain[fresh] = _gain(quadratic(s[fresh], chart), floors(surface, series[fresh]))
+        s.gain[fresh] = _gain(quadratic(s[fresh], chart), floors(surface, s[fresh]))
         running, stalled = s.status == Status.RUNNING, s.radius < surface.eps**0.5
         s.status[running & stalled] = Status.STALLED
-        enough = np.maximum(np.where(stalled | (s.iterations >= limit), 1e-6, 1e-8), noise)
+        enough = np.maximum(np.where(stalled | (s.iterations >= min(limit, 12)), 1e-6, 1e-8), noise)
         s.status[running & (s.gain <= enough)] = Status.CONVERGED
         s.status[running & ((s.strain == NOISE_IS_ROUNDING) | (s.value > ceiling))] = (
             Status.UNBOUNDED
@@ -198,10 +205,11 @@ def _advance(s: Searches, rows: np.ndarray, surface: Surface, noise: np.ndarray)
     """Try a step in each of these searches, and return those that have taken it."""
     now, chart = s[rows], surface.chart
     q = quadratic(now, chart)
-    step = _step(q, now, chart, floors(surface, now.series))
+    step = _step(q, now, chart, floors(surface, now))
+    central = np.abs(q.spectrum(q.held, q.size)[0]).min(axis=1) < _ON_A_RIDGE
     x = chart.moved(now.x, now.unit, step)
-    unit = np.where(chart.is_variance, now.unit + (x - now.x), now.unit)
-    sample, information = surface.second(x, unit, now.series)
+    unit = now.unit + chart.sides(now.x) * (x - now.x)
+    sample, information = surface.second(x, unit, now.series, central)
     hoped = np.sum(step * (q.slope - (q.information @ step[..., None])[..., 0] / 2), axis=1)
     gained, length = sample.value - now.value, np.abs(step).max(axis=1)
     # Densities of different entries cannot be compared, so leaving some out is no gain.
@@ -225,7 +233,7 @@ def covariances(surface: Surface, s: Searches) -> tuple[np.ndarray, np.ndarray]:
 
     Entries for those parameters are NaN, and so are those for one on a bound.
     """
-    chart, floor = surface.chart, floors(surface, s.series)
+    chart, floor = surface.chart, floors(surface, s)
 
     def decomposed() -> tuple[Quadratic, np.ndarray, np.ndarray, np.ndarray]:
         q = quadratic(s, chart)
@@ -233,17 +241,15 @@ def covariances(surface: Surface, s: Searches) -> tuple[np.ndarray, np.ndarray]:
         return q, held, *q.spectrum(held, q.size)
 
     q, held, values, vectors = decomposed()
-    if (doubtful := np.flatnonzero(values[:, 0] < 0.02)).size:  # central differences tell better
+    if (doubtful := np.flatnonzero(values[:, 0] < _ON_A_RIDGE)).size:
         d = s[doubtful]
-        sample, other = surface.second(d.x, d.unit, d.series, -1.0)
-        s.information[doubtful] = np.where(
-            np.isnan(sample.value)[:, None, None], d.information, (d.information + other) / 2
-        )
+        sample, better = surface.second(d.x, d.unit, d.series, np.ones(len(doubtful), bool))
+        sound = ~np.isnan(sample.value)
+        s.information[doubtful[sound]] = better[sound]
         q, held, values, vectors = decomposed()
-    linear = np.isin(chart.style, (Style.MEAN, Style.VARIANCE))
-    steps = np.eye(s.x.shape[1])[:, None, :] * s.unit * np.where(linear, 1, 1e-5)
+    steps = np.eye(s.x.shape[1])[:, None, :] * s.unit * np.where(chart.is_linear, 1, 1e-5)
     ends = [chart.natural(s.x + sign * steps, s.series) for sign in (1, -1)]
-    jacobian = np.moveaxis(ends[0] - ends[1], 0, -1) / np.where(linear, 2, 2e-5)
+    jacobian = np.moveaxis(ends[0] - ends[1], 0, -1) / np.where(chart.is_linear, 2, 2e-5)
     loading = (jacobian * (~held / q.size)[:, None, :]) @ vectors
     flat = (values <= 4 * floor)[:, None, :]
     squares = loading**2

@@ -27,6 +27,8 @@ class Style(enum.IntEnum):
     """Likewise, and the model's arrays are linear in it."""
     VARIANCE = 3
     """They are linear in it too. It moves by factors while it is large, and may end at 0."""
+    EDGED = 4
+    """It has no units, and nears each of its two bounds as a variance does 0."""
 
 
 def _same(x: np.ndarray) -> np.ndarray:
@@ -44,6 +46,8 @@ class Coordinates:
     inner: Callable[[np.ndarray], np.ndarray] = _same
     reach: Any = 0.5
     """Starts that are closer than this, in logarithms for a variance, count as neighbours."""
+    is_root: bool = False
+    """Whether it is the inverse tanh of a root, whose distance from 1 has ever fewer digits."""
 
 
 OPEN = Coordinates(Style.OPEN)
@@ -133,7 +137,7 @@ class Damping(Region):
         return (x >= 0) & (x < 1)
 
     def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
-        return Coordinates(Style.PURE, 0.0, limits.nearly_one, np.tanh, np.arctanh, 1.0)
+        return Coordinates(Style.PURE, 0.0, limits.nearly_one, np.tanh, np.arctanh, 1.0, True)
 
 
 class Stationary(Region):
@@ -153,6 +157,7 @@ class Stationary(Region):
             lambda x: from_partials(np.tanh(x)),
             lambda ar: np.arctanh(to_partials(ar)),
             0.25,
+            True,
         )
 
 
@@ -167,7 +172,7 @@ class Invertible(Stationary):
     def whole(self, shape: tuple[int, ...], limits: Limits) -> Coordinates:
         edge = 1 - limits.eps**0.5
         return Coordinates(
-            Style.PURE, -edge, edge, lambda x: -from_partials(x), lambda ma: to_partials(-ma), 0.2
+            Style.EDGED, -edge, edge, lambda x: -from_partials(x), lambda ma: to_partials(-ma), 0.2
         )
 
 

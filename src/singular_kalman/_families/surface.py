@@ -22,7 +22,6 @@ from .._model.model import Model
 from .._model.series import Gaps
 from .._model.terms import Terms, aligned, parameters, select
 from .chart import Chart
-from .regions import Style
 from .summary import on_host
 
 _NUMBERS = 2**24
@@ -81,7 +80,7 @@ class Surface:
         gaps: Gaps,
     ) -> None:
         self.build, self.chart, self.like, self.method, self.gaps = build, chart, like, method, gaps
-        self.eps, self.grain = float(namespace(like).finfo(like.dtype).eps), grain
+        self.eps, self._grain = float(namespace(like).finfo(like.dtype).eps), grain
         self.width = max(1, _NUMBERS // held)
         self.one_shape = backend(like).compiles
         """Whether all passes are made alike, since each new kind would take seconds to compile."""
@@ -145,6 +144,11 @@ class Surface:
         variants = x.shape[-1] + 1 if self.one_shape else 1
         return self._evaluate(np.broadcast_to(x, (variants, *x.shape)), series).value
 
+    def rounding(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Return, as a column, the relative error that the data's level or a root near 1 causes."""
+        roots = np.cosh(np.max(np.abs(x) * self.chart.is_root, axis=1)) ** 2
+        return np.maximum(self._grain[series], self.eps * roots)[:, None]
+
     def _around(self, x: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return x and its neighbours along each coordinate, which keep within the bounds."""
         outside = (x + steps > self.chart.high) | (x + steps < self.chart.low)
@@ -152,13 +156,23 @@ class Surface:
         return x + np.eye(x.shape[-1] + 1, x.shape[-1], -1)[:, None, :] * steps, steps
 
     def second(
-        self, x: np.ndarray, unit: np.ndarray, series: np.ndarray, sign: float = 1.0
+        self, x: np.ndarray, unit: np.ndarray, series: np.ndarray, central: np.ndarray
     ) -> tuple[Sample, np.ndarray]:
-        """Also return minus the Hessian, from differences of the gradient to one side."""
-        (rows, p), grain = x.shape, self.grain[series, None]
-        points, steps = self._around(x, sign * unit * np.maximum(self.eps**0.25, grain**0.4))
-        linear = np.isin(self.chart.style, (Style.MEAN, Style.VARIANCE))
-        small = unit * np.where(linear, 1.0, np.maximum(self.eps**0.4, grain**0.5))
+        """Also return minus the Hessian, by differences of the gradient, `central` or not."""
+        count, again = len(x), np.flatnonzero(central)
+        rows = np.append(np.arange(count), again)
+        signs = np.where(np.arange(len(rows)) < count, 1.0, -1.0)[:, None]
+        sample, information = self._one_sided(x[rows], unit[rows], series[rows], signs)
+        sound = ~np.isnan(sample.value[count:])
+        information[again[sound]] = (information[again] + information[count:])[sound] / 2
+        return Sample(*(field[:count] for field in sample)), information[:count]
+
+    def _one_sided(
+        self, x: np.ndarray, unit: np.ndarray, series: np.ndarray, sign: np.ndarray
+    ) -> tuple[Sample, np.ndarray]:
+        (rows, p), grain = x.shape, self.rounding(x, series)
+        points, steps = self._around(x, sign * unit * np.maximum(self.eps**0.25, grain**0.3))
+        small = unit * np.where(self.chart.is_linear, 1.0, grain**0.4)
         variants, small = self._around(points.reshape(-1, p), np.tile(small, (p + 1, 1)))
         value, change, strain, repeats = self._evaluate(variants, np.tile(series, p + 1))
         slopes, value = (change / small).reshape(p + 1, rows, p), value.reshape(p + 1, rows)
