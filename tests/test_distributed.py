@@ -1,5 +1,6 @@
 """Dask arrays of series, on threads and on a local cluster."""
 
+import contextlib
 import time
 
 import dask.array as da
@@ -60,3 +61,26 @@ def test_a_cluster_finishes_after_losing_a_worker():
         np.testing.assert_allclose(
             future.result(120), sk.log_likelihood(CASE.model(), Y), atol=1e-12
         )
+
+
+@pytest.mark.parametrize("on_a_cluster", [False, True])
+def test_separate_fits_run_block_by_block(on_a_cluster, capsys):
+    rng = np.random.default_rng(0)
+    y, inputs = rng.normal(size=(2, 3, 2, 30, 1))
+    family = sk.parts.regression(inputs, coefficients=sk.free()) + sk.parts.arima(
+        variance=sk.free()
+    )
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "processes": False,
+        "protocol": "tcp://",
+    }
+    with distributed.Client(**options) if on_a_cluster else contextlib.nullcontext():
+        found = family.fit(da.from_array(y, chunks=(2, 1, 15, 1)), separately=True, progress=True)
+    slopes = np.sum(y * inputs, axis=2) / np.sum(inputs**2, axis=2)
+    np.testing.assert_allclose(found.params[..., :1], slopes, atol=1e-5)
+    np.testing.assert_allclose(sk.log_likelihood(found.model, y), found.log_likelihood)
+    assert "6/6" in capsys.readouterr().err
+    with pytest.raises(TypeError, match="separately=True"):
+        family.fit(da.from_array(y))

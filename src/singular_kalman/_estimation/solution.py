@@ -61,11 +61,6 @@ class Solution(Record):
     gradient: Terms | None = None
     y_gradient: Array = None
 
-    @property
-    def width(self) -> int:
-        """The most entries that z has in any piece."""
-        return int(max(self.mean.shape[-1], *(piece.L.shape[-1] for piece in self.pieces)))
-
     def over_time(
         self, function: Callable[[Piece], Array], rows: int = 0, columns: int = 0
     ) -> Array:

@@ -173,6 +173,9 @@ class Family(Record):
         """
         return fit_family(self, y, separately, max_iterations, method, progress)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(self._recipe.build, **self._recipe.arguments), ()
+
     def __repr__(self) -> str:
         return f"Family({', '.join(self.names)})"
 

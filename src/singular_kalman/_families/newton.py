@@ -77,18 +77,20 @@ def quadratic(s: Searches, chart: Chart) -> Quadratic:
     bend = np.linalg.diagonal(information)
     size = np.sqrt(np.abs(bend) + 1e-4)
     # On the edge of its region, a moving average has no slope even at a minimum.
-    convex = (bend < 0) & (np.abs(slope) < 0.05 * size) & ~chart.is_variance
+    convex = (np.abs(slope) < -bend * np.minimum(s.radius, 1)[:, None] / 16) & ~chart.is_variance
     slope = np.where((outward != 0) & convex, -outward * np.maximum(np.abs(slope), 1e-6), slope)
     held = (outward * slope >= 0) & (outward != 0)
     information = information - (chart.sides(s.x) * slope)[..., None] * np.eye(s.x.shape[1])
     return Quadratic(slope, information, size, held)
 
 
-def _gain(q: Quadratic, floor: np.ndarray) -> np.ndarray:
+def _gain(q: Quadratic, floor: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """A saddle counts until steps have shrunk so far that leaving it would gain next to nothing."""
     values, vectors = q.spectrum(q.held, q.size)
     pull = (vectors.mT @ (q.slope * ~q.held / q.size)[..., None])[..., 0]
     gain = np.sum(pull**2 / np.maximum(np.abs(values), floor), axis=1) / 2
-    return np.where(values[:, 0] < -np.sqrt(floor[:, 0]), math.inf, gain)
+    rise = -values[:, 0] * np.minimum(1, radius * q.size.max(axis=1)) ** 2
+    return np.where(rise > np.sqrt(floor[:, 0]), math.inf, gain)
 
 
 def _step(q: Quadratic, s: Searches, chart: Chart, floor: np.ndarray) -> np.ndarray:
@@ -158,7 +160,8 @@ def maximise(
 ) -> Searches:
     """Climb from each row of x, until a step would gain less than 1e-6, or than rounding.
 
-    A search that has been quick goes on to 1e-8, which takes it one step more at most.
+    A search that has been quick goes on to 1e-8, which takes it one step more at most. On a
+    flat ridge the gradient's own error can hide up to 1e-3, which no step then finds.
     """
     chart, count = surface.chart, len(x)
     unit = np.where(chart.is_variance & (x > 0), 1.25 * x, chart.units[series])
@@ -180,17 +183,17 @@ def maximise(
         np.full(count, math.inf),
     )
     ceiling = value - entries[series] * math.log(surface.eps)  # where noise has shrunk to rounding
-    fresh = np.flatnonzero(status == Status.RUNNING)
+    rows = fresh = np.flatnonzero(status == Status.RUNNING)
     while True:
         noise = 16 * (
             surface.eps * (np.abs(s.value) + entries[series]) + surface.rounding(s.x, series)[:, 0]
         )
         s.unit[fresh] = _units(s[fresh], chart, entries)
-        s.gain[fresh] = _gain(quadratic(s[fresh], chart), floors(surface, s[fresh]))
-        running, stalled = s.status == Status.RUNNING, s.radius < surface.eps**0.5
+        s.gain[rows] = _gain(quadratic(s[rows], chart), floors(surface, s[rows]), s.radius[rows])
+        running, stalled = s.status == Status.RUNNING, s.radius < surface.eps ** (1 / 3)
         s.status[running & stalled] = Status.STALLED
-        enough = np.maximum(np.where(stalled | (s.iterations >= min(limit, 12)), 1e-6, 1e-8), noise)
-        s.status[running & (s.gain <= enough)] = Status.CONVERGED
+        enough = np.select([stalled, s.iterations >= min(limit, 12)], [1e-3, 1e-6], 1e-8)
+        s.status[running & (s.gain <= np.maximum(enough, noise))] = Status.CONVERGED
         s.status[running & ((s.strain == NOISE_IS_ROUNDING) | (s.value > ceiling))] = (
             Status.UNBOUNDED
         )
@@ -241,7 +244,8 @@ def covariances(surface: Surface, s: Searches) -> tuple[np.ndarray, np.ndarray]:
         return q, held, *q.spectrum(held, q.size)
 
     q, held, values, vectors = decomposed()
-    if (doubtful := np.flatnonzero(values[:, 0] < _ON_A_RIDGE)).size:
+    coarse = surface.rounding(s.x, s.series)[:, 0] > 1e-11  # so that the differences are wide
+    if (doubtful := np.flatnonzero((values[:, 0] < _ON_A_RIDGE) | coarse)).size:
         d = s[doubtful]
         sample, better = surface.second(d.x, d.unit, d.series, np.ones(len(doubtful), bool))
         sound = ~np.isnan(sample.value)

@@ -101,12 +101,16 @@ def _scaled(
 
 
 def _promising(x: np.ndarray, value: np.ndarray, reach: np.ndarray, margin: float) -> np.ndarray:
-    """Pick one series' candidates that are near the best in value, and have no better neighbour."""
-    order = np.argsort(-value, kind="stable")
-    order = order[value[order] >= value[order[0]] - margin]
+    """Pick one series' candidates that have no better neighbour, and are near the best in value.
+
+    With many parameters, a value says less of where a search will end.
+    """
+    order = np.argsort(-value, kind="stable")[: np.count_nonzero(np.isfinite(value))]
     x = x[order]
     near = ((np.abs(x[:, None] - x) <= reach) | (x[:, None] == x)).all(axis=-1)
-    return order[~np.tril(near, -1).any(axis=1)][:_MOST_SEARCHES]
+    order = order[~np.tril(near, -1).any(axis=1)][:_MOST_SEARCHES]
+    anyway = np.arange(len(order)) < min(3, x.shape[-1] - 2)
+    return order[anyway | (value[order] >= value[order[:1]] - margin)]
 
 
 def choose_starts(

@@ -33,6 +33,13 @@ def on_host(x: Array) -> np.ndarray:
     return backend(x).to_numpy(x).astype(float)
 
 
+def prominence(power: np.ndarray) -> np.ndarray:
+    """Return how far each frequency of some periodograms stands out from its neighbours."""
+    from scipy.ndimage import median_filter
+
+    return power / median_filter(power, (1, 15), mode="mirror")
+
+
 @compiled
 def _differenced(table: Array, *, lags: tuple[int, ...], m: int) -> tuple[Array, Array]:
     """Difference all columns, the last m of which are y, unless gaps would leave too little.

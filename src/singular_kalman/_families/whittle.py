@@ -7,32 +7,42 @@ likelihoods often have several maxima, where a root of one side nearly cancels o
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .._linalg.polynomials import from_partials, within
+from .summary import prominence
 
 _ITERATIONS = 16
 _NUMBERS = 2**20
 """Series are taken in groups that hold about this many numbers."""
 
 
-def _beginnings(orders: tuple[int, ...]) -> np.ndarray:
-    """Return coefficients for the four polynomials, all written as autoregressions."""
-    p, q, P, Q = orders
-    count = 1 + (2 if q or Q else 0) + (4 * min(p, q, 3) + 1 if p and q else 0) + 2 * bool(P and Q)
+def _cancelling(orders: tuple[int, ...], first: int, angles: np.ndarray, sizes: Any) -> np.ndarray:
+    """Give polynomial `first` and the next a root each at these angles, or a pair if both can."""
+    x, pair = np.zeros((*angles.shape, sum(orders))), min(orders[first : first + 2]) > 1
+    for start, size in zip(np.cumsum((0, *orders))[first:], sizes, strict=False):
+        x[..., start] = (1 + pair) * size * np.cos(angles)
+        x[..., start + 1 : start + 1 + pair] = -(size**2)
+    return x
+
+
+def _beginnings(orders: tuple[int, ...], frequencies: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """Return coefficients, (series, count, size), each polynomial written as an autoregression."""
+    p, q, _, Q = orders
+    count = 1 + 2 * bool(q or Q) + 2 * bool(p and q)
     partials = np.random.default_rng(0).uniform(-0.8, 0.8, (count, sum(orders)))
-    partials[0] = 0
-    blocks = np.split(partials, np.cumsum(orders)[:-1], axis=1)
-    for first, second in ((0, 1), (2, 3)):  # roots that cancel, at frequencies from 0 to π
-        common = min(orders[first], orders[second], 2)
-        angles = np.linspace(0, math.pi, 2 if first or common < 2 else 8)[: (count - 1) * common]
-        rows = slice(count - len(angles), count) if first else slice(1, 1 + len(angles))
-        for block, size in ((blocks[first], 0.9), (blocks[second], 0.8)) * bool(common):
-            block[rows] = 0
-            block[rows, 0] = np.cos(angles) * (size if common == 1 else 0.98)
-            block[rows, 1:common] = -(size**2)
-    return np.hstack([from_partials(block) for block in blocks])
+    blocks = np.split(partials * (np.arange(count) > 0)[:, None], np.cumsum(orders)[:-1], axis=1)
+    found = [np.hstack([from_partials(block) for block in blocks])]
+    for first in (0, 2):
+        if common := min(orders[first : first + 2]):
+            angles = np.linspace(0, math.pi, 2 if common == 1 else 8)
+            found += [_cancelling(orders, first, angles, x) for x in ((0.9, 0.8), (0.8, 0.95))]
+    if min(p, q) > 1:  # and a line at the frequencies that stand out most from their neighbours
+        peaks = frequencies[np.argsort(-prominence(power), axis=1, kind="stable")[:, :3]]
+        found.append(_cancelling(orders, 0, peaks, (0.99, 0.9)))
+    return np.concatenate([np.broadcast_to(x, (len(power), *x.shape[-2:])) for x in found], axis=1)
 
 
 def _search(
@@ -70,12 +80,15 @@ def whittle(
     frequencies: np.ndarray, power: np.ndarray, orders: tuple[int, ...], period: int
 ) -> list[np.ndarray]:
     """Return ar, ma, seasonal_ar and seasonal_ma, each (series, options, order), the best first."""
-    beginnings = _beginnings(orders)
-    owner, (options, size) = np.repeat(np.arange(4), orders), beginnings.shape
+    if not any(orders):
+        return [np.zeros((len(power), 1, 0))] * 4
+    beginnings = _beginnings(orders, frequencies, power)
+    owner, (_, options, size) = np.repeat(np.arange(4), orders), beginnings.shape
     lags = np.concatenate([np.arange(1, k + 1) for k in orders]) * np.where(owner < 2, 1, period)
     waves, found = np.exp(-1j * lags[:, None] * frequencies), []
-    for group in np.array_split(power, math.ceil(power.size * options * size / _NUMBERS)):
-        rows = np.tile(beginnings, (len(group), 1)), np.repeat(group, options, axis=0)
+    width = max(1, _NUMBERS // (options * waves.size))
+    for group in (slice(i, i + width) for i in range(0, len(power), width)):
+        rows = beginnings[group].reshape(-1, size), np.repeat(power[group], options, axis=0)
         x, misfit = _search(*rows, waves, owner)
         order = np.argsort(misfit.reshape(-1, options), axis=1, kind="stable")
         found.append(np.take_along_axis(x.reshape(-1, options, size), order[..., None], axis=1))

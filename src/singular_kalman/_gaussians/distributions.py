@@ -317,3 +317,8 @@ def make_conditional(
 ) -> Conditional:
     """Assemble a conditional from parts that need no checks."""
     return Conditional._make(_matrix=matrix, _offset=offset, _noise=noise, _hold=hold)
+
+
+def exact_map(matrix: Array, offset: Array | None = None, hold: Hold = Hold.DTYPE) -> Conditional:
+    """Assemble one that has no noise."""
+    return make_conditional(matrix, offset, Noise(zeros((matrix.shape[-2], 0), matrix), None), hold)

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from .._backend import Array, Record, tree_map
-from .._gaussians.distributions import Conditional, make_conditional
-from .._gaussians.noise import Noise
-from .._linalg.matrices import pad, plus, zeros
+from .._gaussians.distributions import Conditional, exact_map
+from .._linalg.matrices import pad, plus
 
 
 class Share(Record):
@@ -85,9 +84,9 @@ def under_totals(makeup: Makeup, observation: Conditional, states: int) -> Makeu
 
 def each_share(observation: Conditional, names: Sequence[str]) -> Iterator[tuple[str, Conditional]]:
     """Yield each part's name, and its share of the signal given all states."""
-    shares, (m, n) = makeup_of(observation, names).shares, observation.matrix.shape[-2:]
+    shares, n = makeup_of(observation, names).shares, observation.matrix.shape[-1]
     for name, share in zip(distinct([x.name for x in shares]), shares, strict=True):
         C = share.weights(observation.matrix)
         C = pad(C, left=share.stop - C.shape[-1], right=n - share.stop)
         offset = None if share.offset is None else share.offset[..., 0]
-        yield name, make_conditional(C, offset, Noise(zeros((m, 0), C), None))
+        yield name, exact_map(C, offset)

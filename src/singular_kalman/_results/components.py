@@ -6,10 +6,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from .._extras import optional
-from .._gaussians.distributions import Gaussian
-from .._gaussians.noise import Noise
+from .._gaussians.distributions import Gaussian, exact_map
 from .._gaussians.operations import push
-from .._linalg.matrices import zeros
 from .._model.model import Model
 from .._model.shares import each_share
 from .frames import to_frame
@@ -21,8 +19,7 @@ Of: TypeAlias = Literal["states", "components", "signal"]
 
 
 def signal(states: Gaussian, model: Model) -> Gaussian:
-    silence = Noise(zeros((model._sizes[1], 0), states._mean), None)
-    return push(states, model.observation._replace(_noise=silence))
+    return push(states, exact_map(model.observation.matrix, model.observation._offset))
 
 
 def components(states: Gaussian, model: Model) -> dict[str, Gaussian]:

@@ -4,36 +4,50 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .._backend import Array, Record, compiled, detach, public_members, tracked
-from .._estimation.solution import Solution
-from .._gaussians.distributions import Gaussian, make_conditional, make_gaussian
+from .._backend import Array, Record, detach, memoised, namespace, public_members, tracked, tree_map
+from .._estimation.solver import solve_quietly
+from .._estimation.tasks import Smooth
+from .._gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
 from .._gaussians.noise import Noise, mix
 from .._gaussians.operations import push
-from .._linalg.matrices import eye, hstack, indicator, mm, plus, row_norms, symmetric
+from .._linalg.matrices import eye, indicator, mm, pad, row_norms, vstack, zeros
+from .._model.model import Model, during, make_model
+from .._model.series import in_any_series
+from .._model.terms import aligned, with_rank
 
 if TYPE_CHECKING:
     from .smoothed import Smoothed
 
 
-def _noisy(noise: Noise) -> Array:
-    """Return a column with 0 for the rows without noise, whose estimates would be rounding."""
-    root = noise.root()
-    return indicator(row_norms(root) > 0, root)
+def _with_noise_as_states(model: Model) -> tuple[Model, Array]:
+    """Add states for the process noise that led to each step. Also return the map from them to it.
 
-
-@compiled
-def _process_root(solution: Solution, A: Array) -> Array:
-    """Return a factor of x_{t+1} − A x_t, in which z_t = J z_{t+1} + B noise."""
-    T, piece = solution.mean.shape[-3], solution.joined(solution.width)
-    L, Z, J, B, extra = (
-        None if x is None else x[..., 1:, :, :]
-        for x in (piece.L, piece.Z, piece.J, piece.B, solution.extra)
+    Differences of the smoothed states would lose the noise beside a large level, and along a
+    direction that the data never pin down.
+    """
+    n, move, seen = model._sizes[0], model.transition, model.observation
+    xp, pick = namespace(move.matrix), eye(n, move.matrix)
+    if not tracked(model):  # rows without noise need no state
+        noisy = xp.reshape(in_any_series(row_norms(move._noise.root()) > 0, 2), (n,))
+        pick = xp.take(pick, xp.nonzero(noisy)[0], axis=0)
+    k = pick.shape[0]
+    lift, both = eye(n + k, pick, n), vstack([eye(n, pick), pick])
+    offset = tree_map(lambda b: pad(b[..., None], bottom=k)[..., 0], move._offset)
+    larger = make_model(
+        push(model.initial, exact_map(lift)),
+        make_conditional(pad(move.matrix, right=k, bottom=k), offset, mix([(both, move._noise)])),
+        make_conditional(pad(seen.matrix, right=k), seen._offset, seen._noise),
+        (),
     )
-    moved = mm(A, piece.L[..., : T - 1, :, :])
-    blocks = [mm(L - mm(moved, J), Z), -mm(moved, B)]
-    if solution.extra is not None:
-        blocks.append(extra - mm(A, solution.extra[..., : T - 1, :, :]))
-    return hstack(blocks)
+    return larger, pad(pick.mT, left=n)
+
+
+def _where_noisy(found: Gaussian, noise: Noise) -> Gaussian:
+    """Make exactly zero the rows that have no noise, and keep their derivatives."""
+    noisy, mean = indicator(row_norms(noise.root()) > 0, found._mean), found._mean
+    cov = found._noise.covariance() if tracked(found) else None
+    root = noisy * found._noise.root()
+    return make_gaussian(mean - detach(mean) * (1 - noisy[..., 0]), Noise(root, cov))
 
 
 @public_members
@@ -43,21 +57,30 @@ class Disturbances(Record):
     _result: Smoothed
 
     @property
+    @memoised
     def process(self) -> Gaussian:
-        """x_{t+1} less its prediction from x_t; its mean is (*batch, T − 1, n)."""
-        result, move = self._result, self._result._model.transition
+        """x_{t+1} less its prediction from x_t; its mean is (*batch, T − 1, n).
+
+        This smooths the series once more.
+        """
+        result, rank = self._result, self._result._y.ndim - 2
         result._require_matrices("disturbances")
-        A, mean, T = move.matrix, result.mean, result._y.shape[-2]
-        noisy, cov = _noisy(move._noise), None
-        moved = mm(mean[..., : T - 1, None, :], A.mT)[..., 0, :]
-        change = mean[..., 1:, :] - plus(moved, move._offset)
-        if tracked((result._model, result._y)):
-            P, cross = result._finite_cov(), mm(A, result._finite_cross_cov())
-            cov = P[..., 1:, :, :] + mm(A, P[..., : T - 1, :, :], A.mT) - 2 * symmetric(cross)
-        root = noisy * _process_root(result._solution, detach(A))
-        return make_gaussian(change - detach(change) * (1 - noisy[..., 0]), Noise(root, cov))
+        if result._y.shape[-2] == 1:
+            shape = (*result.mean.shape[:-2], 0, result._model._sizes[0])
+            return make_gaussian(
+                zeros(shape, result._y), Noise(zeros((*shape, 0), result._y), None)
+            )
+        model, noise = _with_noise_as_states(result._model)
+        solution = solve_quietly(model, result._y, Smooth(), result._method, result._gaps)
+        larger = result._replace(
+            _solution=with_rank(solution, rank + 3), _model=aligned(model, rank)
+        )
+        later = during(larger._states()._replace(_diffuse=None), 1, result._y.shape[-2])
+        found = push(later, exact_map(noise))
+        return _where_noisy(found, result._model.transition._noise)
 
     @property
+    @memoised
     def sensor(self) -> Gaussian:
         """y_t less its signal; its mean is (*batch, T, m).
 
@@ -68,11 +91,7 @@ class Disturbances(Record):
         rest = U - eye(U.shape[-1], U)
         offset = mm(rest, (d - y)[..., None])[..., 0]
         found = push(result._states(), make_conditional(mm(rest, C), offset, mix([(U, noise)])))
-        noisy, mean = _noisy(noise), found._mean
-        root = Noise(
-            noisy * found._noise.root(), found._noise.covariance() if tracked(found) else None
-        )
-        return make_gaussian(mean - detach(mean) * (1 - noisy[..., 0]), root)
+        return _where_noisy(found, noise)
 
     def __repr__(self) -> str:
         return f"Disturbances({self._result!r})"

@@ -21,7 +21,13 @@ from .._backend import (
 from .._estimation.solution import Solution
 from .._estimation.strategy import choose_chains
 from .._gaussians.conventional import agrees, condition, without_derivative
-from .._gaussians.distributions import Conditional, Gaussian, make_conditional, make_gaussian
+from .._gaussians.distributions import (
+    Conditional,
+    Gaussian,
+    exact_map,
+    make_conditional,
+    make_gaussian,
+)
 from .._gaussians.noise import Noise, mix
 from .._gaussians.operations import push
 from .._linalg.factors import independent_rows
@@ -69,10 +75,14 @@ class Chain(Record):
         return f"Chain(readout={self.readout!r})"
 
 
+def _width(solution: Solution) -> int:
+    return max(solution.mean.shape[-1], *(piece.L.shape[-1] for piece in solution.pieces))
+
+
 @compiled
 def _chain(solution: Solution) -> tuple[Array, Array, Array]:
     """Return J, B and the read-out for all T steps, padded alike and with δ appended."""
-    piece = solution.joined(solution.width)
+    piece = solution.joined(_width(solution))
     J, B, readout = piece.J, piece.B, piece.L
     if solution.extra is None:
         return J, B, readout
@@ -98,9 +108,12 @@ def _cross_cov(solution: Solution) -> Array:
     before = solution.over_time(lambda piece: piece.readout())[..., : T - 1, :, :]
     after = solution.over_time(lambda piece: mm(piece.J, piece.Z, piece.root().mT))
     cross = mm(before, after[..., 1:, :, :])
-    if solution.extra is None:
+    if solution.extra is not None:
+        cross = cross + mm(solution.extra[..., : T - 1, :, :], solution.extra[..., 1:, :, :].mT)
+    if solution.flat is None:
         return cross
-    return cross + mm(solution.extra[..., : T - 1, :, :], solution.extra[..., 1:, :, :].mT)
+    fixed = row_norms(solution.flat) == 0
+    return nan_unless(fixed[..., : T - 1, :, :] & fixed[..., 1:, :, :].mT, cross)
 
 
 def _unexplained(noise: Noise, observed: Array) -> Array:
@@ -126,18 +139,11 @@ def _unexplained_twin(value: Array, inputs: tuple[Noise, Array]) -> Array:
 class Smoothed(Estimate):
     """p(x_t | all of y) for each step; see `smooth`."""
 
-    def _finite_cross_cov(self) -> Array:
-        self._require_matrices("cross_cov")
-        return self._moment("cross_cov", self._whole(_cross_cov(self._solution)))
-
     @property
     def cross_cov(self) -> Array:
         """Cov(x_t, x_{t+1}), (*batch, T − 1, n, n). NaN for states of infinite spread."""
-        cross, flat, T = self._finite_cross_cov(), self._solution.flat, self._y.shape[-2]
-        if flat is None:
-            return cross
-        fixed = row_norms(flat) == 0
-        return nan_unless(fixed[..., : T - 1, :, :] & fixed[..., 1:, :, :].mT, cross)
+        self._require_matrices("cross_cov")
+        return self._moment("cross_cov", self._whole(_cross_cov(self._solution)))
 
     @property
     def disturbances(self) -> Disturbances:
@@ -152,11 +158,11 @@ class Smoothed(Estimate):
         """The joint posterior in Gauss–Markov form."""
         self._require_matrices("chain")
         J, B, readout = self._opaque(tuple(map(self._whole, _chain(self._solution))))
-        n, size = readout.shape[-2:]
+        size = readout.shape[-1]
         return Chain(
             make_gaussian(zeros((size,), J), Noise(eye(size, J), None)),
             make_conditional(J[..., 1:, :, :], None, Noise(B[..., 1:, :, :], None)),
-            make_conditional(readout, self.mean, Noise(zeros((n, 0), J), None)),
+            exact_map(readout, self.mean),
         )
 
     def sample(self, rng: Any, shape: int | tuple[int, ...] = ()) -> Array:
@@ -169,7 +175,7 @@ class Smoothed(Estimate):
         *batch, T, _, n = solution.mean.shape
         self._require_matrices("sample")
         shape, draws = sample_shape(shape, (*batch, T, n), self._y, self._limit)
-        width = solution.width + (0 if solution.extra is None else solution.extra.shape[-1])
+        width = _width(solution) + (0 if solution.extra is None else solution.extra.shape[-1])
         noise = backend(self._y).normal(rng, (*batch, T + 1, draws, width), self._y)
         paths = xp.moveaxis(_sample(solution, noise, method=self._method), -2, 0)
         return self._opaque(xp.reshape(paths, (*shape, *batch, T, n)))

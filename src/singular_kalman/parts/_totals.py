@@ -97,10 +97,12 @@ def _with_memory(model: Model, memory: Array, C: Array, names: list[str]) -> Mod
 
     first = with_readings(during(model.observation, 0, 1))
     initial, old = push(model.initial, _without_time(first), hold), model.transition
-    later = with_readings(during(model.observation, 1, time_length(model.observation)))
+    stop = time_length(model.observation)
+    if not time_length(old):  # its times are open
+        stop, memory = 1, memory if memory.ndim == 2 else memory[..., :0, :, :]
+    later = with_readings(during(model.observation, 1, stop))
     A = pad(mm(later.matrix, old.matrix), right=m + held)
-    if held:
-        A = A + pad(memory, left=n, top=n + m)
+    A = A + pad(memory, left=n, top=n + m) if held else A
     b = (
         later._offset
         if old._offset is None

@@ -12,7 +12,7 @@ from .._backend import namespace
 from .._families import regions
 from .._families.free import as_cells
 from .._families.slots import Kind, Slot
-from .._families.summary import Summary, on_host
+from .._families.summary import Summary, on_host, prominence
 from .._families.whittle import whittle
 from .._gaussians.inputs import gather
 from .._linalg.matrices import zero_for_nan
@@ -74,17 +74,21 @@ def trend(arguments: Arguments) -> Known:
 def _periods(slot: Slot, data: Summary) -> np.ndarray:
     """Return the periods of the periodogram's highest peaks, and a spread of others."""
     frequencies, power = data.periodogram(0)
-    least = 2.02 * (slot.arguments.get("harmonics") or 1)
+    harmonics = slot.arguments.get("harmonics") or 1
+    least = 2.02 * harmonics
     gain = math.prod(np.sin(lag * frequencies / 2) ** 2 + 1e-3 for lag in data.lags)
     found = []
-    for x, count in ((power, 3), (power / gain, 2)):  # as differenced, and as it was
+    for x, count in ((prominence(power), 3), (power, 1), (power / gain, 2)):  # last, undifferenced
         left, right = (np.pad(x, ((0, 0), (1, 1)))[:, j : j + x.shape[1]] for j in (0, 2))
-        peaks = np.where((x >= left) & (x >= right) & (least * frequencies < 2 * math.pi), x, 0)
+        peaks = np.where((x >= left) & (x >= right), x, 0)
         best = np.argsort(-peaks, axis=1, kind="stable")[:, :count]
         below, top, above = (np.sqrt(np.take_along_axis(z, best, 1)) for z in (left, x, right))
         nearer = np.maximum(below, above)  # a wave between two frequencies shares itself out
         shift = np.sign(above - below) * nearer / np.maximum(top + nearer, 1e-300)
         found.append(2 * math.pi / (frequencies[best] + shift * (frequencies[1] - frequencies[0])))
+    found += [
+        j * np.hstack(found)[:, :4] for j in range(2, min(harmonics, 4) + 1)
+    ]  # a peak may be a harmonic
     others = np.geomspace(2 * least, max(data.steps / 3, 4 * least), 5)
     return np.maximum(np.hstack([*found, _alike(others, data)]), least)
 

@@ -1,0 +1,194 @@
+"""Dates as times, open times, totals over a calendar, and error bars."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from support.cases import case_of, noisy_walk, plain_case
+from support.exact import assert_moments, exact_answers
+
+import singular_kalman as sk
+from singular_kalman import parts
+
+HOURS = np.cumsum(np.arange(8) % 3 + 0.25)
+STAMPS = pd.Timestamp("2024-03-31") + pd.to_timedelta(HOURS, "h")
+Y = noisy_walk(8)
+
+
+def spline(times, variance=0.1, **unit):
+    return parts.integrated_wiener(1, times, variance, **unit) + parts.noise(1.0)
+
+
+EXACT = exact_answers(case_of(spline(HOURS), Y))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        STAMPS,
+        STAMPS.tz_localize("UTC").tz_convert("Europe/Paris"),  # whose clocks go forward that night
+        list(STAMPS.tz_localize("UTC").tz_convert("Europe/Paris").to_pydatetime()),
+        list(STAMPS),
+        STAMPS.to_series(),
+        STAMPS.to_period("min"),
+        STAMPS.to_numpy().astype("M8[s]"),
+        pl.Series(STAMPS.to_numpy()),
+        STAMPS - STAMPS[0],
+    ],
+    ids=lambda times: type(times).__name__,
+)
+@pytest.mark.parametrize("unit", ["h", datetime.timedelta(minutes=60)], ids=["name", "duration"])
+def test_dates_are_times(times, unit):
+    found = parts.integrated_wiener(1, times, unit=unit).transition.matrix[:, 0, 1]
+    np.testing.assert_allclose(found, np.diff(HOURS), rtol=1e-14)
+
+
+def test_open_times_come_from_the_index(be):
+    model = spline(None, be.array(0.1), unit="h")
+    assert_moments(be, sk.smooth(model, pd.Series(Y, STAMPS)), EXACT.smoothed)
+    found = sk.forecast(model, pd.Series(Y[:6], STAMPS[:6]), 1, times=STAMPS[6])
+    be.close(found.observations.std[0, :], EXACT.predicted_observations.std[6])
+    assert list(found.to_frame().index) == [STAMPS[6]]
+
+
+def test_a_forecast_continues_a_regular_index_of_open_times():
+    days = pd.bdate_range("2024-01-01", periods=11)
+    found = sk.forecast(spline(None, unit="D"), pd.Series(Y, days[:8]), 3)
+    whole = spline((days - days[0]).days.to_numpy())
+    exact = exact_answers(case_of(whole, np.append(Y, [np.nan] * 3))).observations
+    np.testing.assert_allclose(found.observations.std, exact.std[8:])
+    assert found.to_frame().index.equals(days[8:])
+
+
+def test_a_stream_takes_time_stamps_as_they_come(be):
+    stream, y = sk.Stream(spline(None, be.array(0.1), unit="h")), pd.DataFrame({"y": Y}, STAMPS)
+    stream = stream.update(Y[0], time=STAMPS[0]).update(y.iloc[1]).extend(y[2:4])
+    stream = stream.extend(be.array(Y[4:6]), times=STAMPS[4:6])
+    with pytest.raises(ValueError, match="time must not go backwards"):
+        stream.update(Y[6], time=STAMPS[4])
+    stream = stream.update(Y[6], time=STAMPS[6].to_pydatetime())
+    be.close(stream.filtered.mean, EXACT.filtered.mean[6])
+    ahead = stream.forecast(1, times=STAMPS[7:]).observations
+    be.close(ahead.std, EXACT.predicted_observations.std[7:])
+
+
+def test_open_times_beside_inputs_error_bars_and_a_calendar_in_a_stream():
+    def model(times, bars):
+        signal = parts.matern(0.5, times) + parts.regression(np.cos(HOURS), coefficients=2)
+        return parts.aggregate(signal, [1, 3, 2, 2]) + parts.error_bars(bars)
+
+    y, bars = (
+        pd.Series(np.where([1, 0, 0, 1, 0, 1, 0, 1], Y, np.nan), HOURS),
+        pd.Series(HOURS, HOURS),
+    )
+    stream = sk.Stream(model(None, bars[::-1])).extend(y.iloc[:1])
+    stream = stream.extend(y.iloc[1:3]).extend(y.iloc[3:])
+    exact = exact_answers(case_of(model(HOURS, HOURS), y))
+    assert stream.log_likelihood == pytest.approx(exact.log_likelihood)
+
+
+def sums_case(weights, y):
+    """A random walk that stands whole in the state, and is seen through these rows of weights."""
+    T = len(y)
+    walk = plain_case(
+        np.eye(T), np.zeros((T, 0)), weights[:, None], L0=np.tri(T), D=np.ones((T, 1))
+    )
+    return exact_answers(walk.but(y=np.reshape(y, (T, 1)))).smoothed
+
+
+@pytest.mark.parametrize(
+    ("how", "weights"), [("sum", None), ("mean", [1, 2, 3, 4, 5, 6, 7, 8])], ids=["sum", "weighted"]
+)
+def test_totals_over_periods_of_their_own_lengths(be, how, weights):
+    period = np.repeat([0, 1, 2], [3, 1, 4])
+    rows = (period[:, None] == period) * (weights or np.ones(8))
+    rows = rows / rows.sum(axis=1, keepdims=True) if how == "mean" else rows
+    y = np.where(np.diff(period, append=3), Y, np.nan)
+    model = parts.aggregate(parts.level(be.array(1.0)), [3, 1, 4], how=how, weights=weights)
+    found, exact = sk.smooth(model, be.array(y)), sums_case(rows, y)
+    be.close(found.mean[:, 0], exact.mean[0])
+    be.close(found.std[:, 0], exact.std[0])
+
+
+def test_a_calendar_may_run_on_for_a_forecast():
+    model = parts.aggregate(
+        parts.level(0.0), pd.period_range("2024-01", "2024-04", freq="M").days_in_month
+    )
+    y = np.append(np.full(30, np.nan), 62.0)
+    np.testing.assert_allclose(sk.forecast(model, y, 29).observations.mean[-1], 58)
+    with pytest.warns(RuntimeWarning, match=r"y\[0, 0\] lies within a period"):
+        sk.smooth(model, y[::-1])
+
+
+def test_weights_reach_back_beyond_the_period(be):
+    weights, y = [1, 2, 3, 2, 0.5], np.where(np.isin(np.arange(8), [4, 7]), Y, np.nan)
+    rows = sum(w * np.eye(8, k=j - 4) for j, w in enumerate(weights))
+    model = parts.aggregate(parts.level(1.0), 3, weights=be.array(weights))
+    be.close(sk.smooth(model, be.array(y)).mean[:, 0], sums_case(rows, y).mean[0])
+
+
+BARS = np.array([0.5, 0, 1, np.nan, 2, 0, 0.1, 1])
+GAPPY = np.where(np.isnan(BARS), np.nan, Y)
+
+
+def with_bars(bars, y):
+    variances = np.nan_to_num(bars)[:, None, None] ** 2
+    return exact_answers(case_of(parts.level(0.1) + parts.noise(variances), y))
+
+
+def test_error_bars_may_be_zero_or_missing(be):
+    model = parts.level(0.1) + parts.error_bars(be.array(BARS))
+    result, exact = sk.smooth(model, be.array(GAPPY)), with_bars(BARS, GAPPY)
+    assert_moments(be, result, exact.smoothed)
+    be.close(result.log_likelihood, exact.log_likelihood)
+    longer = with_bars(np.append(BARS, 0), np.append(GAPPY[:7], [np.nan] * 2))
+    ahead = sk.forecast(model, be.array(GAPPY[:7]), 2).observations
+    be.close(ahead.std, longer.observations.std[7:])
+
+
+def test_error_bars_meet_y_by_label():
+    y = pd.DataFrame({"a": GAPPY, "b": Y}, pd.date_range("2024", periods=8))
+    bars = pd.DataFrame({"b": HOURS, "a": BARS}, y.index).drop(y.index[0]).iloc[::-1]
+    model = parts.var(np.eye(2) / 2, np.eye(2))
+    cov = np.nan_to_num(np.column_stack([BARS, HOURS])[1:, :, None]) ** 2 * np.eye(2)
+    exact = exact_answers(case_of(model + parts.noise(cov), y[1:].to_numpy()))
+    found = sk.log_likelihood(model + parts.error_bars(bars), y[1:])
+    assert found == pytest.approx(exact.log_likelihood)
+    with pytest.raises(ValueError, match=r"y\['a'\] at 2024-01-01 has no error bar"):
+        sk.smooth(model + parts.error_bars(bars), y)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: spline(STAMPS), "unless unit is given"),
+        (lambda: sk.filter(spline(None), pd.Series(Y, STAMPS)), "unless unit is given"),
+        (lambda: spline(None, unit="fortnight"), "unit must be"),
+        (lambda: spline(STAMPS[::-1], unit="s"), r"times\[1\] is before times\[0\]"),
+        (lambda: spline(STAMPS.insert(2, pd.NaT), unit="s"), r"times\[2\] is none"),
+        (lambda: sk.filter(spline(None), pd.Series(Y, -HOURS)), "y.index must not decrease"),
+        (lambda: sk.filter(spline(None), Y), "left open.*index"),
+        (lambda: sk.filter(spline(None, unit="s"), pd.Series(Y)), "left open.*index"),
+        (lambda: sk.simulate(parts.matern(0.5, None), 5, 0), "left open"),
+        (lambda: sk.forecast(spline(None), pd.Series(Y, HOURS), 2), "Pass times="),
+        (lambda: sk.Stream(spline(None)).update(1), "time must be given"),
+        (lambda: sk.Stream(spline(None)).update(1, time=0).forecast(1), "Pass times="),
+        (lambda: sk.Stream(spline(None)).extend(Y, times=[1]), "each of the 8 steps"),
+        (lambda: sk.Stream(spline(HOURS)).update(1, time=0), "times=None"),
+        (lambda: parts.aggregate(parts.level(1), [3, 0]), "steps must be a whole number"),
+        (lambda: sk.filter(parts.aggregate(parts.level(1), [3, 3]), Y), "must cover 8 steps"),
+        (lambda: parts.aggregate(spline(HOURS), [3, 3]), "steps must add up"),
+        (lambda: parts.aggregate(parts.level(1), 3, weights=[1, 1]), "must cover the 3"),
+        (lambda: parts.aggregate(parts.level(1), [2, 2], weights=[1, 1]), "each of the 4"),
+        (lambda: parts.aggregate(parts.level(1) + parts.error_bars(BARS), 2), "all its error bars"),
+        (lambda: parts.error_bars([1, -1]), r"std\[1\] is -1"),
+        (lambda: parts.error_bars(1), "shaped like y"),
+        (lambda: sk.filter(parts.level(1) + parts.error_bars(BARS), Y), r"y\[3, 0\] has no error"),
+        (lambda: sk.filter(parts.level(1) + parts.error_bars(HOURS), Y[1:]), "the 7 steps.*has 8"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()
