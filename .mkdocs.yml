@@ -38,22 +38,32 @@ plugins:
             show_source: false
 nav:
   - Start: index.md
-  - Guide:
-      - models.md
+  - How to:
+      - how-to/regressors.md
+      - how-to/outliers.md
+      - how-to/many-series.md
+      - how-to/totals.md
+      - how-to/irregular-times.md
+      - how-to/streams.md
+      - how-to/unit-roots.md
+      - how-to/correlated-noise.md
+      - examples.md
+  - Build a model:
       - parts.md
-      - estimating.md
-      - streams.md
+      - models.md
+      - migrating.md
+  - Fit and estimate:
       - fitting.md
+      - estimating.md
       - derivatives.md
+      - backends.md
+  - Show results:
       - tables.md
       - plots.md
-      - backends.md
-      - examples.md
   - Reference:
       - accuracy.md
       - speed.md
       - limits.md
-      - migrating.md
       - api.md
   - Maintainers:
       - layout.md

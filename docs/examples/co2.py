@@ -7,24 +7,11 @@ import matplotlib.pyplot as plt
 from statsmodels.datasets import co2
 
 import singular_kalman as sk
-from singular_kalman import parts
+from singular_kalman import free, parts
 
 y = co2.load_pandas().data["co2"].resample("MS").mean()
-
-
-def airline(params):
-    ma, seasonal_ma, variance = params
-    return parts.arima(
-        ma=ma,
-        variance=variance,
-        differences=1,
-        seasonal_ma=seasonal_ma,
-        seasonal_differences=1,
-        period=12,
-    )
-
-
-fit = sk.fit(airline, [0.0, -0.5, 1.0], y, names=["ma", "seasonal ma", "variance"])
+season = {"seasonal_ma": free(), "seasonal_differences": 1, "period": 12}
+fit = parts.arima(ma=free(), variance=free(), differences=1, **season).fit(y)
 ahead = sk.forecast(fit.model, y, 60)
 print(fit, f"{y.isna().sum()} months are missing.", ahead.to_frame().head(3), sep="\n\n")
 

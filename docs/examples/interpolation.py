@@ -17,7 +17,7 @@ wanted = np.linspace(50_000, 50_030, 600)
 # Points to predict are gaps in the series.
 y = pd.concat([pd.Series(truth(known), known), pd.Series(np.nan, wanted)]).sort_index()
 
-smoothed = sk.smooth(parts.matern(2.5, y.index.to_numpy(), lengthscale=3.0, variance=1.0), y)
+smoothed = sk.smooth(parts.matern(2.5, None, lengthscale=3.0, variance=1.0), y)
 table = smoothed.to_frame()["matern"]
 print("largest miss of a known point:", (table["mean"] - y).abs().max())
 

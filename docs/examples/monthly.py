@@ -6,18 +6,13 @@ import pandas as pd
 from statsmodels.datasets import macrodata
 
 import singular_kalman as sk
-from singular_kalman import parts
+from singular_kalman import free, parts
 
 quarterly = macrodata.load_pandas().data["realgdp"].to_numpy()[-16:]
 y = pd.Series(np.nan, pd.period_range("2005-10", periods=48, freq="M"), name="GDP")
 y.iloc[2::3] = quarterly  # each figure stands at the last month of its quarter
 
-
-def build(params):
-    return parts.aggregate(parts.trend(params[0], params[1]), 3, how="mean")
-
-
-fit = sk.fit(build, [500.0, 100.0], y, bounds=[(0, None)] * 2)
+fit = parts.aggregate(parts.trend(free(), free()), 3, how="mean").fit(y)
 smoothed = sk.smooth(fit.model, y)
 months = smoothed.to_frame()["level", "mean"]
 print("largest miss of a quarterly figure:", np.abs(months.rolling(3).mean() - y).max())

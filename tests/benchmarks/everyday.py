@@ -1,4 +1,4 @@
-"""Twelve jobs of everyday size, beside the library that people use for them.
+"""Jobs of everyday size, beside the library that people use for them.
 
 Our model is built inside the timed call, as it is in a fit or a sampler. Each job returns the
 peer's call and ours, which must give the same number. Arguments narrow the run to some jobs.
@@ -18,7 +18,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 from support.cases import real_series
 
 import singular_kalman as sk
-from singular_kalman import parts
+from singular_kalman import free, parts
 
 from .report import best_times, header, row, state_threads
 
@@ -73,9 +73,13 @@ def dense_job(n, shocks, variances, T):
     return stationary_job(0.95 * A / max(abs(np.linalg.eigvals(A))), Q, C, np.diag(variances), T)
 
 
-def arima_fit():
+def consumption():
     y = 100 * np.log(real_series("macrodata")["realcons"].to_numpy())
-    y -= np.linspace(y[0], y[-1], len(y))
+    return y - np.linspace(y[0], y[-1], len(y))
+
+
+def arima_fit():
+    y = consumption()
     return fits(
         lambda: SARIMAX(y, order=(2, 1, 1), use_exact_diffuse=True),
         lambda p: parts.arima(ar=p[:2], ma=p[2], variance=p[3], differences=1),
@@ -106,6 +110,34 @@ def structural_fit():
         [0.3, 0.3, 0.03, 0.03],
         y,
     )
+
+
+def family_fit():
+    y = consumption()
+    return (
+        arima_fit()[0],
+        lambda: (
+            parts.arima(free(2), free(1), free(), differences=1)
+            .fit(y, progress=False)
+            .log_likelihood
+        ),
+    )
+
+
+def separate_fit():
+    """statsmodels has its default standard errors, which are its cheapest."""
+    rng = np.random.default_rng(1)
+    y = (rng.uniform(0.1, 1, 200) * random_walk(100, 200)).T + rng.normal(size=(200, 100))
+
+    def theirs():
+        peers = (UnobservedComponents(one, "local level", use_exact_diffuse=True) for one in y)
+        return sum(peer.fit(disp=False).llf for peer in peers)
+
+    def ours():
+        family = parts.noise(free()) + parts.level(free())
+        return family.fit(y[..., None], separately=True, progress=False).log_likelihood.sum()
+
+    return theirs, ours
 
 
 def small_likelihood():
@@ -214,6 +246,8 @@ JOBS = {
     arima_fit: "statsmodels",
     airline_fit: "statsmodels",
     structural_fit: "statsmodels",
+    family_fit: "statsmodels",
+    separate_fit: "statsmodels",
     small_likelihood: "statsmodels",
     macro_likelihood: "statsmodels",
     ragged_panel: "statsmodels",

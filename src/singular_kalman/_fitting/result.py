@@ -89,7 +89,7 @@ class Fit(Record):
 
     def _on_host(self) -> tuple[np.ndarray, np.ndarray]:
         to_numpy = backend(self.params).to_numpy
-        return to_numpy(self.params), to_numpy(self.standard_errors)
+        return to_numpy(self.params), np.sqrt(np.linalg.diagonal(to_numpy(self.cov)))
 
     def _index(self, pd: Any) -> Any:
         return pd.Index(self._names, name="parameter")
@@ -151,7 +151,7 @@ class Fits(Fit):
         return pd.MultiIndex.from_product([*levels, self._names], names=[*names, "parameter"])
 
     def _converged(self) -> str:
-        done = int(namespace(self.params).count_nonzero(self.converged))
+        done = backend(self.params).to_numpy(self.converged).sum()
         return f"{done} of {math.prod(self.params.shape[:-1])}"
 
     def __repr__(self) -> str:
