@@ -21,6 +21,7 @@ def spline(times, variance=0.1, **unit):
     return parts.integrated_wiener(1, times, variance, **unit) + parts.noise(1.0)
 
 
+STILL = sk.Conditional(np.eye(2))
 EXACT = exact_answers(case_of(spline(HOURS), Y))
 
 
@@ -160,6 +161,16 @@ def test_error_bars_meet_y_by_label():
         sk.smooth(model + parts.error_bars(bars), y)
 
 
+def test_future_error_bars_meet_the_future_times():
+    y, bars = pd.Series(Y[:5], HOURS[:5]), pd.Series(HOURS, HOURS)
+    model = parts.matern(0.5, None, 1e-9) + parts.error_bars(bars)
+    for found in (
+        sk.forecast(model, y, 2, times=[HOURS[6], 99]),
+        sk.Stream(model).extend(y).forecast(2, times=[HOURS[6], 99]),
+    ):
+        np.testing.assert_allclose(found.observations.std[:, 0], [np.hypot(1, HOURS[6]), 1])
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -176,6 +187,10 @@ def test_error_bars_meet_y_by_label():
         (lambda: sk.Stream(spline(None)).update(1), "time must be given"),
         (lambda: sk.Stream(spline(None)).update(1, time=0).forecast(1), "Pass times="),
         (lambda: sk.Stream(spline(None)).extend(Y, times=[1]), "each of the 8 steps"),
+        (
+            lambda: sk.Stream(spline(None)).update(1, transition=STILL).update(2, time=1),
+            "time= beside each transition=",
+        ),
         (lambda: sk.Stream(spline(HOURS)).update(1, time=0), "times=None"),
         (lambda: parts.aggregate(parts.level(1), [3, 0]), "steps must be a whole number"),
         (lambda: sk.filter(parts.aggregate(parts.level(1), [3, 3]), Y), "must cover 8 steps"),

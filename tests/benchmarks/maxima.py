@@ -5,6 +5,7 @@ narrow the run to the pairs whose description holds one of them.
 """
 
 import collections
+import math
 import sys
 import time
 import warnings
@@ -174,6 +175,10 @@ def compare(name, family, peer, ours):
     same, expected = sk.log_likelihood(family(ours(point)), y), peer.loglike(point)
     if abs(same / expected - 1) > 1e-6:
         raise AssertionError(f"At one point {family} gives {same}, and statsmodels {expected}")
+    try:
+        family(ours(theirs.params))
+    except ValueError:  # its estimate is not stationary, and its likelihood there means nothing
+        return math.nan, its, our, found
     return found.log_likelihood - peer.loglike(theirs.params), its, our, found
 
 
@@ -187,9 +192,10 @@ def main(arguments):
             lead, its, our, found = compare(name, *pair)
             row(name, text, f"{lead:+.4f}", its, our, found.message)
             verdict = "higher" if lead > TIE else "lower" if lead < -TIE else "equal"
+            verdict = "it fails" if math.isnan(lead) else verdict
             for key in (kind, "all"):
                 counts[key].update({"pairs": 1, verdict: 1, "its s": its, "our s": our})
-    columns = ["pairs", "equal", "higher", "lower", "its s", "our s"]
+    columns = ["pairs", "equal", "higher", "lower", "it fails", "its s", "our s"]
     header("models", *columns)
     for kind in sorted(counts, key=lambda kind: kind == "all"):
         row(kind, *(counts[kind][column] for column in columns))

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, backend, namespace, tree_map
+from .._backend import Array, namespace, tree_map
 from .._gaussians.distributions import Gaussian
 from .._gaussians.inputs import read
-from .._linalg.matrices import broadcast
+from .._linalg.matrices import broadcast, taken
 from .._model.model import Model
 from .._model.terms import aligned, with_rank
 from .._tables.labels import Sheet, labels_of, names_of_columns
@@ -26,7 +26,7 @@ def pick(x: Array, batch: tuple[int, ...], rows: np.ndarray) -> Array:
     if math.prod(x.shape[: len(batch)]) == 1:
         return xp.reshape(x, (1, *core))
     flat = xp.reshape(broadcast(x, batch, len(core)), (math.prod(batch), *core))
-    return xp.take(flat, xp.asarray(rows, device=backend(x).device(x)), axis=0)
+    return taken(flat, rows, 0)
 
 
 def picked(family: Any, batch: tuple[int, ...], rows: np.ndarray) -> Any:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, namespace
+from .._backend import Array, known, namespace
 from .._fitting.progress import Advance
 from .._gaussians.inputs import Hold, read, unify
 from .._linalg.matrices import broadcast
@@ -16,7 +16,9 @@ from .._model.recipes import recipes_in
 from .._model.series import find_gaps
 from .batches import pick, picked
 from .chart import Chart
-from .newton import Searches, Status, covariances, maximise
+from .errors import covariances
+from .newton import maximise
+from .searches import Searches, Status
 from .slots import neutral
 from .starts import candidates, choose_starts
 from .summary import Summary
@@ -41,22 +43,24 @@ class Estimates(NamedTuple):
     steps_with_data: np.ndarray
 
 
+def _wanders(model: Model) -> bool:
+    """Tell whether a part starts diffuse, other than one whose effect keeps to its range."""
+    flat, steady = model.initial.diffuse, ("regression", "aggregate", "cycle")
+    return flat is not None and any(
+        not known(flat[..., x.start : x.stop, :] == 0)
+        for x in model._makeup.shares
+        if x.name not in steady
+    )
+
+
 def _lags(family: Family) -> tuple[int, ...]:
     """Return the differences that take away the unit roots of all parts, or about that."""
     own = [part.lags for part in family._parts()]
-    lags = max(own, key=len) if any(own) else ()
+    if not (lags := max(own, key=len)):
+        return (1,) if _wanders(family._prototype) else ()
     seasons = sorted({lag for x in own for lag in x if lag > 1} - set(lags))
-    model = family._prototype
-    moving = [x for x in model._makeup.shares if x.name not in ("regression", "aggregate")]
-    flat = model.initial.diffuse
-    if lags or flat is None:
-        return (*(lags[1:] if seasons and lags[0] == 1 else lags), *seasons)
-    wanders = (
-        bool(namespace(flat).any(flat[..., x.start : x.stop, :] != 0))
-        for x in moving
-        if x.name != "cycle"
-    )
-    return (1,) if any(wanders) else ()
+    # A seasonal difference takes away a level too.
+    return (*(lags[1:] if seasons and lags[0] == 1 else lags), *seasons)
 
 
 def _summarise(family: Family, y: Array, batch: tuple[int, ...], series: int) -> Summary:
@@ -72,7 +76,7 @@ def _summarise(family: Family, y: Array, batch: tuple[int, ...], series: int) ->
             x = unify({"inputs": given, "y": (y, Hold.DTYPE)})[0][0]
             x = x[:, None] if x.ndim == 1 else x
             inputs[id(recipe.arguments)] = laid_out(broadcast(x, (*x.shape[:-2], y.shape[-2]), 1))
-    centred = family._prototype.observation._offset is not None and any(
+    centred = any(
         x.name == "arima" and x.offset is not None for x in family._prototype._makeup.shares
     )
     return Summary(laid_out(y), inputs, _lags(family), centred)
@@ -118,10 +122,8 @@ def estimate(
     params, sizes = candidates(slots, index, data)
     chart = Chart(slots, index, data, params[0], sizes, _weights(family, data))
     flat = 0 if model.initial.diffuse is None else model.initial.diffuse.shape[-1]
-    copies, varying = (
-        math.prod(batch) // count,
-        max(map(time_length, (model.transition, model.observation))),
-    )
+    copies = math.prod(batch) // count
+    varying = max(map(time_length, (model.transition, model.observation)))
     held = (n + m) ** 2 * (2 * T + 4 * (p + 1) * varying) * copies
     build = _members(family, y, batch, separately)
     surface = Surface(build, chart, y, data.grain, held, method, find_gaps(y, True))

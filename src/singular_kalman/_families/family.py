@@ -137,6 +137,7 @@ class Family(Record):
     def __add__(self, other: Model | Family) -> Family:
         return _sum(self, other) if isinstance(other, Model | Family) else NotImplemented
 
+    @builder
     def __radd__(self, other: Model | int) -> Family:
         if isinstance(other, Model):
             return _sum(other, self)

@@ -23,7 +23,7 @@ from .._tables.labels import Labels, is_table, labels_of, shown
 from .._warn import warn
 from .blocks import estimate_blocks
 from .estimate import Estimates, estimate
-from .newton import Status
+from .searches import Status
 
 if TYPE_CHECKING:
     from .family import Family

@@ -96,6 +96,12 @@ def broadcast(x: Array, batch: tuple[int, ...], core: int = 2) -> Array:
     return backend(x).broadcast(x, (*batch, *x.shape[x.ndim - core :]))
 
 
+def taken(x: Array, places: Any, axis: int) -> Array:
+    """Take entries along an axis, at places that are given on the host."""
+    xp = namespace(x)
+    return xp.take(x, xp.asarray(places, device=backend(x).device(x)), axis=axis)
+
+
 def sum_to(x: Array, shape: tuple[int, ...]) -> Array:
     """Undo broadcasting."""
     xp, padded = namespace(x), (*(1,) * (x.ndim - len(shape)), *shape)

@@ -22,7 +22,8 @@ FORGOTTEN = (
 )
 
 
-def _as_columns(name: str, value: Any) -> tuple[Array, Hold]:
+def as_columns(name: str, value: Any) -> tuple[Array, Hold]:
+    """Read a table of (..., rows, columns), which may be a single column or a single number."""
     array, hold = read(name, value)
     return (array[(None,) * (1 - array.ndim) + (..., None)] if array.ndim < 2 else array), hold
 
@@ -48,7 +49,7 @@ class Future:
                 f"{shown(absent[0])} is not among {list(given)}. Add or rename it."
             )
         named = {f"inputs[{shown(x)}]": given[x] for x in names}
-        columns, hold = unify({name: _as_columns(name, x) for name, x in named.items()})
+        columns, hold = unify({name: as_columns(name, x) for name, x in named.items()})
         if len(lengths := {x.shape[-2] for x in columns}) > 1:
             raise ValueError(
                 f"inputs must have columns of one length, but they have {sorted(lengths)} rows. "
@@ -62,7 +63,7 @@ class Future:
                 "inputs must be an array, since a regression's own have no names, but got "
                 f"the names {list(self.inputs)}. Pass an array, or build it from a table."
             )
-        array, hold = _as_columns("inputs", self.inputs)
+        array, hold = as_columns("inputs", self.inputs)
         if self.steps == 1 and tuple(array.shape) == (array.shape[0], 1) and count > 1:
             array = array.mT  # a single row
         self._taken, self._width = self._taken + count, array.shape[-1]

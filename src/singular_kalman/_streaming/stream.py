@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import sys
 from typing import Any
 
 from .._backend import (
@@ -19,7 +18,7 @@ from .._backend import (
     tracked,
 )
 from .._estimation.failures import require_no_conflict, require_no_overflow
-from .._estimators import matched, predict, require_model
+from .._estimators import require_model
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional, Gaussian, make_gaussian
 from .._gaussians.inputs import Hold, Taken, count, read, unify
@@ -35,6 +34,7 @@ from .._reduction.reduced import Reduced, model_of
 from .._results.forecast import Forecast
 from .._tables.labels import Labels, is_table, order_of
 from . import progress as online
+from .forecasting import forecast_from
 from .labelled import Seen, by_label
 from .progress import Progress
 from .routine import Ahead, Routine, look_ahead
@@ -146,6 +146,11 @@ class Stream(Record):
             name, T = "time" if row else "times", steps_of(y)
             times = times_of_block(model, times, name, labels, T, self._time)
         if timed or (labels and transition is None and has_labelled_bars(model)):
+            if timed and self.steps and self._time is None:
+                raise ValueError(
+                    "The step before must have a time too, but was given a transition alone. "
+                    "Pass time= beside each transition=."
+                )
             span = Span(steps_of(y), labels, done=self.steps, times=times)
             made = for_span(model, span)
             transition, stop = made.transition, span.lead + span.length
@@ -323,24 +328,10 @@ class Stream(Record):
         The arguments are those of `singular_kalman.forecast`.
         """
         self._started("forecast")
-        future, done, seen = (
-            Future(count("steps", steps, 1), inputs, times),
-            self._done(),
-            self._seen,
+        future = Future(count("steps", steps, 1), inputs, times)
+        return forecast_from(
+            self.filtered, self._model, future, self._done(), self._seen, self._time
         )
-        index = sys.modules["pandas"].Index(seen.tail) if seen.tail and seen.until == done else None
-        model = self._model
-        if model._recipe or model._varies or inputs is not None or times is not None:
-            span = Span(0, Labels(index, ()), future, self.steps, self._time)
-            model = for_span(model, span)
-        model = Model(self.filtered, model.transition, model.observation, names=model.names)
-        source, y = matched(model, [[math.nan] * model._sizes[1]], "auto", None, future.steps)
-        ahead = future.index(index)
-        if ahead is None and done is not None:
-            ahead = range(done, done + future.steps)
-        labels = Labels(None, seen.columns) if seen.columns else None
-        result = predict(source, y, labels, future.steps, "auto")
-        return result._replace(_ahead=None if ahead is None else Labels(ahead, ()))
 
     @property
     def filtered(self) -> Gaussian:

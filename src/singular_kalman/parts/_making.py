@@ -7,6 +7,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
+import numpy as np
+
 from .._backend import Record, backend, builder, frozen, is_array
 from .._families.family import Family, Part
 from .._families.free import holds_free
@@ -26,12 +28,10 @@ def _kept(value: Any) -> Any:
         return [x if type(x) is float else _kept(x) for x in value]
     if is_table(value):
         return value.copy() if hasattr(value, "copy") else value.clone()
+    if np.ma.isMaskedArray(value):
+        return value.copy()
     if is_array(value):
-        return frozen(
-            value.copy()
-            if hasattr(value, "mask") and hasattr(value, "filled")
-            else backend(value).snapshot(value)
-        )
+        return frozen(backend(value).snapshot(value))
     return frozen(value) if isinstance(value, Record) else value
 
 

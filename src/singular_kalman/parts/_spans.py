@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
-from .._backend import Array, backend, namespace
-from .._gaussians.inputs import Taken, read, unify
-from .._linalg.matrices import pad, vstack, zeros
+from .._backend import Array
+from .._gaussians.inputs import Taken, unify
+from .._linalg.matrices import pad, taken, vstack, zeros
+from .._model.future import as_columns
 from .._model.spans import Span, rows
 from .._model.times import take_times, then
 from .._tables.flaws import first_difference
@@ -18,32 +20,22 @@ from .._warn import warn
 Arguments = dict[str, Any]
 
 
-def _columns(name: str, value: Any) -> Taken:
-    array, hold = read(name, value)
-    return Taken(array[:, None] if array.ndim == 1 else array, hold)
-
-
 def inputs_for(arguments: Arguments, span: Span) -> Arguments:
     """Let the future's rows follow a regression's own."""
     future = span.future if span.future and span.future.inputs is not None else None
     if future is None and span.done is None:
         return {}
     given = arguments["inputs"]
-    (array, hold), labels, names = (
-        _columns("inputs", given),
-        labels_of(given),
-        names_of_columns(given),
-    )
+    array, hold = as_columns("inputs", given)
+    labels, names = labels_of(given), names_of_columns(given)
     steps = span.require(
         "The regression's inputs",
         array.shape[-2],
         future is None,
         "Build it with a row for each step of y, and give a forecast the later ones as inputs=.",
     )
-    array, index = (
-        rows(array, steps),
-        None if labels is None or labels.index is None else labels.index[steps],
-    )
+    array = rows(array, steps)
+    index = None if labels is None or labels.index is None else labels.index[steps]
     if future is not None:
         past = span.index if index is None else index
         later, ahead = future.take_inputs(names, array.shape[-1], past)
@@ -94,18 +86,12 @@ def times_for(arguments: Arguments, span: Span) -> Arguments:
     return {"times": times}
 
 
-def _picked(x: Array, places: Any, axis: int) -> Array:
-    return namespace(x).take(
-        x, namespace(x).asarray(places, device=backend(x).device(x)), axis=axis
-    )
-
-
 def _by_column(std: Array, names: tuple[Any, ...] | None, labels: Labels | None) -> Array:
     """Put the bars' columns in the order of y's, and make them a batch if those are."""
     wanted = () if labels is None else labels.series or labels.columns
     if names is not None and names != wanted and len(names) == len(wanted) > 1:
         if (order := order_of(names, wanted)) is not None:
-            std = _picked(std, order, -1)
+            std = taken(std, order, -1)
         else:
             warn(
                 f"std meets y by position, because its columns {list(names)} are not "
@@ -117,28 +103,35 @@ def _by_column(std: Array, names: tuple[Any, ...] | None, labels: Labels | None)
 
 def _by_row(std: Array, own: Any, span: Span) -> Array | None:
     """Return the bars for y's labels and those after them, or None if they go by position."""
-    if own is None or span.index is None:
+    if own is None or span.index is None or (span.done and is_row_numbers(span.index)):
         return None
-    if first_difference(own[span.done or 0 :], span.index) is None and len(own) >= span.stop(False):
+    wanted = sys.modules["pandas"].Index(span.index)
+    if (
+        span.future
+        and not is_row_numbers(wanted)
+        and (ahead := span.future.index(wanted)) is not None
+    ):
+        wanted = wanted[: span.length].append(ahead)  # a stream's index is that of its past
+    elif not span.length:
+        return None
+    if first_difference(own[span.done or 0 :], wanted) is None and len(own) >= span.stop(False):
         return None
     if not own.is_unique:
         raise ValueError(
             f"std must have y's index, or each label once, but {shown(own[own.duplicated()][0])} "
             "comes twice. Give it the index of y, or pass std.to_numpy()."
         )
-    places = own.get_indexer(span.index)
+    places = own.get_indexer(wanted)
     if (places < 0).all() and is_row_numbers(own) != is_row_numbers(span.index):
         return None
-    if span.future is not None and (ahead := span.future.index(span.index)) is not None:
-        places = [*places, *own.get_indexer(ahead)]
     with_blank = vstack([std, zeros((1, std.shape[-1]), std) + math.nan])
-    return _picked(with_blank, [int(i) % (len(own) + 1) for i in places], -2)
+    return taken(with_blank, [int(i) % (len(own) + 1) for i in places], -2)
 
 
 def bars_for(arguments: Arguments, span: Span) -> Arguments:
     """Let error bars meet y by label. Beyond the last, a forecast has no noise."""
     given = arguments["std"]
-    (before, hold), labels = _columns("std", given), labels_of(given)
+    (before, hold), labels = as_columns("std", given), labels_of(given)
     own = None if labels is None else labels.index
     std = _by_column(before, names_of_columns(given), span.labels)
     if (found := _by_row(std, own, span)) is None:

@@ -1,0 +1,42 @@
+"""Standard errors, and the parameters that have none."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .searches import ON_A_RIDGE, Quadratic, Searches, floors, quadratic
+from .surface import Surface
+
+
+def covariances(surface: Surface, s: Searches) -> tuple[np.ndarray, np.ndarray]:
+    """Invert the information in natural units. Also mark what the data do not determine.
+
+    Entries for those parameters are NaN, and so are those for one on a bound.
+    """
+    chart, floor = surface.chart, floors(surface, s)
+
+    def decomposed() -> tuple[Quadratic, np.ndarray, np.ndarray, np.ndarray]:
+        q = quadratic(s, chart)
+        held = q.held & (np.abs(q.slope) > 4 * np.sqrt(floor) * q.size)
+        return q, held, *q.spectrum(held, q.size)
+
+    q, held, values, vectors = decomposed()
+    coarse = surface.rounding(s.x, s.series)[:, 0] > 1e-11  # so that the differences are wide
+    if (doubtful := np.flatnonzero((values[:, 0] < ON_A_RIDGE) | coarse)).size:
+        d = s[doubtful]
+        sample, better = surface.second(d.x, d.unit, d.series, np.ones(len(doubtful), bool))
+        sound = ~np.isnan(sample.value)
+        s.information[doubtful[sound]] = better[sound]
+        q, held, values, vectors = decomposed()
+    steps = np.eye(s.x.shape[1])[:, None, :] * s.unit * np.where(chart.is_linear, 1, 1e-5)
+    ends = [chart.natural(s.x + sign * steps, s.series) for sign in (1, -1)]
+    jacobian = np.moveaxis(ends[0] - ends[1], 0, -1) / np.where(chart.is_linear, 2, 2e-5)
+    loading = (jacobian * (~held / q.size)[:, None, :]) @ vectors
+    flat = (values <= 4 * floor)[:, None, :]
+    squares = loading**2
+    undetermined = np.sum(squares * flat, axis=-1) > 1e-3 * np.sum(squares, axis=-1)
+    cov = (loading * ~flat / np.where(flat, 1, values[:, None, :])) @ loading.mT
+    unknown = undetermined | (s.x <= chart.low) | (s.x >= chart.high)
+    return np.where(unknown[..., None] | unknown[:, None, :], math.nan, cov), undetermined
