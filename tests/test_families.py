@@ -88,6 +88,14 @@ def test_a_family_is_differentiable(be, name):
     assert at_zero(be, reverse(be, value)) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.only("jax")
+def test_a_fit_refuses_traced_data(be):
+    import jax
+
+    with pytest.raises(TypeError, match="Fit outside jit"):
+        jax.jit(lambda y: LEVEL.fit(y).params)(be.array(Y))
+
+
 def test_matrices_and_constraints(be):
     family = parts.var(free((2, 2)), free((2, 2)), intercept=free(2))
     family = parts.constrain(family + parts.noise(np.diag([free(), 0])), [[1, free()]])
@@ -145,7 +153,7 @@ LEVEL = parts.level(free())
         (lambda: sk.Stream(LEVEL), "Fit it.*or call it"),
         (lambda: sk.fit(lambda p: LEVEL, [1], Y), "returned Family.*Fit it"),
         (lambda: LEVEL([1, 2]), r"\(..., 1\), for \['level.variance'\]"),
-        (lambda: LEVEL([[1], [-2]]), "at least 0, but got -2"),
+        (lambda: LEVEL([[1], [-2]]), "at least 0, but got -2.*\n.*parts.level"),
         (lambda: parts.level(free(start=-1)), "start of variance must be at least 0, but is -1"),
         (lambda: parts.arima(free(2, start=[0.9, 0.9])), "start of ar must be a stationary"),
         (lambda: parts.arima(ma=free(start=2)), "start of ma must be an invertible"),
@@ -156,7 +164,13 @@ LEVEL = parts.level(free())
         (lambda: parts.level(np.ones(3)), "one number"),
         (lambda: parts.noise(free(2)), r"square matrix.*free\(\(rows, columns\)\)"),
         (lambda: parts.noise([[1, free()], [free(), 1]]), "symmetric"),
-        (lambda: parts.seasonal(free()), "period must be given.*continuous"),
+        (lambda: parts.seasonal(free()), "period must be given.*harmonics="),
+        (lambda: parts.arima(differences=free()), "differences must be given.*continuous"),
+        (lambda: parts.error_bars(free()), r"noise\(free\(\)\)"),
+        (lambda: parts.arima([1.5, free()]), r"is \[1.5, 0.0\].*free\(start="),
+        (lambda: np.exp(free()), "as it is"),
+        (lambda: sk.smooth(LEVEL.fit(Y), Y), "Pass fit.model"),
+        (lambda: LEVEL.fit(np.zeros((0, 5, 1)), separately=True), "at least one series"),
         (lambda: parts.seasonal(1, free()), "period must be at least 2"),
         (lambda: sk.Conditional(free()), "parts may be free"),
         (lambda: 2 * free(), "as it is"),

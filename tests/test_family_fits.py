@@ -27,7 +27,7 @@ def local_level(y):
     return theirs(UnobservedComponents(y, "local level", use_exact_diffuse=True))
 
 
-@pytest.mark.parametrize(("unit", "level"), [(1e-9, 0), (1e7, 1e16)])
+@pytest.mark.parametrize(("unit", "level"), [(1e-90, 0), (1e7, 1e16)])
 def test_the_nile_in_any_units(be, unit, level):
     y = be.array(level + unit * NILE)
     found, published = LOCAL_LEVEL.fit(y), unit**2 * np.array([15099, 1469.1])
@@ -39,10 +39,17 @@ def test_the_nile_in_any_units(be, unit, level):
 
 
 def test_float32_stays(be):
-    found = LOCAL_LEVEL.fit(be.array(NILE, np.float32))
+    found, errors = LOCAL_LEVEL.fit(be.array(1e10 * NILE, np.float32)), np.array([3145, 1280])
     assert found.converged
     assert be.numpy(found.params).dtype == np.float32
-    be.close(found.params, [15099, 1469.1], 0.05, np.array([3145, 1280]))
+    be.close(found.params / 1e20, [15099, 1469.1], 0.05, errors)
+    be.close(found.standard_errors / 1e20, errors, 0.05, errors)
+
+
+@pytest.mark.parametrize("starts", [(1e-30, 1e-30), (1e-9, None), (1e20, 1e20)], ids=str)
+def test_starts_in_other_units_than_the_data(starts):
+    found = (parts.noise(free(start=starts[0])) + parts.level(free(start=starts[1]))).fit(NILE)
+    np.testing.assert_allclose(found.params, [15099, 1469.1], rtol=1e-3)
 
 
 def test_arima_reaches_statsmodels(be):
@@ -121,6 +128,30 @@ def test_a_cycle_is_found_from_the_periodogram(be):
     be.close(found.params[0], best.x, 1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e9])
+def test_an_oscillator_in_any_unit_of_time(unit):
+    def family(start):
+        spring, friction, push, noise = (free(start=x) for x in start)
+        moves = parts.continuous([[0, 1], [spring, friction]], [[0], [push]], unit * np.arange(80))
+        return moves + parts.noise(noise)
+
+    rate = 1.1 / unit
+    truth = [-(rate**2), -rate / 10, rate**1.5, 0.3]
+    model = family(truth)(truth)
+    start = sk.Gaussian([1, 0], cov=np.zeros((2, 2)))
+    y = sk.simulate(sk.Model(start, model.transition, model.observation), 80, 0)[1]
+    found = family([None] * 4).fit(y)
+    assert found.log_likelihood >= sk.log_likelihood(model, y)
+    assert found.params[0] == pytest.approx(truth[0], rel=0.15)
+
+
+def test_a_lengthscale_in_nanoseconds():
+    y = pd.Series(NILE - NILE.mean(), pd.date_range("2020", periods=100))
+    found = parts.matern(0.5, None, free(), free(), unit="ns").fit(y)
+    correlation = theirs(SARIMAX(y.to_numpy() / 100, order=(1, 0, 0))).arparams[0]
+    assert np.exp(-86400e9 / found.params[0]) == pytest.approx(correlation, rel=1e-3)
+
+
 def test_each_series_gets_its_own_parameters_and_one_that_fails_stops_no_other(be, capsys):
     y = np.stack([noisy_walk(40), 1e4 * noisy_walk(41)[1:], np.full(40, 3.0), np.full(40, np.nan)])
     y[1, :7] = np.nan
@@ -137,6 +168,24 @@ def test_each_series_gets_its_own_parameters_and_one_that_fails_stops_no_other(b
         be.close(found.bic[0, i], 2 * np.log(steps) - 2 * value, 1e-4)
     assert "2 of 4 converged" in str(found)
     assert "4/4" in capsys.readouterr().err
+
+
+def test_a_series_that_holds_an_infinity_has_no_model(be):
+    y = np.stack([NILE, np.append(NILE[1:], np.inf)])[..., None]
+    with pytest.warns(RuntimeWarning, match=r"1 of 2 series, y\[1\].*holds an infinity"):
+        found = LOCAL_LEVEL.fit(be.array(y), separately=True)
+    be.close(found.params[0, :], [15099, 1469.1], 1e-4, np.array([15099, 1469.1]))
+    with pytest.warns(RuntimeWarning, match=r"no parameters for 1 of 2 series, y\[1\]"):
+        sk.forecast(found.model, be.array(NILE), 1)
+
+
+def test_a_stream_takes_the_table_of_a_separate_fit_whose_names_are_numbers():
+    y = pd.DataFrame({1: noisy_walk(30), 0: 3 * noisy_walk(31)[1:]})
+    found = LOCAL_LEVEL.fit(y, separately=True)
+    ahead = sk.Stream(found.model).extend(y[[0, 1]][:-1]).update(y.iloc[-1]).forecast(1)
+    for name in y:
+        expected = local_level(y[name].to_numpy()).forecast(1)
+        np.testing.assert_allclose(ahead[name].to_frame()[name, "mean"], expected, rtol=1e-3)
 
 
 def test_the_columns_of_a_table_with_their_error_bars():
@@ -174,6 +223,28 @@ def test_a_fit_says_which_parameters_the_data_do_not_determine(from_a_start):
     assert found.converged
     assert found.params[0] + found.params[2] == pytest.approx(1.5099, rel=1e-3)
     assert np.isnan(found.standard_errors).tolist() == [True, False, True]
+
+
+STEPS = np.arange(100.0)
+
+
+@pytest.mark.parametrize(
+    ("others", "inputs", "names"),
+    [
+        (LOCAL_LEVEL, np.column_stack([0 * STEPS + 1e10, STEPS > 28]), r"\S+\[0\]\. "),
+        (parts.arima(variance=free(), mean=free()), STEPS[:, None] % 2 == [0, 1], "arima.mean, "),
+        (parts.arima(free(), variance=free()), np.outer(STEPS, [1, 2]), r"\S+\[0\], \S+\[1\]\. "),
+    ],
+    ids=["a constant beside a level", "all dummies beside a mean", "multiples"],
+)
+def test_coefficients_that_repeat_each_other_are_named(others, inputs, names):
+    with pytest.warns(RuntimeWarning, match=f"do not determine {names}"):
+        assert (others + parts.regression(inputs, coefficients=free(2))).fit(NILE).converged
+
+
+def test_a_period_that_would_grow_without_end_is_reported():
+    with pytest.warns(RuntimeWarning, match="cycle.period would go further.*sign of a trend"):
+        (parts.cycle(free(), 0.0) + parts.noise(free())).fit(STEPS + np.cos(STEPS**2))
 
 
 def test_the_higher_of_several_maxima_is_found_unless_a_start_is_given():

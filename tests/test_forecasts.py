@@ -31,8 +31,14 @@ def exact_forecast(model, steps=3):
 
 @pytest.mark.parametrize(
     "inputs",
-    [X[10:].iloc[:, ::-1], X, X[10:].to_dict("list"), X[10:].to_numpy().tolist()],
-    ids=["by name", "with the past", "a dict", "by position"],
+    [
+        X[10:].iloc[:, ::-1],
+        X,
+        X[10:].to_dict("list"),
+        X[10:].to_numpy().tolist(),
+        dict(X[10:]) | {"tax": X["tax"][10:][::-1]},
+    ],
+    ids=["by name", "with the past", "a dict", "by position", "columns in a dict"],
 )
 def test_future_inputs(be, inputs):
     found = sk.forecast(regressions(X[:10], be.array(0.1)), Y, 3, inputs=inputs)
@@ -48,6 +54,22 @@ def test_future_inputs_reach_a_model_that_was_changed_since():
     model = pickle.loads(pickle.dumps(sk.reduce(changed(X[:10]))))
     found = sk.forecast(model, Y, 3, inputs=X[10:]).observations
     np.testing.assert_allclose(found.mean, exact_forecast(changed(X)).mean)
+
+
+def test_one_row_of_inputs_and_columns_that_are_numbers():
+    numbered, expected = X.set_axis(range(3), axis=1), exact_forecast(regressions(X)).mean[:1]
+    found = sk.forecast(regressions(X[:10]), Y, 1, inputs=X.iloc[10][::-1])
+    np.testing.assert_allclose(found.observations.mean, expected)
+    model = parts.level(0.0) + parts.regression(numbered[:10], coefficients=[1, 0, 0])
+    ahead = sk.forecast(model + parts.noise(1), Y, 3, inputs=numbered[[2, 1, 0]]).components
+    np.testing.assert_allclose(ahead["regression"].mean[:, 0], X["price"][10:])
+
+
+def test_future_times_pick_their_rows_of_a_longer_table():
+    x = pd.Series(np.cos(TIMES), TIMES)
+    model = parts.matern(0.5, None) + parts.regression(x.iloc[:10], coefficients=1)
+    ahead = sk.forecast(model, Y.set_axis(TIMES[:10]), 2, inputs=x, times=TIMES[[10, 12]])
+    np.testing.assert_allclose(ahead.components["regression"].mean[:, 0], x.iloc[[10, 12]])
 
 
 def test_future_times(be):
@@ -80,10 +102,10 @@ def test_paths_of_a_batch_and_of_what_is_undetermined():
 
 
 def test_a_stream_forecasts_with_future_inputs(be):
-    stream = sk.Stream(regressions(X[:10], be.array(0.1))).extend(Y)
+    stream = sk.Stream(regressions(X[:10], be.array(0.1))).extend(Y.rename("sales"))
     found = stream.forecast(3, inputs=X[10:])
     assert_moments(be, found.observations, exact_forecast(regressions(X)))
-    assert found.to_frame(of="components").index.equals(MONTHS[10:])
+    assert found.to_frame()["sales"].index.equals(MONTHS[10:])
 
 
 def test_a_stream_forecasts_along_its_model():
@@ -160,6 +182,8 @@ def test_a_stream_resumes_in_another_process_from_plain_arrays(tmp_path, stop):
 def test_inputs_for_other_dates_warn():
     with pytest.warns(RuntimeWarning, match="has 2020-08 where the data have 2020-11"):
         sk.forecast(regressions(X[:10]), Y, 3, inputs=X[7:10])
+    with pytest.warns(RuntimeWarning, match="has 2020-08 where the data have 2020-11"):
+        sk.Stream(regressions(X[:10])).extend(Y).forecast(3, inputs=X[7:10])
 
 
 @pytest.mark.parametrize(
@@ -169,6 +193,12 @@ def test_inputs_for_other_dates_warn():
         ({"inputs": X[10:12]}, "each of the 3 steps ahead, but has 2"),
         ({"inputs": X.to_numpy()}, "each of the 3 steps ahead, but has 13"),
         ({"inputs": X[10:].rename(columns={"rain": "Rain"})}, "'rain' is not among.*'Rain'"),
+        ({"inputs": X[:12]}, "none for 2021-01"),
+        ({"inputs": X[["tax", *X]]}, "'tax' comes twice"),
+        (
+            {"model": regressions(X[:10]) + parts.regression(X["tax"][:10] ** 2), "inputs": X},
+            "'tax' comes twice",
+        ),
         ({"inputs": np.ones((3, 2))}, "3 or more, but has 2"),
         ({"inputs": np.ones((3, 4))}, "inputs, 3, but has 4"),
         (

@@ -32,6 +32,7 @@ EXACT = exact_answers(case_of(spline(HOURS), Y))
         STAMPS.tz_localize("UTC").tz_convert("Europe/Paris"),  # whose clocks go forward that night
         list(STAMPS.tz_localize("UTC").tz_convert("Europe/Paris").to_pydatetime()),
         list(STAMPS),
+        list(map(str, STAMPS)),
         STAMPS.to_series(),
         STAMPS.to_period("min"),
         STAMPS.to_numpy().astype("M8[s]"),
@@ -171,9 +172,109 @@ def test_future_error_bars_meet_the_future_times():
         np.testing.assert_allclose(found.observations.std[:, 0], [np.hypot(1, HOURS[6]), 1])
 
 
+DATED, DATED_BARS = pd.Series(Y, STAMPS), pd.Series(HOURS, STAMPS)
+
+
+@pytest.mark.parametrize("index", [STAMPS, HOURS, (4 * HOURS).astype(int)], ids=lambda x: x.dtype)
+def test_a_stream_finds_its_error_bars_by_time(index):
+    model = parts.matern(0.5, None, 1e-9, unit="h") + parts.error_bars(pd.Series(HOURS, index))
+    stream = sk.Stream(model).update(1.0, time=index[1]).update(1.0, time=index[5])
+    np.testing.assert_allclose(stream.filtered.mean, 1 / (1 + HOURS[5] ** 2))
+
+
+def test_error_bars_that_count_rows_go_by_position_whatever_the_times():
+    model = parts.matern(0.5, None, 1e-9) + parts.error_bars(pd.Series(HOURS))
+    stream = sk.Stream(model).update(1.0, time=2).update(1.0, time=5)
+    np.testing.assert_allclose(stream.filtered.mean, 1 / (1 + HOURS[1] ** 2))
+
+
+def test_a_stream_goes_on_from_its_latest_label():
+    y = pd.DataFrame({"y": Y}, pd.date_range("2024", periods=8))
+    model = parts.level(0.1) + parts.error_bars(pd.Series(HOURS, y.index)[::-1])
+    stream = sk.Stream(model).extend(y[2:4]).update(y.iloc[4]).update(None).update(Y[6])
+    exact = with_bars(HOURS[2:], [*Y[2:5], np.nan, Y[6], np.nan])
+    assert stream.log_likelihood == pytest.approx(exact.log_likelihood)
+    np.testing.assert_allclose(stream.forecast(1).observations.std, exact.observations.std[-1:])
+
+
+def test_error_bars_may_hold_more_steps_than_the_other_parts():
+    signal = parts.level(0.1) + parts.regression(pd.Series(np.cos(HOURS), STAMPS)[:6])
+    model, y = signal + parts.error_bars(DATED_BARS), DATED[:6]
+    exact = exact_answers(case_of(signal + parts.noise(HOURS[:6, None, None] ** 2), y))
+    with pytest.warns(RuntimeWarning, match="Each row of y"):
+        found = [sk.log_likelihood(sk.reduce(model), y), sk.Stream(model).extend(y).log_likelihood]
+    assert found == pytest.approx([exact.log_likelihood] * 2)
+    with pytest.raises(ValueError, match="parts must cover the same steps"):
+        sk.smooth(model, Y)
+
+
+@pytest.mark.parametrize("inside", [True, False])
+def test_a_calendar_beside_inputs_that_a_forecast_continues(inside):
+    def model(steps):
+        effect = parts.regression(np.cos(HOURS[:steps]), coefficients=2)
+        if inside:
+            return parts.aggregate(parts.level(1.0) + effect, [3, 2, 3])
+        return parts.aggregate(parts.level(1.0), [3, 2, 3]) + effect
+
+    y = np.where(np.isin(np.arange(8), [2, 4]), Y, np.nan)
+    exact = exact_answers(case_of(model(8), y))
+    assert sk.log_likelihood(model(5), y[:5]) == pytest.approx(exact.log_likelihood)
+    for found in (
+        sk.forecast(model(5), y[:5], 3, inputs=np.cos(HOURS[5:])),
+        sk.Stream(model(5)).extend(y[:5]).forecast(3, inputs=np.cos(HOURS[5:])),
+    ):
+        np.testing.assert_allclose(found.observations.mean, exact.observations.mean[5:])
+
+
+def test_open_times_beside_inputs_can_be_reduced():
+    reduced = sk.reduce(spline(None) + parts.regression(np.cos(HOURS)))
+    exact = exact_answers(case_of(spline(HOURS) + parts.regression(np.cos(HOURS)), Y))
+    assert sk.log_likelihood(reduced, pd.Series(Y, HOURS)) == pytest.approx(exact.log_likelihood)
+
+
+@pytest.mark.only("jax")
+def test_traced_times_that_go_backwards_give_nan(be):
+    import jax
+
+    drifts = jax.jit(lambda times: parts.matern(0.5, times).transition.matrix[:, 0, 0])
+    assert np.isnan(drifts(be.array([0, 2, 1, 3]))).tolist() == [False, True, False]
+
+
+WITH_INPUTS = spline(None, unit="h") + parts.regression(np.cos(DATED_BARS), coefficients=1)
+HOURLY = pd.Series(Y, np.arange(8.0))
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: sk.filter(spline(STAMPS, unit="h"), DATED.shift(1, "h")), "times meet y row by"),
+        (lambda: sk.Stream(spline(STAMPS, unit="h")).extend(DATED[1:]), "times meet y row by"),
+        (lambda: sk.Stream(WITH_INPUTS).update(1, time=STAMPS[1]), "inputs meet y row by"),
+        (
+            lambda: sk.forecast(WITH_INPUTS, DATED[:6], 2, times=STAMPS[6:].shift(1, "h")),
+            "inputs meet y row by",
+        ),
+        (
+            lambda: sk.forecast(spline(None) + parts.seasonal(2), HOURLY, 2, times=[8, 20]),
+            "leave the even step",
+        ),
+    ],
+)
+def test_times_that_do_not_meet_warn(call, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: spline(STAMPS, unit=pd.Timedelta(0)), "unit must be"),
+        (
+            lambda: sk.forecast(
+                spline(None, unit="h"), DATED.tz_localize("UTC"), 1, times="2025-01-01"
+            ),
+            "must have a time zone",
+        ),
         (lambda: spline(STAMPS), "unless unit is given"),
         (lambda: sk.filter(spline(None), pd.Series(Y, STAMPS)), "unless unit is given"),
         (lambda: spline(None, unit="fortnight"), "unit must be"),

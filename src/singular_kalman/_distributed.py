@@ -13,6 +13,7 @@ import numpy as np
 from ._backend import Array
 from ._extras import optional
 from ._gaussians.inputs import read, unify
+from ._model.demands import warn_if_unfitted
 from ._model.model import Model
 from ._model.series import as_series, steps_of
 from ._model.spans import Span, for_span
@@ -81,7 +82,8 @@ def estimate_lazily(
 ) -> Any:
     """Apply `log_likelihood`, `filter` or `smooth` to each block of y, without computing any."""
     dask, da = (optional(name, "dask", "A Dask array") for name in ("dask", "dask.array"))
-    model = for_span(model_of(source), span_of(y))
+    warn_if_unfitted(model_of(source))
+    model = for_span(model_of(source), span_of(y))._replace(_unfitted=None)
     y, meta, blocks = blocks_of(model, y)
     T, n, run = y.shape[-2], model._sizes[0], dask.delayed(functools.partial(estimator, **options))
     shared, tasks = dask.delayed(source, traverse=False), {}

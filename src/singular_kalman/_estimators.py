@@ -16,7 +16,7 @@ from ._estimation.tasks import Filter, Predict, Smooth, Task
 from ._gaussians.inputs import Taken, count, read, unify
 from ._gaussians.operations import push
 from ._linalg.matrices import vstack, zeros
-from ._model.demands import labels_ahead, require_inputs, warn_of_mismatch
+from ._model.demands import labels_ahead, require_inputs, warn_if_unfitted, warn_of_mismatch
 from ._model.future import Future
 from ._model.model import Model, during, make_model
 from ._model.series import Gaps, as_series, by_columns, find_gaps
@@ -88,6 +88,7 @@ def take_data(
     """Do that for what the user passed, and warn where it looks as if it were not meant."""
     require_model(source, method)
     model, labels = model_of(source), labels_of(y)
+    warn_if_unfitted(model)
     if model._series is not None and labels is not None and len(y.shape) == 2:
         y, labels = by_columns(y, model._series)
     if model._recipe is not None or future is not None:

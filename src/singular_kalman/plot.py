@@ -40,6 +40,13 @@ def _new_axes(columns: int = 1, rows: int = 1) -> Any:
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained", sharex="col")[1]
 
 
+def _short_dates(ax: Axes) -> None:
+    """Keep matplotlib's full dates from running into each other."""
+    dates = optional("matplotlib.dates", "plot", "Plotting")
+    if isinstance(ax.xaxis.get_major_formatter(), dates.AutoDateFormatter):
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
 def _position(argument: str, key: int | str, names: Sequence[Any]) -> int:
     if key in names:
         return list(names).index(key)
@@ -73,8 +80,10 @@ def _both_times(result: Forecast) -> tuple[np.ndarray, np.ndarray]:
 def _band(ax: Axes, times: np.ndarray, shown: Any, column: int, level: float, label: str) -> None:
     mean, std = (one_series(x, "A plot")[:, column] for x in (shown.mean, shown.std))
     mean = np.where(np.isfinite(std), mean, np.nan)  # a diffuse state has no estimate yet
-    (line,) = ax.plot(times, mean, linewidth=1.2, label=label)
     interval = central_interval(mean, std, level)
+    (line,) = ax.plot(times, mean, linewidth=1.2, label=label, marker="o" * (len(mean) == 1))
+    if len(mean) == 1:  # which has no width
+        ax.vlines(times, *interval, color=line.get_color(), alpha=0.25, linewidth=6)
     ax.fill_between(
         times,
         *interval,
@@ -84,6 +93,7 @@ def _band(ax: Axes, times: np.ndarray, shown: Any, column: int, level: float, la
         label=f"{100 * level:g}% interval",
     )
     ax.legend()
+    _short_dates(ax)
 
 
 @public

@@ -65,13 +65,14 @@ class Chart:
             and len({x for x in slot.entries.values() if x.start is None}) == other.shape[-1]
         ]
         """The intercept of an autoregression follows its coefficients, so that the mean stays."""
-        self.units = np.where(self.is_mean | self.is_pure, 1.0, sizes)
+        self._units = np.where(self.is_mean | self.is_pure, 1.0, sizes)
+        """These keep all coordinates near 1, whatever the units of y."""
         for slot in slots:
             if isinstance(slot.kind.region, Covariance) and slot not in self._unboxed:
                 places = slot.places(index)
                 std = np.sqrt(sizes[:, np.diag(places)])
                 i, j = np.tril_indices(len(places), -1)
-                self.units[:, places[i, j]] = std[:, i] / std[:, j]
+                self._units[:, places[i, j]] = std[:, i] / std[:, j]
 
     def _coordinates(
         self, slots: Sequence[Slot], limits: Limits
@@ -100,7 +101,7 @@ class Chart:
         return blocks + [(np.array([i]), _common(x)) for i, x in single.items()], unboxed
 
     def natural(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
-        params = np.empty_like(x)
+        params, x = np.empty_like(x), x * self._units[series]
         for places, block in self._blocks:
             params[..., places] = block.natural(x[..., places])
         if self.is_mean.any():
@@ -111,12 +112,12 @@ class Chart:
             params[..., places] -= (pull @ params[..., places, None])[..., 0]
         return params
 
-    def inner(self, params: np.ndarray) -> np.ndarray:
+    def inner(self, params: np.ndarray, series: np.ndarray) -> np.ndarray:
         """Return the coordinates of parameters whose means are at their guess."""
         x = np.empty_like(params)
         for places, block in self._blocks:
             x[..., places] = block.inner(params[..., places])
-        return np.where(self.is_mean, 0.0, np.clip(x, self.low, self.high))
+        return np.where(self.is_mean, 0.0, np.clip(x / self._units[series], self.low, self.high))
 
     def valid(self, params: np.ndarray) -> np.ndarray:
         fine = np.isfinite(params).all(axis=-1)
@@ -124,6 +125,11 @@ class Chart:
         for slot in self._unboxed:
             fine &= slot.kind.region.holds(slot.on_host(params, self._index), slot.kind.rank)
         return fine
+
+    def capped(self, x: np.ndarray) -> np.ndarray:
+        """Mark the periods and roots that have gone as far as they are followed."""
+        marks: np.ndarray = (self.style == Style.PURE) & (np.abs(x) >= self.high)
+        return marks
 
     def sides(self, x: np.ndarray) -> np.ndarray:
         """Return 1 for what moves by factors away from its lower bound, −1 for the upper, or 0."""

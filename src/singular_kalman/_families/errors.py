@@ -10,8 +10,8 @@ from .searches import ON_A_RIDGE, Quadratic, Searches, floors, quadratic
 from .surface import Surface
 
 
-def covariances(surface: Surface, s: Searches) -> tuple[np.ndarray, np.ndarray]:
-    """Invert the information in natural units. Also mark what the data do not determine.
+def covariances(surface: Surface, s: Searches) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the covariances in natural units, their roots, and what the data do not determine.
 
     Entries for those parameters are NaN, and so are those for one on a bound.
     """
@@ -34,9 +34,10 @@ def covariances(surface: Surface, s: Searches) -> tuple[np.ndarray, np.ndarray]:
     ends = [chart.natural(s.x + sign * steps, s.series) for sign in (1, -1)]
     jacobian = np.moveaxis(ends[0] - ends[1], 0, -1) / np.where(chart.is_linear, 2, 2e-5)
     loading = (jacobian * (~held / q.size)[:, None, :]) @ vectors
-    flat = (values <= 4 * floor)[:, None, :]
+    size = np.abs(loading).max(axis=-1, keepdims=True)  # whose square may overflow
+    flat, loading = (values <= 4 * floor)[:, None, :], loading / np.where(size > 0, size, 1)
     squares = loading**2
     undetermined = np.sum(squares * flat, axis=-1) > 1e-3 * np.sum(squares, axis=-1)
     cov = (loading * ~flat / np.where(flat, 1, values[:, None, :])) @ loading.mT
-    unknown = undetermined | (s.x <= chart.low) | (s.x >= chart.high)
-    return np.where(unknown[..., None] | unknown[:, None, :], math.nan, cov), undetermined
+    size[undetermined | (s.x <= chart.low) | (s.x >= chart.high)] = math.nan
+    return size * cov * size.mT, size[..., 0] * np.sqrt(np.linalg.diagonal(cov)), undetermined

@@ -10,7 +10,7 @@ import numpy as np
 from .._backend import Array, known, namespace
 from .._fitting.progress import Advance
 from .._gaussians.inputs import Hold, read, unify
-from .._linalg.matrices import broadcast
+from .._linalg.matrices import broadcast, nan_unless
 from .._model.model import Model, time_length
 from .._model.recipes import recipes_in
 from .._model.series import find_gaps
@@ -21,7 +21,7 @@ from .newton import maximise
 from .searches import Searches, Status
 from .slots import neutral
 from .starts import candidates, choose_starts
-from .summary import Summary
+from .summary import Summary, on_host
 from .surface import Members, Surface
 
 if TYPE_CHECKING:
@@ -35,12 +35,16 @@ class Estimates(NamedTuple):
     """Valid even where the status is DROPPED, which here means that there is no likelihood."""
     value: np.ndarray
     cov: np.ndarray
+    errors: np.ndarray
     undetermined: np.ndarray
+    capped: np.ndarray
     status: np.ndarray
     iterations: np.ndarray
     gain: np.ndarray
     strain: np.ndarray
     steps_with_data: np.ndarray
+    has_infinity: np.ndarray
+    """Such a series is fitted as if it had no data."""
 
 
 def _wanders(model: Model) -> bool:
@@ -104,6 +108,14 @@ def _members(family: Family, y: Array, batch: tuple[int, ...], separately: bool)
     return own if separately and batch else shared
 
 
+def _without_infinities(y: Array, batch: tuple[int, ...]) -> tuple[Array, np.ndarray]:
+    """Empty the series that hold one, and mark them."""
+    xp = namespace(y)
+    spoilt = xp.any(xp.isinf(y), axis=(-2, -1), keepdims=True)
+    marks = np.broadcast_to(on_host(spoilt)[..., 0, 0] > 0, batch)
+    return nan_unless(~spoilt, y) if marks.any() else y, marks
+
+
 def _best(s: Searches) -> Searches:
     s = s[np.flatnonzero(s.status != Status.DROPPED)]
     order = np.lexsort((-(s.value + 1e-6 * (s.status == Status.CONVERGED)), s.series))
@@ -118,6 +130,7 @@ def estimate(
     model, slots, index = family._prototype, family._slots, family._index
     batch, (n, m), T, p = model._joint_batch(y=y.shape[:-2]), model._sizes, y.shape[-2], len(index)
     count = math.prod(batch) if separately else 1
+    y, has_infinity = _without_infinities(y, batch if separately else y.shape[:-2])
     data = _summarise(family, y, batch, count)
     params, sizes = candidates(slots, index, data)
     chart = Chart(slots, index, data, params[0], sizes, _weights(family, data))
@@ -145,16 +158,21 @@ def estimate(
         np.tile(neutral(slots, index), (count, 1)),
         np.full(count, math.nan),
         np.full((count, p, p), math.nan),
+        np.full((count, p), math.nan),
+        np.zeros((count, p), bool),
         np.zeros((count, p), bool),
         np.full(count, Status.DROPPED),
         np.zeros(count, int),
         np.zeros(count),
         np.zeros(count),
         data.steps_with_data,
+        np.count_nonzero(has_infinity.reshape(count, -1), axis=1) > 0,
     )
-    if len(x) and len((s := _best(maximise(surface, x, series, entries, limit, report))).x):
-        params = chart.natural(s.x, s.series)
-        values = params, s.value, *covariances(surface, s), s.status, s.iterations, s.gain, s.strain
-        for whole, part in zip(found, values, strict=False):
+    if not len(x):
+        return found
+    if len((s := _best(maximise(surface, x, series, entries, data.typical, limit, report))).x):
+        values = chart.natural(s.x, s.series), s.value, *covariances(surface, s), chart.capped(s.x)
+        ends = s.status, s.iterations, s.gain, s.strain
+        for whole, part in zip(found, values + ends, strict=False):
             whole[s.series] = part
     return found

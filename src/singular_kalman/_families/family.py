@@ -101,7 +101,12 @@ class Family(Record):
         }
         for slot in self._part.slots if self._part else ():
             arguments[slot.name] = slot.filled(params, hold, index)
-        model: Model = self._recipe.build(**arguments)
+        try:
+            model: Model = self._recipe.build(**arguments)
+        except ValueError as error:
+            if self._part is not None:
+                error.add_note(f"That is in the family's parts.{self._part.name}.")
+            raise
         return model
 
     def _model(self, params: Array, hold: Hold = Hold.DTYPE) -> Model:

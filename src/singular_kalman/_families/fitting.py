@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._backend import Array, detach, frozen, is_chunked
+from .._backend import Array, backend, detach, frozen, is_chunked
 from .._estimators import Method, log_likelihood, matched, require_method
 from .._fitting.fit import NO_MAXIMUM, smallest_roots
 from .._fitting.progress import progress_bar
@@ -40,6 +42,8 @@ def _failure(found: Estimates, i: int) -> str:
     rises = "the likelihood still rises" + f" by about {found.gain[i]:.2g}" * math.isfinite(
         found.gain[i]
     )
+    if found.has_infinity[i]:
+        return "the series holds an infinity; mark a missing value with NaN"
     if found.status[i] == Status.DROPPED and not found.steps_with_data[i]:
         return "the series has no data"
     return {
@@ -52,25 +56,30 @@ def _failure(found: Estimates, i: int) -> str:
     }[found.status[i]]
 
 
+def _listed(marks: Sequence[Any], batch: tuple[int, ...], labels: Labels | None) -> str:
+    """Count the marked series, and name the first few."""
+    names, marked = labels and labels.series, [i for i, mark in enumerate(marks) if mark]
+    listed = [
+        shown(names[i]) if names else ", ".join(map(str, np.unravel_index(i, batch)))
+        for i in marked[:5]
+    ]
+    return (
+        f"{len(marked)} of {len(marks)} series, "
+        f"{', '.join(f'y[{x}]' for x in listed)}{' and more' * (len(marked) > 5)}"
+    )
+
+
 def _tell(
     what: str, notes: list[str], remedy: str, batch: tuple[int, ...], labels: Labels | None
 ) -> None:
     """Warn once for all series that have a note, with that of the first."""
-    if not (noted := [i for i, note in enumerate(notes) if note]):
+    if not (first := next(filter(None, notes), "")):
         return
-    if not batch:
-        warn(f"{what}: {notes[0]}. {remedy}".strip())
-        return
-    names = labels and labels.series
-    listed = [
-        shown(names[i]) if names else ", ".join(map(str, np.unravel_index(i, batch)))
-        for i in noted[:5]
-    ]
-    warn(
-        f"{what} for {len(noted)} of {len(notes)} series, "
-        f"{', '.join(f'y[{x}]' for x in listed)}{' and more' * (len(noted) > 5)}. "
-        f"For the first, {notes[noted[0]]}. Each has its own message. {remedy}".strip()
-    )
+    if batch:
+        what += f" for {_listed(notes, batch, labels)}. For the first, {first}. "
+        warn(f"{what}Each has its own message. {remedy}".strip())
+    else:
+        warn(f"{what}: {first}. {remedy}".strip())
 
 
 def _messages(
@@ -89,15 +98,21 @@ def _messages(
     _tell("fit has more parameters than it can use", loose, UNDETERMINED_REMEDY, batch, labels)
     remedy = "That is a sign of one difference too many, or of too high an order."
     _tell("fit has ended on the edge of invertibility", edges, remedy, batch, labels)
+    capped = [", ".join(itertools.compress(names, marks)) for marks in found.capped]
+    capped = [x and f"{x} would go further" for x in capped]
+    remedy = "That is a sign of a trend or an undamped wave that the model lacks."
+    _tell("fit has ended at the limit of its search", capped, remedy, batch, labels)
     verdicts = (
         f"NOT converged: {failures[i]}"
         if failures[i]
         else f"converged in {found.iterations[i]} iterations"
         for i in series
     )
-    return ["; ".join(filter(None, notes)) for notes in zip(verdicts, loose, edges, strict=True)]
+    notes = zip(verdicts, loose, edges, capped, strict=True)
+    return ["; ".join(filter(None, own)) for own in notes]
 
 
+@np.errstate(over="ignore")  # a variance's variance may be out of range
 def _result(
     family: Family, found: Estimates, like: Array, batch: tuple[int, ...], labels: Labels | None
 ) -> Fit:
@@ -105,34 +120,18 @@ def _result(
         return constant(x.reshape((*batch, *x.shape[1:])), like)
 
     model, names = detach(frozen(family._model(beside_y(found.params)))), family.names
-    messages, converged = (
-        _messages(found, model, names, batch, labels),
-        found.status == Status.CONVERGED,
-    )
-    params = beside_y(np.where((found.status == Status.DROPPED)[:, None], math.nan, found.params))
-    value, cov, size = found.value, beside_y(found.cov), found.steps_with_data
+    messages = _messages(found, model, names, batch, labels)
+    converged, lost = found.status == Status.CONVERGED, found.status == Status.DROPPED
+    params = beside_y(np.where(lost[:, None], math.nan, found.params))
+    cov, errors, size = beside_y(found.cov), beside_y(found.errors), found.steps_with_data
     if not batch:
-        return Fit(
-            params,
-            model,
-            float(value[0]),
-            cov,
-            bool(converged[0]),
-            messages[0],
-            names,
-            int(size[0]),
-        )
-    model = model._replace(_series=labels and labels.series)
-    text = np.array(messages, object).reshape(batch)
-    arrays: list[Any] = [
-        beside_y(value),
-        cov,
-        beside_y(converged) > 0,
-        text,
-        names,
-        beside_y(np.maximum(size, 1)),
-    ]
-    return Fits(params, model, *arrays)
+        value, done = float(found.value[0]), bool(converged[0])
+        return Fit(params, model, value, cov, done, messages[0], names, int(size[0]), errors)
+    unfitted = _listed(list(lost), batch, labels) if lost.any() else None
+    model = model._replace(_series=labels and labels.series, _unfitted=unfitted)
+    text: Any = np.array(messages, object).reshape(batch)
+    value, done, size = beside_y(found.value), beside_y(converged) > 0, np.maximum(size, 1)
+    return Fits(params, model, value, cov, done, text, names, beside_y(size), errors)
 
 
 def fit_family(
@@ -155,9 +154,14 @@ def fit_family(
     bound = for_span(family, Span(steps_of(y.array), labels))
     model, data = matched(bound._prototype, y, method, labels)
     assert isinstance(model, Model)
-    find_gaps(data, True, labels)
+    if not backend(data).readable(data):
+        raise TypeError(
+            "y and the family must have values to be fitted, but are traced. Fit outside jit, vmap "
+            "and grad; inside, call the family with parameters."
+        )
+    if not (batch := model._joint_batch(y=data.shape[:-2]) if separately else ()):
+        find_gaps(data, True, labels)
     warn_of_mismatch(model, data, labels)
-    batch = model._joint_batch(y=data.shape[:-2]) if separately else ()
     with progress_bar(progress, "series", math.prod(batch)) as advance:
         found = estimate(bound, detach(data), separately, limit, method, advance)
     if not batch and not found.steps_with_data[0]:

@@ -26,7 +26,7 @@ class Free:
         start = [] if self.start is None else [f"start={self.start.tolist()}"]
         return f"free({', '.join(size + start)})"
 
-    def _refuse(self, *_: object) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(
             "free() must be given to a part as it is, alone or in a list, but is being computed "
             "with. To derive one parameter from another, pass a function to singular_kalman.fit."
@@ -34,7 +34,7 @@ class Free:
 
     __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __neg__ = _refuse
     __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rpow__ = _refuse
-    __lt__ = __le__ = __gt__ = __ge__ = _refuse
+    __lt__ = __le__ = __gt__ = __ge__ = __array_ufunc__ = _refuse
 
 
 @public

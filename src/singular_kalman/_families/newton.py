@@ -50,18 +50,22 @@ def _step(q: Quadratic, s: Searches, chart: Chart, floor: np.ndarray) -> np.ndar
     return step
 
 
-def _units(s: Searches, chart: Chart, entries: np.ndarray) -> np.ndarray:
+def _units(s: Searches, surface: Surface, entries: np.ndarray) -> np.ndarray:
     """Return units in which each entry of y gives about one unit of information.
 
     That of a variance is itself plus its standard error: so it moves by factors while the data
-    can tell it from 0, and can then step to 0.
+    can tell it from 0, and can then step to 0. That of a mean reaches towards its best value, but
+    stays so small that rounding does not pass for information.
     """
-    bend, first = np.abs(np.linalg.diagonal(s.information) * s.unit) * s.unit, chart.units[s.series]
-    usual = s.unit * np.minimum(np.sqrt(entries[s.series, None] / bend), 10)
-    error = s.unit * np.minimum(1 / np.sqrt(bend + (s.slope * s.unit) ** 2), 10)
-    most = np.where(chart.is_pure, 1.0, 1e6 * np.maximum(first, np.abs(s.x)))
+    chart, slope = surface.chart, np.abs(s.slope * s.unit)
+    bend = np.abs(np.linalg.diagonal(s.information) * s.unit) * s.unit
+    usual = np.fmax(np.sqrt(entries[s.series, None] / bend), chart.is_mean * slope / bend)
+    usual = np.maximum(s.unit * np.minimum(usual, 10), surface.eps**0.45 * ~chart.is_linear)
+    error = s.unit * np.minimum(1 / np.hypot(np.sqrt(bend), slope), 10)
+    most = np.where(chart.is_mean, 10, 1e6) * np.maximum(1, np.abs(s.x))
     gap = np.minimum(s.x - chart.low, chart.high - s.x)
-    return np.minimum(np.where(chart.sides(s.x), gap + error, usual), most)
+    wanted = np.where(chart.sides(s.x), gap + error, usual)
+    return np.minimum(wanted, np.where(chart.is_pure, 1, most))
 
 
 def _drop_the_beaten(s: Searches, chart: Chart) -> None:
@@ -81,6 +85,7 @@ def maximise(
     x: np.ndarray,
     series: np.ndarray,
     entries: np.ndarray,
+    typical: np.ndarray,
     limit: int,
     report: Callable[[Searches], object],
 ) -> Searches:
@@ -90,11 +95,12 @@ def maximise(
     flat ridge the gradient's own error can hide up to 1e-3, which no step then finds.
     """
     chart, s, size = surface.chart, Searches.begin(surface, x, series), entries[series]
-    ceiling = s.value - size * math.log(surface.eps)  # where the noise has shrunk to rounding
+    # There the noise has shrunk to rounding, from its start or from the data's own spread.
+    ceiling = np.maximum(s.value, typical[series]) - size * math.log(surface.eps)
     rows = fresh = np.flatnonzero(s.status == Status.RUNNING)
     while True:
         noise = 16 * (surface.eps * (np.abs(s.value) + size) + surface.rounding(s.x, series)[:, 0])
-        s.unit[fresh] = _units(s[fresh], chart, entries)
+        s.unit[fresh] = _units(s[fresh], surface, entries)
         s.gain[rows] = _gain(quadratic(s[rows], chart), floors(surface, s[rows]), s.radius[rows])
         running, stalled = s.status == Status.RUNNING, s.radius < surface.eps ** (1 / 3)
         s.status[running & stalled] = Status.STALLED

@@ -117,8 +117,10 @@ class Variance(Region):
 class Above(Region):
     """Numbers above `least`. A period is also kept within so many `spans` of the series."""
 
-    def __init__(self, least: float, spans: float = math.inf, reach: float = 1.2) -> None:
-        super().__init__(2 * least + 1.0)
+    def __init__(
+        self, least: float, spans: float = math.inf, reach: float = 1.2, step: float = 1.0
+    ) -> None:
+        super().__init__(2 * least + step)
         self.least, self.spans, self.reach, self.words = least, spans, reach, f"above {least:g}"
 
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:

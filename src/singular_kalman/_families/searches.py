@@ -45,7 +45,8 @@ class Searches:
     @classmethod
     def begin(cls, surface: Surface, x: np.ndarray, series: np.ndarray) -> Self:
         chart, ones = surface.chart, np.ones(len(x))
-        unit = np.where(chart.is_variance & (x > 0), 1.25 * x, chart.units[series])
+        least = 1e-5 * np.max(x * chart.is_variance, axis=1, keepdims=True)  # that would matter
+        unit = np.where(chart.is_variance & (x > 0), np.maximum(1.25 * x, least), 1.0)
         (value, slope, strain, repeats), information = surface.second(x, unit, series, ones == 0)
         status = np.where(np.isnan(value), Status.DROPPED, Status.RUNNING)
         found = value, slope, information, strain, repeats
@@ -76,7 +77,7 @@ def quadratic(s: Searches, chart: Chart) -> Quadratic:
     slope, information = s.slope * s.unit, s.information * s.unit[..., None] * s.unit[:, None, :]
     outward = np.where(s.x <= chart.low, -1.0, 0.0) + (s.x >= chart.high)
     bend = np.linalg.diagonal(information)
-    size = np.sqrt(np.abs(bend) + 1e-4)
+    size = np.sqrt(np.abs(bend) + np.where(chart.is_mean, 1, 1e-4))
     # On the edge of its region, a moving average has no slope even at a minimum.
     convex = (np.abs(slope) < -bend * np.minimum(s.radius, 1)[:, None] / 16) & ~chart.is_variance
     slope = np.where((outward != 0) & convex, -outward * np.maximum(np.abs(slope), 1e-6), slope)

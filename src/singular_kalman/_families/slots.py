@@ -25,6 +25,7 @@ _SHAPES = {
     2: ("a matrix", "Pass free((rows, columns)), or numpy.diag([free(), ...]) for a diagonal one."),
     3: ("a square matrix for each lag", "Pass free((lags, m, m))."),
 }
+_BESIDE_FIXED = "Beside these fixed entries, give the others a start that is: free(start=...)."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,16 +115,18 @@ class Slot:
         lead = (*batch, *(1,) * (1 + max(0, 2 - len(self.shape)))) if batch else ()
         return Taken(xp.reshape(flat, (*lead, *self.shape)), hold)
 
-    def require_valid_start(self) -> None:
+    def require_valid_start(self, anyway: bool = False) -> None:
+        """Check given starts, or `anyway` that the plain values suit the entries that are fixed."""
         entries = self.entries.values()
-        if all(x.start is None for x in entries):
+        if not ((given := any(x.start is not None for x in entries)) or anyway):
             return
         index = {x: i for i, x in enumerate(dict.fromkeys(entries))}
         values = self.on_host(neutral([self], index), index)
         if not self.kind.region.holds(values, self.kind.rank):
+            remedy = "Move it there, or leave it to the data." if given else _BESIDE_FIXED
             raise ValueError(
                 f"The start of {self.name} must be {self.kind.region.words}, but is "
-                f"{values.squeeze().tolist()}. Move it there, or leave it to the data."
+                f"{values.squeeze().tolist()}. {remedy}"
             )
 
     def labels(self, columns: Sequence[Any] | None) -> list[str]:

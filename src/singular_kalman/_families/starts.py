@@ -10,7 +10,7 @@ import numpy as np
 
 from .chart import Chart
 from .free import Entry
-from .regions import Covariance, Style, Variance
+from .regions import Covariance, Variance
 from .slots import Slot
 from .summary import Summary
 from .surface import Surface
@@ -48,9 +48,7 @@ def candidates(
         elif kind.size is not None:
             size = kind.size(slot, data)
         else:
-            size = np.abs(guess).max(axis=tuple(range(1, guess.ndim)), keepdims=True, initial=0)[
-                :, 0
-            ]
+            size = np.abs(guess).max(axis=1)
         size = np.broadcast_to(size, (data.series, *slot.shape))
         for position, entry in slot.entries.items():
             if entry not in seen:
@@ -123,15 +121,13 @@ def choose_starts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the coordinates from which to search, and the series of each.
 
-    `given` marks the parameters whose start the user chose, and `entries` counts the data.
+    `given` marks the parameters whose start the user chose, and `entries` counts the data. Given
+    variances are scaled only if all are given.
     """
-    x = chart.inner(params[:, series])
-    x, value = _scaled(surface, x, chart.is_variance & ~given, series, entries[series])
-    placed = np.where(
-        chart.is_variance,
-        np.log(x),
-        x / np.where(chart.style == Style.OPEN, chart.units[series], 1),
-    )
+    x, noises = chart.inner(params[:, series], series), chart.is_variance & ~given
+    noises = noises if noises.any() else chart.is_variance
+    x, value = _scaled(surface, x, noises, series, entries[series])
+    placed = np.where(chart.is_variance, np.log(x), x)
     picks = [
         _promising(placed[:, j], value[:, j], chart.reach, 4 + entries[i] / 20)
         for j, i in enumerate(series)

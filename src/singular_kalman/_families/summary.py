@@ -33,6 +33,11 @@ def on_host(x: Array) -> np.ndarray:
     return backend(x).to_numpy(x).astype(float)
 
 
+def _norms(columns: np.ndarray) -> np.ndarray:
+    norms: np.ndarray = np.linalg.norm(columns, axis=-2, keepdims=True)
+    return norms
+
+
 def prominence(power: np.ndarray) -> np.ndarray:
     """Return how far each frequency of some periodograms stands out from its neighbours."""
     from scipy.ndimage import median_filter
@@ -82,12 +87,12 @@ def _residuals(table: Array, seen: Array, coefficients: Array) -> tuple[Array, A
 
 
 @compiled
-def _extent(y: Array) -> tuple[Array, Array, Array]:
-    """Return each sensor's count, that of the steps with data, and each sensor's magnitude."""
-    xp, seen = namespace(y), ~namespace(y).isnan(y)
+def _extent(table: Array, *, m: int) -> tuple[Array, Array, Array]:
+    """Return each sensor's count, that of the steps with data, and each column's magnitude."""
+    xp, seen = namespace(table), ~namespace(table).isnan(table[..., -m:])
     marks = (seen, xp.any(seen, axis=-1, keepdims=True))
     count, steps = (xp.count_nonzero(x, axis=_SERIES) for x in marks)
-    return count, steps, xp.max(xp.abs(zero_for_nan(y)), axis=_SERIES)
+    return count, steps, xp.max(xp.abs(zero_for_nan(table)), axis=_SERIES)
 
 
 @compiled
@@ -120,13 +125,18 @@ class Summary:
         edges = np.cumsum([1, *(x.shape[-1] for x in inputs.values())])
         self.columns = {key: np.arange(*edges[i : i + 2]) for i, key in enumerate(inputs)}
         """Where each regression's inputs stand among the `effects`."""
-        count, steps, level = map(on_host, _extent(y))
+        table = hstack([*inputs.values(), y])
+        count, steps, sizes = map(on_host, _extent(table, m=m))
         self.entries, self.steps_with_data = count.sum(axis=1), steps[:, 0].astype(int)
-        table, seen = _differenced(hstack([*inputs.values(), y]), lags=lags, m=m)
+        level, sizes = sizes[:, -m:], np.pad(sizes[:, :-m], ((0, 0), (1, 0)), constant_values=1)
+        self._sizes = (sizes * np.sqrt(count[:, :1]))[:, None, :]
+        """The most that the norms of the constant and the inputs could be."""
+        table, seen = _differenced(table, lags=lags, m=m)
         triangle = on_host(_triangle(table, seen))
         self.design, self.response = triangle[..., :-1], triangle[..., -1:]
         """These have the products of the constant and the inputs, and of the first sensor."""
         self.design[..., 0] *= centred or bool(lags)
+        self.design *= _norms(self.design) > 16 * self.eps * self._sizes
         self.effects = self._least_squares()
         """The best constant and coefficients of the inputs."""
         slopes = constant((self.effects * (np.arange(self.effects.shape[-1]) > 0)).tolist(), y)
@@ -138,15 +148,18 @@ class Summary:
         """The variance of what is left of each sensor."""
         self.grain = self.eps * np.maximum(1, (level / np.sqrt(self.spread)).max(axis=1))
         """The rounding of y, in units of that spread."""
+        self.typical = -np.sum(count * np.log(self.spread), axis=1) / 2
+        """About the log-likelihood under white noise of that spread."""
 
-    def _decomposed(self, design: np.ndarray) -> tuple[np.ndarray, ...]:
-        size = np.linalg.norm(design, axis=-2, keepdims=True)
-        size = np.where(size > 0, size, 1)
+    def _decomposed(self, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        design = self.design @ weights
+        size, most = _norms(design), self._sizes @ weights
+        size = np.select([size > 0, most > 0], [size, most], 1)
         U, values, Vt = np.linalg.svd(design / size, full_matrices=False)
         return U, values[..., None, :], Vt.mT / size.mT, values[..., None, :] > 256 * self.eps
 
     def _least_squares(self) -> np.ndarray:
-        U, values, V, real = self._decomposed(self.design)
+        U, values, V, real = self._decomposed(np.eye(self.design.shape[-1]))
         return (V * real / np.where(real, values, 1) @ U.mT @ self.response)[..., 0]
 
     def whitening(self, weights: np.ndarray) -> np.ndarray:
@@ -154,7 +167,7 @@ class Summary:
 
         Its directions have uncorrelated effects, each about as large as the noise.
         """
-        _, values, V, real = self._decomposed(self.design @ weights)
+        _, values, V, real = self._decomposed(weights)
         size = np.sqrt(self.spread[:, 0] * np.maximum(self.entries, 1))
         return V / np.where(real, values, 1) * size[:, None, None]
 

@@ -41,7 +41,8 @@ class Fit(Record):
     Attributes
     ----------
     params : (p,)
-        NaN for a series that has no likelihood at all; its model is then a placeholder.
+        NaN for a series that has no likelihood at all; its model is then a placeholder, whose use
+        warns.
     model : Model
         The model with these parameters.
     log_likelihood : float
@@ -61,7 +62,10 @@ class Fit(Record):
     message: str
     _names: tuple[str, ...]
     _size: int
+    _errors: Array | None = None
+    """The standard errors, where their squares may be out of the dtype's range."""
     _static = ("log_likelihood", "converged", "message", "_names", "_size")
+    _remedy = "Pass fit.model."
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -72,7 +76,7 @@ class Fit(Record):
     def standard_errors(self) -> Array:
         """The square roots of the diagonal of `cov`, (p,)."""
         xp = namespace(self.cov)
-        return xp.sqrt(xp.linalg.diagonal(self.cov))
+        return xp.sqrt(xp.linalg.diagonal(self.cov)) if self._errors is None else self._errors
 
     @property
     def aic(self) -> float:
@@ -89,7 +93,7 @@ class Fit(Record):
 
     def _on_host(self) -> tuple[np.ndarray, np.ndarray]:
         to_numpy = backend(self.params).to_numpy
-        return to_numpy(self.params), np.sqrt(np.linalg.diagonal(to_numpy(self.cov)))
+        return to_numpy(self.params), to_numpy(self.standard_errors)
 
     def _index(self, pd: Any) -> Any:
         return pd.Index(self._names, name="parameter")

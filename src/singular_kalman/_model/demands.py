@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
 from .._backend import Array, known, memoised, namespace
 from .._gaussians.inputs import first_index
 from .._linalg.matrices import constant, eye
 from .._tables.flaws import first_difference, first_flaw
-from .._tables.future import continued
+from .._tables.instants import as_instants
 from .._tables.labels import Labels, entry, row_name, shown
 from .._warn import warn
 from .future import Future
@@ -62,6 +63,22 @@ def warn_of_inputs(model: Model, index: Any, start: int = 0) -> None:
             )
 
 
+def warn_of_dates(model: Model, index: Any, start: int = 0) -> None:
+    """Warn where a continuous part, from step `start`, has other dates than y."""
+    if not model._dates or (instants := as_instants(index)) is None:
+        return
+    pd = sys.modules["pandas"]
+    index = index if isinstance(index, pd.PeriodIndex) else pd.Index(instants)
+    for dates in model._dates:
+        own = pd.Index(dates[start : start + len(index)])
+        if (i := first_difference(own, index)) is not None:
+            warn(
+                f"A continuous part's times meet y row by row, but they have {shown(own[i])} where "
+                f"the data have {shown(index[i])}, in UTC if they have a zone. Pass times=None to "
+                "take them from y; if the difference is meant, pass y.to_numpy()."
+            )
+
+
 def _warn_of_calendar(
     missing: Array, sensor: int, lengths: tuple[int, ...], labels: Labels | None, y: Array
 ) -> None:
@@ -98,14 +115,38 @@ def warn_of_totals(model: Model, y: Array, labels: Labels | None) -> None:
             )
 
 
+def warn_if_unfitted(model: Model) -> None:
+    if model._unfitted:
+        warn(
+            f"The fit found no parameters for {model._unfitted}. Their models are placeholders, "
+            "and their results mean nothing. Keep to the series that fit.converged marks."
+        )
+
+
 def warn_of_mismatch(model: Model, y: Array, labels: Labels | None) -> None:
     """Give all of these warnings for a whole series."""
     index = None if labels is None else labels.index
     if index is not None:
         warn_of_index(model, index)
+        warn_of_dates(model, index)
     if model._inputs or model._totals:
         warn_of_inputs(model, index)
         warn_of_totals(model, y, labels)
+
+
+def _are_even(dt: Array) -> bool:
+    return known(abs(dt - dt[:1, :]) <= dt / 8) is not False
+
+
+def _warn_of_leaps(model: Model, steps: int) -> None:
+    """Warn if the times ahead leave the even step of the data, and other parts cannot follow."""
+    past = (dt[: max(0, dt.shape[0] - steps), :] for dt in model._intervals)
+    leaps = all(map(_are_even, past)) and not all(map(_are_even, model._intervals))
+    if leaps and _has_even_steps(model):
+        warn(
+            "times leave the even step of the data, but the parts that are not continuous move one "
+            "step for each of them. Forecast every step, and pick the rows that you need."
+        )
 
 
 def labels_ahead(
@@ -115,17 +156,17 @@ def labels_ahead(
 
     This warns if inputs continue otherwise.
     """
-    index = None if labels is None else labels.index
-    if future.times is not None and (own := future.index(index)) is not None:
-        return labels, Labels(own, ())
-    if labels is None or index is None:
-        return labels, None
-    if any(known(abs(dt - dt[:1, :]) <= dt / 8) is False for dt in model._intervals):
-        return Labels(None, labels.columns, labels.series), None
-    alike = [x for x in model._inputs if first_difference(x.index, index) is None]
-    if alike and (ahead := continued(index, future.steps)).name != "step":
-        warn_of_inputs(model._replace(_inputs=tuple(alike)), index.append(ahead))
-    return labels, None
+    index, own = None if labels is None else labels.index, None
+    if future.times is not None:
+        _warn_of_leaps(model, future.steps)
+        own = future.index(index)
+    if labels is not None and index is not None:
+        if own is None and not all(map(_are_even, model._intervals)):
+            return Labels(None, labels.columns, labels.series), None
+        alike = [x for x in model._inputs if first_difference(x.index, index) is None]
+        if alike and (ahead := future.after(index)) is not None:
+            warn_of_inputs(model._replace(_inputs=tuple(alike)), index.append(ahead))
+    return labels, None if own is None else Labels(own, ())
 
 
 @memoised

@@ -11,11 +11,11 @@ from .._gaussians.inputs import Hold, common_shape, expect, unify
 from .._linalg.timelines import window
 from .._tables.html import html_table
 from .._tables.labels import Labels
-from .recipes import Recipe, add
+from .recipes import Recipe, add, is_elastic
 from .shares import Makeup, added, distinct, makeup_of
 from .stacking import add_observations, side_by_side, stack_gaussians
 
-_NOTES = ("_inputs", "_totals", "_averages", "_intervals")
+_NOTES = ("_inputs", "_totals", "_averages", "_intervals", "_dates")
 
 
 def time_length(conditional: Conditional) -> int:
@@ -63,12 +63,16 @@ class Model(Record):
     """The coefficients of moving averages, without derivatives."""
     _intervals: tuple[Array, ...] = ()
     """The times between the steps of continuous parts."""
+    _dates: tuple[Array, ...] = ()
+    """Their times, where those are dates."""
     _series: tuple[Any, ...] | None = None
     """For a batch that was fitted to the columns of a table, their names."""
+    _unfitted: str | None = None
+    """Names the series of a batch for which a fit has found no parameters."""
     _restarted: bool = False
     """Whether the start and the names are the user's, and not those of the recipe."""
     _static = ("names",)
-    _aside = (*_NOTES, "_series", "_restarted")
+    _aside = (*_NOTES, "_series", "_unfitted", "_restarted")
 
     @builder
     def __init__(
@@ -154,6 +158,12 @@ class Model(Record):
         """Check that whatever varies in time covers T steps."""
         transitions = T - 1 if transitions is None else transitions
         batch_hint = "A batch of constant matrices is written (B, 1, rows, columns)."
+        if not time_length(self.observation):
+            raise ValueError(
+                f"The model's parts must cover the same steps, {T} {why}, but do not. Give inputs "
+                "and times a row for each step of y, and give a forecast the later ones as inputs= "
+                "and times=. Error bars meet y by label only if it is a pandas table."
+            )
         if (found := time_length(self.observation)) not in (1, T):
             raise ValueError(
                 f"observation must have 1 or {T} entries in time {why}, but has {found}. "
@@ -190,6 +200,8 @@ class Model(Record):
                 f"{other._sizes[1]}. Give both an observation with the same rows."
             )
         (a, b), hold = unify({"left": (self, self._hold), "right": (other, other._hold)})
+        if (a._recipe or b._recipe) and _clash(a, b) and (is_elastic(a) or is_elastic(b)):
+            a, b = _without_steps(a), _without_steps(b)  # until the data say which are meant
         model = make_model(
             stack_gaussians(a.initial, b.initial, hold),
             side_by_side(a.transition, b.transition, hold),
@@ -225,6 +237,17 @@ class Model(Record):
             names = self.names[share.start : share.stop]
             rows.append([name, len(names), ", ".join(names[:4]) + ", …" * (len(names) > 4)])
         return html_table(repr(self), ["part", "states", "names"], rows)
+
+
+def _clash(a: Model, b: Model) -> bool:
+    """Tell whether two models vary in time over different numbers of steps."""
+    pairs = ((a.transition, b.transition), (a.observation, b.observation))
+    return any(len({*map(time_length, pair)} - {1}) > 1 for pair in pairs)
+
+
+def _without_steps(model: Model) -> Model:
+    transition, observation = (during(x, 0, 0) for x in (model.transition, model.observation))
+    return model._replace(transition=transition, observation=observation)
 
 
 def make_model(

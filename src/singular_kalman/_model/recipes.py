@@ -6,8 +6,11 @@ A forecast does so with more inputs and times, and a family with each value of i
 from __future__ import annotations
 
 import dataclasses
+import numbers
 from collections.abc import Callable, Iterator
 from typing import Any
+
+from .._tables.labels import labels_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,6 +33,22 @@ def recipes_in(source: Any) -> Iterator[Recipe]:
         for value in filter(is_ingredient, recipe.arguments.values()):
             yield from recipes_in(value)
         yield recipe
+
+
+def indexes_of_bars(source: Any) -> list[Any]:
+    found = (labels_of(recipe.arguments.get("std")) for recipe in recipes_in(source))
+    return [labels.index for labels in found if labels is not None and labels.index is not None]
+
+
+def leaves_times_open(source: Any) -> bool:
+    return any(recipe.arguments.get("times", ()) is None for recipe in recipes_in(source))
+
+
+def is_elastic(source: Any) -> bool:
+    """Tell whether a part may hold other steps than those that it will be used for."""
+    periods = (recipe.arguments.get("steps") for recipe in recipes_in(source))
+    has_calendar = any(not isinstance(x, numbers.Integral | None) for x in periods)
+    return has_calendar or bool(indexes_of_bars(source)) or leaves_times_open(source)
 
 
 def add(left: Any, right: Any) -> Any:

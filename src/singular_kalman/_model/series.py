@@ -36,6 +36,11 @@ def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
             f"y must have a column for each of the model's {m} sensors, but has none, with shape "
             f"{shape}. Check how its columns were selected."
         )
+    if 0 in shape[:-2]:
+        raise ValueError(
+            f"y must hold at least one series, but is empty, with shape {shape}. Check how its "
+            "series were selected."
+        )
     if 0 in shape:
         raise ValueError(
             f"y must hold at least one step, but is empty, with shape {shape}. "

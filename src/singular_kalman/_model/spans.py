@@ -11,6 +11,7 @@ from .._tables.labels import Labels
 from .future import Future
 from .model import Model, during, time_length
 from .recipes import Recipe, is_ingredient
+from .times import Times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,8 +23,10 @@ class Span:
     future: Future | None = None
     done: int | None = None
     """How many steps a stream has taken before. The latest of them is then part of the span."""
-    times: Any = None
+    times: Times | None = None
     """A stream's times for that step and for the data."""
+    anchor: tuple[Any, int] | None = None
+    """The latest label that a stream has seen, and its step."""
 
     @property
     def lead(self) -> int:

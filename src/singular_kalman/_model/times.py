@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import HOST, backend, is_array, known, namespace
+from .._backend import HOST, Array, backend, is_array, known, namespace
 from .._gaussians.inputs import Hold, Taken, first_index, gather, read, require_finite, unify
-from .._tables.instants import as_instants, as_unit
+from .._tables.instants import as_instants, as_unit, from_text, has_zone
 from .._tables.labels import entry, labels_of
 
 
-def _are_dates(times: Taken) -> bool:
-    return isinstance(times.array, np.ndarray) and times.array.dtype.kind in "mM"
+class Times(NamedTuple):
+    """A vector of times that do not decrease. Dates that had a time zone are in UTC."""
+
+    array: Array
+    hold: Hold
+    zoned: bool | None = None
+
+    @property
+    def kind(self) -> str:
+        code = self.array.dtype.kind if isinstance(self.array, np.ndarray) else ""
+        return {"M": "dates", "m": "durations"}.get(code, "numbers")
+
+    def during(self, steps: slice) -> Times:
+        return self._replace(array=self.array[steps])
 
 
-def take_times(name: str, times: Any) -> Taken:
+def take_times(name: str, times: Any) -> Times:
     """Read a vector of times, and round none: epoch seconds have more digits than float32."""
-    if isinstance(times, Taken):
+    if isinstance(times, Times):
         return times
-    if (instants := as_instants(times)) is not None:
+    if (instants := as_instants(times := from_text(times))) is not None:
         if np.isnat(instants).any():
             where = entry(name, first_index(np.isnat(instants)), labels_of(times))
             raise ValueError(f"{name} must all be dates, but {where} is none. Drop that step.")
@@ -50,19 +62,24 @@ def take_times(name: str, times: Any) -> Taken:
             f"{name} must not decrease, but {entry(name, (i + 1,), labels)} is before "
             f"{entry(name, (i,), labels)}. Sort them, and y with them."
         )
-    return Taken(array, hold)
+    return Times(array, hold, None if instants is None else has_zone(times))
 
 
-def then(earlier: Taken | None, later: Taken, name: str) -> Taken:
+def then(earlier: Times | None, later: Times, name: str) -> Times:
     """Join two vectors of times, of which the later one is the argument `name`."""
     if earlier is None:
         return later
-    (a, hold), b = earlier, later.array
-    kinds = [x.array.dtype.kind if _are_dates(x) else "" for x in (earlier, later)]
-    if kinds[0] != kinds[1]:
-        expected, found = ({"M": "dates", "m": "durations", "": "numbers"}[x] for x in kinds)
+    (a, hold, zoned), b = earlier, later.array
+    if earlier.kind != later.kind:
         raise TypeError(
-            f"{name} must be {expected}, as the earlier times are, but got {found}. Convert them."
+            f"{name} must be {earlier.kind}, as the earlier times are, but got {later.kind}. "
+            "Convert them."
+        )
+    if {zoned, later.zoned} == {True, False}:
+        own, other = ("a", "none") if zoned else ("no", "one")
+        raise TypeError(
+            f"{name} must have {own} time zone, like the earlier times, but has {other}. Give all "
+            "of them one, with tz_localize."
         )
     if backend(a) is not HOST or backend(b) is not HOST:
         integers = [x for x in (a, b) if namespace(x).isdtype(x.dtype, "integral")]
@@ -70,23 +87,23 @@ def then(earlier: Taken | None, later: Taken, name: str) -> Taken:
         if len(integers) == 2:
             a, b = (backend(like).constant(x, like) if backend(x) is HOST else x for x in (a, b))
         else:
-            (a, b), hold = unify({"the earlier times": earlier, name: later})
+            (a, b), hold = unify({"the earlier times": (a, hold), name: (b, later.hold)})
     if known(b[:1] >= a[-1:]) is False:
         first, last = (backend(x).to_numpy(x)[0] for x in (b[:1], a[-1:]))
         raise ValueError(
             f"{name} must not go backwards, but {first} is before the previous time, {last}. "
             "Give steps in the order of time."
         )
-    return Taken(
-        namespace(a).concat([a, b]), max(hold, later.hold) if backend(a) is not HOST else hold
-    )
+    hold = max(hold, later.hold) if backend(a) is not HOST else hold
+    return Times(namespace(a).concat([a, b]), hold, later.zoned if zoned is None else zoned)
 
 
 def intervals(times: Any, unit: Any) -> Taken:
     """Return the column of time differences. A single time has one unused step of 0."""
-    (array, hold), length = (taken := take_times("times", times)), unit and as_unit(unit)
+    array, hold, _ = taken = take_times("times", times)
+    length = None if unit is None else as_unit(unit)
     steps = array[1:] - array[:-1] if array.shape[0] > 1 else array - array
-    if _are_dates(taken):
+    if taken.kind != "numbers":
         if unit is None:
             raise TypeError(
                 "times must be numbers unless unit is given, but got dates. Say what one unit of "

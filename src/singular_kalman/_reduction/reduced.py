@@ -19,6 +19,7 @@ from .._gaussians.inputs import expect
 from .._linalg.matrices import eye, mm, zeros
 from .._linalg.timelines import window
 from .._model.model import Model, time_length
+from .._model.recipes import leaves_times_open
 from .._model.terms import Terms, terms
 from .frames import Frame, find_frame, joint_rows, noise_rank
 from .plans import Plan, make_plan, with_repeats
@@ -159,7 +160,7 @@ def reduce(model: Model | Reduced) -> Reduced:
     if isinstance(model, Reduced):
         return model
     expect("model", model, Model, "Build one: Model(initial, transition, observation).")
-    if (T := time_length(model.observation)) > 1:
+    if (T := time_length(model.observation)) > 1 and not leaves_times_open(model):
         model._require_length(T, f"for an observation with {T}")
     model = frozen(model)  # an optimiser's later steps must not reach one half only
     pool = find_pool(terms(model))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Hashable
 from typing import Any, TypeVar
 
 from .._backend import Array, Record
@@ -16,18 +17,22 @@ R = TypeVar("R", bound=Record)
 
 
 def _position(key: Any, size: int, names: tuple[Any, ...] | None) -> int | slice:
+    is_number = isinstance(key, numbers.Integral) and not isinstance(key, bool)
+    # Where a name could pass for a position, a number is a name.
+    numbered = names not in (None, tuple(range(size))) and not set(names or ()).isdisjoint(
+        range(size)
+    )
     if isinstance(key, slice):
         if (kept := range(size)[key]) and kept.step > 0:
             return slice(kept.start, kept.stop, kept.step)
-    elif isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        if -size <= int(key) < size:
-            return int(key) % size
-    elif names is not None and key in names:
+    elif is_number and not numbered and -size <= int(key) < size:
+        return int(key) % size
+    elif names is not None and isinstance(key, Hashable) and key in names:
         return names.index(key)
+    ways = [f"its position among the {size}"] * (not numbered) + ["its name"] * bool(names)
     raise IndexError(
-        f"A series must be picked by its position among the {size}"
-        f"{' or by its name' * bool(names)}, or some by a rising slice, but got {key!r}. "
-        "For a part or a state, use .components or .to_frame()."
+        f"A series must be picked by {' or '.join(ways)}, or some by a rising slice, but got "
+        f"{key!r}. For a part or a state, use .components or .to_frame()."
     )
 
 

@@ -165,6 +165,8 @@ class Estimate(Record):
             return to_frame(self, level, index, self._model.names)
         return table(self, of, level, index, sensor_names(self._labels, self._y))
 
+    __iter__ = None
+
     @public
     def __getitem__(self, key: Any) -> Self:
         return some_series(self, key, self._solution.mean.shape[:-3])

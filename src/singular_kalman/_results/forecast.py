@@ -73,6 +73,8 @@ class Forecast(Record):
             y = nan_unless(xp.all(plain.observations.diffuse == 0, axis=-1), y)
         return without_derivative(y, (self.states._mean, self.observations._noise))
 
+    __iter__ = None
+
     @public
     def __getitem__(self, key: Any) -> Self:
         return some_series(self, key, self.observations.mean.shape[:-2])

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import sys
 from typing import Any, NamedTuple
 
-from .._backend import Array
-from .._model.demands import warn_of_index, warn_of_inputs
+from .._backend import HOST, Array, backend, is_array
+from .._model.demands import warn_of_dates, warn_of_index, warn_of_inputs
 from .._model.model import Model
+from .._model.recipes import indexes_of_bars
 from .._tables.future import is_row_numbers
+from .._tables.instants import as_index, as_instants
 from .._tables.labels import Labels, labels_of, names_along, order_of
 from .._warn import warn
 
@@ -23,6 +26,16 @@ class Seen(NamedTuple):
     tail: tuple[Any, ...] = ()
     until: int | None = None
     """The number of steps after which `tail` ends."""
+    name: Any = None
+    """That of a single column."""
+
+    @property
+    def anchor(self) -> tuple[Any, int] | None:
+        return (self.tail[-1], self.until - 1) if self.tail and self.until else None
+
+    def index_until(self, done: int | None) -> Any:
+        """Return the latest labels, if they reach up to this number of steps."""
+        return sys.modules["pandas"].Index(self.tail) if self.tail and self.until == done else None
 
 
 def _follows(tail: tuple[Any, ...], label: Any) -> bool:
@@ -64,6 +77,9 @@ def by_label(
         seen.columns,
         labels.index,
     )
+    if columns and index is not None and (row or not flat):
+        numbers = tuple(range(len(columns)))
+        names = names or (numbers if order_of(numbers, columns) else None)
     if row:  # the name of a row is its label, unless it is one that a column would have
         label = getattr(table, "name", None) if flat and index is not None else None
         index = None if label is None or (isinstance(label, str) and not seen.tail) else [label]
@@ -78,11 +94,42 @@ def by_label(
                 f"{list(columns)}, as before. Rename them, or pass y.to_numpy()."
             )
     columns = names if columns is None and own_sensors else columns
+    name = labels.columns[0] if flat and not row and own_sensors else seen.name
+    seen = seen._replace(columns=columns, name=name)
     if index is None or done is None or not len(index) or is_row_numbers(index):
-        return y, labels, Seen(columns)
-    if row:
-        labels = Labels(index, labels.columns)
-    if model._inputs and own_sensors:
-        warn_of_inputs(model, sys.modules["pandas"].Index(index), done)
+        return y, labels, seen
+    labels = Labels(index, labels.columns)
     tail = _after_tail(model, seen.tail if seen.until == done else (), index, own_steps)
-    return y, labels, Seen(columns, tail, done + len(index))
+    return y, labels, seen._replace(tail=tail, until=done + len(index))
+
+
+def _holds_times(own: Any, times: Any) -> bool:
+    """Tell an index of such times from one that counts rows."""
+    if as_instants(times) is not None:
+        return as_instants(own[:1]) is not None
+    if own.dtype.kind in "iu":
+        return type(own).__name__ != "RangeIndex" and bool(times.isin(own).all())
+    return bool(own.dtype.kind == "f")
+
+
+def by_time(
+    model: Model, seen: Seen, done: int | None, labels: Labels | None, times: Any
+) -> tuple[Labels | None, Seen]:
+    """Let the times of steps that have no labels meet those of inputs and error bars."""
+    own, m = [*indexes_of_bars(model), *(x.index for x in model._inputs)], model._sizes[1]
+    on_host = not is_array(times) or backend(times) is HOST
+    if not (own and on_host) or done is None or (labels and not is_row_numbers(labels.index)):
+        return labels, seen
+    index = as_index(times)
+    if not all(_holds_times(x, index) for x in own):
+        return labels, seen
+    labels = dataclasses.replace(labels or Labels(None, tuple(range(m))), index=index)
+    return labels, seen._replace(tail=(index[-1],), until=done + len(index))
+
+
+def warn_of_rows(model: Model, index: Any, done: int | None) -> None:
+    """Warn where the inputs or the dates that the stream walks along are not those of y."""
+    if (model._inputs or model._dates) and done is not None and not is_row_numbers(index):
+        index = index if hasattr(index, "is_unique") else as_index(index)
+        warn_of_inputs(model, index, done)
+        warn_of_dates(model, index, done)

@@ -5,28 +5,21 @@ from __future__ import annotations
 from typing import Any
 
 from .._gaussians.distributions import Conditional
-from .._gaussians.inputs import Taken
 from .._model.future import FORGOTTEN
 from .._model.model import Model, during, time_length
-from .._model.recipes import recipes_in
-from .._model.times import take_times, then
+from .._model.recipes import leaves_times_open
+from .._model.times import Times, take_times, then
 from .._tables.future import is_row_numbers
-from .._tables.labels import Labels, labels_of
+from .._tables.labels import Labels
 
 
 def has_open_times(model: Model) -> bool:
-    return time_length(model.transition) == 0 and any(
-        recipe.arguments.get("times", ()) is None for recipe in recipes_in(model)
-    )
-
-
-def has_labelled_bars(model: Model) -> bool:
-    return any(labels_of(recipe.arguments.get("std")) for recipe in recipes_in(model))
+    return time_length(model.transition) == 0 and leaves_times_open(model)
 
 
 def times_of_block(
-    model: Model, given: Any, name: str, labels: Labels | None, T: int, previous: Taken | None
-) -> Taken | None:
+    model: Model, given: Any, name: str, labels: Labels | None, T: int, previous: Times | None
+) -> Times | None:
     """Return the time of the stream's latest step, if it has one, and those of the T new ones."""
     if not has_open_times(model):
         if given is not None:
@@ -58,7 +51,8 @@ def walked(part: Conditional, name: str, shift: int, done: int | None, T: int) -
     if done is None or done + T - shift > time_length(part):
         raise ValueError(
             f"The model's {name} varies in time and has {time_length(part)} entries, but this "
-            f"step lies beyond them or is traced. Pass {name}= for the steps at hand."
+            "step lies beyond them or is traced. Build it with inputs, error bars and times for "
+            f"more steps, or pass {name}= for the steps at hand."
             + f" {FORGOTTEN}"
             * (time_length(part) == 0)
         )

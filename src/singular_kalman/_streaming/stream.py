@@ -21,24 +21,26 @@ from .._estimation.failures import require_no_conflict, require_no_overflow
 from .._estimators import require_model
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional, Gaussian, make_gaussian
-from .._gaussians.inputs import Hold, Taken, count, read, unify
+from .._gaussians.inputs import Hold, count, read, unify
 from .._gaussians.noise import Noise
 from .._linalg.matrices import total
-from .._model.demands import require_inputs, warn_of_totals
+from .._model.demands import require_inputs, warn_if_unfitted, warn_of_totals
 from .._model.future import Future
 from .._model.model import Model, during, time_length
+from .._model.recipes import indexes_of_bars
 from .._model.series import Gaps, as_series, find_gaps, steps_of
 from .._model.spans import Span, for_span
 from .._model.terms import terms
+from .._model.times import Times
 from .._reduction.reduced import Reduced, model_of
 from .._results.forecast import Forecast
 from .._tables.labels import Labels, is_table, order_of
 from . import progress as online
 from .forecasting import forecast_from
-from .labelled import Seen, by_label
+from .labelled import Seen, by_label, by_time, warn_of_rows
 from .progress import Progress
 from .routine import Ahead, Routine, look_ahead
-from .spans import has_labelled_bars, has_open_times, times_of_block, walked
+from .spans import has_open_times, times_of_block, walked
 
 
 @public_members
@@ -66,7 +68,7 @@ class Stream(Record):
     _progress: Progress | None
     _steps: Array | None
     _seen: Seen = Seen()
-    _time: Taken | None = None
+    _time: Times | None = None
     """That of the latest step, where the model's times are open."""
     _static = ("_lag",)
     _aside = ("_seen", "_time")
@@ -74,7 +76,8 @@ class Stream(Record):
     @public
     def __init__(self, model: Model | Reduced, *, lag: int = 0) -> None:
         require_model(model)
-        super().__init__(model_of(model), count("lag", lag, 0), None, None)
+        warn_if_unfitted(model := model_of(model))
+        super().__init__(model, count("lag", lag, 0), None, None, Seen(model._series))
 
     def update(
         self,
@@ -138,25 +141,33 @@ class Stream(Record):
         model, labels, seen = self._model, None, self._seen
         if not (is_table(given) or times is not None or model._recipe):
             return self._take(y, hold, transition, observation)
+        done, T, stamps = self._done(), steps_of(y), times
         timed = transition is None and has_open_times(model)
         if is_table(given):
             own = transition is None and not timed, observation is None
-            y, labels, seen = by_label(model, seen, self._done(), given, y, row, *own)
+            y, labels, seen = by_label(model, seen, done, given, y, row, *own)
+            if model._series is not None and observation is None and y.ndim == 2:
+                y, labels = y.mT[..., None], Labels(labels.index, ("y",), labels.columns)
         if timed or times is not None:
-            name, T = "time" if row else "times", steps_of(y)
-            times = times_of_block(model, times, name, labels, T, self._time)
-        if timed or (labels and transition is None and has_labelled_bars(model)):
+            times = times_of_block(model, times, "time" if row else "times", labels, T, self._time)
+        if stamps is not None:
+            labels, seen = by_time(model, seen, done, labels, stamps)
+        if labels and observation is None:
+            warn_of_rows(model, labels.index, done)
+        bars = observation is None and indexes_of_bars(model)
+        unsettled = not time_length(model.observation) or (bars and (labels or seen.tail))
+        if timed or (unsettled and done is not None):
             if timed and self.steps and self._time is None:
                 raise ValueError(
                     "The step before must have a time too, but was given a transition alone. "
                     "Pass time= beside each transition=."
                 )
-            span = Span(steps_of(y), labels, done=self.steps, times=times)
+            span = Span(T, labels, done=self.steps, times=times, anchor=self._seen.anchor)
             made = for_span(model, span)
-            transition, stop = made.transition, span.lead + span.length
-            observation = observation or during(made.observation, span.lead, stop)
+            transition = transition or made.transition
+            observation = observation or during(made.observation, span.lead, span.lead + T)
         stream = self._take(y, hold, transition, observation, labels)
-        time = None if times is None else Taken(times.array[-1:], times.hold)
+        time = times and times.during(slice(-1, None))
         stream.__dict__.update(_seen=seen, _time=time)  # it is new, and not yet anyone's value
         return stream
 

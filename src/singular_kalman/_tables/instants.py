@@ -58,6 +58,30 @@ def as_instants(value: Any) -> np.ndarray | None:
     return np.atleast_1d(value.astype(f"{value.dtype.kind}8[s]") if calendar else value)
 
 
+def from_text(times: Any) -> Any:
+    """Read a date, or a list of them, that is written as 2025-01-31 is. All else stays."""
+    items = times if isinstance(times, list | tuple) else [times]
+    if items and all(isinstance(x, str) and "-" in x for x in items):
+        with contextlib.suppress(ValueError):
+            return list(map(datetime.datetime.fromisoformat, items))
+    return times
+
+
+def has_zone(dates: Any) -> bool | None:
+    """Tell whether dates name their time zone. NumPy's cannot, and suit both kinds: None."""
+    first = dates if _is_instant(dates) or not np.ndim(dates) else next(iter(dates))
+    if isinstance(first, np.generic | np.ndarray | datetime.timedelta):
+        return None
+    return getattr(first, "tzinfo", None) is not None
+
+
+def as_index(times: Any) -> Any:
+    """Return one time, or several that are on the host, as a pandas index."""
+    times = from_text(times)
+    times = times if hasattr(times, "__len__") and np.ndim(times) else [np.ravel(times)[0]]
+    return sys.modules["pandas"].Index(times if isinstance(times, np.ndarray) else list(times))
+
+
 def as_unit(unit: Any) -> np.timedelta64:
     """Read a unit of time. A year is 365.2425 days, and a month a twelfth of that."""
     with contextlib.suppress(TypeError, ValueError):

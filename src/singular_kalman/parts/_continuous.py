@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._backend import Array, detach, known, namespace, tree_map
+from .._backend import Array, backend, detach, known, namespace, tree_map
 from .._gaussians.distributions import Gaussian, make_conditional
 from .._gaussians.inputs import (
     Hold,
@@ -15,9 +15,9 @@ from .._gaussians.inputs import (
     gather,
 )
 from .._gaussians.stationary import stationary
-from .._linalg.matrices import eye, hstack, vstack
+from .._linalg.matrices import eye, hstack, nan_unless, vstack
 from .._model.model import Model
-from .._model.times import intervals
+from .._model.times import Times, intervals, take_times
 from . import _unknowns
 from ._discretise import discretise
 from ._making import part
@@ -25,9 +25,10 @@ from ._pieces import assemble, is_batch, number
 from ._spans import times_for
 
 
-def _steps(times: Any, unit: Any) -> Taken:
-    """Return the column of time differences. Times that are left open get a single one."""
-    return intervals([0, 0] if times is None else times, unit)
+def _steps(times: Any, unit: Any) -> tuple[Times | None, Taken]:
+    """Read the times, and their differences. Times that are left open get a single one."""
+    taken = None if times is None else take_times("times", times)
+    return taken, intervals(taken or [0, 0], unit)
 
 
 def _sampled(
@@ -38,7 +39,7 @@ def _sampled(
     names: list[str],
     hold: Hold,
     initial: Gaussian | None,
-    is_open: bool,
+    times: Times | None,
 ) -> Model:
     A, process = discretise(drift, diffusion, dt[..., None])
     if known(namespace(A).isfinite(A)) is False:
@@ -46,12 +47,15 @@ def _sampled(
             "times must be close enough for the transitions to stay finite, but one overflows. "
             "Check the sign and the time unit of the drift."
         )
-    if is_open:  # with no transitions, it cannot be used as it is
+    if not backend(dt).readable(dt):  # so that it could not be checked
+        A = nan_unless(dt[..., None] >= 0, A)
+    if times is None:  # with no transitions, it cannot be used as it is
         A, process = tree_map(lambda x: x[..., :0, :, :], (A, process))
     model = assemble(A, process, C, names, hold)
     if initial is not None:
         model = Model(initial, model.transition, model.observation, names=names)
-    return model._replace(_intervals=(detach(dt),))
+    dates = (times.array,) if times is not None and times.kind == "dates" else ()
+    return model._replace(_intervals=(detach(dt),), _dates=dates)
 
 
 @part(_unknowns.continuous, times_for)
@@ -82,8 +86,9 @@ def continuous(
         What one unit of time is, for dates: "ns", "us", "ms", "s", "min", "h", "D", "W", "M" or
         "Y". A year is 365.2425 days, and a month a twelfth of that.
     """
+    times, steps = _steps(times, unit)
     (drift, diffusion, dt, observed), hold = gather(
-        drift=drift, diffusion=diffusion, times=_steps(times, unit), observed=observed
+        drift=drift, diffusion=diffusion, times=steps, observed=observed
     )
     drift = as_matrix("drift", drift, "Pass a square matrix.")
     diffusion = as_matrix("diffusion", diffusion, "Write a single column as [[a], [b], ...].")
@@ -99,9 +104,7 @@ def continuous(
         if observed is None
         else as_matrix("observed", observed, "Write a row as [[a, b, ...]].")
     )
-    return _sampled(
-        drift, diffusion, dt, C, [f"x{i}" for i in range(n)], hold, initial, times is None
-    )
+    return _sampled(drift, diffusion, dt, C, [f"x{i}" for i in range(n)], hold, initial, times)
 
 
 def _derivatives(name: str, n: int) -> list[str]:
@@ -123,11 +126,12 @@ def integrated_wiener(
     is given. Order 1 gives cubic splines. `times` and `unit` are those of `continuous`.
     """
     n = count("order", order, 0) + 1
-    (dt, variance), hold = gather(times=_steps(times, unit), variance=variance)
+    times, steps = _steps(times, unit)
+    (dt, variance), hold = gather(times=steps, variance=variance)
     size = namespace(dt).sqrt(number("variance", variance, least=0))
     drift, diffusion = eye(n, dt, shift=1), size * eye(n, dt, 1, shift=1 - n)
     return _sampled(
-        drift, diffusion, dt, eye(1, dt, n), _derivatives("wiener", n), hold, initial, times is None
+        drift, diffusion, dt, eye(1, dt, n), _derivatives("wiener", n), hold, initial, times
     )
 
 
@@ -146,8 +150,9 @@ def matern(
             f"nu must be 0.5, 1.5, 2.5 and so on, but got {nu}. Take the nearest of them."
         )
     n = int(nu + 0.5)
+    times, steps = _steps(times, unit)
     (dt, lengthscale, variance), hold = gather(
-        times=_steps(times, unit), lengthscale=lengthscale, variance=variance
+        times=steps, lengthscale=lengthscale, variance=variance
     )
     rate = math.sqrt(2 * nu) / number("lengthscale", lengthscale, above=0)
     # The drift is the companion matrix of (s + rate)ⁿ.
@@ -160,5 +165,5 @@ def matern(
     )
     initial = stationary(make_conditional(A, None, process, hold))
     return _sampled(
-        drift, diffusion, dt, eye(1, dt, n), _derivatives("matern", n), hold, initial, times is None
+        drift, diffusion, dt, eye(1, dt, n), _derivatives("matern", n), hold, initial, times
     )

@@ -39,15 +39,20 @@ def _family(name: str, recipe: Recipe, known: Known) -> Family:
     slots = []
     for argument in (k for k, value in recipe.arguments.items() if holds_free(value)):
         if argument not in known.kinds:
-            raise TypeError(
-                f"{argument} must be given, but is free(). Only continuous parameters can be "
-                f"fitted, which for {name} are {list(known.kinds)}. Fit each value that you want "
-                "to try, and compare their aic."
+            remedy = known.fixed.get(argument) or (
+                f"Only continuous parameters can be fitted, which for {name} are "
+                f"{list(known.kinds)}. Fit each value that you want to try, and compare their aic."
             )
+            raise TypeError(f"{argument} must be given, but is free(). {remedy}")
         slots.append(Slot(argument, known.kinds[argument], recipe.arguments))
         slots[-1].require_valid_start()
     family = Family(recipe, Part(name, tuple(slots), known.lags))
-    _ = family._prototype  # which checks the other arguments
+    try:
+        _ = family._prototype  # which checks the other arguments
+    except ValueError:
+        for slot in slots:
+            slot.require_valid_start(anyway=not slot.is_whole)
+        raise
     return family
 
 

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import sys
 from typing import Any
 
+import numpy as np
+
 from .._backend import Array
-from .._gaussians.inputs import Taken, unify
+from .._gaussians.inputs import unify
 from .._linalg.matrices import pad, taken, vstack, zeros
 from .._model.future import as_columns
 from .._model.spans import Span, rows
-from .._model.times import take_times, then
+from .._model.times import Times, take_times, then
+from .._tables.dates import read_times
 from .._tables.flaws import first_difference
 from .._tables.future import continued, is_row_numbers
 from .._tables.labels import Labels, Sheet, labels_of, names_of_columns, order_of, shown
@@ -42,15 +46,15 @@ def inputs_for(arguments: Arguments, span: Span) -> Arguments:
         (array, more), hold = unify({"the regression's inputs": (array, hold), "inputs": later})
         array = vstack([array, more])
         if index is not None:
-            index = index.append(continued(index, future.steps) if ahead is None else ahead)
+            ahead = future.after(index) if ahead is None else ahead
+            index = None if ahead is None else index.append(ahead)
     labels = labels and Labels(index, labels.columns)
     return {"inputs": Sheet(array, hold, labels, names, getattr(given, "columns", None))}
 
 
-def _times_of_y(span: Span, unit: Any) -> Taken:
+def _times_of_y(span: Span, unit: Any) -> Times:
     if span.times is not None:
-        found: Taken = span.times
-        return found
+        return span.times
     if span.index is None or (
         unit is not None and is_row_numbers(span.index) and span.index[-1] == span.length - 1
     ):
@@ -77,10 +81,10 @@ def times_for(arguments: Arguments, span: Span) -> Arguments:
     elif later is None and span.done is None:
         return {}
     else:
-        array, hold = take_times("times", given)
+        times = take_times("times", given)
         remedy = "Give one for each step of y, and a forecast the later ones as times=."
-        steps = span.require("The part's times", array.shape[0], later is None, remedy)
-        times = Taken(array[steps], hold)
+        count = times.array.shape[0]
+        times = times.during(span.require("The part's times", count, later is None, remedy))
     if future is not None and later is not None:
         times = then(times, future.take_times(later), "times")
     return {"times": times}
@@ -109,7 +113,7 @@ def _by_row(std: Array, own: Any, span: Span) -> Array | None:
     if (
         span.future
         and not is_row_numbers(wanted)
-        and (ahead := span.future.index(wanted)) is not None
+        and (ahead := span.future.after(wanted)) is not None
     ):
         wanted = wanted[: span.length].append(ahead)  # a stream's index is that of its past
     elif not span.length:
@@ -128,6 +132,16 @@ def _by_row(std: Array, own: Any, span: Span) -> Array | None:
     return taken(with_blank, [int(i) % (len(own) + 1) for i in places], -2)
 
 
+def _from_anchor(std: Array, own: Any, span: Span) -> tuple[Array, Span]:
+    """Let a stream's steps that have no labels take the bars that follow its latest label."""
+    if span.anchor is None or own is None or not own.is_unique or span.anchor[0] not in own:
+        return std, span
+    (label, step), found = span.anchor, read_times(own)
+    order = np.arange(len(own)) if found is None else found.times.argsort()
+    skipped = own[order].get_indexer([label])[0] - step
+    return taken(std, order, -2), dataclasses.replace(span, done=(span.done or 0) + int(skipped))
+
+
 def bars_for(arguments: Arguments, span: Span) -> Arguments:
     """Let error bars meet y by label. Beyond the last, a forecast has no noise."""
     given = arguments["std"]
@@ -135,12 +149,15 @@ def bars_for(arguments: Arguments, span: Span) -> Arguments:
     own = None if labels is None else labels.index
     std = _by_column(before, names_of_columns(given), span.labels)
     if (found := _by_row(std, own, span)) is None:
+        std, span = _from_anchor(std, own, span)
         matched = (
             own is not None
             and span.index is not None
             and is_row_numbers(own) == is_row_numbers(span.index)
         )
         longer = span.done is None and not (span.ahead or matched) and std.shape[-2] > span.length
+        if span.done is not None:
+            span.require("The error bars", std.shape[-2], False, "Build the model with more.")
         if longer or std.shape[-2] < span.stop(False):
             raise ValueError(
                 f"std must have a row for each of the {span.stop(False)} steps of y, but has "

@@ -69,6 +69,11 @@ def _without_time(part: Conditional) -> Conditional:
 
 
 def _require_every_step(model: Model) -> None:
+    if not time_length(model.observation):
+        raise ValueError(
+            "model must have parts that cover the same steps, since a total needs each of them, "
+            "but they differ in length. Cut the longer ones."
+        )
     blanks = model._makeup.blanks
     for what, missing in (
         ("inputs", without_inputs(model)),
@@ -152,6 +157,9 @@ def _by_calendar(
     mean: bool,
     sensors: list[int],
 ) -> Model:
+    covered = max(time_length(model.observation), time_length(model.transition) + 1)
+    if model._recipe and model._varies:  # a forecast may bring the rest
+        calendar = dataclasses.replace(calendar, stop=min(calendar.stop, calendar.start + covered))
     xp, places, total = namespace(pick), calendar.places(), sum(calendar.lengths)
     steps = len(places)
     for what, found, wanted in (

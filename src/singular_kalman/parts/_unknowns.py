@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import namespace
+from .._backend import backend, namespace
 from .._families import regions
-from .._families.free import as_cells
+from .._families.free import Entry, as_cells
 from .._families.slots import Kind, Slot
 from .._families.summary import Summary, on_host, prominence
 from .._families.whittle import whittle
-from .._gaussians.inputs import gather
+from .._gaussians.inputs import gather, read
 from .._linalg.matrices import zero_for_nan
 from .._model.times import intervals
 
@@ -30,6 +30,8 @@ class Known(NamedTuple):
     kinds: dict[str, Kind]
     lags: tuple[int, ...] = ()
     """Differences at these lags take away the part's unit roots."""
+    fixed: Mapping[str, str] = {}
+    """The remedies for arguments that cannot be free."""
 
 
 def _spread(slot: Slot, data: Summary) -> np.ndarray:
@@ -59,7 +61,7 @@ def noise(arguments: Arguments) -> Known:
 
 
 def error_bars(arguments: Arguments) -> Known:
-    return Known({})
+    return Known({}, fixed={"std": "For a noise of unknown size, use noise(free())."})
 
 
 def level(arguments: Arguments) -> Known:
@@ -98,7 +100,8 @@ def seasonal(arguments: Arguments) -> Known:
     kinds = {"variance": _variance(lambda slot: 0.1 / (harmonics or 1) ** 2)}
     if isinstance(harmonics, int | np.integer):
         kinds["period"] = Kind(0, regions.Above(2 * harmonics, 2, 0.1), _periods)
-    return Known(kinds, (int(period),) if isinstance(period, int | np.integer) else ())
+    fixed = {"period": "Only with harmonics= is the period continuous, so that it can be fitted."}
+    return Known(kinds, (int(period),) if isinstance(period, int | np.integer) else (), fixed)
 
 
 def cycle(arguments: Arguments) -> Known:
@@ -127,7 +130,8 @@ def _effects(slot: Slot, data: Summary) -> np.ndarray:
 
 def regression(arguments: Arguments) -> Known:
     drifting = {"variance": _variance(_per_input)} if arguments["coefficients"] is None else {}
-    return Known({"coefficients": Kind(1, _MEANS, _effects)} | drifting)
+    fixed = {"variance": "Coefficients drift only if they are states: leave coefficients= out."}
+    return Known({"coefficients": Kind(1, _MEANS, _effects)} | drifting, fixed=fixed)
 
 
 def _polynomial(slot: Slot, data: Summary) -> np.ndarray:
@@ -202,43 +206,58 @@ def var(arguments: Arguments) -> Known:
     )
 
 
-def _interval(slot: Slot) -> float:
-    """Return the mean time between steps."""
-    steps = gather(times=intervals(slot.arguments["times"], slot.arguments["unit"]))[0][0]
-    return float(on_host(namespace(steps).sum(steps))) / steps.shape[0] or 1.0
+def _interval(arguments: Arguments) -> float:
+    """Return the mean time between steps, or 1 where that is not known."""
+    if arguments["times"] is None:
+        return 1.0
+    steps = gather(times=intervals(arguments["times"], arguments["unit"]))[0][0]
+    span = namespace(steps).sum(steps)
+    return float(on_host(span)) / steps.shape[0] or 1.0 if backend(span).readable(span) else 1.0
 
 
 def _scales(slot: Slot, data: Summary) -> np.ndarray:
     """Return times from a third of a step to the whole series."""
-    return _interval(slot) * np.geomspace(max(data.steps, 4), 0.3, 7)
+    return _interval(slot.arguments) * np.geomspace(max(data.steps, 4), 0.3, 7)
 
 
 def matern(arguments: Arguments) -> Known:
-    lengthscale = Kind(0, regions.Above(0), lambda slot, data: _alike(_scales(slot, data), data))
+    region = regions.Above(0, step=_interval(arguments))
+    lengthscale = Kind(0, region, lambda slot, data: _alike(_scales(slot, data), data))
     return Known({"lengthscale": lengthscale, "variance": _variance()})
 
 
 def integrated_wiener(arguments: Arguments) -> Known:
     def share(slot: Slot) -> float:
         order = arguments["order"]
-        return float(0.1**order / _interval(slot) ** (2 * order + 1))
+        return float(0.1**order / _interval(slot.arguments) ** (2 * order + 1))
 
     return Known({"variance": _variance(share)}, (1,))
 
 
+def _state_sizes(slot: Slot, rate: np.ndarray) -> np.ndarray:
+    """Return as a column how large each state is, where the drift makes it a derivative."""
+    cells = np.atleast_2d(as_cells("drift", slot.arguments["drift"]))
+    links = [0 if isinstance(x, Entry) else on_host(read("drift", x)[0]) for x in cells.diagonal(1)]
+    ratios = [1 + 0 * rate, *(rate / abs(x) if x else 1 + 0 * rate for x in links)]
+    return np.cumprod(np.concatenate(ratios, axis=-2), axis=-2)
+
+
 def _drifts(slot: Slot, data: Summary) -> np.ndarray:
-    """Return decays at several rates. Entries below the diagonal pull back, as a spring does."""
-    rate, (i, j) = 1 / _scales(slot, data)[:, None, None], np.indices(slot.shape)
-    return _alike(
-        np.where(i < j, 0.1 * rate, -rate * np.where(i > j, rate * _interval(slot), 1)), data
-    )
+    """Return decays, and then oscillations. Entries below the diagonal pull back like a spring."""
+    decays, (i, j) = _alike(1 / _scales(slot, data), data), np.indices(slot.shape)
+    waves = 2 * math.pi / _interval(slot.arguments) / _periods(slot, data)[:, : 6 * (len(i) > 1)]
+    found = []
+    for rate, above, along in ((decays, 0.1, -1), (waves, 1, -0.1)):
+        size = _state_sizes(slot, rate := rate[..., None, None])
+        found.append(rate * np.select([i < j, i > j], [above, -1], along) * size / size.mT)
+    return np.concatenate(found, axis=1)
 
 
 def _diffusions(slot: Slot, data: Summary) -> np.ndarray:
-    pattern = (0.1 + np.equal(*np.indices(slot.shape))) * np.array([1, 0.2, 0.03, 3e-3])[
-        :, None, None
-    ]
-    return np.sqrt(data.spread[:, :1, None, None] / _interval(slot)) * pattern
+    dt, pattern = _interval(slot.arguments), 0.1 + np.equal(*np.indices(slot.shape))
+    pattern = pattern * _state_sizes(slot, np.full((1, 1), 1 / dt))
+    shares = np.array([1, 0.2, 0.03, 3e-3])[:, None, None]
+    return np.sqrt(data.spread[:, :1, None, None] / dt) * shares * pattern
 
 
 def continuous(arguments: Arguments) -> Known:
