@@ -18,7 +18,16 @@ from hypothesis import strategies as st
 from support.chains import gram, lower, lq_defect, random_lq, random_solve, widened
 
 import singular_kalman as sk
-from singular_kalman._backend import KERNEL, STEPWISE, LqChain, SolveChain, kernel, leaves, tree_map
+from singular_kalman._backend import (
+    KERNEL,
+    STEPWISE,
+    LqChain,
+    SolveChain,
+    backend,
+    kernel,
+    leaves,
+    tree_map,
+)
 
 pytestmark = [
     pytest.mark.only("numpy"),
@@ -120,6 +129,25 @@ def test_the_lq_chain_agrees_with_its_definition(data):
 
     for a, b in zip(invariants(found, unit), invariants(expected, 1), strict=True):
         np.testing.assert_allclose(a, b, rtol=0, atol=source.tolerance)
+
+
+@settings(max_examples=60)
+@given(st.data())
+def test_steps_repeated_from_a_fixed_point_equal_steps_that_are_worked_out(data):
+    chain = lq_operands(data.draw, regular_pivots)[1]
+    G, N, kept = tree_map(lambda x: x[..., :1, :, :], (chain.G, chain.N, chain.kept))
+    constant = chain._replace(G=G / 64, N=N, kept=kept, length=30)
+    varying = constant._replace(N=np.repeat(N, 30, axis=-3))
+    for a, b in zip(leaves(KERNEL.lq(constant)), leaves(KERNEL.lq(varying)), strict=True):
+        np.testing.assert_array_equal(a, b)
+
+
+@pytest.mark.parametrize("left", [(40, 9, 2, 3), (40, 1, 2, 3), (9, 2, 3), (5, 1, 9, 1, 3)])
+@pytest.mark.parametrize("right", [(40, 1, 3, 4), (40, 9, 3, 1), (5, 40, 1, 3, 1), (9, 3, 1)])
+def test_products_folded_over_time_equal_plain_ones(left, right):
+    rng = np.random.default_rng(0)
+    a, b = (rng.integers(-9, 9, shape).astype(float) for shape in (left, right))
+    np.testing.assert_array_equal(backend(a).matmul(a, b), a @ b, strict=True)
 
 
 @settings(max_examples=300)

@@ -148,6 +148,11 @@ class NumPyBackend(Backend):
             return product.reshape(*(1,) * (b.ndim - a.ndim), *a.shape[:-1], columns)
         if rows == 1 and max(inner, columns) <= TINY and kernel.uses_kernel():
             return kernel.apply(b.mT, a)
+        if a.ndim > 2 < b.ndim and b.shape[-3] == 1 < a.shape[-3]:  # one product for each series
+            product = self.matmul(a.reshape(*a.shape[:-3], 1, -1, inner), b)
+            return product.reshape(*product.shape[:-3], a.shape[-3], rows, columns)
+        if a.ndim > 2 < b.ndim and a.shape[-3] == 1 == columns and b.shape[-3] > 1:
+            return self.matmul(b.reshape(*b.shape[:-3], 1, -1, inner), a.mT)[..., 0, :, :, None]
         return _each(_gemm, a, b) if rows * inner * columns >= _LARGE else a @ b
 
     def lq(self, x: Array) -> Array:

@@ -39,6 +39,8 @@ def _sensors(family: Family) -> int | None:
 
 
 def _failure(found: Estimates, i: int) -> str:
+    if found.status[i] == Status.CONVERGED:
+        return ""
     rises = "the likelihood still rises" + f" by about {found.gain[i]:.2g}" * math.isfinite(
         found.gain[i]
     )
@@ -47,7 +49,6 @@ def _failure(found: Estimates, i: int) -> str:
     if found.status[i] == Status.DROPPED and not found.steps_with_data[i]:
         return "the series has no data"
     return {
-        Status.CONVERGED: "",
         Status.RUNNING: f"{rises} after {found.iterations[i]} iterations; raise max_iterations",
         Status.STALLED: f"{rises}, but no step finds it; give starts, or fix a parameter",
         Status.UNBOUNDED: NO_MAXIMUM,

@@ -98,17 +98,22 @@ def _scaled(
     return x, value
 
 
-def _promising(x: np.ndarray, value: np.ndarray, reach: np.ndarray, margin: float) -> np.ndarray:
-    """Pick one series' candidates that have no better neighbour, and are near the best in value.
+def _promising(
+    x: np.ndarray, value: np.ndarray, reach: np.ndarray, margin: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pick the candidates that have no better neighbour, and are near their series' best in value.
 
     With many parameters, a value says less of where a search will end.
     """
-    order = np.argsort(-value, kind="stable")[: np.count_nonzero(np.isfinite(value))]
-    x = x[order]
-    near = ((np.abs(x[:, None] - x) <= reach) | (x[:, None] == x)).all(axis=-1)
-    order = order[~np.tril(near, -1).any(axis=1)][:_MOST_SEARCHES]
-    anyway = np.arange(len(order)) < min(3, x.shape[-1] - 2)
-    return order[anyway | (value[order] >= value[order[:1]] - margin)]
+    order = np.argsort(-value, axis=0, kind="stable")
+    x, value = np.take_along_axis(x, order[..., None], 0), np.take_along_axis(value, order, 0)
+    peak = np.isfinite(value)
+    for i, here in enumerate(x):
+        peak[i] &= ~((np.abs(x[:i] - here) <= reach) | (x[:i] == here)).all(axis=-1).any(axis=0)
+    rank = np.cumsum(peak, axis=0)
+    worth = (rank <= min(3, x.shape[-1] - 2)) | (value >= value[0] - margin)
+    owners, places = np.nonzero((peak & worth & (rank <= _MOST_SEARCHES)).T)
+    return order[places, owners], owners
 
 
 def choose_starts(
@@ -128,9 +133,5 @@ def choose_starts(
     noises = noises if noises.any() else chart.is_variance
     x, value = _scaled(surface, x, noises, series, entries[series])
     placed = np.where(chart.is_variance, np.log(x), x)
-    picks = [
-        _promising(placed[:, j], value[:, j], chart.reach, 4 + entries[i] / 20)
-        for j, i in enumerate(series)
-    ]
-    owners = np.repeat(np.arange(len(series)), list(map(len, picks)))
-    return x[np.concatenate([*picks, []]).astype(int), owners], series[owners]
+    picks, owners = _promising(placed, value, chart.reach, 4 + entries[series] / 20)
+    return x[picks, owners], series[owners]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 def undetermined_note(names: Sequence[str], marks: np.ndarray) -> str:
     """Say which parameters the data do not determine, if any."""
-    listed = ", ".join(name for name, mark in zip(names, marks, strict=True) if mark)
+    listed = ", ".join(itertools.compress(names, marks))
     return listed and f"the data do not determine {listed}"
 
 

@@ -17,6 +17,7 @@
 #define triangularise TYPED(triangularise)
 #define write_block TYPED(write_block)
 #define write_state TYPED(write_state)
+#define repeat_step TYPED(repeat_step)
 #define lq_series TYPED(lq_series)
 enum { LQ_START, LQ_G, LQ_N, LQ_KEPT, LQ_S, LQ_K, LQ_L, LQ_E, LQ_J, LQ_B, LQ_FINAL };
 #endif
@@ -229,6 +230,16 @@ INLINE void write_state(char *out, const Lq *s)
         memcpy(out + i * k * sizeof(real), s->L + i * width, k * sizeof(real));
 }
 
+INLINE void repeat_step(const Job *job, char *const *series, Index step)
+{
+    const Index m = job->size['m'], k = job->size['k'], now = time_of(job, step);
+    const Index sizes[] = {m * m, k * m, k * k, k * m, k * k, k * job->size['w']};
+    for (int i = LQ_S; i < LQ_FINAL; i++)
+        if (series[i])
+            memcpy(at_time(job, series, i, now), at_time(job, series, i, time_of(job, step - 1)),
+                   sizes[i - LQ_S] * sizeof(real));
+}
+
 INLINE int lq_series(Job *job, Lq *s, char *const *series)
 {
     const Operand *operands = job->operands;
@@ -239,12 +250,17 @@ INLINE int lq_series(Job *job, Lq *s, char *const *series)
             s->L[i * width + j] =
                 start ? load(start + i * operands[LQ_START].row + j * operands[LQ_START].column) : 0;
         }
-    int overflowed = 0;
+    const int varies = operands[LQ_G].step || operands[LQ_N].step || operands[LQ_KEPT].step;
+    int overflowed = 0, changing = 1; /* once a step leaves L as it was, all later ones equal it */
     for (Index step = 0; step < job->length; step++) {
         const Index t = time_of(job, step), kept_stride = operands[LQ_KEPT].column;
         const char *G = at_time(job, series, LQ_G, t), *kept = at_time(job, series, LQ_KEPT, t);
         if (interrupted(job, p * (s->q + k)))
             return STOPPED;
+        if (!changing) {
+            repeat_step(job, series, step);
+            continue;
+        }
         if (job->before)
             write_state(at_time(job, series, LQ_L, t), s);
         if (G)
@@ -269,9 +285,12 @@ INLINE int lq_series(Job *job, Lq *s, char *const *series)
         write_block(at_time(job, series, LQ_B, t), pivots + p, p, k, left_over, s->live_count);
         if (step == 0)
             memset(s->L, 0, k * width * sizeof(real));
+        changing = varies || step == 0;
         for (Index i = 0; i < k; i++)
             for (Index j = 0; j <= i; j++) {
-                real value = s->L[i * width + j] = pivots[m + j][m + i];
+                real value = pivots[m + j][m + i];
+                changing |= value != s->L[i * width + j];
+                s->L[i * width + j] = value;
                 overflowed |= value - value != 0;
             }
         if (!job->before)
