@@ -72,6 +72,17 @@ def test_future_times_pick_their_rows_of_a_longer_table():
     np.testing.assert_allclose(ahead.components["regression"].mean[:, 0], x.iloc[[10, 12]])
 
 
+def test_a_longer_table_may_be_in_any_order():
+    found, expected = (sk.forecast(regressions(X[:10]), Y, 3, inputs=x) for x in (X[::-1], X[10:]))
+    np.testing.assert_array_equal(found.observations.mean, expected.observations.mean)
+
+
+def test_a_separate_fit_refuses_one_of_its_columns_alone():
+    fit = parts.level(sk.free()).fit(X, separately=True)
+    with pytest.raises(ValueError, match="columns that the model was fitted to"):
+        sk.forecast(fit.model, X["rain"], 1)
+
+
 def test_future_times(be):
     def model(times):
         return parts.matern(1.5, times, 3.0) + parts.level(0.1) + parts.noise(0.3)
@@ -189,7 +200,8 @@ def test_inputs_for_other_dates_warn():
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({}, "takes them as inputs="),
+        ({}, "the later ones as inputs="),
+        ({"model": regressions(X[:10]) + parts.error_bars(np.ones(10))}, "later ones as inputs="),
         ({"inputs": X[10:12]}, "each of the 3 steps ahead, but has 2"),
         ({"inputs": X.to_numpy()}, "each of the 3 steps ahead, but has 13"),
         ({"inputs": X[10:].rename(columns={"rain": "Rain"})}, "'rain' is not among.*'Rain'"),

@@ -245,6 +245,19 @@ HOURLY = pd.Series(Y, np.arange(8.0))
 
 
 @pytest.mark.parametrize(
+    ("last", "zone", "hours"),
+    [
+        ("2024-09-06", "America/Santiago", [0, 1, 0]),
+        ("2024-10-25 02:30", "Europe/Berlin", [2, 2, 2]),
+    ],
+)
+def test_a_daily_forecast_keeps_its_dates_when_the_clocks_change(last, zone, hours):
+    y = pd.Series(np.arange(9.0), pd.date_range(end=last, periods=9, tz=zone))
+    index = sk.forecast(parts.level(1), y, 3).to_frame().index
+    assert (list(index.day - y.index[-1].day), list(index.hour)) == ([1, 2, 3], hours)
+
+
+@pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: sk.filter(spline(STAMPS, unit="h"), DATED.shift(1, "h")), "times meet y row by"),
@@ -257,6 +270,12 @@ HOURLY = pd.Series(Y, np.arange(8.0))
         (
             lambda: sk.forecast(spline(None) + parts.seasonal(2), HOURLY, 2, times=[8, 20]),
             "leave the even step",
+        ),
+        (
+            lambda: sk.smooth(
+                parts.aggregate(parts.level(1), 3), [None, None, 3, None, 6, None, None, 9]
+            ),
+            r"y\[4, 0\] is a total over the latest 3 steps",
         ),
     ],
 )

@@ -89,7 +89,7 @@ def take_data(
     require_model(source, method)
     model, labels = model_of(source), labels_of(y)
     warn_if_unfitted(model)
-    if model._series is not None and labels is not None and len(y.shape) == 2:
+    if model._series and labels and (len(y.shape) == 2 or labels.columns[0] in model._series):
         y, labels = by_columns(y, model._series)
     if model._recipe is not None or future is not None:
         y = Taken(*read("y", y))

@@ -6,9 +6,11 @@ import math
 import sys
 from typing import Any
 
+import numpy as np
+
 from .._backend import Array, known, memoised, namespace
 from .._gaussians.inputs import first_index
-from .._linalg.matrices import constant, eye
+from .._linalg.matrices import constant, eye, indicator
 from .._tables.flaws import first_difference, first_flaw
 from .._tables.instants import as_instants
 from .._tables.labels import Labels, entry, row_name, shown
@@ -49,7 +51,9 @@ def warn_of_index(model: Model, index: Any, evenly: bool = True) -> bool:
     return True
 
 
-def warn_of_inputs(model: Model, index: Any, start: int = 0) -> None:
+def warn_of_inputs(
+    model: Model, index: Any, start: int = 0, remedy: str = "Pass inputs.reindex(y.index)"
+) -> None:
     """Warn where inputs, from step `start`, have other labels than y or than each other."""
     for inputs in model._inputs:
         if index is None:
@@ -58,8 +62,7 @@ def warn_of_inputs(model: Model, index: Any, start: int = 0) -> None:
             warn(
                 "A regression's inputs meet y row by row, but their index differs: "
                 f"inputs[{shown(inputs.columns[0])}] has {shown(own[i])} where the data have "
-                f"{shown(index[i])}. Pass inputs.reindex(y.index); if the shift is meant, pass "
-                "inputs.to_numpy()."
+                f"{shown(index[i])}. {remedy}; if the shift is meant, pass inputs.to_numpy()."
             )
 
 
@@ -96,13 +99,33 @@ def _warn_of_calendar(
         )
 
 
+def _warn_of_spacing(
+    missing: Array, sensor: int, period: int, labels: Labels | None, y: Array
+) -> None:
+    """Warn of totals out of step with the first, unless they are as close as moving totals are."""
+    xp, half = namespace(y), period // 2 + 1
+    if not half < y.shape[-2]:
+        return
+    so_far = xp.cumulative_sum(indicator(~missing, y), axis=-2, include_initial=True)
+    moving = xp.any(so_far[..., half:, :] - so_far[..., :-half, :] > 1, axis=-2, keepdims=True)
+    phase = constant(np.arange(y.shape[-2])[:, None] % period, y)
+    first = xp.sum(phase * indicator(~missing & (so_far[..., 1:, :] == 1), y), axis=-2)
+    astray = ~missing & ~moving & (phase != first[..., None, :])
+    if known(~astray) is False:
+        warn(
+            f"{entry('y', (*first_index(astray)[:-1], sensor), labels)} is a total over the latest "
+            f"{period} steps, but the totals are not a multiple of that apart. For periods of "
+            "different lengths, give aggregate each length, such as months.days_in_month."
+        )
+
+
 def warn_of_totals(model: Model, y: Array, labels: Labels | None) -> None:
-    """Warn of a first total that comes before its period can have ended."""
+    """Warn of totals that do not stand at the ends of their periods."""
     xp = namespace(y)
-    for sensor, steps in model._totals:
+    for sensor, period, steps in model._totals:
         missing = xp.isnan(y[..., sensor : sensor + 1])
-        if isinstance(steps, tuple):
-            _warn_of_calendar(missing, sensor, steps, labels, y)
+        if isinstance(period, tuple):
+            _warn_of_calendar(missing, sensor, period, labels, y)
             continue
         early, rest = ~missing[..., : steps - 1, :], missing[..., : min(steps, y.shape[-2]), :]
         early = early & (xp.count_nonzero(~rest, axis=-2, keepdims=True) == 1)  # else they overlap
@@ -113,6 +136,8 @@ def warn_of_totals(model: Model, y: Array, labels: Labels | None) -> None:
                 f"{where[-2] + 1} have passed, and earlier ones count as zero. Put each total at "
                 "the last step of its period, and start y with the first period's first step."
             )
+        elif period == steps:
+            _warn_of_spacing(missing, sensor, period, labels, y)
 
 
 def warn_if_unfitted(model: Model) -> None:
@@ -165,7 +190,8 @@ def labels_ahead(
             return Labels(None, labels.columns, labels.series), None
         alike = [x for x in model._inputs if first_difference(x.index, index) is None]
         if alike and (ahead := future.after(index)) is not None:
-            warn_of_inputs(model._replace(_inputs=tuple(alike)), index.append(ahead))
+            remedy = "Give the rows that follow those of y"
+            warn_of_inputs(model._replace(_inputs=tuple(alike)), index.append(ahead), 0, remedy)
     return labels, None if own is None else Labels(own, ())
 
 

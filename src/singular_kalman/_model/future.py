@@ -100,7 +100,8 @@ class Future:
         if index is None or not index.is_unique or (wanted := self.after(past)) is None:
             return None
         places = index.get_indexer(wanted)
-        if self.times is None and places[0] >= 0:  # holidays may be left out
+        ordered = self.times is None and index.is_monotonic_increasing
+        if ordered and places[0] >= 0 > places.min():  # holidays may be left out
             places = places[0] + np.arange(self.steps)
         if (absent := (places < 0) | (places >= len(index))).any():
             raise ValueError(

@@ -57,8 +57,9 @@ class Model(Record):
     names: tuple[str, ...]
     _inputs: tuple[Labels, ...] = ()
     """The labels of regressions' inputs."""
-    _totals: tuple[tuple[int, int | tuple[int, ...]], ...] = ()
-    """The sensors that read totals, each with the length of its period, or of each period."""
+    _totals: tuple[tuple[int, int | tuple[int, ...], int], ...] = ()
+    """The sensors that read totals, each with the length of its period, or of each period, and
+    with how many steps the first total covers."""
     _averages: tuple[Array, ...] = ()
     """The coefficients of moving averages, without derivatives."""
     _intervals: tuple[Array, ...] = ()

@@ -62,7 +62,10 @@ def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
                 "family's fit separately=True."
             )
     elif y.ndim >= 2 and m == 1:
-        remedy = "For a batch of series with one sensor, pass y[..., None]."
+        remedy = "For a batch of series with one sensor, pass y[..., None]"
+        remedy += (
+            " if each is a row, or y.T[..., None] if each is a column." if y.ndim == 2 else "."
+        )
     elif shape == (m,) or (not shape and m == 1):
         remedy = "For a single step, pass [y]."
     else:
@@ -79,6 +82,7 @@ def by_columns(table: Any, names: tuple[Any, ...] | None = None) -> tuple[Taken,
     """Read each column of a table as one series of a batch, in the order of any `names`."""
     (array, hold), labels = read("y", table), labels_of(table)
     assert labels is not None
+    array = array[:, None] if array.ndim == 1 else array
     if names not in (None, labels.columns):
         assert names is not None
         if (order := order_of(labels.columns, names)) is None:

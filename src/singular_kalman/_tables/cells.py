@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import inspect
 import math
 import sys
 from typing import Any
@@ -57,6 +58,8 @@ def _not_a_number(name: str, array: np.ndarray, labels: Labels | None) -> TypeEr
         remedy = f"Pass pandas.Series({name}), whose entries meet by name, or a list."
     elif hasattr(item, "_remedy"):
         remedy = item._remedy
+    elif inspect.isfunction(item):
+        item, remedy = item.__name__, f"Call it: {item.__name__}()."
     elif hasattr(item, "collect"):
         item, remedy = "a lazy table", f"Pass {name}.collect()."
     place = f" in {entry(name, where, labels)}" if where else ""

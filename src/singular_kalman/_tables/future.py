@@ -40,6 +40,9 @@ def _dates_after(times: Any, steps: int) -> Any:
             both = make(times[0], periods=len(times) + steps, freq=candidate)
             if freq or (len(times) > 1 and (both[: len(times)] == times).all()):
                 return make(times[-1], periods=steps + 1, freq=candidate)[1:]
+    if dated and times.tz and (local := _dates_after(times.tz_localize(None), steps)) is not None:
+        # A change of the clocks skips or repeats one of these local times.
+        return local.tz_localize(times.tz, np.ones(steps, bool), nonexistent="shift_forward")
     return None
 
 

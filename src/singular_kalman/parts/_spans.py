@@ -27,10 +27,12 @@ Arguments = dict[str, Any]
 def inputs_for(arguments: Arguments, span: Span) -> Arguments:
     """Let the future's rows follow a regression's own."""
     future = span.future if span.future and span.future.inputs is not None else None
-    if future is None and span.done is None:
+    if span.future is None and span.done is None:
         return {}
     given = arguments["inputs"]
     array, hold = as_columns("inputs", given)
+    if future is None and span.done is None and not 1 < array.shape[-2] < span.stop():
+        return {}
     labels, names = labels_of(given), names_of_columns(given)
     steps = span.require(
         "The regression's inputs",

@@ -40,6 +40,11 @@ class _Calendar:
 def _periods(steps: Any) -> int | _Calendar:
     if isinstance(steps, _Calendar):
         return steps
+    if steps is None or isinstance(steps, str):
+        raise TypeError(
+            f"steps must be a whole number, or a sequence of them, but got {steps!r}. Give the "
+            "number of steps in each period, such as 3, or months.days_in_month."
+        )
     if not hasattr(steps, "__len__") and not getattr(steps, "ndim", 0):
         return count("steps", steps, 1)
     array = read("steps", steps)[0]
@@ -221,8 +226,9 @@ def aggregate(
     Notes
     -----
     The new states, after the model's own, are "y0", "y1", …, each sensor's reading at a single
-    step with its noise, and then earlier readings. With a sequence of lengths, their sum takes
-    their place, and a step within a period observes the period so far.
+    step with its noise, and then earlier readings: every step observes the window that ends
+    there. With a sequence of lengths, their sum takes their place, and a step within a period
+    observes the period so far.
     """
     expect("model", model, Model, A_MODEL)
     if how not in ("sum", "mean"):
@@ -241,8 +247,10 @@ def aggregate(
     pick = selector("sensors", sensors, m, like)
     if isinstance(periods, _Calendar):
         result = _by_calendar(model, pick, weights, periods, how == "mean", sensors)
-        totals = tuple((i, periods.lengths) for i in sensors if not periods.start)
-        return result._with_notes_of(model)._replace(_totals=totals)
+        calendars = tuple(
+            (i, periods.lengths, periods.lengths[0]) for i in sensors if not periods.start
+        )
+        return result._with_notes_of(model)._replace(_totals=calendars)
     weights = constant([[1.0] * periods], like) if weights is None else weights
     if weights.shape[-1] < periods:
         raise ValueError(
@@ -253,7 +261,7 @@ def aggregate(
         if known(row_sums(weights) != 0) is False:
             raise ValueError('weights must not add up to 0 for a mean, but do. Pass how="sum".')
         weights = weights / row_sums(weights)
-    totals = tuple((i, weights.shape[-1]) for i in sensors if weights.shape[-1] > 1)
+    totals = tuple((i, periods, weights.shape[-1]) for i in sensors if weights.shape[-1] > 1)
     return (
         _over_a_window(model, pick, weights, sensors)._with_notes_of(model)._replace(_totals=totals)
     )
