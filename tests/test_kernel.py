@@ -5,6 +5,7 @@
 
 import _thread
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -329,11 +330,13 @@ def test_threads_follow_the_environment(monkeypatch, asked, used):
 @pytest.mark.usefixtures("three_threads")
 @pytest.mark.parametrize("series", [1, 3])
 @pytest.mark.parametrize(("way", "kind"), [(KERNEL.lq, LqChain), (KERNEL.solve, SolveChain)])
-def test_ctrl_c_stops_a_chain_that_would_run_for_years(way, kind, series):
+def test_ctrl_c_stops_a_chain_that_would_run_for_years(request, way, kind, series):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread receives Ctrl-C")
     half = np.full((series, 1, 1, 1), 0.5)
     chain = kind(*[half] * (3 if kind is LqChain else 2), 10**15)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     threading.Timer(0.2, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         way(chain)
