@@ -60,7 +60,9 @@ def test_leading_gaps(be, cases):
         assert_same(be, (mean[40:], std[40:], value + volume), answers(be, case))
 
 
+@pytest.mark.filterwarnings("ignore:.*rounding alone moves the log-likelihood by [^ ]* Causes")
 def test_later_data_and_inputs(be, cases):
+    """The later steps are so far out of scale that the whole likelihood may lose digits."""
     for case, rng in cases:
         case = case.but(C=np.tile(case.C, (T, 1, 1)))
         size = np.where(np.arange(T) < 9, 1, 10 ** rng.uniform(-9, 9))[:, None]
