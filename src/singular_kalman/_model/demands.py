@@ -18,6 +18,8 @@ from .._warn import warn
 from .future import Future
 from .model import Model
 
+ROWS_AHEAD = "Give the rows that follow those of y"
+
 
 def _order_matters(model: Model) -> bool:
     """A regression with fixed coefficients may be given its rows in any order."""
@@ -190,8 +192,7 @@ def labels_ahead(
             return Labels(None, labels.columns, labels.series), None
         alike = [x for x in model._inputs if first_difference(x.index, index) is None]
         if alike and (ahead := future.after(index)) is not None:
-            remedy = "Give the rows that follow those of y"
-            warn_of_inputs(model._replace(_inputs=tuple(alike)), index.append(ahead), 0, remedy)
+            warn_of_inputs(model._replace(_inputs=tuple(alike)), index.append(ahead), 0, ROWS_AHEAD)
     return labels, None if own is None else Labels(own, ())
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._backend import Array, Record, builder, frozen, tree_map
@@ -22,12 +22,21 @@ def time_length(conditional: Conditional) -> int:
     return conditional._batch[-1] if conditional._batch else 1
 
 
-def during(part: Any, start: int, stop: int) -> Any:
-    """Cut a stretch of time out of a conditional, or out of a Gaussian with a time axis."""
+def _along_time(part: Any, cut: Callable[[Array], Array]) -> Any:
     name = "_mean" if isinstance(part, Gaussian) else "_offset"
     rows = part._replace(**{name: tree_map(lambda x: x[..., None, :], getattr(part, name))})
-    cut = tree_map(lambda x: x if x.ndim == 2 else window(x, start, stop), rows)
-    return cut._replace(**{name: tree_map(lambda x: x[..., 0, :], getattr(cut, name))})
+    rows = tree_map(lambda x: x if x.ndim == 2 else cut(x), rows)
+    return rows._replace(**{name: tree_map(lambda x: x[..., 0, :], getattr(rows, name))})
+
+
+def during(part: Any, start: int, stop: int) -> Any:
+    """Cut a stretch of time out of a conditional, or out of a Gaussian with a time axis."""
+    return _along_time(part, lambda x: window(x, start, stop))
+
+
+def at_first_step(part: Any) -> Any:
+    """Take its first step alone, without a time axis."""
+    return _along_time(part, lambda x: x[..., 0, :, :])
 
 
 class Model(Record):

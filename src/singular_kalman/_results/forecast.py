@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Self
 
-from .._backend import Array, Record, detach, namespace, public, public_members, tree_map
+from .._backend import Array, Record, detach, namespace, public, public_members
 from .._estimation.strategy import chains_for_simulation
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Gaussian, describe
 from .._linalg.matrices import nan_unless
-from .._model.model import Model, during
+from .._model.model import Model, at_first_step
 from .._model.series import sensor_names
 from .._model.simulation import paths
 from .._tables.future import continued
@@ -64,9 +64,7 @@ class Forecast(Record):
         """
         xp, plain, whole = namespace(self._y), detach(self), tuple(self.observations.mean.shape)
         shape, draws = sample_shape(shape, (*whole[:-1], sum(self._model._sizes)), self._y, None)
-        first = during(plain.states._replace(_diffuse=None), 0, 1)
-        start = tree_map(lambda x: x[..., 0, :, :], first._replace(_mean=first._mean[..., None]))
-        model = plain._model._replace(initial=start._replace(_mean=start._mean[..., 0]))
+        model = plain._model._replace(initial=at_first_step(plain.states._replace(_diffuse=None)))
         y = paths(model, whole[-2], rng, chains_for_simulation(model), draws)[1]
         y = xp.reshape(xp.moveaxis(y, -2, 0), (*shape, *whole))
         if plain.observations.diffuse is not None:

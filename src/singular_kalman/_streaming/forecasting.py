@@ -6,7 +6,7 @@ import math
 
 from .._estimators import matched, predict
 from .._gaussians.distributions import Gaussian
-from .._model.demands import warn_of_inputs
+from .._model.demands import ROWS_AHEAD, warn_of_inputs
 from .._model.future import Future
 from .._model.model import Model
 from .._model.spans import Span, for_span
@@ -28,7 +28,7 @@ def forecast_from(
         )
     model = for_span(model, Span(0, Labels(index, ()), future, done or 1, time, seen.anchor))
     if model._inputs and (later := future.after(index)) is not None:
-        warn_of_inputs(model, index[-1:].append(later))
+        warn_of_inputs(model, index[-1:].append(later), 0, ROWS_AHEAD)
     model = Model(state, model.transition, model.observation, names=model.names)
     source, y = matched(model, [[math.nan] * model._sizes[1]], "auto", None, future.steps)
     columns = seen.columns or (() if seen.name is None else (seen.name,))

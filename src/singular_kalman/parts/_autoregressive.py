@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._backend import Array, detach, frozen, namespace
-from .._gaussians.distributions import Conditional, make_conditional
+from .._gaussians.distributions import Conditional, exact_map, make_conditional
 from .._gaussians.inputs import count, gather
 from .._gaussians.noise import mix
 from .._gaussians.stationary import stationary
@@ -14,7 +14,7 @@ from .._model.model import Model, make_model
 from .._model.stacking import stack_gaussians
 from . import _unknowns
 from ._making import part
-from ._pieces import assemble, flat_start, is_batch, no_noise, number, numbered, shocks, vector
+from ._pieces import assemble, flat_start, is_batch, number, numbered, shocks, vector
 
 
 def _times(polynomial: Array, coefficients: Array, stride: int) -> Array:
@@ -81,7 +81,7 @@ def arima(
     return make_model(
         stack_gaussians(model.initial, flat_start(lags, one, hold), hold),
         make_conditional(A, offset, mix([(eye(n + lags, one, n), process)]), hold),
-        make_conditional(C, frozen(mean), no_noise(1, one), hold),
+        exact_map(C, frozen(mean), hold),
         [*model.names, *(f"lag.{j + 1}" for j in range(lags))],
     )._replace(_averages=averages)
 
@@ -117,6 +117,6 @@ def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
     offset = None if intercept is None else pad(first.offset[..., None, :], right=n - m)[..., 0, :]
     process = mix([(eye(n, top, m), first._noise)])
     transition = make_conditional(vstack([top, eye(n - m, top, n)]), offset, process, hold)
-    observation = make_conditional(eye(m, top, n), None, no_noise(m, top), hold)
+    observation = exact_map(eye(m, top, n), None, hold)
     names = [f"y{i}" + (f".lag.{j}" if j else "") for j in range(n // m) for i in range(m)]
     return Model(stationary(transition), transition, observation, names=names)

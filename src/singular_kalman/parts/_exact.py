@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._gaussians.distributions import Conditional, make_conditional
+from .._gaussians.distributions import Conditional, exact_map
 from .._gaussians.inputs import expect, unify
 from .._linalg.matrices import mm, vstack
 from .._model.model import Model
@@ -13,7 +13,7 @@ from .._model.stacking import stack_rows
 from . import _unknowns
 from ._autoregressive import arima
 from ._making import part
-from ._pieces import A_MODEL, no_noise, selector
+from ._pieces import A_MODEL, selector
 
 
 @part(_unknowns.constrain, is_component=False)
@@ -46,7 +46,7 @@ def coloured_noise(model: Model, ar: Any, variance: Any, *, ma: Any = (), sensor
     noise = arima(ar, ma, variance)
     C, m = noise.observation.matrix, model._sizes[1]
     C = mm(selector("sensor", [sensor], m, C).mT, C)
-    observation = make_conditional(C, None, no_noise(m, C), noise._hold)
+    observation = exact_map(C, None, noise._hold)
     names = tuple(name.replace("arma", f"noise{sensor}") for name in noise.names)
     noise = noise._replace(observation=observation, names=names)
     return model + noise._made_of(as_one_share("coloured_noise", observation))

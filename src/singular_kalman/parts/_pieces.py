@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from .._backend import Array, detach, known, namespace, tracked
-from .._gaussians.distributions import Gaussian, make_conditional, make_gaussian
+from .._gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
 from .._gaussians.inputs import Hold, count, first_index, number_at
 from .._gaussians.noise import Noise
 from .._gaussians.stationary import stationary
@@ -92,8 +92,7 @@ def assemble(
     """Return the exactly observed model that starts stationary if `stable`, and else diffuse."""
     transition = make_conditional(A, None, process, hold)
     initial = stationary(transition) if stable else flat_start(A.shape[-1], A, hold)
-    observation = make_conditional(C, None, no_noise(C.shape[-2], C), hold)
-    return make_model(initial, transition, observation, names)
+    return make_model(initial, transition, exact_map(C, None, hold), names)
 
 
 def numbered(name: str, size: int) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, is_array, known, namespace
-from .._gaussians.distributions import Conditional, make_conditional
+from .._gaussians.distributions import Conditional, exact_map, make_conditional
 from .._gaussians.inputs import Hold, Taken, count, first_index, gather, number_at, read
 from .._gaussians.noise import Noise, mix
 from .._linalg.matrices import (
@@ -192,7 +192,7 @@ def _known_effect(inputs: Array, coefficients: Array, hold: Hold) -> Model:
     effect = mm(zero_for_nan(inputs), xp.reshape(coefficients, (*batch, k, 1)))
     missing = xp.any(xp.isnan(inputs), axis=-1, keepdims=True)
     effect = xp.where(missing, constant(math.nan, effect), effect)  # derivatives stay finite
-    return _stateless(make_conditional(zeros((1, 0), inputs), effect, no_noise(1, inputs), hold))
+    return _stateless(exact_map(zeros((1, 0), inputs), effect, hold))
 
 
 @part(_unknowns.regression, inputs_for)

@@ -10,18 +10,18 @@ from typing import Any, Literal
 import numpy as np
 
 from .._backend import Array, backend, known, namespace, tree_map
-from .._gaussians.distributions import Conditional, make_conditional
+from .._gaussians.distributions import Conditional, exact_map, make_conditional
 from .._gaussians.inputs import count, expect, first_index, gather, read, unify
 from .._gaussians.noise import mix
 from .._gaussians.operations import push
 from .._linalg.matrices import constant, eye, hstack, mm, or_one, pad, plus, row_sums, vstack
 from .._model.demands import without_inputs
-from .._model.model import Model, during, time_length
+from .._model.model import Model, at_first_step, during, time_length
 from .._model.shares import distinct, under_totals
 from .._model.spans import Span
 from . import _unknowns
 from ._making import part
-from ._pieces import A_MODEL, no_noise, selector, vector
+from ._pieces import A_MODEL, selector, vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,13 +66,6 @@ def _calendar_for(arguments: dict[str, Any], span: Span) -> dict[str, Any]:
     return {} if calendar == own else {"steps": calendar}
 
 
-def _without_time(part: Conditional) -> Conditional:
-    """Drop a time axis of length 1."""
-    offset = tree_map(lambda x: x if x.ndim == 1 else x[..., 0, :], part._offset)
-    part = tree_map(lambda x: x if x.ndim == 2 else x[..., 0, :, :], part._replace(_offset=None))
-    return part._replace(_offset=offset)
-
-
 def _require_every_step(model: Model) -> None:
     if not time_length(model.observation):
         raise ValueError(
@@ -106,7 +99,7 @@ def _with_memory(model: Model, memory: Array, C: Array, names: list[str]) -> Mod
         return make_conditional(matrix, offset, mix([(rows, observation._noise)]), hold)
 
     first = with_readings(during(model.observation, 0, 1))
-    initial, old = push(model.initial, _without_time(first), hold), model.transition
+    initial, old = push(model.initial, at_first_step(first), hold), model.transition
     stop = time_length(model.observation)
     if not time_length(old):  # its times are open
         stop, memory = 1, memory if memory.ndim == 2 else memory[..., :0, :, :]
@@ -119,7 +112,7 @@ def _with_memory(model: Model, memory: Array, C: Array, names: list[str]) -> Mod
         else plus(mm(later.matrix, old._offset[..., None])[..., 0], later._offset)
     )
     noise = mix([(later.matrix, old._noise), (None, later._noise)])
-    observation = make_conditional(pad(C, left=n), None, no_noise(m, like), hold)
+    observation = exact_map(pad(C, left=n), None, hold)
     names = distinct([*model.names, *(f"y{i}" for i in range(m)), *names])
     result = Model(initial, make_conditional(A, b, noise, hold), observation, names=names)
     return result._made_of(under_totals(model._makeup, model.observation, len(names)))
