@@ -9,8 +9,10 @@ from ._fitting.fit import fit
 from ._fitting.gradient import Gradient, log_likelihood_gradient
 from ._fitting.result import Fit
 from ._gaussians.distributions import Conditional, Gaussian
+from ._gaussians.nonlinear import Nonlinear
 from ._gaussians.operations import invert, marginal, update
 from ._gaussians.stationary import stationary
+from ._mode.mode import Mode, mode
 from ._model.model import Model
 from ._reduction.reduced import Reduced, reduce
 from ._results.filtered import Filtered
@@ -27,7 +29,9 @@ __all__ = [
     "Forecast",
     "Gaussian",
     "Gradient",
+    "Mode",
     "Model",
+    "Nonlinear",
     "Reduced",
     "Smoothed",
     "Stream",
@@ -40,6 +44,7 @@ __all__ = [
     "log_likelihood",
     "log_likelihood_gradient",
     "marginal",
+    "mode",
     "parts",
     "plot",
     "reduce",

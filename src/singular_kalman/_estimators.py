@@ -23,6 +23,8 @@ from ._model.series import Gaps, as_series, by_columns, find_gaps
 from ._model.simulation import draw
 from ._model.spans import Span, for_span
 from ._model.terms import aligned, terms, with_rank
+from ._nonlinear import simulation
+from ._nonlinear.linearised import Use, linearised
 from ._reduction.reduced import Reduced, model_of, reduce
 from ._results.estimate import Estimate
 from ._results.filtered import Filtered
@@ -75,6 +77,8 @@ def matched(
     if taken is not model:  # a reduction holds only for the dtype that it was done in
         source = reduce(taken) if isinstance(source, Reduced) else taken
     y = as_series(y, taken, labels)
+    if not taken._is_linear:
+        source = taken = taken._with_sensors(y.shape[-1])
     taken._joint_batch(y=y.shape[:-2])
     T = y.shape[-2]
     why = f"for {T} steps of y and {ahead} ahead" if ahead else f"for y of shape {tuple(y.shape)}"
@@ -100,21 +104,23 @@ def take_data(
     return source, y, labels
 
 
-def _require_room(task: str, model: Model, y: Array, gaps: Gaps, limit: float | None) -> None:
+def _require_room(task: Task, model: Model, y: Array, gaps: Gaps, limit: float | None) -> None:
     """Count what a result holds: y, the means, and the factors unless they may settle."""
     t, (n, m), T = terms(model), model._sizes, y.shape[-2]
+    name = "smooth" if task.needs.rotations else "filter"
     series = math.prod(model._joint_batch(y=y.shape[:-2]))
     held = series * T * (m + n * (1 if t.diffuse is None else 2 + t.diffuse.shape[-1]))
     if gaps is not Gaps.NONE or max(x.shape[-3] for x in (t.A, t.process, t.C, t.sensor)) > 1:
         sharing = series if gaps is Gaps.OWN else math.prod(t.A.shape[:-3])
-        held += sharing * T * n * n * (4 if task == "smooth" else 1)
-    require_room(f"The result of {task}", held, y, limit, _INSTEAD)
+        held += sharing * T * n * n * (4 if name == "smooth" else 1)
+    require_room(f"The result of {name}", held, y, limit, _INSTEAD)
 
 
-def _result(
+def make_result(
     kind: type[E], solution: Solution, model: Model, y: Array, described: tuple[Any, ...]
 ) -> E:
     """Give all arrays the same number of batch axes, so that `vmap` can put another in front."""
+    y = y if tracked(y) else backend(y).snapshot(y)  # `frozen` copies the others
     rank, (model, y) = solution.mean.ndim - 3, frozen((model, y))
     return kind(
         with_rank(solution, rank + 3), aligned(model, rank), with_rank(y, rank + 2), *described
@@ -123,7 +129,6 @@ def _result(
 
 def _estimate(
     kind: type[E],
-    name: str,
     task: Task,
     source: Model | Reduced,
     data: Any,
@@ -132,15 +137,17 @@ def _estimate(
     limit: float | None,
 ) -> E:
     source, y, labels = take_data(source, data, method)
-    model = model_of(source)
-    _require_room(name, model, y, Gaps.NONE, limit)
+    if not (model := model_of(source))._is_linear:
+        found = find_gaps(y, gaps, labels)
+        source, y, _ = linearised(model, y, Use.ESTIMATE, method, found, labels, limit=limit)
+        model = source
+    _require_room(task, model, y, Gaps.NONE, limit)
     if (found := find_gaps(y, gaps, labels)) in (Gaps.SHARED, Gaps.OWN):
-        _require_room(name, model, y, found, limit)
+        _require_room(task, model, y, found, limit)
     solution = solve(source, y, task, method, found, labels)
     warn_if_undetermined(solution, model)
     described = (labels, method, found, limit, isinstance(source, Reduced))
-    y = y if tracked(y) else backend(y).snapshot(y)  # `frozen` copies the others
-    return _result(kind, solution, model, y, described)
+    return make_result(kind, solution, model, y, described)
 
 
 @public
@@ -171,7 +178,10 @@ def log_likelihood(
         require_model(model, method)
         return estimate_lazily(log_likelihood, model, y, method=method, gaps=gaps)
     model, y, labels = take_data(model, y, method)
-    return attach.log_likelihood(model, y, method, find_gaps(y, gaps, labels))
+    found = find_gaps(y, gaps, labels)
+    if isinstance(model, Model) and not model._is_linear:
+        model, y, _ = linearised(model, y, Use.LIKELIHOOD, method, found, labels)
+    return attach.log_likelihood(model, y, method, found)
 
 
 @public
@@ -208,7 +218,7 @@ def filter(
             filter, model, y, method=method, gaps=gaps, memory_limit=memory_limit
         )
         return lazy
-    return _estimate(Filtered, "filter", Filter(), model, y, method, gaps, memory_limit)
+    return _estimate(Filtered, Filter(), model, y, method, gaps, memory_limit)
 
 
 @public
@@ -227,20 +237,25 @@ def smooth(
             smooth, model, y, method=method, gaps=gaps, memory_limit=memory_limit
         )
         return lazy
-    return _estimate(Smoothed, "smooth", Smooth(), model, y, method, gaps, memory_limit)
+    return _estimate(Smoothed, Smooth(), model, y, method, gaps, memory_limit)
 
 
 def predict(
-    source: Model | Reduced, y: Array, labels: Labels | None, steps: int, method: str
+    source: Model | Reduced, y: Array, labels: Labels | None, steps: int, method: str, done: int = 0
 ) -> Forecast:
-    """Forecast from a model and a series that fit together."""
+    """Forecast from a model and a series that fit together, and that begin at step `done`."""
     model, (T, m), gaps = model_of(source), y.shape[-2:], find_gaps(y, True, labels)
     held = math.prod(model._joint_batch(y=y.shape[:-2])) * steps * model._sizes[0]
     require_room("The result of forecast", held, y, None, "Forecast fewer steps.", False)
+    if not model._is_linear:
+        source, y, _ = linearised(
+            model, y, Use.ESTIMATE, method, gaps, labels, ahead=steps, done=done
+        )
+        model = source
     solution = solve(source, y, Predict(T, T + steps), method, gaps, labels)
     warn_if_undetermined(solution, model)
     padded = vstack([y, zeros((steps, m), y) + math.nan])
-    result = _result(Estimate, solution, model, padded, (None, method, gaps, None, False))
+    result = make_result(Estimate, solution, model, padded, (None, method, gaps, None, False))
     model, states = result._model, result._states()
     observation = during(model.observation, T, T + steps)
     transition = during(model.transition, T, T + steps - 1)
@@ -296,4 +311,6 @@ def simulate(
     require_room(
         "simulate", held, model.initial._mean, memory_limit, "Simulate fewer steps at a time."
     )
+    if not model._is_linear:
+        return simulation.draw(model, T, rng)
     return draw(model, T, rng, chains_for_simulation(model))

@@ -10,6 +10,7 @@ from .dispatch import (
     compiled,
     detach,
     frozen,
+    glance,
     is_array,
     is_chunked,
     known,
@@ -24,4 +25,13 @@ from .host_chains import KERNEL, kernel_takes
 from .kernel import uses_kernel
 from .portable import TINY
 from .public import builder, public, public_members
-from .records import Array, Record, batch_shape, broadcast_shapes, first_leaf, leaves, tree_map
+from .records import (
+    Array,
+    Closure,
+    Record,
+    batch_shape,
+    broadcast_shapes,
+    first_leaf,
+    leaves,
+    tree_map,
+)

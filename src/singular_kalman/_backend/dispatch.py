@@ -79,6 +79,12 @@ def known(condition: Array) -> bool | None:
     return (_by_type.get(type(condition)) or backend(condition)).known(condition)
 
 
+def glance(condition: Array) -> bool | None:
+    """Do the same within a loop's step. On a GPU, where a read stalls the queue, it is None."""
+    ops = _by_type.get(type(condition)) or backend(condition)
+    return None if ops.compiles or not ops.on_host(condition) else ops.known(condition)
+
+
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """Mark a pure function of arrays, which JAX compiles once per shape.
 

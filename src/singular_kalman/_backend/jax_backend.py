@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from . import jax_functions
 from .jax_derivatives import adjoint, graft
 from .jax_meshes import (
     as_varying,
@@ -22,7 +23,7 @@ from .jax_meshes import (
     replicated,
 )
 from .portable import TINY, Backend
-from .records import Array, Record, batch_shape, tree_map
+from .records import Array, Closure, Record, batch_shape, tree_map
 
 _MANY = 64
 """From this many matrices or columns on, a short product is faster written out."""
@@ -53,6 +54,9 @@ def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...]) -
     return jax.jit(
         functools.wraps(function)(lambda *args: call_with_any_sharding(traced_once, *args))
     )
+
+
+_jacobian = jax.jit(jax_functions.jacobian)
 
 
 @jax.custom_batching.custom_vmap
@@ -262,6 +266,15 @@ class JaxBackend(Backend):
     def for_branches(self, rows: Array) -> Callable[[], Array]:
         flat = rows[..., 0, :]  # XLA copies what enters a branch with an axis of length 1
         return lambda: lax.optimization_barrier(flat)[..., None, :]
+
+    def closure(self, function: Callable[..., Array], *examples: Array) -> Closure:
+        return jax_functions.closure(function, examples)
+
+    def can_differentiate(self, function: Closure, x: Array, *others: Array) -> bool:
+        return _jacobian.eval_shape(function, x, others) is not None
+
+    def jacobian(self, function: Closure, x: Array, *others: Array) -> tuple[Array, Array] | None:
+        return _jacobian(function, x, others)
 
     def tracked(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)

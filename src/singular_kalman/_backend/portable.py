@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import array_api_compat
 import numpy as np
 
-from .records import Array, batch_shape
+from .records import Array, Closure, batch_shape
 from .reflections import reflect_rows
 
 T = TypeVar("T")
@@ -115,9 +115,12 @@ class Backend:
         core = max(2, -axis)
         if len(blocks) == 1:
             return blocks[0]
-        if len({x.shape[:-core] for x in blocks}) > 1:
-            batch = batch_shape(*blocks, core=core)
-            blocks = [self.broadcast(x, (*batch, *x.shape[-core:])) for x in blocks]
+        batch = blocks[0].shape[:-core]
+        for block in blocks:
+            if block.shape[:-core] != batch:
+                batch = batch_shape(*blocks, core=core)
+                blocks = [self.broadcast(x, (*batch, *x.shape[-core:])) for x in blocks]
+                break
         return self.xp.concat(blocks, axis=axis)
 
     def pad(self, x: Array, left: int, right: int, top: int, bottom: int) -> Array:
@@ -300,6 +303,26 @@ class Backend:
     def for_branches(self, rows: Array) -> Callable[[], Array]:
         """Return what fetches a large array, (..., 1, m), in the branches of `shortcut`."""
         return lambda: rows
+
+    # Users' functions
+
+    def closure(self, function: Callable[..., Array], *examples: Array) -> Closure:
+        """Prepare a function for arguments like these, or with more axes in front."""
+        return Closure(function, ())
+
+    def closed_over(self, function: Closure, *args: Array) -> tuple[Array, ...]:
+        """Return arrays that depend on all that `function` has closed over and uses here."""
+        return function.held
+
+    def can_differentiate(self, function: Closure, x: Array, *others: Array) -> bool:
+        return self.jacobian(function, x, *others) is not None
+
+    def jacobian(self, function: Closure, x: Array, *others: Array) -> tuple[Array, Array] | None:
+        """Return a map of vectors at x, (..., rows), and its Jacobians, (..., rows, n).
+
+        That is None where autodiff cannot give them.
+        """
+        return None
 
     # Derivatives
 

@@ -76,6 +76,17 @@ class Record:
         return self._make(**(self.__getstate__() | changes))
 
 
+class Closure(Record):
+    """A user's function, with the arrays that it closes over set apart, where those can be seen."""
+
+    apply: Callable[..., Array]
+    held: tuple[Array, ...]
+    _static = ("apply",)
+
+    def __call__(self, *args: Array) -> Array:
+        return self.apply(*self.held, *args)
+
+
 def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """Apply `function` to each array of `tree`, and to its counterparts in `others`."""
     if tree is None:

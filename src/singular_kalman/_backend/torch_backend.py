@@ -13,8 +13,8 @@ import torch
 
 from . import kernel, torch_parameters
 from .portable import Backend, Role
-from .records import Array, leaves, tree_map
-from .torch_derivatives import Adjoint, Graft, transformed
+from .records import Array, Closure, leaves, tree_map
+from .torch_derivatives import Adjoint, Graft, jacobian, transformed
 
 
 def _has_float64(device: Any) -> bool:
@@ -156,6 +156,12 @@ class TorchBackend(Backend):
 
     def unstack(self, x: Array) -> Sequence[Array]:
         return x.unbind(-3)  # the gradient of each slice would be as large as the whole
+
+    def closed_over(self, function: Closure, *args: Array) -> tuple[Array, ...]:
+        return (function(*args),)
+
+    def jacobian(self, function: Closure, x: Array, *others: Array) -> tuple[Array, Array] | None:
+        return jacobian(function, x, others)
 
     def tracked(self, x: Array) -> bool:
         return bool(x.requires_grad or transformed(x) or torch_parameters.is_shared(x))

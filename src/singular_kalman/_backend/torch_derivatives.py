@@ -1,7 +1,8 @@
-"""Giving values the derivatives of other computations, through `torch.autograd.Function`."""
+"""Autograd: Jacobians, and giving values the derivatives of other computations."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,6 +15,29 @@ def transformed(x: Array) -> bool:
     """Tell whether `x` is under `torch.func` or carries a forward-mode tangent."""
     wrapped = torch._C._functorch.is_functorch_wrapped_tensor(x)
     return wrapped or forward_ad.unpack_dual(x).tangent is not None
+
+
+def jacobian(
+    function: Callable[..., Array], x: Array, others: tuple[Array, ...]
+) -> tuple[Array, Array] | None:
+    """Differentiate each vector's map, or return None if it leaves autograd's sight."""
+    keep = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        others = tuple(u.clone() if u.is_inference() else u for u in others)
+        if torch._C._are_functorch_transforms_active() or transformed(x):
+            value, pull = torch.func.vjp(lambda x: function(x, *others), x)
+        else:
+            x = x if x.requires_grad else x.clone().requires_grad_()
+            if not (value := function(x, *others)).requires_grad:
+                return None
+
+            def pull(row: Array) -> tuple[Array]:
+                options = {"retain_graph": True, "create_graph": keep, "allow_unused": True}
+                return torch.autograd.grad(value, x, row, **options)
+
+        units = torch.eye(value.shape[-1], dtype=x.dtype, device=x.device)
+        rows = [pull(unit.expand(value.shape))[0] for unit in units]
+        return None if rows[0] is None else (value, torch.stack(rows, -2))
 
 
 class Graft(torch.autograd.Function):

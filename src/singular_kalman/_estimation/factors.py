@@ -43,7 +43,12 @@ def plain_factors(
     """Take `length` steps from L, on entries that are known to be independent."""
     states, rotations = strategy.needs.states, strategy.needs.rotations
     chain = LqChain(L, steps.G, steps.N, length, "after" if states else None, kept, rotations)
-    return make_factors(strategy.chains.lq(chain), kept)
+    f = strategy.chains.lq(chain)
+    return (
+        make_factors(f, kept)
+        if strategy.scored
+        else Factors(**vars(f), log_density=None, kept=kept)
+    )
 
 
 def in_user_coordinates(steps: Steps, x: Array) -> Array:

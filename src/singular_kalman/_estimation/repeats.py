@@ -45,11 +45,13 @@ def factors_with_static_repeats(
     )
 
 
-def term_sizes(L: Array, A: Array, C: Array, process: Array, sensor: Array) -> tuple[Array, Array]:
+def term_sizes(
+    L: Array, A: Array, C: Array, process: Array, sensor: Array, blur: float
+) -> tuple[Array, Array]:
     """Return the size of what a step sums for each state and each sensor, given the noises'."""
     xp = namespace(L)
     size = mm(xp.abs(A), row_norms(L)) + process
-    return size, mm(xp.abs(C), size) + sensor
+    return blur * size, blur * (mm(xp.abs(C), size) + sensor)
 
 
 def _gain(lower: Array, used: Array) -> Array:
@@ -82,7 +84,7 @@ def checked_factors(
         state: tuple[Array, Array], *now: Array
     ) -> tuple[tuple[Array, Array], tuple[Array | None, ...]]:
         (L, R), (G, N, A, C, process, sensor, observed, certain, noiseless, faint) = state, now
-        size, fresh = term_sizes(L, A, C, process, sensor)
+        size, fresh = term_sizes(L, A, C, process, sensor, steps.blur)
         R = hstack([mm(A, R), diagonal_matrix(size)])
         error = hstack([mm(C, R), diagonal_matrix(fresh)])
         kept, _ = eliminate(
@@ -102,7 +104,7 @@ def checked_factors(
     everything = indicator(row_norms(steps.F[..., :1, :, :]) >= 0, L)
     observed = everything if observed is None else observed.mT
     # An entry with noise of its own, from the sensor or the process, repeats nothing.
-    noisy, noiseless = independent_rows(steps.F, observed)
+    noisy, noiseless = independent_rows(steps.F, observed, steps.blur)
     driven, _ = driven_rows(steps, everything)
     stds = row_norms(steps.Q), row_norms(steps.F)
     certain = xp.maximum(noisy, driven)

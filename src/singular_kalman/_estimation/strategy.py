@@ -76,6 +76,8 @@ class Strategy(NamedTuple):
     """Whether it pays to leave the flat directions behind after those."""
     whole: bool = False
     """Whether the first step joins the others in one stretch, so that a step is compiled once."""
+    scored: bool = True
+    """Whether the steps' log-densities are wanted."""
 
     @property
     def opening(self) -> Strategy:
@@ -267,6 +269,20 @@ def choose(
     if not (d and reads_values and (slab < T or (rows_cost and (2 + needs.rotations) * head < T))):
         return how
     return how._replace(head=head, collapses=method != "sequential" and steps.frame is None)
+
+
+def choose_for_one_step(y: Array, method: str, gaps: Gaps, repeats: Repeats) -> Strategy:
+    """Choose how to take steps that each depend on the last one's estimate, and on y's batch.
+
+    UNKNOWN repeats stay so only where each step may be looked at.
+    """
+    ops = backend(y)
+    chains = KERNEL if method != "sequential" and kernel_takes(y) else STEPWISE
+    reads_values = not ops.compiles and ops.readable(y)
+    if repeats is Repeats.UNKNOWN and not (reads_values and ops.on_host(y)):
+        repeats = Repeats.ANY
+    gaps = gaps if gaps is Gaps.NONE else Gaps.OWN
+    return Strategy(chains, Needs(), gaps, repeats, reads_values, 1, 1, 0, 0, 1, scored=False)
 
 
 def stream_gaps(y: Array, gaps: Gaps) -> Gaps:

@@ -53,7 +53,13 @@ class Task:
     def collect(
         self, t: Terms, plan: Plan, chains: Chains, stretches: Iterable[Stretch]
     ) -> Solution:
-        return score(plan, stretches, False)[0]
+        return score(plan, stretches, self.with_entries)[0]
+
+
+class Entries(Task):
+    """The log-likelihood, and which entries it has left out."""
+
+    with_entries = True
 
 
 class Filter(Task):

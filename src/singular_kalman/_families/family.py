@@ -12,7 +12,7 @@ from .._backend import HOST, Array, Record, backend, builder, is_array, namespac
 from .._estimators import Method
 from .._fitting.result import Fit
 from .._gaussians.inputs import Hold, gather
-from .._model.model import Model
+from .._model.model import Model, require_summands
 from .._model.recipes import Recipe, add, is_ingredient
 from .._model.shares import distinct
 from .._model.terms import aligned
@@ -196,4 +196,5 @@ class Family(Record):
 
 def _sum(left: Model | Family, right: Model | Family) -> Family:
     """Whether the two fit together shows when the sum is used; see `error_bars`."""
+    require_summands(left, right)
     return Family(Recipe(add, {"left": left, "right": right}), None)

@@ -20,6 +20,7 @@ from .._model.series import find_gaps
 from .._reduction.reduced import model_of
 from .._tables.labels import labels_of
 from .._warn import warn
+from .differenced import Differenced
 from .objective import Build, Objective, Point
 from .progress import progress_bar
 from .result import UNDETERMINED_REMEDY, Fit, undetermined_note
@@ -126,8 +127,11 @@ def fit(
             f"names must hold {len(params)} names, but got {names}. Name each parameter."
         )
     find_gaps(data, True, labels := labels_of(y))
-    objective = Objective(build, detach(data), method, _take_bounds(bounds, params), labels)
+    given = (build, detach(data), method, _take_bounds(bounds, params), labels)
+    objective = Objective(*given)
     source, series = matched(objective.source(params), objective.y, method, labels)
+    if not (linear := model_of(source)._is_linear):
+        objective = Differenced(*given)
     warn_of_mismatch(model_of(source), series, labels)
     xp, scale = namespace(series), np.where(params == 0, 1.0, np.abs(params))
     has_data = xp.any(~xp.isnan(series), axis=-1)
@@ -155,10 +159,8 @@ def fit(
     model, strain = objective.built(best.params), objective.strains[best.params.tobytes()]
     if strain == NOISE_IS_ROUNDING:
         failure = NO_MAXIMUM
-    elif strain:
-        log_likelihood(
-            objective.source(best.params), series, method=method
-        )  # which warns if digits are gone
+    elif strain or not linear:
+        log_likelihood(objective.source(best.params), series, method=method)  # for its warnings
     if failure:
         message = f"NOT converged: {failure}"
         warn(f"fit has not converged: {failure}.")

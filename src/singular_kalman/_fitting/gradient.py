@@ -61,6 +61,10 @@ def log_likelihood_gradient(
     """
     source, y, labels = take_data(model, y, method)
     model = model_of(source)
+    model._require_linear(
+        "log_likelihood_gradient",
+        "Differentiate log_likelihood with JAX or PyTorch, or use fit, which needs neither.",
+    )
     found = solve(source, y, Adjoint(), method, find_gaps(y, gaps, labels))
     require_pinned(found, model)
     g, initial = found.gradient, model.initial

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,9 +21,11 @@ from .._model.model import Model
 from .._model.series import find_gaps, steps_of
 from .._model.spans import Span
 from .._model.terms import Terms, parameters
+from .._nonlinear.failures import is_the_users
 from .._reduction.reduced import Reduced, model_of
 from .._tables.labels import Labels
 
+T = TypeVar("T")
 Build = Callable[[Array], Model | Reduced]
 NO_MODEL = (ValueError, ArithmeticError, np.linalg.LinAlgError)
 
@@ -112,12 +114,24 @@ class Objective:
     def _within_bounds(self, params: np.ndarray) -> bool:
         return not ((params < self.bounds[:, 0]) | (params > self.bounds[:, 1])).any()
 
-    def arrays(self, params: np.ndarray) -> tuple[Terms, Array] | None:
+    def _if_valid(self, function: Callable[[np.ndarray], T], params: np.ndarray) -> T | None:
+        """Return None where the parameters give no valid model."""
         if not self._within_bounds(params):
             return None
         try:
-            model = model_of(self.source(params))
-        except NO_MODEL:
+            with np.errstate(all="ignore"):
+                return function(params)
+        except NO_MODEL as error:
+            if is_the_users(error):
+                raise
+            return None
+
+    def _linear(self, model: Model) -> Model:
+        return model
+
+    def arrays(self, params: np.ndarray) -> tuple[Terms, Array] | None:
+        model = self._if_valid(lambda x: self._linear(model_of(self.source(x))), params)
+        if model is None:
             return None
         return _entries(unify({"the model": (model, model._hold), "y": (self.y, Hold.DTYPE)})[0][0])
 
@@ -166,14 +180,17 @@ class Objective:
     def moving(self) -> frozenset[str]:
         return frozenset().union(*self.moves)
 
-    def _require_same_entries(self, found: Solution, y: Array) -> None:
-        """Densities of different entries cannot be compared, so leaving some out is no gain."""
+    def _accept(self, params: np.ndarray, found: Solution, model: Model, y: Array) -> float:
+        """Check a solution, note its strain, and return its log-likelihood."""
+        require_pinned(found, model, every_series=True)
         xp, repeats = namespace(y), 0
         if found.dropped is not None:
             repeats = int(xp.count_nonzero((found.dropped[..., 0, :] > 0) & ~xp.isnan(y)))
         self.repeats = repeats if self.repeats is None else self.repeats
-        if repeats > self.repeats:
+        if repeats > self.repeats:  # densities of different entries cannot be compared
             raise ValueError("These parameters make entries of y repeat others.")
+        self.strains[params.tobytes()] = 0 if found.strain is None else float(xp.max(found.strain))
+        return float(xp.sum(found.log_likelihood))
 
     def evaluate(
         self, params: np.ndarray, scale: np.ndarray, central: bool
@@ -184,12 +201,10 @@ class Objective:
         if not self.moving:
             self._notice_moves(params, scale, False, here)
         found = solve_quietly(source, y, Adjoint(self.moving), self.method, self.gaps)
-        require_pinned(found, model_of(source), every_series=True)
-        self._require_same_entries(found, y)
-        self.strains[params.tobytes()] = (
-            0 if found.strain is None else float(namespace(y).max(found.strain))
+        value, slope = (
+            self._accept(params, found, model_of(source), y),
+            np.full(len(params), math.nan),
         )
-        value, slope = float(namespace(y).sum(found.log_likelihood)), np.full(len(params), math.nan)
         if math.isfinite(value):
             assert found.gradient is not None
             slopes = _slopes(here[0], found.gradient)
@@ -210,14 +225,8 @@ class Objective:
         self, params: np.ndarray, scale: np.ndarray, central: bool = True
     ) -> tuple[float, np.ndarray] | None:
         """Evaluate, or return None where the parameters give no valid model."""
-        if not self._within_bounds(params):
-            return None
-        try:
-            with np.errstate(all="ignore"):
-                value, slope = self.evaluate(params, scale, central)
-        except NO_MODEL:
-            return None
-        return (value, slope) if math.isfinite(value) and np.isfinite(slope).all() else None
+        found = self._if_valid(lambda x: self.evaluate(x, scale, central), params)
+        return found if found and math.isfinite(found[0]) and np.isfinite(found[1]).all() else None
 
     def information(
         self, params: np.ndarray, slope: np.ndarray, scale: np.ndarray

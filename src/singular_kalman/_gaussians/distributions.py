@@ -246,7 +246,9 @@ class Conditional(Record):
     """An observation's parts; see `_model/shares.py`."""
     _made_by: Any = None
     """The recipe of the model that this belongs to, which so survives a change of its start."""
-    _static = ("_hold",)
+    _rough: bool = False
+    """Whether the matrix has only part of its dtype's digits, as one from differences has."""
+    _static = ("_hold", "_rough")
     _aside = ("_made_by",)
 
     @builder

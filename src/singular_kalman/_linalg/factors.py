@@ -103,9 +103,9 @@ def eliminate(
     return kept[..., 0], work[..., w + v :]
 
 
-def independent_rows(x: Array, allowed: Array) -> tuple[Array, Array]:
-    """Run `eliminate` on rows that are each accurate relative to their own length."""
-    return eliminate(x, diagonal_matrix(row_norms(x)), allowed)
+def independent_rows(x: Array, allowed: Array, blur: float = 1.0) -> tuple[Array, Array]:
+    """Run `eliminate` on rows that are each accurate to `blur` roundings of their own length."""
+    return eliminate(x, diagonal_matrix(blur * row_norms(x)), allowed)
 
 
 def clearly_invertible(triangle: Array, size: Array) -> Array:

@@ -10,13 +10,14 @@ import numpy as np
 
 from .._backend import Array, known, memoised, namespace
 from .._gaussians.inputs import first_index
+from .._gaussians.nonlinear import Nonlinear
 from .._linalg.matrices import constant, eye, indicator
 from .._tables.flaws import first_difference, first_flaw
 from .._tables.instants import as_instants
 from .._tables.labels import Labels, entry, row_name, shown
 from .._warn import warn
 from .future import Future
-from .model import Model
+from .model import Model, time_length
 
 ROWS_AHEAD = "Give the rows that follow those of y"
 
@@ -24,6 +25,8 @@ ROWS_AHEAD = "Give the rows that follow those of y"
 def _order_matters(model: Model) -> bool:
     """A regression with fixed coefficients may be given its rows in any order."""
     move = model.transition
+    if isinstance(move, Nonlinear):
+        return True
     still = known(move.matrix == eye(model._sizes[0], move.matrix))
     return not (still and known(move._noise.given == 0) and known(move.offset == 0))
 
@@ -31,6 +34,8 @@ def _order_matters(model: Model) -> bool:
 def _has_even_steps(model: Model) -> bool:
     """Tell whether the transition is constant, or has a season or lags beside a continuous part."""
     move = model.transition
+    if isinstance(move, Nonlinear):  # its inputs may hold the lengths of the steps
+        return time_length(move) == 1
     if all(x.ndim == 2 or x.shape[-3] == 1 for x in (move.matrix, move._noise.given)):
         return True
     xp, A = namespace(move.matrix), move.matrix
@@ -199,6 +204,8 @@ def labels_ahead(
 @memoised
 def without_inputs(model: Model) -> Array | None:
     """Mark the entries of y whose inputs are missing, (..., T, m), or return None if none is."""
+    if isinstance(model.observation, Nonlinear):
+        return None
     C, d = model.observation.matrix, model.observation._offset
     if C.ndim == 2 and (d is None or d.ndim == 1):
         return None

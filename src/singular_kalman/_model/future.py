@@ -169,8 +169,8 @@ class Future:
     def require_used(self) -> None:
         if self.inputs is not None and not self._inputs_used:
             raise ValueError(
-                "inputs is for a model with a parts.regression, but this one has none. Leave "
-                f"inputs out. {FORGOTTEN}"
+                "inputs is for a model with a parts.regression or a Nonlinear that has inputs, but "
+                f"this one has none. Leave inputs out. {FORGOTTEN}"
             )
         if self._taken != self._width:
             raise self._wrong_width()

@@ -8,6 +8,7 @@ from typing import Any
 from .._backend import Array, Record, builder, frozen, tree_map
 from .._gaussians.distributions import Conditional, Gaussian, describe
 from .._gaussians.inputs import Hold, common_shape, expect, unify
+from .._gaussians.nonlinear import Nonlinear
 from .._linalg.timelines import window
 from .._tables.html import html_table
 from .._tables.labels import Labels
@@ -16,9 +17,10 @@ from .shares import Makeup, added, distinct, makeup_of
 from .stacking import add_observations, side_by_side, stack_gaussians
 
 _NOTES = ("_inputs", "_totals", "_averages", "_intervals", "_dates")
+_WRAP_IT = "Wrap it: Conditional(matrix, cov=...), or Nonlinear(function, cov=...)."
 
 
-def time_length(conditional: Conditional) -> int:
+def time_length(conditional: Conditional | Nonlinear) -> int:
     return conditional._batch[-1] if conditional._batch else 1
 
 
@@ -39,17 +41,51 @@ def at_first_step(part: Any) -> Any:
     return _along_time(part, lambda x: x[..., 0, :, :])
 
 
+def _as_transition(part: Conditional | Nonlinear, n: int) -> Conditional | Nonlinear:
+    if isinstance(part, Nonlinear):
+        if part._rule == "iterated":
+            raise ValueError(
+                'transition must have the rule "extended" or "unscented", but has "iterated", '
+                "which is for observations. To iterate on the whole path, use mode."
+            )
+        if part._rows not in (0, n):
+            raise ValueError(
+                f"transition must have noise with a row for each of the {n} states of initial, "
+                f"but has {part._rows}. Correct one of them."
+            )
+        return part._with_rows(n)
+    expect("transition", part, Conditional, _WRAP_IT)
+    if tuple(part.matrix.shape[-2:]) != (n, n):
+        raise ValueError(
+            f"transition must have a matrix of shape (..., {n}, {n}) for the {n} states of "
+            f"initial, but got {tuple(part.matrix.shape)}. Correct one of them."
+        )
+    return part
+
+
+def _as_observation(part: Conditional | Nonlinear, n: int) -> Conditional | Nonlinear:
+    if isinstance(part, Nonlinear):
+        return part
+    expect("observation", part, Conditional, _WRAP_IT)
+    if part.matrix.shape[-1] != n or part.matrix.shape[-2] == 0:
+        raise ValueError(
+            f"observation must have a matrix of shape (..., m, {n}), with a row for each "
+            f"sensor, but got {tuple(part.matrix.shape)}. Check if it is transposed."
+        )
+    return part
+
+
 class Model(Record):
-    """A linear Gaussian state-space model, in which any noise may be singular or absent.
+    """A Gaussian state-space model, in which any noise may be singular or absent.
 
     Parameters
     ----------
     initial : Gaussian
         p(x_0), with n entries. Its leading axes are batch axes.
-    transition : Conditional
+    transition : Conditional or Nonlinear
         p(x_t | x_{t-1}). If it varies in time it has T − 1 entries, and entry t leads from
         x_t to x_{t+1}.
-    observation : Conditional
+    observation : Conditional or Nonlinear
         p(y_t | x_t), with m rows. If it varies in time it has T entries; y_0 observes x_0.
     names : sequence of str, optional
         One name for each state, for tables and plots.
@@ -61,8 +97,8 @@ class Model(Record):
     """
 
     initial: Gaussian
-    transition: Conditional
-    observation: Conditional
+    transition: Any
+    observation: Any
     names: tuple[str, ...]
     _inputs: tuple[Labels, ...] = ()
     """The labels of regressions' inputs."""
@@ -88,25 +124,14 @@ class Model(Record):
     def __init__(
         self,
         initial: Gaussian,
-        transition: Conditional,
-        observation: Conditional,
+        transition: Conditional | Nonlinear,
+        observation: Conditional | Nonlinear,
         *,
         names: Sequence[str] | None = None,
     ) -> None:
         expect("initial", initial, Gaussian, "Wrap it: Gaussian(mean, cov=...).")
-        expect("transition", transition, Conditional, "Wrap it: Conditional(matrix, cov=...).")
-        expect("observation", observation, Conditional, "Wrap it: Conditional(matrix, cov=...).")
         n = initial._mean.shape[-1]
-        if tuple(transition.matrix.shape[-2:]) != (n, n):
-            raise ValueError(
-                f"transition must have a matrix of shape (..., {n}, {n}) for the {n} states of "
-                f"initial, but got {tuple(transition.matrix.shape)}. Correct one of them."
-            )
-        if observation.matrix.shape[-1] != n or observation.matrix.shape[-2] == 0:
-            raise ValueError(
-                f"observation must have a matrix of shape (..., m, {n}), with a row for each "
-                f"sensor, but got {tuple(observation.matrix.shape)}. Check if it is transposed."
-            )
+        transition, observation = _as_transition(transition, n), _as_observation(observation, n)
         names = tuple(f"x{i}" for i in range(n)) if names is None else names
         if isinstance(names, str) or len(set(names)) != n or len(names) != n:
             raise ValueError(
@@ -145,9 +170,23 @@ class Model(Record):
 
     @property
     def _sizes(self) -> tuple[int, int]:
-        """The numbers of states and of sensors."""
-        m, n = self.observation.matrix.shape[-2:]
-        return n, m
+        """The numbers of states and of sensors. A function without noise leaves the last at 0."""
+        return self.initial._mean.shape[-1], self.observation._noise.given.shape[-2]
+
+    @property
+    def _is_linear(self) -> bool:
+        return type(self.transition) is not Nonlinear is not type(self.observation)
+
+    def _with_sensors(self, m: int) -> Model:
+        """Settle their number, if it is open."""
+        return self if self._sizes[1] else self._replace(observation=self.observation._with_rows(m))
+
+    def _require_linear(self, what: str, remedy: str) -> None:
+        if not self._is_linear:
+            which = "transition" if isinstance(self.transition, Nonlinear) else "observation"
+            raise TypeError(
+                f"{what} needs a linear model, but this one's {which} is a Nonlinear. {remedy}"
+            )
 
     @property
     def _varies(self) -> bool:
@@ -168,6 +207,9 @@ class Model(Record):
         """Check that whatever varies in time covers T steps."""
         transitions = T - 1 if transitions is None else transitions
         batch_hint = "A batch of constant matrices is written (B, 1, rows, columns)."
+        for name, length in (("transition", transitions), ("observation", T)):
+            if isinstance(part := getattr(self, name), Nonlinear):
+                part._require_inputs(name, length, why)
         if not time_length(self.observation):
             raise ValueError(
                 f"The model's parts must cover the same steps, {T} {why}, but do not. Give inputs "
@@ -204,6 +246,7 @@ class Model(Record):
     def __add__(self, other: Model) -> Model:
         if not isinstance(other, Model):
             return NotImplemented
+        require_summands(self, other)
         if self._sizes[1] != other._sizes[1]:
             raise ValueError(
                 f"Models that are added must have as many sensors, but have {self._sizes[1]} and "
@@ -238,15 +281,28 @@ class Model(Record):
         (n, m), batch = self._sizes, self._joint_batch()
         notes = [f"batch={batch}"] * bool(batch) + ["time-varying"] * self._varies
         notes += ["no times"] * (time_length(self.transition) == 0)
+        notes += ["nonlinear"] * (not self._is_linear)
         notes.append(describe(self.initial._mean))
-        return f"Model(states={n}, sensors={m}, {', '.join(notes)})"
+        return f"Model(states={n}, sensors={m or '?'}, {', '.join(notes)})"
 
     def _repr_html_(self) -> str:
+        if not self._is_linear:
+            return html_table(repr(self), ["state"], [[name] for name in self.names])
         shares, rows = self._makeup.shares, []
         for name, share in zip(distinct([x.name for x in shares]), shares, strict=True):
             names = self.names[share.start : share.stop]
             rows.append([name, len(names), ", ".join(names[:4]) + ", …" * (len(names) > 4)])
         return html_table(repr(self), ["part", "states", "names"], rows)
+
+
+def require_summands(*summands: object) -> None:
+    for x in summands:
+        if isinstance(x, Model):
+            x._require_linear(
+                "Adding models",
+                "Add the linear parts first, and give the sum's initial and transition a Nonlinear "
+                "observation.",
+            )
 
 
 def _clash(a: Model, b: Model) -> bool:

@@ -31,6 +31,7 @@ def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
     (n, m), shape = model._sizes, tuple(y.shape)
     if n == 0:
         raise ValueError("model must have a state, but has none. Add a part that has states.")
+    m = m or (max(1, shape[-1]) if y.ndim > 1 else 1)  # a function without noise leaves it to y
     if len(shape) > 1 and shape[-1] == 0 < shape[-2]:
         raise ValueError(
             f"y must have a column for each of the model's {m} sensors, but has none, with shape "
@@ -69,7 +70,9 @@ def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
     elif shape == (m,) or (not shape and m == 1):
         remedy = "For a single step, pass [y]."
     else:
-        remedy = "Give one column for each row of the observation's matrix."
+        remedy = (
+            "Give one column for each row of the observation's matrix, or output of its function."
+        )
     raise ValueError(f"y must have shape (..., T, {m}), but got {shape}. {remedy}")
 
 

@@ -34,20 +34,27 @@ def paths(model: Model, T: int, rng: Any, chains: Chains, draws: int) -> tuple[A
     return _propagate(model, z, chains=chains)
 
 
-def draw(model: Model, T: int, rng: Any, chains: Chains) -> tuple[Array, Array]:
-    """Return states (*batch, T, n) and observations (*batch, T, m)."""
-    model._require_length(T, f"for T = {T}")
-    t = terms(model)
-    if t.diffuse is not None and not known(t.diffuse == 0):
+def require_proper_start(model: Model) -> None:
+    if model.initial.diffuse is not None and not known(model.initial.diffuse == 0):
         raise ValueError(
             "model must have a proper start to be simulated, but its initial is diffuse. "
             "Build a Model with the same transition and observation, and Gaussian(mean, cov=...)."
         )
+
+
+def overflow(y: Array, T: int) -> OverflowError:
+    return OverflowError(
+        f"The simulation must stay finite, but overflows {y.dtype} within T = {T} steps. "
+        "Shorten it, or make the transition stable."
+    )
+
+
+def draw(model: Model, T: int, rng: Any, chains: Chains) -> tuple[Array, Array]:
+    """Return states (*batch, T, n) and observations (*batch, T, m)."""
+    model._require_length(T, f"for T = {T}")
+    require_proper_start(model)
     x, y = (drawn[..., 0, :] for drawn in paths(model, T, rng, chains, 1))
     if known(namespace(y).isfinite(y)) is False:
-        raise OverflowError(
-            f"The simulation must stay finite, but overflows {y.dtype} within T = {T} steps. "
-            "Shorten it, or make the transition stable."
-        )
+        raise overflow(y, T)
     missing = without_inputs(model)
     return x, y if missing is None else nan_unless(~missing, y)

@@ -7,6 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .._backend import Array
+from .._gaussians.inputs import gather, unify
+from .._linalg.matrices import in_sequence
+from .._linalg.timelines import expand, window
 from .._tables.labels import Labels
 from .future import Future
 from .model import Model, during, time_length
@@ -54,21 +57,40 @@ class Span:
         return slice(self.start, stop)
 
 
-def _cut(model: Model, span: Span) -> Model:
-    """Cut a stream's steps out of a model that has no recipe."""
-    if span.done is None or not model._varies:
-        return model
-    moves, sees = time_length(model.transition), time_length(model.observation)
-    steps = span.require(
-        "What varies in time",
-        min(x for x in (moves + 1 if moves > 1 else 0, sees if sees > 1 else 0) if x),
-        True,
-        "Build the model for more steps.",
+def _cut(part: Any, shift: int, span: Span) -> Any:
+    """Cut a stream's steps out of a conditional. A transition's entries are `shift`ed by 1."""
+    if span.done is None or time_length(part) <= 1:
+        return part
+    remedy = "Build the model for more steps."
+    steps = span.require("What varies in time", time_length(part) + shift, True, remedy)
+    return during(part, steps.start, max(steps.start + 1, steps.stop - shift))
+
+
+def _continued(part: Any, shift: int, span: Span) -> Any:
+    """Give a function a forecast's inputs, or return None if there are none for it."""
+    future = span.future
+    if future is None or future.inputs is None or getattr(part, "_inputs", None) is None:
+        return None
+    (later,), hold = gather(inputs=future.take_inputs(None, part._inputs.shape[-1], span.index)[0])
+    (part, later), hold = unify(
+        {"the model": (part, part._hold), "inputs": (later[..., None, :], hold)}
     )
-    return model._replace(
-        transition=during(model.transition, steps.start, max(steps.start + 1, steps.stop - 1)),
-        observation=during(model.observation, steps.start, steps.stop),
-    )
+    # A stream's latest step has no more data, so any row will do for it.
+    past, own = span.lead + span.length - shift, window(later, 0, 1) if span.done else part._inputs
+    own = expand(own, past) if own.shape[-3] == 1 else own[..., : min(past, own.shape[-3]), :, :]
+    noise = _cut(part._replace(_inputs=None), shift, span)._noise
+    return part._replace(_inputs=in_sequence([own, later]), _noise=noise, _hold=hold)
+
+
+def _plain(model: Model, span: Span) -> Model:
+    """Suit a model that has no recipe to the span."""
+    pairs = ((model.transition, 1), (model.observation, 0))
+    continued = [_continued(*pair, span) for pair in pairs]
+    move, see = (x or _cut(*pair, span) for x, pair in zip(continued, pairs, strict=True))
+    if any(continued):
+        return Model(model.initial, move, see, names=model.names)
+    unchanged = move is model.transition and see is model.observation
+    return model if unchanged else model._replace(transition=move, observation=see)
 
 
 def remade(
@@ -99,7 +121,7 @@ def for_span(source: Any, span: Span) -> Any:
     made = remade(
         source,
         lambda recipe, arguments: recipe.adapt(arguments, span) if recipe.adapt else {},
-        lambda model: _cut(model, span),
+        lambda model: _plain(model, span),
     )
     if span.future is not None:
         span.future.require_used()

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._backend import Array, Record, detach, memoised, namespace, tree_map
 from .._gaussians.noise import Noise
-from .._linalg.matrices import zero_for_nan, zeros
+from .._linalg.matrices import epsilon, zero_for_nan, zeros
 from .demands import without_inputs
 from .model import Model
 
@@ -30,8 +30,21 @@ class Terms(Record):
     d: Array | None
     sensor: Array
 
+    @property
+    def blur(self) -> float:
+        """How many roundings the entries of A and C may be off by."""
+        return 1.0
 
-def _timed(x: Array) -> Array:
+
+class RoughTerms(Terms):
+    """Those of a linearised model, in which a repeat or a flat direction is not quite one."""
+
+    @property
+    def blur(self) -> float:
+        return epsilon(self.A) ** -0.42  # differences lose a third of the digits, or a few more
+
+
+def timed(x: Array) -> Array:
     if x.ndim == 2:
         return x[None, ...]
     # The transitions of a single step have length 0, and are never used.
@@ -44,9 +57,9 @@ def layout(model: Model, noise: Callable[[Noise], Array]) -> Terms:
     flat = None if initial.diffuse is None else initial.diffuse[..., None, :, :]
     arrays = [initial._mean[..., None, None, :], flat, noise(initial._noise)[..., None, :, :]]
     for part in (model.transition, model.observation):
-        offset = None if part._offset is None else _timed(part._offset[..., None, :])
-        arrays += (_timed(part.matrix), offset, _timed(noise(part._noise)))
-    t = Terms(*arrays)
+        offset = None if part._offset is None else timed(part._offset[..., None, :])
+        arrays += (timed(part.matrix), offset, timed(noise(part._noise)))
+    t = (RoughTerms if model.transition._rough or model.observation._rough else Terms)(*arrays)
     if without_inputs(model) is None:
         return t
     return t._replace(C=zero_for_nan(t.C), d=tree_map(zero_for_nan, t.d))  # y is missing there
@@ -62,7 +75,7 @@ def parameters(model: Model) -> Terms:
     """Return what derivatives are taken in: the same arrays, with covariances and offsets."""
     t, (n, m) = layout(model, Noise.covariance), model._sizes
     b, d = (zeros((1, 1, k), t.A) if x is None else x for x, k in ((t.b, n), (t.d, m)))
-    return t._replace(b=b, d=d)
+    return Terms(**(vars(t) | {"b": b, "d": d}))
 
 
 def with_rank(tree: Any, rank: int) -> Any:

@@ -56,6 +56,8 @@ class Steps(Record):
     C: Array
     d: Array | None
     F: Array
+    blur: float
+    _static = ("blur",)
 
     @property
     def constant(self) -> bool:
@@ -120,13 +122,13 @@ def make_steps(
     G = joint_rows(frame, H, t.A if previous is None else mm(t.A, previous.basis))
     noise = hstack([joint_rows(frame, H, t.process), pad(F, bottom=G.shape[-1])])
     N = lq(noise) if careful else compress(noise)
-    return Steps(G, N, frame, H, t.A, t.b, t.process, t.C, t.d, t.sensor)
+    return Steps(G, N, frame, H, t.A, t.b, t.process, t.C, t.d, t.sensor, t.blur)
 
 
 def row_sizes(steps: Steps) -> Array:
     """Return the size of the terms in each of N's observation rows, which sets their rounding."""
     xp = namespace(steps.C)
-    size = mm(xp.abs(steps.C), row_norms(steps.Q)) + row_norms(steps.F)
+    size = steps.blur * (mm(xp.abs(steps.C), row_norms(steps.Q)) + row_norms(steps.F))
     return size if steps.frame is None else mm(xp.abs(steps.frame.rotation), size)
 
 

@@ -160,6 +160,7 @@ def reduce(model: Model | Reduced) -> Reduced:
     if isinstance(model, Reduced):
         return model
     expect("model", model, Model, "Build one: Model(initial, transition, observation).")
+    model._require_linear("reduce", "Its matrices depend on the data: pass it on as it is.")
     if (T := time_length(model.observation)) > 1 and not leaves_times_open(model):
         model._require_length(T, f"for an observation with {T}")
     model = frozen(model)  # an optimiser's later steps must not reach one half only

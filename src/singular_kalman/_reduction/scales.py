@@ -62,12 +62,17 @@ def _spread(links: Array, x: Array) -> Array:
     return backend(x).iterate(step, broadcast(x, batch_shape(links, x)), x.shape[-2] - 1)
 
 
-def _first_positive(*candidates: Array) -> Array:
-    """Take the first usable size of each entry, as a power of two, or else 1."""
+def first_positive(*candidates: Array) -> Array:
+    """Take the first usable size of each entry, or else 1."""
     xp, result = namespace(candidates[0]), constant(1.0, candidates[0])
     for x in reversed(candidates):
         result = xp.where((x > 0) & xp.isfinite(x), x, result)
-    return 2.0 ** xp.round(xp.log2(result))
+    return result
+
+
+def _as_power_of_two(*candidates: Array) -> Array:
+    xp = namespace(candidates[0])
+    return 2.0 ** xp.round(xp.log2(first_positive(*candidates)))
 
 
 def log_jacobian(scales: Scales) -> Array:
@@ -76,22 +81,23 @@ def log_jacobian(scales: Scales) -> Array:
 
 
 @compiled
-def find_scales(t: Terms, otherwise: Array | None = None) -> Scales:
+def find_scales(t: Terms, otherwise: Array | None = None, *, rounded: bool = True) -> Scales:
     """Estimate how uncertain each state and sensor is once the filter is under way.
 
     A state that neither has noise nor is observed gets its scale from `otherwise`.
     """
     xp, n = namespace(t.A), t.A.shape[-1]
+    choose = _as_power_of_two if rounded else first_positive
     links, C = _peak(t.A) * (1 - eye(n, t.A)), _usual(t.C)
     noise = _spread(links, _peak(row_norms(t.process)))
     prior = _spread(links, row_norms(t.start))
     flat = 0 * prior if t.diffuse is None else _spread(links, row_norms(t.diffuse))
     driven = xp.maximum(_peak(row_norms(t.sensor)), _through(C, noise))
-    sensor = _first_positive(driven, _through(C, prior), _through(C, flat))
+    sensor = choose(driven, _through(C, prior), _through(C, flat))
     sensitivity = _spread(links.mT, _through(C.mT, 1 / sensor))
     prior = xp.where(flat > 0, constant(math.inf, prior), prior)
     candidates = xp.maximum(noise, xp.minimum(prior, 1 / sensitivity)), 1 / sensitivity, noise
-    state = _first_positive(*candidates, noise if otherwise is None else otherwise)
+    state = choose(*candidates, noise if otherwise is None else otherwise)
     if t.diffuse is None:
         return Scales(state, sensor, None)
     columns = (t.diffuse / state).mT
@@ -99,6 +105,4 @@ def find_scales(t: Terms, otherwise: Array | None = None) -> Scales:
     if not known(row_sums(indicator(t.diffuse != 0, C)) <= 1):  # or no two share a state
         distinct, _ = independent_rows(columns, distinct)
     seen = _through(xp.abs(t.diffuse.mT), sensitivity)
-    return Scales(
-        state, sensor, distinct * _first_positive(1 / seen, 1 / or_one(row_norms(columns)))
-    )
+    return Scales(state, sensor, distinct * choose(1 / seen, 1 / or_one(row_norms(columns))))

@@ -33,7 +33,7 @@ def forecast_from(
     source, y = matched(model, [[math.nan] * model._sizes[1]], "auto", None, future.steps)
     columns = seen.columns or (() if seen.name is None else (seen.name,))
     labels = Labels(None, ("y",) if series else columns, series) if columns else None
-    result = predict(source, y, labels, future.steps, "auto")
+    result = predict(source, y, labels, future.steps, "auto", (done or 1) - 1)
     if (ahead := future.index(index)) is None and done is not None:
         ahead = range(done, done + future.steps)
     return result._replace(_ahead=None if ahead is None else Labels(ahead, ()))

@@ -19,7 +19,9 @@ from .._reduction.plans import Steps
 def carried_rounding(state: State, steps: Steps, f: Factors, length: int, chains: Chains) -> Array:
     """Return R after `length` steps from a state."""
     before = shifted(state.L, f.L)
-    size, fresh = term_sizes(before, steps.A, steps.C, row_norms(steps.Q), row_norms(steps.F))
+    size, fresh = term_sizes(
+        before, steps.A, steps.C, row_norms(steps.Q), row_norms(steps.F), steps.blur
+    )
     gain = gains(steps, f)[1]
     rest = eye(before.shape[-1], before) - mm(gain, steps.C)
     load = hstack([rest * size.mT, gain * fresh.mT])

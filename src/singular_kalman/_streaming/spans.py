@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._gaussians.distributions import Conditional
 from .._model.future import FORGOTTEN
 from .._model.model import Model, during, time_length
 from .._model.recipes import leaves_times_open
@@ -44,7 +43,7 @@ def times_of_block(
     return then(previous, times, name)
 
 
-def walked(part: Conditional, name: str, shift: int, done: int | None, T: int) -> Conditional:
+def walked(part: Any, name: str, shift: int, done: int | None, T: int) -> Any:
     """Cut out the entries that the next T steps need. `done` is None if it is traced."""
     if time_length(part) == 1:
         return part

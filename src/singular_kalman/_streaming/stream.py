@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 from .._backend import (
     Array,
@@ -23,6 +23,7 @@ from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional, Gaussian, make_gaussian
 from .._gaussians.inputs import Hold, count, read, unify
 from .._gaussians.noise import Noise
+from .._gaussians.nonlinear import Nonlinear
 from .._linalg.matrices import total
 from .._model.demands import require_inputs, warn_if_unfitted, warn_of_totals
 from .._model.future import Future
@@ -38,9 +39,20 @@ from .._tables.labels import Labels, is_table, order_of
 from . import progress as online
 from .forecasting import forecast_from
 from .labelled import Seen, by_label, by_time, warn_of_rows
+from .linearising import (
+    Guess,
+    Latest,
+    belief_of,
+    count_sensors,
+    for_one_step,
+    latest_of,
+    linearise_block,
+)
 from .progress import Progress
 from .routine import Ahead, Routine, look_ahead
 from .spans import has_open_times, times_of_block, walked
+
+Part: TypeAlias = Conditional | Nonlinear | None
 
 
 @public_members
@@ -70,8 +82,10 @@ class Stream(Record):
     _seen: Seen = Seen()
     _time: Times | None = None
     """That of the latest step, where the model's times are open."""
+    _guess: Guess | None = None
+    _latest: Latest | None = None
     _static = ("_lag",)
-    _aside = ("_seen", "_time")
+    _aside = ("_seen", "_time", "_latest")
 
     @public
     def __init__(self, model: Model | Reduced, *, lag: int = 0) -> None:
@@ -83,8 +97,8 @@ class Stream(Record):
         self,
         y: Any,
         *,
-        transition: Conditional | None = None,
-        observation: Conditional | None = None,
+        transition: Conditional | Nonlinear | None = None,
+        observation: Conditional | Nonlinear | None = None,
         time: Any = None,
     ) -> Stream:
         """Take one observation, (*batch, m). All NaN, or None, only predicts.
@@ -101,11 +115,10 @@ class Stream(Record):
         ValueError
             If y is not valid, or contradicts what is known exactly.
         """
+        if transition is not None or observation is not None:
+            transition, observation = for_one_step(transition), for_one_step(observation)
         if y is None:
-            sensors = (
-                observation if isinstance(observation, Conditional) else self._model.observation
-            )
-            y = [math.nan] * sensors.matrix.shape[-2]
+            y = [math.nan] * count_sensors(self._model, observation, self._progress)
         elif hasattr(y, "_fields") and observation is None and self._seen.columns:
             y = [y[i] for i in order_of(y._fields, self._seen.columns) or range(len(y))]
         data, hold = read("y", y)
@@ -116,8 +129,8 @@ class Stream(Record):
         self,
         y: Any,
         *,
-        transition: Conditional | None = None,
-        observation: Conditional | None = None,
+        transition: Conditional | Nonlinear | None = None,
+        observation: Conditional | Nonlinear | None = None,
         times: Any = None,
     ) -> Stream:
         """Take a block of observations, (*batch, T, m), as that many calls of `update` would.
@@ -133,8 +146,8 @@ class Stream(Record):
         y: Array,
         hold: Hold,
         row: bool,
-        transition: Conditional | None,
-        observation: Conditional | None,
+        transition: Part,
+        observation: Part,
         times: Any,
     ) -> Stream:
         """Meet the labels and the times of what the user has `given`, and take its numbers y."""
@@ -192,8 +205,8 @@ class Stream(Record):
         self,
         y: Array,
         hold: Hold,
-        transition: Conditional | None,
-        observation: Conditional | None,
+        transition: Part,
+        observation: Part,
         labels: Labels | None = None,
     ) -> Stream:
         routine, ahead = self.__dict__.get("_routine"), self.__dict__.get("_ahead")
@@ -201,7 +214,13 @@ class Stream(Record):
             return self._routinely(y, routine, ahead, labels)
 
         model, series, progress, unvarying = self._admit(y, hold, transition, observation, labels)
-        gaps, data = find_gaps(series, True, labels), detach(series)[..., None, :]
+        gaps, guess, latest = find_gaps(series, True, labels), self._guess, latest_of(model, series)
+        if not model._is_linear:
+            model, series, end = linearise_block(
+                model, series, gaps, labels, progress, guess, self._done(), self._latest
+            )
+            unvarying, guess = False, None if self._model._is_linear else end
+        data = detach(series)[..., None, :]
         if progress is None:
             after, conflict = online.begin(model, data, gaps, self._lag, unvarying)
         else:
@@ -217,7 +236,9 @@ class Stream(Record):
         reusable = unvarying and series is y and progress is not None and not tracked(inputs)
         routine = Routine(y, model) if reusable else None
         after = without_derivative(after, tuple(backend(series).origins(leaves(inputs))))
-        return self._after(after, conflict, series, routine, labels)
+        stream = self._after(after, conflict, series, routine, labels)
+        stream.__dict__.update(_guess=guess, _latest=latest)
+        return stream
 
     def _routinely(
         self, y: Array, routine: Routine, ahead: Ahead | None, labels: Labels | None
@@ -235,8 +256,8 @@ class Stream(Record):
         self,
         y: Array,
         hold: Hold,
-        transition: Conditional | None,
-        observation: Conditional | None,
+        transition: Part,
+        observation: Part,
         labels: Labels | None,
     ) -> tuple[Model, Array, Progress | None, bool]:
         """Check a block, and bring it, its model and the stream to one framework and dtype.
@@ -257,6 +278,7 @@ class Stream(Record):
         named = {"the model": (model, model._hold), "y": (y, hold), "the stream": carried}
         (model, y, progress), _ = unify(named)
         y = as_series(y, model, labels)
+        model = model._with_sensors(y.shape[-1])
         earlier = () if progress is None else progress.log_density.shape[:-3]
         model._joint_batch(y=y.shape[:-2], stream=earlier)
         model._require_length(T, f"for a block of {T} steps", T - 1 if fresh else T)
@@ -338,11 +360,12 @@ class Stream(Record):
 
         The arguments are those of `singular_kalman.forecast`.
         """
-        self._started("forecast")
+        progress, state = self._started("forecast"), self.filtered
+        if state.diffuse is not None and self._guess is not None:
+            guess = belief_of(self._model, progress, self._guess, state._batch).around.mean
+            state = state._replace(_mean=guess[..., 0, :])
         future = Future(count("steps", steps, 1), inputs, times)
-        return forecast_from(
-            self.filtered, self._model, future, self._done(), self._seen, self._time
-        )
+        return forecast_from(state, self._model, future, self._done(), self._seen, self._time)
 
     @property
     def filtered(self) -> Gaussian:

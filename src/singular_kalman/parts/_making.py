@@ -76,6 +76,13 @@ def part(
         @functools.wraps(build)
         def run(*args: P.args, **kwargs: P.kwargs) -> Model | Family:
             values = (*args, *kwargs.values())
+            for x in values:
+                if isinstance(x, Model):
+                    x._require_linear(
+                        f"parts.{name}",
+                        "Write what it would add into your functions: a constraint is one more "
+                        "output of the observation's, with no noise.",
+                    )
             if any(isinstance(x, Family) or holds_free(x) for x in values):
                 made_by = recipe(*args, **kwargs)
                 return _family(name, made_by, knows(made_by.arguments))

@@ -1,0 +1,112 @@
+"""The iteration, and knowing when to stop."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .._backend import Array, compiled, known, namespace
+from .._linalg.matrices import (
+    constant,
+    epsilon,
+    eye,
+    indicator,
+    largest,
+    or_one,
+    zero_for_nan,
+    zeros,
+)
+from .._model.model import Model
+from .._model.series import Gaps
+from .._model.terms import terms
+from .._nonlinear.around import Around, across
+from .._reduction.scales import find_scales
+from .equations import Equation, Problem, equations, exact_parts, violation
+from .merit import Point, line_from, search_along, summed
+from .newton import Step, model_of_change, newton_step, slack_of
+
+_PATIENCE = 3
+"""Moves that are too small to show in the merit are rounding, once so many find no smaller."""
+
+
+class Outcome(NamedTuple):
+    path: Array
+    equations: tuple[Equation, ...]
+    slack: Array
+    converged: Array
+    violation: Array
+    iterations: int
+
+
+@compiled
+def _moves(path: Array, step: Step) -> Array:
+    """Return the step in units of the spread, less what rounding explains."""
+    xp, eps = namespace(path), epsilon(path)
+    rounding = 4 * eps * xp.max(xp.abs(path), axis=-3, keepdims=True)
+    beyond = step.change - xp.maximum(-rounding, xp.minimum(step.change, rounding))
+    return beyond / or_one(step.std + rounding * eps**-0.25)
+
+
+@compiled
+def _next_share(share: Array, moves: Array, earlier: Array) -> Array:
+    """Apply the secant rule, which shortens a step that turns back where the merit is blind."""
+    xp = namespace(moves)
+    rate = summed(moves * earlier) / or_one(summed(earlier * earlier))
+    share = share / xp.maximum(1 - rate, constant(1 / 4, rate))
+    return zero_for_nan(xp.minimum(share, constant(1.0, rate)))
+
+
+def _around(path: Array, std: Array | None, usual: Array) -> Around:
+    peak, n = namespace(path).max(abs(path), axis=-3, keepdims=True), path.shape[-1]
+    if std is None:  # nothing is known of any spread
+        return Around(path, zeros((1, n, 0), path), eye(n, path)[None, ...], usual, peak)
+    return Around(path, std.mT, None, usual, peak)
+
+
+def _first_point(path: Array, start: Around, found: tuple[Equation, ...]) -> Point:
+    miss = path[..., 0, :, :] - start.mean
+    miss = miss if start.flat is None else across(miss, start.flat, start.usual)
+    nothing = (0 * miss[..., None, :, :], *(0 * x.miss for x in found))
+    return Point(path, nothing, nothing, miss[..., None, :, :])
+
+
+def search(
+    model: Model,
+    problem: Problem,
+    start: Around,
+    path: Array,
+    std: Array | None,
+    gaps: Gaps,
+    limit: int,
+) -> Outcome:
+    """Iterate from a path, (*batch, T, 1, n), whose spread is `std` if that is known."""
+    xp, eps, usual = namespace(path), epsilon(path), start.usual[..., None, :, :]
+    found, exact = equations(_around(path, std, usual), problem), exact_parts(problem)
+    if std is None:
+        linear = model_of_change(model, problem, path, found, None)
+        std = find_scales(terms(linear), rounded=False).state.mT
+    point, share = _first_point(path, start, found), xp.ones_like(largest(path))
+    earlier, least, idle, converged = 0 * path, math.inf * share, 0 * share, share < 0
+    slack, floor = 0 * found[1].miss, None
+    for iteration in range(1, limit + 1):
+        given, before = constant(max(eps ** (1 / 3), 0.1**iteration), path), slack
+        slack = slack_of(found[1], exact[1][0], std, given)
+        shift = xp.minimum(slack, before) ** 2 * point.multipliers[2]
+        linear = model_of_change(model, problem, point.path, found, slack)
+        step = newton_step(linear, problem.y, slack, shift, gaps, iteration == 1)
+        line, moves = line_from(point, step, found, problem), _moves(point.path, step)
+        size, blind = largest(moves), abs(line.slope) <= line.rounding
+        idle, least = (idle + 1) * indicator(blind & (size >= least), path), xp.minimum(least, size)
+        still = (size <= math.sqrt(eps)) | (idle >= _PATIENCE)
+        # The last step is a full one, which leaves nothing of the exact equations' misses.
+        share = xp.where(still, xp.ones_like(share), _next_share(share, moves, earlier))
+        point, share = search_along(line, share * indicator(~converged, path), problem)
+        # An exactly observed state's spread is the slack, which must not shrink for ever.
+        floor = step.std / 1024 if floor is None else floor
+        std, earlier = xp.where(share > 0, xp.maximum(step.std, floor), std), moves
+        found = equations(_around(point.path, std, usual), problem)
+        missed, roundings = violation(found, exact, point.path, std)
+        converged = converged | (still & (roundings <= 1))
+        if known(converged | (share == 0)):
+            break
+    return Outcome(point.path, found, slack, converged, missed, iteration)

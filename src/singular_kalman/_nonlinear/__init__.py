@@ -1,0 +1,1 @@
+"""Nonlinear models: rules that make conditionals of functions, and the pass that collects those."""

@@ -1,0 +1,51 @@
+"""Saying at which step a user's function went wrong, and how."""
+
+from __future__ import annotations
+
+from typing import Any
+
+_NOTE = "This was raised in the "
+_WHERE = " at step ?"
+
+
+def unusable(before: str, after: str) -> ValueError:
+    """Return an error whose message has a place for the step, which `AtStep` fills."""
+    return ValueError(before + _WHERE + after)
+
+
+def is_unusable(error: BaseException) -> bool:
+    return type(error) is ValueError and not is_the_users(error) and _WHERE in str(error)
+
+
+def note_origin(error: Exception, name: str) -> None:
+    """The user's own exception stays as it is, and gains a note."""
+    if not is_the_users(error):
+        error.add_note(f"{_NOTE}{name}{_WHERE}.")
+
+
+def is_the_users(error: BaseException) -> bool:
+    """Tell whether an exception came from within a function or a Jacobian."""
+    return any(note.startswith(_NOTE) for note in getattr(error, "__notes__", ()))
+
+
+def name_step(error: BaseException, step: int | None) -> None:
+    """Fill in the step, or with None leave it out."""
+    where = "" if step is None else f" at step {step}"
+    if is_the_users(error):
+        error.__notes__[:] = [note.replace(_WHERE, where) for note in error.__notes__]
+    elif is_unusable(error):
+        error.args = (str(error).replace(_WHERE, where),)
+
+
+class AtStep:
+    """Within this, functions are called on the state of one step."""
+
+    def __init__(self, step: int | None) -> None:
+        self.step = step
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if error is not None:
+            name_step(error, self.step)

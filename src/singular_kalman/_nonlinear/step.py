@@ -1,0 +1,164 @@
+"""One step: apply the rules, and let the linear filter say where to apply them next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from .._backend import Array, Record, glance, namespace
+from .._estimation.forward import Stretch
+from .._estimation.strategy import Strategy
+from .._linalg.matrices import (
+    constant,
+    diagonal_matrix,
+    eye,
+    hstack,
+    indicator,
+    mm,
+    plus,
+    zero_for_nan,
+)
+from .._model.terms import RoughTerms, Terms
+from .._reduction.plans import Repeats
+from .around import Around
+from .belief import Belief, first_step, later_step
+from .failures import AtStep
+from .functions import Bound, require_finite
+from .iterated import settle
+from .sides import Linear, linearise
+
+Arrays = tuple[Array, ...]
+
+
+class Seen(Record):
+    """What a step's observation gave. What the rule has left alone is None."""
+
+    matrix: Array
+    offset: Array
+    noise: Array
+    predicted: Array
+    usual: Array
+    kept: Array
+    conflict: Array
+    """These two are None where no entry can repeat others."""
+    unsettled: Array
+    """1 where the iterated rule has not converged."""
+
+
+def _with_time(*arrays: Array) -> list[Array]:
+    return [None if x is None else x[..., None, :, :] for x in arrays]
+
+
+def _made_by(f: Bound | None, found: Linear) -> Arrays:
+    if f is None:
+        return None, None, None
+    return found if f.rule == "unscented" else (*found[:2], None)
+
+
+class Stepper:
+    """The steps of one run, after `done` others.
+
+    `slack` gives the exact rows a noise of that share of their terms' spread, or their whole miss
+    if they have no spread.
+    """
+
+    def __init__(
+        self, move: Bound | None, see: Bound | None, how: Strategy, slack: float, done: int | None
+    ) -> None:
+        self.move, self.see, self.how, self.slack, self.done = move, see, how, slack, done
+        rough = any(f is not None and f.rough for f in (move, see))
+        self.terms = RoughTerms if rough else Terms
+        self.iterates = see is not None and see.rule == "iterated"
+        self.with_spread, self.taken = rough or self.iterates or bool(slack), 0
+
+    def _at(self, shift: int = 0) -> AtStep:
+        return AtStep(None if self.done is None else self.done + self.taken + shift)
+
+    def _moved(self, arrays: Arrays, around: Around) -> Linear:
+        if self.move is None:
+            return Linear(*arrays[1:])
+        with self._at(-1):
+            found = linearise(self.move, arrays, around)
+            if glance(namespace(found.offset).isfinite(found.offset)) is False:
+                require_finite(self.move, found.offset, around.mean, arrays[0])
+        return found
+
+    def _seen(
+        self, arrays: Arrays, around: Around, y: Array, exact: Array
+    ) -> tuple[Linear, Linear]:
+        """Return the observation, and the same with zeros for what is NaN where y is missing."""
+        xp = namespace(y)
+        with self._at():
+            found = usable = linearise(self.see, arrays, around, y)
+            if self.see is not None and not glance(finite := xp.isfinite(found.offset)):
+                idle, zero = ~finite & xp.isnan(y), constant(0.0, y)
+                pairs = zip((idle.mT, idle, idle.mT), found, strict=True)
+                usable = Linear(*(xp.where(mark, zero, x) for mark, x in pairs))
+                if glance(xp.isfinite(usable.offset)) is False:
+                    require_finite(self.see, usable.offset, around.mean, arrays[0])
+                found = Linear(
+                    found.matrix + 0 * found.offset.mT,
+                    0 * found.offset + found.offset,
+                    usable.noise,
+                )
+        if self.slack:
+            spread = mm(xp.abs(usable.matrix), around.std().mT)
+            miss = zero_for_nan(y - plus(mm(around.mean, usable.matrix.mT), usable.offset)).mT
+            give = exact * xp.where(spread > 0, self.slack * spread, miss)
+            usable = usable._replace(noise=hstack([usable.noise, diagonal_matrix(give)]))
+        return found, usable
+
+    def _observe(
+        self,
+        update: Callable[[Linear], tuple[Belief, Stretch]],
+        ahead: Around,
+        arrays: Arrays,
+        y: Array,
+        exact: Array,
+    ) -> tuple[Belief, Arrays]:
+        """Return the new belief, and the fields of `Seen`."""
+        at, unsettled, kept, conflict = ahead, None, None, None
+        if self.iterates:
+            at, unsettled = settle(
+                lambda x: update(self._seen(arrays, x, y, exact)[1])[0].around, ahead
+            )
+        found, usable = self._seen(arrays, at, y, exact)
+        belief, stretch = update(usable)
+        matrix, offset, noise = _made_by(self.see, found)
+        if self.how.repeats is not Repeats.NONE:
+            kept, conflict = stretch.factors.kept, stretch.conflict
+            kept = indicator(~namespace(y).isnan(y), y) if kept is None else kept[..., 0, :, :]
+            conflict = 0 * kept if conflict is None else conflict[..., 0, :, :]
+        self.taken += 1
+        noise = usable.noise if self.slack else noise
+        return belief, (matrix, offset, noise, ahead.mean, ahead.usual, kept, conflict, unsettled)
+
+    def first(
+        self, start: Around, y: Array, exact: Array, *arrays: Array
+    ) -> tuple[Belief, Array, Arrays]:
+        """Observe the start. Also returns the transition's matrix, for a diffuse one's scales."""
+        move, A = arrays[:4], eye(start.mean.shape[-1], y)
+        if start.flat is not None:
+            with self._at():
+                A = linearise(self.move, move, start).matrix
+            A = zero_for_nan(0 * A + A)
+
+        def update(seen: Linear) -> tuple[Belief, Stretch]:
+            t = self.terms(*_with_time(start.mean, start.flat, start.root, A, None, move[3], *seen))
+            return first_step(t, y[..., None, :, :], start, self.how)
+
+        belief, seen = self._observe(update, start, arrays[4:], y, exact)
+        return belief, A, seen
+
+    def later(
+        self, before: Belief, y: Array, exact: Array, *arrays: Array
+    ) -> tuple[Belief, Arrays]:
+        """Predict and observe. Outputs are the transition, the mean that it left, and `Seen`."""
+        move = self._moved(arrays[:4], before.around)
+        ahead = before.around.moved(*move, self.with_spread)
+
+        def update(seen: Linear) -> tuple[Belief, Stretch]:
+            t = self.terms(None, None, None, *_with_time(*move, *seen))
+            return later_step(before, t, y[..., None, :, :], ahead, self.how, not self.taken)
+
+        belief, seen = self._observe(update, ahead, arrays[4:], y, exact)
+        return belief, (*_made_by(self.move, move), before.around.mean, *seen)

@@ -1,0 +1,146 @@
+"""Derivatives of nonlinear models, against differences of the textbook's filters; and compiling."""
+
+import types
+
+import numpy as np
+import pytest
+from support.differences import difference, forward, reverse
+from support.nonlinear import (
+    PENDULUM,
+    RADAR,
+    pendulum_data,
+    pendulum_model,
+    radar_data,
+    radar_model,
+    shadow,
+    swing,
+    textbook,
+)
+
+import singular_kalman as sk
+
+Y = pendulum_data(8)
+Y[3] = np.nan
+
+
+def moved(step, rule):
+    """A step moves a number in the function, the noise and the data."""
+    changed = {"move": lambda x: swing(x, 1 + step), "sensor": (1 + step) * PENDULUM.sensor}
+    return textbook(types.SimpleNamespace(**vars(PENDULUM) | changed), Y * (1 + step), rule)
+
+
+@pytest.mark.only("jax", "torch")
+@pytest.mark.parametrize("rule", ["extended", "unscented"])
+def test_the_gradient_includes_the_moving_points(be, rule):
+    def value(step):
+        scaled = be.array(np.nan_to_num(Y)) * (1 + step) + be.array(0 * Y)
+        return sk.log_likelihood(pendulum_model(be, rule, 1 + step, 1 + step), scaled)
+
+    right = difference(lambda step: moved(step, rule).log_likelihood)
+    be.close(reverse(be, value)(be.array(0.0)), right, 1e-6)
+
+
+@pytest.mark.only("jax", "torch")
+def test_moments_in_a_parameter_that_only_the_function_holds(be):
+    def right(step):
+        changed = vars(PENDULUM) | {"move": lambda x: swing(x, 1 + step)}
+        return textbook(types.SimpleNamespace(**changed), Y).smoothed.mean[2, 0]
+
+    def value(step):
+        return sk.smooth(pendulum_model(be, gravity=1 + step), be.array(Y)).mean[2, 0]
+
+    be.close(forward(be, value)(be.array(0.0)), difference(right), 1e-6)
+    if be.name == "torch":  # JAX would compile for a minute
+        be.close(reverse(be, reverse(be, value))(be.array(0.0)), difference(right, 2), 1e-4)
+
+
+@pytest.mark.only("jax", "torch")
+@pytest.mark.parametrize("kind", ["iterated", "diffuse", "stream", "mode"])
+def test_what_has_no_derivative_has_nan(be, kind):
+    def value(gravity):
+        model, y = (
+            pendulum_model(be, "iterated" if kind == "iterated" else "extended", gravity),
+            be.array(Y),
+        )
+        if kind == "diffuse":
+            model = sk.Model(sk.Gaussian([1, 0], diffuse=True), model.transition, model.observation)
+        if kind == "stream":
+            return sk.Stream(model).extend(y).log_likelihood
+        return (
+            sk.mode(model, y).smoothed if kind == "mode" else sk.filter(model, y)
+        ).log_likelihood
+
+    assert np.isnan(be.numpy(reverse(be, value)(be.array(1.0))))
+
+
+@pytest.mark.only("jax", "torch")
+def test_a_function_that_autodiff_cannot_follow_gets_differences(be):
+    def hidden(x):
+        if be.name == "torch":
+            return be.array(shadow(be.numpy(x)))
+        import jax
+
+        return jax.pure_callback(shadow, x[..., :1], x, vmap_method="expand_dims")
+
+    model = pendulum_model(be)
+    model = sk.Model(model.initial, model.transition, sk.Nonlinear(hidden, factor=0.1))
+    be.close(sk.filter(model, be.array(Y)).mean, textbook(PENDULUM, Y).filtered.mean, 1e-8)
+
+
+@pytest.mark.only("torch")
+def test_jacobians_need_no_gradient_mode(be):
+    import torch
+
+    for context in (torch.no_grad, torch.inference_mode):
+        with context():
+            found = sk.filter(pendulum_model(be), be.array(Y)).mean
+        be.close(found, textbook(PENDULUM, Y).filtered.mean, 1e-9)
+
+
+@pytest.mark.only("jax")
+def test_under_jit_the_filter_is_one_loop(be):
+    import jax
+
+    def run(y):
+        return sk.filter(radar_model(be), y).mean
+
+    y = radar_data()
+    y[4, 0] = np.nan
+    be.close(jax.jit(run)(be.array(y)), textbook(RADAR, y).filtered.mean, 1e-8)
+    short, long = (
+        str(jax.make_jaxpr(run)(be.array(np.ones((T, 2))))).count(" = ") for T in (24, 60)
+    )
+    assert short == long
+
+
+@pytest.mark.only("jax")
+def test_a_stream_under_scan(be):
+    import jax
+
+    def step(stream, y):
+        stream = stream.update(y)
+        return stream, stream.filtered.mean
+
+    first = sk.Stream(pendulum_model(be)).update(be.array(Y[0]))
+    be.close(
+        jax.lax.scan(step, first, be.array(Y[1:]))[1], textbook(PENDULUM, Y).filtered.mean[1:], 1e-8
+    )
+
+
+@pytest.mark.only("jax")
+def test_what_a_function_closes_over_is_neither_stale_nor_compiled_again(be, monkeypatch):
+    from singular_kalman._nonlinear import forward
+
+    held, runs = {}, []
+    monkeypatch.setattr(
+        forward, "Stepper", lambda *args, real=forward.Stepper: runs.append(0) or real(*args)
+    )
+    model = pendulum_model(be)
+    moving = sk.Nonlinear(lambda x: swing(x, held["gravity"]), factor=model.transition.factor)
+    model = sk.Model(model.initial, moving, model.observation)
+    for gravity in (be.array(0.5), be.array(1.5), 0.5, 1.5):
+        held["gravity"] = gravity
+        changed = vars(PENDULUM) | {"move": lambda x, g=float(gravity): swing(x, g)}
+        right = textbook(types.SimpleNamespace(**changed), Y[:5]).log_likelihood
+        be.close(sk.log_likelihood(model, be.array(Y[:5])), right, 1e-8)
+    assert len(runs) == 3  # a Python number is part of the program
