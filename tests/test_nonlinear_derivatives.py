@@ -144,3 +144,14 @@ def test_what_a_function_closes_over_is_neither_stale_nor_compiled_again(be, mon
         right = textbook(types.SimpleNamespace(**changed), Y[:5]).log_likelihood
         be.close(sk.log_likelihood(model, be.array(Y[:5])), right, 1e-8)
     assert len(runs) == 3  # a Python number is part of the program
+
+
+@pytest.mark.only("jax")
+def test_a_function_with_reverse_mode_alone(be):
+    import jax
+
+    see = jax.custom_vjp(shadow)
+    see.defvjp(lambda x: jax.vjp(shadow, x), lambda pull, row: pull(row))
+    model = pendulum_model(be)
+    model = sk.Model(model.initial, model.transition, sk.Nonlinear(see, factor=0.1))
+    be.close(sk.filter(model, be.array(Y)).mean, textbook(PENDULUM, Y).filtered.mean, 1e-9)

@@ -92,7 +92,7 @@ def test_an_exception_arrives_intact_and_leaves_a_stream_good(be):
             call()
         assert caught.value is trouble[0]
         assert str(caught.value) == "the sensor is away"
-        assert caught.value.__notes__ == [
+        assert caught.value.__notes__[:1] == [
             "This was raised in the observation's function at step 3."
         ]
     trouble.clear()

@@ -90,7 +90,7 @@ def jacobian(function: Closure, x: Array, others: tuple[Array, ...]) -> tuple[Ar
         value, pull = jax.vjp(lambda x: function(x, *others), x)
         return value, jax.vmap(pull, -2, -2)(units(value))[0]
 
-    for mode in (reverse, forward):
+    for mode in (forward, reverse):  # the first keeps one output's NaN from the others
         try:
             return mode()
         except (TypeError, ValueError, NotImplementedError):

@@ -101,7 +101,7 @@ def linearised(
 ) -> Linearised:
     """Apply the rules along y, (*batch, T, m), and for `ahead` steps beyond it.
 
-    Messages count the steps from `done`. `slack` is that of `Stepper`, and `limit` bounds the memory.
+    Messages count the steps from `done`. `slack` is that of `Stepper`, and `limit` is in bytes.
     """
     around = past.belief.around if past else at_the_start(model, model._joint_batch(y=y.shape[:-2]))
     (n, m), batch, T = model._sizes, around.mean.shape[:-2], y.shape[-2]

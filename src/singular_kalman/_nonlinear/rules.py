@@ -37,7 +37,13 @@ def differentiated(f: Bound, x: Array, u: Array | None) -> tuple[Array, Array] |
 def taylor(f: Bound, around: Around, u: Array | None) -> tuple[Array, Array]:
     """Return the value and the Jacobian at the mean."""
     found = None if f.by_differences else detach(differentiated(f, around.mean, u))
-    return found or (detach(f(around.mean, u)), by_differences(f, around, u))
+    if found is None:
+        return detach(f(around.mean, u)), by_differences(f, around, u)
+    value, J = found
+    # In reverse mode, a NaN in one output or in a branch that is not taken spoils all slopes.
+    if f.jacobian is None and glance(finite := namespace(J).isfinite(J)) is False:
+        J = namespace(J).where(finite, J, by_differences(f, around, u))
+    return value, J
 
 
 def sigma_moments(f: Bound, x: Array, L: Array, u: Array | None) -> tuple[Array, ...]:
