@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from .differenced import Differenced
 from .objective import Objective, Point
 from .units import NOISES, in_units_of_the_data, move_only
 
@@ -99,7 +100,10 @@ def maximise(
     The test is the gain that a Newton step predicts, which no choice of units affects.
     """
     iterations, rounds, (low, high) = 0, 0, objective.bounds.T
-    point, in_units = in_units_of_the_data(objective, point, scale)
+    if isinstance(objective, Differenced):
+        point, in_units = objective.in_units(point, scale)
+    else:
+        point, in_units = in_units_of_the_data(objective, point, scale)
     # A small start such as 0.1 says little about scale, unless the likelihood is steep there. It
     # is small beside 1, or beside the largest noise if it has the data's units.
     noises = move_only(objective, NOISES) & (in_units != scale)

@@ -14,7 +14,7 @@ from .._linalg.matrices import gram, mm, or_one, row_norms
 from .._model.terms import Terms
 from .objective import Objective, Point, in_one_row
 
-_MEANS, NOISES = {"mean", "b", "d"}, {"start", "process", "sensor"}
+MEANS, NOISES = {"mean", "b", "d"}, {"start", "process", "sensor"}
 
 
 def move_only(objective: Objective, arrays: set[str]) -> np.ndarray:
@@ -22,7 +22,7 @@ def move_only(objective: Objective, arrays: set[str]) -> np.ndarray:
     return np.array([bool(moved) and moved <= arrays for moved in objective.moves])
 
 
-def _centred(
+def centred(
     objective: Objective, point: Point, scale: np.ndarray, which: np.ndarray
 ) -> tuple[Point, np.ndarray]:
     """Maximise over parameters that move only means, in which the likelihood is quadratic.
@@ -69,7 +69,7 @@ def _follow_ridges(
         for step in (scale[i] / 64, -scale[i] / 64):
             params = point.params + step * np.eye(len(scale))[i]
             if (found := objective.attempt(params, scale)) is not None:
-                moved = _centred(objective, Point(params, *found), scale, means)[0].params
+                moved = centred(objective, Point(params, *found), scale, means)[0].params
                 shear[means, i] = (moved - params)[means] / step
                 break
     objective.shear, objective.anchor = shear, point.params
@@ -143,17 +143,17 @@ def in_units_of_the_data(
     objective: Objective, point: Point, scale: np.ndarray
 ) -> tuple[Point, np.ndarray]:
     """Return a start that is no worse, and typical sizes for its parameters."""
-    means, noises = (np.flatnonzero(move_only(objective, kind)) for kind in (_MEANS, NOISES))
+    means, noises = (np.flatnonzero(move_only(objective, kind)) for kind in (MEANS, NOISES))
     errors, scale = np.zeros(0), scale.copy()
     if len(means):
-        point, errors = _centred(objective, point, scale, means)
+        point, errors = centred(objective, point, scale, means)
     for _ in range(12 * bool(len(noises))):
         point, change, gain = _rescaled(objective, point, scale, noises)
         scale = scale * change
         if abs(gain) < 8:
             break
     if len(means) and len(noises):  # the noises may have moved by other than one factor
-        point, errors = _centred(
+        point, errors = centred(
             objective, point, np.maximum(scale, np.abs(point.params) / 1e4), means
         )
     spread = errors * math.sqrt(objective.entries)

@@ -76,8 +76,8 @@ def line_from(point: Point, step: Step, found: tuple[Equation, ...], problem: Pr
 
 
 @compiled
-def _try(share: Array, line: Line, problem: Problem) -> tuple[Point, Array]:
-    """Go a share of the way. Tell for which series the merit falls about as predicted."""
+def go_along(share: Array, line: Line, problem: Problem) -> tuple[Point, Array, Array]:
+    """Go a share of the way. Tell where the merit falls about as predicted, and is finite."""
     xp, (path, before, weights, start), step = namespace(share), line.foot, line.step
 
     def moved(x: Array, change: Array) -> Array:
@@ -89,15 +89,15 @@ def _try(share: Array, line: Line, problem: Problem) -> tuple[Point, Array]:
     merit = _merit(problem, multipliers, weights, (start, *unexplained))
     allowed = xp.maximum(line.slope / 16, 2 * line.slope)  # the slack may make it rise
     good = (merit <= line.merit + share * allowed + line.rounding) | (share == 0)
-    return Point(path, multipliers, weights, start), good
+    return Point(path, multipliers, weights, start), good, xp.isfinite(merit)
 
 
 def search_along(line: Line, share: Array, problem: Problem) -> tuple[Point, Array]:
     """Halve each series' share of its step until that is good. If none is, the share is 0."""
     for _ in range(_HALVINGS):
-        point, good = _try(share, line, problem)
+        point, good, _ = go_along(share, line, problem)
         if known(good):
             return point, share
         share = namespace(share).where(good, share, share / 2)
     share = share * indicator(good, share)
-    return _try(share, line, problem)[0], share
+    return go_along(share, line, problem)[0], share

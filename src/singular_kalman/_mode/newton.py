@@ -18,7 +18,7 @@ from .._estimation.failures import require_pinned
 from .._estimation.solver import solve_quietly
 from .._estimation.tasks import Smooth
 from .._gaussians.noise import Noise
-from .._linalg.matrices import diagonal_matrix, hstack, mm, negligible, row_norms
+from .._linalg.matrices import diagonal_matrix, epsilon, hstack, mm, row_norms
 from .._model.model import Model, make_model
 from .._model.series import Gaps
 from .._nonlinear.sides import as_conditional
@@ -43,7 +43,7 @@ def slack_of(seen: Equation, exact: Array, std: Array, share: Array) -> Array:
     xp = namespace(std)
     spread = mm(std, xp.abs(seen.matrix.mT))
     slack = xp.where(spread > 0, share * spread, xp.abs(seen.miss))
-    return exact * xp.maximum(slack, negligible(std) * seen.terms)
+    return exact * xp.maximum(slack, 4 * epsilon(std) * seen.terms)
 
 
 def with_slack(noise: Array, slack: Array | None) -> Noise:

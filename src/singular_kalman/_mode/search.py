@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-from .._backend import Array, compiled, known, namespace
+from .._backend import Array, compiled, known, namespace, tree_map
 from .._linalg.matrices import (
     constant,
     epsilon,
@@ -22,8 +23,11 @@ from .._model.terms import terms
 from .._nonlinear.around import Around, across
 from .._reduction.scales import find_scales
 from .equations import Equation, Problem, equations, exact_parts, violation
-from .merit import Point, line_from, search_along, summed
+from .merit import Line, Point, go_along, line_from, search_along, summed
 from .newton import Step, model_of_change, newton_step, slack_of
+
+_LOOKS = 8
+"""In so many iterations a step may be longer than the merit allows; see `_bolder`."""
 
 _PATIENCE = 3
 """Moves that are too small to show in the merit are rounding, once so many find no smaller."""
@@ -70,6 +74,32 @@ def _first_point(path: Array, start: Around, found: tuple[Equation, ...]) -> Poi
     return Point(path, nothing, nothing, miss[..., None, :, :])
 
 
+def _bolder(
+    line: Line, point: Point, timid: Array, problem: Problem, step_at: Callable[[Point], Step]
+) -> tuple[Point, Array]:
+    """Take a few full steps whatever the merit says, and keep them if the next is half as long.
+
+    Under a smooth prior the multipliers are huge and cancel, so that the merit allows only a
+    fraction of steps that converge quickly as they are. Returns the series that are still `timid`.
+    """
+    size = summed(_moves(line.foot.path, line.step) ** 2)
+    ahead, trying = line, timid
+    for _ in range(4):
+        trial, _, finite = go_along(indicator(trying, size), ahead, problem)
+        if known(~(trying := trying & finite)):
+            break
+        trial = _either(trying, trial, point)
+        ahead = line._replace(foot=trial, step=step_at(trial))
+        moves = _moves(line.foot.path, line.step._replace(change=ahead.step.change))
+        better = trying & (summed(moves**2) <= size / 4)
+        point, timid, trying = _either(better, trial, point), timid & ~better, trying & ~better
+    return point, timid
+
+
+def _either(which: Array, a: Point, b: Point) -> Point:
+    return Point(*tree_map(lambda x, y: namespace(x).where(which, x, y), a, b))
+
+
 def search(
     model: Model,
     problem: Problem,
@@ -87,13 +117,18 @@ def search(
         std = find_scales(terms(linear), rounded=False).state.mT
     point, share = _first_point(path, start, found), xp.ones_like(largest(path))
     earlier, least, idle, converged = 0 * path, math.inf * share, 0 * share, share < 0
-    slack, floor = 0 * found[1].miss, None
+    slack, floor, looks = 0 * found[1].miss, None, 0 * share
+
+    def step_at(point: Point, found: tuple[Equation, ...] = (), first: bool = False) -> Step:
+        found = found or equations(_around(point.path, std, usual), problem)
+        shift = xp.minimum(slack, before) ** 2 * point.multipliers[2]
+        linear = model_of_change(model, problem, point.path, found, slack)
+        return newton_step(linear, problem.y, slack, shift, gaps, first)
+
     for iteration in range(1, limit + 1):
         given, before = constant(max(eps ** (1 / 3), 0.1**iteration), path), slack
         slack = slack_of(found[1], exact[1][0], std, given)
-        shift = xp.minimum(slack, before) ** 2 * point.multipliers[2]
-        linear = model_of_change(model, problem, point.path, found, slack)
-        step = newton_step(linear, problem.y, slack, shift, gaps, iteration == 1)
+        step = step_at(point, found, iteration == 1)
         line, moves = line_from(point, step, found, problem), _moves(point.path, step)
         size, blind = largest(moves), abs(line.slope) <= line.rounding
         idle, least = (idle + 1) * indicator(blind & (size >= least), path), xp.minimum(least, size)
@@ -101,6 +136,10 @@ def search(
         # The last step is a full one, which leaves nothing of the exact equations' misses.
         share = xp.where(still, xp.ones_like(share), _next_share(share, moves, earlier))
         point, share = search_along(line, share * indicator(~converged, path), problem)
+        if not known(~(timid := (share > 0) & (share <= 1 / 4) & ~blind & (looks < _LOOKS))):
+            looks = looks + indicator(timid, share)
+            point, still_timid = _bolder(line, point, timid, problem, step_at)
+            share = xp.maximum(share, indicator(timid & ~still_timid, share))
         # An exactly observed state's spread is the slack, which must not shrink for ever.
         floor = step.std / 1024 if floor is None else floor
         std, earlier = xp.where(share > 0, xp.maximum(step.std, floor), std), moves
