@@ -51,6 +51,7 @@ nav:
   - Build a model:
       - parts.md
       - models.md
+      - nonlinear.md
       - migrating.md
   - Fit and estimate:
       - fitting.md

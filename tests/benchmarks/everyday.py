@@ -229,6 +229,41 @@ def tracking():
     return theirs, ours
 
 
+def radar():
+    from filterpy.kalman import ExtendedKalmanFilter
+
+    A, start = np.eye(4) + 0.1 * np.eye(4, k=2), np.array([100.0, 50, 1, 2])
+    Q, R = 0.005 * np.eye(4, 2) + 0.1 * np.eye(4, 2, k=-2), np.diag([1, 1e-4])
+
+    def sees(x):
+        return np.stack([np.hypot(x[..., 0], x[..., 1]), np.arctan2(x[..., 1], x[..., 0])], -1)
+
+    def slopes(x):
+        east, north, none = x[..., 0], x[..., 1], 0 * x[..., 0]
+        r = np.hypot(east, north)
+        entries = [east / r, north / r, none, none, -north / r**2, east / r**2, none, none]
+        return np.stack(entries, -1).reshape(*x.shape[:-1], 2, 4)
+
+    path = start[:2] + np.outer(np.arange(300) / 10, start[2:])
+    y = sees(path) + np.random.default_rng(0).normal(size=(300, 2)) @ np.sqrt(R)
+
+    def theirs():
+        peer = ExtendedKalmanFilter(dim_x=4, dim_z=2)
+        peer.x, peer.F, peer.Q, peer.R = start, A, Q @ Q.T, R
+        peer.update(y[0], slopes, sees)
+        for reading in y[1:]:
+            peer.predict()
+            peer.update(reading, slopes, sees)
+        return peer.x[0]
+
+    def ours():
+        sensors = sk.Nonlinear(sees, jacobian=slopes, cov=R)
+        model = sk.Model(sk.Gaussian(start, cov=np.eye(4)), sk.Conditional(A, factor=Q), sensors)
+        return sk.filter(model, y).mean[-1, 0]
+
+    return theirs, ours
+
+
 def irregular_gp():
     from celerite2 import GaussianProcess, terms
 
@@ -256,6 +291,7 @@ JOBS = {
     yearly_season: "statsmodels",
     seasonal_forecast: "statsmodels",
     tracking: "filterpy",
+    radar: "filterpy",
     irregular_gp: "celerite2",
 }
 
