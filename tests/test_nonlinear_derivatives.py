@@ -88,6 +88,21 @@ def test_a_function_that_autodiff_cannot_follow_gets_differences(be):
 
 
 @pytest.mark.only("torch")
+@pytest.mark.parametrize("error", [0.0, 0.1])
+def test_a_detached_jacobian_gives_the_right_gradient_or_nan(be, error):
+    def slopes(x):
+        return (1 + error) * x[..., None, :1].detach().cos() * be.array([[1, 0]])
+
+    def value(step):
+        model = pendulum_model(be, gravity=1 + step)
+        seen = sk.Nonlinear(shadow, jacobian=slopes, factor=0.1)
+        return sk.log_likelihood(sk.Model(model.initial, model.transition, seen), be.array(Y))
+
+    right = difference(lambda step: float(value(step)))
+    be.close(reverse(be, value)(be.array(0.0)), np.nan if error else right, 1e-6)
+
+
+@pytest.mark.only("torch")
 def test_jacobians_need_no_gradient_mode(be):
     import torch
 

@@ -13,6 +13,7 @@ from .._linalg.matrices import (
     block_diagonal,
     epsilon,
     eye,
+    finite_or_zero,
     in_sequence,
     indicator,
     mm,
@@ -90,15 +91,12 @@ def beyond_range(solution: Solution) -> Solution:
     lost = ~xp.isfinite(total(mean) + solution.over_time(lambda piece: total(piece.Z)))
     n, zero = mean.shape[-1], xp.zeros_like(mean[..., :1, :1, :1])
 
-    def finite(x: Array) -> Array:
-        return xp.where(xp.isfinite(x), x, xp.zeros_like(x))
-
     everywhere = irregular(indicator(lost, mean) + zeros((1, n), mean)).mT
     flat = everywhere if solution.flat is None else solution.flat + everywhere
-    pieces = tuple(piece._replace(Z=finite(piece.Z)) for piece in solution.pieces)
+    pieces = tuple(piece._replace(Z=finite_or_zero(piece.Z)) for piece in solution.pieces)
     return solution._replace(
         mean=xp.where(lost, zero, mean),
-        extra=tree_map(finite, solution.extra),
+        extra=tree_map(finite_or_zero, solution.extra),
         pieces=pieces,
         flat=flat,
     )

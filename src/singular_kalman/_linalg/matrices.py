@@ -177,6 +177,10 @@ def zero_for_nan(x: Array) -> Array:
     return namespace(x).where(namespace(x).isnan(x), constant(0.0, x), x)
 
 
+def finite_or_zero(x: Array) -> Array:
+    return namespace(x).where(namespace(x).isfinite(x), x, constant(0.0, x))
+
+
 def plus(x: Array, offset: Array | None) -> Array:
     """Add an offset, for which None means zero."""
     return x if offset is None else x + offset

@@ -13,11 +13,11 @@ from .._linalg.timelines import window
 from .._tables.html import html_table
 from .._tables.labels import Labels
 from .recipes import Recipe, add, is_elastic
+from .roles import as_observation, as_transition
 from .shares import Makeup, added, distinct, makeup_of
 from .stacking import add_observations, side_by_side, stack_gaussians
 
 _NOTES = ("_inputs", "_totals", "_averages", "_intervals", "_dates")
-_WRAP_IT = "Wrap it: Conditional(matrix, cov=...), or Nonlinear(function, cov=...)."
 
 
 def time_length(conditional: Conditional | Nonlinear) -> int:
@@ -39,40 +39,6 @@ def during(part: Any, start: int, stop: int) -> Any:
 def at_first_step(part: Any) -> Any:
     """Take its first step alone, without a time axis."""
     return _along_time(part, lambda x: x[..., 0, :, :])
-
-
-def _as_transition(part: Conditional | Nonlinear, n: int) -> Conditional | Nonlinear:
-    if isinstance(part, Nonlinear):
-        if part._rule == "iterated":
-            raise ValueError(
-                'transition must have the rule "extended" or "unscented", but has "iterated", '
-                "which is for observations. To iterate on the whole path, use mode."
-            )
-        if part._rows not in (0, n):
-            raise ValueError(
-                f"transition must have noise with a row for each of the {n} states of initial, "
-                f"but has {part._rows}. Correct one of them."
-            )
-        return part._with_rows(n)
-    expect("transition", part, Conditional, _WRAP_IT)
-    if tuple(part.matrix.shape[-2:]) != (n, n):
-        raise ValueError(
-            f"transition must have a matrix of shape (..., {n}, {n}) for the {n} states of "
-            f"initial, but got {tuple(part.matrix.shape)}. Correct one of them."
-        )
-    return part
-
-
-def _as_observation(part: Conditional | Nonlinear, n: int) -> Conditional | Nonlinear:
-    if isinstance(part, Nonlinear):
-        return part
-    expect("observation", part, Conditional, _WRAP_IT)
-    if part.matrix.shape[-1] != n or part.matrix.shape[-2] == 0:
-        raise ValueError(
-            f"observation must have a matrix of shape (..., m, {n}), with a row for each "
-            f"sensor, but got {tuple(part.matrix.shape)}. Check if it is transposed."
-        )
-    return part
 
 
 class Model(Record):
@@ -131,7 +97,7 @@ class Model(Record):
     ) -> None:
         expect("initial", initial, Gaussian, "Wrap it: Gaussian(mean, cov=...).")
         n = initial._mean.shape[-1]
-        transition, observation = _as_transition(transition, n), _as_observation(observation, n)
+        transition, observation = as_transition(transition, n), as_observation(observation, n)
         names = tuple(f"x{i}" for i in range(n)) if names is None else names
         if isinstance(names, str) or len(set(names)) != n or len(names) != n:
             raise ValueError(

@@ -46,21 +46,13 @@ def _collect(
     done: int | None,
 ) -> Collected:
     T, batch, stepper = y.shape[-3], y.shape[:-3], Stepper(move.f, see.f, how, slack, done)
-    inputs, seen, moves = (y, exact, *see.arrays), [], (None,) * 4
+    inputs, seen, moves = (y, exact, *see.arrays), [], (None, None, None, None)
     if isinstance(start, Around):
         now = tree_map(lambda x: x[..., 0, :, :], inputs)
         start, A, first = stepper.first(start, *now[:2], *move.first(), *now[2:])
-        seen, inputs, T = (
-            [tree_map(lambda x: x[..., None, :, :], first)],
-            window(inputs, 1, T),
-            T - 1,
-        )
-        moves = (
-            A[..., None, :, :],
-            None,
-            None,
-            None,
-        )  # for a diffuse start's scales, if none follows
+        seen = [tree_map(lambda x: x[..., None, :, :], first)]
+        inputs, T = window(inputs, 1, T), T - 1
+        moves = (A[..., None, :, :], *moves[1:])  # for a diffuse start's scales, if none follows
     if T:
         both = (*inputs[:2], *move.arrays, *inputs[2:])
         start, outputs = backend(y).scan(stepper.later, start, both, T, False)

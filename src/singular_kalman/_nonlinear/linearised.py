@@ -12,7 +12,7 @@ from .._backend import Array, detach, tracked, tree_map, with_derivative
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional
 from .._gaussians.noise import Noise
-from .._linalg.matrices import broadcast, gram, vstack, zero_for_nan, zeros
+from .._linalg.matrices import broadcast, finite_or_zero, gram, vstack, zeros
 from .._model.demands import require_inputs
 from .._model.model import Model, make_model
 from .._model.series import Gaps
@@ -24,10 +24,8 @@ from . import checks
 from .belief import Belief
 from .failures import AtStep
 from .forward import Collected, collect
-from .sides import Side, as_conditional, at_the_start, linearise, parameters_of, sides_of
+from .sides import Arrays, Side, as_conditional, at_the_start, linearise, parameters_of, sides_of
 from .twin import has_twin, twin
-
-Arrays = tuple[Array, ...]
 
 
 class Use(enum.Enum):
@@ -142,7 +140,7 @@ def at_the_mean(model: Model) -> Model:
     def linear(part: Any, side: Side) -> Conditional:
         with AtStep(0):
             found = linearise(side.f, side.first(), around)[:2]
-        matrix, offset = tree_map(lambda x: zero_for_nan(0 * x + x)[..., None, :, :], found)
+        matrix, offset = tree_map(lambda x: finite_or_zero(x)[..., None, :, :], found)
         return (
             part
             if isinstance(part, Conditional)

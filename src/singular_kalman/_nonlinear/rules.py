@@ -7,9 +7,9 @@ import math
 from .._backend import Array, backend, detach, glance, namespace
 from .._linalg.factors import clearly_invertible, eliminate, margin
 from .._linalg.matrices import (
-    constant,
     diagonal_matrix,
     epsilon,
+    finite_or_zero,
     hstack,
     indicator,
     invert_lower,
@@ -21,17 +21,22 @@ from .._linalg.matrices import (
     vstack,
 )
 from .around import Around
+from .calls import arguments
 from .differences import behind, by_differences, in_front
-from .functions import Bound, arguments
+from .functions import Bound
+
+
+def by_autodiff(f: Bound, x: Array, u: Array | None) -> tuple[Array, Array] | None:
+    found = backend(x).jacobian(f.function, *arguments(x, u))
+    return None if found is None else (found[0][..., None, :], found[1])
 
 
 def differentiated(f: Bound, x: Array, u: Array | None) -> tuple[Array, Array] | None:
     """Return the value and the Jacobian that the user or autodiff gives, if either does."""
+    if f.jacobian is None:
+        return by_autodiff(f, x, u)
     given = arguments(x, u)
-    if f.jacobian is not None:
-        return f.function(*given)[..., None, :], f.jacobian(*given)
-    found = backend(x).jacobian(f.function, *given)
-    return None if found is None else (found[0][..., None, :], found[1])
+    return f.function(*given)[..., None, :], f.jacobian(*given)
 
 
 def taylor(f: Bound, around: Around, u: Array | None) -> tuple[Array, Array]:
@@ -90,10 +95,10 @@ def unscented(f: Bound, around: Around, u: Array | None) -> tuple[Array, Array, 
     xp, x, (L, triangle) = namespace(around.mean), around.mean, _triangle(around)
     value, J = taylor(f, around, u)
     if around.flat is None:
-        J = xp.where(xp.isfinite(J), J, constant(0.0, J))
+        J = finite_or_zero(J)
     else:
         proper = total(xp.abs(around.flat)) == 0
-        J, L = xp.where(xp.isfinite(J) | ~proper, J, constant(0.0, J)), L * indicator(proper, L)
+        J, L = xp.where(proper, finite_or_zero(J), J), L * indicator(proper, L)
     mean, D, residual = detach(sigma_moments(f, x, L, u))
     terms = xp.abs(value.mT) + mm(xp.abs(J), xp.abs(x.mT) + row_norms(L))
     rounding = 4 * epsilon(x) * terms

@@ -19,6 +19,8 @@ from .failures import AtStep
 from .functions import Bound, bind, count_outputs
 from .rules import taylor, unscented
 
+Arrays = tuple[Array, ...]
+
 
 class Side(Record):
     """A function and its inputs, or else a matrix and an offset, laid out as in `Terms`."""
@@ -36,9 +38,9 @@ class Side(Record):
     def during(self, start: int, stop: int) -> Side:
         return Side(self.f, *window(self.arrays, start, stop))
 
-    def first(self) -> tuple[Array, ...]:
+    def first(self) -> Arrays:
         """Return the arrays of the first step, without a time axis."""
-        found: tuple[Array, ...] = tree_map(lambda x: x[..., 0, :, :], self.arrays)
+        found: Arrays = tree_map(lambda x: x[..., 0, :, :], self.arrays)
         return found
 
 
@@ -50,9 +52,7 @@ class Linear(NamedTuple):
     noise: Array
 
 
-def linearise(
-    f: Bound | None, arrays: tuple[Array, ...], around: Around, y: Array | None = None
-) -> Linear:
+def linearise(f: Bound | None, arrays: Arrays, around: Around, y: Array | None = None) -> Linear:
     """Apply a side's rule at one step. Angles gain the whole turns that bring them nearest to y."""
     u, matrix, offset, noise = arrays
     if f is None:
@@ -92,7 +92,7 @@ def along_path(side: Side, around: Around) -> tuple[Array, Array]:
     return xp.moveaxis(value, 0, -3), xp.moveaxis(matrix, 0, -3)
 
 
-def parameters_of(side: Side, path: Array | None) -> tuple[Array, ...]:
+def parameters_of(side: Side, path: Array | None) -> Arrays:
     """Return arrays that depend on what the side's functions close over, along a path."""
     if side.f is None or path is None or not backend(path).differentiates:
         return ()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -16,36 +17,32 @@ from .._model.simulation import overflow, require_proper_start
 from .checks import require_finite_along
 from .failures import AtStep
 from .functions import Bound, require_finite
-from .sides import Side, at_the_start, sides_of, with_sensors_counted
+from .sides import Arrays, Side, at_the_start, sides_of, with_sensors_counted
 
 
-def _drawn(f: Bound | None, arrays: tuple[Array, ...], x: Array, z: Array) -> Array:
+def _drawn(f: Bound | None, arrays: Arrays, x: Array, z: Array, step: int) -> Array:
     u, matrix, offset, root = arrays
     if f is None:
         return plus(mm(x, matrix.mT) + mm(z, root.mT), offset)
-    return f.wrapped(f(x, u) + mm(z, root.mT))
+    with AtStep(step):
+        found = f.wrapped(f(x, u) + mm(z, root.mT))
+        if glance(namespace(x).isfinite(found)) is False:
+            require_finite(f, *detach((found, x, u)))
+    return found
 
 
 @compiled
 def _propagate(z: Array, mean: Array, root: Array, move: Side, see: Side) -> tuple[Array, Array]:
     """Use the standard normal numbers z as a linear model's simulation does."""
-    T, (p, q, r), taken = z.shape[-3], (x.shape[-1] for x in (root, move.noise, see.noise)), [0]
-    reads = not backend(z).compiles
-
-    def apply(side: Side, arrays: tuple[Array, ...], x: Array, z: Array, t: int) -> Array:
-        with AtStep(t if reads else None):
-            found = _drawn(side.f, arrays, x, z)
-            if side.f is not None and glance(namespace(x).isfinite(found)) is False:
-                require_finite(side.f, *detach((found, x, arrays[0])))
-        return found
+    T, (p, q, r) = z.shape[-3], (x.shape[-1] for x in (root, move.noise, see.noise))
+    numbers = itertools.count()
 
     def step(x: Array, z: Array, *arrays: Array) -> tuple[Array, tuple[Array, Array]]:
-        taken[0] += 1
-        x = apply(move, arrays[:4], x, z[..., r : r + q], taken[0] - 1)
-        return x, (x, apply(see, arrays[4:], x, z[..., :r], taken[0]))
+        x = _drawn(move.f, arrays[:4], x, z[..., r : r + q], t := next(numbers))
+        return x, (x, _drawn(see.f, arrays[4:], x, z[..., :r], t + 1))
 
     x = mean + mm(z[..., 0, :, r : r + p], root.mT)
-    first = x[..., None, :, :], apply(see, see.first(), x, z[..., 0, :, :r], 0)[..., None, :, :]
+    first = x[..., None, :, :], _drawn(see.f, see.first(), x, z[..., 0, :, :r], 0)[..., None, :, :]
     if T == 1:
         return first
     inputs = (window(z, 1, T), *move.arrays, *see.during(1, T).arrays)

@@ -11,6 +11,7 @@ from .._linalg.matrices import (
     constant,
     diagonal_matrix,
     eye,
+    finite_or_zero,
     hstack,
     indicator,
     mm,
@@ -24,9 +25,7 @@ from .belief import Belief, first_step, later_step
 from .failures import AtStep
 from .functions import Bound, require_finite
 from .iterated import settle
-from .sides import Linear, linearise
-
-Arrays = tuple[Array, ...]
+from .sides import Arrays, Linear, linearise
 
 
 class Seen(Record):
@@ -95,11 +94,8 @@ class Stepper:
                 usable = Linear(*(xp.where(mark, zero, x) for mark, x in pairs))
                 if glance(xp.isfinite(usable.offset)) is False:
                     require_finite(self.see, usable.offset, around.mean, arrays[0])
-                found = Linear(
-                    found.matrix + 0 * found.offset.mT,
-                    0 * found.offset + found.offset,
-                    usable.noise,
-                )
+                spoil = 0 * found.offset  # NaN marks such a row, as it does a missing input
+                found = Linear(found.matrix + spoil.mT, found.offset + spoil, usable.noise)
         if self.slack:
             spread = mm(xp.abs(usable.matrix), around.std().mT)
             miss = zero_for_nan(y - plus(mm(around.mean, usable.matrix.mT), usable.offset)).mT
@@ -140,7 +136,7 @@ class Stepper:
         if start.flat is not None:
             with self._at():
                 A = linearise(self.move, move, start).matrix
-            A = zero_for_nan(0 * A + A)
+            A = finite_or_zero(A)
 
         def update(seen: Linear) -> tuple[Belief, Stretch]:
             t = self.terms(*_with_time(start.mean, start.flat, start.root, A, None, move[3], *seen))

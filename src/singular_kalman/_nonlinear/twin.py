@@ -10,7 +10,7 @@ import math
 from typing import Any
 
 from .._backend import Array, backend, compiled, detach, namespace, tracked, tree_map
-from .._gaussians.conventional import condition
+from .._gaussians.conventional import agrees, condition
 from .._gaussians.noise import cholesky_twin
 from .._linalg.matrices import (
     broadcast,
@@ -23,15 +23,14 @@ from .._linalg.matrices import (
     mm,
     nan_unless,
     plus,
+    row_norms,
     symmetric,
     zero_for_nan,
 )
 from .._linalg.timelines import window
 from .functions import Bound
-from .rules import differentiated, sigma_moments
-from .sides import Linear, Side
-
-Arrays = tuple[Array, ...]
+from .rules import by_autodiff, differentiated, sigma_moments
+from .sides import Arrays, Linear, Side
 
 
 def has_twin(move: Side, see: Side) -> bool:
@@ -40,6 +39,18 @@ def has_twin(move: Side, see: Side) -> bool:
         f is None or f.rule == "unscented" or not (f.rough or f.rule == "iterated")
         for f in (move.f, see.f)
     )
+
+
+def _taylor(f: Bound, x: Array, u: Array | None) -> tuple[Array, Array]:
+    """A Jacobian that autodiff cannot follow is replaced by its own, if the two agree."""
+    found = differentiated(f, x, u)
+    if found is not None and (tracked(found[1]) or not tracked(found[0]) or f.jacobian is None):
+        return found
+    if found is None or (own := by_autodiff(f, x, u)) is None:
+        value = f(x, u)
+        return value, math.nan * value.mT * x
+    same = agrees(own[1], found[1], abs(found[1]) + epsilon(x) ** (1 / 3) * row_norms(found[1]))
+    return nan_unless(same, own[0]), own[1]
 
 
 def _linearise(f: Bound | None, arrays: Arrays, x: Array, P: Array, y: Array | None) -> Linear:
@@ -52,7 +63,7 @@ def _linearise(f: Bound | None, arrays: Arrays, x: Array, P: Array, y: Array | N
         value, D, residual = sigma_moments(f, x, L, u)
         matrix, cov = mm(D, invert_lower(L)), cov + gram(residual)
     else:
-        value, matrix = differentiated(f, x, u) or (f(x, u), math.nan * f(x, u).mT * x)
+        value, matrix = _taylor(f, x, u)
     if tracked(x) and not tracked(value):  # the function has left autodiff's sight
         value = value + math.nan * x[..., :1]
     if y is not None and f.turns is not None:

@@ -25,11 +25,11 @@ from .._gaussians.inputs import Hold, count, read, unify
 from .._gaussians.noise import Noise
 from .._gaussians.nonlinear import Nonlinear
 from .._linalg.matrices import total
-from .._model.demands import require_inputs, warn_if_unfitted, warn_of_totals
+from .._model.demands import warn_if_unfitted
 from .._model.future import Future
 from .._model.model import Model, during, time_length
 from .._model.recipes import indexes_of_bars
-from .._model.series import Gaps, as_series, find_gaps, steps_of
+from .._model.series import Gaps, find_gaps, steps_of
 from .._model.spans import Span, for_span
 from .._model.terms import terms
 from .._model.times import Times
@@ -37,6 +37,7 @@ from .._reduction.reduced import Reduced, model_of
 from .._results.forecast import Forecast
 from .._tables.labels import Labels, is_table, order_of
 from . import progress as online
+from .blocks import admit
 from .forecasting import forecast_from
 from .labelled import Seen, by_label, by_time, warn_of_rows
 from .linearising import (
@@ -50,7 +51,7 @@ from .linearising import (
 )
 from .progress import Progress
 from .routine import Ahead, Routine, look_ahead
-from .spans import has_open_times, times_of_block, walked
+from .spans import has_open_times, times_of_block
 
 Part: TypeAlias = Conditional | Nonlinear | None
 
@@ -84,6 +85,7 @@ class Stream(Record):
     """That of the latest step, where the model's times are open."""
     _guess: Guess | None = None
     _latest: Latest | None = None
+    """These two serve nonlinear steps."""
     _static = ("_lag",)
     _aside = ("_seen", "_time", "_latest")
 
@@ -213,7 +215,8 @@ class Stream(Record):
         if routine and transition is None and observation is None and routine.accepts(y):
             return self._routinely(y, routine, ahead, labels)
 
-        model, series, progress, unvarying = self._admit(y, hold, transition, observation, labels)
+        given = (self._model, self._progress, self._done, transition, observation)
+        model, series, progress, unvarying = admit(*given, y, hold, labels)
         gaps, guess, latest = find_gaps(series, True, labels), self._guess, latest_of(model, series)
         if not model._is_linear:
             model, series, end = linearise_block(
@@ -251,40 +254,6 @@ class Stream(Record):
                 after = online.advance(data, terms(routine.model), steps, progress, how=how)
                 return self._after(*after, y, routine, labels)
         return self._next(y, _routine=routine, _ahead=ahead.take(data))
-
-    def _admit(
-        self,
-        y: Array,
-        hold: Hold,
-        transition: Part,
-        observation: Part,
-        labels: Labels | None,
-    ) -> tuple[Model, Array, Progress | None, bool]:
-        """Check a block, and bring it, its model and the stream to one framework and dtype.
-
-        Also tells whether the block's model is the stream's own, and constant.
-        """
-        model, fresh = self._model, self._progress is None
-        T = steps_of(y)
-        done = self._done() if time_length(model.transition) != 1 or model._varies else None
-        if transition is None:
-            transition = walked(model.transition, "transition", 1, done, T)
-        if observation is None:
-            observation = walked(model.observation, "observation", 0, done, T)
-        unvarying = transition is model.transition and observation is model.observation
-        if not unvarying:
-            model = Model(model.initial, transition, observation, names=model.names)
-        carried = (self._progress, Hold.NOTHING if fresh else self._model._hold)
-        named = {"the model": (model, model._hold), "y": (y, hold), "the stream": carried}
-        (model, y, progress), _ = unify(named)
-        y = as_series(y, model, labels)
-        model = model._with_sensors(y.shape[-1])
-        earlier = () if progress is None else progress.log_density.shape[:-3]
-        model._joint_batch(y=y.shape[:-2], stream=earlier)
-        model._require_length(T, f"for a block of {T} steps", T - 1 if fresh else T)
-        if fresh:
-            warn_of_totals(self._model if unvarying else model, y, labels)
-        return model, require_inputs(model, y, labels), progress, unvarying and not model._varies
 
     def _after(
         self,
