@@ -136,12 +136,18 @@ def test_it_says_when_it_has_not_converged(be):
         sk.mode(model, y, start=[0, 0, 0, 0, 0])
 
 
-def test_a_step_that_leaves_the_domain_is_shortened(be):
-    seen = sk.Nonlinear(lambda x: array_namespace(x).log(x))
-    model = sk.Model(sk.Gaussian(1, cov=100), sk.Conditional(1, cov=1), seen)
-    found = sk.mode(model, be.array([-6, -5, 2]), start=[5, 5, 5])
+@pytest.mark.parametrize(
+    ("name", "states"), [("log", [0.002, 0.01, 7]), ("exp", [5.5, 7, 6]), ("sin", [0.0, 0, 0])]
+)
+def test_steps_that_overshoot_or_leave_the_domain_are_shortened(be, name, states):
+    seen = sk.Nonlinear(lambda x: getattr(array_namespace(x), name)(x))
+    model = sk.Model(sk.Gaussian(0.7, cov=100), sk.Conditional(1, cov=1), seen)
+    y = be.array(getattr(np, name)(states))
+    found = sk.mode(model, y)
     assert found.converged
-    be.close(found.smoothed.mean[:, 0], np.exp([-6, -5, 2]), 1e-12)
+    be.close(found.smoothed.mean[:, 0], states, 1e-12)
+    model = sk.Model(model.initial, model.transition, sk.Nonlinear(seen._function, rule="iterated"))
+    be.close(sk.filter(model, y).mean[:, 0], states, 1e-12)
 
 
 @pytest.mark.parametrize("start", [None, [[0, 0]]])

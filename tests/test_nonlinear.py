@@ -82,6 +82,29 @@ def test_units_and_levels_do_not_matter(be, units, level):
     be.close(found.mean, expected * units, 1e-5, units)
 
 
+@pytest.mark.parametrize("hidden", [0.0, 2e7])
+def test_differences_beside_a_large_value(be, hidden):
+    """A satellite's range moves by few roundings over a spread of millimetres."""
+
+    def ranged(x):
+        return array_namespace(x).sqrt((x - 1.2e7) ** 2 + 1.6e7**2) - hidden
+
+    start, walk = sk.Gaussian(be.array([0.0]), cov=1e-4), sk.Conditional(1, cov=1e-6)
+    y = np.array([3, -1, 2]) / 1024
+    found = sk.filter(
+        sk.Model(start, walk, sk.Nonlinear(ranged, cov=1e-5)), be.array(y + 2e7 - hidden)
+    )
+    right = sk.filter(sk.Model(start, walk, sk.Conditional(-0.6, cov=1e-5)), be.array(y))
+    be.close(found.mean, be.numpy(right.mean), 1e-7)
+    be.close(found.std, be.numpy(right.std), 1e-8)
+
+
+def test_sigma_points_may_span_more_than_a_turn(be):
+    compass = sk.Nonlinear(lambda x: x, cov=0.01, angles=[0], rule="unscented")
+    model = sk.Model(sk.Gaussian(be.array([0.0]), cov=16), sk.Conditional(1), compass)
+    be.close(sk.filter(model, be.array([1.0])).mean, [[16 / 16.01]], 1e-9)
+
+
 def test_differences_find_their_step_under_a_vague_prior(be):
     def function(x):
         xp = array_namespace(x)
@@ -188,6 +211,14 @@ def test_a_diffuse_start_is_linearised_at_its_mean(be, units):
     be.close(found.mean[1:, :], textbook(vague, y).filtered.mean[1:] * units, 1e-4, units)
 
 
+def test_a_diffuse_start_with_a_leading_gap_at_a_high_level(be):
+    y = radar_data(6)
+    y[0] = np.nan
+    found = sk.filter(radar_model(be, level=5e6, diffuse=True), be.array(y))
+    right = sk.filter(radar_model(be, diffuse=True, jacobian=radar_slopes), be.array(y))
+    be.close(found.mean[2:, :], be.numpy(right.mean)[2:] + np.array([5e6, 5e6, 0, 0]), 1e-5)
+
+
 def test_a_direction_that_no_function_sees_stays_flat(be):
     seen = sk.Nonlinear(lambda x: array_namespace(x).exp(x[..., :1] / 3 + x[..., 1:] / 7), cov=0.01)
     still = sk.Conditional(be.array(np.eye(2)), cov=be.array(0.01 * np.eye(2)))
@@ -196,6 +227,7 @@ def test_a_direction_that_no_function_sees_stays_flat(be):
         found = sk.filter(model, be.array([1.3, 1.2, 1.4, 1.3, 1.25]))
     assert np.isinf(be.numpy(found.std)).all()
     assert np.abs(be.numpy(found.signal.mean) - 1.3).max() < 0.2
+    assert be.numpy(found.signal.std).max() < 0.11
 
 
 def test_an_initial_value_problem_in_one_pass(be):
@@ -221,7 +253,7 @@ def on_a_circle(be, rule, spread, noise=None):
 
 
 def test_a_preserved_constraint_is_never_passed_over(be):
-    with pytest.raises(ValueError, match=r'at step \d, entry 1.*mode or rule="unscented"'):
+    with pytest.raises(ValueError, match=r'at step \d, entry 1.*mode, or rule="unscented"'):
         sk.filter(*on_a_circle(be, "extended", 0.1))
     with pytest.warns(RuntimeWarning, match="contradict"):
         assert be.numpy(sk.log_likelihood(*on_a_circle(be, "extended", 0.1))) == -np.inf

@@ -1,5 +1,6 @@
 """Derivatives of nonlinear models, against differences of the textbook's filters; and compiling."""
 
+import sys
 import types
 
 import numpy as np
@@ -88,18 +89,65 @@ def test_a_function_that_autodiff_cannot_follow_gets_differences(be):
 
 
 @pytest.mark.only("torch")
-@pytest.mark.parametrize("error", [0.0, 0.1])
-def test_a_detached_jacobian_gives_the_right_gradient_or_nan(be, error):
-    def slopes(x):
-        return (1 + error) * x[..., None, :1].detach().cos() * be.array([[1, 0]])
+@pytest.mark.parametrize("kind", ["in part", "through NumPy", "unscented", "Jacobian", "twice"])
+def test_what_hides_from_autograd_has_the_right_value_and_a_nan_gradient(be, kind):
+    import torch
 
-    def value(step):
-        model = pendulum_model(be, gravity=1 + step)
-        seen = sk.Nonlinear(shadow, jacobian=slopes, factor=0.1)
-        return sk.log_likelihood(sk.Model(model.initial, model.transition, seen), be.array(Y))
+    class Once(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x):
+            context.save_for_backward(x)
+            return x.sin()
 
-    right = difference(lambda step: float(value(step)))
-    be.close(reverse(be, value)(be.array(0.0)), np.nan if error else right, 1e-6)
+        @staticmethod
+        @torch.autograd.function.once_differentiable
+        def backward(context, row):
+            return row * context.saved_tensors[0].cos()
+
+    def in_part(x):
+        return (shadow(x) + shadow(x.detach())) / 2
+
+    options = {
+        "in part": {"function": in_part},
+        "through NumPy": {"function": lambda x: torch.from_numpy(shadow(x.numpy()))},
+        "unscented": {"function": in_part, "rule": "unscented"},
+        "Jacobian": {
+            "function": shadow,
+            "jacobian": lambda x: x[..., None, :1].detach().cos() * be.array([[1, 0]]),
+        },
+        "twice": {"function": lambda x: Once.apply(x[..., :1])},
+    }[kind]
+    rule, gravity = options.get("rule", "extended"), be.array(1.0).requires_grad_()
+    model = pendulum_model(be, rule, gravity)
+    model = sk.Model(model.initial, model.transition, sk.Nonlinear(factor=0.1, **options))
+    value = sk.log_likelihood(model, be.array(Y))
+    be.close(value, textbook(PENDULUM, Y, rule).log_likelihood, 1e-7)
+    assert torch.autograd.grad(value, gravity)[0].isnan()
+    if kind == "in part":
+        assert torch.autograd.grad(sk.simulate(model, 4, 0)[1].sum(), gravity)[0].isnan()
+
+
+@pytest.mark.only("jax", "torch")
+def test_vmap_over_series(be):
+    vmap = sys.modules[be.name].vmap
+    found = vmap(lambda y: sk.filter(pendulum_model(be), y).mean)(be.array(np.stack([Y, -Y])))
+    be.close(found[1], textbook(PENDULUM, -Y).filtered.mean, 1e-8)
+
+
+@pytest.mark.only("jax")
+def test_under_jit_a_function_cannot_mix_series(be):
+    import jax
+
+    def run(y):
+        moving = sk.Nonlinear(
+            lambda x: x.at[0].set(swing(x)[0]).at[1].set(swing(x)[1]), factor=PENDULUM.process
+        )
+        model = pendulum_model(be)
+        return sk.log_likelihood(sk.Model(model.initial, moving, model.observation), y)
+
+    be.close(
+        jax.jit(run)(be.array(np.stack([Y] * 3))), [textbook(PENDULUM, Y).log_likelihood] * 3, 1e-8
+    )
 
 
 @pytest.mark.only("torch")

@@ -28,6 +28,7 @@ def root(x):
         ),
         (lambda x: x[..., 0], None, r"add \[\.\.\., None\]"),
         (lambda x: [x[..., 0]], None, "must return one .* array .* at step 0 returned list"),
+        (shadow, lambda x: x[(0,) * (x.ndim - 1) + (None, ...)] ** 2, "jacobian must take a batch"),
         (shadow, lambda x: x, r"jacobian must map .* \(\.\.\., 1, 2\), but at step 0"),
         (lambda x: x[:1, ...], None, "must take a batch of states.* at step 0.* another shape"),
         (lambda x: x[..., :1] * float(x[1, ...] > 0), None, "must take a batch of states.* raised"),
@@ -52,6 +53,35 @@ def test_a_wrong_function_is_named_with_its_step(be, function, jacobian, message
     model = counting(be, sk.Nonlinear(function, jacobian=jacobian, cov=100))
     with pytest.raises(ValueError, match=message):
         sk.filter(model, be.array(np.ones(8)))
+
+
+def test_subtle_ways_to_mix_states_are_found(be):
+    A, y = be.array([[1.0, 0.5], [0, 1]]), be.array(np.ones((2, 4, 1)))
+
+    def run(function, y=y, **options):
+        start = sk.Gaussian([0, 0], cov=[[1, 0], [0, 1]])
+        sk.filter(
+            sk.Model(start, sk.Nonlinear(function, **options), sk.Conditional([[1, 0]], cov=1)), y
+        )
+
+    def drag(size):
+        return lambda x: x - size * x * array_namespace(x).sum(x * x) ** 0.5
+
+    for call in (
+        lambda: run(lambda x: A @ x),  # as many series as states
+        lambda: run(drag(1.0), y[0, ...]),  # which is right at the start's mean
+        lambda: run(lambda x, u: x + array_namespace(x).max(u), inputs=[[[1.0]], [[2.0]]][::-1]),
+    ):
+        with pytest.raises(ValueError, match="must take a batch"):
+            call()
+    with pytest.warns(RuntimeWarning, match="move a little with the others"):
+        run(drag(0.01))
+
+
+def test_a_function_may_close_over_a_number_for_each_series(be):
+    y, gravity = np.stack([pendulum_data(6)] * 3), np.array([0.5, 1.0, 1.5])
+    found = sk.smooth(pendulum_model(be, gravity=be.array(gravity)), be.array(y))
+    be.close(found[1].mean, textbook(PENDULUM, y[1]).smoothed.mean, 1e-7)
 
 
 def test_nan_has_its_step_in_every_call(be):
@@ -93,7 +123,8 @@ def test_an_exception_arrives_intact_and_leaves_a_stream_good(be):
         assert caught.value is trouble[0]
         assert str(caught.value) == "the sensor is away"
         assert caught.value.__notes__[:1] == [
-            "This was raised in the observation's function at step 3."
+            "This was raised in the observation's function at step 3, given x of shape (2,) and no "
+            "inputs=."
         ]
     trouble.clear()
     be.close(
@@ -116,6 +147,7 @@ def test_wrong_arguments(be):
         return sk.Model(start, sk.Nonlinear(lambda x, u: x + u, inputs=[0.0] * rows), see)
 
     for error, message, call in (
+        (TypeError, "use Nonlinear", lambda: sk.Conditional(shadow)),
         (TypeError, "function must be callable", lambda: sk.Nonlinear([[1.0]])),
         (TypeError, "jacobian must be callable", lambda: sk.Nonlinear(shadow, jacobian=[[1.0]])),
         (ValueError, "rule must be one of", lambda: sk.Nonlinear(shadow, rule="ukf")),

@@ -41,6 +41,9 @@ class Backend:
     differentiates = False
     """Whether the framework has automatic derivatives."""
 
+    records_as_it_runs = False
+    """Whether autodiff silently misses what a function computes outside the framework."""
+
     adopts_numpy = False
     """Whether NumPy arrays count as constants beside the framework's own."""
 
@@ -315,7 +318,8 @@ class Backend:
         return function.held
 
     def can_differentiate(self, function: Closure, x: Array, *others: Array) -> bool:
-        return self.jacobian(function, x, *others) is not None
+        """Tell whether `jacobian` will work, unless the framework `records_as_it_runs`."""
+        return False
 
     def jacobian(self, function: Closure, x: Array, *others: Array) -> tuple[Array, Array] | None:
         """Return a map of vectors at x, (..., rows), and its Jacobians, (..., rows, n).

@@ -64,7 +64,7 @@ def _records(tree: Any) -> bool:
 
 
 class TorchBackend(Backend):
-    differentiates = True
+    differentiates = records_as_it_runs = True
     many = 512
 
     def default_float(self, x: Array) -> Any:

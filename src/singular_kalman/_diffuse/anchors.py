@@ -126,7 +126,7 @@ def re_anchor(
         after = Unknowns(
             diagonal_matrix(stays * strength + gone),
             pad(pull * stays.mT, right=1),
-            Watch(error, xp.abs(kept * effect), 1 - found.pinned, watch.age, scale),
+            Watch(error, xp.abs(kept * effect), 1 - found.pinned, watch.age, scale, watch.blur),
         )
         # The running likelihood does not jump here. What it then lacks is deferred.
         log_density = log_density + total(xp.log(or_one(stays * found.pinned * strength)))

@@ -40,14 +40,18 @@ class Directions(Record):
     """The sum of squares that no δ explains."""
     log_volume: Array
     """log |det basis|."""
+    blur: float = 1.0
+    _static = ("blur",)
 
     @property
     def pinned(self) -> Array:
-        return indicator(self.strength > negligible(self.error) * self.error, self.error)
+        return indicator(self.strength > negligible(self.error, self.blur) * self.error, self.error)
 
     @property
     def seen(self) -> Array:
         """These stand above the usual rounding, though some are too weak to count as pinned."""
+        if self.blur > 1:
+            return self.pinned
         return indicator(self.strength > 2 * epsilon(self.error) * self.error, self.error)
 
 
@@ -85,6 +89,7 @@ def directions(unknowns: Unknowns) -> Directions:
         reached / length,
         misfit + row_norms(data - mm(pull, Vt)) ** 2 + 0 * total(scaled),
         -total(xp.log(unit)) - total(xp.log(length)),
+        unknowns.watch.blur,
     )
 
 
@@ -161,7 +166,7 @@ def reach(free: Array, unclear: Array, rows: Array, watch: Watch, mixing: Array)
     size = mm(xp.abs(free), xp.abs(effect)) + mm(xp.abs(free), watch.error) * blur
     own = xp.max(xp.abs(flat) / watch.scale, axis=-1, keepdims=True)
     size = size + epsilon(rows) * own * watch.scale  # a masked gain need not be exactly zero
-    real = xp.any(xp.abs(flat) > negligible(rows) / 32 * size, axis=-2, keepdims=True)
+    real = xp.any(xp.abs(flat) > negligible(rows, watch.blur) / 32 * size, axis=-2, keepdims=True)
     doubt = pad(irregular(mm(unclear, xp.abs(effect))), top=flat.shape[-2] - 1)
     return (flat * indicator(real, rows) + doubt).mT
 

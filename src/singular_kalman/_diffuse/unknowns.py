@@ -42,6 +42,9 @@ class Watch(Record):
     """The number of steps at which a sensor has read a state that these reach."""
     scale: Array
     """A row with each state's typical spread."""
+    blur: float = 1.0
+    """The greatest of the steps' so far; see `Terms`."""
+    _static = ("blur",)
 
 
 class Unknowns(Record):

@@ -40,11 +40,12 @@ def _watched(watch: Watch, start: Array, stretch: Stretch) -> Watch:
     change = mm(xp.abs(shared(stretch.white[..., :-1, :], f.final)), xp.abs(K.mT))
     size = mm(xp.abs(before), A) + (change if lift is None else mm(change, xp.abs(lift.mT)))
     error = mm(size + mm(shifted(watch.size, size), A), xp.abs(steps.H.mT))
-    error = steps.blur * mm(error, xp.abs(invert_lower(f.S).mT))
+    error = mm(error, xp.abs(invert_lower(f.S).mT))
     squares = row_sums(error * error if f.kept is None else error * error * f.kept)
     age = watch.age + xp.cumulative_sum(indicator(total(watch.doubtful * squares) > 0, A), axis=-3)
     squares = xp.cumulative_sum(squares * (1 + watch.doubtful * age), axis=-3)
-    return watch._replace(error=xp.sqrt(watch.error**2 + squares), size=size, age=age)
+    error, blur = xp.sqrt(watch.error**2 + squares), max(watch.blur, steps.blur)
+    return watch._replace(error=error, size=size, age=age, blur=blur)
 
 
 def with_evidence(

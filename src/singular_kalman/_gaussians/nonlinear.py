@@ -64,9 +64,9 @@ class Nonlinear(Record):
     _rule: str
     _hold: Hold
     _flat_inputs: bool
-    _checked: set[Any] | None = None
-    """The shapes of states on which the functions were seen to take batches. Copies share it."""
-    _aside = ("_checked",)
+    _learnt: dict[Any, bool] | None = None
+    """What trying the functions out has shown. Copies share it."""
+    _aside = ("_learnt",)
     _static = ("_function", "_jacobian", "_angles", "_rule", "_hold", "_flat_inputs")
     _offset = _makeup = _made_by = None
     _rough = False
@@ -107,7 +107,7 @@ class Nonlinear(Record):
             common_shape(shapes, "leading axes", "They stand for (*batch, time); make them agree.")
             inputs = inputs[..., None, :]
         super().__init__(
-            noise, inputs, function, jacobian, _take_angles(angles), rule, hold, flat, set()
+            noise, inputs, function, jacobian, _take_angles(angles), rule, hold, flat, {}
         )
         if rows:
             self._require_angles()
@@ -138,12 +138,14 @@ class Nonlinear(Record):
 
     def _require_inputs(self, name: str, length: int, why: str) -> None:
         if self._inputs is not None and (found := self._inputs.shape[-3]) not in (1, length):
-            remedy = "A forecast takes the later ones as inputs=, and one row for all is [[a, b]]."
-            if name == "transition" and found == length + 1:
+            remedy = "Give a row for each step, or one for all as [[a, b]]."
+            if "ahead" in why:
+                remedy = "Give the later rows to forecast, as inputs=."
+            elif name == "transition" and found == length + 1:
                 remedy = "Row t leads from x_t to x_{t+1}: drop the last row, or the first."
+            rows = "1 row" if length == 1 else f"1 or {length} rows"
             raise ValueError(
-                f"The {name}'s inputs must have 1 or {length} rows {why}, but have {found}. "
-                f"{remedy}"
+                f"The {name}'s inputs must have {rows} {why}, but have {found}. {remedy}"
             )
 
     @property

@@ -19,6 +19,7 @@ from .._backend import (
 from .._linalg.factors import eliminate, independent_rows, margin
 from .._linalg.matrices import (
     LOG_2PI,
+    blur_of,
     constant,
     diagonal_matrix,
     epsilon,
@@ -79,18 +80,19 @@ def _apply(matrix: Array, x: Array) -> Array:
     return mm(x[..., None, :], matrix.mT)[..., 0, :]
 
 
-def carried(matrix: Array, flat: Array) -> Array:
+def carried(matrix: Array, flat: Array, rough: bool = False) -> Array:
     """Map flat directions. A row in which they cancel to rounding becomes exactly zero."""
     xp, moved = namespace(matrix), mm(matrix, flat)
     size = mm(xp.abs(matrix), xp.max(xp.abs(flat), axis=-1, keepdims=True))
-    real = xp.any(xp.abs(detach(moved)) > negligible(matrix) * detach(size), axis=-1, keepdims=True)
+    least = negligible(matrix, blur_of(matrix, rough))
+    real = xp.any(xp.abs(detach(moved)) > least * detach(size), axis=-1, keepdims=True)
     return moved * indicator(real, matrix)
 
 
 def push(prior: Gaussian, conditional: Conditional, hold: Hold = Hold.DTYPE) -> Gaussian:
     """Compute `marginal` without checks, and with a factor that is wider than square."""
     C, flat = conditional.matrix, prior.diffuse
-    flat = None if flat is None else carried(C, flat)
+    flat = None if flat is None else carried(C, flat, conditional._rough)
     noise = mix([(C, prior._noise), (None, conditional._noise)])
     return make_gaussian(plus(_apply(C, prior._mean), conditional._offset), noise, flat, hold)
 

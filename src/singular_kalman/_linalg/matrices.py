@@ -78,9 +78,17 @@ def epsilon(like: Array) -> float:
     return float(namespace(like).finfo(like.dtype).eps)
 
 
-def negligible(like: Array) -> float:
-    """Return the share of its terms below which a sum over many steps may be rounding."""
-    return max(epsilon(like) ** 0.8, 32 * epsilon(like))
+def negligible(like: Array, blur: float = 1.0) -> float:
+    """Return the share of its terms below which a sum over many steps may be rounding.
+
+    The terms may themselves be off by `blur` roundings.
+    """
+    return max(epsilon(like) ** 0.8, 32 * blur * epsilon(like))
+
+
+def blur_of(like: Array, rough: bool) -> float:
+    """Return how many roundings a matrix may be off by. Differences lose a third of its digits."""
+    return epsilon(like) ** -0.42 if rough else 1.0
 
 
 def shared(x: Array, like: Array) -> Array:
@@ -94,6 +102,13 @@ def shared(x: Array, like: Array) -> Array:
 def broadcast(x: Array, batch: tuple[int, ...], core: int = 2) -> Array:
     """Broadcast the axes that lead the last `core`."""
     return backend(x).broadcast(x, (*batch, *x.shape[x.ndim - core :]))
+
+
+def move_axis(x: Array, source: int, destination: int) -> Array:
+    """Do what `moveaxis` does, for which PyTorch's `vmap` has no rule."""
+    axes = list(range(x.ndim))
+    axes.insert(destination % x.ndim, axes.pop(source))
+    return namespace(x).permute_dims(x, tuple(axes))
 
 
 def taken(x: Array, places: Any, axis: int) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._backend import Array, backend, first_leaf, leaves, namespace, tree_map
-from .matrices import broadcast, in_sequence
+from .matrices import broadcast, in_sequence, move_axis
 
 
 def window(tree: Any, start: int, stop: int) -> Any:
@@ -78,7 +78,7 @@ def time_into_rows(x: Array) -> Array:
 def time_into_columns(x: Array) -> Array:
     """Put the matrices of all steps side by side, likewise."""
     xp, (*batch, length, rows, columns) = namespace(x), x.shape
-    wide = x if length == 1 else xp.moveaxis(x, -3, -2)
+    wide = x if length == 1 else move_axis(x, -3, -2)
     return xp.reshape(wide, (*batch, rows, length * columns))[..., None, :, :]
 
 

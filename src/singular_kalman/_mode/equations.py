@@ -105,11 +105,14 @@ def exact_parts(problem: Problem) -> tuple[tuple[Array, Array], ...]:
 
 @compiled
 def violation(
-    found: tuple[Equation, ...], exact: tuple[tuple[Array, Array], ...], path: Array, std: Array
+    found: tuple[Equation, ...], exact: tuple[tuple[Array, Array], ...], size: Array
 ) -> tuple[Array, Array]:
-    """Return each series' largest miss of an exact equation, and that as a multiple of rounding."""
-    xp, sizes, shares = namespace(std), [], []
-    size = xp.max(xp.abs(path) + std, axis=-3, keepdims=True)
+    """Return each series' largest miss of an exact equation, and that as a multiple of rounding.
+
+    `size` holds the magnitudes from which the states have been computed, but for the transitions'.
+    """
+    xp, sizes, shares = namespace(size), [], []
+    size = xp.max(size, axis=-3, keepdims=True) + xp.max(found[0].terms, axis=-3, keepdims=True)
     for equation, (_, combine) in zip(found, exact, strict=True):
         miss = mm(equation.miss, combine.mT)
         terms = mm(equation.terms + mm(size, xp.abs(equation.matrix.mT)), xp.abs(combine.mT))

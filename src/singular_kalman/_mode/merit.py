@@ -77,7 +77,7 @@ def line_from(point: Point, step: Step, found: tuple[Equation, ...], problem: Pr
 
 @compiled
 def go_along(share: Array, line: Line, problem: Problem) -> tuple[Point, Array, Array]:
-    """Go a share of the way. Tell where the merit falls about as predicted, and is finite."""
+    """Go a share of the way. Tell where the merit falls about as predicted, and return it."""
     xp, (path, before, weights, start), step = namespace(share), line.foot, line.step
 
     def moved(x: Array, change: Array) -> Array:
@@ -89,7 +89,7 @@ def go_along(share: Array, line: Line, problem: Problem) -> tuple[Point, Array, 
     merit = _merit(problem, multipliers, weights, (start, *unexplained))
     allowed = xp.maximum(line.slope / 16, 2 * line.slope)  # the slack may make it rise
     good = (merit <= line.merit + share * allowed + line.rounding) | (share == 0)
-    return Point(path, multipliers, weights, start), good, xp.isfinite(merit)
+    return Point(path, multipliers, weights, start), good, merit
 
 
 def search_along(line: Line, share: Array, problem: Problem) -> tuple[Point, Array]:

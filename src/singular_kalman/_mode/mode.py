@@ -14,9 +14,12 @@ from .._estimators import make_result, take_data
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional
 from .._gaussians.inputs import Hold, count, first_index, gather, unify
-from .._linalg.matrices import broadcast, mm, row_norms
+from .._linalg.matrices import broadcast, largest, mm, row_norms
+from .._linalg.timelines import expand
 from .._model.model import Model, make_model
 from .._model.series import Gaps, find_gaps
+from .._nonlinear.around import Around
+from .._nonlinear.failures import is_the_users
 from .._nonlinear.linearised import Use, linearised
 from .._nonlinear.sides import (
     as_conditional,
@@ -29,7 +32,7 @@ from .._reduction.reduced import Reduced, model_of
 from .._results.smoothed import Smoothed
 from .._tables.labels import Labels, entry
 from .._warn import warn
-from .equations import Problem
+from .equations import Problem, misses
 from .newton import with_slack
 from .search import Outcome, search
 
@@ -80,13 +83,29 @@ def _take_start(start: Any, model: Model, y: Array) -> Array:
     return broadcast(namespace(y).astype(detach(path), y.dtype)[..., None, :], batch, 3)
 
 
-def _one_pass(model: Model, y: Array, gaps: Gaps, labels: Labels | None) -> tuple[Array, Array]:
-    """Smooth once by the model's own rules. Returns the path and its spread."""
-    if not model._is_linear:
-        model = linearised(model, y, Use.SEARCH, "auto", gaps, labels, slack=0.1).model
-    found = solve_quietly(model, y, Smooth(), "auto", gaps, labels)
+def _default_start(
+    model: Model, problem: Problem, around: Around, gaps: Gaps, labels: Labels | None
+) -> tuple[Array, Array | None]:
+    """Return the path and the spread of one pass of the smoother.
+
+    If that leaves the functions' domain, the path stays at the start's mean.
+    """
+    xp, y = namespace(problem.y), problem.y[..., 0, :]
+    still = expand(around.mean[..., None, :, :], y.shape[-2])
+    try:
+        if not model._is_linear:
+            if getattr(model.observation, "_rule", None) == "extended":  # which may overshoot far
+                model = model._replace(observation=model.observation._replace(_rule="iterated"))
+            model = linearised(model, y, Use.SEARCH, "auto", gaps, labels, slack=0.1).model
+        found = solve_quietly(model, y, Smooth(), "auto", gaps, labels)
+    except (ValueError, OverflowError) as error:
+        if is_the_users(error) or model._is_linear:
+            raise
+        return still, None
     require_pinned(found, model, every_series=True)
-    return found.mean, row_norms(found.root()).mT
+    path, std = found.mean, row_norms(found.root()).mT
+    sound = xp.isfinite(sum(largest(miss) for miss in misses(path, problem)))
+    return (path, std) if known(sound) else (xp.where(sound, path, still), None)
 
 
 def _linear_model(model: Model, problem: Problem, outcome: Outcome, converged: bool) -> Model:
@@ -108,10 +127,12 @@ def _why_not(outcome: Outcome, missed: float, limit: int) -> str:
     others, series = int(namespace(failed).count_nonzero(failed)) - 1, first_index(failed)[:-3]
     which = f" for {entry('y', series)}" * bool(series) + f" and {others} more" * bool(others)
     how = "no step improves the path" if outcome.iterations < limit else "the path still moves"
+    exact = f" An exact equation misses by {missed:.2g}, and there may be no solution." * (
+        missed > 0
+    )
     return (
-        f"mode has not converged{which}: after {outcome.iterations} iterations {how}, and an exact "
-        f"equation misses by {missed:.2g}. Try another start, or raise max_iterations. The exact "
-        "equations may also have no solution."
+        f"mode has not converged{which}: after {outcome.iterations} iterations {how}.{exact} Try "
+        "another path as start=, or raise max_iterations."
     )
 
 
@@ -153,7 +174,7 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
     rows = broadcast(y[..., None, :], around.mean.shape[:-2], 3)
     problem, std = Problem(rows, around.root[..., None, :, :], detach(move), detach(see)), None
     if path is None:
-        path, std = _one_pass(model, y, gaps, labels)
+        path, std = _default_start(model, problem, around, gaps, labels)
     elif move.f is not None and move.f.turns is not None:
         path = path + move.f.whole_turns(around.mean - near.mean)[..., None, :, :]
     outcome = search(model, problem, around, path, std, gaps, limit)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backend import Array, compiled, known, namespace, tree_map
 from .._linalg.matrices import (
@@ -21,6 +21,7 @@ from .._model.model import Model
 from .._model.series import Gaps
 from .._model.terms import terms
 from .._nonlinear.around import Around, across
+from .._nonlinear.failures import is_the_users
 from .._reduction.scales import find_scales
 from .equations import Equation, Problem, equations, exact_parts, violation
 from .merit import Line, Point, go_along, line_from, search_along, summed
@@ -77,23 +78,34 @@ def _first_point(path: Array, start: Around, found: tuple[Equation, ...]) -> Poi
 def _bolder(
     line: Line, point: Point, timid: Array, problem: Problem, step_at: Callable[[Point], Step]
 ) -> tuple[Point, Array]:
-    """Take a few full steps whatever the merit says, and keep them if the next is half as long.
+    """Take a few full steps, and keep them if they end at a lower merit and a shorter step.
 
     Under a smooth prior the multipliers are huge and cancel, so that the merit allows only a
     fraction of steps that converge quickly as they are. Returns the series that are still `timid`.
     """
     size = summed(_moves(line.foot.path, line.step) ** 2)
     ahead, trying = line, timid
-    for _ in range(4):
-        trial, _, finite = go_along(indicator(trying, size), ahead, problem)
-        if known(~(trying := trying & finite)):
+    for _ in range(6):
+        trial, _, merit = go_along(indicator(trying, size), ahead, problem)
+        if known(~(trying := trying & (merit <= line.merit / epsilon(size) ** 0.5))):
             break
         trial = _either(trying, trial, point)
-        ahead = line._replace(foot=trial, step=step_at(trial))
+        if (step := _unless_out_of_range(step_at, trial)) is None:
+            break
+        ahead = line._replace(foot=trial, step=step)
         moves = _moves(line.foot.path, line.step._replace(change=ahead.step.change))
-        better = trying & (summed(moves**2) <= size / 4)
+        better = trying & (summed(moves**2) <= size / 4) & (merit <= line.merit)
         point, timid, trying = _either(better, trial, point), timid & ~better, trying & ~better
     return point, timid
+
+
+def _unless_out_of_range(step_at: Callable[..., Step], *given: Any) -> Step | None:
+    try:
+        return step_at(*given)
+    except (ValueError, OverflowError) as error:
+        if is_the_users(error):
+            raise
+        return None
 
 
 def _either(which: Array, a: Point, b: Point) -> Point:
@@ -115,6 +127,7 @@ def search(
     if std is None:
         linear = model_of_change(model, problem, path, found, None)
         std = find_scales(terms(linear), rounded=False).state.mT
+    prior = abs(start.mean[..., None, :, :]) + usual
     point, share = _first_point(path, start, found), xp.ones_like(largest(path))
     earlier, least, idle, converged = 0 * path, math.inf * share, 0 * share, share < 0
     slack, floor, looks = 0 * found[1].miss, None, 0 * share
@@ -128,7 +141,13 @@ def search(
     for iteration in range(1, limit + 1):
         given, before = constant(max(eps ** (1 / 3), 0.1**iteration), path), slack
         slack = slack_of(found[1], exact[1][0], std, given)
-        step = step_at(point, found, iteration == 1)
+        step = (
+            step_at(point, found, True)
+            if iteration == 1
+            else _unless_out_of_range(step_at, point, found)
+        )
+        if step is None:
+            break
         line, moves = line_from(point, step, found, problem), _moves(point.path, step)
         size, blind = largest(moves), abs(line.slope) <= line.rounding
         idle, least = (idle + 1) * indicator(blind & (size >= least), path), xp.minimum(least, size)
@@ -144,7 +163,7 @@ def search(
         floor = step.std / 1024 if floor is None else floor
         std, earlier = xp.where(share > 0, xp.maximum(step.std, floor), std), moves
         found = equations(_around(point.path, std, usual), problem)
-        missed, roundings = violation(found, exact, point.path, std)
+        missed, roundings = violation(found, exact, abs(point.path) + std + prior)
         converged = converged | (still & (roundings <= 1))
         if known(converged | (share == 0)):
             break

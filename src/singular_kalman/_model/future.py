@@ -90,9 +90,10 @@ class Future:
 
     def _wrong_width(self) -> ValueError:
         return ValueError(
-            f"inputs must have a column for each of the regressions' inputs, {self._taken}"
+            f"inputs must have a column for each of the model's inputs, {self._taken}"
             f"{' or more' * (self._taken > self._width)}, but has {self._width}. Give them in the "
-            "order of the parts, with a row for each step."
+            "order of the parts, or a transition's before an observation's, "
+            "with a row for each step."
         )
 
     def _rows(self, index: Any, past: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 from .._backend import Array, known, namespace
 from .._gaussians.inputs import Taken, read
+from .._gaussians.nonlinear import Nonlinear
 from .._gaussians.operations import require_no_infinity
 from .._tables.labels import Labels, labels_of, order_of, shown
 from .model import Model
@@ -54,6 +55,11 @@ def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
     if y.ndim >= 2 and shape[-2] == m:
         turned = "y.mT" if labels is None else "y.T"
         remedy = f"It looks transposed: time comes before the sensors, so pass {turned}."
+    elif y.ndim >= 2 and m == 1 and isinstance(model.observation, Nonlinear):
+        remedy = (
+            "The observation's noise is for one output. For more, give it a matrix such as "
+            "cov=v * eye(m); for a batch of series, pass y[..., None]."
+        )
     elif y.ndim == 2 and labels is not None:
         names = _listed(labels.columns)
         remedy = f"Its columns are {names}: select one for each of the model's sensors."

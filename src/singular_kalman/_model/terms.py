@@ -7,7 +7,7 @@ from typing import Any
 
 from .._backend import Array, Record, detach, memoised, namespace, tree_map
 from .._gaussians.noise import Noise
-from .._linalg.matrices import epsilon, zero_for_nan, zeros
+from .._linalg.matrices import blur_of, zero_for_nan, zeros
 from .demands import without_inputs
 from .model import Model
 
@@ -41,7 +41,7 @@ class RoughTerms(Terms):
 
     @property
     def blur(self) -> float:
-        return epsilon(self.A) ** -0.42  # differences lose a third of the digits, or a few more
+        return blur_of(self.A, True)
 
 
 def timed(x: Array) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +10,11 @@ from .._backend import (
     HOST,
     Array,
     backend,
-    detach,
     is_array,
-    known,
-    namespace,
 )
 from .._gaussians.inputs import Hold, read, unify
-from .._linalg.matrices import broadcast, constant, epsilon, negligible, zero_for_nan
-from .failures import is_unusable, name_step, note_origin, unusable
+from .._linalg.matrices import broadcast
+from .failures import note_origin, unusable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +30,7 @@ class Checked:
         try:
             value = self.function(x * 1.0, *others)  # a copy, into which it may write
         except Exception as error:
-            note_origin(error, self.name)
+            note_origin(error, self.name, x, *others)
             raise
         if type(value) is not type(x) or value.dtype != x.dtype:
             value = self._converted(value, x)
@@ -44,17 +40,22 @@ class Checked:
 
     def _converted(self, value: Any, x: Array) -> Array:
         ops, found = backend(x), type(value).__name__
+        remedy = "Return its outputs as stack([...], axis=-1)."
         try:
             array = read("it", value)[0] if is_array(value) or hasattr(value, "dtype") else None
         except TypeError:
             array, found = None, f"an array of {value.dtype}"
+            remedy = "Compute in the states' dtype, and turn any autocast off within it."
         if array is not None and backend(array) is HOST and ops.adopts_numpy:
             array = unify({"x": (x, Hold.DTYPE), "it": (array, Hold.NOTHING)})[0][1]
-        if array is None or backend(array) is not ops:
+        if array is not None and (other := backend(array)) is not ops:
+            array, found = None, f"a {other.name} array"
+            remedy = f"Write it with {ops.name}, or give y and the start as {other.name} arrays."
+        if array is None:
             raise unusable(
                 f"The {self.name} must return one {ops.name} array of real numbers, like the "
                 "states that it is given, but",
-                f" returned {found}. Join its outputs with that framework's stack([...], axis=-1).",
+                f" returned {found}. {remedy}",
             )
         return array if array.dtype == x.dtype else ops.xp.astype(array, x.dtype)
 
@@ -64,7 +65,7 @@ class Checked:
             return broadcast(value, x.shape[:-1])
         remedy = "Keep the leading axes: take entries by x[..., i], and stack with axis=-1."
         if len(core) == 2:
-            remedy = f"It has a row for each output, and a column for each state. {remedy}"
+            remedy = "It has a row for each output and a column for each state, even for one."
         elif shape == tuple(x.shape[:-1]):
             remedy = "A single output keeps its axis: add [..., None]."
         elif shape[:-1] == tuple(x.shape[:-1]):
@@ -80,49 +81,3 @@ class Checked:
 def arguments(x: Array, u: Array | None) -> tuple[Array, ...]:
     """Turn rows of states and of inputs into vectors, with the leading axes of the states."""
     return (x[..., 0, :],) if u is None else (x[..., 0, :], broadcast(u, x.shape[:-2])[..., 0, :])
-
-
-def require_batches(call: Checked, x: Array, u: Array | None, spread: Array) -> None:
-    """Compare a function on one series' state with the same on several states at once."""
-    xp, n, rank = namespace(x), x.shape[-1], x.ndim - 2
-    size = next(
-        k for k in range(2, 7) if k not in (n, *(call.core or ()), u is None or u.shape[-1])
-    )
-    offsets = [[[k * (2 + math.cos(i + k)) / 64 for i in range(n)]] for k in range(size)]
-    several = x + xp.reshape(constant(offsets, x), (size, *(1,) * rank, 1, n)) * spread
-
-    def refusal(found: str) -> ValueError:
-        return unusable(
-            f"The {call.name} must take a batch of states, (..., {n}), and treat each on its "
-            "own, but",
-            f", given the shape {(size, *x.shape[:-2], n)}, it {found}. Take entries by x[..., i], "
-            "multiply as x @ A.T, sum and stack with axis=-1, or wrap it in vectorize or vmap.",
-        )
-
-    def attempt(x: Array, u: Array | None) -> Array | Exception:
-        try:
-            return detach(call(*arguments(x, u)))
-        except Exception as error:
-            return error
-
-    alone = attempt(x, u)
-    together = alone if isinstance(alone, Exception) else attempt(several, u)
-    if isinstance(together, Exception):
-        # The leading axes are to blame if it takes each state alone, and fails on them again.
-        first = (0,) * rank + (...,)
-        v = None if u is None else broadcast(u, x.shape[:-2])[first]
-        if any(isinstance(attempt(several[(k, *first)], v), Exception) for k in range(size)):
-            if together is alone:
-                raise together
-            return  # these states lie outside its domain, and the filter may never ask for them
-        if not isinstance(attempt(several, u), Exception):
-            raise together
-        if is_unusable(together):
-            raise refusal("returned another shape")
-        name_step(together, None)
-        raise refusal(f"raised {together!r}") from together
-    change = xp.max(zero_for_nan(xp.abs(together - together[:1, ...])), axis=0)
-    value = xp.abs(zero_for_nan(alone))
-    allowed = change / 64 + math.sqrt(epsilon(x)) * value + negligible(x) * xp.max(value)
-    if known(~(xp.abs(together[0, ...] - alone) > allowed)) is False:
-        raise refusal("returned other values than for a state alone")

@@ -6,7 +6,7 @@ import math
 
 from .._backend import Array, known, namespace, tree_map
 from .._gaussians.inputs import first_index, number_at
-from .._linalg.matrices import epsilon, hstack, mm, row_norms, zeros
+from .._linalg.matrices import epsilon, hstack, mm, move_axis, row_norms, zeros
 from .._linalg.timelines import shifted, window
 from .._tables.labels import Labels, entry
 from .._warn import warn
@@ -19,8 +19,8 @@ from .sides import Side, along_path
 
 _PRESERVED = (
     "A nonlinear constraint that the dynamics preserve is at odds with its own earlier "
-    'linearisation. Use mode or rule="unscented", or impose it at the first step alone, with NaN '
-    "in y after that."
+    'linearisation: use mode, or rule="unscented" with a proper start, or impose it at the first '
+    "step alone, with NaN in y after that."
 )
 
 
@@ -40,7 +40,7 @@ def _earliest(marks: Array) -> int | None:
     """Return the first step at which any series has a mark, if that is known."""
     if known(~marks) is not False:
         return None
-    return first_index(namespace(marks).moveaxis(marks, -3, 0))[0]
+    return first_index(move_axis(marks, -3, 0))[0]
 
 
 def require_finite_steps(
@@ -66,7 +66,10 @@ def conflict_in(collected: Collected, labels: Labels | None, done: int) -> str |
         f"The exact observations contradict each other at step {done + step}, entry {sensor}: "
         f"{entry('y', where, labels)} is determined by the linearised model and the entries before "
         f"it, but differs from that value by {number_at(conflict[..., 0, :], where):.3g}. "
-        f"{_PRESERVED} If the entry is wrong, correct it, or give that sensor some noise."
+        + f"{_PRESERVED} "
+        * (done + step > 0)
+        + "If the function has no slope at the estimate, start from another mean, or use mode. If "
+        "the entry is wrong, correct it, or give that sensor some noise."
     )
 
 

@@ -17,10 +17,11 @@ def is_unusable(error: BaseException) -> bool:
     return type(error) is ValueError and not is_the_users(error) and _WHERE in str(error)
 
 
-def note_origin(error: Exception, name: str) -> None:
+def note_origin(error: Exception, name: str, x: Any, u: Any = None) -> None:
     """The user's own exception stays as it is, and gains a note."""
     if not is_the_users(error):
-        error.add_note(f"{_NOTE}{name}{_WHERE}.")
+        inputs = "no inputs=" if u is None else f"u of shape {tuple(u.shape)}"
+        error.add_note(f"{_NOTE}{name}{_WHERE}, given x of shape {tuple(x.shape)} and {inputs}.")
 
 
 def is_the_users(error: BaseException) -> bool:

@@ -18,8 +18,9 @@ from .._backend import (
 from .._gaussians.inputs import first_index, number_at
 from .._gaussians.nonlinear import Nonlinear
 from .._linalg.matrices import constant, zero_for_nan
-from .calls import Checked, arguments, require_batches
+from .calls import Checked, arguments
 from .failures import unusable
+from .probes import autodiff_follows, last_series, require_batches, trial_states
 
 
 class Bound(Record):
@@ -91,24 +92,36 @@ def require_finite(f: Bound, found: Array, x: Array, u: Array | None) -> None:
     )
 
 
-def bind(part: Nonlinear, name: str, x: Array, u: Array | None, spread: Array) -> Bound:
+def bind(part: Nonlinear, name: str, x: Array, inputs: Array | None, spread: Array) -> Bound:
     """Check a part's functions near the state x, and prepare them for states like it."""
-    ops, rows, n, given = backend(x), part._rows, x.shape[-1], arguments(x, u)
-    checked = set() if part._checked is None else part._checked
+    ops, rows, n = backend(x), part._rows, x.shape[-1]
+    u = None if inputs is None else inputs[..., 0, :, :]
+    learnt = {} if part._learnt is None else part._learnt
+
+    def once(what: Any, probe: Callable[[Array, Array], bool]) -> bool:
+        if (key := (name, what, rows, tuple(x.shape), ops.name)) not in learnt:
+            learnt[key] = probe(*trial_states(x, inputs, spread, rows))
+        return learnt[key]
 
     def prepared(function: Callable[..., Any], kind: str, *core: int) -> Closure:
         call = Checked(function, f"{name}'s {kind}", core)
-        if (key := (call.name, core, tuple(x.shape), ops.name)) not in checked:
-            require_batches(call, x, u, spread)
-            checked.add(key)
-        return ops.closure(call, *given)
+        takes_one = once(kind, lambda *trials: require_batches(call, x, u, *trials))
+        # Where a function is traced, its values cannot be probed. Traced on one, it mixes none.
+        return ops.closure(call, *arguments(*(last_series(x, u) if takes_one else (x, u))))
 
     function = prepared(part._function, "function", rows)
+
+    def can_differentiate(states: Array, inputs: Array | None) -> bool:
+        if not ops.records_as_it_runs:
+            return ops.can_differentiate(function, *arguments(x, u))
+        points, *others = arguments(states, inputs)
+        return autodiff_follows(lambda x: function(x, *others), points, spread[..., 0, :])
+
     jacobian = None if part._jacobian is None else prepared(part._jacobian, "jacobian", rows, n)
     angles = {i % rows for i in part._angles}
     turns = constant([[math.tau * (i in angles) for i in range(rows)]], x) if angles else None
     # The unscented rule is for functions that autodiff cannot follow, too.
     by_differences = jacobian is None and (
-        part._rule == "unscented" or not ops.can_differentiate(function, *given)
+        part._rule == "unscented" or not once("autodiff", can_differentiate)
     )
     return Bound(function, jacobian, turns, part._rule, name, by_differences)

@@ -65,7 +65,9 @@ def _with_derivatives(
     if not tracked((y, model, held)):
         return plain
     found = (A, b, tree_map(gram, process)), (seen.matrix, seen.offset, tree_map(gram, seen.noise))
-    if use is Use.STREAM or model.initial.diffuse is not None or not has_twin(move, see):
+    possible = use is not Use.STREAM and model.initial.diffuse is None
+    paths = ((move, collected.left), (see, seen.predicted))
+    if not (possible and all(has_twin(side, path, seen.usual) for side, path in paths)):
         return without_derivative(found, (y, model, held))
     start = broadcast(model.initial._mean[..., None, :], y.shape[:-3])
     move = move._replace(noise=timed(model.transition._noise.covariance()))

@@ -26,24 +26,20 @@ from .differences import behind, by_differences, in_front
 from .functions import Bound
 
 
-def by_autodiff(f: Bound, x: Array, u: Array | None) -> tuple[Array, Array] | None:
-    found = backend(x).jacobian(f.function, *arguments(x, u))
+def differentiated(f: Bound, x: Array, u: Array | None) -> tuple[Array, Array] | None:
+    """Return the value and the Jacobian that the user or autodiff gives, if either does."""
+    given = arguments(x, u)
+    if f.jacobian is not None:
+        return f.function(*given)[..., None, :], f.jacobian(*given)
+    found = backend(x).jacobian(f.function, *given)
     return None if found is None else (found[0][..., None, :], found[1])
 
 
-def differentiated(f: Bound, x: Array, u: Array | None) -> tuple[Array, Array] | None:
-    """Return the value and the Jacobian that the user or autodiff gives, if either does."""
-    if f.jacobian is None:
-        return by_autodiff(f, x, u)
-    given = arguments(x, u)
-    return f.function(*given)[..., None, :], f.jacobian(*given)
-
-
-def taylor(f: Bound, around: Around, u: Array | None) -> tuple[Array, Array]:
+def taylor(f: Bound, around: Around, u: Array | None, search: bool = True) -> tuple[Array, Array]:
     """Return the value and the Jacobian at the mean."""
     found = None if f.by_differences else detach(differentiated(f, around.mean, u))
     if found is None:
-        return detach(f(around.mean, u)), by_differences(f, around, u)
+        return detach(f(around.mean, u)), by_differences(f, around, u, search)
     value, J = found
     # In reverse mode, a NaN in one output or in a branch that is not taken spoils all slopes.
     if f.jacobian is None and glance(finite := namespace(J).isfinite(J)) is False:
@@ -51,19 +47,22 @@ def taylor(f: Bound, around: Around, u: Array | None) -> tuple[Array, Array]:
     return value, J
 
 
-def sigma_moments(f: Bound, x: Array, L: Array, u: Array | None) -> tuple[Array, ...]:
+def sigma_moments(f: Bound, x: Array, L: Array, u: Array | None, J: Array) -> tuple[Array, ...]:
     """Evaluate at x and x ± √n L: the unscented transform with α = 1, β = 2 and κ = 0.
 
     Returns the mean, the odd part D, which stands for the matrix times L, and a factor of what no
-    matrix explains. No weight is negative, so nothing is downdated.
+    matrix explains. No weight is negative, so nothing is downdated. An angle may move by more than
+    half a turn where the matrix J says that it does.
     """
     xp, n = namespace(x), x.shape[-1]
     reach = math.sqrt(n) * L.mT
     values = behind(f(in_front(vstack([x, x + reach, x - reach])), u))
     centre = values[..., :1, :]
-    upper, lower = (
-        f.wrapped(v - centre) for v in (values[..., 1 : n + 1, :], values[..., n + 1 :, :])
-    )
+    moves = f.wrapped(values[..., 1:, :] - centre)
+    if f.turns is not None:
+        miss = mm(vstack([reach, -reach]), J.mT) - moves
+        moves = moves + f.whole_turns(miss) * indicator(xp.abs(f.wrapped(miss)) < 0.25, x)
+    upper, lower = moves[..., :n, :], moves[..., n:, :]
     even = (upper + lower) / 2
     shift = xp.sum(even, axis=-2, keepdims=True) / n
     residual = vstack([(even - shift) / math.sqrt(n), math.sqrt(2) * shift])
@@ -93,13 +92,13 @@ def unscented(f: Bound, around: Around, u: Array | None) -> tuple[Array, Array, 
     rounding, and wholly while a direction is flat.
     """
     xp, x, (L, triangle) = namespace(around.mean), around.mean, _triangle(around)
-    value, J = taylor(f, around, u)
+    value, J = taylor(f, around, u, search=around.flat is not None)
     if around.flat is None:
         J = finite_or_zero(J)
     else:
         proper = total(xp.abs(around.flat)) == 0
         J, L = xp.where(proper, finite_or_zero(J), J), L * indicator(proper, L)
-    mean, D, residual = detach(sigma_moments(f, x, L, u))
+    mean, D, residual = detach(sigma_moments(f, x, L, u, J))
     terms = xp.abs(value.mT) + mm(xp.abs(J), xp.abs(x.mT) + row_norms(L))
     rounding = 4 * epsilon(x) * terms
 

@@ -9,7 +9,7 @@ from .._backend import Array, Record, backend, detach, namespace, tree_map
 from .._gaussians.distributions import Conditional, exact_map, make_conditional
 from .._gaussians.noise import Noise
 from .._gaussians.nonlinear import Nonlinear
-from .._linalg.matrices import broadcast, eye, hstack, mm, plus, row_norms, zero_for_nan
+from .._linalg.matrices import broadcast, eye, hstack, mm, move_axis, plus, row_norms, zero_for_nan
 from .._linalg.timelines import window
 from .._model.model import Model, time_length
 from .._model.terms import timed
@@ -17,7 +17,8 @@ from .._reduction.scales import first_positive
 from .around import Around
 from .failures import AtStep
 from .functions import Bound, bind, count_outputs
-from .rules import taylor, unscented
+from .probes import autodiff_follows
+from .rules import differentiated, taylor, unscented
 
 Arrays = tuple[Array, ...]
 
@@ -69,7 +70,7 @@ def linearise(f: Bound | None, arrays: Arrays, around: Around, y: Array | None =
 
 def _time_first(x: Array, like: Array) -> Array:
     """Put time before the batch axes of `like`, so that what a function closes over meets those."""
-    return namespace(x).moveaxis(broadcast(x, like.shape[:-2]), -3, 0)
+    return move_axis(broadcast(x, like.shape[:-2]), -3, 0)
 
 
 def values_along(side: Side, path: Array) -> Array:
@@ -78,18 +79,18 @@ def values_along(side: Side, path: Array) -> Array:
         return plus(mm(path, side.matrix.mT), side.offset)
     with AtStep(None):
         value = side.f(*tree_map(lambda a: _time_first(a, path), (path, side.inputs)))
-    return namespace(path).moveaxis(detach(value), 0, -3)
+    return move_axis(detach(value), 0, -3)
 
 
 def along_path(side: Side, around: Around) -> tuple[Array, Array]:
     """Return the value and the Jacobian at each step of a path, whatever the side's rule."""
-    xp, x = namespace(around.mean), around.mean
+    x = around.mean
     if side.f is None:
         return values_along(side, x), side.matrix
     u, *fields = tree_map(lambda a: _time_first(a, x), (side.inputs, *around))
     with AtStep(None):
         value, matrix = taylor(side.f, Around(*fields), u)
-    return xp.moveaxis(value, 0, -3), xp.moveaxis(matrix, 0, -3)
+    return move_axis(value, 0, -3), move_axis(matrix, 0, -3)
 
 
 def parameters_of(side: Side, path: Array | None) -> Arrays:
@@ -98,6 +99,24 @@ def parameters_of(side: Side, path: Array | None) -> Arrays:
         return ()
     with AtStep(None):
         return side.f.closed_over(*tree_map(lambda a: _time_first(a, path), (path, side.inputs)))
+
+
+def is_followed(side: Side, path: Array | None, spread: Array, with_slopes: bool) -> bool:
+    """Tell whether autodiff sees all of a side's function along a path, or of its Jacobian too."""
+    if (f := side.f) is None or path is None or not backend(path).records_as_it_runs:
+        return True
+    rows, u = tree_map(lambda a: _time_first(detach(a), path), (path, side.inputs))
+    x, spread = rows[..., 0, :], first_positive(namespace(path).max(spread, axis=-3))[..., 0, :]
+
+    def outputs(x: Array) -> Array:
+        found = differentiated(f, x[..., None, :], u) if with_slopes else None
+        if found is None:
+            return f(x[..., None, :], u)[..., 0, :]
+        both = hstack([found[0].mT, found[1]])
+        return namespace(x).reshape(both, (*x.shape[:-1], -1))
+
+    with AtStep(None):
+        return autodiff_follows(outputs, x, spread)
 
 
 def as_conditional(matrix: Array, offset: Array | None, noise: Noise, rough: bool) -> Conditional:
@@ -137,7 +156,7 @@ def _side(part: Any, name: str, around: Around, step: int, noise: Callable[[Nois
     xp, inputs, size = namespace(root), tree_map(timed, part._inputs), abs(around.mean)
     near = first_positive(xp.minimum(around.usual, size), around.usual, size / 1024)
     with AtStep(step):
-        f = bind(part, name, around.mean, tree_map(lambda u: detach(u)[..., 0, :, :], inputs), near)
+        f = bind(part, name, around.mean, detach(inputs), near)
     return Side(f, inputs, None, None, root)
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, backend, compiled, detach, glance, known, namespace
+from .._backend import Array, backend, compiled, detach, glance, known, namespace, tracked
+from .._gaussians.conventional import without_derivative
 from .._gaussians.noise import Noise
 from .._linalg.matrices import hstack, in_sequence, mm, nan_unless, plus
 from .._linalg.timelines import window
@@ -17,7 +18,7 @@ from .._model.simulation import overflow, require_proper_start
 from .checks import require_finite_along
 from .failures import AtStep
 from .functions import Bound, require_finite
-from .sides import Arrays, Side, at_the_start, sides_of, with_sensors_counted
+from .sides import Arrays, Side, at_the_start, is_followed, sides_of, with_sensors_counted
 
 
 def _drawn(f: Bound | None, arrays: Arrays, x: Array, z: Array, step: int) -> Array:
@@ -66,5 +67,9 @@ def draw(model: Model, T: int, rng: Any) -> tuple[Array, Array]:
         later = (move, window(states, 1, T), states, 0)
         require_finite_along((see, values, states, 0), *[later] * (T > 1))
         raise overflow(y, T)
+    spread = at_the_start(model, batch).usual[..., None, :, :]
+    paths = ((move, window(x, 0, T - 1) if T > 1 else None), (see, x))
+    if tracked((x, y)) and not all(is_followed(side, path, spread, False) for side, path in paths):
+        x, y = without_derivative((x, y), (x, y))
     missing = without_inputs(model)
     return x[..., 0, :], y[..., 0, :] if missing is None else nan_unless(~missing, y[..., 0, :])

@@ -96,12 +96,15 @@ class Stepper:
                     require_finite(self.see, usable.offset, around.mean, arrays[0])
                 spoil = 0 * found.offset  # NaN marks such a row, as it does a missing input
                 found = Linear(found.matrix + spoil.mT, found.offset + spoil, usable.noise)
-        if self.slack:
-            spread = mm(xp.abs(usable.matrix), around.std().mT)
-            miss = zero_for_nan(y - plus(mm(around.mean, usable.matrix.mT), usable.offset)).mT
-            give = exact * xp.where(spread > 0, self.slack * spread, miss)
-            usable = usable._replace(noise=hstack([usable.noise, diagonal_matrix(give)]))
-        return found, usable
+        return found, self._loosened(usable, around, y, exact)
+
+    def _loosened(self, seen: Linear, around: Around, y: Array, exact: Array) -> Linear:
+        if not self.slack:
+            return seen
+        spread = mm(abs(seen.matrix), around.std().mT)
+        miss = zero_for_nan(y - plus(mm(around.mean, seen.matrix.mT), seen.offset)).mT
+        give = exact * namespace(y).where(spread > 0, self.slack * spread, miss)
+        return seen._replace(noise=hstack([seen.noise, diagonal_matrix(give)]))
 
     def _observe(
         self,
@@ -114,9 +117,13 @@ class Stepper:
         """Return the new belief, and the fields of `Seen`."""
         at, unsettled, kept, conflict = ahead, None, None, None
         if self.iterates:
-            at, unsettled = settle(
-                lambda x: update(self._seen(arrays, x, y, exact)[1])[0].around, ahead
-            )
+            with self._at():
+                at, unsettled = settle(
+                    lambda x: self._loosened(linearise(self.see, arrays, x, y), x, y, exact),
+                    lambda seen: update(seen)[0].around,
+                    ahead,
+                    y,
+                )
         found, usable = self._seen(arrays, at, y, exact)
         belief, stretch = update(usable)
         matrix, offset, noise = _made_by(self.see, found)

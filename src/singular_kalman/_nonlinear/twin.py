@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._backend import Array, backend, compiled, detach, namespace, tracked, tree_map
-from .._gaussians.conventional import agrees, condition
+from .._backend import Array, backend, compiled, detach, namespace, tree_map
+from .._gaussians.conventional import condition
 from .._gaussians.noise import cholesky_twin
 from .._linalg.matrices import (
     broadcast,
@@ -23,49 +23,39 @@ from .._linalg.matrices import (
     mm,
     nan_unless,
     plus,
-    row_norms,
     symmetric,
     zero_for_nan,
 )
 from .._linalg.timelines import window
 from .functions import Bound
-from .rules import by_autodiff, differentiated, sigma_moments
-from .sides import Arrays, Linear, Side
+from .rules import differentiated, sigma_moments
+from .sides import Arrays, Linear, Side, is_followed
 
 
-def has_twin(move: Side, see: Side) -> bool:
-    """The iterated rule's fixed point has none, and nor has a function that hides its slopes."""
-    return all(
-        f is None or f.rule == "unscented" or not (f.rough or f.rule == "iterated")
-        for f in (move.f, see.f)
-    )
-
-
-def _taylor(f: Bound, x: Array, u: Array | None) -> tuple[Array, Array]:
-    """A Jacobian that autodiff cannot follow is replaced by its own, if the two agree."""
-    found = differentiated(f, x, u)
-    if found is not None and (tracked(found[1]) or not tracked(found[0]) or f.jacobian is None):
-        return found
-    if found is None or (own := by_autodiff(f, x, u)) is None:
-        value = f(x, u)
-        return value, math.nan * value.mT * x
-    same = agrees(own[1], found[1], abs(found[1]) + epsilon(x) ** (1 / 3) * row_norms(found[1]))
-    return nan_unless(same, own[0]), own[1]
+def has_twin(side: Side, path: Array | None, spread: Array) -> bool:
+    """The iterated rule's fixed point has none, and nor has a function that hides from autodiff."""
+    if (f := side.f) is None:
+        return True
+    taylor = f.rule != "unscented"
+    if taylor and (f.rule == "iterated" or f.by_differences):
+        return False
+    return is_followed(side, path, spread, with_slopes=taylor)
 
 
 def _linearise(f: Bound | None, arrays: Arrays, x: Array, P: Array, y: Array | None) -> Linear:
-    """Do what `sides.linearise` does, with covariances for the state's and the noise's factors."""
-    u, matrix, offset, cov = arrays
+    """Do what `sides.linearise` does, with covariances for the factors.
+
+    A side's `arrays` are followed by the matrix that the pass has collected.
+    """
+    u, matrix, offset, cov, collected = arrays
     if f is None:
         return Linear(matrix, offset, cov)
     if f.rule == "unscented":
         L = cholesky_twin(backend(P).cholesky(symmetric(detach(P))), P)
-        value, D, residual = sigma_moments(f, x, L, u)
+        value, D, residual = sigma_moments(f, x, L, u, collected)
         matrix, cov = mm(D, invert_lower(L)), cov + gram(residual)
     else:
-        value, matrix = _taylor(f, x, u)
-    if tracked(x) and not tracked(value):  # the function has left autodiff's sight
-        value = value + math.nan * x[..., :1]
+        value, matrix = differentiated(f, x, u) or (f(x, u), math.nan * collected * x)
     if y is not None and f.turns is not None:
         value = value + f.whole_turns(y - value)
     return Linear(matrix, value - mm(x, matrix.mT), cov)
@@ -95,17 +85,17 @@ def twin(value: tuple[Arrays, Arrays], inputs: tuple[Any, ...]) -> tuple[Arrays,
 
     def step(state: Arrays, left: Array, *now: Array) -> Any:
         x, close = _held_to(left, state[0], state[2])
-        A, b, Q = found = _linearise(move.f, now[:4], x, state[1], None)
-        state, outputs = observe(plus(mm(x, A.mT), b), mm(A, state[1], A.mT) + Q, *now[4:])
+        A, b, Q = found = _linearise(move.f, now[:5], x, state[1], None)
+        state, outputs = observe(plus(mm(x, A.mT), b), mm(A, state[1], A.mT) + Q, *now[5:])
         return state, (*found, *outputs[:3], close * outputs[3])
 
-    data = (seen.predicted, y, kept, *see.arrays)
+    data = (seen.predicted, y, kept, *see.arrays, seen.matrix)
     state, first = observe(
         mean, broadcast(P, y.shape[:-3]), *tree_map(lambda x: x[..., 0, :, :], data)
     )
     moves, observed = value[0], tree_map(lambda x: x[..., None, :, :], first)
     if T > 1:
-        later = (collected.left, *move.arrays, *window(data, 1, T))
+        later = (collected.left, *move.arrays, collected.move[0], *window(data, 1, T))
         outputs = backend(y).scan(step, state, later, T - 1, False)[1]
         moves, observed = outputs[:3], tree_map(lambda *x: in_sequence(x), observed, outputs[3:])
     valid = xp.all(observed[3] > 0, axis=(-3, -2, -1), keepdims=True)

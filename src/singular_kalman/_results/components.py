@@ -19,7 +19,8 @@ Of: TypeAlias = Literal["states", "components", "signal"]
 
 
 def signal(states: Gaussian, model: Model) -> Gaussian:
-    return push(states, exact_map(model.observation.matrix, model.observation._offset))
+    seen = model.observation
+    return push(states, exact_map(seen.matrix, seen._offset)._replace(_rough=seen._rough))
 
 
 def components(states: Gaussian, model: Model) -> dict[str, Gaussian]:

@@ -93,7 +93,7 @@ class Filtered(Estimate):
         if not self._reduced:
             raise ValueError(
                 "The exact and noisy parts of the likelihood belong to a reduced model, but this "
-                "result is from a plain one. Call filter(reduce(model), y)."
+                "result is from a plain one. For a linear model, call filter(reduce(model), y)."
             )
         xp, plain = namespace(self._y), detach(self)
         predicted, used = plain.predicted_observations, plain._used()
