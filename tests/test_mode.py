@@ -159,3 +159,10 @@ def test_a_start_at_which_the_constraint_has_no_slope(be, start):
     identity = [[1, 0], [0, 1]]
     model = sk.Model(sk.Gaussian([0, 0], cov=identity), sk.Conditional(identity), seen)
     be.close(sk.mode(model, be.array([[3, 4, 1]]), start=start).smoothed.mean, [[0.6, 0.8]], 1e-7)
+
+
+def test_a_diffuse_start_under_an_exact_sensor_and_its_double(be):
+    seen = sk.Nonlinear(lambda x: outputs(x[..., 0] ** 3, 0.3 * x[..., 0] ** 3))
+    model = sk.Model(sk.Gaussian(2, diffuse=True), sk.Conditional(1, cov=1), seen)
+    found = sk.mode(model, be.array([[8, 2.4], [1, np.nan], [27, 8.1]]))
+    be.close(found.smoothed.mean[:, 0], [2, 1, 3], 1e-13)

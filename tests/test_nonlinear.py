@@ -99,6 +99,20 @@ def test_differences_beside_a_large_value(be, hidden):
     be.close(found.std, be.numpy(right.std), 1e-8)
 
 
+@pytest.mark.parametrize("spread", [{"diffuse": True}, {"factor": [[1e7, 0], [0, 0.01]]}])
+def test_a_small_state_is_not_lost_beside_a_large_one(be, spread):
+    C, still = (
+        np.array([[3.0, 1], [3, -1]]),
+        sk.Conditional([[1, 0], [0, 1]], cov=[[1e-8, 0], [0, 1e-8]]),
+    )
+    start, y = sk.Gaussian(be.array([6e6, 0]), **spread), be.array([[1.8e7 + 0.004, 1.8e7]])
+    seen = sk.Nonlinear(
+        lambda x: 3 * x[..., :1] + outputs(x[..., 1], -x[..., 1]), cov=be.array(1e-6 * np.eye(2))
+    )
+    right = sk.filter(sk.Model(start, still, sk.Conditional(be.array(C), cov=seen.cov)), y)
+    be.close(sk.filter(sk.Model(start, still, seen), y).std, be.numpy(right.std), 1e-9)
+
+
 def test_sigma_points_may_span_more_than_a_turn(be):
     compass = sk.Nonlinear(lambda x: x, cov=0.01, angles=[0], rule="unscented")
     model = sk.Model(sk.Gaussian(be.array([0.0]), cov=16), sk.Conditional(1), compass)

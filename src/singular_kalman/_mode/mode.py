@@ -6,21 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Record, backend, detach, known, leaves, namespace, public
+from .._backend import Record, backend, detach, known, leaves, namespace, public
 from .._estimation.failures import require_pinned
 from .._estimation.solver import solve, solve_quietly
 from .._estimation.tasks import Smooth
 from .._estimators import make_result, take_data
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional
-from .._gaussians.inputs import Hold, count, first_index, gather, unify
-from .._linalg.matrices import broadcast, largest, mm, row_norms
-from .._linalg.timelines import expand
+from .._gaussians.inputs import count, first_index
+from .._linalg.matrices import broadcast, mm
 from .._model.model import Model, make_model
-from .._model.series import Gaps, find_gaps
-from .._nonlinear.around import Around
-from .._nonlinear.failures import is_the_users
-from .._nonlinear.linearised import Use, linearised
+from .._model.series import find_gaps
 from .._nonlinear.sides import (
     as_conditional,
     at_the_start,
@@ -30,11 +26,12 @@ from .._nonlinear.sides import (
 )
 from .._reduction.reduced import Reduced, model_of
 from .._results.smoothed import Smoothed
-from .._tables.labels import Labels, entry
+from .._tables.labels import entry
 from .._warn import warn
-from .equations import Problem, misses
+from .equations import Problem
 from .newton import with_slack
 from .search import Outcome, search
+from .starts import default_start, given_start
 
 
 class Mode(Record):
@@ -66,46 +63,6 @@ class Mode(Record):
             f"Mode(converged={self.converged}, iterations={self.iterations}, "
             f"violation={self.violation:.2g})"
         )
-
-
-def _take_start(start: Any, model: Model, y: Array) -> Array:
-    """Return a path, (*batch, T, 1, n), in the framework and dtype of y."""
-    (path,), hold = gather(start=start)
-    (_, path), _ = unify({"y": (y, Hold.DTYPE), "start": (path, min(hold, Hold.FRAMEWORK))})
-    T, n = y.shape[-2], model._sizes[0]
-    path = path[:, None] if path.ndim == 1 == n else path
-    if tuple(path.shape[-2:]) != (T, n):
-        raise ValueError(
-            f"start must be a path of shape (..., {T}, {n}), but got {tuple(path.shape)}. Give "
-            "each state at each step, with zeros for those that you cannot guess."
-        )
-    batch = model._joint_batch(y=y.shape[:-2], start=path.shape[:-2])
-    return broadcast(namespace(y).astype(detach(path), y.dtype)[..., None, :], batch, 3)
-
-
-def _default_start(
-    model: Model, problem: Problem, around: Around, gaps: Gaps, labels: Labels | None
-) -> tuple[Array, Array | None]:
-    """Return the path and the spread of one pass of the smoother.
-
-    If that leaves the functions' domain, the path stays at the start's mean.
-    """
-    xp, y = namespace(problem.y), problem.y[..., 0, :]
-    still = expand(around.mean[..., None, :, :], y.shape[-2])
-    try:
-        if not model._is_linear:
-            if getattr(model.observation, "_rule", None) == "extended":  # which may overshoot far
-                model = model._replace(observation=model.observation._replace(_rule="iterated"))
-            model = linearised(model, y, Use.SEARCH, "auto", gaps, labels, slack=0.1).model
-        found = solve_quietly(model, y, Smooth(), "auto", gaps, labels)
-    except (ValueError, OverflowError) as error:
-        if is_the_users(error) or model._is_linear:
-            raise
-        return still, None
-    require_pinned(found, model, every_series=True)
-    path, std = found.mean, row_norms(found.root()).mT
-    sound = xp.isfinite(sum(largest(miss) for miss in misses(path, problem)))
-    return (path, std) if known(sound) else (xp.where(sound, path, still), None)
 
 
 def _linear_model(model: Model, problem: Problem, outcome: Outcome, converged: bool) -> Model:
@@ -160,7 +117,7 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
     source, data, labels = take_data(model, y, "auto")
     given, gaps = model_of(source), find_gaps(data, True, labels)
     model, y = detach((given, data))
-    path = None if start is None else _take_start(start, model, y)
+    path = None if start is None else given_start(start, model, y)
     around = at_the_start(
         model, model._joint_batch(y=y.shape[:-2]) if path is None else path.shape[:-3]
     )
@@ -174,7 +131,7 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
     rows = broadcast(y[..., None, :], around.mean.shape[:-2], 3)
     problem, std = Problem(rows, around.root[..., None, :, :], detach(move), detach(see)), None
     if path is None:
-        path, std = _default_start(model, problem, around, gaps, labels)
+        path, std = default_start(model, problem, around.mean, gaps)
     elif move.f is not None and move.f.turns is not None:
         path = path + move.f.whole_turns(around.mean - near.mean)[..., None, :, :]
     outcome = search(model, problem, around, path, std, gaps, limit)
@@ -184,6 +141,8 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
     linear = without_derivative(linear, (given, data, held))
     # The path has had its rounding removed by each step, and so is the better mean.
     found = (solve if converged else solve_quietly)(linear, y, Smooth(), "auto", gaps, labels)
+    if converged:
+        require_pinned(found, linear, every_series=True)
     smoothed = make_result(
         Smoothed, found._replace(mean=path), linear, data, (labels, "auto", gaps, None, False)
     )

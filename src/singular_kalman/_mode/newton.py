@@ -53,12 +53,12 @@ def with_slack(noise: Array, slack: Array | None) -> Noise:
 def model_of_change(
     model: Model, problem: Problem, path: Array, found: tuple[Equation, ...], slack: Array | None
 ) -> Model:
-    (moved, seen), sides = found, (problem.move, problem.see)
-    rough = any(side.f is not None and side.f.rough for side in sides)
+    """The slack keeps entries from repeating others, so the matrices need not count as rough."""
+    moved, seen = found
     return make_model(
         model.initial._replace(_mean=model.initial._mean - path[..., 0, 0, :]),
-        as_conditional(moved.matrix, -moved.miss, Noise(problem.move.noise, None), rough),
-        as_conditional(seen.matrix, -seen.miss, with_slack(problem.see.noise, slack), rough),
+        as_conditional(moved.matrix, -moved.miss, Noise(problem.move.noise, None), False),
+        as_conditional(seen.matrix, -seen.miss, with_slack(problem.see.noise, slack), False),
         model.names,
     )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend import Array, compiled, known, namespace, tree_map
 from .._linalg.matrices import (
@@ -21,7 +21,7 @@ from .._model.model import Model
 from .._model.series import Gaps
 from .._model.terms import terms
 from .._nonlinear.around import Around, across
-from .._nonlinear.failures import is_the_users
+from .._nonlinear.failures import unless_out_of_range
 from .._reduction.scales import find_scales
 from .equations import Equation, Problem, equations, exact_parts, violation
 from .merit import Line, Point, go_along, line_from, search_along, summed
@@ -90,22 +90,13 @@ def _bolder(
         if known(~(trying := trying & (merit <= line.merit / epsilon(size) ** 0.5))):
             break
         trial = _either(trying, trial, point)
-        if (step := _unless_out_of_range(step_at, trial)) is None:
+        if (step := unless_out_of_range(step_at, trial)) is None:
             break
         ahead = line._replace(foot=trial, step=step)
         moves = _moves(line.foot.path, line.step._replace(change=ahead.step.change))
         better = trying & (summed(moves**2) <= size / 4) & (merit <= line.merit)
         point, timid, trying = _either(better, trial, point), timid & ~better, trying & ~better
     return point, timid
-
-
-def _unless_out_of_range(step_at: Callable[..., Step], *given: Any) -> Step | None:
-    try:
-        return step_at(*given)
-    except (ValueError, OverflowError) as error:
-        if is_the_users(error):
-            raise
-        return None
 
 
 def _either(which: Array, a: Point, b: Point) -> Point:
@@ -144,7 +135,7 @@ def search(
         step = (
             step_at(point, found, True)
             if iteration == 1
-            else _unless_out_of_range(step_at, point, found)
+            else unless_out_of_range(step_at, point, found)
         )
         if step is None:
             break

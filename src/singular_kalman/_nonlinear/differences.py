@@ -5,8 +5,9 @@ A complex step would be exact, but fails silently on `abs`, `hypot` and `arctan2
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from .._backend import Array, detach, glance, namespace
 from .._linalg.matrices import (
@@ -36,59 +37,46 @@ def behind(stack: Array) -> Array:
     return move_axis(stack[..., 0, :], 0, -2)
 
 
-def _central(f: Bound, x: Array, u: Array | None, steps: Array) -> tuple[Array, Array]:
-    """Return the transposed slopes over a row of steps, and their errors.
-
-    A shorter step shows those, whether they come from curvature or from rounding inside f.
-    """
+def _central(
+    f: Bound, x: Array, u: Array | None, steps: Array, lengths: Sequence[float]
+) -> tuple[Array, Array]:
+    """Return a stack of transposed slopes, over multiples of the steps, and their rounding."""
     xp, n = namespace(x), x.shape[-1]
-    shifts = steps * eye(n, x)
-    shifts = xp.concat([shifts, shifts / math.e], axis=-2)
+    shifts = xp.reshape(constant(lengths, x), (-1, *(1,) * steps.ndim)) * (steps * eye(n, x))
     upper, lower = x + shifts, x - shifts
     values = behind(detach(f(in_front(xp.concat([upper, lower], axis=-2)), u)))
-    width = xp.sum(upper - lower, axis=-1, keepdims=True)
-    both = f.wrapped(values[..., : 2 * n, :] - values[..., 2 * n :, :]) / width
-    slopes, rounding = both[..., :n, :], epsilon(x) * xp.abs(values[..., :n, :]) / width[..., :n, :]
-    return slopes, xp.abs(slopes - both[..., n:, :]) + rounding
+    width, above = xp.sum(upper - lower, axis=-1, keepdims=True), values[..., :n, :]
+    return f.wrapped(above - values[..., n:, :]) / width, epsilon(x) * xp.abs(above) / width
 
 
-def _are_good(slopes: Array, error: Array, spread: Array, share: Array) -> Array:
-    """A slope needs half the digits. If it adds little to the spread, it may be off by a share."""
-    xp, eps, size = namespace(slopes), epsilon(slopes), abs(slopes)
-    whole = xp.sum(finite_or_zero(size) * spread, axis=-2, keepdims=True)
-    slight = error * spread <= math.sqrt(eps) * whole
-    return slight & ((error <= share * size) | (size <= error)) & (whole > 0)
+def _with_error(found: tuple[Array, Array], i: int) -> tuple[Array, Array]:
+    """The next, shorter step shows a slope's error, from curvature or from rounding inside f."""
+    slopes, rounding = found
+    return slopes[i, ...], abs(slopes[i, ...] - slopes[i + 1, ...]) + rounding[i, ...]
 
 
 def _searched(
-    f: Bound,
-    x: Array,
-    u: Array | None,
-    steps: Array,
+    over: Callable[[Sequence[float]], tuple[Array, Array]],
     slopes: Array,
     error: Array,
     will_do: Callable[[Array, Array], Array],
 ) -> Array:
-    """Replace the slopes that are not good by those of the step with the least relative error."""
-    xp, ratio = namespace(x), epsilon(x) ** (-1 / 8)
-    settled = will_do(slopes, error)
+    """Replace the slopes that will not do by those of the step with the least relative error."""
+    xp, ratio = namespace(slopes), epsilon(slopes) ** (-1 / 8)
     for rungs in _RUNGS:
-        if glance(settled):
+        if glance(settled := will_do(slopes, error)):
             break
-        lengths = xp.reshape(constant([ratio**k for k in rungs], x), (-1, *(1,) * steps.ndim))
-        tried = _central(f, x, u, lengths * steps)
+        found = over([ratio**k / shorter for k in rungs for shorter in (1, math.e)])
         for i, k in enumerate(rungs):
-            new, its = tried[0][i, ...], tried[1][i, ...]
+            new, its = _with_error(found, 2 * i)
             sure, was_sure = 8 * its < xp.abs(new), 8 * error < xp.abs(slopes)
             # Where no step is sure of a slope it is about zero, as that of x³ is.
-            better = xp.where(
-                was_sure, its * xp.abs(slopes) < error * xp.abs(new), sure | (its < error)
-            )
+            finer = its * xp.abs(slopes) < error * xp.abs(new)
+            better = xp.where(was_sure, finer, sure | (its < error))
             if k > 0:  # a long step may see another slope altogether
                 better = better & (xp.abs(new - slopes) <= 4 * error) | (sure & (slopes == 0))
             better = (better | (xp.isfinite(its) & ~xp.isfinite(error))) & ~settled
             slopes, error = xp.where(better, new, slopes), xp.where(better, its, error)
-        settled = will_do(slopes, error)
     return slopes
 
 
@@ -100,21 +88,24 @@ def by_differences(f: Bound, around: Around, u: Array | None, search: bool = Tru
     a better step is searched for.
     """
     x, std = around.mean, around.std()
-    xp, eps, size, is_known = namespace(x), epsilon(x), around.size(), std == 0
-    spread, share = xp.maximum(std, eps**0.25 * size), eps ** (1 / 3)
-    if around.flat is not None:
-        flat = around.reached()
-        share = share * eps ** (indicator(flat.mT, x) / 6)  # the state may be very far off
-        spread, is_known = xp.where(flat, xp.maximum(size, around.usual), spread), is_known & ~flat
-    spread = first_positive(spread, around.usual)
-    steps = spread * (eps * (size / spread + 1)) ** (1 / 3)
-    slopes, error = _central(f, x, u, steps)
+    xp, eps, size = namespace(x), epsilon(x), around.size()
+    flat = std < 0 if around.flat is None else around.reached()
+    spread = xp.where(flat, xp.maximum(size, around.usual), xp.maximum(std, eps**0.25 * size))
+    spread, flat, is_known = first_positive(spread, around.usual), flat.mT, ((std == 0) & ~flat).mT
+    over = functools.partial(_central, f, x, u, spread * (eps * (size / spread + 1)) ** (1 / 3))
+    found = over([1.0, 1 / math.e, eps**-0.25] if search else [1.0])
     # The slope in a state that is known does not count, and it may lie at the domain's edge.
-    slopes = xp.where(is_known.mT, zero_for_nan(slopes), slopes)
+    slopes = xp.where(is_known, zero_for_nan(found[0][0, ...]), found[0][0, ...])
+    if not search:
+        return slopes.mT
+    # A slope of 0 may be one that rounding has swallowed, unless a long step shows none either.
+    idle = is_known | ((slopes == 0) & (found[0][2, ...] == 0) & ~flat)
+    share = eps ** (1 / 3 + indicator(flat, x) / 6)  # a flat state may be very far off
 
     def will_do(slopes: Array, error: Array) -> Array:
-        return is_known.mT | _are_good(slopes, error, spread.mT, share)
+        """A slope needs half the digits, or a third if it adds little to its output's spread."""
+        whole = xp.sum(finite_or_zero(xp.abs(slopes)) * spread.mT, axis=-2, keepdims=True)
+        slight = error * spread.mT <= math.sqrt(eps) * whole
+        return idle | (slight & (error < share * xp.abs(slopes)))
 
-    if search:
-        slopes = _searched(f, x, u, steps, slopes, error, will_do)
-    return slopes.mT
+    return _searched(over, slopes, _with_error(found, 0)[1], will_do).mT

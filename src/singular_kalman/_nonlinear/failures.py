@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 _NOTE = "This was raised in the "
 _WHERE = " at step ?"
@@ -27,6 +30,16 @@ def note_origin(error: Exception, name: str, x: Any, u: Any = None) -> None:
 def is_the_users(error: BaseException) -> bool:
     """Tell whether an exception came from within a function or a Jacobian."""
     return any(note.startswith(_NOTE) for note in getattr(error, "__notes__", ()))
+
+
+def unless_out_of_range(work: Callable[..., T], *args: Any) -> T | None:
+    """Return None where a search has strayed into NaN, an overflow or a conflict."""
+    try:
+        return work(*args)
+    except (ValueError, OverflowError) as error:
+        if is_the_users(error):
+            raise
+        return None
 
 
 def name_step(error: BaseException, step: int | None) -> None:

@@ -101,7 +101,7 @@ class Stepper:
     def _loosened(self, seen: Linear, around: Around, y: Array, exact: Array) -> Linear:
         if not self.slack:
             return seen
-        spread = mm(abs(seen.matrix), around.std().mT)
+        spread = mm(abs(seen.matrix), namespace(y).maximum(around.std(), around.usual).mT)
         miss = zero_for_nan(y - plus(mm(around.mean, seen.matrix.mT), seen.offset)).mT
         give = exact * namespace(y).where(spread > 0, self.slack * spread, miss)
         return seen._replace(noise=hstack([seen.noise, diagonal_matrix(give)]))
