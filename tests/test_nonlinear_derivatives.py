@@ -177,6 +177,21 @@ def test_under_jit_the_filter_is_one_loop(be):
 
 
 @pytest.mark.only("jax")
+def test_under_jit_nan_is_never_passed_over(be):
+    import jax
+
+    @jax.jit
+    def run(floor):
+        model = pendulum_model(be)
+        seen = sk.Nonlinear(lambda x: shadow(x) + 0 * (x[..., :1] - floor) ** 0.5, factor=0.1)
+        found = sk.filter(sk.Model(model.initial, model.transition, seen), be.array(Y))
+        return found.log_likelihood, found.mean[-1, 0]
+
+    assert np.isfinite(run(-9.0)).all()
+    assert not np.isfinite(run(0.0)).any()
+
+
+@pytest.mark.only("jax")
 def test_a_stream_under_scan(be):
     import jax
 

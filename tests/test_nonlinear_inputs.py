@@ -1,5 +1,7 @@
 """What is wrong with a nonlinear model, and what cannot take one."""
 
+import itertools
+
 import numpy as np
 import pytest
 from array_api_compat import array_namespace
@@ -137,6 +139,27 @@ def test_an_exception_arrives_intact_and_leaves_a_stream_good(be):
 
     with pytest.raises(ValueError, match="too far"):
         sk.fit(build_badly, [1.0], be.array(y))
+
+
+@pytest.mark.only("numpy", "torch")
+def test_no_trial_swallows_an_exception_or_provokes_one(be):
+    def run(fails_at):
+        calls = itertools.count()
+
+        def see(x):
+            if next(calls) == fails_at:
+                raise RuntimeError("once")
+            if fails_at is None and (x < 0).any():
+                raise ValueError("negative")
+            return x + 1e9  # for which longer steps are tried
+
+        model = sk.Model(sk.Gaussian(1, cov=0.1), sk.Conditional(1), sk.Nonlinear(see, cov=0.1))
+        return sk.filter(model, be.array([1e9 + 2] * 8)).mean[0, :]
+
+    be.close(run(None), [1.5], 1e-4)
+    for fails_at in range(16):
+        with pytest.raises(RuntimeError, match="once"):
+            run(fails_at)
 
 
 def test_wrong_arguments(be):

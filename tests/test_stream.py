@@ -136,3 +136,10 @@ def test_a_later_model_may_repeat_what_plain_steps_have_fixed(be):
     be.close(repeated.filtered.cov, be.numpy(stream.filtered.cov))
     with pytest.raises(ValueError, match="contradict each other at step 7"):
         stream.update(be.array(exact_part @ case.y[5] + 1e-3), transition=still, observation=again)
+
+
+def test_a_long_stream_from_a_diffuse_start(be):
+    """A compiled one takes a new anchor at every step, long after the start is pinned down."""
+    model, y = random_case(T=1200, flat=2).ready(be)
+    stream = sk.Stream(model).extend(y)
+    be.close(stream.log_likelihood, be.numpy(sk.log_likelihood(model, y)), 1e-8)

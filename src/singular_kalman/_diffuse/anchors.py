@@ -116,9 +116,9 @@ def re_anchor(
     level = mm(mean, along.mT)
     mean = vstack([kept * effect, mean - mm(level, flat) + mm(shift, effect)])
     if R is not None:
-        R = _rounding(
-            R, L, flat, along, added, 1 + row_norms(mm(spread.mT * gone.mT, xp.abs(basis)))
-        )
+        # Those that collapsed at an earlier anchor have no effect, and must not count again.
+        fresh = spread * gone * indicator(row_norms(effect) > 0, L)
+        R = _rounding(R, L, flat, along, added, 1 + row_norms(mm(fresh.mT, xp.abs(basis))))
     after, log_density = None, solve_coefficients(unknowns, found).log_density
     if watch is not None:
         stays = seen - gone

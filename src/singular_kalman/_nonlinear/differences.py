@@ -21,9 +21,10 @@ from .._linalg.matrices import (
 )
 from .._reduction.scales import first_positive
 from .around import Around
+from .failures import attempt
 from .functions import Bound
 
-_RUNGS = ((-1, 1, -2, 2), (-3, 3, -4, 4, -5, -6))
+_RUNGS: tuple[tuple[int, ...], ...] = ((-1, 1, -2, 2), (-3, 3, -4, 4, -5, -6))
 """The other steps that are tried, as powers of ε^(−1/8). Each group takes one call."""
 
 
@@ -63,10 +64,15 @@ def _searched(
 ) -> Array:
     """Replace the slopes that will not do by those of the step with the least relative error."""
     xp, ratio = namespace(slopes), epsilon(slopes) ** (-1 / 8)
+
+    def on(rungs: tuple[int, ...]) -> tuple[Array, Array]:
+        return over([ratio**k / shorter for k in rungs for shorter in (1, math.e)])
+
     for rungs in _RUNGS:
         if glance(settled := will_do(slopes, error)):
             break
-        found = over([ratio**k / shorter for k in rungs for shorter in (1, math.e)])
+        if isinstance(found := attempt(on, rungs), Exception):  # a long step has left f's domain
+            found = on(rungs := tuple(k for k in rungs if k < 0))
         for i, k in enumerate(rungs):
             new, its = _with_error(found, 2 * i)
             sure, was_sure = 8 * its < xp.abs(new), 8 * error < xp.abs(slopes)

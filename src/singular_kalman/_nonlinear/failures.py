@@ -32,6 +32,22 @@ def is_the_users(error: BaseException) -> bool:
     return any(note.startswith(_NOTE) for note in getattr(error, "__notes__", ()))
 
 
+def attempt(work: Callable[..., T], *args: Any) -> T | Exception:
+    """Return a trial's value, or the exception that its arguments cause.
+
+    One that does not come again is not theirs, and is raised.
+    """
+    try:
+        return work(*args)
+    except Exception as error:
+        try:
+            work(*args)
+        except Exception as again:
+            if type(again) is type(error):
+                return error
+        raise
+
+
 def unless_out_of_range(work: Callable[..., T], *args: Any) -> T | None:
     """Return None where a search has strayed into NaN, an overflow or a conflict."""
     try:

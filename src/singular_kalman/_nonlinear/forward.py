@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from .._backend import Array, Record, backend, compiled, known, namespace, tree_map
+from .._backend import Array, Record, backend, compiled, known, memoised, namespace, tree_map
 from .._estimation import strategy
+from .._gaussians.noise import Noise
 from .._linalg.factors import independent_rows
 from .._linalg.matrices import broadcast, in_sequence, row_norms
 from .._linalg.timelines import window
 from .._model.series import Gaps
+from .._model.terms import timed
 from .._reduction.plans import Repeats
 from .around import Around
 from .belief import Belief, MayRepeat
@@ -28,9 +30,14 @@ class Collected(Record):
 
 
 @compiled
-def exact_rows(F: Array) -> Array:
-    """Return a column with 1 for the rows that have no noise of their own."""
+def _exact_rows(F: Array) -> Array:
     return 1 - independent_rows(F, namespace(F).ones_like(row_norms(F)))[0]
+
+
+@memoised
+def exact_rows(noise: Noise) -> Array:
+    """Return a column with 1 for the rows that have no noise of their own."""
+    return _exact_rows(timed(noise.root()))
 
 
 @compiled
@@ -65,6 +72,7 @@ def _collect(
 
 def collect(
     y: Array,
+    exact: Array,
     move: Side,
     see: Side,
     start: Around | Belief,
@@ -78,7 +86,6 @@ def collect(
     Plain steps are taken for as long as no entry can repeat others. Once one can, the pass begins
     again with checked steps, which need the rounding of all that went before.
     """
-    exact = exact_rows(see.noise)
     repeats = Repeats.NONE if known(exact == 0) else Repeats.UNKNOWN
     how = strategy.choose_for_one_step(y, method, gaps, repeats)
     given = (y, exact, move, see, start)

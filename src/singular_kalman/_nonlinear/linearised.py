@@ -23,7 +23,7 @@ from .._warn import warn
 from . import checks
 from .belief import Belief
 from .failures import AtStep
-from .forward import Collected, collect
+from .forward import Collected, collect, exact_rows
 from .sides import Arrays, Side, as_conditional, at_the_start, linearise, parameters_of, sides_of
 from .twin import has_twin, twin
 
@@ -116,7 +116,8 @@ def linearised(
     sides = sides_of(model, around, done, moves)
     plain, move, see = detach((data, *sides))
     start = around if past is None else past.belief
-    collected = collect(plain, move, see, start, method, gaps, slack, done)
+    exact = exact_rows(model.observation._noise)
+    collected = collect(plain, exact, move, see, start, method, gaps, slack, done)
     checks.require_finite_steps(collected, move, see, plain, T, done)
     if conflict := checks.conflict_in(collected, labels, done):
         if use is not Use.LIKELIHOOD:

@@ -17,7 +17,7 @@ from .._linalg.matrices import (
 )
 from .._warn import warn
 from .calls import Checked, arguments
-from .failures import is_unusable, name_step, unusable
+from .failures import attempt, is_unusable, name_step, unusable
 
 _HOW_TO_BATCH = (
     "Take entries by x[..., i], multiply as x @ A.T, sum and stack with axis=-1, or wrap it in "
@@ -41,15 +41,7 @@ def trial_states(x: Array, inputs: Array | None, spread: Array, rows: int) -> tu
 
 
 def _attempt(call: Checked, x: Array, u: Array | None) -> Array | Exception:
-    """Return a value, or the exception that these arguments cause. Any other is raised."""
-    try:
-        return detach(call(*arguments(x, u)))
-    except Exception as error:
-        try:
-            call(*arguments(x, u))
-        except Exception:
-            return error
-        raise
+    return attempt(lambda: detach(call(*arguments(x, u))))
 
 
 def _one_by_one(call: Checked, states: Array, inputs: Array | None, *series: int) -> Array:
@@ -114,9 +106,8 @@ def autodiff_follows(function: Callable[[Array], Array], x: Array, spread: Array
     A framework that records operations as they run misses those that go through NumPy.
     """
     ops, xp, eps, n = backend(x), namespace(x), epsilon(x), x.shape[-1]
-    try:
-        found = detach(ops.jacobian(Closure(function, ()), x))
-    except RuntimeError:
+    found = attempt(lambda: detach(ops.jacobian(Closure(function, ()), x)))
+    if isinstance(found, Exception):
         return False
     weights = constant([1 + math.cos(i * i) / 2 for i in range(n)], x)
     step = (x + eps ** (1 / 3) * weights * (spread + eps**0.25 * xp.abs(x))) - x
