@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -110,6 +110,9 @@ class NumPyBackend(Backend):
         x.flags.writeable = False
         return x
 
+    def copy(self, x: Array) -> Array:
+        return x.copy()
+
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
 
@@ -125,6 +128,17 @@ class NumPyBackend(Backend):
         padded = np.zeros((*batch, top + rows + bottom, left + columns + right), x.dtype)
         padded[..., top : top + rows, left : left + columns] = x
         return padded
+
+    def unstack(self, x: Array) -> Sequence[Array]:
+        return list(x) if x.ndim == 3 else super().unstack(x)
+
+    def stack(self, steps: Sequence[Array]) -> Array:
+        return np.array(steps) if steps[0].ndim == 2 else super().stack(steps)
+
+    def join(self, blocks: Sequence[Array], axis: int) -> Array:
+        if len(blocks) == 2 and axis > -3 and blocks[0].shape[:-2] == blocks[1].shape[:-2]:
+            return np.concatenate(blocks, axis)  # the usual case, in half the time
+        return super().join(blocks, axis)
 
     def where_applied(
         self, chosen: Array, function: Callable[..., tuple[Array, ...]], *stacks: Array

@@ -72,6 +72,10 @@ class Backend:
         """Return an array that later writes to `x` do not reach, unless `x` is being trained."""
         return self.xp.asarray(x, copy=True)
 
+    def copy(self, x: Array) -> Array:
+        """Return an array that may be written to, with the derivatives of `x`."""
+        return x * 1.0
+
     def frozen(self, x: Array) -> Array:
         """Return a snapshot that training does not reach either, with its derivatives."""
         return x
@@ -262,14 +266,14 @@ class Backend:
         With `in_place`, a compiled loop reads the rows of many series where they lie. That saves
         transposing them, but their gradient would take a time of length².
         """
-        steps = [(None,) if x is None else self.unstack(x) for x in inputs]
-        outputs = []
-        order = slice(None, None, -1 if reverse else 1)
-        for t in range(length)[order]:
-            carry, output = step(carry, *(x[t] if len(x) > 1 else x[0] for x in steps))
+        order, outputs = slice(None, None, -1 if reverse else 1), []
+        steps = [[None] if x is None else list(self.unstack(x)) for x in inputs]
+        steps = [(x * length if len(x) == 1 else x[:length])[order] for x in steps]
+        for now in zip(*steps, strict=True) if steps else [()] * length:
+            carry, output = step(carry, *now)
             outputs.append(output)
         stacks = zip(*outputs[order], strict=True)
-        return carry, tuple(None if s[0] is None else self.xp.stack(s, axis=-3) for s in stacks)
+        return carry, tuple(None if s[0] is None else self.stack(s) for s in stacks)
 
     def each_index(
         self, step: Callable[[Array, Any], tuple[Array, Array]], x: Array, count: int
@@ -283,6 +287,9 @@ class Backend:
 
     def unstack(self, x: Array) -> Sequence[Array]:
         return [x[..., t, :, :] for t in range(x.shape[-3])]
+
+    def stack(self, steps: Sequence[Array]) -> Array:
+        return self.xp.stack(steps, axis=-3)
 
     def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:
         """Repeat `state, done = step(state)` until all is done, at most `limit` times."""

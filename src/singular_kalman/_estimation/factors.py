@@ -47,7 +47,7 @@ def plain_factors(
     return (
         make_factors(f, kept)
         if strategy.scored
-        else Factors(**vars(f), log_density=None, kept=kept)
+        else Factors(f.S, f.K, f.L, f.E, f.J, f.B, f.final, None, kept)
     )
 
 

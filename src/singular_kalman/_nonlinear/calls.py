@@ -27,8 +27,9 @@ class Checked:
     """None allows any one axis."""
 
     def __call__(self, x: Array, *others: Array) -> Array:
+        copy = backend(x).copy
         try:
-            value = self.function(x * 1.0, *others)  # a copy, into which it may write
+            value = self.function(copy(x), *others)  # it may write into that
         except Exception as error:
             note_origin(error, self.name, x, *others)
             raise
@@ -36,7 +37,7 @@ class Checked:
             value = self._converted(value, x)
         if value.shape != x.shape[:-1] + (self.core or value.shape[-1:] or (1,)):
             value = self._broadcast(value, x)
-        return value * 1.0  # it may be a buffer that the next call fills
+        return copy(value)  # it may be a buffer that the next call fills
 
     def _converted(self, value: Any, x: Array) -> Array:
         ops, found = backend(x), type(value).__name__

@@ -13,6 +13,7 @@ from .._model.terms import timed
 from .._reduction.plans import Repeats
 from .around import Around
 from .belief import Belief, MayRepeat
+from .failures import name_step
 from .sides import Side
 from .step import Seen, Stepper
 
@@ -52,7 +53,18 @@ def _collect(
     slack: float,
     done: int | None,
 ) -> Collected:
-    T, batch, stepper = y.shape[-3], y.shape[:-3], Stepper(move.f, see.f, how, slack, done)
+    stepper = Stepper(move.f, see.f, how, slack, done)
+    try:
+        return _run(stepper, y, exact, move, see, start)
+    except Exception as error:
+        name_step(error, stepper.step)
+        raise
+
+
+def _run(
+    stepper: Stepper, y: Array, exact: Array, move: Side, see: Side, start: Around | Belief
+) -> Collected:
+    T, batch = y.shape[-3], y.shape[:-3]
     inputs, seen, moves = (y, exact, *see.arrays), [], (None, None, None, None)
     if isinstance(start, Around):
         now = tree_map(lambda x: x[..., 0, :, :], inputs)

@@ -22,7 +22,6 @@ from .._model.terms import RoughTerms, Terms
 from .._reduction.plans import Repeats
 from .around import Around
 from .belief import Belief, first_step, later_step
-from .failures import AtStep
 from .functions import Bound, require_finite
 from .iterated import settle
 from .sides import Arrays, Linear, linearise
@@ -65,20 +64,24 @@ class Stepper:
     ) -> None:
         self.move, self.see, self.how, self.slack, self.done = move, see, how, slack, done
         rough = any(f is not None and f.rough for f in (move, see))
+        self.leaving = False
         self.terms = RoughTerms if rough else Terms
         self.iterates = see is not None and see.rule == "iterated"
         self.with_spread, self.taken = rough or self.iterates or bool(slack), 0
 
-    def _at(self, shift: int = 0) -> AtStep:
-        return AtStep(None if self.done is None else self.done + self.taken + shift)
+    @property
+    def step(self) -> int | None:
+        """The number of the state that the functions are being given, if that is known."""
+        return None if self.done is None else self.done + self.taken - self.leaving
 
     def _moved(self, arrays: Arrays, around: Around) -> Linear:
         if self.move is None:
             return Linear(*arrays[1:])
-        with self._at(-1):
-            found = linearise(self.move, arrays, around)
-            if glance(namespace(found.offset).isfinite(found.offset)) is False:
-                require_finite(self.move, found.offset, around.mean, arrays[0])
+        self.leaving = True
+        found = linearise(self.move, arrays, around)
+        if glance(namespace(found.offset).isfinite(found.offset)) is False:
+            require_finite(self.move, found.offset, around.mean, arrays[0])
+        self.leaving = False
         return found
 
     def _seen(
@@ -86,16 +89,15 @@ class Stepper:
     ) -> tuple[Linear, Linear]:
         """Return the observation, and the same with zeros for what is NaN where y is missing."""
         xp = namespace(y)
-        with self._at():
-            found = usable = linearise(self.see, arrays, around, y)
-            if self.see is not None and not glance(finite := xp.isfinite(found.offset)):
-                idle, zero = ~finite & xp.isnan(y), constant(0.0, y)
-                pairs = zip((idle.mT, idle, idle.mT), found, strict=True)
-                usable = Linear(*(xp.where(mark, zero, x) for mark, x in pairs))
-                if glance(xp.isfinite(usable.offset)) is False:
-                    require_finite(self.see, usable.offset, around.mean, arrays[0])
-                spoil = 0 * found.offset  # NaN marks such a row, as it does a missing input
-                found = Linear(found.matrix + spoil.mT, found.offset + spoil, usable.noise)
+        found = usable = linearise(self.see, arrays, around, y)
+        if self.see is not None and not glance(finite := xp.isfinite(found.offset)):
+            idle, zero = ~finite & xp.isnan(y), constant(0.0, y)
+            pairs = zip((idle.mT, idle, idle.mT), found, strict=True)
+            usable = Linear(*(xp.where(mark, zero, x) for mark, x in pairs))
+            if glance(xp.isfinite(usable.offset)) is False:
+                require_finite(self.see, usable.offset, around.mean, arrays[0])
+            spoil = 0 * found.offset  # NaN marks such a row, as it does a missing input
+            found = Linear(found.matrix + spoil.mT, found.offset + spoil, usable.noise)
         return found, self._loosened(usable, around, y, exact)
 
     def _loosened(self, seen: Linear, around: Around, y: Array, exact: Array) -> Linear:
@@ -117,13 +119,12 @@ class Stepper:
         """Return the new belief, and the fields of `Seen`."""
         at, unsettled, kept, conflict = ahead, None, None, None
         if self.iterates:
-            with self._at():
-                at, unsettled = settle(
-                    lambda x: self._loosened(linearise(self.see, arrays, x, y), x, y, exact),
-                    lambda seen: update(seen)[0].around,
-                    ahead,
-                    y,
-                )
+            at, unsettled = settle(
+                lambda x: self._loosened(linearise(self.see, arrays, x, y), x, y, exact),
+                lambda seen: update(seen)[0].around,
+                ahead,
+                y,
+            )
         found, usable = self._seen(arrays, at, y, exact)
         belief, stretch = update(usable)
         matrix, offset, noise = _made_by(self.see, found)
@@ -141,9 +142,7 @@ class Stepper:
         """Observe the start. Also returns the transition's matrix, for a diffuse one's scales."""
         move, A = arrays[:4], eye(start.mean.shape[-1], y)
         if start.flat is not None:
-            with self._at():
-                A = linearise(self.move, move, start).matrix
-            A = finite_or_zero(A)
+            A = finite_or_zero(linearise(self.move, move, start).matrix)
 
         def update(seen: Linear) -> tuple[Belief, Stretch]:
             t = self.terms(*_with_time(start.mean, start.flat, start.root, A, None, move[3], *seen))
