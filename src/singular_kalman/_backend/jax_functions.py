@@ -7,7 +7,7 @@ becomes an argument, and its equations are the key to what has been compiled.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,7 +25,11 @@ def _described(x: Any) -> Any:
     if isinstance(x, tuple):
         return tuple(map(_described, x))
     if not isinstance(x, Jaxpr):
-        return x if isinstance(x, Hashable) else object()
+        try:
+            hash(x)
+        except TypeError:
+            return object()
+        return x
     numbers: dict[Any, int] = {}
 
     def names(variables: Any) -> tuple[Any, ...]:
