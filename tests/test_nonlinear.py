@@ -113,6 +113,19 @@ def test_a_small_state_is_not_lost_beside_a_large_one(be, spread):
     be.close(sk.filter(sk.Model(start, still, seen), y).std, be.numpy(right.std), 1e-9)
 
 
+def test_slopes_of_a_wave_at_any_phase_and_beside_a_kink(be):
+    def function(x):
+        xp, size = array_namespace(x), abs(x[..., 1])
+        return outputs(xp.sin(2 * np.pi * x[..., 0]), xp.minimum(size, xp.ones_like(size)))
+
+    levels = np.array([[1408, 1.0001], [4096, 0.9999], [16384, 1.001], [65536.1, 0.5]])
+    start = sk.Gaussian(be.array(levels), factor=be.array(0.01 * np.eye(2)))
+    seen = sk.Nonlinear(function, factor=be.array(0.01 * np.eye(2)))
+    found = sk.filter(sk.Model(start, sk.Conditional([[1, 0], [0, 1]]), seen), be.array([[0, 1]]))
+    slopes = np.c_[2 * np.pi * np.cos(2 * np.pi * levels[:, 0]), levels[:, 1] < 1]
+    be.close(found.std[:, 0, :], 0.01 / np.sqrt(1 + slopes**2), 1e-8)
+
+
 def test_sigma_points_may_span_more_than_a_turn(be):
     compass = sk.Nonlinear(lambda x: x, cov=0.01, angles=[0], rule="unscented")
     model = sk.Model(sk.Gaussian(be.array([0.0]), cov=16), sk.Conditional(1), compass)

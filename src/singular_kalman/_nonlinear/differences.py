@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from .._backend import Array, detach, glance, namespace
 from .._linalg.matrices import (
@@ -16,6 +17,7 @@ from .._linalg.matrices import (
     eye,
     finite_or_zero,
     indicator,
+    mm,
     move_axis,
     zero_for_nan,
 )
@@ -38,26 +40,36 @@ def behind(stack: Array) -> Array:
     return move_axis(stack[..., 0, :], 0, -2)
 
 
-def _central(
-    f: Bound, x: Array, u: Array | None, steps: Array, lengths: Sequence[float]
-) -> tuple[Array, Array]:
-    """Return a stack of transposed slopes, over multiples of the steps, and their rounding."""
+class Slopes(NamedTuple):
+    """Transposed Jacobians for each length of step, and the values that they came from."""
+
+    slopes: Array
+    rounding: Array
+    above: Array
+    below: Array
+
+
+def _central(f: Bound, x: Array, u: Array | None, steps: Array, lengths: Sequence[float]) -> Slopes:
     xp, n = namespace(x), x.shape[-1]
     shifts = xp.reshape(constant(lengths, x), (-1, *(1,) * steps.ndim)) * (steps * eye(n, x))
     upper, lower = x + shifts, x - shifts
     values = behind(detach(f(in_front(xp.concat([upper, lower], axis=-2)), u)))
-    width, above = xp.sum(upper - lower, axis=-1, keepdims=True), values[..., :n, :]
-    return f.wrapped(above - values[..., n:, :]) / width, epsilon(x) * xp.abs(above) / width
+    above, below = values[..., :n, :], values[..., n:, :]
+    width = xp.sum(upper - lower, axis=-1, keepdims=True)
+    slopes = f.wrapped(above - below) / width
+    # f rounds what it makes of x too, which steps of a few roundings can hide by chance.
+    terms = xp.abs(above) + mm(xp.abs(x), xp.abs(finite_or_zero(slopes)))
+    return Slopes(slopes, epsilon(x) * terms / width, above, below)
 
 
-def _with_error(found: tuple[Array, Array], i: int) -> tuple[Array, Array]:
+def _with_error(found: Slopes, i: int) -> tuple[Array, Array]:
     """The next, shorter step shows a slope's error, from curvature or from rounding inside f."""
-    slopes, rounding = found
+    slopes, rounding, _, _ = found
     return slopes[i, ...], abs(slopes[i, ...] - slopes[i + 1, ...]) + rounding[i, ...]
 
 
 def _searched(
-    over: Callable[[Sequence[float]], tuple[Array, Array]],
+    over: Callable[[Sequence[float]], Slopes],
     slopes: Array,
     error: Array,
     will_do: Callable[[Array, Array], Array],
@@ -65,7 +77,7 @@ def _searched(
     """Replace the slopes that will not do by those of the step with the least relative error."""
     xp, ratio = namespace(slopes), epsilon(slopes) ** (-1 / 8)
 
-    def on(rungs: tuple[int, ...]) -> tuple[Array, Array]:
+    def on(rungs: tuple[int, ...]) -> Slopes:
         return over([ratio**k / shorter for k in rungs for shorter in (1, math.e)])
 
     for rungs in _RUNGS:
@@ -101,11 +113,13 @@ def by_differences(f: Bound, around: Around, u: Array | None, search: bool = Tru
     over = functools.partial(_central, f, x, u, spread * (eps * (size / spread + 1)) ** (1 / 3))
     found = over([1.0, 1 / math.e, eps**-0.25] if search else [1.0])
     # The slope in a state that is known does not count, and it may lie at the domain's edge.
-    slopes = xp.where(is_known, zero_for_nan(found[0][0, ...]), found[0][0, ...])
+    slopes = xp.where(is_known, zero_for_nan(found.slopes[0, ...]), found.slopes[0, ...])
     if not search:
         return slopes.mT
-    # A slope of 0 may be one that rounding has swallowed, unless a long step shows none either.
-    idle = is_known | ((slopes == 0) & (found[0][2, ...] == 0) & ~flat)
+    # A slope of 0 may be one that rounding has swallowed, unless f stays level over a long step.
+    # On one side alone, it is beside a kink.
+    up, down = (side[2, ...] == side[0, ...] for side in (found.above, found.below))
+    idle = is_known | ((slopes == 0) & ((up != down) | (up & ~flat)))
     share = eps ** (1 / 3 + indicator(flat, x) / 6)  # a flat state may be very far off
 
     def will_do(slopes: Array, error: Array) -> Array:
