@@ -154,7 +154,7 @@ def _estimate(
 def log_likelihood(
     model: Model | Reduced, y: Any, *, method: Method = "auto", gaps: bool = True
 ) -> Array:
-    """Return log p(y), of shape (*batch,), in memory that grows with y alone.
+    """Return log p(y), of shape (*batch,). For a linear model, memory grows with y alone.
 
     Parameters
     ----------
@@ -279,7 +279,7 @@ def forecast(
     ----------
     inputs : (steps, k), optional
         The future inputs of the model's regressions. A table or a dict meets them by name, and an
-        array by position, in the order of the parts.
+        array by position, in the order of the parts. Those of a `Nonlinear` go by position too.
     times : (steps,), optional
         The future times of its continuous parts. If theirs were left open, the default is to
         continue the index of y.

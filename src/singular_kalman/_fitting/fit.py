@@ -85,7 +85,8 @@ def fit(
         `Family` is such a function, but its own `fit` needs no start.
     start : (p,)
         Parameters that give a valid model. The search is local, but first moves means and the
-        common scale of the noises to the data's level and units.
+        common scale of the noises to the data's level and units. A nonlinear model must keep
+        track of the data from there.
     y : (*batch, T, m)
         The series of a batch share the parameters.
     bounds : sequence of (low, high), optional
