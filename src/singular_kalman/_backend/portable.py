@@ -122,12 +122,9 @@ class Backend:
         core = max(2, -axis)
         if len(blocks) == 1:
             return blocks[0]
-        batch = blocks[0].shape[:-core]
-        for block in blocks:
-            if block.shape[:-core] != batch:
-                batch = batch_shape(*blocks, core=core)
-                blocks = [self.broadcast(x, (*batch, *x.shape[-core:])) for x in blocks]
-                break
+        if len({x.shape[:-core] for x in blocks}) > 1:
+            batch = batch_shape(*blocks, core=core)
+            blocks = [self.broadcast(x, (*batch, *x.shape[-core:])) for x in blocks]
         return self.xp.concat(blocks, axis=axis)
 
     def pad(self, x: Array, left: int, right: int, top: int, bottom: int) -> Array:

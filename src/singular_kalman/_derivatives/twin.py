@@ -15,6 +15,7 @@ from .._linalg.matrices import (
     diagonal_matrix,
     epsilon,
     eye,
+    finite_or_zero,
     gram,
     in_sequence,
     indicator,
@@ -48,10 +49,10 @@ def _inverse(x: Array) -> tuple[Array, Array]:
 
 def _coefficients(evidence: Array) -> tuple[Array, Array, Array]:
     """Return the mean and covariance of δ, and its log-density, from Σ white whiteᵀ."""
-    xp, d = namespace(evidence), evidence.shape[-1] - 1
+    d = evidence.shape[-1] - 1
     information, data = evidence[..., :d, :d], evidence[..., d:, :d]
     fixed = detach(information)
-    values, vectors = decompose("eigh", xp.where(xp.isfinite(fixed), fixed, xp.zeros_like(fixed)))
+    values, vectors = decompose("eigh", finite_or_zero(fixed))
     guess = gram(vectors * indicator(values < epsilon(fixed) ** 0.85, fixed)[..., None, :])
     # The null space moves with the parameters. This follows it without differentiating eigh.
     null = mm(_inverse(information + guess)[0], guess)

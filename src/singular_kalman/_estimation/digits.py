@@ -18,6 +18,7 @@ from .._linalg.matrices import (
     constant,
     epsilon,
     eye,
+    finite_or_zero,
     indicator,
     largest,
     mm,
@@ -104,8 +105,7 @@ def repairs_may_amplify(errors: Span) -> Array:
 
 
 def _largest_known(x: Array) -> float:
-    xp = namespace(x)
-    return float(xp.max(xp.where(xp.isfinite(x), x, xp.zeros_like(x))))
+    return float(namespace(x).max(finite_or_zero(x)))
 
 
 def _state_error(t: Terms, found: Solution, other: Solution, unit: float) -> float:

@@ -57,7 +57,8 @@ def draw(model: Model, T: int, rng: Any) -> tuple[Array, Array]:
     model._require_length(T, f"for T = {T}")
     require_proper_start(model)
     model, batch = with_sensors_counted(model), model._joint_batch()
-    move, see = sides_of(model, at_the_start(model, batch), 0, T > 1, Noise.public_factor)
+    start = at_the_start(model, batch)
+    move, see = sides_of(model, start, 0, T > 1, Noise.public_factor)
     mean, root = model.initial._mean[..., None, :], model.initial._noise.public_factor()
     width = see.noise.shape[-1] + max(root.shape[-1], move.noise.shape[-1])
     z = backend(mean).normal(rng, (*batch, T, 1, width), mean)
@@ -67,7 +68,7 @@ def draw(model: Model, T: int, rng: Any) -> tuple[Array, Array]:
         later = (move, window(states, 1, T), states, 0)
         require_finite_along((see, values, states, 0), *[later] * (T > 1))
         raise overflow(y, T)
-    spread = at_the_start(model, batch).usual[..., None, :, :]
+    spread = start.usual[..., None, :, :]
     paths = ((move, window(x, 0, T - 1) if T > 1 else None), (see, x))
     if tracked((x, y)) and not all(is_followed(side, path, spread, False) for side, path in paths):
         x, y = without_derivative((x, y), (x, y))

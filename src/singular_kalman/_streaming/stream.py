@@ -117,8 +117,7 @@ class Stream(Record):
         ValueError
             If y is not valid, or contradicts what is known exactly.
         """
-        if transition is not None or observation is not None:
-            transition, observation = for_one_step(transition), for_one_step(observation)
+        transition, observation = for_one_step(transition), for_one_step(observation)
         if y is None:
             y = [math.nan] * count_sensors(self._model, observation, self._progress)
         elif hasattr(y, "_fields") and observation is None and self._seen.columns:

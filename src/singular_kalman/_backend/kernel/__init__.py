@@ -57,8 +57,8 @@ def run(
 ) -> None:
     """Fill the outputs among the operands. A step of one series handles about `entries`."""
     chain, series, before = getattr(_compiled, name), math.prod(shape[:-1]), states == "before"
-    useful = series > 1 and series * shape[-1] * entries // _ENTRIES_PER_THREAD
-    if useful < 2 or (count := min(series, useful, threads())) < 2:
+    useful = series * shape[-1] * entries // _ENTRIES_PER_THREAD
+    if series < 2 or useful < 2 or (count := min(series, useful, threads())) < 2:
         chain(shape, operands, reverse, before, 0, series, b"\0")
         return
     cancel = bytearray(1)
