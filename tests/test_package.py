@@ -24,7 +24,7 @@ LAYERS = [
     {"_nonlinear", "_distributed"},
     {"_estimators"},
     {"_fitting", "_mode", "_streaming", "_statsmodels", "plot"},
-    {"_families"},
+    {"_families", "_learning"},
     {"parts"},
     {"__init__"},
 ]

@@ -12,6 +12,8 @@ from ._gaussians.distributions import Conditional, Gaussian
 from ._gaussians.nonlinear import Nonlinear
 from ._gaussians.operations import invert, marginal, update
 from ._gaussians.stationary import stationary
+from ._learning.em import em
+from ._learning.result import Learned
 from ._mode.mode import Mode, mode
 from ._model.model import Model
 from ._reduction.reduced import Reduced, reduce
@@ -29,12 +31,14 @@ __all__ = [
     "Forecast",
     "Gaussian",
     "Gradient",
+    "Learned",
     "Mode",
     "Model",
     "Nonlinear",
     "Reduced",
     "Smoothed",
     "Stream",
+    "em",
     "filter",
     "fit",
     "forecast",

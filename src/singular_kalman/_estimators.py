@@ -19,7 +19,7 @@ from ._linalg.matrices import vstack, zeros
 from ._model.demands import labels_ahead, require_inputs, warn_if_unfitted, warn_of_mismatch
 from ._model.future import Future
 from ._model.model import Model, during, make_model
-from ._model.series import Gaps, as_series, by_columns, find_gaps
+from ._model.series import Gaps, as_series, by_columns, find_gaps, in_order_of
 from ._model.simulation import draw
 from ._model.spans import Span, for_span
 from ._model.terms import aligned, terms, with_rank
@@ -95,6 +95,8 @@ def take_data(
     warn_if_unfitted(model)
     if model._series and labels and (len(y.shape) == 2 or labels.columns[0] in model._series):
         y, labels = by_columns(y, model._series)
+    elif labels is not None and model._sensor_names:
+        y, labels = in_order_of(model._sensor_names, y, labels)
     if model._recipe is not None or future is not None:
         y = Taken(*read("y", y))
         length = as_series(y.array, model, labels).shape[-2]

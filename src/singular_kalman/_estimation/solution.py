@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._backend import Array, Record, tree_map
+from .._backend import Array, Record, namespace, tree_map
 from .._linalg.matrices import broadcast, compress, hstack, in_sequence, mm, pad, zeros
 from .._linalg.timelines import expand
 from .._model.terms import Terms
@@ -60,6 +60,16 @@ class Solution(Record):
     increments: Array | None = None
     gradient: Terms | None = None
     y_gradient: Array = None
+
+    def count_repeats(self, y: Array) -> int:
+        """Count the entries of y that were left out because they repeat others."""
+        xp = namespace(y)
+        return (
+            0 if self.dropped is None else int(xp.count_nonzero((self.dropped > 0) & ~xp.isnan(y)))
+        )
+
+    def greatest_strain(self) -> float:
+        return 0.0 if self.strain is None else float(namespace(self.strain).max(self.strain))
 
     def over_time(
         self, function: Callable[[Piece], Array], rows: int = 0, columns: int = 0

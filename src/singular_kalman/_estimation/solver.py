@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from .._backend import Array, backend, compiled, detach, known
@@ -40,7 +41,10 @@ def solve(
     check = task if found.mean is not None else Task()
     if not known(found.strain != LONG_MEMORY):
         method = "auto" if method == "parallel" else "parallel"
-    again = functools.partial(_solve_anew, pool=pool, task=check, method=method, gaps=gaps)
+
+    def again(t: Terms, y: Array) -> Solution:
+        return prepared(t, y, pool, method, gaps)(check)
+
     if message := lost_digits(terms(model_of(source)), detach(y)[..., None, :], found, again):
         warn(message)
     return found
@@ -58,20 +62,21 @@ def solve_quietly(
     t, y = terms(model_of(source)), detach(y)[..., None, :]
     pool = strategy.choose_pool(source, method) if task.may_pool else None
     if pool is not None:
-        return require_success(_solve_anew(t, y, pool, task, method, gaps), labels)
+        return require_success(prepared(t, y, pool, method, gaps)(task), labels)
     plan = strategy.choose_plan(source, y, method, gaps)
     return require_success(_solve(t, plan, y, task, method, gaps), labels)
 
 
-def _solve_anew(
-    t: Terms, y: Array, pool: Pool | None, task: Task, method: str, gaps: Gaps
-) -> Solution:
-    """Solve without a plan that a model has kept."""
+def prepared(
+    t: Terms, y: Array, pool: Pool | None, method: str, gaps: Gaps
+) -> Callable[[Task], Solution]:
+    """Pool and plan anew, without what a model has kept, and return what runs tasks on y."""
     if pool is None:
-        return _solve(t, with_repeats(t, make_plan(t)), y, task, method, gaps)
-    t, y, left_over = summarise_in_slabs(t, y, pool, gaps, strategy.pooling_slab(t, y, gaps))
-    found = _solve_anew(t, y, None, task, method, gaps if pool.others else Gaps.NONE)
-    return restore(found, pool, left_over)
+        plan = with_repeats(t, make_plan(t))
+        return lambda task: _solve(t, plan, y, task, method, gaps)
+    small, z, left_over = summarise_in_slabs(t, y, pool, gaps, strategy.pooling_slab(t, y, gaps))
+    run = prepared(small, z, None, method, gaps if pool.others else Gaps.NONE)
+    return lambda task: restore(run(task), pool, left_over)
 
 
 def _standard(found: Solution, y: Array, with_entries: bool, d: int = 0) -> Solution:

@@ -183,14 +183,12 @@ class Objective:
     def _accept(self, params: np.ndarray, found: Solution, model: Model, y: Array) -> float:
         """Check a solution, note its strain, and return its log-likelihood."""
         require_pinned(found, model, every_series=True)
-        xp, repeats = namespace(y), 0
-        if found.dropped is not None:
-            repeats = int(xp.count_nonzero((found.dropped[..., 0, :] > 0) & ~xp.isnan(y)))
+        repeats = found.count_repeats(y[..., None, :])
         self.repeats = repeats if self.repeats is None else self.repeats
         if repeats > self.repeats:  # densities of different entries cannot be compared
             raise ValueError("These parameters make entries of y repeat others.")
-        self.strains[params.tobytes()] = 0 if found.strain is None else float(xp.max(found.strain))
-        return float(xp.sum(found.log_likelihood))
+        self.strains[params.tobytes()] = found.greatest_strain()
+        return float(namespace(y).sum(found.log_likelihood))
 
     def evaluate(
         self, params: np.ndarray, scale: np.ndarray, central: bool

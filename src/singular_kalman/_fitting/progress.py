@@ -13,14 +13,16 @@ Advance = Callable[[int, str], object]
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None, unit: str, total: int | None = None) -> Iterator[Advance]:
+def progress_bar(
+    wanted: bool | None, unit: str, total: int | None = None, name: str = "fit"
+) -> Iterator[Advance]:
     """Unless it is asked for, a bar needs tqdm to be installed, and appears after two seconds."""
     if wanted is False or (wanted is None and importlib.util.find_spec("tqdm") is None):
         yield lambda count, remark: None
         return
     tqdm = optional("tqdm", "progress", "A progress bar").tqdm
     options = {"delay": 0 if wanted else 2, "leave": bool(wanted), "miniters": 0}
-    with tqdm(desc="fit", unit=f" {unit}", total=total, **options) as bar:
+    with tqdm(desc=name, unit=f" {unit}", total=total, **options) as bar:
 
         def advance(count: int, remark: str) -> None:
             bar.set_postfix_str(remark, refresh=False)

@@ -20,7 +20,7 @@ from .._backend import (
     tracked,
     with_derivative,
 )
-from .._linalg.factors import eliminate, margin, spectrum
+from .._linalg.factors import correlations, eliminate, margin, spectrum
 from .._linalg.matrices import (
     broadcast,
     constant,
@@ -58,7 +58,7 @@ def flat_cov(cov: Array, diffuse: Array | None) -> Array:
     if diffuse is None:
         return cov
     xp, diffuse = namespace(cov), detach(diffuse)
-    overlap = gram(diffuse / or_one(row_norms(diffuse)))
+    overlap = correlations(diffuse)
     infinite = xp.copysign(constant(math.inf, cov), overlap)
     return xp.where(xp.abs(overlap) > math.sqrt(epsilon(cov)), infinite, cov)
 

@@ -10,10 +10,13 @@ from .matrices import (
     diagonal_matrix,
     epsilon,
     eye,
+    finite_or_zero,
+    gram,
     hstack,
     indicator,
     invert_lower,
     mm,
+    negligible,
     or_one,
     row_norms,
     row_sums,
@@ -29,6 +32,17 @@ def margin(like: Array) -> float:
     That is 172 in float64, which has digits to spare, and 10 in float32, which has not.
     """
     return float(epsilon(like) ** (-1 / 7))
+
+
+def correlations(factor: Array) -> Array:
+    """Return those of a factor's covariance. A row of zeros has none, even with itself."""
+    return gram(factor / or_one(row_norms(factor)))
+
+
+def shares_no_column(factor: Array) -> Array:
+    """Tell whether the rows are plainly uncorrelated, without the cost of multiplying them."""
+    xp = namespace(factor)
+    return xp.all(xp.count_nonzero(factor, axis=-2) <= 1)
 
 
 @compiled
@@ -113,6 +127,14 @@ def clearly_invertible(triangle: Array, size: Array) -> Array:
     xp = namespace(triangle)
     reach = row_sums(xp.abs(invert_lower(triangle / or_one(size))))
     return xp.all(reach < 1 / (4 * margin(size) * epsilon(size)), axis=-2, keepdims=True)
+
+
+def pseudo_inverse(x: Array) -> Array:
+    """Return a generalised inverse that skips rounding, whatever the columns' units."""
+    size = or_one(row_norms(x.mT))
+    U, values, Vt = decompose("svd", finite_or_zero(x / size.mT), full_matrices=False)
+    real = indicator(values > negligible(x), x)
+    return mm(Vt.mT * (real / or_one(values))[..., None, :], U.mT) / size
 
 
 def predicted_std(f: Triangles) -> Array:

@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .._backend import Array, backend, namespace
 
 LOG_2PI = math.log(2 * math.pi)
@@ -113,7 +115,9 @@ def move_axis(x: Array, source: int, destination: int) -> Array:
 
 def taken(x: Array, places: Any, axis: int) -> Array:
     """Take entries along an axis, at places that are given on the host."""
-    xp = namespace(x)
+    xp, places, axis = namespace(x), np.asarray(places), axis % x.ndim
+    if np.array_equal(places, np.arange(len(places))):
+        return x[(*(slice(None),) * axis, slice(0, len(places)), ...)]
     return xp.take(x, xp.asarray(places, device=backend(x).device(x)), axis=axis)
 
 

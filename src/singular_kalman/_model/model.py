@@ -17,7 +17,7 @@ from .roles import as_observation, as_transition
 from .shares import Makeup, added, distinct, makeup_of
 from .stacking import add_observations, side_by_side, stack_gaussians
 
-_NOTES = ("_inputs", "_totals", "_averages", "_intervals", "_dates")
+_NOTES = ("_inputs", "_totals", "_averages", "_intervals", "_dates", "_columns")
 
 
 def time_length(conditional: Conditional | Nonlinear) -> int:
@@ -77,6 +77,8 @@ class Model(Record):
     """The times between the steps of continuous parts."""
     _dates: tuple[Array, ...] = ()
     """Their times, where those are dates."""
+    _columns: tuple[tuple[Any, ...], ...] = ()
+    """The names of the sensors, in each table that a part has been learned from."""
     _series: tuple[Any, ...] | None = None
     """For a batch that was fitted to the columns of a table, their names."""
     _unfitted: str | None = None
@@ -142,6 +144,10 @@ class Model(Record):
     @property
     def _is_linear(self) -> bool:
         return type(self.transition) is not Nonlinear is not type(self.observation)
+
+    @property
+    def _sensor_names(self) -> tuple[Any, ...] | None:
+        return next((names for names in self._columns if len(names) == self._sizes[1]), None)
 
     def _with_sensors(self, m: int) -> Model:
         """Settle their number, if it is open."""
@@ -236,7 +242,7 @@ class Model(Record):
 
     def _with_notes_of(self, *sources: Model) -> Model:
         """Keep what the parts have set aside in the models that this one was made from."""
-        if not any(x._inputs or x._totals or x._averages or x._intervals for x in sources):
+        if not any(vars(x).get(key) for x in sources for key in _NOTES):
             return self
         return self._replace(**{key: sum((getattr(x, key) for x in sources), ()) for key in _NOTES})
 

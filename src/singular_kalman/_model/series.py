@@ -103,6 +103,14 @@ def by_columns(table: Any, names: tuple[Any, ...] | None = None) -> tuple[Taken,
     return Taken(array.mT[..., None], hold), Labels(labels.index, ("y",), names or labels.columns)
 
 
+def in_order_of(names: tuple[Any, ...], table: Any, labels: Labels) -> tuple[Any, Labels]:
+    """Put a table's columns in the order of a model's sensors, if they have the same names."""
+    if labels.columns == names or (order := order_of(labels.columns, names)) is None:
+        return table, labels
+    array, hold = read("y", table)
+    return Taken(array[:, order], hold), Labels(labels.index, names)
+
+
 def in_any_series(condition: Array, core: int) -> Array:
     """Join a condition over the batch axes, which stay with length 1."""
     axes = tuple(range(condition.ndim - core))

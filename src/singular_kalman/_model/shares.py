@@ -74,6 +74,14 @@ def added(a: Makeup, b: Makeup, states_of_a: int) -> Makeup:
     return Makeup((*a.shares, *moved), blanks)
 
 
+def with_more_offset(makeup: Makeup, change: Array) -> Makeup:
+    """Add a column to the first offset that a share has, or else as a share of its own."""
+    shares = [*makeup.shares, Share("offset", 0, 0)]
+    i = next((i for i, x in enumerate(shares) if x.offset is not None), -1)
+    shares[i] = shares[i]._replace(offset=plus(change, shares[i].offset))
+    return makeup._replace(shares=tuple(shares if i < 0 else shares[:-1]))
+
+
 def under_totals(makeup: Makeup, observation: Conditional, states: int) -> Makeup:
     """Let each part keep its effect on a single step, and give the rest to the added states."""
     C, d, n = observation.matrix, observation._offset, observation.matrix.shape[-1]

@@ -8,21 +8,23 @@ from __future__ import annotations
 
 import dataclasses
 
+import numpy as np
+
 from .._backend import Array, backend, compiled, memoised, namespace
+from .._linalg.factors import correlations, shares_no_column
 from .._linalg.matrices import (
     LOG_2PI,
     block_diagonal,
     decompose,
     epsilon,
     eye,
-    gram,
     hstack,
     indicator,
     mm,
-    or_one,
     pad,
     row_norms,
     row_sums,
+    taken,
     total,
     vstack,
 )
@@ -37,42 +39,62 @@ class Pool:
     pooled: tuple[int, ...]
     others: tuple[int, ...]
 
+    @property
+    def places(self) -> np.ndarray:
+        """Where each sensor stands, if the others come before the pooled ones."""
+        return np.argsort(self.others + self.pooled)
 
-def _take(x: Array, indices: tuple[int, ...], axis: int) -> Array:
-    ops = backend(x)
-    if not indices:
-        return x[..., :0] if axis == -1 else x[..., :0, :]
-    if indices == tuple(range(x.shape[axis])):
-        return x
-    return ops.xp.take(x, ops.xp.asarray(indices, device=ops.device(x)), axis=x.ndim + axis)
+
+def _in_all(condition: Array) -> Array:
+    """Join a column of conditions over all steps and series, into a vector."""
+    xp = namespace(condition)
+    return xp.all(xp.reshape(condition, (-1, condition.shape[-2])), axis=0)
 
 
 @compiled
-def _poolable(t: Terms) -> Array:
-    xp, F = namespace(t.C), t.sensor
-    std = row_norms(F)
-    overlap = xp.abs(gram(F / or_one(std))) * (1 - eye(F.shape[-2], F))
-    alone = xp.max(overlap, axis=-1, keepdims=True) <= 8 * epsilon(F)
-    # A sensor that is almost exact would drown the others in the decomposition.
-    noisy = std > epsilon(F) ** (1 / 3) * find_scales(t).sensor
-    suited = alone & noisy
-    return xp.all(xp.reshape(suited, (-1, F.shape[-2])), axis=0)
+def _independent(F: Array) -> Array:
+    xp, everything = namespace(F), F[..., :1] == F[..., :1]
+
+    def uncorrelated() -> Array:
+        overlap = xp.abs(correlations(F)) * (1 - eye(F.shape[-2], F))
+        return xp.max(overlap, axis=-1, keepdims=True) <= 8 * epsilon(F)
+
+    return _in_all(backend(F).shortcut(shares_no_column(F), lambda: everything, uncorrelated))
 
 
 @memoised
-def _suited(t: Terms) -> Array:
-    return _poolable(t)
+@compiled
+def _noisy(t: Terms) -> Array:
+    """A sensor that is almost exact would drown the others in the decomposition."""
+    return _in_all(row_norms(t.sensor) > epsilon(t.C) ** (1 / 3) * find_scales(t).sensor)
+
+
+def _pays(sensors: int, t: Terms) -> bool:
+    return bool(sensors > max(2 * t.C.shape[-1], 12))
+
+
+@memoised
+def independent_sensors(t: Terms) -> Array | None:
+    """Mark the sensors whose noise is theirs alone, or return None if too few can be."""
+    return _independent(t.sensor) if _pays(min(t.sensor.shape[-2:]), t) else None
+
+
+def pool_among(t: Terms, independent: Array | None) -> Pool | None:
+    """Choose which of these sensors to summarise, if that pays and their noise can be read."""
+    ops, m = backend(t.C), t.C.shape[-2]
+    if (
+        independent is None
+        or not _pays(m, t)
+        or not ops.readable(suited := independent & _noisy(t))
+    ):
+        return None
+    flags = ops.to_numpy(suited)
+    pooled, others = (tuple(np.flatnonzero(x).tolist()) for x in (flags, ~flags))
+    return Pool(pooled, others) if _pays(len(pooled), t) else None
 
 
 def find_pool(t: Terms) -> Pool | None:
-    """Choose the sensors to summarise, if that pays and their noise can be read."""
-    (m, n), ops = t.C.shape[-2:], backend(t.C)
-    enough = max(2 * n, 12)
-    if min(m, t.sensor.shape[-1]) <= enough or not ops.readable(suited := _suited(t)):
-        return None
-    flags = ops.to_numpy(suited).tolist()
-    pooled, others = (tuple(i for i in range(m) if flags[i] is flag) for flag in (True, False))
-    return Pool(pooled, others) if len(pooled) > enough else None
+    return pool_among(t, independent_sensors(t))
 
 
 @compiled
@@ -81,34 +103,33 @@ def summarise(
 ) -> tuple[Terms, Array, Array]:
     """Return the smaller model, its data, and each step's log-density of what is left over.
 
-    `y` is (*batch, T, 1, m). `observed` says where it has no NaN, or is None for everywhere.
+    `y` is (*batch, T, 1, m). `observed` says where it has no NaN, or is None for everywhere. Of a
+    pooled sensor's row of the noise factor, only the length counts.
     """
     xp, n = namespace(y), t.C.shape[-1]
     y = y if t.d is None else y - t.d
-    std = _take(row_norms(t.sensor), pool.pooled, -2)
-    weight, z = 1 / std, _take(y, pool.pooled, -1)
+    std = taken(row_norms(t.sensor), pool.pooled, -2)
+    weight, z = 1 / std, taken(y, pool.pooled, -1)
     cost = xp.log(std) + LOG_2PI / 2
     if observed is not None:
-        seen = indicator(_take(observed, pool.pooled, -1), y).mT
+        seen = indicator(taken(observed, pool.pooled, -1), y).mT
         weight, cost, z = weight * seen, cost * seen, xp.where(xp.isnan(z), xp.zeros_like(z), z)
     # The pivots fall on added rows of zeros. On a sensor's row, they would spread the rounding of
     # a precise sensor, or of a large state, over all others.
-    U, R = decompose("qr", pad(weight * _take(t.C, pool.pooled, -2), top=n))
+    U, R = decompose("qr", pad(weight * taken(t.C, pool.pooled, -2), top=n))
     z = pad(z * weight.mT, left=n)
     summaries = mm(z, U)
     left = z - mm(summaries, U.mT)
     log_density = n * LOG_2PI / 2 - total(cost) - row_sums(left * left) / 2
-    F = _take(t.sensor, pool.others, -2)
+    F = taken(t.sensor, pool.others, -2)
     smaller = t._replace(
-        C=vstack([_take(t.C, pool.others, -2), R]),
+        C=vstack([taken(t.C, pool.others, -2), R]),
         d=None,
         sensor=block_diagonal(F, eye(n, F)),
     )
-    return smaller, hstack([_take(y, pool.others, -1), summaries]), log_density
+    return smaller, hstack([taken(y, pool.others, -1), summaries]), log_density
 
 
 def restore_entries(x: Array, pool: Pool) -> Array:
     """Put values that belong to the smaller model's sensors back in the user's order."""
-    order = pool.others + pool.pooled
-    inverse = tuple(sorted(range(len(order)), key=order.__getitem__))
-    return _take(pad(x[..., : len(pool.others)], right=len(pool.pooled)), inverse, -1)
+    return taken(pad(x[..., : len(pool.others)], right=len(pool.pooled)), pool.places, -1)

@@ -30,11 +30,10 @@ from .._gaussians.distributions import (
 )
 from .._gaussians.noise import Noise, mix
 from .._gaussians.operations import push
-from .._linalg.factors import independent_rows
+from .._linalg.factors import correlations, independent_rows
 from .._linalg.matrices import (
     block_diagonal,
     eye,
-    gram,
     hstack,
     indicator,
     mm,
@@ -120,7 +119,7 @@ def _unexplained(noise: Noise, observed: Array) -> Array:
     """Return U such that U ε is what the observed entries of ε leave open of each entry."""
     F = noise.root()
     xp, identity = namespace(F), eye(F.shape[-2], F)
-    if not tracked(noise) and known(xp.abs(gram(F / or_one(row_norms(F)))) * (1 - identity) == 0):
+    if not tracked(noise) and known(xp.abs(correlations(F)) * (1 - identity) == 0):
         return (1 - observed) * identity
     kept, remainder = independent_rows(F, observed)
     if tracked(noise):

@@ -93,7 +93,8 @@ class Stream(Record):
     def __init__(self, model: Model | Reduced, *, lag: int = 0) -> None:
         require_model(model)
         warn_if_unfitted(model := model_of(model))
-        super().__init__(model, count("lag", lag, 0), None, None, Seen(model._series))
+        seen = Seen(model._series or (model._sensor_names if model._sizes[1] > 1 else None))
+        super().__init__(model, count("lag", lag, 0), None, None, seen)
 
     def update(
         self,

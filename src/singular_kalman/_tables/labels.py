@@ -53,6 +53,13 @@ def labels_of(value: Any) -> Labels | None:
     return Labels(index, ("y" if value.name is None or str(value.name) == "" else value.name,))
 
 
+def column_names(labels: Labels | None) -> tuple[tuple[Any, ...], ...]:
+    """Return the names that a model keeps of a table, alone in a tuple, or nothing."""
+    if labels is None or labels.series or labels.columns == tuple(range(len(labels.columns))):
+        return ()
+    return (labels.columns,)
+
+
 def columns_of(table: Any) -> list[Any]:
     if len(table.shape) == 1:
         return [table]

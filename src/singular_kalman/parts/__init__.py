@@ -9,6 +9,7 @@ States that have no stationary distribution start diffuse.
 from ._autoregressive import arima, var
 from ._continuous import continuous, integrated_wiener, matern
 from ._exact import coloured_noise, constrain
+from ._factors import factors
 from ._structural import cycle, error_bars, level, noise, regression, seasonal, trend
 from ._totals import aggregate
 
@@ -20,6 +21,7 @@ __all__ = [
     "continuous",
     "cycle",
     "error_bars",
+    "factors",
     "integrated_wiener",
     "level",
     "matern",

@@ -1,0 +1,88 @@
+"""Alternating the two steps, until little is left to gain or something has gone wrong."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._estimation.digits import NOISE_IS_ROUNDING
+from .._linalg.matrices import epsilon
+from .convergence import Pace
+from .maximisation import maximise, widen
+from .problem import Equations, Point, Problem
+
+_NO_MAXIMUM = (
+    "a noise has shrunk to rounding, so the likelihood has no maximum; check for columns that "
+    "repeat others, learn fewer fields, or subtract the data's level"
+)
+
+
+class Outcome(NamedTuple):
+    point: Point
+    history: list[float]
+    left: float
+    """About how much log-likelihood is still to be gained."""
+    failure: str | None = None
+
+
+def _widened(problem: Problem, point: Point) -> tuple[Equations, float]:
+    """Return the best that `widen` does to any stack, and its gain."""
+    options: list[tuple[Equations, float]] = [(point.equations, 0.0)]
+    if not any(x.wanted & {"start", "process", "sensor"} for x in point.equations):
+        return options[0]
+    spreads = problem.at(point.equations, without_data=True).sums
+    for i, sums in enumerate(zip(point.sums or (), spreads or (), strict=False)):
+        equation = point.equations[i]
+        for j, given in enumerate(zip(equation.stacks, *sums, strict=True)):
+            groups, gain = widen(*given)
+            new = equation._replace(
+                stacks=(*equation.stacks[:j], groups, *equation.stacks[j + 1 :])
+            )
+            options.append(((*point.equations[:i], new, *point.equations[i + 1 :]), float(gain)))
+    return max(options, key=lambda option: option[1])
+
+
+def _failure(before: Point, after: Point, problem: Problem) -> str | None:
+    """Say why a step cannot be taken, if it cannot."""
+    eps, fall = epsilon(problem.y), before.value - after.value
+    if after.strain == NOISE_IS_ROUNDING or after.repeats != before.repeats:
+        return _NO_MAXIMUM
+    if after.sums is None:
+        return (
+            "the next step has no finite likelihood or gradient; learn fewer fields, use diffuse= "
+            "for a vague prior, or use float64"
+        )
+    if fall > eps**0.25 + 16 * eps * (abs(before.value) + math.prod(problem.y.shape)):
+        return (
+            f"the next step would lower the log-likelihood by {fall:.2g}, which only lost digits "
+            "can do; check for a noise that is going to zero, centre y, or use float64"
+        )
+    return None
+
+
+@np.errstate(all="ignore")  # each point is checked
+def iterate(
+    problem: Problem, point: Point, limit: int, tolerance: float, report: Callable[[float], object]
+) -> Outcome:
+    """Take up to `limit` steps from a point that has its sums."""
+    history, pace = [point.value], Pace(epsilon(problem.y))
+    while True:
+        assert point.sums is not None
+        equations, shares = zip(*map(maximise, point.equations, point.sums), strict=True)
+        pace.note(float(sum(shares)), point.increments)
+        if (left := pace.left()) <= tolerance > 0:
+            equations, sure = _widened(problem, point)
+            if sure <= tolerance:
+                return Outcome(point, history, left)
+            left, pace = sure, Pace(pace.eps)
+        if len(history) > limit:
+            return Outcome(point, history, left)
+        after = problem.at(equations)
+        if failure := _failure(point, after, problem):
+            return Outcome(point, history, math.inf, failure)
+        point = after
+        history.append(point.value)
+        report(point.value)

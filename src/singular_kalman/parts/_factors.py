@@ -1,0 +1,134 @@
+"""A dynamic factor model from the data's principal components, to start EM from."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, backend, builder, compiled, detach, known, namespace
+from .._gaussians import inputs
+from .._gaussians.distributions import make_conditional
+from .._gaussians.noise import Noise
+from .._gaussians.operations import require_no_infinity
+from .._linalg.matrices import (
+    constant,
+    decompose,
+    diagonal_matrix,
+    eye,
+    gram,
+    hstack,
+    indicator,
+    invert_lower,
+    lq,
+    mm,
+    negligible,
+    pad,
+    zero_for_nan,
+)
+from .._model.columns import require_varying
+from .._model.model import Model
+from .._model.shares import as_one_share
+from .._tables.labels import column_names, labels_of
+from ._autoregressive import var
+
+_LEAST_SHARE = 0.05
+"""Of its column's variance, a noise starts with this much or more: EM cannot move one of zero."""
+
+
+def _autoregression(scores: Array, order: int) -> tuple[Array, Array]:
+    """Solve the Yule–Walker equations, whose solution is stable: regress with zeros all round."""
+    xp, (series, T, k) = namespace(scores), scores.shape
+    lags = hstack([pad(scores, top=j, bottom=order - j) for j in (*range(1, order + 1), 0)])
+    L, n = lq(xp.reshape(lags, (-1, lags.shape[-1])).mT) / math.sqrt(series * T), order * k
+    coefficients = xp.reshape(mm(L[n:, :n], invert_lower(L[:n, :n])), (k, order, k))
+    return xp.moveaxis(coefficients, 1, 0), gram(L[n:, n:])
+
+
+@compiled
+def _estimates(y: Array, *, count: int, order: int) -> tuple[Array, ...]:
+    """Return the singular values, the VAR, and each column's loadings, mean and noise variance."""
+    xp, (T, m) = namespace(y), y.shape[-2:]
+    y = xp.reshape(y, (-1, m))
+    seen = indicator(~xp.isnan(y), y)
+
+    def average(x: Array) -> Array:
+        return xp.sum(zero_for_nan(x), axis=0) / xp.sum(seen, axis=0)
+
+    mean = average(y)
+    mean = mean + average(y - mean)
+    std = xp.sqrt(average((y - mean) ** 2))
+    z = zero_for_nan((y - mean) / std)
+    U, values, Vt = decompose("svd", z, full_matrices=False)
+    signs = xp.where(xp.sum(Vt[:count, :], axis=1) < 0, constant(-1.0, y), constant(1.0, y))
+    scores = math.sqrt(y.shape[0]) * U[:, :count] * signs
+    # Each column is regressed on its own steps, and one more's worth of evidence for no loading.
+    products = mm(seen.mT, xp.reshape(scores[:, :, None] * scores[:, None, :], (-1, count**2)))
+    whiten = invert_lower(
+        backend(y).cholesky(xp.reshape(products, (m, count, count)) + eye(count, y))
+    )
+    loadings = mm(mm(z.mT, scores)[:, None, :], whiten.mT, whiten)[:, 0, :]
+    share = xp.maximum(
+        average(seen * (z - mm(scores, loadings.mT)) ** 2), constant(_LEAST_SHARE, y)
+    )
+    dynamics = _autoregression(xp.reshape(scores, (-1, T, count)), order)
+    return values, *dynamics, std[:, None] * loadings, mean, share * std**2
+
+
+@builder
+def factors(y: Any, count: int, *, order: int = 1) -> Model:
+    """A dynamic factor model for y, from its principal components: a start for `em`.
+
+        y_t = loadings f_t + means + independent noises,     f_t = Σ_j A_j f_{t-j} + shocks
+
+    Parameters
+    ----------
+    y : (*batch, T, m)
+        It may have gaps, and columns in any units, but should have no trends. The series of a
+        batch share the model, which keeps the names of a table's columns.
+    count : int
+        The number of factors, at most m. Each starts with a variance of about 1.
+    order : int
+        That of their vector autoregression. The states are the last `order` values of f, and
+        start stationary.
+    """
+    k, order, labels = (
+        inputs.count("count", count, 1),
+        inputs.count("order", order, 1),
+        labels_of(y),
+    )
+    (y,), hold = inputs.unify({"y": inputs.read("y", y)})
+    y = detach(y[:, None] if y.ndim == 1 else y)
+    if y.ndim < 2 or 0 in y.shape:
+        raise ValueError(
+            f"y must have shape (..., T, m), but got {tuple(y.shape)}. Give a row for each step, "
+            "and a column for each series."
+        )
+    (T, m), series = y.shape[-2:], math.prod(y.shape[:-2])
+    if k > m:
+        raise ValueError(
+            f"count must be at most the number of series, {m}, but got {k}. Lower it, or check "
+            "that each series is a column of y."
+        )
+    if series * (T - order) <= k * (order + 1):
+        raise ValueError(
+            f"y must have more than {order + k * (order + 1) // series} steps for {k} factors of "
+            f"order {order}, but has {T}. Lower count or order, or check that each step is a row."
+        )
+    require_no_infinity(y, labels)
+    if backend(y).readable(y):
+        require_varying(y, labels, *np.ones((2, m), bool))
+    values, coefficients, cov, loadings, mean, variances = _estimates(y, count=k, order=order)
+    if known((real := values > negligible(y) * values[0])[:k]) is False:
+        raise ValueError(
+            f"count must be at most the number of columns of y that do not repeat others, "
+            f"{int(namespace(y).count_nonzero(real))}, but got {k}. Lower it."
+        )
+    dynamics = var(inputs.Taken(coefficients, hold), inputs.Taken(cov, hold))
+    noise = Noise(None, diagonal_matrix(variances[:, None]))
+    observation = make_conditional(pad(loadings, right=k * (order - 1)), mean, noise, hold)
+    names = [name.replace("y", "factor") for name in dynamics.names]
+    model = Model(dynamics.initial, dynamics.transition, observation, names=names)
+    model = model._made_of(as_one_share("factors", observation))
+    return model._replace(_columns=column_names(labels))
