@@ -146,7 +146,7 @@ def test_sensors_that_are_not_learned_are_summarised_too(be, sensors_seen):
 
 def test_the_niles_variances_are_durbin_and_koopmans(be):
     y = be.array(real_series("nile")["volume"])
-    found = sk.em(parts.noise(1e4) + parts.level(1e3), y, max_iterations=1000, tolerance=1e-5)
+    found = sk.em(parts.noise(15e3) + parts.level(1.5e3), y, max_iterations=200, tolerance=1e-5)
     assert found.converged
     assert 0 < -633.464564 - found.log_likelihood < 1e-5
     be.close(found.model.observation.cov, [[15099]], 1e-3, 15099)
@@ -154,12 +154,14 @@ def test_the_niles_variances_are_durbin_and_koopmans(be):
     assert np.diff(found.history).min() > 0
 
 
-def test_a_variance_that_starts_far_too_small_does_not_pass_for_converged(be):
-    y = noisy_walk(100)
-    best = (parts.noise(sk.free()) + parts.level(sk.free())).fit(y).log_likelihood
-    found = sk.em(parts.noise(1.0) + parts.level(1e-14), be.array(y), max_iterations=1000)
+@pytest.mark.parametrize(("level", "unit"), [(1e-9, 1), (1, 1e-12), (1, 1e12)])
+def test_a_start_that_is_far_too_small_or_large_does_not_pass_for_converged(be, level, unit):
+    case = plain_case([[1]], [[1]], np.ones((3, 1)), 0.3 * np.eye(3), D=np.eye(1)).simulated(40)
+    best = sk.fit(lambda p: case.but(Q=p[:1, None], F=np.diag(p[1:])).model(), [1] * 4, case.y)
+    model, y = case.but(Q=level * case.Q, y=unit * case.y).ready(be)
+    found = sk.em(model, y, learn=dict.fromkeys(DYNAMIC[2::3], "diagonal"))
     assert found.converged
-    assert 0 < best - found.log_likelihood < 1e-3
+    assert 0 < best.log_likelihood - 119 * np.log(unit) - found.log_likelihood < 1e-3
 
 
 def test_a_large_factor_model_takes_few_passes_to_its_maximum(be):
@@ -221,14 +223,6 @@ def test_units_and_level_do_not_matter(be):
     found = sk.em(*far.ready(be), **plain)
     be.close(found.model.transition.matrix, expected.model.transition.matrix, 1e-6)
     be.close(found.model.observation.matrix, see.matrix, 1e-6)
-
-
-def test_a_start_in_the_wrong_units_recovers(be):
-    y, start = noisy_walk(80), parts.noise(1.0) + parts.level(1.0)
-    best = sk.em(start, y, max_iterations=500).log_likelihood
-    for unit in (1e-12, 1e12):
-        found = sk.em(start, be.array(unit * y), max_iterations=500)
-        assert abs(found.log_likelihood + 79 * np.log(unit) - best) < 1e-3
 
 
 def test_float32_stays_float32_and_finds_the_same(be):

@@ -12,7 +12,7 @@ import singular_kalman as sk
 SOURCE = pathlib.Path(sk.__file__).parent
 LAYERS = [
     {"_extras", "_warn"},
-    {"_backend"},
+    {"_backend", "_progress"},
     {"_linalg", "_tables"},
     {"_gaussians"},
     {"_model"},
@@ -21,10 +21,10 @@ LAYERS = [
     {"_estimation"},
     {"_derivatives"},
     {"_results"},
-    {"_nonlinear", "_distributed"},
+    {"_nonlinear", "_distributed", "_intake"},
     {"_estimators"},
-    {"_fitting", "_mode", "_streaming", "_statsmodels", "plot"},
-    {"_families", "_learning"},
+    {"_fitting", "_learning", "_mode", "_streaming", "_statsmodels", "plot"},
+    {"_families"},
     {"parts"},
     {"__init__"},
 ]

@@ -13,11 +13,11 @@ import numpy as np
 from ._backend import Array
 from ._extras import optional
 from ._gaussians.inputs import read, unify
-from ._model.demands import warn_if_unfitted
+from ._model.batches import aligned, select
+from ._model.mismatches import warn_if_unfitted
 from ._model.model import Model
 from ._model.series import as_series, steps_of
 from ._model.spans import Span, for_span
-from ._model.terms import aligned, select
 from ._reduction.reduced import Reduced, model_of
 
 

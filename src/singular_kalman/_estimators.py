@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 from ._backend import Array, backend, frozen, is_chunked, public, tracked
 from ._derivatives import attach
@@ -11,99 +11,35 @@ from ._distributed import estimate_lazily
 from ._estimation.failures import warn_if_undetermined
 from ._estimation.solution import Solution
 from ._estimation.solver import solve
-from ._estimation.strategy import METHODS, chains_for_simulation
+from ._estimation.strategy import chains_for_simulation
 from ._estimation.tasks import Filter, Predict, Smooth, Task
-from ._gaussians.inputs import Taken, count, read, unify
+from ._gaussians.checks import count
 from ._gaussians.operations import push
+from ._intake import Method, require_model, take_data
 from ._linalg.matrices import vstack, zeros
-from ._model.demands import labels_ahead, require_inputs, warn_if_unfitted, warn_of_mismatch
+from ._model.batches import aligned, with_rank
 from ._model.future import Future
+from ._model.mismatches import labels_ahead
 from ._model.model import Model, during, make_model
-from ._model.series import Gaps, as_series, by_columns, find_gaps, in_order_of
+from ._model.series import Gaps, find_gaps
 from ._model.simulation import draw
-from ._model.spans import Span, for_span
-from ._model.terms import aligned, terms, with_rank
+from ._model.terms import terms
 from ._nonlinear import simulation
 from ._nonlinear.linearised import Use, linearised
-from ._reduction.reduced import Reduced, model_of, reduce
+from ._reduction.reduced import Reduced, model_of
 from ._results.estimate import Estimate
 from ._results.filtered import Filtered
 from ._results.forecast import Forecast
 from ._results.memory import require_room
 from ._results.smoothed import Smoothed
-from ._tables.labels import Labels, labels_of
+from ._tables.labels import Labels
 
-Method: TypeAlias = Literal["auto", "sequential", "parallel"]
 E = TypeVar("E", bound=Estimate)
 
 _INSTEAD = (
     "log_likelihood and Stream hold one stretch at a time; for a batch, pass fewer series at "
     "once or a Dask array."
 )
-
-
-def require_method(method: object) -> None:
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f'method must be one of {METHODS}, but got {method!r}. "auto" suits most.')
-
-
-def require_model(model: object, method: str = "auto") -> None:
-    if not isinstance(model, Model | Reduced):
-        raise TypeError(
-            f"model must be a Model or the result of reduce, but got {type(model).__name__}. "
-            + getattr(model, "_remedy", "Build one: Model(initial, transition, observation).")
-        )
-    require_method(method)
-
-
-def suited(source: Model | Reduced, span: Span) -> Model | Reduced:
-    """Give a model's parts the times, inputs and error bars of these steps."""
-    model = for_span(model_of(source), span)
-    if model is model_of(source):
-        return source
-    return reduce(model) if isinstance(source, Reduced) else model
-
-
-def matched(
-    source: Model | Reduced, y: Any, method: str, labels: Labels | None = None, ahead: int = 0
-) -> tuple[Model | Reduced, Array]:
-    """Bring a model and a series to one framework and dtype, and check that they fit.
-
-    The model must cover `ahead` steps after y.
-    """
-    require_model(source, method)
-    model = model_of(source)
-    (taken, y), _ = unify({"the model": (model, model._hold), "y": read("y", y)})
-    if taken is not model:  # a reduction holds only for the dtype that it was done in
-        source = reduce(taken) if isinstance(source, Reduced) else taken
-    y = as_series(y, taken, labels)
-    if not taken._is_linear:
-        source = taken = taken._with_sensors(y.shape[-1])
-    taken._joint_batch(y=y.shape[:-2])
-    T = y.shape[-2]
-    why = f"for {T} steps of y and {ahead} ahead" if ahead else f"for y of shape {tuple(y.shape)}"
-    taken._require_length(T + ahead, why)
-    return source, require_inputs(taken, y, labels, ahead)
-
-
-def take_data(
-    source: Model | Reduced, y: Any, method: str, future: Future | None = None
-) -> tuple[Model | Reduced, Array, Labels | None]:
-    """Do that for what the user passed, and warn where it looks as if it were not meant."""
-    require_model(source, method)
-    model, labels = model_of(source), labels_of(y)
-    warn_if_unfitted(model)
-    if model._series and labels and (len(y.shape) == 2 or labels.columns[0] in model._series):
-        y, labels = by_columns(y, model._series)
-    elif labels is not None and model._sensor_names:
-        y, labels = in_order_of(model._sensor_names, y, labels)
-    if model._recipe is not None or future is not None:
-        y = Taken(*read("y", y))
-        length = as_series(y.array, model, labels).shape[-2]
-        source = suited(source, Span(length, labels, future))
-    source, y = matched(source, y, method, labels, 0 if future is None else future.steps)
-    warn_of_mismatch(model_of(source), y, labels)
-    return source, y, labels
 
 
 def _require_room(task: Task, model: Model, y: Array, gaps: Gaps, limit: float | None) -> None:

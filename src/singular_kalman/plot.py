@@ -13,8 +13,8 @@ import numpy as np
 
 from ._backend import Array, public
 from ._extras import optional
+from ._gaussians.checks import count, expect
 from ._gaussians.distributions import central_interval
-from ._gaussians.inputs import count, expect
 from ._model.series import sensor_names
 from ._results.estimate import Estimate
 from ._results.filtered import Filtered

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._backend import Array, backend, known, namespace
-from .._gaussians.inputs import first_index, number_at
+from .._gaussians.checks import first_index, number_at
 from .._gaussians.operations import CONFLICT_REMEDY
 from .._model.model import Model
 from .._model.series import in_any_series

@@ -7,7 +7,7 @@ from .._diffuse.anchors import Link
 from .._diffuse.unknowns import Unknowns
 from .._linalg.matrices import broadcast, constant, indicator, zeros
 from .._linalg.timelines import shifted
-from .._model.series import Gaps, in_any_series
+from .._model.series import Gaps, missing_in
 from .._reduction.plans import Plan, Repeats, Steps
 from .factors import Factors, plain_factors
 from .means import find_conflicts, mean_pass
@@ -62,8 +62,8 @@ def _observe(y: Array, steps: Steps, gaps: Gaps) -> tuple[Array, Array | None]:
     """Subtract the offset, and put zeros in the gaps before any arithmetic can spread them."""
     observed = None
     if gaps is not Gaps.NONE:
-        missing = namespace(y).isnan(y)
-        observed = indicator(~(in_any_series(missing, 3) if gaps is Gaps.SHARED else missing), y)
+        missing = missing_in(y, gaps)
+        observed = indicator(~missing, y)
         y = namespace(y).where(missing, constant(0.0, y), y)
     return (y if steps.d is None else y - steps.d), observed
 

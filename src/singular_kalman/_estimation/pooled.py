@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from .._backend import Array, namespace, tree_map
+from .._backend import Array, tree_map
 from .._linalg.matrices import in_sequence
 from .._linalg.timelines import expand, time_sum, window
-from .._model.series import Gaps, in_any_series
+from .._model.series import Gaps, missing_in
 from .._model.terms import Terms
 from .._reduction.pooling import Pool, restore_entries, summarise
 from .solution import Solution
@@ -19,10 +19,7 @@ def summarise_in_slabs(
     for start in range(0, y.shape[-3], slab):
         stop = min(y.shape[-3], start + slab)
         data, C, d, sensor = window((y, t.C, t.d, t.sensor), start, stop)
-        observed = None
-        if gaps is not Gaps.NONE:
-            missing = namespace(y).isnan(data)
-            observed = ~(in_any_series(missing, 3) if gaps is Gaps.SHARED else missing)
+        observed = None if gaps is Gaps.NONE else ~missing_in(data, gaps)
         parts.append(summarise(t._replace(C=C, d=d, sensor=sensor), data, observed, pool=pool))
     small, z, left_over = parts[0][0], *(in_sequence([part[i] for part in parts]) for i in (1, 2))
     for name in ("C", "sensor"):

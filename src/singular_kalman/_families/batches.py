@@ -11,8 +11,8 @@ from .._backend import Array, namespace, tree_map
 from .._gaussians.distributions import Gaussian
 from .._gaussians.inputs import read
 from .._linalg.matrices import broadcast, taken
+from .._model.batches import aligned, with_rank
 from .._model.model import Model
-from .._model.terms import aligned, with_rank
 from .._tables.labels import Sheet, labels_of, names_of_columns
 from .free import holds_free
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from .._backend import Array
 from .._distributed import blocks_of, span_of
-from .._estimators import matched
 from .._extras import optional
-from .._fitting.progress import progress_bar
+from .._intake import matched
 from .._model.spans import for_span
+from .._progress import progress_bar
 from .batches import picked
 from .estimate import Estimates, estimate
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._backend import Array, known, namespace
-from .._fitting.progress import Advance
 from .._gaussians.inputs import Hold, read, unify
-from .._linalg.matrices import broadcast, nan_unless
+from .._linalg.matrices import broadcast, nan_unless, to_host
 from .._model.model import Model, time_length
 from .._model.recipes import recipes_in
 from .._model.series import find_gaps
+from .._progress import Advance
 from .batches import pick, picked
 from .chart import Chart
 from .errors import covariances
@@ -21,7 +21,7 @@ from .newton import maximise
 from .searches import Searches, Status
 from .slots import neutral
 from .starts import candidates, choose_starts
-from .summary import Summary, on_host
+from .summary import Summary
 from .surface import Members, Surface
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ def _without_infinities(y: Array, batch: tuple[int, ...]) -> tuple[Array, np.nda
     """Empty the series that hold one, and mark them."""
     xp = namespace(y)
     spoilt = xp.any(xp.isinf(y), axis=(-2, -1), keepdims=True)
-    marks = np.broadcast_to(on_host(spoilt)[..., 0, 0] > 0, batch)
+    marks = np.broadcast_to(to_host(spoilt)[..., 0, 0] > 0, batch)
     return nan_unless(~spoilt, y) if marks.any() else y, marks
 
 

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._backend import HOST, Array, Record, backend, builder, is_array, namespace, public_members
-from .._estimators import Method
 from .._fitting.result import Fit
 from .._gaussians.inputs import Hold, gather
+from .._intake import Method
+from .._model.batches import aligned
 from .._model.model import Model, require_summands
 from .._model.recipes import Recipe, add, is_ingredient
 from .._model.shares import distinct
-from .._model.terms import aligned
 from .._tables.html import html_table
 from .._tables.labels import names_along, names_of_columns, order_of
 from .fitting import fit_family

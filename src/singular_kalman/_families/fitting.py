@@ -11,16 +11,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._backend import Array, backend, detach, frozen, is_chunked
-from .._estimators import Method, log_likelihood, matched, require_method
-from .._fitting.fit import NO_MAXIMUM, smallest_roots
-from .._fitting.progress import progress_bar
-from .._fitting.result import UNDETERMINED_REMEDY, Fit, Fits, undetermined_note
-from .._gaussians.inputs import Taken, count, read
+from .._estimators import log_likelihood
+from .._fitting.result import Fit, Fits
+from .._fitting.verdicts import NO_MAXIMUM, UNDETERMINED_REMEDY, smallest_roots, undetermined_note
+from .._gaussians.checks import count
+from .._gaussians.inputs import Taken, read
+from .._intake import Method, matched, require_method
 from .._linalg.matrices import constant
-from .._model.demands import warn_of_mismatch
+from .._model.mismatches import warn_of_mismatch
 from .._model.model import Model
 from .._model.series import by_columns, find_gaps, steps_of
 from .._model.spans import Span, for_span
+from .._progress import progress_bar
 from .._tables.labels import Labels, is_table, labels_of, shown
 from .._warn import warn
 from .blocks import estimate_blocks

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from .._backend import backend, is_array, public
-from .._gaussians.inputs import count, gather
+from .._backend import is_array, public
+from .._gaussians.checks import count
+from .._gaussians.inputs import gather
+from .._linalg.matrices import to_host
 
 
 class Free:
@@ -63,7 +65,7 @@ def free(size: int | tuple[int, ...] | None = None, *, start: Any = None) -> Fre
     if start is None:
         return Free(shape, None)
     (given,), _ = gather(start=start)
-    values = backend(given).to_numpy(given).astype(float)
+    values = to_host(given)
     if values.shape != shape and values.size != 1:
         raise ValueError(
             f"start must be one number or have the shape {shape} that size gives, but has "

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, backend, compiled, namespace
+from .._backend import Array, compiled, namespace
 from .._linalg.matrices import (
     constant,
     epsilon,
@@ -21,16 +21,13 @@ from .._linalg.matrices import (
     mm,
     or_one,
     pad,
+    to_host,
     zero_for_nan,
 )
 
 _BANDS = 512
 """A periodogram is averaged down to about this many frequencies."""
 _SERIES = (1, 2)
-
-
-def on_host(x: Array) -> np.ndarray:
-    return backend(x).to_numpy(x).astype(float)
 
 
 def _norms(columns: np.ndarray) -> np.ndarray:
@@ -126,13 +123,13 @@ class Summary:
         self.columns = {key: np.arange(*edges[i : i + 2]) for i, key in enumerate(inputs)}
         """Where each regression's inputs stand among the `effects`."""
         table = hstack([*inputs.values(), y])
-        count, steps, sizes = map(on_host, _extent(table, m=m))
+        count, steps, sizes = map(to_host, _extent(table, m=m))
         self.entries, self.steps_with_data = count.sum(axis=1), steps[:, 0].astype(int)
         level, sizes = sizes[:, -m:], np.pad(sizes[:, :-m], ((0, 0), (1, 0)), constant_values=1)
         self._sizes = (sizes * np.sqrt(count[:, :1]))[:, None, :]
         """The most that the norms of the constant and the inputs could be."""
         table, seen = _differenced(table, lags=lags, m=m)
-        triangle = on_host(_triangle(table, seen))
+        triangle = to_host(_triangle(table, seen))
         self.design, self.response = triangle[..., :-1], triangle[..., -1:]
         """These have the products of the constant and the inputs, and of the first sensor."""
         self.design[..., 0] *= centred or bool(lags)
@@ -141,7 +138,7 @@ class Summary:
         """The best constant and coefficients of the inputs."""
         slopes = constant((self.effects * (np.arange(self.effects.shape[-1]) > 0)).tolist(), y)
         self._left, moments = _residuals(table, seen, slopes)
-        self.centre, spread = np.moveaxis(on_host(moments), 1, 0)
+        self.centre, spread = np.moveaxis(to_host(moments), 1, 0)
         self.is_exact = spread <= (16 * self.eps * level) ** 2
         """For each sensor, whether nothing but rounding is left of it."""
         self.spread = np.where(self.is_exact, np.where(level > 0, level**2, 1), spread)
@@ -177,7 +174,7 @@ class Summary:
         width = max(1, count // _BANDS)
         if count < 2:
             return np.array([1.0, 2.0]), np.full((self.series, 2), 0.5)
-        power = on_host(_power(self._left[..., sensor], width=width))
+        power = to_host(_power(self._left[..., sensor], width=width))
         power = np.where(
             self.is_exact[:, sensor, None] | (power.sum(axis=1)[:, None] == 0), 1, power
         )
@@ -186,7 +183,7 @@ class Summary:
 
     def autocorrelations(self, lags: int) -> np.ndarray:
         """Return the correlations of y_t with y_{t-j}, (series, lags + 1, m, m)."""
-        products = on_host(_lagged_products(self._left, lags=lags))
+        products = to_host(_lagged_products(self._left, lags=lags))
         size = np.sqrt(np.linalg.diagonal(products[:, :1]))[..., None]
         size = np.where(size > 0, size, 1)
         return products / size / size.mT

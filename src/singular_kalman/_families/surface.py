@@ -16,13 +16,13 @@ from .._backend import Array, backend, compiled, detach, leaves, namespace
 from .._derivatives.adjoint import Adjoint
 from .._estimation.solver import solve_quietly
 from .._estimation.tasks import Task
-from .._fitting.objective import NO_MODEL
-from .._linalg.matrices import constant, sum_to
+from .._linalg.matrices import constant, epsilon, sum_to, to_host
+from .._model.batches import aligned, select
 from .._model.model import Model
 from .._model.series import Gaps
-from .._model.terms import Terms, aligned, parameters, select
+from .._model.terms import Terms, parameters
+from .._nonlinear.failures import NO_MODEL
 from .chart import Chart
-from .summary import on_host
 
 _NUMBERS = 2**24
 """Roughly how many numbers the rows of one pass may hold."""
@@ -62,7 +62,7 @@ def _contract(gradient: Terms, moves: Terms) -> Array:
 
 def _by_row(x: Array | None, shape: tuple[int, ...], join: Callable[..., np.ndarray]) -> np.ndarray:
     """Join the numbers of the series that share each row's parameters."""
-    whole = np.broadcast_to(0.0 if x is None else on_host(x), shape)
+    whole = np.broadcast_to(0.0 if x is None else to_host(x), shape)
     return join(whole.reshape(shape[0], -1), axis=1)
 
 
@@ -80,7 +80,7 @@ class Surface:
         gaps: Gaps,
     ) -> None:
         self.build, self.chart, self.like, self.method, self.gaps = build, chart, like, method, gaps
-        self.eps, self._grain = float(namespace(like).finfo(like.dtype).eps), grain
+        self.eps, self._grain = epsilon(like), grain
         self.width = max(1, _NUMBERS // held)
         self.one_shape = backend(like).compiles
         """Whether all passes are made alike, since each new kind would take seconds to compile."""
@@ -98,7 +98,7 @@ class Surface:
         found = solve_quietly(model, y, task, self.method, self.gaps)
         self.on_pass()
         if moves is None:
-            value = on_host(found.log_likelihood).reshape(rows, -1).sum(axis=1)
+            value = to_host(found.log_likelihood).reshape(rows, -1).sum(axis=1)
             return Sample(value, np.zeros((rows, p)), np.zeros(rows), np.zeros(rows))
         assert found.gradient is not None
         shape, repeats = tuple(found.log_likelihood.shape), found.dropped
@@ -107,7 +107,7 @@ class Surface:
             repeats = xp.count_nonzero(left_out, axis=(-3, -2, -1), keepdims=True)
         return Sample(
             _by_row(found.log_likelihood, shape, np.sum),
-            on_host(_contract(found.gradient, moves)),
+            to_host(_contract(found.gradient, moves)),
             _by_row(found.strain, shape, np.max),
             _by_row(repeats, shape, np.sum),
         )

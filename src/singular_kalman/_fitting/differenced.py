@@ -14,7 +14,7 @@ import numpy as np
 from .._backend import known
 from .._estimation.solver import solve_quietly
 from .._estimation.tasks import Entries
-from .._estimators import matched
+from .._intake import matched
 from .._model.model import Model
 from .._nonlinear.linearised import Use, at_the_mean, linearised
 from .._reduction.reduced import model_of

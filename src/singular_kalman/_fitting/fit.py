@@ -10,26 +10,22 @@ import numpy as np
 
 from .._backend import Record, backend, detach, namespace, public
 from .._estimation.digits import NOISE_IS_ROUNDING
-from .._estimators import Method, log_likelihood, matched
-from .._gaussians.inputs import Hold, count, gather, read, unify
-from .._linalg.matrices import constant
-from .._linalg.polynomials import inverse_roots
-from .._model.demands import warn_of_mismatch
-from .._model.model import Model
+from .._estimators import log_likelihood
+from .._gaussians.checks import count
+from .._gaussians.inputs import Hold, gather, read, unify
+from .._intake import Method, matched
+from .._linalg.matrices import constant, to_host
+from .._model.mismatches import warn_of_mismatch
 from .._model.series import find_gaps
+from .._progress import progress_bar
 from .._reduction.reduced import model_of
 from .._tables.labels import labels_of
 from .._warn import warn
 from .differenced import Differenced
 from .objective import Build, Objective, Point
-from .progress import progress_bar
-from .result import UNDETERMINED_REMEDY, Fit, undetermined_note
+from .result import Fit
 from .search import maximise
-
-NO_MAXIMUM = (
-    "the model reproduces the data to within rounding, so the likelihood has no maximum; "
-    "check for a constant or exactly predictable series, or subtract its level"
-)
+from .verdicts import NO_MAXIMUM, UNDETERMINED_REMEDY, smallest_roots, undetermined_note
 
 
 def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
@@ -50,17 +46,6 @@ def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
                 f"[{low:g}, {high:g}]. Move it inside."
             )
     return limits
-
-
-@np.errstate(divide="ignore")
-def smallest_roots(model: Model) -> np.ndarray:
-    """Return, for each model of a batch, the least modulus of a moving average's roots."""
-    largest = np.zeros(())
-    for column in model._averages:
-        top = -backend(column).to_numpy(column).mT
-        moduli = np.abs(inverse_roots(top[..., 0, :, :] if top.ndim > 2 else top))
-        largest = np.maximum(largest, moduli.max(axis=-1))
-    return 1 / largest
 
 
 @public
@@ -120,7 +105,7 @@ def fit(
     (data, _), _ = unify(
         {"y": (data, firmness), "start": (None, Hold.NOTHING) if firmness else (first, hold)}
     )
-    params = np.atleast_1d(backend(first).to_numpy(first)).astype(float)
+    params = np.atleast_1d(to_host(first))
     names = getattr(build, "names", None) if names is None and isinstance(build, Record) else names
     names = tuple(f"params[{i}]" for i in range(len(params))) if names is None else tuple(names)
     if len(names) != len(params):

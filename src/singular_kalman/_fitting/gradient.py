@@ -8,9 +8,9 @@ from .._backend import Array, Record, public, tree_map
 from .._derivatives.adjoint import Adjoint
 from .._estimation.failures import require_pinned
 from .._estimation.solver import solve
-from .._estimators import Method, take_data
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional
+from .._intake import Method, take_data
 from .._linalg.matrices import sum_to
 from .._model.model import Model
 from .._model.series import find_gaps

@@ -14,20 +14,19 @@ from .._derivatives.adjoint import Adjoint
 from .._estimation.failures import require_pinned
 from .._estimation.solution import Solution
 from .._estimation.solver import solve_quietly
-from .._estimators import matched, suited
 from .._gaussians.inputs import Hold, unify
+from .._intake import matched, suited
 from .._linalg.matrices import constant, epsilon, sum_to
 from .._model.model import Model
 from .._model.series import find_gaps, steps_of
 from .._model.spans import Span
 from .._model.terms import Terms, parameters
-from .._nonlinear.failures import is_the_users
+from .._nonlinear.failures import unless_out_of_range
 from .._reduction.reduced import Reduced, model_of
 from .._tables.labels import Labels
 
 T = TypeVar("T")
 Build = Callable[[Array], Model | Reduced]
-NO_MODEL = (ValueError, ArithmeticError, np.linalg.LinAlgError)
 
 
 @dataclasses.dataclass
@@ -118,13 +117,8 @@ class Objective:
         """Return None where the parameters give no valid model."""
         if not self._within_bounds(params):
             return None
-        try:
-            with np.errstate(all="ignore"):
-                return function(params)
-        except NO_MODEL as error:
-            if is_the_users(error):
-                raise
-            return None
+        with np.errstate(all="ignore"):
+            return unless_out_of_range(function, params)
 
     def _linear(self, model: Model) -> Model:
         return model

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,18 +16,6 @@ from .._tables.html import html_table
 
 if TYPE_CHECKING:
     import pandas
-
-
-def undetermined_note(names: Sequence[str], marks: np.ndarray) -> str:
-    """Say which parameters the data do not determine, if any."""
-    listed = ", ".join(itertools.compress(names, marks))
-    return listed and f"the data do not determine {listed}"
-
-
-UNDETERMINED_REMEDY = (
-    "Other values fit as well, and there are no standard errors for them. Fix one, drop a part, "
-    "or supply more data."
-)
 
 
 @public_members

@@ -12,7 +12,6 @@ from .._backend import (
     backend,
     batch_shape,
     builder,
-    compiled,
     detach,
     known,
     namespace,
@@ -20,29 +19,19 @@ from .._backend import (
     tracked,
     with_derivative,
 )
-from .._linalg.factors import correlations, eliminate, margin, spectrum
+from .._linalg.factors import correlations
 from .._linalg.matrices import (
     broadcast,
     constant,
-    diagonal_matrix,
     epsilon,
     eye,
     gram,
-    hstack,
-    indicator,
-    invert_lower,
-    log_determinant,
-    lq,
-    mm,
-    nan_unless,
-    or_one,
-    row_norms,
-    symmetric,
-    total,
     zeros,
 )
-from .inputs import Hold, as_matrix, common_shape, gather
-from .noise import Noise, require_covariance, take_noise
+from .checks import as_matrix, common_shape
+from .inputs import Hold, gather
+from .noise import Noise, no_noise, require_covariance, take_noise
+from .precision import inverse_twin, split_precision
 
 
 def flat_std(std: Array, diffuse: Array | None) -> Array:
@@ -145,11 +134,11 @@ class Gaussian(Record):
                 f"precision must have shape (..., {n}, {n}) to match the mean, "
                 f"but got {tuple(precision.shape)}. Correct one of them."
             )
-        root, flat, flaws = _split_precision(detach(precision))
+        root, flat, flaws = split_precision(detach(precision))
         require_covariance("precision", flaws)
         cov = None
         if tracked(precision):
-            cov = with_derivative(gram(root), _inverse_twin, (precision, flat))
+            cov = with_derivative(gram(root), inverse_twin, (precision, flat))
         gaussian = cls(mean, factor=root, diffuse=None if known(flat == 0) else flat)
         return gaussian._replace(_noise=Noise(root, cov), _hold=hold)
 
@@ -191,31 +180,6 @@ class Gaussian(Record):
         return (
             f"Gaussian(shape={(*self._batch, self._mean.shape[-1])}{flat}, {describe(self._mean)})"
         )
-
-
-@compiled
-def _split_precision(precision: Array) -> tuple[Array, Array, Array]:
-    """Return a factor of a generalised inverse, the null space, and the matrix's flaws."""
-    xp, n, eps = namespace(precision), precision.shape[-1], epsilon(precision)
-    scale, vectors, values, flaws = spectrum(precision)
-    seen, null = indicator(scale > 0, scale), indicator(values == 0, scale)
-    root = seen * vectors * (1 - null) / xp.sqrt(or_one(values)) / or_one(scale)
-    # Unlike the null vectors, their projector does not mix unrelated components.
-    projector = gram(seen * vectors * null) + diagonal_matrix(1 - seen)
-    projector = projector * indicator(xp.abs(projector) > 8 * n * eps, scale)
-    coarse = eye(n, scale) / (1024 * margin(scale) * eps)
-    chosen, _ = eliminate(projector, coarse, xp.ones_like(scale))
-    flat = projector * chosen.mT / or_one(scale)
-    # Give the columns the volume of an orthonormal basis, which fixes the likelihood's constant.
-    volume = log_determinant(lq(hstack([flat.mT, diagonal_matrix(1 - chosen)])))
-    valid = xp.all(flaws <= 1, axis=-1, keepdims=True)
-    return nan_unless(valid, root), flat * xp.exp(-volume / or_one(total(chosen))), flaws
-
-
-def _inverse_twin(cov: Array, inputs: tuple[Array, Array]) -> Array:
-    precision, flat = inputs
-    inverse = invert_lower(backend(cov).cholesky(symmetric(precision)))
-    return nan_unless(row_norms(row_norms(flat).mT) == 0, mm(inverse.mT, inverse))
 
 
 @public_members
@@ -328,4 +292,4 @@ def make_conditional(
 
 def exact_map(matrix: Array, offset: Array | None = None, hold: Hold = Hold.DTYPE) -> Conditional:
     """Assemble one that has no noise."""
-    return make_conditional(matrix, offset, Noise(zeros((matrix.shape[-2], 0), matrix), None), hold)
+    return make_conditional(matrix, offset, no_noise(matrix.shape[-2], matrix), hold)

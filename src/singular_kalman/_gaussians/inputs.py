@@ -13,8 +13,6 @@ from .._backend import (
     HOST,
     Array,
     backend,
-    broadcast_shapes,
-    detach,
     first_leaf,
     is_array,
     is_chunked,
@@ -26,7 +24,8 @@ from .._backend import (
     tree_map,
 )
 from .._tables.cells import as_numbers, not_real, require_real_dtype
-from .._tables.labels import Sheet, entry, is_table, labels_of
+from .._tables.labels import Sheet, is_table
+from .checks import require_finite
 
 
 class Hold(enum.IntEnum):
@@ -159,25 +158,6 @@ def unify(inputs: dict[str, tuple[Any, Hold]]) -> tuple[list[Any], Hold]:
     return trees, max(hold, Hold.FRAMEWORK) if firm else hold
 
 
-def require_finite(name: str, x: Array, given: object, gaps: bool = False) -> None:
-    wrong = namespace(x).isinf(x) if gaps else ~namespace(x).isfinite(x)
-    if known(~wrong) is not False:
-        return
-    where, remedy = (
-        first_index(wrong),
-        "Correct it; only y, error bars and a regression's inputs may have gaps.",
-    )
-    if name in ("cov", "factor", "variance"):
-        remedy = (
-            "To switch a sensor off, put NaN in y; for an unknown start, use "
-            "Gaussian(..., diffuse=True)."
-        )
-    raise ValueError(
-        f"{name} must be finite, but {entry(name, where, labels_of(given))} is "
-        f"{number_at(x, where)}. {remedy}"
-    )
-
-
 def gather(gaps: Collection[str] = (), /, **values: Any) -> tuple[list[Any], Hold]:
     """Read the parameters of a model into arrays that belong together. None stays.
 
@@ -190,52 +170,3 @@ def gather(gaps: Collection[str] = (), /, **values: Any) -> tuple[list[Any], Hol
         if x is not None and known(namespace(x).isfinite(x)) is False:
             require_finite(name, x, values[name], name in gaps)
     return [None if x is None else backend(x).snapshot(x) for x in arrays], hold
-
-
-def first_index(condition: Array) -> tuple[int, ...]:
-    """Locate the first true entry, for an error message."""
-    if condition.ndim == 0:
-        return ()
-    ops = backend(condition)
-    return tuple(int(axis[0]) for axis in ops.xp.nonzero(ops.gathered(condition)))
-
-
-def number_at(x: Array, where: tuple[int, ...]) -> float:
-    """Read an entry, for an error message."""
-    return float(backend(x).gathered(detach(x))[where])
-
-
-def as_matrix(name: str, x: Array, remedy: str) -> Array:
-    """Let a single number stand for a 1 × 1 matrix, and refuse other vectors."""
-    if x.ndim >= 2:
-        return x
-    if math.prod(x.shape) == 1:
-        return namespace(x).reshape(x, (1, 1))
-    raise ValueError(f"{name} must be a matrix, but got shape {tuple(x.shape)}. {remedy}")
-
-
-def common_shape(shapes: dict[str, tuple[int, ...]], what: str, remedy: str) -> tuple[int, ...]:
-    """Broadcast the leading axes of several arguments."""
-    try:
-        return broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
-        raise ValueError(f"The {what} must broadcast, but {listed}. {remedy}") from None
-
-
-def count(name: str, value: Any, least: int) -> int:
-    """Check a whole number."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise TypeError(f"{name} must be an integer, but got {value!r}. Pass int({name}).")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, but got {value}. Raise it.")
-    return int(value)
-
-
-def expect(name: str, value: object, kind: type, remedy: str) -> None:
-    """Check an argument's type. A value that is often mistaken for another has its own remedy."""
-    if not isinstance(value, kind):
-        remedy = getattr(value, "_remedy", remedy)
-        raise TypeError(
-            f"{name} must be a {kind.__name__}, but got {type(value).__name__}. {remedy}"
-        )

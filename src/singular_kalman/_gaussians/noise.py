@@ -36,7 +36,7 @@ from .._linalg.matrices import (
     zeros,
 )
 from .._tables.labels import entry
-from .inputs import as_matrix, first_index
+from .checks import as_matrix, first_index
 
 
 class Noise(Record):
@@ -140,7 +140,7 @@ def take_noise(cov: Array | None, factor: Array | None, rows: int, like: Array, 
     if cov is not None and factor is not None:
         raise TypeError("Noise is given by cov= or by factor=, but got both. Drop one.")
     if cov is None and factor is None:
-        return Noise(zeros((rows, 0), like), None)
+        return no_noise(rows, like)
     name = "cov" if factor is None else "factor"
     given: Array = cov if factor is None else factor
     remedy = "For independent entries pass a diagonal matrix, such as diag(v) or v * eye(n)."
@@ -179,3 +179,7 @@ def stacked(a: Noise, b: Noise) -> Noise:
         return Noise(block_diagonal(a.factor, b.factor), None)
     cov = block_diagonal(a.covariance(), b.covariance()) if tracked((a, b)) else None
     return Noise(block_diagonal(a.root(), b.root()), cov)
+
+
+def no_noise(rows: int, like: Array) -> Noise:
+    return Noise(zeros((rows, 0), like), None)

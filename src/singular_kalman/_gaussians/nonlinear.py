@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self
 
 from .._backend import Array, Record, batch_shape, builder, public_members
-from .._linalg.matrices import zeros
+from .checks import common_shape
 from .distributions import describe
-from .inputs import Hold, common_shape, gather
-from .noise import Noise, take_noise
+from .inputs import Hold, gather
+from .noise import Noise, no_noise, take_noise
 
 RULES = ("extended", "iterated", "unscented")
 
@@ -124,9 +124,7 @@ class Nonlinear(Record):
         """Settle the number of outputs, if no noise has."""
         if self._rows:
             return self
-        return self._replace(
-            _noise=Noise(zeros((rows, 0), self._noise.given), None)
-        )._require_angles()
+        return self._replace(_noise=no_noise(rows, self._noise.given))._require_angles()
 
     def _require_angles(self) -> Self:
         if not all(-self._rows <= i < self._rows for i in self._angles):

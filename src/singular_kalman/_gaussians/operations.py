@@ -38,10 +38,11 @@ from .._linalg.matrices import (
     total,
     vstack,
 )
-from .._tables.labels import Labels, entry, labels_of
+from .._tables.labels import entry, labels_of
+from .checks import common_shape, expect, first_index, number_at, require_no_infinity
 from .conventional import agrees, condition
 from .distributions import Conditional, Gaussian, make_conditional, make_gaussian
-from .inputs import Hold, common_shape, expect, first_index, number_at, read, unify
+from .inputs import Hold, read, unify
 from .noise import Noise, mix
 
 CONFLICT_REMEDY = (
@@ -226,13 +227,3 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
     consistent = xp.all(conflict == 0, axis=-1)
     log_density = xp.where(consistent, log_density[..., 0, 0], constant(-math.inf, y))
     return make_gaussian(prior._mean + shift[..., 0], posterior._noise, None, hold), log_density
-
-
-def require_no_infinity(y: Array, labels: Labels | None) -> None:
-    xp = namespace(y)
-    if known(~xp.isinf(y)) is False:
-        where = first_index(xp.isinf(y))
-        raise ValueError(
-            f"y must hold finite numbers or NaN, but {entry('y', where, labels)} is "
-            f"{number_at(y, where)}. Mark a missing entry with NaN."
-        )

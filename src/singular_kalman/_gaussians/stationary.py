@@ -35,9 +35,9 @@ from .._linalg.matrices import (
     zeros,
 )
 from .._tables.labels import entry
+from .checks import expect, first_index
 from .conventional import agrees
 from .distributions import Conditional, Gaussian, make_gaussian
-from .inputs import expect, first_index
 from .noise import Noise
 
 

@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, backend, detach, frozen, leaves, public
+from .._backend import Array, backend, detach, frozen, public
 from .._estimation.digits import NOISE_IS_ROUNDING
 from .._estimation.failures import require_no_conflict, require_pinned, require_success
-from .._estimators import Method, log_likelihood, require_model, take_data
-from .._fitting.progress import progress_bar
-from .._gaussians.inputs import count
+from .._estimators import log_likelihood
+from .._gaussians.checks import count, require_values
+from .._intake import Method, require_model, take_data
 from .._linalg.matrices import epsilon
 from .._model.columns import require_varying
 from .._model.model import Model
 from .._model.series import find_gaps, sensor_names
 from .._model.terms import terms
+from .._progress import progress_bar
 from .._reduction.reduced import Reduced, model_of
 from .._tables.labels import Labels, column_names
 from .._warn import warn
@@ -121,11 +122,7 @@ def em(
     model_of(model)._require_linear("em", "Use fit, with a function that builds the model.")
     source, data, labels = take_data(model_of(model), y, method)
     given, suited, data = detach(frozen((model_of(model), model_of(source), data)))
-    if not all(backend(x).readable(x) for x in leaves((suited, data))):
-        raise TypeError(
-            "em must read values to know when to stop, but they are traced. Call it outside jit "
-            "and vmap; it takes a batch of series itself."
-        )
+    require_values("em", (suited, data))
     problem = Problem(terms(suited), data[..., None, :], method, find_gaps(data, True, labels))
     if not (equations := _equations(given, suited, data, labels, asked)):
         warn(

@@ -38,7 +38,6 @@ from .._linalg.matrices import (
     taken,
     vstack,
     zero_for_nan,
-    zeros,
 )
 from .._linalg.timelines import window
 from .._model.terms import Terms
@@ -78,7 +77,7 @@ def _with_one(mean: Array) -> Array:
 
 def _second_moments(smoothed: Solution, stop: int) -> Array:
     """Return the root of Σ E[u uᵀ] before step `stop`. A settled stretch is taken once."""
-    series, (*_, T, _, _) = math.prod(smoothed.mean.shape[:-3]), smoothed.mean.shape
+    series = math.prod(smoothed.mean.shape[:-3])
     rows = [_flat(_with_one(smoothed.mean[..., :stop, :, :]))]
 
     def add(root: Array, length: int) -> None:
@@ -88,7 +87,7 @@ def _second_moments(smoothed: Solution, stop: int) -> Array:
             rows.append(math.sqrt(copies) * pad(_flat(root.mT), right=1))
 
     if smoothed.extra is not None:
-        add(smoothed.extra, min(T, stop))
+        add(smoothed.extra, stop)
     for piece in smoothed.pieces:
         add(piece.root(), min(piece.length, stop))
         stop -= piece.length
@@ -127,18 +126,14 @@ def _roots_where_used(smoothed: Solution, root: Array, used: Array, slab: int) -
 
 
 def _slopes(equation: Equation, gradient: Terms) -> Slopes:
-    """Sum over steps and series. What the adjoint was not asked for is zero."""
-    like = equation.stacks[0].F
-    matrix, offset, cov = (
-        None if (g := getattr(gradient, name or "", None)) is None else sum_to(g, g.shape[-2:])
-        for name in TERMS[equation.name]
-    )
-    size = next(
-        x.shape[-2] for x in (matrix, cov, tree_map(lambda x: x.mT, offset)) if x is not None
-    )
-    offset = zeros((size, 1), like) if offset is None else offset.mT
-    cov = zeros((size, size), like) if cov is None else cov
-    return Slopes(offset if matrix is None else hstack([matrix, offset]), diagonal(cov), cov)
+    """Sum over steps and series."""
+
+    def whole(name: str) -> Array:
+        return sum_to(x := getattr(gradient, name), x.shape[-2:])
+
+    matrix, offset, noise = TERMS[equation.name]
+    blocks = [whole(matrix)] if matrix in equation.wanted else []
+    return Slopes(hstack([*blocks, whole(offset).mT]), diagonal(cov := whole(noise)), cov)
 
 
 def _with_pooled(
@@ -180,20 +175,19 @@ def moments_of(
     t: Terms,
     equation: Equation,
     gradient: Terms,
-    smoothed: Solution | None,
+    smoothed: Solution,
     *,
     series: int,
     has_gaps: bool,
     pool: Pool | None,
     slab: int,
 ) -> tuple[Moments, ...]:
-    """Return the sums of each stack. Only a matrix and pooled sensors need `smoothed`."""
+    """Return the sums of each stack. `smoothed` is read only for a matrix, or pooled sensors."""
     xp, T, slopes = namespace(y), y.shape[-3], _slopes(equation, gradient)
     uses = {"initial": 1, "transition": T - 1, "observation": T}[equation.name]
-    if pool is not None and smoothed is not None:
+    if pool is not None:
         slopes = _with_pooled(slopes, t, y, smoothed, pool, slab)
-    with_states = smoothed is not None and slopes.weights.shape[-1] > 1
-    shared = _second_moments(smoothed, uses) if smoothed and with_states else None
+    shared = _second_moments(smoothed, uses) if slopes.weights.shape[-1] > 1 else None
 
     def of(groups: Groups) -> Moments:
         count, root, F = constant([[[float(series * uses)]]], y), shared, groups.factor()
@@ -201,8 +195,7 @@ def moments_of(
             seen = ~xp.isnan(taken(y, groups.rows, -1))
             used = indicator(xp.any(xp.reshape(seen, (*y.shape[:-1], *F.shape[:2])), axis=-1), y)
             count = series / math.prod(y.shape[:-3]) * xp.sum(_flat(used), axis=0)[:, None, None]
-            if smoothed is not None and with_states:
-                root = _roots_where_used(smoothed, shared, used, slab)
+            root = None if shared is None else _roots_where_used(smoothed, shared, used, slab)
         return Moments(
             count,
             mm(F.mT, groups.of(slopes.weights)),

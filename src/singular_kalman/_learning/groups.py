@@ -11,6 +11,7 @@ whose noise is its own is a group, and m of them take O(m) numbers.
 from __future__ import annotations
 
 import collections
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,6 @@ from .._linalg.matrices import (
     broadcast,
     constant,
     decompose,
-    epsilon,
     eye,
     hstack,
     indicator,
@@ -33,10 +33,11 @@ from .._linalg.matrices import (
     zeros,
 )
 from .._model.terms import Terms
+from .._reduction.frames import noise_rank
 from .._reduction.pooling import Pool
 from .wishes import Wish
 
-TERMS = {
+TERMS: dict[str, tuple[Any, str, str]] = {
     "initial": (None, "mean", "start"),
     "transition": ("A", "b", "process"),
     "observation": ("C", "d", "sensor"),
@@ -101,12 +102,11 @@ class Equation(Record):
 
     def factor(self, pool: Pool | None = None) -> Array:
         """Return the noise's. Pooled sensors share one column, since only their sizes are read."""
-        std, blocks = self.std(), []
-        xp, own = namespace(std), np.array(self.singles, int)
-        own = own if pool is None else np.intersect1d(own, pool.others).astype(int)
-        device = backend(std).device(std)
+        std, own = self.std(), np.array(self.singles, int)
+        own = own if pool is None else own[np.isin(own, pool.others)]
+        xp, device = namespace(std), backend(std).device(std)
         marks = xp.arange(self.size, device=device)[:, None] == xp.asarray(own, device=device)
-        blocks.append(std * indicator(marks, std))
+        blocks = [std * indicator(marks, std)]
         for groups in self.stacks:
             (g, s, r), mine = groups.F.shape, self._replace(stacks=(groups,))
             if not groups.single:
@@ -119,9 +119,8 @@ class Equation(Record):
 
 def _full_rank(F: Array) -> Array:
     """Rotate the columns of a factor, and drop those that are only rounding."""
-    _, values, Vt = decompose("svd", F / row_norms(F), full_matrices=False)
-    rank = int(namespace(F).count_nonzero(values > 4 * max(F.shape) * epsilon(F)))
-    return mm(F, Vt[:rank, :].mT)
+    Vt = decompose("svd", F / row_norms(F), full_matrices=False)[2]
+    return mm(F, Vt[: int(noise_rank(F)), :].mT)
 
 
 def equation_of(name: str, t: Terms, wish: Wish) -> Equation | None:

@@ -6,8 +6,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from .._estimation.digits import NOISE_IS_ROUNDING
 from .._linalg.matrices import epsilon
 from .convergence import Pace
@@ -63,7 +61,6 @@ def _failure(before: Point, after: Point, problem: Problem) -> str | None:
     return None
 
 
-@np.errstate(all="ignore")  # each point is checked
 def iterate(
     problem: Problem, point: Point, limit: int, tolerance: float, report: Callable[[float], object]
 ) -> Outcome:

@@ -18,7 +18,7 @@ from .._model.terms import Terms
 from .._reduction.pooling import Pool, independent_sensors, pool_among
 from .convergence import basis_is_free
 from .expectation import Moments, moments_of
-from .groups import Equation, with_equations
+from .groups import TERMS, Equation, with_equations
 
 Equations = tuple[Equation, ...]
 
@@ -54,6 +54,7 @@ class Problem:
         own = np.isin(np.arange(sensors.size), sensors.singles)
         return pool_among(t, namespace(t.C).asarray(own, device=backend(t.C).device(t.C)))
 
+    @np.errstate(all="ignore")  # each point is checked
     def at(self, equations: Equations, without_data: bool = False) -> Point:
         """Take an E-step. `without_data` puts y at its mean, which leaves the spreads alone."""
         pool = self._pool(equations)
@@ -62,13 +63,13 @@ class Problem:
             t, y = t._replace(mean=0 * t.mean, b=None, d=None), 0 * y
         wanted = frozenset().union(*(equation.wanted for equation in equations))
         solve = prepared(t, y, pool, self.method, self.gaps)
-        found = solve(Adjoint(wanted))
+        found = solve(Adjoint(wanted.union(*(TERMS[x.name][1:] for x in equations))))
         value = float(namespace(y).sum(found.log_likelihood))
         health = found.count_repeats(y), found.greatest_strain()
         if not math.isfinite(value) or found.gradient is None:
             return Point(equations, found, value, None, *health)
         pooled = pool is not None and equations[-1].name == "observation"
-        smoothed = solve(Smooth()) if pooled or wanted & {"A", "C"} else None
+        smoothed = solve(Smooth()) if pooled or wanted & {"A", "C"} else found
         sums = tuple(
             moments_of(
                 y,
@@ -84,7 +85,7 @@ class Problem:
             for equation in equations
         )
         finite = known(sum(namespace(y).sum(0 * x) for x in leaves(sums)) == 0)
-        in_range = smoothed is None or smoothed.flat is None or known(smoothed.flat == 0)
+        in_range = smoothed.flat is None or known(smoothed.flat == 0)
         increments = solve(Filter()).increments if basis_is_free(wanted, y.shape[-3]) else None
         sound = finite and in_range
         return Point(equations, found, value, sums if sound else None, *health, increments)

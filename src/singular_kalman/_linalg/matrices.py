@@ -209,3 +209,13 @@ def nan_unless(valid: Array, x: Array) -> Array:
     """Make `x` and its derivatives NaN wherever it is not valid."""
     xp = namespace(x)
     return x * xp.where(valid, constant(1.0, x), constant(math.nan, x))
+
+
+def summed(x: Array) -> Array:
+    """Sum each series, over time, rows and columns."""
+    return namespace(x).sum(x, axis=(-3, -2, -1), keepdims=True)
+
+
+def to_host(x: Array) -> np.ndarray:
+    """Copy to NumPy in float64, for an optimiser."""
+    return backend(x).to_numpy(x).astype(float)

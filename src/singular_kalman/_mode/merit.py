@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._backend import Array, compiled, known, namespace, tree_map
-from .._linalg.matrices import epsilon, indicator, mm
+from .._linalg.matrices import epsilon, indicator, mm, summed
 from .._linalg.timelines import window
 from .equations import Equation, Problem, misses
 from .newton import Step
@@ -37,10 +37,6 @@ class Line(NamedTuple):
     merit: Array
     slope: Array
     rounding: Array
-
-
-def summed(x: Array) -> Array:
-    return namespace(x).sum(x, axis=(-3, -2, -1), keepdims=True)
 
 
 def _unexplained(problem: Problem, multipliers: Rows, found: Rows) -> Rows:

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Record, backend, detach, known, leaves, namespace, public
+from .._backend import Record, detach, known, namespace, public
 from .._estimation.failures import require_pinned
 from .._estimation.solver import solve, solve_quietly
 from .._estimation.tasks import Smooth
-from .._estimators import make_result, take_data
+from .._estimators import make_result
+from .._gaussians.checks import count, first_index, require_values
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional
-from .._gaussians.inputs import count, first_index
+from .._intake import take_data
 from .._linalg.matrices import broadcast, mm
 from .._model.model import Model, make_model
 from .._model.series import find_gaps
@@ -123,11 +124,7 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
     )
     near = around if path is None else around._replace(mean=path[..., 0, :, :])
     move, see = sides_of(model, near, 0, y.shape[-2] > 1)
-    if not all(backend(x).readable(x) for x in leaves((model, y, path, move, see))):
-        raise TypeError(
-            "mode must read values to know when to stop, but they are traced. Call it outside jit "
-            "and vmap; it takes a batch of series itself."
-        )
+    require_values("mode", (model, y, path, move, see))
     rows = broadcast(y[..., None, :], around.mean.shape[:-2], 3)
     problem, std = Problem(rows, around.root[..., None, :, :], detach(move), detach(see)), None
     if path is None:

@@ -14,6 +14,7 @@ from .._linalg.matrices import (
     indicator,
     largest,
     or_one,
+    summed,
     zero_for_nan,
     zeros,
 )
@@ -24,7 +25,7 @@ from .._nonlinear.around import Around, across
 from .._nonlinear.failures import unless_out_of_range
 from .._reduction.scales import find_scales
 from .equations import Equation, Problem, equations, exact_parts, violation
-from .merit import Line, Point, go_along, line_from, search_along, summed
+from .merit import Line, Point, go_along, line_from, search_along
 from .newton import Step, model_of_change, newton_step, slack_of
 
 _LOOKS = 8

@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._backend import Array, Record, builder, frozen, tree_map
+from .._gaussians.checks import common_shape, expect
 from .._gaussians.distributions import Conditional, Gaussian, describe
-from .._gaussians.inputs import Hold, common_shape, expect, unify
+from .._gaussians.inputs import Hold, unify
 from .._gaussians.nonlinear import Nonlinear
 from .._linalg.timelines import window
 from .._tables.html import html_table

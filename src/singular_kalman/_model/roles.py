@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from .._gaussians.checks import expect
 from .._gaussians.distributions import Conditional
-from .._gaussians.inputs import expect
 from .._gaussians.nonlinear import Nonlinear
 
 _WRAP_IT = "Wrap it: Conditional(matrix, cov=...), or Nonlinear(function, cov=...)."

@@ -7,9 +7,9 @@ import math
 from typing import Any
 
 from .._backend import Array, known, namespace
+from .._gaussians.checks import require_no_infinity
 from .._gaussians.inputs import Taken, read
 from .._gaussians.nonlinear import Nonlinear
-from .._gaussians.operations import require_no_infinity
 from .._tables.labels import Labels, labels_of, order_of, shown
 from .model import Model
 
@@ -115,6 +115,12 @@ def in_any_series(condition: Array, core: int) -> Array:
     """Join a condition over the batch axes, which stay with length 1."""
     axes = tuple(range(condition.ndim - core))
     return namespace(condition).any(condition, axis=axes, keepdims=True) if axes else condition
+
+
+def missing_in(y: Array, gaps: Gaps) -> Array:
+    """Mark the gaps of y, (*batch, T, 1, m), once for all series if they share them."""
+    missing = namespace(y).isnan(y)
+    return in_any_series(missing, 3) if gaps is Gaps.SHARED else missing
 
 
 def find_gaps(y: Array, gaps: bool, labels: Labels | None = None) -> Gaps:

@@ -8,7 +8,7 @@ from .._backend import Array, Chains, SolveChain, backend, compiled, known, name
 from .._gaussians.noise import Noise
 from .._linalg.matrices import in_sequence, mm, nan_unless, plus
 from .._linalg.timelines import window
-from .demands import without_inputs
+from .blanks import without_inputs
 from .model import Model
 from .terms import layout, terms
 

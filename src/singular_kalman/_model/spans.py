@@ -6,7 +6,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from .._backend import Array
 from .._gaussians.inputs import gather, unify
 from .._linalg.matrices import in_sequence
 from .._linalg.timelines import expand, window
@@ -126,7 +125,3 @@ def for_span(source: Any, span: Span) -> Any:
     if span.future is not None:
         span.future.require_used()
     return made
-
-
-def rows(x: Array, steps: slice) -> Array:
-    return x[..., steps.start : min(steps.stop, x.shape[-2]), :]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from .._backend import Array
+from .._gaussians.checks import common_shape
 from .._gaussians.distributions import Conditional, Gaussian, make_conditional, make_gaussian
-from .._gaussians.inputs import Hold, common_shape
+from .._gaussians.inputs import Hold
 from .._gaussians.noise import mix, stacked
 from .._linalg.matrices import block_diagonal, hstack, plus, zeros
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import HOST, Array, backend, is_array, known, namespace
-from .._gaussians.inputs import Hold, Taken, first_index, gather, read, require_finite, unify
+from .._gaussians.checks import first_index, require_finite
+from .._gaussians.inputs import Hold, Taken, gather, read, unify
 from .._tables.instants import as_instants, as_unit, from_text, has_zone
 from .._tables.labels import entry, labels_of
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .._backend import Array, known, namespace, tree_map
-from .._gaussians.inputs import first_index, number_at
+from .._gaussians.checks import first_index, number_at
 from .._linalg.matrices import epsilon, hstack, mm, move_axis, row_norms, zeros
 from .._linalg.timelines import shifted, window
 from .._tables.labels import Labels, entry

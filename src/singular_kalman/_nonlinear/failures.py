@@ -48,11 +48,15 @@ def attempt(work: Callable[..., T], *args: Any) -> T | Exception:
         raise
 
 
+NO_MODEL = (ValueError, ArithmeticError)
+"""What is raised for parameters or states that are out of range. NumPy's `LinAlgError` is one."""
+
+
 def unless_out_of_range(work: Callable[..., T], *args: Any) -> T | None:
     """Return None where a search has strayed into NaN, an overflow or a conflict."""
     try:
         return work(*args)
-    except (ValueError, OverflowError) as error:
+    except NO_MODEL as error:
         if is_the_users(error):
             raise
         return None

@@ -15,7 +15,7 @@ from .._backend import (
     known,
     namespace,
 )
-from .._gaussians.inputs import first_index, number_at
+from .._gaussians.checks import first_index, number_at
 from .._gaussians.nonlinear import Nonlinear
 from .._linalg.matrices import constant, zero_for_nan
 from .calls import Checked, arguments

@@ -13,7 +13,7 @@ from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional
 from .._gaussians.noise import Noise
 from .._linalg.matrices import broadcast, finite_or_zero, gram, vstack, zeros
-from .._model.demands import require_inputs
+from .._model.blanks import require_inputs
 from .._model.model import Model, make_model
 from .._model.series import Gaps
 from .._model.terms import timed
@@ -141,14 +141,12 @@ def at_the_mean(model: Model) -> Model:
     around = at_the_start(model, model._joint_batch())
 
     def linear(part: Any, side: Side) -> Conditional:
+        if isinstance(part, Conditional):
+            return part
         with AtStep(0):
             found = linearise(side.f, side.first(), around)[:2]
         matrix, offset = tree_map(lambda x: finite_or_zero(x)[..., None, :, :], found)
-        return (
-            part
-            if isinstance(part, Conditional)
-            else as_conditional(matrix, offset, part._noise, False)
-        )
+        return as_conditional(matrix, offset, part._noise, False)
 
     move, see = map(linear, (model.transition, model.observation), sides_of(model, around))
     return make_model(model.initial, move, see, model.names)

@@ -12,7 +12,7 @@ from .._gaussians.conventional import without_derivative
 from .._gaussians.noise import Noise
 from .._linalg.matrices import hstack, in_sequence, mm, nan_unless, plus
 from .._linalg.timelines import window
-from .._model.demands import without_inputs
+from .._model.blanks import without_inputs
 from .._model.model import Model
 from .._model.simulation import overflow, require_proper_start
 from .checks import require_finite_along

@@ -13,9 +13,9 @@ from .._backend import (
     memoised,
     public_members,
 )
+from .._gaussians.checks import expect
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import describe
-from .._gaussians.inputs import expect
 from .._linalg.matrices import eye, mm, zeros
 from .._linalg.timelines import window
 from .._model.model import Model, time_length

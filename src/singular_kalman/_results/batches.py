@@ -8,8 +8,8 @@ from collections.abc import Hashable
 from typing import Any, TypeVar
 
 from .._backend import Array, Record
-from .._gaussians.inputs import count
-from .._model.terms import select
+from .._gaussians.checks import count
+from .._model.batches import select
 from .._tables.labels import Labels
 from .memory import require_room
 

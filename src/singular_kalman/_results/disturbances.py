@@ -11,9 +11,9 @@ from .._gaussians.distributions import Gaussian, exact_map, make_conditional, ma
 from .._gaussians.noise import Noise, mix
 from .._gaussians.operations import push
 from .._linalg.matrices import eye, indicator, mm, pad, row_norms, vstack, zeros
+from .._model.batches import aligned, with_rank
 from .._model.model import Model, during, make_model
 from .._model.series import in_any_series
-from .._model.terms import aligned, with_rank
 
 if TYPE_CHECKING:
     from .smoothed import Smoothed

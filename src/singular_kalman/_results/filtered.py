@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 from .._backend import Array, compiled, detach, namespace, public_members
+from .._gaussians.checks import count
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Gaussian, make_gaussian
-from .._gaussians.inputs import count
 from .._gaussians.noise import Noise
 from .._gaussians.operations import push
 from .._linalg.factors import independent_rows

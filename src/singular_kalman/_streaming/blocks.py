@@ -7,9 +7,10 @@ from typing import Any
 
 from .._backend import Array
 from .._gaussians.inputs import Hold, unify
-from .._model.demands import require_inputs, warn_of_totals
+from .._model.blanks import require_inputs
 from .._model.model import Model, time_length
 from .._model.series import as_series, steps_of
+from .._model.totals import warn_of_totals
 from .._tables.labels import Labels
 from .progress import Progress
 from .spans import walked

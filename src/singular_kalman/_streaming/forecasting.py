@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 
-from .._estimators import matched, predict
+from .._estimators import predict
 from .._gaussians.distributions import Gaussian
-from .._model.demands import ROWS_AHEAD, warn_of_inputs
+from .._intake import matched
 from .._model.future import Future
+from .._model.mismatches import ROWS_AHEAD, warn_of_inputs
 from .._model.model import Model
 from .._model.spans import Span, for_span
 from .._model.times import Times

@@ -7,7 +7,7 @@ import sys
 from typing import Any, NamedTuple
 
 from .._backend import HOST, Array, backend, is_array
-from .._model.demands import warn_of_dates, warn_of_index, warn_of_inputs
+from .._model.mismatches import warn_of_dates, warn_of_index, warn_of_inputs
 from .._model.model import Model
 from .._model.recipes import indexes_of_bars
 from .._tables.future import is_row_numbers

@@ -18,15 +18,16 @@ from .._backend import (
     tracked,
 )
 from .._estimation.failures import require_no_conflict, require_no_overflow
-from .._estimators import require_model
+from .._gaussians.checks import count
 from .._gaussians.conventional import without_derivative
 from .._gaussians.distributions import Conditional, Gaussian, make_gaussian
-from .._gaussians.inputs import Hold, count, read, unify
+from .._gaussians.inputs import Hold, read, unify
 from .._gaussians.noise import Noise
 from .._gaussians.nonlinear import Nonlinear
+from .._intake import require_model
 from .._linalg.matrices import total
-from .._model.demands import warn_if_unfitted
 from .._model.future import Future
+from .._model.mismatches import warn_if_unfitted
 from .._model.model import Model, during, time_length
 from .._model.recipes import indexes_of_bars
 from .._model.series import Gaps, find_gaps, steps_of

@@ -1,7 +1,7 @@
 """Ready-made models, and operations that make observations exact.
 
-Each part is a `Model` whose observation has no noise. Add parts with `+`, and `noise` for a
-noisy sensor. Parameters may be numbers or arrays of any backend, and are differentiable.
+Each part is a `Model`, which but for `factors` observes exactly. Add parts with `+`, and `noise`
+for a noisy sensor. Parameters may be numbers or arrays of any backend, and are differentiable.
 A part that is given `singular_kalman.free()` for one returns a `Family`, to be fitted.
 States that have no stationary distribution start diffuse.
 """

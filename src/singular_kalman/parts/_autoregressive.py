@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from .._backend import Array, detach, frozen, namespace
+from .._gaussians.checks import count
 from .._gaussians.distributions import Conditional, exact_map, make_conditional
-from .._gaussians.inputs import count, gather
+from .._gaussians.inputs import gather
 from .._gaussians.noise import mix
 from .._gaussians.stationary import stationary
 from .._linalg.matrices import constant, eye, hstack, pad, vstack

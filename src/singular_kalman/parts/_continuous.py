@@ -6,14 +6,9 @@ import math
 from typing import Any
 
 from .._backend import Array, backend, detach, known, namespace, tree_map
+from .._gaussians.checks import as_matrix, count
 from .._gaussians.distributions import Gaussian, make_conditional
-from .._gaussians.inputs import (
-    Hold,
-    Taken,
-    as_matrix,
-    count,
-    gather,
-)
+from .._gaussians.inputs import Hold, Taken, gather
 from .._gaussians.stationary import stationary
 from .._linalg.matrices import eye, hstack, nan_unless, vstack
 from .._model.model import Model

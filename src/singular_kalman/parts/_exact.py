@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from .._gaussians.checks import expect
 from .._gaussians.distributions import Conditional, exact_map
-from .._gaussians.inputs import expect, unify
+from .._gaussians.inputs import unify
 from .._linalg.matrices import mm, vstack
 from .._model.model import Model
 from .._model.shares import as_one_share

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, backend, builder, compiled, detach, known, namespace
-from .._gaussians import inputs
+from .._gaussians import checks
 from .._gaussians.distributions import make_conditional
+from .._gaussians.inputs import Taken, read, unify
 from .._gaussians.noise import Noise
-from .._gaussians.operations import require_no_infinity
 from .._linalg.matrices import (
     constant,
     decompose,
@@ -93,12 +93,9 @@ def factors(y: Any, count: int, *, order: int = 1) -> Model:
         That of their vector autoregression. The states are the last `order` values of f, and
         start stationary.
     """
-    k, order, labels = (
-        inputs.count("count", count, 1),
-        inputs.count("order", order, 1),
-        labels_of(y),
-    )
-    (y,), hold = inputs.unify({"y": inputs.read("y", y)})
+    k, order = checks.count("count", count, 1), checks.count("order", order, 1)
+    labels = labels_of(y)
+    (y,), hold = unify({"y": read("y", y)})
     y = detach(y[:, None] if y.ndim == 1 else y)
     if y.ndim < 2 or 0 in y.shape:
         raise ValueError(
@@ -116,7 +113,7 @@ def factors(y: Any, count: int, *, order: int = 1) -> Model:
             f"y must have more than {order + k * (order + 1) // series} steps for {k} factors of "
             f"order {order}, but has {T}. Lower count or order, or check that each step is a row."
         )
-    require_no_infinity(y, labels)
+    checks.require_no_infinity(y, labels)
     if backend(y).readable(y):
         require_varying(y, labels, *np.ones((2, m), bool))
     values, coefficients, cov, loadings, mean, variances = _estimates(y, count=k, order=order)
@@ -125,7 +122,7 @@ def factors(y: Any, count: int, *, order: int = 1) -> Model:
             f"count must be at most the number of columns of y that do not repeat others, "
             f"{int(namespace(y).count_nonzero(real))}, but got {k}. Lower it."
         )
-    dynamics = var(inputs.Taken(coefficients, hold), inputs.Taken(cov, hold))
+    dynamics = var(Taken(coefficients, hold), Taken(cov, hold))
     noise = Noise(None, diagonal_matrix(variances[:, None]))
     observation = make_conditional(pad(loadings, right=k * (order - 1)), mean, noise, hold)
     names = [name.replace("y", "factor") for name in dynamics.names]

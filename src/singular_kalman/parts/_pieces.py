@@ -6,9 +6,10 @@ import math
 from collections.abc import Sequence
 
 from .._backend import Array, detach, known, namespace, tracked
+from .._gaussians.checks import count, first_index, number_at
 from .._gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
-from .._gaussians.inputs import Hold, count, first_index, number_at
-from .._gaussians.noise import Noise
+from .._gaussians.inputs import Hold
+from .._gaussians.noise import Noise, no_noise
 from .._gaussians.stationary import stationary
 from .._linalg.matrices import constant, eye, gram, zeros
 from .._model.model import Model, make_model
@@ -76,10 +77,6 @@ def shocks(name: str, variance: Array, loading: Array) -> Noise:
     if not tracked(variance):
         return Noise(loading * std, None)
     return Noise(detach(loading) * std, variance * gram(loading))
-
-
-def no_noise(rows: int, like: Array) -> Noise:
-    return Noise(zeros((rows, 0), like), None)
 
 
 def flat_start(n: int, like: Array, hold: Hold) -> Gaussian:

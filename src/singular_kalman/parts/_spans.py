@@ -13,7 +13,7 @@ from .._backend import Array
 from .._gaussians.inputs import unify
 from .._linalg.matrices import pad, taken, vstack, zeros
 from .._model.future import as_columns
-from .._model.spans import Span, rows
+from .._model.spans import Span
 from .._model.times import Times, take_times, then
 from .._tables.dates import read_times
 from .._tables.flaws import first_difference
@@ -171,3 +171,7 @@ def bars_for(arguments: Arguments, span: Span) -> Arguments:
     found = pad(found, top=span.lead, bottom=span.length + span.ahead - found.shape[-2])
     index = span.index if span.done is None and not span.ahead else None
     return {"std": Sheet(found, hold, Labels(index, tuple(range(found.shape[-1]))))}
+
+
+def rows(x: Array, steps: slice) -> Array:
+    return x[..., steps.start : min(steps.stop, x.shape[-2]), :]

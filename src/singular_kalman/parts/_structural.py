@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, is_array, known, namespace
+from .._gaussians.checks import count, first_index, number_at
 from .._gaussians.distributions import Conditional, exact_map, make_conditional
-from .._gaussians.inputs import Hold, Taken, count, first_index, gather, number_at, read
-from .._gaussians.noise import Noise, mix
+from .._gaussians.inputs import Hold, Taken, gather, read
+from .._gaussians.noise import Noise, mix, no_noise
 from .._linalg.matrices import (
     block_diagonal,
     constant,
@@ -31,7 +32,7 @@ from .._tables.labels import entry, labels_of, names_along, names_of_columns, or
 from .._warn import warn
 from . import _unknowns
 from ._making import part
-from ._pieces import assemble, is_batch, no_noise, number, numbered, shocks
+from ._pieces import assemble, is_batch, number, numbered, shocks
 from ._spans import bars_for, inputs_for
 
 

@@ -10,12 +10,13 @@ from typing import Any, Literal
 import numpy as np
 
 from .._backend import Array, backend, known, namespace, tree_map
+from .._gaussians.checks import count, expect, first_index
 from .._gaussians.distributions import Conditional, exact_map, make_conditional
-from .._gaussians.inputs import count, expect, first_index, gather, read, unify
+from .._gaussians.inputs import gather, read, unify
 from .._gaussians.noise import mix
 from .._gaussians.operations import push
 from .._linalg.matrices import constant, eye, hstack, mm, or_one, pad, plus, row_sums, vstack
-from .._model.demands import without_inputs
+from .._model.blanks import without_inputs
 from .._model.model import Model, at_first_step, during, time_length
 from .._model.shares import distinct, under_totals
 from .._model.spans import Span

@@ -12,10 +12,10 @@ from .._backend import backend, namespace
 from .._families import regions
 from .._families.free import Entry, as_cells
 from .._families.slots import Kind, Slot
-from .._families.summary import Summary, on_host, prominence
+from .._families.summary import Summary, prominence
 from .._families.whittle import whittle
 from .._gaussians.inputs import gather, read
-from .._linalg.matrices import zero_for_nan
+from .._linalg.matrices import to_host, zero_for_nan
 from .._model.times import intervals
 
 Arguments = dict[str, Any]
@@ -120,7 +120,7 @@ def cycle(arguments: Arguments) -> Known:
 
 def _per_input(slot: Slot) -> float:
     inputs = zero_for_nan(gather(["inputs"], inputs=slot.arguments["inputs"])[0][0])
-    squares = float(on_host(namespace(inputs).sum(inputs * inputs)))
+    squares = float(to_host(namespace(inputs).sum(inputs * inputs)))
     return math.prod(inputs.shape) / squares if squares else 1.0
 
 
@@ -212,7 +212,7 @@ def _interval(arguments: Arguments) -> float:
         return 1.0
     steps = gather(times=intervals(arguments["times"], arguments["unit"]))[0][0]
     span = namespace(steps).sum(steps)
-    return float(on_host(span)) / steps.shape[0] or 1.0 if backend(span).readable(span) else 1.0
+    return float(to_host(span)) / steps.shape[0] or 1.0 if backend(span).readable(span) else 1.0
 
 
 def _scales(slot: Slot, data: Summary) -> np.ndarray:
@@ -237,7 +237,7 @@ def integrated_wiener(arguments: Arguments) -> Known:
 def _state_sizes(slot: Slot, rate: np.ndarray) -> np.ndarray:
     """Return as a column how large each state is, where the drift makes it a derivative."""
     cells = np.atleast_2d(as_cells("drift", slot.arguments["drift"]))
-    links = [0 if isinstance(x, Entry) else on_host(read("drift", x)[0]) for x in cells.diagonal(1)]
+    links = [0 if isinstance(x, Entry) else to_host(read("drift", x)[0]) for x in cells.diagonal(1)]
     ratios = [1 + 0 * rate, *(rate / abs(x) if x else 1 + 0 * rate for x in links)]
     return np.cumprod(np.concatenate(ratios, axis=-2), axis=-2)
 

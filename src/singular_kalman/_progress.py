@@ -1,4 +1,4 @@
-"""The progress bar of a long fit."""
+"""The progress bar of a long search."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import contextlib
 import importlib.util
 from collections.abc import Callable, Iterator
 
-from .._extras import optional
+from ._extras import optional
 
 Advance = Callable[[int, str], object]
 """Takes how much has been done since the last call, and a remark."""

@@ -1,23 +1,20 @@
-"""What a model asks of the data besides their shape: labels that fit, and certain gaps."""
+"""Warning where the labels of y, or of the steps ahead, do not suit the model."""
 
 from __future__ import annotations
 
-import math
 import sys
 from typing import Any
 
-import numpy as np
-
-from .._backend import Array, known, memoised, namespace
-from .._gaussians.inputs import first_index
+from .._backend import Array, known, namespace
 from .._gaussians.nonlinear import Nonlinear
-from .._linalg.matrices import constant, eye, indicator
+from .._linalg.matrices import eye
 from .._tables.flaws import first_difference, first_flaw
 from .._tables.instants import as_instants
-from .._tables.labels import Labels, entry, row_name, shown
+from .._tables.labels import Labels, shown
 from .._warn import warn
 from .future import Future
 from .model import Model, time_length
+from .totals import warn_of_totals
 
 ROWS_AHEAD = "Give the rows that follow those of y"
 
@@ -89,64 +86,6 @@ def warn_of_dates(model: Model, index: Any, start: int = 0) -> None:
             )
 
 
-def _warn_of_calendar(
-    missing: Array, sensor: int, lengths: tuple[int, ...], labels: Labels | None, y: Array
-) -> None:
-    """Warn of a total within its period, unless it is the latest, as the period so far may be."""
-    within = [[i < length - 1] for length in lengths for i in range(length)][: y.shape[-2] - 1]
-    if not within:
-        return
-    early = ~missing[..., : len(within), :] & (constant(within, y) > 0)
-    if known(~early) is False:
-        where = (*first_index(early)[:-1], sensor)
-        warn(
-            f"{entry('y', where, labels)} lies within a period, and so counts as the total of that "
-            "period so far. Put each total at the last step of its period, and start y with the "
-            "first period's first step."
-        )
-
-
-def _warn_of_spacing(
-    missing: Array, sensor: int, period: int, labels: Labels | None, y: Array
-) -> None:
-    """Warn of totals out of step with the first, unless they are as close as moving totals are."""
-    xp, half = namespace(y), period // 2 + 1
-    if not half < y.shape[-2]:
-        return
-    so_far = xp.cumulative_sum(indicator(~missing, y), axis=-2, include_initial=True)
-    moving = xp.any(so_far[..., half:, :] - so_far[..., :-half, :] > 1, axis=-2, keepdims=True)
-    phase = constant(np.arange(y.shape[-2])[:, None] % period, y)
-    first = xp.sum(phase * indicator(~missing & (so_far[..., 1:, :] == 1), y), axis=-2)
-    astray = ~missing & ~moving & (phase != first[..., None, :])
-    if known(~astray) is False:
-        warn(
-            f"{entry('y', (*first_index(astray)[:-1], sensor), labels)} is a total over the latest "
-            f"{period} steps, but the totals are not a multiple of that apart. For periods of "
-            "different lengths, give aggregate each length, such as months.days_in_month."
-        )
-
-
-def warn_of_totals(model: Model, y: Array, labels: Labels | None) -> None:
-    """Warn of totals that do not stand at the ends of their periods."""
-    xp = namespace(y)
-    for sensor, period, steps in model._totals:
-        missing = xp.isnan(y[..., sensor : sensor + 1])
-        if isinstance(period, tuple):
-            _warn_of_calendar(missing, sensor, period, labels, y)
-            continue
-        early, rest = ~missing[..., : steps - 1, :], missing[..., : min(steps, y.shape[-2]), :]
-        early = early & (xp.count_nonzero(~rest, axis=-2, keepdims=True) == 1)  # else they overlap
-        if y.shape[-2] >= steps and known(~early) is False:
-            where = (*first_index(early)[:-1], sensor)
-            warn(
-                f"{entry('y', where, labels)} is a total over {steps} steps, but only "
-                f"{where[-2] + 1} have passed, and earlier ones count as zero. Put each total at "
-                "the last step of its period, and start y with the first period's first step."
-            )
-        elif period == steps:
-            _warn_of_spacing(missing, sensor, period, labels, y)
-
-
 def warn_if_unfitted(model: Model) -> None:
     if model._unfitted:
         warn(
@@ -211,60 +150,3 @@ def labels_ahead(
         if alike and (ahead := future.after(index)) is not None:
             warn_of_inputs(model._replace(_inputs=tuple(alike)), index.append(ahead), 0, ROWS_AHEAD)
     return labels, None if own is None else Labels(own, ())
-
-
-@memoised
-def without_inputs(model: Model) -> Array | None:
-    """Mark the entries of y whose inputs are missing, (..., T, m), or return None if none is."""
-    if isinstance(model.observation, Nonlinear):
-        return None
-    C, d = model.observation.matrix, model.observation._offset
-    if C.ndim == 2 and (d is None or d.ndim == 1):
-        return None
-    xp = namespace(C)
-    if known(C == C) and (d is None or known(d == d)):
-        return None
-    missing = xp.any(xp.isnan(C), axis=-1)
-    return missing if d is None else missing | xp.isnan(d)
-
-
-def _require_bars(blanks: Array, y: Array, labels: Labels | None) -> Array:
-    xp = namespace(y)
-    needed = (blanks[..., : min(y.shape[-2], blanks.shape[-3]), :, 0] > 0) & ~xp.isnan(y)
-    if (fine := known(~needed)) is False:
-        raise ValueError(
-            f"std may be missing only where y is, but {entry('y', first_index(needed), labels)} "
-            "has no error bar. Fill it in, or set y to NaN there."
-        )
-    return y if fine else xp.where(needed, constant(math.inf, y), y)
-
-
-def require_inputs(model: Model, y: Array, labels: Labels | None, steps: int = 0) -> Array:
-    """Check that inputs and error bars are missing only where y is, and no input after it.
-
-    Where values are traced, y is returned with infinities that spoil the result instead.
-    """
-    if (makeup := model.observation._makeup) is not None and makeup.blanks is not None:
-        y = _require_bars(makeup.blanks, y, labels)
-    if (missing := without_inputs(model)) is None:
-        return y
-    xp, T = namespace(y), y.shape[-2]
-    needed = missing[..., : min(T, missing.shape[-2]), :] & ~xp.isnan(y)
-    if (fine := known(~needed)) is None:
-        return xp.where(needed, constant(math.inf, y), y)
-    if fine and (missing.shape[-2] <= T or known(~missing[..., T:, :])):
-        return y
-    if fine:
-        *_, step, sensor = first_index(missing[..., T:, :])
-        step, why = step + T, "which is to be forecast. Fill it in"
-    else:
-        *_, step, sensor = first_index(needed)
-        why = "where y has a value. Fill it in, or set y to NaN there"
-    C, name = model.observation.matrix, "one"
-    if C.ndim == 3 and known((row := C[min(step, C.shape[0] - 1), sensor, :]) == row) is False:
-        name = shown(model.names[first_index(xp.isnan(row))[0]])
-    labels = model._inputs[0] if model._inputs and (fine or labels is None) else labels
-    raise ValueError(
-        f"inputs may be missing only where y is, but {name} is missing at "
-        f"{row_name(step, labels)}, {why}."
-    )
