@@ -55,6 +55,7 @@ nav:
       - migrating.md
   - Fit and estimate:
       - fitting.md
+      - em.md
       - estimating.md
       - derivatives.md
       - backends.md

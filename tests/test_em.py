@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.cases import arma_case, noisy_walk, plain_case, random_case, real_series
+from support.cases import arma_case, factor_panel, noisy_walk, plain_case, random_case, real_series
 from support.exact import exact_answers
 from support.textbook_em import em_step
 
@@ -165,17 +165,14 @@ def test_a_start_that_is_far_too_small_or_large_does_not_pass_for_converged(be, 
 
 
 def test_a_large_factor_model_takes_few_passes_to_its_maximum(be):
-    rng, m = np.random.default_rng(0), 60
-    truth = plain_case(np.diag([0.9, 0.6, 0.3]), np.eye(3), rng.normal(size=(m, 3)), np.eye(m))
-    truth = truth.simulated(150).with_gaps()
-    model, y = truth.ready(be)
-    found = sk.em(parts.factors(y, 3), y, learn=PANEL, tolerance=1e-4)
+    model, y = factor_panel(150, m := 80).ready(be)
+    found = sk.em(parts.factors(y, 4), y, learn=PANEL, tolerance=1e-4)
     assert found.converged
     assert found.iterations < 30
     assert found.log_likelihood > float(sk.log_likelihood(model, y))
     g, seen = sk.log_likelihood_gradient(found.model, y), found.model.observation
     be.close(g.observation_cov * seen.cov, np.zeros((m, m)), 0.05)
-    be.close(g.observation_matrix * seen.matrix, np.zeros((m, 3)), 0.2)
+    be.close(g.observation_matrix * seen.matrix, np.zeros((m, 4)), 0.2)
     # What more steps would gain lies in the first observations alone.
     further = sk.em(found.model, y, learn=PANEL, max_iterations=10, tolerance=0)
     before, after = (be.numpy(sk.filter(x.model, y).increments) for x in (found, further))

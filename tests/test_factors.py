@@ -92,8 +92,17 @@ def test_results_keep_the_tables_labels(be):
     be.close(see.matrix, frame.iloc[:, :2])
     be.close(see.cov, np.diag(frame["variance"]))
     assert "<td>c</td>" in found._repr_html_()
-    nowcast = sk.smooth(found.model, y).to_frame(of="signal")["c"]
+    smoothed, missing = sk.smooth(found.model, y), y["c"].isna()
+    nowcast, signal = (smoothed.to_frame(of=x)["c"] for x in ("observations", "signal"))
+    be.close(nowcast["mean"].to_numpy(), y["c"].fillna(signal["mean"]))
+    be.close(
+        nowcast["std"].to_numpy() ** 2, missing * (signal["std"] ** 2 + frame["variance"]["c"])
+    )
     assert nowcast.index.equals(y.index)
+    both = sk.smooth(learned(be, y, "observation_cov").model, y)
+    be.close(both.observations.std[:, 2], both.to_frame(of="observations")["c", "std"])
+    with pytest.raises(ValueError, match="smooth and forecast also have"):
+        sk.filter(found.model, y).to_frame(of="observations")
     assert learned(be, pl.DataFrame(y.to_dict("list"))).to_frame().index.equals(frame.index)
     with pytest.raises(ValueError, match="column 'e' is empty"):
         parts.factors(y.assign(e=None), 2)

@@ -8,6 +8,7 @@ import sys
 import warnings
 
 import numpy as np
+from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 from statsmodels.tsa.statespace.kalman_smoother import (
     SMOOTHER_STATE,
     SMOOTHER_STATE_COV,
@@ -15,7 +16,7 @@ from statsmodels.tsa.statespace.kalman_smoother import (
 )
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.structural import UnobservedComponents
-from support.cases import real_series
+from support.cases import FACTOR_FIELDS, factor_panel, real_series
 
 import singular_kalman as sk
 from singular_kalman import free, parts
@@ -277,12 +278,31 @@ def irregular_gp():
     return theirs, lambda: sk.log_likelihood(parts.matern(1.5, times, 2.0) + parts.noise(0.5), y)
 
 
+def factor_em():
+    case, learn = factor_panel(200, 100), FACTOR_FIELDS
+    y = case.y - np.nanmean(case.y, axis=0)
+
+    def theirs():
+        options = {"factor_multiplicities": 4, "idiosyncratic_ar1": False, "standardize": False}
+        peer = DynamicFactorMQ(y, **options)
+        return peer.loglike(peer.fit(disp=False, return_params=True))
+
+    def ours():
+        return sk.em(parts.factors(y, 4), y, learn=learn, progress=False).log_likelihood
+
+    return theirs, ours
+
+
+SHORTFALLS = {"fit": 1e-3, "em": 3}
+"""How far a search may end below the peer's. statsmodels' EM also learns the start."""
+
 JOBS = {
     arima_fit: "statsmodels",
     airline_fit: "statsmodels",
     structural_fit: "statsmodels",
     family_fit: "statsmodels",
     separate_fit: "statsmodels",
+    factor_em: "statsmodels",
     small_likelihood: "statsmodels",
     macro_likelihood: "statsmodels",
     ragged_panel: "statsmodels",
@@ -305,8 +325,8 @@ def main(arguments):
             continue
         theirs, ours = job()
         expected, found = theirs(), ours()
-        # A search may stop a little short of the maximum, and ours may find a higher one.
-        if not (found > expected - 1e-3 if "fit" in name else abs(found / expected - 1) < 1e-6):
+        short = SHORTFALLS.get(name.rpartition("-")[2])
+        if not (found > expected - short if short else abs(found / expected - 1) < 1e-6):
             raise AssertionError(f"{name} gives {found}, but {peer} gives {expected}")
         its, our = best_times(theirs, ours, budget=4, warm=True)
         row(name, peer, 1e3 * its, 1e3 * our, its / our)

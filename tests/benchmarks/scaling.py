@@ -5,8 +5,10 @@ import functools
 import tracemalloc
 
 import numpy as np
+from support.cases import FACTOR_FIELDS, factor_panel
 
 import singular_kalman as sk
+from singular_kalman import parts
 
 from .report import best_times, header, row, run_tables
 from .workloads import WORKLOADS, Workload, ours
@@ -57,5 +59,23 @@ def many_sensors():
         row(m, *cells)
 
 
+def em_iterations():
+    """An iteration's time is a tenth of what ten more add to a call."""
+    header("series", "steps", "ms an iteration", "growth", "peak MiB", "growth", "m × m MiB")
+    for m, T in ((100, 200), (400, 400)):
+        first = None
+        for series, steps in ((m, T), (10 * m, T), (m, 10 * T)):
+            y = factor_panel(steps, series).y
+            model, options = parts.factors(y, 4), dict(learn=FACTOR_FIELDS, tolerance=0)
+            one, more = (
+                functools.partial(sk.em, model, y, max_iterations=k, progress=False, **options)
+                for k in (1, 11)
+            )
+            found = 100 * np.diff(best_times(one, more, rounds=3, budget=20))[0], peak(more)
+            first = first or found
+            cells = (x for now, then in zip(found, first, strict=True) for x in (now, now / then))
+            row(f"{series:,}", f"{steps:,}", *cells, 8 * series**2 / 2**20)
+
+
 if __name__ == "__main__":
-    run_tables(million_steps, many_sensors, ten_times_longer)
+    run_tables(million_steps, many_sensors, ten_times_longer, em_iterations)

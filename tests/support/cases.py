@@ -145,6 +145,17 @@ def road_case(T):
     return plain_case(A, Q, C, np.eye(4, 2), L0=np.kron(np.eye(2), [[2.0], [1.0]])).simulated(T)
 
 
+FACTOR_FIELDS = dict.fromkeys(["transition_matrix", "transition_cov", "observation_matrix"], True)
+FACTOR_FIELDS["observation_cov"] = "diagonal"
+
+
+def factor_panel(T, m):
+    """Four factors behind m series, of which a quarter is missing."""
+    rng = np.random.default_rng(0)
+    C, F = rng.normal(size=(m, 4)), np.diag(rng.uniform(0.5, 1.2, m))
+    return plain_case(np.diag([0.9, 0.7, 0.5, 0.3]), np.eye(4), C, F).simulated(T).with_gaps()
+
+
 def arma_case(T, ar=0.6, ma=0.5):
     return plain_case([[ar, 1], [0, 0]], [[1], [ma]], [[1, 0]]).simulated(T)
 

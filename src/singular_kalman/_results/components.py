@@ -15,7 +15,7 @@ from .frames import to_frame
 if TYPE_CHECKING:
     import pandas
 
-Of: TypeAlias = Literal["states", "components", "signal"]
+Of: TypeAlias = Literal["states", "components", "signal", "observations"]
 
 
 def signal(states: Gaussian, model: Model) -> Gaussian:
@@ -30,13 +30,15 @@ def components(states: Gaussian, model: Model) -> dict[str, Gaussian]:
 def table(
     result: Any, of: str, level: float, index: Any, sensors: Sequence[Any]
 ) -> pandas.DataFrame:
-    """Return a result's signal or components. With several sensors, each of those has them all."""
+    """Return a result's signal, observations or components, each for every sensor."""
     if of == "signal":
         return to_frame(result.signal, level, index, sensors)
+    if of == "observations" and hasattr(result, "_each_observation"):
+        return to_frame(result._each_observation(), level, index, sensors)
     if of != "components":
         raise ValueError(
             f'of must be "states", "components" or "signal", but got {of!r}. Choose one, or leave '
-            "it out."
+            'it out. The results of smooth and forecast also have "observations".'
         )
     frames = {name: to_frame(x, level, index, sensors) for name, x in result.components.items()}
     whole = optional("pandas", "pandas", "to_frame").concat(frames, axis=1)

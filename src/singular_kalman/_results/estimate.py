@@ -156,6 +156,8 @@ class Estimate(Record):
     def to_frame(self, level: float = 0.95, *, of: Of | None = None) -> pandas.DataFrame:
         """Return a table of one series' states, or else `of` its components or its signal.
 
+        The smoother's also has its "observations", which are y with its gaps filled.
+
         It has the index of y if that came from pandas. Columns are pairs (name, statistic), with
         the statistics mean, std, lower and upper. With several sensors, those of the components
         are (name, sensor, statistic).

@@ -77,6 +77,9 @@ class Forecast(Record):
     def __getitem__(self, key: Any) -> Self:
         return some_series(self, key, self.observations.mean.shape[:-2])
 
+    def _each_observation(self) -> Gaussian:
+        return self.observations
+
     def _index(self) -> Any:
         T, steps = self._y.shape[-2], self.states.mean.shape[-2]
         if self._ahead is not None:
@@ -97,9 +100,7 @@ class Forecast(Record):
         sensors = sensor_names(self._labels, self._y)
         if states or of == "states":
             return to_frame(self.states, level, self._index(), self._model.names)
-        if of is None:
-            return to_frame(self.observations, level, self._index(), sensors)
-        return table(self, of, level, self._index(), sensors)
+        return table(self, "observations" if of is None else of, level, self._index(), sensors)
 
     def __repr__(self) -> str:
         return f"Forecast(shape={tuple(self.observations.mean.shape)}, {describe(self._y)})"

@@ -23,9 +23,10 @@ from .._gaussians.distributions import (
 )
 from .._gaussians.noise import Noise, mix
 from .._gaussians.operations import push
-from .._linalg.factors import correlations, independent_rows
+from .._linalg.factors import correlations, independent_rows, shares_no_column
 from .._linalg.matrices import (
     eye,
+    hstack,
     indicator,
     mm,
     nan_unless,
@@ -130,3 +131,15 @@ class Smoothed(Estimate):
         return push(
             self._states(), make_conditional(C, offset, mix([(U, self._model.observation._noise)]))
         )
+
+    def _each_observation(self) -> Gaussian:
+        """Return the means and spreads of those, for independent sensors in O(m) numbers a step."""
+        F = self._model.observation._noise.root()
+        if not known(shares_no_column(F)):
+            return self.observations
+        xp, signal = namespace(F), self.signal
+        missing = indicator(xp.isnan(self._y), F)[..., None]
+        root = missing * hstack([signal._noise.root(), row_norms(F)])
+        flat = None if signal.diffuse is None else missing * signal.diffuse
+        mean = xp.where(xp.isnan(self._y), signal._mean, self._y)
+        return make_gaussian(mean, Noise(root, None), flat)
