@@ -327,3 +327,10 @@ def test_times_that_do_not_meet_warn(call, message):
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_dates_with_and_without_a_zone_are_not_mixed():
+    dates = [STAMPS[0].tz_localize("Asia/Tokyo"), STAMPS[1]]
+    for times in (dates, [x.to_pydatetime() for x in dates], np.array(dates, object)):
+        with pytest.raises(TypeError, match="times must all have a time zone, or none"):
+            parts.matern(0.5, times, unit="D")

@@ -60,7 +60,7 @@ def matched(
     T = y.shape[-2]
     why = f"for {T} steps of y and {ahead} ahead" if ahead else f"for y of shape {tuple(y.shape)}"
     taken._require_length(T + ahead, why)
-    return source, require_inputs(taken, y, labels, ahead)
+    return source, require_inputs(taken, y, labels)
 
 
 def take_data(

@@ -222,6 +222,8 @@ class JaxBackend(Backend):
         reverse: bool,
         in_place: bool = False,
     ) -> tuple[Any, tuple[Array, ...]]:
+        # XLA's attribute `xla_cpu_small_call` would fuse a tiny loop into one faster kernel. But it
+        # is undocumented, aborts the compiler on some programs, and fails on sharded batches.
         def moves(x: Array | None) -> bool:
             return x is not None and x.shape[-3] > 1
 

@@ -68,7 +68,7 @@ def _units(s: Searches, surface: Surface, entries: np.ndarray) -> np.ndarray:
     return np.minimum(wanted, np.where(chart.is_pure, 1, most))
 
 
-def _drop_the_beaten(s: Searches, chart: Chart) -> None:
+def _drop_the_beaten(s: Searches) -> None:
     """Stop searches that are about to join their series' best, or that cannot catch up with it."""
     order = np.lexsort((-np.nan_to_num(s.value, nan=-math.inf), s.series))
     best = order[np.searchsorted(s.series[order], s.series)]
@@ -108,7 +108,7 @@ def maximise(
         s.status[running & (s.gain <= np.maximum(enough, noise))] = Status.CONVERGED
         exact = (s.strain == NOISE_IS_ROUNDING) | (s.value > ceiling)
         s.status[running & exact] = Status.UNBOUNDED
-        _drop_the_beaten(s, chart)
+        _drop_the_beaten(s)
         report(s)
         if not (rows := np.flatnonzero((s.status == Status.RUNNING) & (s.iterations < limit))).size:
             return s

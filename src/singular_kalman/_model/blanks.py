@@ -38,7 +38,7 @@ def _require_bars(blanks: Array, y: Array, labels: Labels | None) -> Array:
     return y if fine else xp.where(needed, constant(math.inf, y), y)
 
 
-def require_inputs(model: Model, y: Array, labels: Labels | None, steps: int = 0) -> Array:
+def require_inputs(model: Model, y: Array, labels: Labels | None) -> Array:
     """Check that inputs and error bars are missing only where y is, and no input after it.
 
     Where values are traced, y is returned with infinities that spoil the result instead.

@@ -63,7 +63,7 @@ def take_times(name: str, times: Any) -> Times:
             f"{name} must not decrease, but {entry(name, (i + 1,), labels)} is before "
             f"{entry(name, (i,), labels)}. Sort them, and y with them."
         )
-    return Times(array, hold, None if instants is None else has_zone(times))
+    return Times(array, hold, None if instants is None else has_zone(name, times))
 
 
 def then(earlier: Times | None, later: Times, name: str) -> Times:

@@ -67,12 +67,19 @@ def from_text(times: Any) -> Any:
     return times
 
 
-def has_zone(dates: Any) -> bool | None:
+def has_zone(name: str, dates: Any) -> bool | None:
     """Tell whether dates name their time zone. NumPy's cannot, and suit both kinds: None."""
-    first = dates if _is_instant(dates) or not np.ndim(dates) else next(iter(dates))
-    if isinstance(first, np.generic | np.ndarray | datetime.timedelta):
-        return None
-    return getattr(first, "tzinfo", None) is not None
+    items = [dates] if _is_instant(dates) or not np.ndim(dates) else dates
+    if str(getattr(items, "dtype", "object")) != "object":  # so they are all alike
+        items = [next(iter(items))]
+    neutral = np.generic | np.ndarray | datetime.timedelta
+    found = {getattr(x, "tzinfo", None) is not None for x in items if not isinstance(x, neutral)}
+    if len(found) > 1:
+        raise TypeError(
+            f"{name} must all have a time zone, or none of them, but only some have one. Give all "
+            "of them one, with tz_localize."
+        )
+    return found.pop() if found else None
 
 
 def as_index(times: Any) -> Any:

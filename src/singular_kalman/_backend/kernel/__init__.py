@@ -35,7 +35,7 @@ def uses_kernel() -> bool:
     """Tell whether NumPy arrays, and PyTorch's on the CPU, go through the compiled kernel.
 
     It is built during installation if there is a C compiler. Without it, or with
-    `SINGULAR_KALMAN_KERNEL=0` in the environment, answers are the same and come more slowly.
+    `SINGULAR_KALMAN_KERNEL=0` in the environment, calls are slower, and agree to rounding.
     """
     return _compiled is not None
 
