@@ -59,7 +59,7 @@ def test_every_noise_can_move_even_with_a_factor_for_each_series(be):
     [
         (lambda y: y, 7, "at most the number of series, 6, but got 7"),
         (lambda y: y, 0, "count must be at least 1"),
-        (lambda y: y[:5], 2, "more than 5 steps for 2 factors"),
+        (lambda y: y[:5], 2, "more than 5 steps with data for 2 factors"),
         (lambda y: y * [1, 1, np.nan, 1, 1, 1], 2, "column 2 is empty"),
         (lambda y: y * [1, 0, 1, 0, 1, 1] + 0.1, 2, "column 1 is constant, as are 1 more"),
         (lambda y: y * [1, 1, np.inf, 1, 1, 1], 2, "finite numbers or NaN"),
@@ -118,6 +118,20 @@ def test_later_tables_meet_the_model_by_name(be):
     be.close(sk.Stream(model).extend(turned).filtered.mean, be.numpy(expected.mean)[-1])
     with pytest.warns(RuntimeWarning, match="by position.*'g' where the model has learned 'b'"):
         sk.log_likelihood(model, y.rename(columns={"b": "g"}))
+    with pytest.warns(RuntimeWarning, match="by position.*'f' where the model has learned 'a'"):
+        sk.log_likelihood(parts.constrain(model, [[1, 1]]), turned.assign(total=0.0))
+    with pytest.warns(RuntimeWarning, match="by position.*'a' where the model has learned 'f'"):
+        sk.log_likelihood(model + parts.factors(turned, 1), y)
+    with pytest.warns(RuntimeWarning, match="The tables in y meet by position"):
+        sk.log_likelihood(model, [y, turned])
+
+
+def test_empty_rows_do_not_hide_the_factors_persistence(be):
+    y, spread = panel(), np.full((240, 6), np.nan)
+    spread[2::3] = y
+    be.close(
+        parts.factors(be.array(spread), 2).transition.matrix, parts.factors(y, 2).transition.matrix
+    )
 
 
 def test_labelled_masks_meet_by_name(be):

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, backend, detach, frozen, public
-from .._estimation.digits import NOISE_IS_ROUNDING
+from .._backend import Array, detach, frozen, known, namespace, public
 from .._estimation.failures import require_no_conflict, require_pinned, require_success
 from .._estimators import log_likelihood
 from .._gaussians.checks import count, require_values
 from .._intake import Method, require_model, take_data
-from .._linalg.matrices import epsilon
+from .._linalg.matrices import epsilon, mm
 from .._model.columns import require_varying
 from .._model.model import Model
 from .._model.series import find_gaps, sensor_names
@@ -64,7 +63,22 @@ def _require_start(point: Point, model: Model, labels: Labels | None) -> None:
         )
 
 
-def _why_not(outcome: Outcome, tolerance: float) -> str | None:
+def _decays_unseen(model: Model, y: Array, equations: Equations) -> bool:
+    """Tell whether the matrix that is learned acts on flat directions before any observation."""
+    xp, flat = namespace(y), model.initial.diffuse
+    move = next((x for x in equations if "A" in x.wanted), None)
+    if move is None or flat is None or known(xp.any(~xp.isnan(y[..., 0, :]), axis=-1)):
+        return False
+    return not all(known(mm(x.free[:, 0, :-1], xp.abs(flat)) == 0) for x in move.stacks)
+
+
+def _why_not(outcome: Outcome, tolerance: float, unbounded: bool) -> str | None:
+    if unbounded and (tolerance or outcome.failure):
+        return (
+            "y begins with an empty row, across which the transition's matrix could shrink a "
+            "diffuse start for ever, so the likelihood has no maximum and EM may not move; drop "
+            "such rows, or give the model a proper start"
+        )
     if outcome.failure or not 0 < tolerance < outcome.left:
         return outcome.failure
     rise = outcome.history[-1] - outcome.history[-2]
@@ -129,7 +143,7 @@ def em(
             f"em has nothing to learn: no row of {list(asked)} is both asked for and noisy, and EM "
             "cannot move a row without noise. Start it with some, or use fit."
         )
-        value = float(backend(data).xp.sum(log_likelihood(suited, data, method=method)))
+        value = float(namespace(data).sum(log_likelihood(suited, data, method=method)))
         return Learned(given, value, np.array([value]), tolerance > 0, 0, "nothing can move")
     _require_start(start := problem.at(equations), suited, labels)
     tolerance = tolerance and max(tolerance, epsilon(data) * math.prod(data.shape))
@@ -139,10 +153,10 @@ def em(
         )
     point, iterations = outcome.point, len(outcome.history) - 1
     message = f"{'converged in' if tolerance else 'ran'} {iterations} iterations"
-    if failure := _why_not(outcome, tolerance):
+    if failure := _why_not(outcome, tolerance, _decays_unseen(suited, data, equations)):
         message = f"NOT converged: {failure}"
         warn(f"em has not converged: {failure}.")
-    elif point.strain and point.strain != NOISE_IS_ROUNDING:
+    elif point.strain:
         log_likelihood(
             with_learned(suited, point.equations, ()), data, method=method
         )  # it may warn

@@ -70,11 +70,13 @@ def iterate(
         assert point.sums is not None
         equations, shares = zip(*map(maximise, point.equations, point.sums), strict=True)
         pace.note(float(sum(shares)), point.increments)
-        if (left := pace.left()) <= tolerance > 0:
-            equations, sure = _widened(problem, point)
-            if sure <= tolerance:
+        done = (left := pace.left()) <= tolerance > 0
+        if done or (pace.gain < tolerance and len(history) % 8 == 0):
+            wider, sure = _widened(problem, point)
+            if sure > tolerance:
+                equations, left, pace = wider, sure, Pace(pace.eps)
+            elif done:
                 return Outcome(point, history, left)
-            left, pace = sure, Pace(pace.eps)
         if len(history) > limit:
             return Outcome(point, history, left)
         after = problem.at(equations)

@@ -101,8 +101,8 @@ def _require_alike(what: str, marks: np.ndarray, group: np.ndarray, rows: Names,
     if (differs := (marks != marks[first]).reshape(len(group), -1).any(axis=1)).any():
         i = np.argmax(differs)
         raise ValueError(
-            f"learn[{what!r}] must treat alike the rows whose noises are correlated, but parts "
-            f"{shown(rows[first[i]])} from {shown(rows[i])}. {how}"
+            f"learn[{what!r}] must treat alike the rows whose noises are correlated, but differs "
+            f"between {shown(rows[first[i]])} and {shown(rows[i])}. {how}"
         )
 
 
@@ -120,7 +120,7 @@ def take_wish(name: str, part: Any, asked: dict[str, Any], rows: Names, states: 
         _require_noisy(cov, block >= 0, noisy, rows)
     remedy = "Learn them as one block, as True or the mask `cov != 0` does, or start uncorrelated."
     _require_alike(cov, block, group, rows, remedy)
-    group = np.where(noisy, np.where(block >= 0, size + block, group), -1)
+    already, group = group, np.where(noisy, np.where(block >= 0, size + block, group), -1)
     masks = []
     for field, shape, axes in ((matrix, shapes[0], (rows, states)), (offset, shapes[1], (rows,))):
         mask = np.zeros((size, len(states) if len(axes) == 2 else 1), bool)
@@ -129,6 +129,7 @@ def take_wish(name: str, part: Any, asked: dict[str, Any], rows: Names, states: 
         elif field in asked:
             mask |= take_mask(field, asked[field], shape, axes).reshape(size, -1)
             _require_noisy(field, mask.any(axis=1), noisy, rows)
+            _require_alike(field, mask, already, rows, "Give them one mask, or use fit.")
             remedy = f'Learning all of {cov} correlates them too: use "diagonal", or one mask.'
             _require_alike(field, mask, group, rows, remedy)
         masks.append(mask)

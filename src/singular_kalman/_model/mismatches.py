@@ -94,9 +94,9 @@ def warn_if_unfitted(model: Model) -> None:
         )
 
 
-def _warn_of_columns(names: tuple[Any, ...] | None, labels: Labels) -> None:
-    columns = labels.columns
-    if names and columns != names and len(columns) > 1 and columns != tuple(range(len(names))):
+def _warn_of_columns(names: tuple[Any, ...], labels: Any) -> None:
+    columns = labels.columns[: len(names)]  # constraints may follow
+    if columns != names and len(columns) > 1 and columns != tuple(range(len(names))):
         own, given = next(pair for pair in zip(names, columns, strict=True) if pair[0] != pair[1])
         warn(
             f"y meets the sensors by position, but has the column {shown(given)} where the model "
@@ -106,8 +106,8 @@ def _warn_of_columns(names: tuple[Any, ...] | None, labels: Labels) -> None:
 
 def warn_of_mismatch(model: Model, y: Array, labels: Labels | None) -> None:
     """Give all of these warnings for a whole series."""
-    if labels is not None:
-        _warn_of_columns(model._sensor_names, labels)
+    for names in model._columns if labels is not None else ():
+        _warn_of_columns(names, labels)
     index = None if labels is None else labels.index
     if index is not None:
         warn_of_index(model, index)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._warn import warn
 from .labels import Labels, columns_of, entry, is_table, labels_of, shown
 
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -95,10 +96,21 @@ def _from_table(name: str, table: Any) -> np.ndarray:
     return np.stack(columns, axis=1) if len(table.shape) == 2 else columns[0]
 
 
+def _warn_of_columns(name: str, tables: Any) -> None:
+    columns = [tuple(x.columns) for x in tables if is_table(x) and len(x.shape) == 2]
+    if other := next((x for x in columns if x != columns[0] and set(x) & set(columns[0])), None):
+        warn(
+            f"The tables in {name} meet by position, but one has the columns {list(columns[0])} "
+            f"and another {list(other)}. Give them one order, or pass their .to_numpy()."
+        )
+
+
 def as_numbers(name: str, value: Any) -> np.ndarray:
     """Return a number, a nest of lists or a table in float64. None and NA become NaN."""
     if is_table(value):
         return _from_table(name, value)
+    if isinstance(value, list | tuple) and value and is_table(value[0]):
+        _warn_of_columns(name, value)
     try:
         array = np.array(value, dtype=object) if hasattr(value, "collect") else np.asarray(value)
     except ValueError:

@@ -37,11 +37,21 @@ _LEAST_SHARE = 0.05
 """Of its column's variance, a noise starts with this much or more: EM cannot move one of zero."""
 
 
+def _steps_with_data(y: Array) -> Array:
+    """Join the series, and leave out empty rows.
+
+    Zeros in their place could hide all persistence, and EM cannot leave a transition of zero.
+    """
+    xp = namespace(y)
+    rows = xp.reshape(y, (-1, y.shape[-1]))
+    return xp.take(rows, xp.nonzero(xp.any(~xp.isnan(rows), axis=1))[0], axis=0)
+
+
 def _autoregression(scores: Array, order: int) -> tuple[Array, Array]:
     """Solve the Yule–Walker equations, whose solution is stable: regress with zeros all round."""
-    xp, (series, T, k) = namespace(scores), scores.shape
+    xp, (T, k) = namespace(scores), scores.shape
     lags = hstack([pad(scores, top=j, bottom=order - j) for j in (*range(1, order + 1), 0)])
-    L, n = lq(xp.reshape(lags, (-1, lags.shape[-1])).mT) / math.sqrt(series * T), order * k
+    L, n = lq(lags.mT) / math.sqrt(T), order * k
     coefficients = xp.reshape(mm(L[n:, :n], invert_lower(L[:n, :n])), (k, order, k))
     return xp.moveaxis(coefficients, 1, 0), gram(L[n:, n:])
 
@@ -49,8 +59,7 @@ def _autoregression(scores: Array, order: int) -> tuple[Array, Array]:
 @compiled
 def _estimates(y: Array, *, count: int, order: int) -> tuple[Array, ...]:
     """Return the singular values, the VAR, and each column's loadings, mean and noise variance."""
-    xp, (T, m) = namespace(y), y.shape[-2:]
-    y = xp.reshape(y, (-1, m))
+    xp, (T, m) = namespace(y), y.shape
     seen = indicator(~xp.isnan(y), y)
 
     def average(x: Array) -> Array:
@@ -62,7 +71,7 @@ def _estimates(y: Array, *, count: int, order: int) -> tuple[Array, ...]:
     z = zero_for_nan((y - mean) / std)
     U, values, Vt = decompose("svd", z, full_matrices=False)
     signs = xp.where(xp.sum(Vt[:count, :], axis=1) < 0, constant(-1.0, y), constant(1.0, y))
-    scores = math.sqrt(y.shape[0]) * U[:, :count] * signs
+    scores = math.sqrt(T) * U[:, :count] * signs
     # Each column is regressed on its own steps, and one more's worth of evidence for no loading.
     products = mm(seen.mT, xp.reshape(scores[:, :, None] * scores[:, None, :], (-1, count**2)))
     whiten = invert_lower(
@@ -72,8 +81,7 @@ def _estimates(y: Array, *, count: int, order: int) -> tuple[Array, ...]:
     share = xp.maximum(
         average(seen * (z - mm(scores, loadings.mT)) ** 2), constant(_LEAST_SHARE, y)
     )
-    dynamics = _autoregression(xp.reshape(scores, (-1, T, count)), order)
-    return values, *dynamics, std[:, None] * loadings, mean, share * std**2
+    return values, *_autoregression(scores, order), std[:, None] * loadings, mean, share * std**2
 
 
 @builder
@@ -102,20 +110,23 @@ def factors(y: Any, count: int, *, order: int = 1) -> Model:
             f"y must have shape (..., T, m), but got {tuple(y.shape)}. Give a row for each step, "
             "and a column for each series."
         )
-    (T, m), series = y.shape[-2:], math.prod(y.shape[:-2])
-    if k > m:
+    if not backend(y).readable(y):
+        raise TypeError(
+            "y must have values to find factors in, but is traced. Call this outside jit."
+        )
+    if k > (m := y.shape[-1]):
         raise ValueError(
             f"count must be at most the number of series, {m}, but got {k}. Lower it, or check "
             "that each series is a column of y."
         )
-    if series * (T - order) <= k * (order + 1):
-        raise ValueError(
-            f"y must have more than {order + k * (order + 1) // series} steps for {k} factors of "
-            f"order {order}, but has {T}. Lower count or order, or check that each step is a row."
-        )
     checks.require_no_infinity(y, labels)
-    if backend(y).readable(y):
-        require_varying(y, labels, *np.ones((2, m), bool))
+    require_varying(y, labels, *np.ones((2, m), bool))
+    y = _steps_with_data(y)
+    if y.shape[0] <= (least := order + k * (order + 1)):
+        raise ValueError(
+            f"y must have more than {least} steps with data for {k} factors of order {order}, but "
+            f"has {y.shape[0]}. Lower count or order, or check that each step is a row."
+        )
     values, coefficients, cov, loadings, mean, variances = _estimates(y, count=k, order=order)
     if known((real := values > negligible(y) * values[0])[:k]) is False:
         raise ValueError(
