@@ -115,7 +115,7 @@ def em(
     max_iterations : int
     tolerance : float
         Stop once the log-likelihood that is left to gain, judged from the rate of the last steps,
-        is below this. With 0, all iterations run.
+        is below this, or below rounding. With 0, all iterations run.
     method : {"auto", "sequential", "parallel"}
     progress : bool, optional
         By default a bar appears after two seconds, if tqdm is installed.
@@ -156,10 +156,8 @@ def em(
     if failure := _why_not(outcome, tolerance, _decays_unseen(suited, data, equations)):
         message = f"NOT converged: {failure}"
         warn(f"em has not converged: {failure}.")
-    elif point.strain:
-        log_likelihood(
-            with_learned(suited, point.equations, ()), data, method=method
-        )  # it may warn
+    elif point.strain:  # this warns if digits are gone
+        log_likelihood(with_learned(suited, point.equations, ()), data, method=method)
     learned = with_learned(given, point.equations, column_names(labels))
     converged = bool(tolerance) and not failure
     return Learned(learned, point.value, np.array(outcome.history), converged, iterations, message)

@@ -74,13 +74,11 @@ def _estimates(y: Array, *, count: int, order: int) -> tuple[Array, ...]:
     scores = math.sqrt(T) * U[:, :count] * signs
     # Each column is regressed on its own steps, and one more's worth of evidence for no loading.
     products = mm(seen.mT, xp.reshape(scores[:, :, None] * scores[:, None, :], (-1, count**2)))
-    whiten = invert_lower(
-        backend(y).cholesky(xp.reshape(products, (m, count, count)) + eye(count, y))
-    )
+    products = xp.reshape(products, (m, count, count)) + eye(count, y)
+    whiten = invert_lower(backend(y).cholesky(products))
     loadings = mm(mm(z.mT, scores)[:, None, :], whiten.mT, whiten)[:, 0, :]
-    share = xp.maximum(
-        average(seen * (z - mm(scores, loadings.mT)) ** 2), constant(_LEAST_SHARE, y)
-    )
+    share = average(seen * (z - mm(scores, loadings.mT)) ** 2)
+    share = xp.maximum(share, constant(_LEAST_SHARE, y))
     return values, *_autoregression(scores, order), std[:, None] * loadings, mean, share * std**2
 
 

@@ -219,9 +219,8 @@ def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) ->
         names = [f"coefficient.{i}" for i in range(k)] if names is None else list(names)
         process = shocks("variance", variance, eye(k, inputs))
         model = assemble(eye(k, inputs), process, inputs[..., None, :], names, hold)
-        model = Model(
-            model.initial, model.transition, model.observation, names=names
-        )  # checks them
+        # The constructor checks the names.
+        model = Model(model.initial, model.transition, model.observation, names=names)
     else:
         model = _known_effect(inputs, coefficients, hold)
     return model if labels is None or labels.index is None else model._replace(_inputs=(labels,))

@@ -88,9 +88,8 @@ def _periods(slot: Slot, data: Summary) -> np.ndarray:
         nearer = np.maximum(below, above)  # a wave between two frequencies shares itself out
         shift = np.sign(above - below) * nearer / np.maximum(top + nearer, 1e-300)
         found.append(2 * math.pi / (frequencies[best] + shift * (frequencies[1] - frequencies[0])))
-    found += [
-        j * np.hstack(found)[:, :4] for j in range(2, min(harmonics, 4) + 1)
-    ]  # a peak may be a harmonic
+    # A peak may be a harmonic.
+    found += [j * np.hstack(found)[:, :4] for j in range(2, min(harmonics, 4) + 1)]
     others = np.geomspace(2 * least, max(data.steps / 3, 4 * least), 5)
     return np.maximum(np.hstack([*found, _alike(others, data)]), least)
 
