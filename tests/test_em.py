@@ -257,7 +257,8 @@ def test_a_matrix_that_shrinks_a_diffuse_start_unseen_has_no_maximum(be):
     case = plain_case([[0.5]], [[1]], [[1]], [[1]], D=np.eye(1)).simulated(50)
     case.y[:20] = np.nan
     with pytest.warns(RuntimeWarning, match="not converged: y begins with an empty row"):
-        assert not sk.em(*case.ready(be), learn="transition_matrix").converged
+        found = sk.em(*case.ready(be), learn="transition_matrix", max_iterations=1, tolerance=1)
+    assert not found.converged
 
 
 def test_a_likelihood_that_falls_is_a_failure(be, monkeypatch):
