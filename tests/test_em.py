@@ -144,6 +144,16 @@ def test_sensors_that_are_not_learned_are_summarised_too(be, sensors_seen):
     assert set(sensors_seen) == {2}
 
 
+@pytest.mark.parametrize("varying", [False, True])
+def test_fixed_sensors_are_summarised_beside_exact_and_correlated_ones(be, varying, sensors_seen):
+    case = panel_case(18, 12)
+    case.F[3, 3], case.F[7, 5], case.F[9, 9] = 0, 1, 1e-6
+    F = case.F * np.linspace(1, 2, 12)[:, None, None] if varying else case.F
+    case = case.but(F=F).simulated(12).with_gaps()
+    assert_step(be, case, DYNAMIC[:3], {"transition": whole(2, 3)}, 1e-8)
+    assert set(sensors_seen) == {6}
+
+
 def test_the_niles_variances_are_durbin_and_koopmans(be):
     y = be.array(real_series("nile")["volume"])
     found = sk.em(parts.noise(15e3) + parts.level(1.5e3), y, max_iterations=200, tolerance=1e-5)

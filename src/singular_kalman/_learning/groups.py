@@ -81,6 +81,11 @@ class Equation(Record):
     _static = ("name", "size", "wanted")
 
     @property
+    def observes(self) -> bool:
+        """Tell whether its rows are the sensors."""
+        return self.name == "observation"
+
+    @property
     def singles(self) -> tuple[int, ...]:
         """The rows whose noise is their own."""
         return next((groups.rows for groups in self.stacks if groups.single), ())

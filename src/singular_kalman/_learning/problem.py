@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from .._estimation import strategy
 from .._estimation.solution import Solution
 from .._estimation.solver import prepared
 from .._estimation.tasks import Filter, Smooth
+from .._linalg.matrices import block_diagonal, row_norms, taken
 from .._model.series import Gaps
 from .._model.terms import Terms
 from .._reduction.pooling import Pool, independent_sensors, pool_among
@@ -36,29 +38,52 @@ class Point(NamedTuple):
     """Each step's log-density, where the states' basis is free."""
 
 
+class FixedSensors:
+    """The noise of sensors that are not learned, which is read once and not at every step."""
+
+    def __init__(self, t: Terms) -> None:
+        self.std, self.independent = row_norms(t.sensor), independent_sensors(t)
+        self._factors: dict[Pool | None, Array] = {None: t.sensor}
+
+    def factor(self, pool: Pool | None) -> Array:
+        """Pooled sensors share one column, as in `Equation.factor`."""
+        if pool is not None and pool not in self._factors:
+            xp, own = namespace(self.std), taken(whole := self._factors[None], pool.others, -2)
+            used = xp.any(own != 0, axis=tuple(range(own.ndim - 1)))
+            own = taken(own, np.flatnonzero(backend(own).to_numpy(used)), -1)
+            rows = block_diagonal(own, taken(self.std, pool.pooled, -2))
+            self._factors = {None: whole, pool: taken(rows, pool.places, -2)}
+        return self._factors[pool]
+
+
 class Problem:
     """`t` is the model that EM starts from, and y is (*batch, T, 1, m)."""
 
     def __init__(self, t: Terms, y: Array, method: str, gaps: Gaps) -> None:
         self.t, self.y, self.method, self.gaps = t, y, method, gaps
 
-    def _pool(self, equations: Equations) -> Pool | None:
-        """Choose anew at each step, since a noise may have become too small to be pooled."""
+    @functools.cached_property
+    def _fixed(self) -> FixedSensors:
+        return FixedSensors(self.t)
+
+    def _model(self, equations: Equations) -> tuple[Terms, Pool | None]:
+        """Pool anew at each step, since a noise may have become too small to be pooled."""
         if self.method == "sequential":
-            return None
-        sensors = equations[-1]
+            return with_equations(self.t, equations, pool=None), None
+        if not (sensors := equations[-1]).observes:
+            t = with_equations(self.t._replace(sensor=self._fixed.std), equations, pool=None)
+            pool = pool_among(t, self._fixed.independent)
+            return t._replace(sensor=self._fixed.factor(pool)), pool
         # A pool that leaves no others gives the sizes of the noises in O(m) numbers.
         t = with_equations(self.t, equations, pool=Pool((), ()))
-        if sensors.name != "observation":
-            return pool_among(t, independent_sensors(self.t))
         own = np.isin(np.arange(sensors.size), sensors.singles)
-        return pool_among(t, namespace(t.C).asarray(own, device=backend(t.C).device(t.C)))
+        pool = pool_among(t, namespace(t.C).asarray(own, device=backend(t.C).device(t.C)))
+        return with_equations(self.t, equations, pool=pool), pool
 
     @np.errstate(all="ignore")  # each point is checked
     def at(self, equations: Equations, without_data: bool = False) -> Point:
         """Take an E-step. `without_data` puts y at its mean, which leaves the spreads alone."""
-        pool = self._pool(equations)
-        t, y = with_equations(self.t, equations, pool=pool), self.y
+        (t, pool), y = self._model(equations), self.y
         if without_data:
             t, y = t._replace(mean=0 * t.mean, b=None, d=None), 0 * y
         wanted = frozenset().union(*(equation.wanted for equation in equations))
@@ -68,7 +93,7 @@ class Problem:
         health = found.count_repeats(y), found.greatest_strain()
         if not math.isfinite(value) or found.gradient is None:
             return Point(equations, found, value, None, *health)
-        pooled = pool is not None and equations[-1].name == "observation"
+        pooled = pool is not None and equations[-1].observes
         smoothed = solve(Smooth()) if pooled or wanted & {"A", "C"} else found
         sums = tuple(
             moments_of(
@@ -78,14 +103,15 @@ class Problem:
                 found.gradient,
                 smoothed,
                 series=math.prod(found.log_likelihood.shape),
-                has_gaps=equation.name == "observation" and self.gaps is not Gaps.NONE,
-                pool=pool if equation.name == "observation" else None,
+                has_gaps=equation.observes and self.gaps is not Gaps.NONE,
+                pool=pool if equation.observes else None,
                 slab=strategy.pooling_slab(t, y, Gaps.OWN),
             )
             for equation in equations
         )
         finite = known(sum(namespace(y).sum(0 * x) for x in leaves(sums)) == 0)
         in_range = smoothed.flat is None or known(smoothed.flat == 0)
-        increments = solve(Filter()).increments if basis_is_free(wanted, y.shape[-3]) else None
+        paced = basis_is_free(wanted, y.shape[-3]) and not without_data
+        increments = solve(Filter()).increments if paced else None
         sound = finite and in_range
         return Point(equations, found, value, sums if sound else None, *health, increments)
