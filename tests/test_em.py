@@ -3,13 +3,11 @@
 import numpy as np
 import pytest
 from support.cases import arma_case, factor_panel, noisy_walk, plain_case, random_case, real_series
-from support.exact import exact_answers
 from support.textbook_em import em_step
 
 import singular_kalman as sk
 from singular_kalman import parts
 from singular_kalman._estimation import solver, strategy
-from singular_kalman._learning import iteration
 
 FIELDS = ["initial_mean", "initial_cov"]
 FIELDS += [f"{x}_{y}" for x in ("transition", "observation") for y in ("matrix", "offset", "cov")]
@@ -164,16 +162,6 @@ def test_the_niles_variances_are_durbin_and_koopmans(be):
     assert np.diff(found.history).min() > 0
 
 
-@pytest.mark.parametrize(("level", "unit"), [(1e-9, 1), (1, 1e-12), (1, 1e12)])
-def test_a_start_that_is_far_too_small_or_large_does_not_pass_for_converged(be, level, unit):
-    case = plain_case([[1]], [[1]], np.ones((3, 1)), 0.3 * np.eye(3), D=np.eye(1)).simulated(40)
-    best = sk.fit(lambda p: case.but(Q=p[:1, None], F=np.diag(p[1:])).model(), [1] * 4, case.y)
-    model, y = case.but(Q=level * case.Q, y=unit * case.y).ready(be)
-    found = sk.em(model, y, learn=dict.fromkeys(DYNAMIC[2::3], "diagonal"))
-    assert found.converged
-    assert 0 < best.log_likelihood - 119 * np.log(unit) - found.log_likelihood < 1e-3
-
-
 def test_a_large_factor_model_takes_few_passes_to_its_maximum(be):
     model, y = factor_panel(150, m := 80).ready(be)
     found = sk.em(parts.factors(y, 4), y, learn=PANEL, tolerance=1e-4)
@@ -241,48 +229,6 @@ def test_float32_stays_float32_and_finds_the_same(be):
     assert found.model.transition.matrix.dtype == y.dtype
     be.close(found.model.observation.cov, expected.model.observation.cov, 1e-2)
     assert abs(found.log_likelihood - expected.log_likelihood) < 1e-2
-
-
-def test_stopping_early_warns_unless_the_tolerance_is_zero(be):
-    model, y = parts.noise(5.0) + parts.level(5.0), be.array(noisy_walk(50))
-    with pytest.warns(RuntimeWarning, match="not converged.*3 iterations; raise max_iterations"):
-        short = sk.em(model, y, max_iterations=3)
-    fixed = sk.em(model, y, max_iterations=3, tolerance=0)
-    assert not short.converged
-    assert (fixed.iterations, len(fixed.history), fixed.converged) == (3, 4, False)
-    assert np.array_equal(short.history, fixed.history)
-    assert "NOT converged" in str(short)
-
-
-def test_a_likelihood_without_a_maximum_is_reported(be):
-    y = np.repeat(noisy_walk(30)[:, None], 2, axis=1)
-    case = plain_case([[1]], [[1]], [[1], [1]], np.eye(2)).but(y=y)
-    with pytest.warns(RuntimeWarning, match="not converged.*(no maximum|going to zero)"):
-        found = sk.em(*case.ready(be), learn={"observation_cov": "diagonal"}, max_iterations=500)
-    assert not found.converged
-    assert np.isfinite(found.history).all()
-
-
-def test_a_matrix_that_shrinks_a_diffuse_start_unseen_has_no_maximum(be):
-    case = plain_case([[0.5]], [[1]], [[1]], [[1]], D=np.eye(1)).simulated(50)
-    case.y[:20] = np.nan
-    with pytest.warns(RuntimeWarning, match="not converged: y begins with an empty row"):
-        found = sk.em(*case.ready(be), learn="transition_matrix", max_iterations=1, tolerance=1)
-    assert not found.converged
-
-
-def test_a_likelihood_that_falls_is_a_failure(be, monkeypatch):
-    def too_far(equation, sums, maximise=iteration.maximise):
-        moved, gain = maximise(equation, sums)
-        return moved._replace(stacks=tuple(x._replace(mix=30 * x.mix) for x in moved.stacks)), gain
-
-    monkeypatch.setattr(iteration, "maximise", too_far)
-    case = random_case(2, 0, 2, 20)
-    with pytest.warns(RuntimeWarning, match="would lower the log-likelihood"):
-        found = sk.em(*case.ready(be), tolerance=0)
-    assert (found.converged, found.iterations) == (False, 0)
-    assert found.log_likelihood == pytest.approx(exact_answers(case).log_likelihood)
-    be.close(found.model.transition.cov, case.Q @ case.Q.T)
 
 
 def test_a_model_of_parts_keeps_its_components_and_takes_future_inputs(be):

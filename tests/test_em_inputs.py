@@ -54,6 +54,11 @@ def test_a_column_without_information_is_refused_where_it_is_learned(be, value, 
     assert sk.em(*case.ready(be), learn=learn, max_iterations=1, tolerance=0).iterations == 1
 
 
+def test_data_without_any_value_are_refused(be):
+    with pytest.raises(ValueError, match="all of it is NaN"):
+        sk.em(*CASE.but(y=CASE.y + np.nan).ready(be), learn="transition_cov")
+
+
 def test_it_warns_where_nothing_can_move(be):
     model, y = parts.arima(0.5), be.array(CASE.y[:, 0])
     with pytest.warns(RuntimeWarning, match="nothing to learn.*use fit"):

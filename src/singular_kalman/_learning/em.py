@@ -52,14 +52,22 @@ def _equations(
     return tuple(filter(None, found))
 
 
+def _require_data(y: Array) -> None:
+    if known(namespace(y).isnan(y)):
+        raise ValueError(
+            "y must have values to learn from, but all of it is NaN. Check how it was loaded or "
+            "aligned."
+        )
+
+
 def _require_start(point: Point, model: Model, labels: Labels | None) -> None:
     require_no_conflict(point.found.conflict, labels)
     require_pinned(require_success(point.found, labels), model, every_series=True)
     if point.sums is None:
         raise ValueError(
             "model must give finite gradients and smoothed states to start from, but does not. "
-            "Use diffuse= for a vague prior, and a proper prior for a state that decays for long "
-            "before it is first observed."
+            "Start each noise at about the size of the data. Use diffuse= for a vague prior, and a "
+            "proper prior for a state that decays for long before it is first observed."
         )
 
 
@@ -75,9 +83,9 @@ def _decays_unseen(model: Model, y: Array, equations: Equations) -> bool:
 def _why_not(outcome: Outcome, tolerance: float, unbounded: bool) -> str | None:
     if unbounded and (tolerance or outcome.failure):
         return (
-            "y begins with an empty row, across which the transition's matrix could shrink a "
-            "diffuse start for ever, so the likelihood has no maximum and EM may not move; drop "
-            "such rows, or give the model a proper start"
+            "y begins with an empty row, or a series in it does, across which the transition's "
+            "matrix could shrink a diffuse start for ever, so the likelihood has no maximum and EM "
+            "may not move; begin each series at its first value, or give the model a proper start"
         )
     if outcome.failure or not 0 < tolerance < outcome.left:
         return outcome.failure
@@ -137,6 +145,7 @@ def em(
     source, data, labels = take_data(model_of(model), y, method)
     given, suited, data = detach(frozen((model_of(model), model_of(source), data)))
     require_values("em", (suited, data))
+    _require_data(data)
     problem = Problem(terms(suited), data[..., None, :], method, find_gaps(data, True, labels))
     if not (equations := _equations(given, suited, data, labels, asked)):
         warn(

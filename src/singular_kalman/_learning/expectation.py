@@ -50,10 +50,10 @@ class Moments(Record):
 
     count: Array
     """N."""
-    cross: Array
-    """Σ E[ε uᵀ]."""
-    excess: Array
-    """Σ E[ε εᵀ] − N I."""
+    weights: Array
+    """The group's rows of G."""
+    cov: Array
+    """Its block of 2 G_Q."""
     root: Array
     """Σ E[u uᵀ] = rootᵀ root."""
 
@@ -190,7 +190,7 @@ def moments_of(
     shared = _second_moments(smoothed, uses) if slopes.weights.shape[-1] > 1 else None
 
     def of(groups: Groups) -> Moments:
-        count, root, F = constant([[[float(series * uses)]]], y), shared, groups.factor()
+        count, root, F = constant([[[float(series * uses)]]], y), shared, groups.F
         if has_gaps:
             seen = ~xp.isnan(taken(y, groups.rows, -1))
             used = indicator(xp.any(xp.reshape(seen, (*y.shape[:-1], *F.shape[:2])), axis=-1), y)
@@ -198,8 +198,8 @@ def moments_of(
             root = None if shared is None else _roots_where_used(smoothed, shared, used, slab)
         return Moments(
             count,
-            mm(F.mT, groups.of(slopes.weights)),
-            2 * mm(F.mT, _blocks_of(slopes, groups, pool), F),
+            groups.of(slopes.weights),
+            2 * _blocks_of(slopes, groups, pool),
             xp.sqrt(count) if root is None else root,
         )
 

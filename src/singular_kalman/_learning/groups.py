@@ -1,6 +1,6 @@
 """An equation as EM holds it: independent groups of rows, each in its own noise's coordinates.
 
-With F the factor that a group started from, it now has
+With F a basis of the range of the noise that a group started from, it now has
 
     [matrix, offset] = those of the start + F shift,        noise factor = F mix.
 
@@ -17,9 +17,9 @@ import numpy as np
 
 from .._backend import Array, Record, backend, compiled, namespace
 from .._linalg.matrices import (
-    broadcast,
     constant,
     decompose,
+    diagonal_matrix,
     eye,
     hstack,
     indicator,
@@ -122,10 +122,14 @@ class Equation(Record):
         return hstack(blocks)
 
 
-def _full_rank(F: Array) -> Array:
-    """Rotate the columns of a factor, and drop those that are only rounding."""
-    Vt = decompose("svd", F / row_norms(F), full_matrices=False)[2]
-    return mm(F, Vt[: int(noise_rank(F)), :].mT)
+def _split(factor: Array) -> tuple[Array, Array]:
+    """Return F and mix, without the columns that are only rounding.
+
+    A regular noise gets a diagonal F, so that F mix does not cancel when rows grow far apart.
+    """
+    size, rank = row_norms(factor), int(noise_rank(factor))
+    F = mm(factor, decompose("svd", factor / size, full_matrices=False)[2][:rank, :].mT)
+    return (diagonal_matrix(size), F / size) if rank == F.shape[0] else (F, eye(rank, F))
 
 
 def equation_of(name: str, t: Terms, wish: Wish) -> Equation | None:
@@ -137,18 +141,20 @@ def equation_of(name: str, t: Terms, wish: Wish) -> Equation | None:
     xp, (labels, sizes) = namespace(F), np.unique(wish.group, return_counts=True)
     F, found = xp.reshape(F, F.shape[-2:]), collections.defaultdict(list)
     for label in labels[(sizes > 1) & (labels >= 0)]:
-        factor = _full_rank(taken(F, rows := np.flatnonzero(wish.group == label), 0))
-        found[tuple(factor.shape)].append((rows[None], factor[None, ...]))
+        basis, mix = _split(taken(F, rows := np.flatnonzero(wish.group == label), 0))
+        found[tuple(basis.shape)].append((rows[None], basis[None, ...], mix[None, ...]))
     if (rows := np.flatnonzero(np.isin(wish.group, labels[(sizes == 1) & (labels >= 0)]))).size:
-        found[1, 1].append((rows[:, None], taken(row_norms(F), rows, 0)[..., None]))
+        std = taken(row_norms(F), rows, 0)[..., None]
+        found[1, 1].append((rows[:, None], std, xp.ones_like(std)))
 
-    def stacked(members: list[tuple[np.ndarray, Array]]) -> Groups:
-        rows, factors = np.concatenate([x for x, _ in members]), xp.concat([x for _, x in members])
-        (g, _, r), masks = factors.shape, free[rows[:, :1]]
+    def stacked(members: list[tuple[np.ndarray, Array, Array]]) -> Groups:
+        places, bases, mixes = zip(*members, strict=True)
+        rows, mix = np.concatenate(places), xp.concat(mixes)
+        masks = free[rows[:, :1]]
         return Groups(
-            factors,
-            zeros((g, r, free.shape[1]), F),
-            broadcast(eye(r, F), (g,)),
+            xp.concat(bases),
+            zeros((*mix.shape[:2], free.shape[1]), F),
+            mix,
             constant(1.0 * (masks[:1] if (masks == masks[0]).all() else masks), F),
             constant(1.0 * wish.learns_noise[rows[:, :1, None]], F),
             tuple(rows.ravel().tolist()),

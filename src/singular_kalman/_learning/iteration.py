@@ -9,12 +9,17 @@ from typing import NamedTuple
 from .._estimation.digits import NOISE_IS_ROUNDING
 from .._linalg.matrices import epsilon
 from .convergence import Pace
-from .maximisation import maximise, widen
+from .maximisation import maximise
 from .problem import Equations, Point, Problem
+from .small_noises import examine
 
 _NO_MAXIMUM = (
     "a noise has shrunk to rounding, so the likelihood has no maximum; check for columns that "
     "repeat others, learn fewer fields, or subtract the data's level"
+)
+_OUT_OF_REACH = (
+    "a matrix or an offset is not at its maximum, but its rows have so little noise that EM cannot "
+    "move it; start that noise larger, or use fit"
 )
 
 
@@ -26,21 +31,20 @@ class Outcome(NamedTuple):
     failure: str | None = None
 
 
-def _widened(problem: Problem, point: Point) -> tuple[Equations, float]:
-    """Return the best that `widen` does to any stack, and its gain."""
-    options: list[tuple[Equations, float]] = [(point.equations, 0.0)]
-    if not any(x.wanted & {"start", "process", "sensor"} for x in point.equations):
-        return options[0]
+def _examined(problem: Problem, point: Point) -> tuple[Equations, float, float]:
+    """Return the best that `examine` does to any stack, its gain, and all that is out of reach."""
+    best, most, beyond = point.equations, 0.0, 0.0
     spreads = problem.at(point.equations, without_data=True).sums
     for i, sums in enumerate(zip(point.sums or (), spreads or (), strict=False)):
         equation = point.equations[i]
         for j, given in enumerate(zip(equation.stacks, *sums, strict=True)):
-            groups, gain = widen(*given)
-            new = equation._replace(
-                stacks=(*equation.stacks[:j], groups, *equation.stacks[j + 1 :])
-            )
-            options.append(((*point.equations[:i], new, *point.equations[i + 1 :]), float(gain)))
-    return max(options, key=lambda option: option[1])
+            groups, gain, unreached = examine(*given)
+            beyond += float(unreached)
+            if float(gain) > most:
+                stacks = (*equation.stacks[:j], groups, *equation.stacks[j + 1 :])
+                wider = equation._replace(stacks=stacks)
+                best, most = (*point.equations[:i], wider, *point.equations[i + 1 :]), float(gain)
+    return best, most, beyond
 
 
 def _failure(before: Point, after: Point, problem: Problem) -> str | None:
@@ -50,13 +54,14 @@ def _failure(before: Point, after: Point, problem: Problem) -> str | None:
         return _NO_MAXIMUM
     if after.sums is None:
         return (
-            "the next step has no finite likelihood or gradient; learn fewer fields, use diffuse= "
-            "for a vague prior, or use float64"
+            "the next step has no finite likelihood or gradient; start each noise at about the "
+            "size of the data, learn fewer fields, use diffuse= for a vague prior, or use float64"
         )
     if fall > eps**0.25 + 16 * eps * (abs(before.value) + math.prod(problem.y.shape)):
         return (
             f"the next step would lower the log-likelihood by {fall:.2g}, which only lost digits "
-            "can do; check for a noise that is going to zero, centre y, or use float64"
+            "can do; check for a noise that is going to zero or starts far from the size of the "
+            "data, centre y, or use float64"
         )
     return None
 
@@ -70,14 +75,17 @@ def iterate(
         assert point.sums is not None
         equations, shares = zip(*map(maximise, point.equations, point.sums), strict=True)
         pace.note(float(sum(shares)), point.increments)
-        done = (left := pace.left()) <= tolerance > 0
-        if done or (pace.gain < tolerance and len(history) % 8 == 0):
-            wider, sure = _widened(problem, point)
-            if sure > tolerance:
+        done, last = (left := pace.left()) <= tolerance > 0, len(history) > limit
+        creeps = tolerance > 0 and (pace.gain < tolerance or left > 50 * pace.gain)
+        if done or (creeps and (last or len(history) % 8 == 0)):
+            wider, sure, beyond = _examined(problem, point)
+            if sure > max(tolerance, 0 if done else pace.gain):
                 equations, left, pace = wider, sure, Pace(pace.eps)
+            elif beyond > tolerance and (done or (last and pace.gain < tolerance)):
+                return Outcome(point, history, beyond, _OUT_OF_REACH)
             elif done:
                 return Outcome(point, history, left)
-        if len(history) > limit:
+        if last:
             return Outcome(point, history, left)
         after = problem.at(equations)
         if failure := _failure(point, after, problem):

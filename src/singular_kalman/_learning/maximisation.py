@@ -8,31 +8,26 @@ from __future__ import annotations
 
 from .._backend import Array, compiled, namespace
 from .._linalg.factors import pseudo_inverse
-from .._linalg.matrices import (
-    decompose,
-    diagonal,
-    epsilon,
-    gram,
-    indicator,
-    mm,
-    or_one,
-    symmetric,
-    total,
-)
+from .._linalg.matrices import decompose, epsilon, gram, mm, or_one, symmetric, total
 from .expectation import Moments
 from .groups import Equation, Groups
 
 
+def whitening(groups: Groups, sums: Moments) -> Array:
+    """Return a factor of S⁻¹, for the columns that are learned."""
+    return pseudo_inverse(sums.root * groups.free) * groups.free.mT
+
+
 def _step(groups: Groups, sums: Moments) -> tuple[Groups, Array]:
-    xp, N = namespace(groups.F), or_one(sums.count)
-    inverse = pseudo_inverse(sums.root * groups.free) * groups.free.mT
-    explained = mm(sums.cross, inverse)
-    change = groups.learns_noise * (symmetric(sums.excess) - gram(explained)) / N
+    xp, N, F = namespace(groups.F), or_one(sums.count), groups.factor()
+    explained = mm(F.mT, sums.weights, inverse := whitening(groups, sums))
+    change = groups.learns_noise * (symmetric(mm(F.mT, sums.cov, F)) - gram(explained)) / N
     growth, axes = decompose("eigh", change)
-    growth, terms = growth[:, None, :], 1 + total(explained**2) / N + growth[:, None, -1:]
-    # A noise that should shrink by more than the sums' digits can tell takes two steps.
-    least = epsilon(N) ** (2 / 3) * groups.learns_noise * terms - 1
-    growth = xp.maximum(growth, least)
+    growth, terms = growth[:, None, :], 1 + total(explained**2) / N + xp.abs(growth[:, None, -1:])
+    # A noise that should shrink by more than the sums' digits can tell takes several steps.
+    share, sizes = epsilon(N) ** (2 / 3), mm(xp.abs(F.mT), xp.abs(sums.cov), xp.abs(F))
+    least = share * terms + xp.clip(share * total(sizes) / N, max=0.25)
+    growth = xp.maximum(growth, groups.learns_noise * least - 1)
     gain = xp.sum(explained**2) + xp.sum(N * (growth - xp.log1p(growth)))
     shift = groups.shift + mm(groups.mix, mm(explained, inverse.mT))
     mix = mm(groups.mix, mm(axes * xp.sqrt(1 + growth), axes.mT))
@@ -47,21 +42,3 @@ def maximise(equation: Equation, sums: tuple[Moments, ...]) -> tuple[Equation, A
     """
     stacks, gains = zip(*map(_step, equation.stacks, sums), strict=True)
     return equation._replace(stacks=stacks), sum(gains)
-
-
-@compiled
-def widen(groups: Groups, sums: Moments, without_data: Moments) -> tuple[Groups, Array]:
-    """Widen the one noise that gains most for sure, and return that gain.
-
-    EM changes a variance by a share of itself that goes to zero as it does, so a variance that is
-    far too small looks converged. Its slope is (a − b) / 2, where −b / 2 is that for data which
-    equal their mean. Adding (√(a / b) − 1) / b to it gains at least (√(a / b) − 1)² / 2.
-    """
-    xp, b = namespace(groups.F), -diagonal(without_data.excess).mT
-    excess = diagonal(sums.excess).mT
-    rises = groups.learns_noise * indicator((excess > 0) & (b > 0), b)
-    reach = xp.sqrt(1 + rises * excess / or_one(b)) - 1
-    best = indicator(xp.reshape(reach == xp.max(reach), (-1,)), b)
-    best = xp.reshape(best * indicator(xp.cumulative_sum(best) == 1, b), reach.shape)
-    mix = groups.mix * xp.sqrt(1 + best * reach / or_one(b))
-    return groups._replace(mix=mix), xp.max(reach) ** 2 / 2
