@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from .._backend import Array, compiled, namespace
 from .._linalg.factors import pseudo_inverse
-from .._linalg.matrices import decompose, epsilon, gram, mm, or_one, symmetric, total
+from .._linalg.matrices import constant, decompose, epsilon, gram, mm, or_one, symmetric, total
 from .expectation import Moments
 from .groups import Equation, Groups
 
@@ -26,7 +26,7 @@ def _step(groups: Groups, sums: Moments) -> tuple[Groups, Array]:
     growth, terms = growth[:, None, :], 1 + total(explained**2) / N + xp.abs(growth[:, None, -1:])
     # A noise that should shrink by more than the sums' digits can tell takes several steps.
     share, sizes = epsilon(N) ** (2 / 3), mm(xp.abs(F.mT), xp.abs(sums.cov), xp.abs(F))
-    least = share * terms + xp.clip(share * total(sizes) / N, max=0.25)
+    least = share * terms + xp.minimum(share * total(sizes) / N, constant(0.25, N))
     growth = xp.maximum(growth, groups.learns_noise * least - 1)
     gain = xp.sum(explained**2) + xp.sum(N * (growth - xp.log1p(growth)))
     shift = groups.shift + mm(groups.mix, mm(explained, inverse.mT))
