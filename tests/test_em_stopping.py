@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.cases import noisy_walk, plain_case, random_case
+from support.cases import FACTOR_FIELDS, noisy_walk, plain_case, random_case
 from support.exact import exact_answers
 
 import singular_kalman as sk
@@ -54,6 +54,35 @@ def test_a_noise_that_is_far_too_large_keeps_its_rank(be, basis, size):
     assert abs(best_noise(case, basis) - found.log_likelihood) < 1e-3
 
 
+@pytest.mark.parametrize("level", [10, 30])
+def test_a_level_ends_in_the_offsets_and_not_in_a_factor(be, level):
+    """From offsets of zero, the factor first takes the level, with a unit root."""
+    case = plain_case([[0.5]], [[1]], np.linspace(-1, 2, 16)[:, None], np.eye(16)).simulated(100)
+    learn = FACTOR_FIELDS | {"observation_offset": True}
+    del learn["transition_cov"]  # which fixes the factor's scale, and so makes the maximum unique
+    expected = sk.em(case.model(), case.y, learn=learn).model
+    found = sk.em(*case.but(C=np.ones((16, 1)), y=case.y + level).ready(be), learn=learn)
+    assert found.converged
+    be.close(found.model.transition.matrix, expected.transition.matrix, 0.01)
+    be.close(found.model.observation.offset - level, expected.observation.offset, 0.01)
+
+
+def test_offsets_and_the_starts_mean_are_those_of_least_squares(be):
+    case = plain_case([[0.9]], [[0.01]], [[1], [2]], np.eye(2), L0=[[0.01]])
+    case = case.but(m0=np.array([50.0]), b=np.ones(1), d=np.array([3.0, 0])).simulated(30)
+    case = case.with_gaps()
+    learn = {"initial_mean": True, "transition_offset": True, "observation_offset": [True, False]}
+
+    def at(p):
+        return case.but(m0=p[:1], b=p[1:2], d=p[2] * np.array([1, 0]))
+
+    best = sk.fit(lambda p: at(p).model(), [50, 1, 3], case.y)
+    found = sk.em(*at(np.zeros(3)).ready(be), learn=learn)
+    assert found.converged
+    assert abs(best.log_likelihood - found.log_likelihood) < 1e-3
+    assert float(found.model.observation.offset[1]) == 0
+
+
 def test_a_matrix_that_is_stuck_behind_a_tiny_noise_is_reported(be):
     case = plain_case([[0.95]], [[1e-8]], [[1]], [[0.1]]).but(m0=np.array([5.0])).simulated(40)
     with pytest.warns(RuntimeWarning, match="not converged.*so little noise.*use fit"):
@@ -88,6 +117,13 @@ def test_a_matrix_that_shrinks_a_diffuse_start_unseen_has_no_maximum(be):
     with pytest.warns(RuntimeWarning, match="not converged: y begins with an empty row"):
         found = sk.em(*case.ready(be), learn="transition_matrix", max_iterations=1, tolerance=1)
     assert not found.converged
+
+
+def test_a_diffuse_lag_that_the_matrix_hides_is_named_as_a_cause(be):
+    case = plain_case([[0.5, 0.1], [1, 0]], [[1], [0]], [[1, 0]], [[1]], D=np.eye(2)).simulated(30)
+    with pytest.warns(RuntimeWarning, match="not converged.*proper start: hiding a diffuse state"):
+        found = sk.em(*case.ready(be), learn="transition_matrix", max_iterations=30)
+    assert abs(float(found.model.transition.matrix[0, 1])) < 1e-3
 
 
 def test_a_likelihood_that_falls_is_a_failure(be, monkeypatch):

@@ -41,13 +41,18 @@ class Pace:
         """The likelihood gains up to twice what the M-step promises."""
         return 2 * self.gains[-1]
 
+    @property
+    def rate(self) -> float:
+        """The slowest of the last three rates at which the gains shrink."""
+        rates = [b / a if a else math.inf for a, b in itertools.pairwise(self.gains)]
+        return max(rates) if len(rates) == 3 else math.inf
+
     def left(self) -> float:
-        """Sum the gains to come, at the slowest of the last three rates.
+        """Sum the gains to come, at that rate.
 
         That is doubled, since the rate may creep towards 1, as it does where a variance goes to
         zero. Once the start makes the gain, its creep hides the rate of all else. The later steps
         then get the gain of a hundred more moves like the last.
         """
-        rates = [b / a if a else math.inf for a, b in itertools.pairwise(self.gains)]
-        left = 2 * self.gain / max(1 - max(rates) if len(rates) == 3 else 0, math.sqrt(self.eps))
+        left = 2 * self.gain / max(1 - self.rate, math.sqrt(self.eps))
         return min(left, (100 * self.move) ** 2 / 2) if self.move < self.gain else left

@@ -71,29 +71,35 @@ def _require_start(point: Point, model: Model, labels: Labels | None) -> None:
         )
 
 
-def _decays_unseen(model: Model, y: Array, equations: Equations) -> bool:
-    """Tell whether the matrix that is learned acts on flat directions before any observation."""
-    xp, flat = namespace(y), model.initial.diffuse
-    move = next((x for x in equations if "A" in x.wanted), None)
-    if move is None or flat is None or known(xp.any(~xp.isnan(y[..., 0, :]), axis=-1)):
+def _moves_flat_states(model: Model, equations: Equations) -> bool:
+    """Tell whether the transition's matrix is learned where it acts on a diffuse start."""
+    flat, move = model.initial.diffuse, next((x for x in equations if "A" in x.wanted), None)
+    if move is None or flat is None:
         return False
-    return not all(known(mm(x.free[:, 0, :-1], xp.abs(flat)) == 0) for x in move.stacks)
+    return not all(known(mm(x.free[:, 0, :-1], abs(flat)) == 0) for x in move.stacks)
 
 
-def _why_not(outcome: Outcome, tolerance: float, unbounded: bool) -> str | None:
-    if unbounded and (tolerance or outcome.failure):
+def _why_not(outcome: Outcome, tolerance: float, y: Array, moves_flat: bool) -> str | None:
+    xp, why = namespace(y), outcome.failure
+    if moves_flat and (tolerance or why) and not known(xp.any(~xp.isnan(y[..., 0, :]), axis=-1)):
         return (
             "y begins with an empty row, or a series in it does, across which the transition's "
             "matrix could shrink a diffuse start for ever, so the likelihood has no maximum and EM "
             "may not move; begin each series at its first value, or give the model a proper start"
         )
-    if outcome.failure or not 0 < tolerance < outcome.left:
-        return outcome.failure
-    rise = outcome.history[-1] - outcome.history[-2]
-    return (
-        f"the log-likelihood still rises, by {rise:.2g} in the last of {len(outcome.history) - 1} "
-        "iterations; raise max_iterations, or go on from the result's model"
-    )
+    if not why and 0 < tolerance < outcome.left:
+        change = outcome.history[-1] - outcome.history[-2]
+        why = (
+            f"the log-likelihood is short of a maximum, and changed by {change:.2g} in the last of "
+            f"{len(outcome.history) - 1} iterations; raise max_iterations, or go on from the "
+            "result's model"
+        )
+    if why and moves_flat:
+        why += (
+            ". If entries of the transition's matrix go to zero, use a proper start: hiding a "
+            "diffuse state, such as a lag, from the sensors raises the likelihood without end"
+        )
+    return why
 
 
 @public
@@ -162,7 +168,7 @@ def em(
         )
     point, iterations = outcome.point, len(outcome.history) - 1
     message = f"{'converged in' if tolerance else 'ran'} {iterations} iterations"
-    if failure := _why_not(outcome, tolerance, _decays_unseen(suited, data, equations)):
+    if failure := _why_not(outcome, tolerance, data, _moves_flat_states(suited, equations)):
         message = f"NOT converged: {failure}"
         warn(f"em has not converged: {failure}.")
     elif point.strain:  # this warns if digits are gone

@@ -102,6 +102,11 @@ class Equation(Record):
         """Return how far [matrix, offset] has moved."""
         return self.scattered([mm(groups.F, groups.shift) for groups in self.stacks])
 
+    def without_offset(self) -> Equation:
+        """Take back what the offset has moved."""
+        stacks = (x._replace(shift=pad(x.shift[..., :-1], right=1)) for x in self.stacks)
+        return self._replace(stacks=tuple(stacks))
+
     def std(self) -> Array:
         return self.scattered([row_norms(groups.factor()) for groups in self.stacks])
 

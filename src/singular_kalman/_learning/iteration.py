@@ -10,16 +10,17 @@ from .._estimation.digits import NOISE_IS_ROUNDING
 from .._linalg.matrices import epsilon
 from .convergence import Pace
 from .maximisation import maximise
+from .offsets import best_offsets
 from .problem import Equations, Point, Problem
 from .small_noises import examine
 
 _NO_MAXIMUM = (
-    "a noise has shrunk to rounding, so the likelihood has no maximum; check for columns that "
-    "repeat others, learn fewer fields, or subtract the data's level"
+    "a noise has shrunk to the data's rounding, so the likelihood has no maximum or too few "
+    "digits; subtract the data's level, check for columns that repeat others, or learn fewer fields"
 )
 _OUT_OF_REACH = (
-    "a matrix or an offset is not at its maximum, but its rows have so little noise that EM cannot "
-    "move it; start that noise larger, or use fit"
+    "a matrix, an offset or initial_mean is not at its maximum, but its rows have so little noise "
+    "that EM cannot move it; start the covariance of those rows larger, or use fit"
 )
 
 
@@ -31,10 +32,11 @@ class Outcome(NamedTuple):
     failure: str | None = None
 
 
-def _examined(problem: Problem, point: Point) -> tuple[Equations, float, float]:
-    """Return the best that `examine` does to any stack, its gain, and all that is out of reach."""
-    best, most, beyond = point.equations, 0.0, 0.0
-    spreads = problem.at(point.equations, without_data=True).sums
+def _leap(problem: Problem, point: Point, tolerance: float) -> tuple[Equations, float, float]:
+    """Return the best move that EM would not make, its sure gain, and all that is out of reach."""
+    (best, most), beyond = best_offsets(problem, point, tolerance), 0.0
+    centred = tuple(x.without_offset() for x in point.equations)
+    spreads = problem.at(centred, without_data=True).sums
     for i, sums in enumerate(zip(point.sums or (), spreads or (), strict=False)):
         equation = point.equations[i]
         for j, given in enumerate(zip(equation.stacks, *sums, strict=True)):
@@ -60,8 +62,8 @@ def _failure(before: Point, after: Point, problem: Problem) -> str | None:
     if fall > eps**0.25 + 16 * eps * (abs(before.value) + math.prod(problem.y.shape)):
         return (
             f"the next step would lower the log-likelihood by {fall:.2g}, which only lost digits "
-            "can do; check for a noise that is going to zero or starts far from the size of the "
-            "data, centre y, or use float64"
+            'can do; learn a covariance that is going to zero or singular as "diagonal" or not at '
+            "all, start each noise at about the size of the data, centre y, or use float64"
         )
     return None
 
@@ -76,11 +78,11 @@ def iterate(
         equations, shares = zip(*map(maximise, point.equations, point.sums), strict=True)
         pace.note(float(sum(shares)), point.increments)
         done, last = (left := pace.left()) <= tolerance > 0, len(history) > limit
-        creeps = tolerance > 0 and (pace.gain < tolerance or left > 50 * pace.gain)
+        creeps = tolerance > 0 and (pace.gain < tolerance or pace.rate > 0.96)
         if done or (creeps and (last or len(history) % 8 == 0)):
-            wider, sure, beyond = _examined(problem, point)
+            better, sure, beyond = _leap(problem, point, tolerance)
             if sure > max(tolerance, 0 if done else pace.gain):
-                equations, left, pace = wider, sure, Pace(pace.eps)
+                equations, left, pace = better, sure, Pace(pace.eps)
             elif beyond > tolerance and (done or (last and pace.gain < tolerance)):
                 return Outcome(point, history, beyond, _OUT_OF_REACH)
             elif done:

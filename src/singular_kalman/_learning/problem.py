@@ -66,26 +66,27 @@ class Problem:
     def _fixed(self) -> FixedSensors:
         return FixedSensors(self.t)
 
-    def _model(self, equations: Equations) -> tuple[Terms, Pool | None]:
+    def _model(self, start: Terms, equations: Equations) -> tuple[Terms, Pool | None]:
         """Pool anew at each step, since a noise may have become too small to be pooled."""
         if self.method == "sequential":
-            return with_equations(self.t, equations, pool=None), None
+            return with_equations(start, equations, pool=None), None
         if not (sensors := equations[-1]).observes:
-            t = with_equations(self.t._replace(sensor=self._fixed.std), equations, pool=None)
+            t = with_equations(start._replace(sensor=self._fixed.std), equations, pool=None)
             pool = pool_among(t, self._fixed.independent)
             return t._replace(sensor=self._fixed.factor(pool)), pool
         # A pool that leaves no others gives the sizes of the noises in O(m) numbers.
-        t = with_equations(self.t, equations, pool=Pool((), ()))
+        t = with_equations(start, equations, pool=Pool((), ()))
         own = np.isin(np.arange(sensors.size), sensors.singles)
         pool = pool_among(t, namespace(t.C).asarray(own, device=backend(t.C).device(t.C)))
-        return with_equations(self.t, equations, pool=pool), pool
+        return with_equations(start, equations, pool=pool), pool
 
     @np.errstate(all="ignore")  # each point is checked
     def at(self, equations: Equations, without_data: bool = False) -> Point:
-        """Take an E-step. `without_data` puts y at its mean, which leaves the spreads alone."""
-        (t, pool), y = self._model(equations), self.y
+        """Take an E-step. `without_data` sets y and the offsets that EM started from to zero."""
+        t, y = self.t, self.y
         if without_data:
             t, y = t._replace(mean=0 * t.mean, b=None, d=None), 0 * y
+        t, pool = self._model(t, equations)
         wanted = frozenset().union(*(equation.wanted for equation in equations))
         solve = prepared(t, y, pool, self.method, self.gaps)
         found = solve(Adjoint(wanted.union(*(TERMS[x.name][1:] for x in equations))))
