@@ -54,9 +54,9 @@ def test_a_noise_that_is_far_too_large_keeps_its_rank(be, basis, size):
     assert abs(best_noise(case, basis) - found.log_likelihood) < 1e-3
 
 
-@pytest.mark.parametrize("level", [10, 30])
+@pytest.mark.parametrize("level", [1, 300])
 def test_a_level_ends_in_the_offsets_and_not_in_a_factor(be, level):
-    """From offsets of zero, the factor first takes the level, with a unit root."""
+    """From offsets of zero, plain EM hands the level to the factor, as a unit root."""
     case = plain_case([[0.5]], [[1]], np.linspace(-1, 2, 16)[:, None], np.eye(16)).simulated(100)
     learn = FACTOR_FIELDS | {"observation_offset": True}
     del learn["transition_cov"]  # which fixes the factor's scale, and so makes the maximum unique

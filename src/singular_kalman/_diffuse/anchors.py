@@ -163,7 +163,8 @@ def without_collapsed(link: Link) -> Link:
     assert link.unknowns.watch is not None
     xp, watch = namespace(link.L), link.unknowns.watch
     d = watch.error.shape[-2]
-    (live,) = xp.nonzero(xp.any(xp.reshape(watch.error + watch.doubtful > 0, (-1, d)), axis=0))
+    stays = watch.error + watch.doubtful != 0  # as after an overflow, which is reported later
+    (live,) = xp.nonzero(xp.any(xp.reshape(stays, (-1, d)), axis=0))
     if live.shape[0] == d:
         return link
     return _with_unknowns(link, xp.take(eye(d, link.L), live, axis=0) if live.shape[0] else None)

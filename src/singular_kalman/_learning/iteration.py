@@ -73,13 +73,19 @@ def iterate(
 ) -> Outcome:
     """Take up to `limit` steps from a point that has its sums."""
     history, pace = [point.value], Pace(epsilon(problem.y))
+    entries = math.prod(problem.y.shape)
     while True:
         assert point.sums is not None
         equations, shares = zip(*map(maximise, point.equations, point.sums), strict=True)
         pace.note(float(sum(shares)), point.increments)
         done, last = (left := pace.left()) <= tolerance > 0, len(history) > limit
         creeps = tolerance > 0 and (pace.gain < tolerance or pace.rate > 0.96)
-        if done or (creeps and (last or len(history) % 8 == 0)):
+        if tolerance > 0 and len(history) == 1 and pace.gain > entries:
+            # A start this far off may have the wrong level, which the states would take for good.
+            better, sure = best_offsets(problem, point, tolerance)
+            if sure > entries:
+                equations, pace = better, Pace(pace.eps)
+        elif done or (creeps and (last or len(history) % 8 == 0)):
             better, sure, beyond = _leap(problem, point, tolerance)
             if sure > max(tolerance, 0 if done else pace.gain):
                 equations, left, pace = better, sure, Pace(pace.eps)
