@@ -269,6 +269,13 @@ def test_the_result_does_not_follow_parameters(be):
     assert float(found.transition.matrix) == 0.5
 
 
+@pytest.mark.only("torch")
+def test_the_result_does_not_follow_the_data_of_a_model_of_plain_numbers(be):
+    model = sk.Model(sk.Gaussian(0, cov=1), sk.Conditional(1, cov=1), sk.Conditional(1, cov=1))
+    found = sk.em(model, be.array(noisy_walk(20)).requires_grad_(), max_iterations=2, tolerance=0)
+    assert not found.model.observation.cov.requires_grad
+
+
 @pytest.mark.only("jax")
 def test_under_jit_it_says_that_it_needs_values(be):
     import jax

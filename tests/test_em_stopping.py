@@ -83,6 +83,25 @@ def test_offsets_and_the_starts_mean_are_those_of_least_squares(be):
     assert float(found.model.observation.offset[1]) == 0
 
 
+@pytest.mark.parametrize("level", [1e4, 1.7e4])
+def test_steps_below_an_offsets_rounding_are_convergence(be, level):
+    case = plain_case([[0.5]], [[1]], [[1]], [[1]]).simulated(100)
+    best = sk.fit(lambda p: case.but(d=p).model(), [0], case.y)
+    far = case.but(y=case.y + level).ready(be, dtype=np.float32)
+    found = sk.em(*far, learn="observation_offset")
+    assert found.converged
+    assert abs(float(found.model.observation.offset[0]) - level - best.params[0]) < 0.01
+
+
+def test_a_combination_of_rows_without_noise_keeps_its_offset(be):
+    case = plain_case([[0.5]], [[1]], [[1], [2]], [[1], [1]]).but(d=np.array([4.0, 3]))
+    case = case.simulated(40)
+    best = sk.fit(lambda p: case.but(d=p + np.array([2.0, 0])).model(), [0], case.y)
+    found = sk.em(*case.but(d=np.array([2.0, 0])).ready(be), learn="observation_offset")
+    assert found.converged
+    be.close(found.model.observation.offset, best.params + np.array([2, 0]), 0.01)
+
+
 def test_a_matrix_that_is_stuck_behind_a_tiny_noise_is_reported(be):
     case = plain_case([[0.95]], [[1e-8]], [[1]], [[0.1]]).but(m0=np.array([5.0])).simulated(40)
     with pytest.warns(RuntimeWarning, match="not converged.*so little noise.*use fit"):

@@ -54,5 +54,7 @@ class Pace:
         zero. Once the start makes the gain, its creep hides the rate of all else. The later steps
         then get the gain of a hundred more moves like the last.
         """
+        if len(self.gains) == 4 and len(set(self.gains)) <= 2:
+            return self.gain  # the steps repeat, since they are below the parameters' rounding
         left = 2 * self.gain / max(1 - self.rate, math.sqrt(self.eps))
         return min(left, (100 * self.move) ** 2 / 2) if self.move < self.gain else left

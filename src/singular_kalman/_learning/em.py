@@ -125,7 +125,8 @@ def em(
         Among `initial_mean`, `initial_cov`, and `matrix`, `offset` and `cov` after `transition_`
         or `observation_`. A dict maps each to True, to a boolean mask that broadcasts against the
         field, or for a covariance to "diagonal". Rows without noise cannot move: True and
-        "diagonal" pass over them, and a mask must leave them out.
+        "diagonal" pass over them, and a mask must leave them out. Nor can a combination of rows
+        that has no noise.
     max_iterations : int
     tolerance : float
         Stop once the log-likelihood that is left to gain, judged from the rate of the last steps,
@@ -149,7 +150,7 @@ def em(
     require_model(model, method)
     model_of(model)._require_linear("em", "Use fit, with a function that builds the model.")
     source, data, labels = take_data(model_of(model), y, method)
-    given, suited, data = detach(frozen((model_of(model), model_of(source), data)))
+    given, suited, data = (detach(frozen(x)) for x in (model_of(model), model_of(source), data))
     require_values("em", (suited, data))
     _require_data(data)
     problem = Problem(terms(suited), data[..., None, :], method, find_gaps(data, True, labels))

@@ -16,7 +16,8 @@ from .small_noises import examine
 
 _NO_MAXIMUM = (
     "a noise has shrunk to the data's rounding, so the likelihood has no maximum or too few "
-    "digits; subtract the data's level, check for columns that repeat others, or learn fewer fields"
+    "digits; subtract the data's level, check for columns that repeat others, learn fewer fields, "
+    "or use float64"
 )
 _OUT_OF_REACH = (
     "a matrix, an offset or initial_mean is not at its maximum, but its rows have so little noise "
