@@ -83,14 +83,13 @@ def test_offsets_and_the_starts_mean_are_those_of_least_squares(be):
     assert float(found.model.observation.offset[1]) == 0
 
 
-@pytest.mark.parametrize("level", [1e4, 1.7e4])
-def test_steps_below_an_offsets_rounding_are_convergence(be, level):
+def test_steps_below_an_offsets_rounding_are_convergence(be):
     case = plain_case([[0.5]], [[1]], [[1]], [[1]]).simulated(100)
     best = sk.fit(lambda p: case.but(d=p).model(), [0], case.y)
-    far = case.but(y=case.y + level).ready(be, dtype=np.float32)
+    far = case.but(y=case.y + 3e4).ready(be, dtype=np.float32)
     found = sk.em(*far, learn="observation_offset")
     assert found.converged
-    assert abs(float(found.model.observation.offset[0]) - level - best.params[0]) < 0.01
+    assert abs(float(found.model.observation.offset[0]) - 3e4 - best.params[0]) < 0.01
 
 
 def test_a_combination_of_rows_without_noise_keeps_its_offset(be):
