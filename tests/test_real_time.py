@@ -258,6 +258,20 @@ def test_a_daily_forecast_keeps_its_dates_when_the_clocks_change(last, zone, hou
 
 
 @pytest.mark.parametrize(
+    ("last", "zone", "expected"),
+    [
+        ("2024-08-08", "America/Santiago", ["2024-09-08 01:00-03:00", "2024-10-08 00:00-03:00"]),
+        ("2024-09-27 02:30", "Europe/Berlin", ["2024-10-27 02:30+02:00", "2024-11-27 02:30+01:00"]),
+    ],
+)
+def test_a_monthly_forecast_keeps_its_dates_when_the_clocks_change(last, zone, expected):
+    months = pd.DatetimeIndex([pd.Timestamp(last) - pd.DateOffset(months=k) for k in (3, 2, 1, 0)])
+    y = pd.Series(np.arange(4.0), months.tz_localize(zone))
+    index = sk.forecast(parts.level(1), y, 2).to_frame().index
+    assert [x.isoformat(" ", "minutes") for x in index] == expected
+
+
+@pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: sk.filter(spline(STAMPS, unit="h"), DATED.shift(1, "h")), "times meet y row by"),

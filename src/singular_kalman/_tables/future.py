@@ -11,6 +11,17 @@ import numpy as np
 from .dates import read_times
 
 
+def _no_such_time() -> tuple[type[Exception], ...]:
+    """Return the errors for a local time that is skipped or repeated. pandas 2 raises pytz's."""
+    pytz = sys.modules.get("pytz")
+    return (ValueError, pytz.InvalidTimeError) if pytz else (ValueError,)
+
+
+def _in_zone(local: Any, zone: Any) -> Any:
+    """Give local times a zone: a skipped one moves forward, and a repeated one is the first."""
+    return local.tz_localize(zone, np.ones(len(local), bool), nonexistent="shift_forward")
+
+
 def _by_months(times: Any, steps: int) -> Any:
     """Continue dates that fall on one day of the month, or on its last if it is shorter."""
     pd, day = sys.modules["pandas"], times.day.max()
@@ -23,9 +34,9 @@ def _by_months(times: Any, steps: int) -> Any:
     ):
         return None
     months = int(strides.pop()) * np.arange(1, steps + 1)
-    return pd.DatetimeIndex(
-        [times[-1] + pd.DateOffset(months=int(k), day=int(day)) for k in months]
-    )
+    last = times[-1].tz_localize(None)
+    local = pd.DatetimeIndex([last + pd.DateOffset(months=int(k), day=int(day)) for k in months])
+    return _in_zone(local, times.tz)
 
 
 def _dates_after(times: Any, steps: int) -> Any:
@@ -36,13 +47,13 @@ def _dates_after(times: Any, steps: int) -> Any:
     freq = freq or type(times)(times, freq="infer").freq
     others = [times[-1] - times[-2]] if len(times) > 1 else []
     for candidate in [freq] if freq else [*others, *("B", "SMS", "SMS-16", "SME") * dated]:
-        with contextlib.suppress(ValueError, ZeroDivisionError):
+        with contextlib.suppress(*_no_such_time(), ZeroDivisionError):
             both = make(times[0], periods=len(times) + steps, freq=candidate)
             if freq or (len(times) > 1 and (both[: len(times)] == times).all()):
                 return make(times[-1], periods=steps + 1, freq=candidate)[1:]
     if dated and times.tz and (local := _dates_after(times.tz_localize(None), steps)) is not None:
         # A change of the clocks skips or repeats one of these local times.
-        return local.tz_localize(times.tz, np.ones(steps, bool), nonexistent="shift_forward")
+        return _in_zone(local, times.tz)
     return None
 
 
