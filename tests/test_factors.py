@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import scipy.linalg
 from support.cases import plain_case
@@ -103,7 +102,6 @@ def test_results_keep_the_tables_labels(be):
     be.close(both.observations.std[:, 2], both.to_frame(of="observations")["c", "std"])
     with pytest.raises(ValueError, match="smooth and forecast also have"):
         sk.filter(found.model, y).to_frame(of="observations")
-    assert learned(be, pl.DataFrame(y.to_dict("list"))).to_frame().index.equals(frame.index)
     with pytest.raises(ValueError, match="column 'e' is empty"):
         parts.factors(y.assign(e=None), 2)
 
@@ -143,3 +141,10 @@ def test_labelled_masks_meet_by_name(be):
         pd.testing.assert_frame_equal(a, b)
     with pytest.raises(ValueError, match="must have the labels"):
         learned(be, y, {"observation_matrix": labelled.rename(index={"a": "z"})})
+
+
+def test_a_polars_table_names_the_sensors(be):
+    import polars as pl
+
+    found = learned(be, pl.DataFrame(table().to_dict("list")))
+    assert list(found.to_frame().index) == list("abcdef")

@@ -1,11 +1,10 @@
 """Tables: what their labels say is read, and messages name cells by them."""
 
 import warnings
+from importlib import import_module
 
-import dask.array
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import scipy.sparse
 from support.cases import noisy_walk
@@ -198,7 +197,12 @@ def test_totals_at_the_start_of_their_period_are_noticed(be):
     be.close(found[:, 0].reshape(5, 4).sum(1), Y[3::4])
 
 
+def polars():
+    return import_module("polars")
+
+
 def test_polars_tables_work_as_pandas_ones_do(be, level):
+    pl = polars()
     y = pl.Series("sales", [None, *Y[1:]])
     inputs = pl.DataFrame({"price": X.price.to_numpy(), "sunny": [True, False] * 10})
     expected = sk.smooth(level + parts.regression(inputs.to_numpy().tolist()), y.to_list())
@@ -221,9 +225,9 @@ MESSAGES = [
     (lambda: parts.regression(with_cell(X, np.inf)), r"inputs\['rain'\] at 2019-05-01 is inf"),
     (lambda: sk.smooth(TOTAL, X.assign(a=1, b=[2, 3] * 10)), r"y\['b'\] at 2019-04-01 is determ"),
     (lambda: sk.smooth(PAIR, Y.rename_axis("month").reset_index()), "'month'.*to the index"),
-    (lambda: parts.regression(pl.DataFrame({"day": MONTHS.values, "x": Y.values})), "'day'"),
-    (lambda: sk.smooth(PAIR, pl.DataFrame({"a": [1], "b": ["-"]})), r"y\['b'\] at row 0"),
-    (lambda: sk.smooth(PAIR, pl.LazyFrame({"a": [1]})), r"y\.collect\(\)"),
+    (lambda: parts.regression(polars().DataFrame({"day": MONTHS.values, "x": Y.values})), "'day'"),
+    (lambda: sk.smooth(PAIR, polars().DataFrame({"a": [1], "b": ["-"]})), r"y\['b'\] at row 0"),
+    (lambda: sk.smooth(PAIR, polars().LazyFrame({"a": [1]})), r"y\.collect\(\)"),
     (lambda: sk.smooth(parts.level(1), X), "'price', 'rain'.*separately"),
     (lambda: sk.smooth(PAIR, X[[]]), "a column for each"),
     (lambda: parts.matern(1.5, MONTHS), "unit of your choice"),
@@ -233,7 +237,10 @@ MESSAGES = [
     (lambda: sk.fit(lambda p: parts.level(p[0]), None, Y), "start must be a vector"),
     (lambda: sk.forecast(parts.regression(X, variance=1), Y, 3), "inputs.*forecast"),
     (lambda: sk.Conditional(scipy.sparse.eye_array(2)), r"matrix\.toarray\(\)"),
-    (lambda: sk.forecast(parts.level(1), dask.array.ones(5), 1), r"Dask.*y\.compute\(\)"),
+    (
+        lambda: sk.forecast(parts.level(1), import_module("dask.array").ones(5), 1),
+        r"Dask.*y\.compute\(\)",
+    ),
 ]
 
 

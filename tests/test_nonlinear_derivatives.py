@@ -109,7 +109,7 @@ def test_what_hides_from_autograd_has_the_right_value_and_a_nan_gradient(be, kin
 
     options = {
         "in part": {"function": in_part},
-        "through NumPy": {"function": lambda x: torch.from_numpy(shadow(x.numpy()))},
+        "through NumPy": {"function": lambda x: be.array(shadow(x.cpu().numpy()))},
         "unscented": {"function": in_part, "rule": "unscented"},
         "Jacobian": {
             "function": shadow,

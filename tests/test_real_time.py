@@ -4,7 +4,6 @@ import datetime
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from support.cases import case_of, noisy_walk, plain_case
 from support.exact import assert_moments, exact_answers
@@ -36,7 +35,6 @@ EXACT = exact_answers(case_of(spline(HOURS), Y))
         STAMPS.to_series(),
         STAMPS.to_period("min"),
         STAMPS.to_numpy().astype("M8[s]"),
-        pl.Series(STAMPS.to_numpy()),
         STAMPS - STAMPS[0],
     ],
     ids=lambda times: type(times).__name__,
@@ -45,6 +43,12 @@ EXACT = exact_answers(case_of(spline(HOURS), Y))
 def test_dates_are_times(times, unit):
     found = parts.integrated_wiener(1, times, unit=unit).transition.matrix[:, 0, 1]
     np.testing.assert_allclose(found, np.diff(HOURS), rtol=1e-14)
+
+
+def test_the_dates_of_polars_are_times():
+    import polars as pl
+
+    test_dates_are_times(pl.Series(STAMPS.to_numpy()), "h")
 
 
 def test_open_times_come_from_the_index(be):

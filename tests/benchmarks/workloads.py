@@ -1,7 +1,7 @@
 """Eight workloads on NumPy, JAX and PyTorch, beside the fastest peer.
 
-Arguments narrow the run: names of workloads, or of backends. With `--gpu`, JAX, PyTorch and CuPy
-run on a GPU.
+Arguments narrow the run: names of workloads, or of the backends beside NumPy. With `--gpu`, JAX,
+PyTorch and CuPy run on a GPU.
 """
 
 import dataclasses
@@ -61,9 +61,13 @@ WORKLOADS = {
 }
 
 
+def on(backend):
+    return load(backend, GPU and backend != "numpy")
+
+
 def ours(case, backend, means_only=False, reduce=None):
     """Return our likelihood and smoothing. `reduce` is None, "before" or "included"."""
-    be = load(backend, GPU and backend != "numpy")
+    be = on(backend)
     model, y = case.ready(be)
     model = sk.reduce(model) if reduce == "before" else model
     gaps = bool(np.isnan(case.y).any())
@@ -100,12 +104,17 @@ def measure(name, workload, backends):
     if workload.varying:
         runs |= {f"{b} included": ours(case, b, few, "included") for b in backends}
     for peer in (peers.statsmodels, peers.dynamax, peers.simdkalman, peers.torch_kf):
-        runs |= {f"peer {label}": pair for label, pair in peer(case, few).items()}
+        try:
+            runs |= {f"peer {label}": pair for label, pair in peer(case, few).items()}
+        except ModuleNotFoundError as error:
+            print(f"Left out: {error.name}, which is not installed.", file=sys.stderr)
+    if not any(label.startswith("peer") for label in runs):
+        runs["peer none, so our NumPy"] = runs["numpy"]
     for i, task in enumerate(("likelihood", "smoothing")):
         expected = ours(case, "numpy", few)[i]()
         for label, pair in runs.items():
             owner = label.split()[0]
-            get = load(owner, GPU).numpy if owner in backends else np.asarray
+            get = on(owner).numpy if owner in backends else np.asarray
             require_agreement(label, pair[i](), expected, get)
         times = dict(
             zip(runs, best_times(*(pair[i] for pair in runs.values()), warm=True), strict=True)
@@ -126,10 +135,12 @@ def measure(name, workload, backends):
 
 
 def main(arguments):
-    load("jax")
+    load("jax")  # in float64, for dynamax too
     state_threads()
-    usual = ["jax", "torch", "cupy"] if GPU else ["numpy", "jax", "torch"]
-    backends = [b for b in usual if b in arguments] or usual
+    named = [name for name in ("jax", "torch", "cupy") if name in arguments]
+    if not named and "numpy" not in arguments:
+        named = ["jax", "torch", "cupy"] if GPU else ["jax", "torch"]
+    backends = ["numpy", *named]
     header("workload", "task", "fastest peer", "its µs a step", *backends)
     for name in [name for name in WORKLOADS if name in arguments] or WORKLOADS:
         measure(name, WORKLOADS[name], backends)
