@@ -15,6 +15,7 @@ import numpy as np
 _FORMATS = (
     *("%Y-%m", "%Y/%m", "%YM%m", "%Y-%b", "%Y %b", "%m/%Y", "%m-%Y", "%m.%Y", "%b %Y", "%B %Y"),
     *("%b-%Y", "%b-%y", "%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%G-W%V", "%GW%V"),
+    *("%Y-%m-%d", "%Y-%m-%d %H:%M:%S"),  # pandas 2 guesses none before 1677
 )
 _QUARTER = re.compile(r"(?P<year>\d{4})[-: ]?[Qq](?P<quarter>[1-4])")
 _QUARTER_FIRST = re.compile(r"[Qq](?P<quarter>[1-4])[-/ ]?(?P<year>\d{4})")
@@ -28,11 +29,48 @@ class Reading(NamedTuple):
     """Turns such times into labels like the original ones."""
 
 
+def without_arrow(index: Any) -> Any:
+    """Return an index that is held by NumPy, with any time zone. Arrow's lack much arithmetic."""
+    pd = sys.modules["pandas"]
+    if not isinstance(index.dtype, pd.ArrowDtype):
+        return index
+    return pd.Index(sys.modules["pyarrow"].array(index.array).to_pandas(), name=index.name)
+
+
+def period_starts(periods: Any) -> Any:
+    """Return when periods begin. `to_timestamp` would count nanoseconds; see `_as_dates`."""
+    if periods.freq.rule_code in ("ms", "us", "ns"):
+        return periods.to_timestamp()
+    return sys.modules["pandas"].DatetimeIndex(periods.asfreq("s", "start").asi8.view("M8[s]"))
+
+
+def _as_dates(labels: Any, read_one: Callable[[Any], Any], **options: Any) -> Any:
+    """Do what `pandas.to_datetime` does, with NaT for a label that is no date.
+
+    pandas 2 counts nanoseconds, which reach from 1677 to 2262. `read_one` gives a date of Python's
+    for the labels beyond.
+    """
+    pd = sys.modules["pandas"]
+    times = pd.to_datetime(labels, errors="coerce", **options)
+    if times.unit != "ns" or times.tz is not None or not times.hasnans:
+        return times
+    wide = times.as_unit("us").to_numpy(copy=True)
+    for i in np.flatnonzero(times.isna()):
+        with contextlib.suppress(TypeError, ValueError):
+            wide[i] = read_one(labels[i])
+    return pd.DatetimeIndex(wide)
+
+
+def _parsed(text: Any, form: str) -> Any:
+    def read_one(label: str) -> datetime.datetime:
+        return datetime.datetime.strptime(label, form)
+
+    return _as_dates(text, read_one, format=form, utc="%z" in form)
+
+
 def _by_format(text: Any, form: str) -> Reading:
     day = ("-1", "-%u") if "%V" in form else ("", "")  # a week is read as its Monday
-    times = sys.modules["pandas"].to_datetime(
-        text + day[0], format=form + day[1], errors="coerce", utc="%z" in form
-    )
+    times = _parsed(text + day[0], form + day[1])
     return Reading(times, lambda times: times.strftime(form))
 
 
@@ -40,7 +78,7 @@ def _by_quarter(text: Any, sample: re.Match[str]) -> Reading:
     pd, found = sys.modules["pandas"], [sample.re.fullmatch(label) for label in text]
     form = re.sub(r"(?<=[Qq])\d", "{0.quarter}", sample[0].replace(sample["year"], "{0.year}"))
     times = [x and f"{x['year']}-{3 * int(x['quarter']) - 2}" for x in found]
-    times = pd.to_datetime(times, format="%Y-%m", errors="coerce")
+    times = _parsed(times, "%Y-%m")
     return Reading(times, lambda times: pd.Index(list(map(form.format, times))))
 
 
@@ -85,9 +123,9 @@ def _from_numbers(index: Any) -> Reading:
 def _from_objects(index: Any) -> Reading | None:
     pd, sample = sys.modules["pandas"], index[len(index) // 2]
     if isinstance(sample, datetime.date | pd.Period):
-        dates = [x.start_time if isinstance(x, pd.Period) else x for x in index]
+        dates = [period_starts(pd.Index([x]))[0] if isinstance(x, pd.Period) else x for x in index]
         dates = [x if isinstance(x, datetime.date) else None for x in dates]
-        times = pd.to_datetime(dates, errors="coerce", utc=bool(getattr(sample, "tzinfo", None)))
+        times = _as_dates(dates, np.datetime64, utc=bool(getattr(sample, "tzinfo", None)))
         plain = type(sample) is datetime.date
         return Reading(times, lambda times: pd.Index(times.date) if plain else times)
     text = pd.Index([str(label).strip() for label in index], dtype=object)
@@ -108,7 +146,7 @@ def _from_objects(index: Any) -> Reading | None:
 
 def _from_pairs(index: Any) -> Reading | None:
     """Read pairs of a year and its month or quarter."""
-    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    levels = [without_arrow(index.get_level_values(i)) for i in range(index.nlevels)]
     if len(levels) != 2 or any(x.dtype.kind not in "iu" for x in levels):
         return None
     (year, part), size = levels, levels[1].max()
@@ -121,12 +159,13 @@ def _from_pairs(index: Any) -> Reading | None:
 def read_times(index: Any) -> Reading | None:
     """Read the labels as times, or return None unless most of them are."""
     pd = sys.modules["pandas"]
+    index = without_arrow(index)
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(list(index))
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         return Reading(index, lambda times: times)
     if isinstance(index, pd.PeriodIndex):
-        return Reading(index.to_timestamp(), lambda times: times.to_period(index.freq))
+        return Reading(period_starts(index), lambda times: times.to_period(index.freq))
     if isinstance(index, pd.MultiIndex):
         return _from_pairs(index)
     if isinstance(index, pd.IntervalIndex) or index.dtype.kind in "bc":

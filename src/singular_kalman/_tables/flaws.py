@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .dates import Reading, read_times
+from .dates import Reading, read_times, without_arrow
 from .labels import shown
 
 _PANEL = (
@@ -106,6 +106,7 @@ def _in_order(index: Any, found: Reading | None, evenly: bool) -> str | None:
 def first_flaw(index: Any, evenly: bool) -> str | None:
     """Describe what is wrong, and the remedy. Unless `evenly`, steps may have any length."""
     pd = sys.modules["pandas"]
+    index = without_arrow(index)
     if isinstance(index, pd.MultiIndex):
         if (flaw := _in_levels(index, evenly)) or read_times(index) is None:
             return flaw
@@ -128,7 +129,8 @@ def first_flaw(index: Any, evenly: bool) -> str | None:
 def first_difference(index: Any, other: Any) -> int | None:
     """Return the first row that two indexes label differently, if they can be compared."""
     pd, size = sys.modules["pandas"], min(len(index), len(other))
-    a, b = index[:size], other[:size]
+    a = without_arrow(index[:size])
+    b = without_arrow(other[:size])
     if a.equals(b):
         return None
     if any(x.equals(pd.RangeIndex(size)) for x in (a, b)):  # row numbers meet only their like

@@ -35,8 +35,8 @@ def _by_months(times: Any, steps: int) -> Any:
         return None
     months = int(strides.pop()) * np.arange(1, steps + 1)
     last = times[-1].tz_localize(None)
-    local = pd.DatetimeIndex([last + pd.DateOffset(months=int(k), day=int(day)) for k in months])
-    return _in_zone(local, times.tz)
+    dates = [last + pd.DateOffset(months=int(k), day=int(day)) for k in months]
+    return _in_zone(pd.DatetimeIndex(dates, dtype=f"M8[{times.unit}]"), times.tz)
 
 
 def _dates_after(times: Any, steps: int) -> Any:
@@ -48,9 +48,9 @@ def _dates_after(times: Any, steps: int) -> Any:
     others = [times[-1] - times[-2]] if len(times) > 1 else []
     for candidate in [freq] if freq else [*others, *("B", "SMS", "SMS-16", "SME") * dated]:
         with contextlib.suppress(*_no_such_time(), ZeroDivisionError):
-            both = make(times[0], periods=len(times) + steps, freq=candidate)
+            both = make(times[0], periods=len(times) + steps, freq=candidate, unit=times.unit)
             if freq or (len(times) > 1 and (both[: len(times)] == times).all()):
-                return make(times[-1], periods=steps + 1, freq=candidate)[1:]
+                return make(times[-1], periods=steps + 1, freq=candidate, unit=times.unit)[1:]
     if dated and times.tz and (local := _dates_after(times.tz_localize(None), steps)) is not None:
         # A change of the clocks skips or repeats one of these local times.
         return _in_zone(local, times.tz)
@@ -78,6 +78,8 @@ def continued(index: Any, steps: int) -> Any:
             following = found.write(times)
     if following is None:
         return pd.RangeIndex(len(index), len(index) + steps, name="step")
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
+        following = following.astype(index.dtype)
     return following.set_names(index.names)
 
 

@@ -9,15 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from .dates import read_times
+from .dates import period_starts, read_times
 from .labels import is_table
 
 _UNITS = {"min": "m", "d": "D", "H": "h"}
 _KINDS = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
+def _is_period(item: object) -> bool:
+    return hasattr(type(item), "start_time") and not hasattr(item, "__len__")
+
+
 def _instant(item: Any) -> Any:
-    item = getattr(item, "start_time", item)  # of a period
+    if _is_period(item):
+        item = period_starts(sys.modules["pandas"].Index([item]))[0]
     if hasattr(item, "to_numpy"):  # which keeps pandas' nanoseconds
         return item.to_numpy()
     if isinstance(item, datetime.datetime) and item.tzinfo is not None:
@@ -27,7 +32,7 @@ def _instant(item: Any) -> Any:
 
 
 def _is_instant(item: object) -> bool:
-    return isinstance(item, _KINDS) or hasattr(item, "start_time")
+    return isinstance(item, _KINDS) or _is_period(item)
 
 
 def as_instants(value: Any) -> np.ndarray | None:
