@@ -18,7 +18,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.chains import gram, lower, lq_defect, random_lq, random_solve, widened
 
-import singular_kalman as sk
 from singular_kalman._backend import (
     KERNEL,
     STEPWISE,
@@ -30,10 +29,7 @@ from singular_kalman._backend import (
     tree_map,
 )
 
-pytestmark = [
-    pytest.mark.only("numpy"),
-    pytest.mark.skipif(not sk.uses_kernel(), reason="the kernel is not built, or is turned off"),
-]
+pytestmark = pytest.mark.kernel
 
 
 def as_defined(chain):

@@ -1,6 +1,11 @@
 /* One call of a chain: its operands, its work space, and how it lets Python interrupt it. */
 
-#ifdef __GNUC__
+/* Tests build what other platforms get: PLAIN_C is MSVC's code, and KEEP_SUBNORMALS is ARM's. */
+#if defined(__GNUC__) && !defined(PLAIN_C)
+#define HAS_GNU_EXTENSIONS
+#endif
+
+#ifdef HAS_GNU_EXTENSIONS
 #define INLINE static inline __attribute__((always_inline))
 #else
 #define INLINE static inline
@@ -95,7 +100,7 @@ INLINE void *allocate(Arena *arena)
 
 /* What decays step by step ends as a subnormal number, which costs an x86 processor a hundred
  * times as long and may never round to zero. So they count as zero, as they do in XLA. */
-#if defined(__x86_64__) || defined(_M_X64)
+#if (defined(__x86_64__) || defined(_M_X64)) && !defined(KEEP_SUBNORMALS)
 #include <xmmintrin.h>
 #define FLUSH_SUBNORMALS(saved) _mm_setcsr(((saved) = _mm_getcsr()) | 0x8040)
 #define RESTORE_SUBNORMALS(saved) _mm_setcsr(saved)

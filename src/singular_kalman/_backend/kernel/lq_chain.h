@@ -20,6 +20,13 @@
 #define repeat_step TYPED(repeat_step)
 #define lq_series TYPED(lq_series)
 enum { LQ_START, LQ_G, LQ_N, LQ_KEPT, LQ_S, LQ_K, LQ_L, LQ_E, LQ_J, LQ_B, LQ_FINAL };
+
+/* A subnormal entry is skipped as a zero is, on every processor. It has too few digits to give an
+ * orthogonal rotation, and its inverse overflows. NaN counts, so that it spreads. */
+INLINE int counts(double entry)
+{
+    return !(fabs(entry) < DBL_MIN);
+}
 #endif
 
 typedef struct {
@@ -96,8 +103,8 @@ INLINE void fill_columns(Lq *s, int has_G, int triangular)
  * the square roots independent of each other. Near under- or overflow, `hypot` takes over. */
 INLINE void find_rotations(Lq *s, Index count)
 {
-    const double *restrict entries = s->entries;
-    double *restrict norms = s->norms, sum = 0;
+    const double *__restrict entries = s->entries;
+    double *__restrict norms = s->norms, sum = 0;
     for (Index j = 0; j < count; j++)
         norms[j] = sum += entries[j] * entries[j];
     int safe = norms[0] > 1e-290 && sum < 1e290;
@@ -180,7 +187,7 @@ INLINE void triangularise(Lq *s, const char *kept, Index kept_stride, Index left
         const int masked = kept && i < s->m && load(kept + i * kept_stride) == 0;
         Index count = 0;
         for (Index j = masked ? 0 : live_count; j--;)
-            if (row[live[j] * stride] != 0) {
+            if (counts(row[live[j] * stride])) {
                 entries[count] = row[live[j] * stride];
                 chosen[count++] = live[j];
             }

@@ -5,8 +5,8 @@
  * before every shape has been checked.
  */
 
-#define Py_LIMITED_API 0x030B0000
 #include <Python.h>
+#include <float.h>
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
@@ -137,7 +137,7 @@ INLINE int compute(Job *job, int solve)
     return solve ? solve_chain_double(job) : lq_chain_double(job);
 }
 
-#if defined(__GNUC__) && defined(__x86_64__)
+#if defined(HAS_GNU_EXTENSIONS) && defined(__x86_64__)
 __attribute__((target("avx2,fma"))) static int compute_with_avx2(Job *job, int solve)
 {
     return compute(job, solve);
@@ -203,6 +203,13 @@ static PyMethodDef methods[] = {
     {NULL, NULL, 0, NULL},
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, 0, methods};
+static PyModuleDef_Slot slots[] = {
+#ifdef Py_mod_gil
+    {Py_mod_gil, Py_MOD_GIL_NOT_USED}, /* calls share nothing */
+#endif
+    {0, NULL},
+};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, 0, methods, slots};
 
 PyMODINIT_FUNC PyInit__compiled(void) { return PyModuleDef_Init(&definition); }

@@ -19,14 +19,14 @@
 #define PACK (2 * LANES)
 #define PAIR(pointer) ((vec *)(pointer))
 
-#ifdef __GNUC__
+#ifdef HAS_GNU_EXTENSIONS
 #define UNROLLED _Pragma("GCC unroll 8")
 #else
 #define UNROLLED
 #endif
 #endif
 
-#ifdef __GNUC__
+#ifdef HAS_GNU_EXTENSIONS
 typedef real vec __attribute__((vector_size(32), may_alias));
 #else
 typedef real vec;
