@@ -1,44 +1,38 @@
 """One suite for every backend: `pytest --backend jax`. A backend that is missing fails."""
 
+import contextlib
 import os
 import sys
-import zlib
 
-import hypothesis
 import pytest
-from support.backends import NAMES, load
+from support.backends import NoGpu, load
 
+from singular_kalman._backend import backend
 from singular_kalman._estimation import strategy
+
+pytest_plugins = ["support.journal", "support.selection", "support.skips"]
 
 # The suite compiles hundreds of small programs, and runs each once.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Its matrices are tiny, and its processes share the cores.
+# Its matrices are tiny, and its processes share the cores, and any GPU.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-hypothesis.settings.load_profile("seeded")
+with contextlib.suppress(ModuleNotFoundError):  # the tests that need it then skip
+    import hypothesis
 
-
-def pytest_addoption(parser):
-    parser.addoption("--backend", choices=NAMES, default="numpy")
-    parser.addoption("--gpu", action="store_true", help="run on a GPU, and fail without one")
-    parser.addoption("--one-in", type=int, default=1, help="sample the tests of all backends")
+    hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+    hypothesis.settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "only(*backends): for a feature of these backends alone")
-
-
-def pytest_collection_modifyitems(config, items):
-    def applies(item):
-        marker = item.get_closest_marker("only")
-        if marker is None:
-            return zlib.crc32(item.nodeid.encode()) % config.getoption("--one-in") == 0
-        return config.getoption("--backend") in marker.args
-
-    config.hook.pytest_deselected(items=[item for item in items if not applies(item)])
-    items[:] = filter(applies, items)
+def pytest_sessionstart(session):
+    """Say once that there is no GPU, and not at each test."""
+    if session.config.option.gpu:
+        try:
+            load(session.config.option.backend, gpu=True)
+        except (NoGpu, ImportError) as error:
+            pytest.exit(str(error), pytest.ExitCode.USAGE_ERROR)
 
 
 @pytest.fixture(scope="session")
@@ -52,6 +46,12 @@ def impatient(monkeypatch, traced_anew):
     """Try to freeze as early as a costly step would, so that short series get there."""
     monkeypatch.setattr(strategy, "_patience", lambda *_: 32)
     monkeypatch.setattr(strategy, "_WORTH_COMPILING", 0)
+
+
+@pytest.fixture
+def in_xla(be, monkeypatch):
+    """Keep JAX's calls on the traced route, which they would take on a GPU."""
+    monkeypatch.setattr(type(backend(be.array(0.0))), "lends_to_numpy", False)
 
 
 @pytest.fixture

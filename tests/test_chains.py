@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.chains import gram, lq_defect, random_lq, random_solve, solve_densely
 
-from singular_kalman._backend import STEPWISE, SUMMING, SolveChain, compiled, public, tree_map
+from singular_kalman._backend import STEPWISE, SolveChain, caller, compiled, tree_map
 from singular_kalman._linalg import chunks
 from singular_kalman._linalg.timelines import backwards
 
@@ -15,7 +15,7 @@ WAYS = pytest.mark.parametrize(
 )
 
 
-@public
+@caller  # which keeps JAX's arrays in JAX
 @compiled
 def _apply(chain, *, way):
     return way(chain)
@@ -61,22 +61,6 @@ def test_the_solve_chain_solves_the_banded_system(be, chains, length, reverse, l
     for actual, expected in zip(found, (*in_order((x, e)), x[:, -1:]), strict=True):
         be.close(actual, expected, 1e-12)
     assert longest_loop() < 20
-
-
-@pytest.mark.parametrize("varying", [False, True])
-def test_the_summing_chain_returns_the_norm_of_all_innovations(be, varying):
-    chain = random_solve(length=9, varying=varying)
-    x, e = solve_densely(chain)
-    _, norm, final = run(be, SUMMING.solve, chain)
-    be.close(norm, np.sqrt((e**2).sum(axis=(-3, -1), keepdims=True)), 1e-12)
-    be.close(final, x[:, -1:], 1e-12)
-
-
-def test_the_summing_chain_keeps_terms_below_the_rounding_of_its_sum(be):
-    zero, r = np.zeros((1, 1, 1)), np.full((2, 401, 1, 1), 2.0**-27)
-    r[:, 0, 0, 0] = 1, 1e200
-    norm = run(be, SUMMING.solve, SolveChain(zero, zero, 401, r=r, C=zero))[1].ravel()
-    assert norm.tolist() == [1 + 50 * 2.0**-52, np.inf]
 
 
 @pytest.mark.parametrize("chains", [chunks.IN_CHUNKS, chunks.in_narrow_chunks(4)])

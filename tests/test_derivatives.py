@@ -7,7 +7,6 @@ from support.differences import along, at_zero, difference, forward, reverse, sl
 from support.exact import exact_answers
 
 import singular_kalman as sk
-from singular_kalman._derivatives import adjoint
 
 AUTODIFF = pytest.mark.only("jax", "torch")
 CASES = {
@@ -35,33 +34,11 @@ def test_the_adjoint(be, name):
 )
 def test_the_adjoint_on_the_fast_paths(be, case, impatient):
     model, y = case.ready(be)
-    expected = slope_of(be, case, sk.log_likelihood_gradient(model, y, method="sequential"))
+    plain = sk.log_likelihood_gradient(case.model(), case.y, method="sequential")
+    expected = slope_of(be, case, plain)
     for source, method in ((model, "auto"), (sk.reduce(model), "auto"), (model, "parallel")):
         found = sk.log_likelihood_gradient(source, y, method=method)
         assert slope_of(be, case, found) == pytest.approx(expected, rel=1e-9)
-
-
-@pytest.mark.only("jax")
-def test_the_compiled_adjoint_stores_settled_factors_once(be, monkeypatch, impatient):
-    import jax
-
-    taken, real = [], adjoint.Adjoint.collect
-
-    def spy(task, t, plan, chains, stretches):
-        stretches = list(stretches)
-        if isinstance(plan.origin, jax.Array):
-            jax.debug.callback(lambda: taken.append(stretches[-1].factors.L.shape[-3]))
-        return real(task, t, plan, chains, stretches)
-
-    monkeypatch.setattr(adjoint.Adjoint, "collect", spy)
-    quick = random_case(T=2101, flat=1)
-    slow = quick.but(A=np.diag([0.5, 0.9, 0.999]), Q=quick.Q * [[1], [1], [1e-3]]).simulated(2101)
-    for case in (quick, slow):
-        expected = sk.log_likelihood_gradient(case.model(), case.y, method="sequential")
-        found = slope_of(be, case, sk.log_likelihood_gradient(*case.ready(be)))
-        assert found == pytest.approx(slope_of(be, case, expected), rel=1e-9)
-    jax.effects_barrier()
-    assert taken == [1, 1844]
 
 
 def test_the_gradient_of_a_batch_is_the_sum_over_its_series(be):

@@ -1,5 +1,6 @@
 """Devices, as far as they can be tested without a GPU."""
 
+import math
 import sys
 
 import numpy as np
@@ -10,7 +11,7 @@ from support.exact import exact_answers
 
 import singular_kalman as sk
 from singular_kalman import parts
-from singular_kalman._backend import backend, public, tree_map
+from singular_kalman._backend import backend, caller, tree_map
 
 
 @pytest.mark.only("strict")
@@ -33,10 +34,10 @@ def test_stacks_of_matrices_are_decomposed_as_single_ones_are(be):
     ops, unit = backend(be.array(0)), np.outer([1e-9, 1, 1e9], [1e-9, 1, 1e9])
     for dtype, tolerance in ((np.float64, 1e-13), (np.float32, 3e-5)):
         for function in (ops.lq, ops.compress):
-            lower = be.numpy(public(function)(be.array(x, dtype))).astype(float)
+            lower = be.numpy(caller(function)(be.array(x, dtype))).astype(float)
             assert not np.triu(lower, 1).any()
             be.close(lower @ lower.mT, x @ x.mT, tolerance, unit)
-    Q, R = map(be.numpy, public(ops.decompose)("qr", be.array(x.mT)))
+    Q, R = map(be.numpy, caller(ops.decompose)("qr", be.array(x.mT)))
     be.close(Q @ Q.mT, np.broadcast_to(np.eye(3), x.shape), 1e-14)
     be.close(Q @ R, x.mT, 1e-14, np.array([1e-9, 1, 1e9]))
 
@@ -98,3 +99,59 @@ def test_calls_and_reads_grow_no_faster_than_the_root_of_the_length(be, cupy, bu
     short, long = counted(1000), counted(9000)
     assert short[0] < 8000
     assert (long < 3 * short).all()
+
+
+@pytest.fixture
+def off_the_host(be, monkeypatch):
+    """Treat the backend's arrays as a GPU's. Gives the name and the number of matrices of each
+    decomposition that reaches the framework."""
+    ops, native = type(backend(be.array(0.0))), []
+    real = ops.decompose_natively
+
+    def decompose(self, name, x, **options):
+        native.append((name, math.prod(x.shape[:-2])))
+        return real(self, name, x, **options)
+
+    monkeypatch.setattr(ops, "on_host", lambda *_: False)
+    monkeypatch.setattr(ops, "decompose_natively", decompose)
+    return native
+
+
+@pytest.mark.only("torch", "cupy")
+@pytest.mark.parametrize("mode", ["reduced", "complete"])
+@pytest.mark.parametrize("shape", [(9, 3), (3, 3), (2, 5), (1, 1)])
+def test_a_gpu_forms_q_for_a_whole_stack_at_once(be, off_the_host, mode, shape):
+    units = 1e150 ** np.linspace(-1.5, 1.5, shape[1])
+    x = np.random.default_rng(0).normal(size=(2, 50, *shape))
+    x[0, :10, :, 0], x[0, 10:20, :, -1] = 0, x[0, 10:20, :, 0]
+    decompose = caller(backend(be.array(0)).decompose)
+    Q, R = map(be.numpy, decompose("qr", be.array(x * units), mode=mode))
+    assert [Q.shape, R.shape] == [a.shape for a in np.linalg.qr(x, mode)]
+    be.close(Q.mT @ Q - np.eye(Q.shape[-1]), 0 * Q.mT @ Q, 1e-14)
+    be.close(Q @ R, x * units, 1e-14, units)
+    assert not np.tril(R, -1).any()
+    assert off_the_host == []
+
+
+@pytest.mark.only("torch", "cupy")
+def test_a_gpu_forms_few_q_one_by_one(be, off_the_host):
+    """Chunks are aligned for each series, and sensors with gaps are summarised at each step."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(50, 200, 1))
+    y[rng.random(y.shape) < 0.05] = np.nan
+    ar = rng.uniform(-0.9, 0.9, (50, 1, 1, 2)) / 2
+    found = sk.log_likelihood(parts.arima(be.array(ar), 0.4), be.array(y))
+    be.close(found, sk.log_likelihood(parts.arima(ar, 0.4), y), 1e-9)
+    panel = random_case(n=2, exact=0, noisy=20, T=200).but(F=np.eye(20)).with_gaps()
+    be.close(sk.log_likelihood(*panel.ready(be)), sk.log_likelihood(panel.model(), panel.y), 1e-8)
+    assert sum(count for name, count in off_the_host if name == "qr") < 100
+
+
+@pytest.mark.only("torch", "cupy")
+def test_a_gpu_takes_a_long_stack_of_eigenvalue_problems_in_parts(be, off_the_host):
+    root = np.random.default_rng(0).normal(size=(2, 20_000, 2, 1))
+    found = be.numpy(sk.Conditional(be.array(np.eye(2)), cov=be.array(root @ root.mT)).factor)
+    be.close(found @ found.mT, root @ root.mT, 1e-12)
+    counts = [count for name, count in off_the_host if name == "eigh"]
+    assert sum(counts) == 40_000
+    assert max(counts) < 32_000

@@ -9,7 +9,7 @@ from support.precise import precise_answers
 
 import singular_kalman as sk
 from singular_kalman import parts
-from singular_kalman._estimation import solver
+from singular_kalman._estimation import runs
 
 
 def local_level(be, dtype=np.float64):
@@ -29,12 +29,12 @@ def assert_known_states(be, found, right, tolerance):
 
 
 @pytest.fixture
-def careful(be, monkeypatch):
-    """Fail unless the test takes the careful schedule. JAX may have compiled it already."""
-    calls, real = [], solver._run_carefully
-    monkeypatch.setattr(solver, "_run_carefully", lambda *a, **k: calls.append(1) or real(*a, **k))
+def careful(be, monkeypatch, traced_anew):
+    """Fail unless the test takes the careful schedule."""
+    calls = []
+    monkeypatch.setattr(runs, "_run_carefully", be.noting(calls, lambda *_: 1, runs._run_carefully))
     yield
-    assert calls or be.name == "jax"
+    assert calls
 
 
 @pytest.mark.parametrize(

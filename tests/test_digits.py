@@ -143,7 +143,7 @@ def test_an_outlying_input_at_a_large_level_says_that_its_coefficient_lost_digit
 
 def test_random_hard_models(be):
     """The first of those that `nox -s trials` draws. Most backends take seconds for each."""
-    seeds = range({"numpy": 60, "torch": 12}.get(be.name, 2))
+    seeds = range(2 if be.traces else {"numpy": 60, "torch": 12, "jax": 12}.get(be.name, 2))
     found = {seed: verdict(draw(seed), be)[0] for seed in seeds}
     assert "wrong" not in found.values(), found
     assert list(found.values()).count("right") >= 0.9 * len(seeds), found

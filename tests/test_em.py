@@ -7,7 +7,7 @@ from support.textbook_em import em_step
 
 import singular_kalman as sk
 from singular_kalman import parts
-from singular_kalman._estimation import solver, strategy
+from singular_kalman._estimation import runs, strategy
 
 FIELDS = ["initial_mean", "initial_cov"]
 FIELDS += [f"{x}_{y}" for x in ("transition", "observation") for y in ("matrix", "offset", "cov")]
@@ -66,11 +66,9 @@ def test_a_step_in_every_field_is_the_textbooks(be, kind):
 
 @pytest.mark.parametrize("method", ["auto", "parallel"])
 def test_a_step_on_settled_factors_is_the_sequential_one(be, impatient, method):
-    model, y = random_case(2, 1, 1, 400).ready(be)
-    fast, plain = (
-        sk.em(model, y, learn=DYNAMIC, max_iterations=2, tolerance=0, method=x).model
-        for x in (method, "sequential")
-    )
+    case, options = random_case(2, 1, 1, 400), {"max_iterations": 2, "tolerance": 0}
+    fast = sk.em(*case.ready(be), learn=DYNAMIC, method=method, **options).model
+    plain = sk.em(case.model(), case.y, learn=DYNAMIC, method="sequential", **options).model
     for name in DYNAMIC:
         be.close(field(fast, name), be.numpy(field(plain, name)))
 
@@ -114,8 +112,8 @@ def panel_case(m, T, fraction=0.25):
 @pytest.fixture
 def sensors_seen(be, monkeypatch):
     """List the number of sensors in each model that the filter is run on."""
-    seen, solve = [], solver._solve
-    monkeypatch.setattr(solver, "_solve", lambda t, *x: seen.append(t.C.shape[-2]) or solve(t, *x))
+    seen, solve = [], runs._solve
+    monkeypatch.setattr(runs, "_solve", lambda t, *x: seen.append(t.C.shape[-2]) or solve(t, *x))
     return seen
 
 
@@ -260,7 +258,7 @@ def test_long_runs_show_progress(be, capsys):
 def test_the_result_does_not_follow_parameters(be):
     import torch
 
-    slope = torch.nn.Parameter(torch.tensor([[0.5]], dtype=torch.float64))
+    slope = torch.nn.Parameter(be.array([[0.5]]))
     model = sk.Model(sk.Gaussian(0, cov=1), sk.Conditional(slope, cov=1), sk.Conditional(1, cov=1))
     found = sk.em(model, be.array(noisy_walk(20)), max_iterations=2, tolerance=0).model
     with torch.no_grad():

@@ -1,11 +1,11 @@
-"""Each shortcut against `method="sequential"`, on inputs that really take it."""
+"""Each shortcut against `method="sequential"` on NumPy, on inputs that really take it."""
 
 import numpy as np
 import pytest
 from support.cases import arma_case, hilbert_case, plain_case, random_case, road_case
 
 import singular_kalman as sk
-from singular_kalman._backend import STEPWISE, SUMMING, backend
+from singular_kalman._backend import STEPWISE, backend
 from singular_kalman._estimation import forward, loop, schedule, strategy
 from singular_kalman._linalg import chunks
 
@@ -45,8 +45,8 @@ def regression_case(T):
 
 
 def assert_like_sequential(be, case, method, tolerance=1e-10):
-    model, y = case.ready(be)
-    found, plain = (sk.smooth(model, y, method=m) for m in (method, "sequential"))
+    found = sk.smooth(*case.ready(be), method=method)
+    plain = sk.smooth(case.model(), case.y, method="sequential")
     unit = be.numpy(plain.std).max(axis=-2) + 1e-4 * np.abs(be.numpy(plain.mean)).max(axis=-2)
     be.close(found.log_likelihood, be.numpy(plain.log_likelihood), tolerance, len(case.y))
     be.close(found.mean, be.numpy(plain.mean), tolerance, unit)
@@ -72,7 +72,12 @@ SETTLING = {
 def test_frozen_factors(be, name, impatient, frozen):
     assert_like_sequential(be, SETTLING[name], "auto")
     # A compiled loop keeps checking for repeats, and compares factors by their signs alone.
-    assert frozen() > 200 or (be.name == "jax" and name not in ("mixed", "unstable", "diffuse"))
+    if be.traces and name in ("repeats", "more exact than shocks"):
+        assert frozen() == 0
+    elif be.traces and name not in ("mixed", "unstable", "diffuse"):
+        assert frozen() % 32 == 0  # whole slabs, if any
+    else:
+        assert frozen() > 200
 
 
 def test_a_long_series_is_frozen_unasked(be, frozen):
@@ -81,7 +86,7 @@ def test_a_long_series_is_frozen_unasked(be, frozen):
 
 
 @pytest.mark.only("jax")
-def test_a_compiled_loop_freezes_again_after_a_gap(be, spy, impatient):
+def test_a_compiled_loop_freezes_again_after_a_gap(be, spy, impatient, in_xla):
     tries = spy(loop, "try_to_freeze", lambda *_: 1)
     assert_like_sequential(be, one_gap(random_case(T=481), 240), "auto")
     assert 2 <= len(tries) <= 8  # of 15 slabs
@@ -123,7 +128,7 @@ PARALLEL = {
 def test_parallel_in_time(be, name, spy):
     lengths = spy(chunks, "lq", lambda chain: chain.length)
     assert_like_sequential(be, PARALLEL[name][0], "parallel", PARALLEL[name][1])
-    if be.name != "jax" and name != "repeats":  # it did not fall back on single steps
+    if name != "repeats":  # it did not fall back on single steps
         assert 0 < max(lengths) < 40
 
 
@@ -131,15 +136,15 @@ def test_without_the_kernel_a_long_varying_series_goes_parallel(be, monkeypatch,
     monkeypatch.setattr(strategy, "kernel_takes", lambda *_: False)
     lengths = spy(chunks, "lq", lambda chain: chain.length)
     assert_like_sequential(be, random_case(n=2, T=1103, varying=True), "auto")
-    assert not lengths if be.name == "jax" else 0 < max(lengths) < 100  # its loops are compiled
+    assert not lengths if be.traces and be.on_cpu else 0 < max(lengths) < 100
 
 
 @pytest.mark.parametrize("name", ["varying gaps", "diffuse", "ill-conditioned"])
 def test_host_arrays_go_through_the_kernel_if_it_is_there(be, name, spy):
     chosen = spy(forward, "mean_pass", lambda *a: a[4])
     assert_like_sequential(be, PARALLEL[name][0], "auto", PARALLEL[name][1])
-    on_cpu = be.name == "numpy" or (be.name == "torch" and be.array(0.0).is_cpu)
-    assert (chosen[0] is strategy.KERNEL) == (sk.uses_kernel() and on_cpu)
+    on_host = be.on_cpu and be.name != "strict"  # whose arrays are on a device of its own
+    assert (chosen[0] is strategy.KERNEL) == (sk.uses_kernel() and on_host)
     assert chosen[-1] is STEPWISE
 
 
@@ -147,7 +152,8 @@ def test_stretches_do_not_change_the_answer(be, monkeypatch, impatient, traced_a
     monkeypatch.setattr(strategy, "_SLAB", 1)
     case = one_gap(random_case(T=250, flat=1), 110)
     found = assert_like_sequential(be, case, "auto")
-    assert len(found._solution.pieces) > 5 or be.name == "jax"  # which has one compiled loop
+    pieces = len(found._solution.pieces)
+    assert pieces == 2 if be.traces else pieces > 5  # the first step, and one compiled loop
     be.close(sk.log_likelihood(*case.ready(be)), be.numpy(found.log_likelihood))
 
 
@@ -156,7 +162,7 @@ def test_many_tiny_matrices(be):
     A = np.stack([case.A for case in cases] * 200)[:, None]
     found = sk.smooth(*cases[0].but(A=A).ready(be))
     for i, case in enumerate(cases):
-        single = sk.smooth(*cases[0].but(A=case.A).ready(be), method="sequential")
+        single = sk.smooth(cases[0].but(A=case.A).model(), cases[0].y, method="sequential")
         be.close(found.mean[597 + i, ...], be.numpy(single.mean))
         be.close(found.cov[597 + i, ...], be.numpy(single.cov))
 
@@ -165,7 +171,7 @@ def test_series_with_the_same_gaps_share_their_factors(be):
     case = random_case().with_gaps()
     result = sk.smooth(*case.but(y=np.stack([case.y, 2 * case.y])).ready(be))
     assert all(piece.L.shape[0] == 1 for piece in result._solution.pieces)
-    single = sk.smooth(*case.but(y=2 * case.y).ready(be), method="sequential")
+    single = sk.smooth(case.model(), 2 * case.y, method="sequential")
     be.close(result.mean[1, ...], be.numpy(single.mean))
     be.close(result.std[1, ...], be.numpy(single.std))
 
@@ -189,11 +195,19 @@ def test_many_series_of_one_model(be):
 
 
 @pytest.mark.parametrize("flat", [0, 1])
-def test_the_likelihood_of_many_series(be, flat, spy):
-    """A compiled loop stores none of their innovations, unless a diffuse start needs them."""
-    summed = spy(forward, "mean_pass", lambda *a: a[-2] is SUMMING)
+def test_the_likelihood_of_many_series(be, flat):
     case = random_case(T=30, flat=flat)
     case = case.but(y=case.y * np.linspace(-1, 1, 150)[:, None, None])
     expected = sk.log_likelihood(case.model(), case.y, method="sequential")
     be.close(sk.log_likelihood(*case.ready(be)), expected)
-    assert any(summed) == (be.name == "jax" and not flat)
+
+
+@pytest.mark.only("jax")
+def test_a_compiled_call_on_a_gpu_goes_parallel_unasked(be, monkeypatch, spy, in_xla):
+    monkeypatch.setattr(type(backend(be.array(0.0))), "on_host", lambda *_: False)
+    monkeypatch.setattr(strategy, "_LONG_LOOP", 200)
+    lengths = spy(chunks, "lq", lambda chain: chain.length)
+    case = PARALLEL["varying gaps"][0]
+    expected = sk.log_likelihood(case.model(), case.y, method="sequential")
+    be.close(sk.log_likelihood(*case.ready(be)), expected, 1e-10, len(case.y))
+    assert 0 < max(lengths) < 20

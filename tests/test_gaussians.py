@@ -66,6 +66,7 @@ def test_a_singular_covariance_gets_a_factor_of_its_rank(be):
 @pytest.mark.parametrize(
     ("correlation", "plain"), [(0, True), (0.9, True), (1 - 1e-12, False), (1, False)]
 )
+@pytest.mark.usefixtures("traced_anew")
 def test_only_a_nearly_singular_covariance_needs_eigenvalues(be, correlation, plain, monkeypatch):
     calls, real = [], noise.spectrum
     monkeypatch.setattr(noise, "spectrum", lambda cov: calls.append(cov) or real(cov))
@@ -73,7 +74,7 @@ def test_only_a_nearly_singular_covariance_needs_eigenvalues(be, correlation, pl
     cov = units * [[1, correlation], [correlation, 1]]
     found = be.numpy(sk.Gaussian(be.array(np.zeros(2)), cov=be.array(cov)).factor)
     be.close(found @ found.T, cov, 1e-14, units)
-    assert len(calls) == (0 if plain else 1) or be.name == "jax"  # which compiles one way for all
+    assert len(calls) == (0 if plain and not be.traces else 1)  # compiled code has one way for all
 
 
 @pytest.mark.parametrize("radius", [0.0, 0.8, 0.9999])

@@ -35,7 +35,7 @@ def level(wrap=lambda x: x):
 def test_lists_and_tables_adopt_the_models_framework(be, y):
     found = sk.log_likelihood(level(be.array), y)
     be.close(found, EXPECTED)
-    assert be.name == "numpy" or type(found) is type(be.array(0))
+    assert type(found[None]) is type(be.array([0]))
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,8 @@ from support.differences import difference
 from support.exact import exact_answers
 
 import singular_kalman as sk
+from singular_kalman._backend import STEPWISE
+from singular_kalman._linalg import chunks
 
 pytestmark = pytest.mark.only("jax")
 
@@ -57,7 +59,7 @@ def test_a_model_is_a_pytree_that_can_be_differentiated_under_vmap(be):
     be.close(found.observation.cov[1], expected.observation_cov, 1e-9)
 
 
-def test_the_compiled_program_does_not_grow_with_the_series(be):
+def test_the_compiled_program_does_not_grow_with_the_series(be, in_xla):
     import jax
 
     def size(T):
@@ -69,6 +71,22 @@ def test_the_compiled_program_does_not_grow_with_the_series(be):
     model = random_case().ready(be)[0]
     assert size(100_000_003) <= 1.05 * size(1_000_003)
     assert size(103) < size(1_000_003)  # a short series is spared some shortcuts
+
+
+@pytest.mark.kernel
+def test_a_program_for_a_gpu_takes_few_steps_in_a_row(be, monkeypatch, traced_anew):
+    """It is lowered for one, and never run. Each step of a loop would launch kernels."""
+    import jax
+
+    lengths = {"cpu": [], "cuda": []}
+    model = random_case(n=2).ready(be)[0]
+    for platform, seen in lengths.items():
+        spy = functools.partial(lambda seen, c: seen.append(c.length) or STEPWISE.solve(c), seen)
+        monkeypatch.setattr(chunks, "solve", spy)
+        function = jax.jit(lambda y: sk.log_likelihood(model, y, gaps=False))
+        jax.export.export(function, platforms=[platform])(np.ones((4097, 2)))
+    assert lengths["cpu"] == []
+    assert lengths["cuda"][0] == 8
 
 
 def test_large_stacks_reach_lapack_in_small_batches(be):

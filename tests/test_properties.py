@@ -35,7 +35,7 @@ def test_answers_are_exact_in_any_units(be, lengths, request):
     examples = {"short": 60, "long": 5}[request.node.callspec.id]
 
     # Each new shape costs JAX a compilation.
-    @settings(max_examples=max(3, examples // 10) if be.name == "jax" else examples)
+    @settings(max_examples=max(3, examples // 10) if be.traces else examples)
     @given(cases(lengths), st.integers(0, 10**6), st.booleans(), st.booleans())
     def check(case, seed, as_cov, reduce):
         exact = exact_answers(case)

@@ -84,12 +84,13 @@ def test_single_updates_agree_with_the_sequential_filter_whenever_they_are_read(
     case = random_case(T=70, flat=flat)
     case.y[[20, 21, 50], [0, 1, 0]] = np.nan
     model, y = case.but(y=np.stack([case.y, 2 * case.y])).ready(be)
-    expected, streams = sk.filter(model, y, method="sequential"), [sk.Stream(model)]
+    expected = sk.filter(case.model(), be.numpy(y), method="sequential")
+    streams = [sk.Stream(model)]
     for t in range(70):
         streams.append(streams[-1].update(y[:, t, :]))
         streams[-2].update(0 * y[:, 0, :])  # a branch must not disturb the others
-    if be.name == "numpy":
-        assert sum("_ahead" in vars(stream) for stream in streams) == 65 * sk.uses_kernel()
+    looks_ahead = sk.uses_kernel() and be.on_cpu and be.name in ("numpy", "torch")
+    assert sum("_ahead" in vars(stream) for stream in streams) == (65 if looks_ahead else 0)
     totals = np.cumsum(be.numpy(expected.increments), axis=-1)
     for t, stream in enumerate(streams[1:]):
         be.close(stream.filtered.mean, be.numpy(expected.mean)[:, t])

@@ -6,6 +6,7 @@ import scipy.linalg
 from support.cases import hilbert_case
 
 import singular_kalman as sk
+from singular_kalman._model.terms import terms
 from singular_kalman._reduction.reduced import full_plan
 
 from .report import best_times, header, row, run_tables
@@ -81,7 +82,7 @@ def runtime():
             model = case.model()
             reduced = sk.reduce(model)
             # Neither filter's offline work is timed.
-            whole = reduced._replace(n_exact=0, _plan=full_plan(model))
+            whole = reduced._replace(n_exact=0, _plan=full_plan(terms(model)))
             times = best_times(
                 *(lambda m=m, y=case.y: sk.filter(m, y).mean for m in (reduced, whole)),
                 rounds=3,

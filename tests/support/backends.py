@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+import singular_kalman as sk
+
 from . import stand_in
 
 NAMES = ("numpy", "jax", "torch", "cupy", "strict")
@@ -16,12 +18,23 @@ class NoGpu(Exception):
     pass
 
 
+def is_traced(arguments):
+    jax = sys.modules["jax"]
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments))
+
+
 @dataclasses.dataclass
 class Backend:
     name: str
     put: Callable
     get: Callable
     synchronise: Callable = lambda result: None
+    on_cpu: bool = True
+
+    @property
+    def traces(self):
+        """Whether a call that names no method is compiled, and so cannot read values."""
+        return self.name == "jax" and not (sk.uses_kernel() and self.on_cpu)
 
     def array(self, x, dtype=np.float64):
         return None if x is None else self.put(np.array(x, dtype=dtype))
@@ -39,7 +52,7 @@ class Backend:
 
         def wrapped(*args, **kwargs):
             add = functools.partial(notes.append, note(*args))
-            if self.name == "jax":  # which also traces branches that are not taken
+            if self.name == "jax" and is_traced(args):  # as are branches that are not taken
                 sys.modules["jax"].debug.callback(add)
             else:
                 add()
@@ -62,7 +75,7 @@ def on_the_stand_in(real=None):
         with cupy.cuda.Device(1):
             return cupy.asarray(x)
 
-    return Backend("cupy", put, cupy.asnumpy)
+    return Backend("cupy", put, cupy.asnumpy, on_cpu=False)
 
 
 def load(name, gpu=False):
@@ -70,8 +83,9 @@ def load(name, gpu=False):
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        device = jax.devices("gpu")[0] if gpu else None
-        return Backend(name, lambda x: jax.device_put(x, device), np.asarray, jax.block_until_ready)
+        if gpu and jax.default_backend() != "gpu":
+            raise NoGpu("JAX finds no GPU")
+        return Backend(name, jax.device_put, np.asarray, jax.block_until_ready, on_cpu=not gpu)
     if name == "torch":
         import torch
 
@@ -83,6 +97,7 @@ def load(name, gpu=False):
             lambda x: torch.asarray(x, device=place),
             lambda x: x.numpy(force=True),
             lambda _: gpu and torch.cuda.synchronize(),
+            on_cpu=not gpu,
         )
     if name == "cupy":
         import cupy
@@ -93,7 +108,13 @@ def load(name, gpu=False):
             cupy.zeros(1)
         except cupy.cuda.runtime.CUDARuntimeError as error:
             raise NoGpu(f"CuPy finds no GPU: {error}") from error
-        return Backend(name, cupy.asarray, cupy.asnumpy, lambda _: cupy.cuda.Device().synchronize())
+        return Backend(
+            name,
+            cupy.asarray,
+            cupy.asnumpy,
+            lambda _: cupy.cuda.Device().synchronize(),
+            on_cpu=False,
+        )
     if gpu:
         raise NoGpu(f"{name} does not run on a GPU")
     if name == "strict":

@@ -58,9 +58,10 @@ def mapped():
 
     expected = sk.log_likelihood_gradient(case.model(), batch(case))
     with jax.set_mesh(mesh()):
-        value, slope = jax.jit(jax.value_and_grad(total))(
-            case.A, jax.device_put(batch(case), SERIES)
-        )
+        arguments = case.A, jax.device_put(batch(case), SERIES)
+        lowered = jax.jit(jax.value_and_grad(total)).lower(*arguments)
+        value, slope = lowered.compile()(*arguments)
+    assert ("@singular_kalman_host" in lowered.as_text()) == sk.uses_kernel()
     be.close(value, expected.log_likelihood.sum(), 1e-9)
     be.close(slope, expected.transition_matrix, 1e-9)
 

@@ -3,7 +3,7 @@
 No other layer imports a framework or asks which one it has.
 """
 
-from .chains import STEPWISE, SUMMING, Chains, LqChain, SolveChain, Triangles
+from .chains import STEPWISE, Chains, LqChain, SolveChain, Triangles
 from .dispatch import (
     HOST,
     backend,
@@ -23,8 +23,8 @@ from .dispatch import (
 )
 from .host_chains import KERNEL, kernel_takes
 from .kernel import uses_kernel
-from .portable import TINY
-from .public import builder, public, public_members
+from .portable import TINY, Role, Shape
+from .public import builder, caller, public, public_members
 from .records import (
     Array,
     Closure,

@@ -11,7 +11,6 @@ The functions here define the chains. `host_chains.py` computes the same in comp
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -118,7 +117,7 @@ def lq_stepwise(c: LqChain) -> Triangles:
     return Triangles(*(*outputs, final[..., None, :, :]))
 
 
-def solve_stepwise(c: SolveChain, summing: bool = False) -> tuple[Array, Array, Array]:
+def solve_stepwise(c: SolveChain) -> tuple[Array, Array, Array]:
     ops, matrices = backend(c.start), (c.A, c.C, c.S, c.K, c.lift)
     shape = (*batch_shape(c.start, c.b, c.r, *matrices, core=3), c.start.shape[-2])
     shared = all(x is None or x.ndim == 3 for x in matrices)
@@ -144,23 +143,9 @@ def solve_stepwise(c: SolveChain, summing: bool = False) -> tuple[Array, Array, 
         state = None if c.states is None else rows(before if c.states == "before" else x)
         return x, (state, None if C is None else rows(e))
 
-    def step_and_add(carry: tuple[Array, ...], *now: Array) -> tuple[tuple[Array, ...], tuple[()]]:
-        (x, (_, e)), (_, total, lost) = step(carry[0], *now), carry
-        term = ops.xp.sum(columns(e) ** 2, axis=-2, keepdims=True)
-        more = total + term  # what this sum rounds away is kept, so that no error builds up
-        return (x, more, lost + (term - (more - total))), ()
-
     inputs = (c.A, c.b, c.r, c.C, c.S, c.K, c.lift)
     start = columns(ops.broadcast(c.start[..., 0, :, :], (*shape, c.start.shape[-1])))
-    # Data come series by series, and are never differentiated here. A backward chain reads what
-    # a forward one has stored by time.
-    loop = (inputs, c.length, c.reverse, c.r is not None and not c.reverse)
-    if summing and c.C is not None:
-        sums = (ops.xp.zeros_like(ops.xp.sum(start, axis=-2, keepdims=True)),) * 2
-        (final, total, lost), _ = ops.scan(step_and_add, (start, *sums), *loop)
-        norm = ops.xp.sqrt(ops.xp.where(ops.xp.isfinite(total), total + lost, total))
-        return None, rows(norm)[..., None, :, :], rows(final)[..., None, :, :]
-    final, (x, e) = ops.scan(step, start, *loop)
+    final, (x, e) = ops.scan(step, start, inputs, c.length, c.reverse)
     return x, e, rows(final)[..., None, :, :]
 
 
@@ -172,6 +157,3 @@ class Chains(NamedTuple):
 
 
 STEPWISE = Chains(lq_stepwise, solve_stepwise)
-
-SUMMING = Chains(lq_stepwise, functools.partial(solve_stepwise, summing=True))
-"""For a likelihood alone. A chain with C stores no step, and returns the norm of all e."""

@@ -51,13 +51,6 @@ class CuPyBackend(Backend):
             return reflect_columns(self, x.mT, count).mT
         return cupy.linalg.qr(x, mode="r")
 
-    def decompose(self, name: str, x: Array, **options: Any) -> Any:
-        rows, n = x.shape[-2:]
-        if name == "qr" and 0 < rows == n and self.across_stack(2 * n, x):
-            both = reflect_columns(self, self.join([x.mT, self.eye(n, n, 0, x)], -2), n)
-            return both[..., n:, :], both[..., :n, :].mT
-        return super().decompose(name, x, **options)
-
     def solve_lower(self, lower: Array, x: Array) -> Array:
         if lower.shape[-1] <= 1 or 0 in x.shape:
             return super().solve_lower(lower, x)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from . import jax_functions
+from . import jax_functions, jax_hosted, jax_views, kernel
 from .jax_derivatives import adjoint, graft
 from .jax_meshes import (
     as_varying,
@@ -22,7 +22,8 @@ from .jax_meshes import (
     explicitly_sharded,
     replicated,
 )
-from .portable import TINY, Backend
+from .jax_platforms import on_cpu, tracing_for
+from .portable import TINY, Backend, Role, Shape
 from .records import Array, Closure, Record, batch_shape, tree_map
 
 _MANY = 64
@@ -44,10 +45,10 @@ def register(cls: type[Record]) -> None:
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...]) -> Any:
+def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...], cpu: bool) -> Any:
     @functools.wraps(function)
     def precise(*args: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), tracing_for(cpu=cpu):
             return call_with_varying(functools.partial(function, **dict(static)), *args)
 
     traced_once = jax.jit(precise)
@@ -110,19 +111,9 @@ def _in_small_batches(routine: Callable[..., Any], *stacks: Array) -> Any:
     return jax.tree.map(join, lax.map(lambda xs: routine(*xs), tuple(map(cut, stacks))))
 
 
-def _reader(whole: Array | None, in_place: bool) -> Callable[[Array, Any], Array | None]:
-    """Return what finds a loop's input, given the step's number and the loop's own slice."""
-    if whole is None or whole.shape[-3] == 1:
-        constant = None if whole is None else whole[..., 0, :, :]
-        return lambda t, sliced: constant
-    if not in_place or whole.shape[-2] != 1 or math.prod(whole.shape[:-3]) == 1:
-        return lambda t, sliced: sliced
-    rows = whole[..., 0, :]
-    return lambda t, sliced: lax.dynamic_slice_in_dim(rows, t, 1, -2)
-
-
 class JaxBackend(Backend):
     compiles = differentiates = adopts_numpy = True
+    lends_to_numpy = kernel.uses_kernel()  # without it, XLA's loops are the faster ones
 
     def device(self, x: Array) -> Any:
         return None  # new arrays follow the arrays that they meet
@@ -130,6 +121,9 @@ class JaxBackend(Backend):
     def location(self, x: Array) -> Any:
         placed = not self.tracked(x) and x.committed and len(x.devices()) == 1
         return x.device if placed else None
+
+    def narrowed(self, dtype: Any) -> Any:
+        return jax.dtypes.canonicalize_dtype(dtype)
 
     def snapshot(self, x: Array) -> Array:
         return x
@@ -143,6 +137,9 @@ class JaxBackend(Backend):
     def readable(self, x: Array) -> bool:
         # Under `grad` alone, stopping the gradient gives a concrete array back.
         return not (self.tracked(x) and self.tracked(lax.stop_gradient(x)))
+
+    def on_host(self, x: Array) -> bool:
+        return on_cpu(x)
 
     def join(self, blocks: Sequence[Array], axis: int) -> Array:
         # With explicit sharding, what the series share must be sharded as they are.
@@ -211,7 +208,28 @@ class JaxBackend(Backend):
         return _in_small_batches(solve, lower, x)
 
     def call(self, function: Any, args: tuple[Any, ...], static: Any, like: Array) -> Any:
-        return _jitted(function, tuple(static.items()))(*args)
+        return _jitted(function, tuple(static.items()), on_cpu(like))(*args)
+
+    def on_views(
+        self,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        role: Role = Role.USES,
+    ) -> Any:
+        return jax_views.call_on_views(function, args, kwargs, role)
+
+    def can_host(self) -> bool:
+        return jax_hosted.works()
+
+    def hosted(
+        self,
+        function: Callable[..., Mapping[str, Array]],
+        arguments: tuple[Any, ...],
+        shapes: Mapping[str, Shape],
+        options: Mapping[str, Any],
+    ) -> dict[str, Array]:
+        return jax_hosted.bind(function, arguments, shapes, options)
 
     def scan(
         self,
@@ -220,23 +238,20 @@ class JaxBackend(Backend):
         inputs: Sequence[Array | None],
         length: int,
         reverse: bool,
-        in_place: bool = False,
     ) -> tuple[Any, tuple[Array, ...]]:
         # XLA's attribute `xla_cpu_small_call` would fuse a tiny loop into one faster kernel. But it
         # is undocumented, aborts the compiler on some programs, and fails on sharded batches.
         def moves(x: Array | None) -> bool:
             return x is not None and x.shape[-3] > 1
 
-        def body(carry: Any, now: Any) -> Any:
-            t, slices = now
-            carry, output = step(
-                carry, *(read(t, x) for read, x in zip(readers, slices, strict=True))
-            )
+        def body(carry: Any, slices: Any) -> Any:
+            now = (x if moving is None else moving for x, moving in zip(first, slices, strict=True))
+            carry, output = step(carry, *now)
             return as_varying(carry), output
 
+        first = [None if x is None else x[..., 0, :, :] for x in inputs]
         slices = [jnp.moveaxis(x, -3, 0) if moves(x) else None for x in inputs]
-        readers, times = [_reader(x, in_place) for x in inputs], lax.iota(np.uint32, length)
-        carry, outputs = lax.scan(body, as_varying(carry), (times, slices), length, reverse)
+        carry, outputs = lax.scan(body, as_varying(carry), slices, length, reverse)
         return carry, tree_map(lambda x: jnp.moveaxis(x, 0, -3), outputs)
 
     def each_index(
@@ -264,10 +279,6 @@ class JaxBackend(Backend):
         return lax.cond(
             _for_all(jnp.all(allowed)), lambda: as_varying(fast()), lambda: as_varying(general())
         )
-
-    def for_branches(self, rows: Array) -> Callable[[], Array]:
-        flat = rows[..., 0, :]  # XLA copies what enters a branch with an axis of length 1
-        return lambda: lax.optimization_barrier(flat)[..., None, :]
 
     def closure(self, function: Callable[..., Array], *examples: Array) -> Closure:
         return jax_functions.closure(function, examples)

@@ -21,7 +21,9 @@ from .records import Array, Closure
 def _described(x: Any) -> Any:
     """Return a key that is equal only for parts of programs that compute the same."""
     if isinstance(x, ClosedJaxpr):
-        return x if x.consts else _described(x.jaxpr)
+        if len(x.consts):
+            return x
+        x = x.jaxpr  # from JAX 0.11 on, the two classes are one
     if isinstance(x, tuple):
         return tuple(map(_described, x))
     if not isinstance(x, Jaxpr):

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
 import math
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -101,9 +103,41 @@ def _lean_namespace() -> Any:
     return types.SimpleNamespace(**vars(np) | lean | {"linalg": types.SimpleNamespace(**linalg)})
 
 
+_lender: contextvars.ContextVar[Backend | None] = contextvars.ContextVar("lender", default=None)
+"""The framework whose arrays NumPy has been lent for the present call."""
+
+
+@contextlib.contextmanager
+def acting_for(lender: Backend) -> Iterator[None]:
+    """Have NumPy take another framework's name, widest float and random numbers."""
+    token = _lender.set(lender)
+    try:
+        yield
+    finally:
+        _lender.reset(token)
+
+
 class NumPyBackend(Backend):
     def __init__(self) -> None:
         super().__init__(_lean_namespace(), "NumPy")
+
+    @property
+    def name(self) -> str:
+        lender = _lender.get()
+        return self._name if lender is None else lender.name
+
+    def default_float(self, x: Array) -> Any:
+        return self.narrowed(np.dtype(np.float64))
+
+    def narrowed(self, dtype: Any) -> Any:
+        lender = _lender.get()
+        return dtype if lender is None else lender.narrowed(dtype)
+
+    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+        if (lender := _lender.get()) is None:
+            return super().normal(rng, shape, like)
+        key = lender.xp.asarray(rng) if isinstance(rng, np.ndarray) else rng  # it was viewed
+        return np.asarray(lender.normal(key, shape, like))
 
     def snapshot(self, x: Array) -> Array:
         x = np.array(x)

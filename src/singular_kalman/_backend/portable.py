@@ -9,19 +9,24 @@ from __future__ import annotations
 import enum
 import math
 import numbers
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import array_api_compat
 import numpy as np
 
 from .records import Array, Closure, batch_shape
-from .reflections import reflect_rows
+from .reflections import qr_by_reflections, reflect_rows
 
 T = TypeVar("T")
 
 TINY = 12
 """Up to this size, arithmetic across a stack of matrices beats one LAPACK call for each."""
+
+_CALLS_PER_REFLECTION = 20
+
+_MOST_EIGH = 2**14
+"""cuSOLVER's batched `eigh` fails from about twice as many matrices on."""
 
 
 class Role(enum.Enum):
@@ -30,6 +35,16 @@ class Role(enum.Enum):
     BUILDS = enum.auto()  # makes others out of them
     USES = enum.auto()
     READS = enum.auto()  # shows what they hold
+    CALLS = enum.auto()  # has a function of the user's make them
+
+
+class Shape(NamedTuple):
+    """The shape of a result that is declared before it is computed."""
+
+    batch_of: Any
+    """Arrays, whose batch axes it has when those are broadcast."""
+    core: tuple[int, int, int]
+    """Its time, rows and columns."""
 
 
 class Backend:
@@ -47,11 +62,20 @@ class Backend:
     adopts_numpy = False
     """Whether NumPy arrays count as constants beside the framework's own."""
 
+    lends_to_numpy = False
+    """Whether `on_views` and `hosted` may be tried, to have NumPy do the work on a CPU."""
+
     many = 128
     """From this many tiny matrices on, they are processed across the stack."""
 
     def __init__(self, xp: Any, name: str) -> None:
-        self.xp, self.name = xp, name
+        self.xp = xp
+        self._name = name
+
+    @property
+    def name(self) -> str:
+        """The framework's name, for messages."""
+        return self._name
 
     # Arrays
 
@@ -67,6 +91,10 @@ class Backend:
         """Return the dtype that integers on the device of `x` are converted to."""
         info = self.xp.__array_namespace_info__()
         return info.default_dtypes(device=self.device(x))["real floating"]
+
+    def narrowed(self, dtype: Any) -> Any:
+        """Return the float that stands for this one where the framework is set to lack it."""
+        return dtype
 
     def snapshot(self, x: Array) -> Array:
         """Return an array that later writes to `x` do not reach, unless `x` is being trained."""
@@ -170,8 +198,27 @@ class Backend:
         return self.xp.sum(x * x, axis=(-3, -2, -1), keepdims=True)
 
     def decompose(self, name: str, x: Array, **options: Any) -> Any:
-        """Apply one of the decompositions in `xp.linalg`."""
+        """Apply one of the decompositions in `xp.linalg`, and keep clear of cuSOLVER's limits."""
+        if self.on_host(x):
+            return self.decompose_natively(name, x, **options)
+        matrices = math.prod(x.shape[:-2])
+        if name == "qr" and 0 < _CALLS_PER_REFLECTION * min(x.shape[-2:]) < matrices:
+            # Forming Q is a call of cuSOLVER for each matrix.
+            return qr_by_reflections(self, x, complete=options.get("mode") == "complete")
+        if name == "eigh" and matrices > _MOST_EIGH:
+            return self._eigh_in_parts(x)
+        return self.decompose_natively(name, x, **options)
+
+    def decompose_natively(self, name: str, x: Array, **options: Any) -> Any:
         return getattr(self.xp.linalg, name)(x, **options)
+
+    def _eigh_in_parts(self, x: Array) -> tuple[Array, Array]:
+        xp = self.xp
+        stack = xp.reshape(x, (math.prod(x.shape[:-2]), *x.shape[-2:]))
+        starts = range(0, stack.shape[0], _MOST_EIGH)
+        parts = [self.decompose_natively("eigh", stack[i : i + _MOST_EIGH, ...]) for i in starts]
+        values, vectors = (xp.concat(arrays) for arrays in zip(*parts, strict=True))
+        return xp.reshape(values, x.shape[:-1]), xp.reshape(vectors, x.shape)
 
     def qr_triangle(self, x: Array) -> Array:
         """Return R of the reduced QR decomposition."""
@@ -256,13 +303,8 @@ class Backend:
         inputs: Sequence[Array | None],
         length: int,
         reverse: bool,
-        in_place: bool = False,
     ) -> tuple[Any, tuple[Array, ...]]:
-        """Run `carry, outputs = step(carry, *inputs)` along axis -3, and stack the outputs.
-
-        With `in_place`, a compiled loop reads the rows of many series where they lie. That saves
-        transposing them, but their gradient would take a time of length².
-        """
+        """Run `carry, outputs = step(carry, *inputs)` along axis -3, and stack the outputs."""
         order, outputs = slice(None, None, -1 if reverse else 1), []
         steps = [[None] if x is None else list(self.unstack(x)) for x in inputs]
         steps = [(x * length if len(x) == 1 else x[:length])[order] for x in steps]
@@ -307,9 +349,39 @@ class Backend:
         """Run `fast` if all of `allowed` holds. `general` is right in either case."""
         return fast() if self.known(allowed) else general()
 
-    def for_branches(self, rows: Array) -> Callable[[], Array]:
-        """Return what fetches a large array, (..., 1, m), in the branches of `shortcut`."""
-        return lambda: rows
+    # Lending arrays to NumPy
+
+    def on_views(
+        self,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        role: Role = Role.USES,
+    ) -> Any:
+        """Call a function on NumPy's views of the arrays, and bring its results back.
+
+        Returns NotImplemented, without a call, unless all arrays have values and are on one CPU.
+        """
+        return NotImplemented
+
+    def can_host(self) -> bool:
+        """Tell whether `hosted` can be used."""
+        return False
+
+    def hosted(
+        self,
+        function: Callable[..., Mapping[str, Array]],
+        arguments: tuple[Any, ...],
+        shapes: Mapping[str, Shape],
+        options: Mapping[str, Any],
+    ) -> dict[str, Array]:
+        """Return `function(*arguments, names=..., **options)` for traced arrays, as constants.
+
+        When the program runs on a CPU, so does the function, on NumPy. Elsewhere it is traced.
+        It returns those of the `shapes` whose `names` it is given. All arrays are (*batch, time,
+        rows, columns), and the options are hashable.
+        """
+        return dict(function(*arguments, names=list(shapes), **options))
 
     # Users' functions
 

@@ -1,4 +1,4 @@
-"""What a framework needs around each public call: its device, or a look at its parameters."""
+"""What a framework needs around each public call: its device, its parameters, or views."""
 
 from __future__ import annotations
 
@@ -36,9 +36,20 @@ def _enter(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], role: R
     like = next((x for x in samples if is_array(x) and backend(x) is not HOST), None)
     if like is None:
         return function(*args, **kwargs)
+    ops = backend(like)
+    if not ops.lends_to_numpy:
+        return _from_inside(ops.enter, lambda: function(*args, **kwargs), given, like, role)
+    if role is not Role.CALLS and kwargs.get("method", "auto") == "auto":
+        found = ops.on_views(functools.partial(_from_inside, function), args, kwargs, role)
+        if found is not NotImplemented:
+            return found
+    return function(*args, **kwargs)  # whose own public calls may still be lent
+
+
+def _from_inside(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     token = _inside.set(True)
     try:
-        return backend(like).enter(lambda: function(*args, **kwargs), given, like, role)
+        return function(*args, **kwargs)
     finally:
         _inside.reset(token)
 
@@ -55,7 +66,7 @@ def public(function: Function, role: Role = Role.USES) -> Function:
             if not _untraced:
                 _untraced.append(sys.modules["torch"].compiler.disable(_enter))
             return _untraced[0](function, args, kwargs, role)
-        if "torch" in sys.modules or "cupy" in sys.modules:
+        if "torch" in sys.modules or "cupy" in sys.modules or "jax" in sys.modules:
             return _enter(function, args, kwargs, role)
         return function(*args, **kwargs)
 
@@ -67,6 +78,11 @@ def public(function: Function, role: Role = Role.USES) -> Function:
 def builder(function: Function) -> Function:
     """Mark a public function that makes a distribution or a model out of its arguments."""
     return public(function, Role.BUILDS)
+
+
+def caller(function: Function) -> Function:
+    """Mark a public function that calls one of the user's, with arrays of the user's framework."""
+    return public(function, Role.CALLS)
 
 
 def public_members(cls: Class) -> Class:

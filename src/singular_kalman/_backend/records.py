@@ -35,6 +35,8 @@ class Record:
     _static: ClassVar[tuple[str, ...]] = ()
     _aside: ClassVar[tuple[str, ...]] = ()
     _dynamic: ClassVar[tuple[str, ...]] = ()
+    _stays_for: ClassVar[frozenset[Any]] = frozenset()
+    """The roles of the public calls in which its arrays must not be lent to NumPy."""
 
     def __init_subclass__(cls) -> None:
         own = [name for name in cls.__annotations__ if name not in cls._fields]
@@ -74,6 +76,12 @@ class Record:
 
     def _replace(self, **changes: Any) -> Self:
         return self._make(**(self.__getstate__() | changes))
+
+    def _mapped(self, function: Callable[[Any], Any]) -> Self:
+        """Apply a function to each field that holds arrays. If none changes, neither does this."""
+        fields = {name: function(getattr(self, name)) for name in self._dynamic}
+        unchanged = all(x is getattr(self, name) for name, x in fields.items())
+        return self if unchanged else self._replace(**fields)
 
 
 class Closure(Record):

@@ -48,3 +48,38 @@ def reflect_columns(ops: Backend, x: Array, count: int) -> Array:
         column, x = reflect_rows(ops, ops.positive_diagonal(x[..., :1]), x[..., 1:])
         columns.append(ops.pad(column, 0, 0, i, 0))
     return ops.join(columns, -1)
+
+
+def qr_by_reflections(ops: Backend, x: Array, complete: bool) -> tuple[Array, Array]:
+    """Return Q and R, with some twenty array calls for each column of a whole stack.
+
+    Column j is reflected onto the first j + 1 rows by I − 2 v vᵀ, where v has length 1.
+    """
+    xp = ops.xp
+    rows, columns = x.shape[-2:]
+    count = min(rows, columns)
+    units = ops.eye(rows, count, 0, x)
+    from_the_diagonal = xp.tril(xp.ones_like(units))
+
+    def length(v: Array) -> Array:
+        return xp.sqrt(xp.sum(v * v, axis=-2, keepdims=True))
+
+    def divided(v: Array, size: Array) -> Array:  # a column of zeros gives the identity
+        return v / xp.where(size == 0, xp.ones_like(size), size)
+
+    def reflected(a: Array, v: Array) -> Array:
+        return a - 2 * v * xp.sum(v * a, axis=-2, keepdims=True)
+
+    mirrors = []
+    for j in range(count):
+        v = x[..., j : j + 1] * from_the_diagonal[:, j : j + 1]
+        v = divided(v, xp.max(xp.abs(v), axis=-2, keepdims=True))  # so that no square underflows
+        v = v + units[:, j : j + 1] * xp.copysign(length(v), v[..., j : j + 1, :])
+        v = divided(v, length(v))
+        x = reflected(x, v)
+        mirrors.append(v)
+    width = rows if complete else count
+    Q = ops.eye(rows, width, 0, x)
+    for v in reversed(mirrors):
+        Q = reflected(Q, v)
+    return Q, xp.tril(x[..., :width, :].mT).mT

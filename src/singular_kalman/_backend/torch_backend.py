@@ -119,7 +119,7 @@ class TorchBackend(Backend):
             b = b.reshape(b.shape[-2:])  # one large product, not a stack of tiny ones
         return _at_full_precision(torch.matmul, a, b)
 
-    def decompose(self, name: str, x: Array, **options: Any) -> Any:
+    def decompose_natively(self, name: str, x: Array, **options: Any) -> Any:
         return _native(name, x, **options)
 
     def qr_triangle(self, x: Array) -> Array:

@@ -29,7 +29,7 @@ from .._estimation.forward import Stretch
 from .._estimation.likelihood import score
 from .._estimation.solution import Solution
 from .._estimation.strategy import Needs
-from .._estimation.tasks import Task
+from .._estimation.tasks import Sizes, Task
 from .._linalg.matrices import (
     diagonal,
     epsilon,
@@ -83,13 +83,28 @@ class Adjoint(Task):
     The gradients are shaped in time like those fields, and the others are None.
     """
 
-    wanted: frozenset[str] = EVERYTHING
+    # The order of a set differs between processes, and a `repr` goes into compiled programs.
+    wanted: frozenset[str] = dataclasses.field(default=EVERYTHING, repr=False)
     with_entries = True
     may_pool = False
 
     @property
     def needs(self) -> Needs:
         return Needs(states=bool(self.wanted & {"A", "C"}), backward=True)
+
+    def outputs(self, t: Terms, T: int) -> Sizes:
+        m, n = t.C.shape[-2:]
+        matrices = {"mean": (1, n), "start": (n, n), "A": (n, n), "b": (1, n), "process": (n, n)}
+        matrices |= {"C": (m, n), "d": (1, m), "sensor": (m, m)}
+        if t.diffuse is not None:
+            matrices["diffuse"] = t.diffuse.shape[-2:]
+        sizes = super().outputs(t, T)
+        for name in sorted(self.wanted & matrices.keys()):
+            like = getattr(t, name)
+            sizes[f"gradient.{name}"] = (1 if like is None else like.shape[-3], *matrices[name])
+        if "y" in self.wanted:
+            sizes["y_gradient"] = (T, 1, m)
+        return sizes
 
     def _moves(
         self, t: Terms, costate: Costate, later: Array, root: Array, A: Array, mean: Array, L: Array

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any
 
 from .._backend import Array, backend, compiled, detach, namespace, tracked, with_derivative
@@ -90,22 +91,22 @@ def log_likelihood(
 
 
 @compiled
-def _moment_twin(value: Array, inputs: tuple[Any, ...], *, name: str) -> Array:
+def _moment_twin(value: Array, inputs: tuple[Any, ...], *, name: str, smoothing: bool) -> Array:
     t, y, (values, solution) = inputs[0], inputs[1], detach(inputs[2])
     xp, scales = namespace(y), find_scales(values)
-    smoothing = solution.pieces[0].Z is not None
     T, dropped = y.shape[-3], solution.dropped
     if dropped is not None:  # a forecast has steps without data
         dropped = in_sequence([dropped, zeros((T - dropped.shape[-3], *y.shape[-2:]), y)])
     twin = moments(t, y, dropped, scales, smoothing=smoothing)
-    twin, root = window(twin, T - solution.mean.shape[-3], T), solution.root()
-    unit = row_norms(root) + scales.state
+    twin = window(twin, T - solution.mean.shape[-3], T)
+    cov = solution.spread("cov")
+    unit = xp.sqrt(diagonal(cov)) + scales.state
     rounding = epsilon(y) ** (1 / 2) * xp.abs(solution.mean)
     # Along flat directions the two describe one distribution by different numbers.
     fixed = (
         xp.ones_like(unit) if solution.flat is None else indicator(row_norms(solution.flat) == 0, y)
     )
-    close = agrees(gram(fixed) * twin.cov, gram(fixed * root), gram(unit)) & agrees(
+    close = agrees(gram(fixed) * twin.cov, gram(fixed) * cov, gram(unit)) & agrees(
         fixed.mT * twin.mean, fixed.mT * solution.mean, unit.mT + rounding
     )
     valid = xp.all(close, axis=-3, keepdims=True) & xp.isfinite(solution.log_likelihood)
@@ -120,5 +121,8 @@ def moment(name: str, value: Array, model: Model, y: Array, solution: Solution) 
     """Give the solution's mean, cov, std, factor, cross_cov or increments their derivatives."""
     if not tracked((model, y)):
         return value
+    twin = functools.partial(_moment_twin, name=name, smoothing=solution.pieces[0].Z is not None)
+    if solution.cov is not None:  # a traced program forms all that a twin is given, used or not
+        solution = solution._replace(pieces=(), std=None, extra=None, increments=None)
     inputs = (parameters(model), y[..., None, :], (terms(model), solution))
-    return with_derivative(value, lambda value, x: _moment_twin(value, x, name=name), inputs)
+    return with_derivative(value, twin, inputs)

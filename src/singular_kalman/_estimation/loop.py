@@ -21,13 +21,8 @@ def _flat(tree: Any) -> Any:
     )
 
 
-def take_in_loop(
-    state: State, steps: Steps, y: Array, strategy: Strategy
-) -> tuple[Stretch, Factors, Array]:
-    """Loop over short slabs. A complete one keeps the factors before it, if those had settled.
-
-    Also returns what `try_to_freeze` said last.
-    """
+def take_in_loop(state: State, steps: Steps, y: Array, strategy: Strategy) -> Stretch:
+    """Loop over short slabs. A complete one keeps the factors before it, if those had settled."""
     ops, xp, T, strategy = backend(y), namespace(y), y.shape[-3], strategy.trying
     width = 2 ** min(9, max(5, T.bit_length() // 2))
     sample = take_steps(state, steps.during(0, 1), window(y, 0, 1), strategy)  # for its shapes
@@ -54,10 +49,10 @@ def take_in_loop(
 
     start = (state, tree_map(xp.zeros_like, sample.factors), xp.asarray(False))
     slabs = _flat(split((y, steps.b, steps.d), width))
-    (_, frozen, settled), rows = ops.scan(slab, start, slabs, -(-T // width), False)
+    _, rows = ops.scan(slab, start, slabs, -(-T // width), False)
     shapes = (sample.factors, sample.mean, sample.white)
     f, mean, white = merge(
         tree_map(lambda x, like: xp.reshape(x, (*x.shape[:-1], *like.shape[-2:])), rows, shapes), T
     )
     f = f._replace(final=last(f.L))
-    return Stretch(steps, f, mean, white, None, State(last(mean), f.final), T, T), frozen, settled
+    return Stretch(steps, f, mean, white, None, State(last(mean), f.final), T, T)

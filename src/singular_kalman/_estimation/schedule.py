@@ -66,28 +66,6 @@ def stretches(state: State, steps: Steps, y: Array, strategy: Strategy) -> Itera
             state, t = stretch.end, t + stretch.length
 
 
-def _in_compiled_code(
-    first: Stretch, steps: Steps, y: Array, strategy: Strategy, collect: Collect
-) -> Solution:
-    """The loop stores each step's factors; a branch for those that settle early does so once."""
-    T, early, span = y.shape[-3], strategy.early, 2 * strategy.early
-    if not early:
-        return collect([first, take_in_loop(first.end, steps, y, strategy)[0]])
-    xp, before, after = namespace(y), window(y, 0, early), window(y, early, T)
-    head, frozen, settled = take_in_loop(first.end, steps.during(0, early), before, strategy)
-    rest = (head.end, steps.during(early, T), after, strategy)
-
-    def ending(stretch: Stretch) -> Solution:
-        found = collect([first, head, stretch])
-        return found._replace(pieces=(found.joined(steps.A.shape[-1]),)) if found.pieces else found
-
-    return backend(y).shortcut(
-        settled & forgets_within(steps, frozen, span) & ~xp.any(xp.isnan(after)),
-        lambda: ending(take_steps(*rest, frozen)._replace(horizon=span + 2)),
-        lambda: ending(take_in_loop(*rest)[0]),
-    )
-
-
 def run(state: State, plan: Plan, y: Array, strategy: Strategy, collect: Collect) -> Solution:
     """Filter a whole series, of shape (*batch, T, 1, m), and collect its stretches."""
     if strategy.whole:
@@ -95,5 +73,5 @@ def run(state: State, plan: Plan, y: Array, strategy: Strategy, collect: Collect
     first = take_steps(state, plan.first, y[..., :1, :, :], strategy.opening)
     later = y[..., 1:, :, :]
     if strategy.patience and not strategy.reads_values:
-        return _in_compiled_code(first, plan.rest, later, strategy, collect)
+        return collect([first, take_in_loop(first.end, plan.rest, later, strategy)])
     return collect(itertools.chain([first], stretches(first.end, plan.rest, later, strategy)))

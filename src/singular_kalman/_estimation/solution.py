@@ -5,7 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from .._backend import Array, Record, namespace, tree_map
-from .._linalg.matrices import broadcast, compress, hstack, in_sequence, mm, pad, zeros
+from .._linalg.matrices import (
+    broadcast,
+    compress,
+    gram,
+    hstack,
+    in_sequence,
+    mm,
+    pad,
+    row_sums,
+    zeros,
+)
 from .._linalg.timelines import expand
 from .._model.terms import Terms
 
@@ -60,6 +70,9 @@ class Solution(Record):
     increments: Array | None = None
     gradient: Terms | None = None
     y_gradient: Array = None
+    std: Array = None
+    cov: Array = None
+    """What `spread` returns, if it was formed while settled stretches were still stored once."""
 
     def count_repeats(self, y: Array) -> int:
         """Count the entries of y that were left out because they repeat others."""
@@ -86,19 +99,39 @@ class Solution(Record):
         root = self.over_time(Piece.root)
         return root if self.extra is None else hstack([root, self.extra])
 
+    def spread(self, name: str) -> Array:
+        """Return the states' "std", as columns, or their "cov", once for each settled stretch."""
+        if (kept := getattr(self, name)) is not None:
+            return kept
+        square = gram if name == "cov" else lambda root: row_sums(root * root)
+        moment = self.over_time(lambda piece: square(piece.root()))
+        if self.extra is not None:
+            moment = moment + square(self.extra)
+        return moment if name == "cov" else namespace(moment).sqrt(moment)
+
+    @property
+    def width(self) -> int:
+        """The most entries that z has in any piece, and at least n."""
+        return int(max(self.mean.shape[-1], *(piece.L.shape[-1] for piece in self.pieces)))
+
+    def whole_factor(self, name: str, width: int) -> Array:
+        """Return L, Z, J or B for all steps, in which z has `width` entries."""
+        if name == "L":
+            return self.over_time(Piece.readout, 0, width)
+
+        def narrow(piece: Piece) -> Array:
+            x = getattr(piece, name)
+            return compress(x) if name == "B" and x.shape[-1] > width else x
+
+        return None if self.pieces[0].Z is None else self.over_time(narrow, width, width)
+
     def joined(self, width: int) -> Piece:
-        """Return all pieces as one, in which z has `width` entries."""
+        """Return all pieces as one, likewise."""
+        factors = {name: self.whole_factor(name, width) for name in ("L", "Z", "J", "B")}
+        return Piece(basis=None, **factors, length=self.mean.shape[-3])
 
-        def noise(piece: Piece) -> Array:
-            assert piece.B is not None
-            return compress(piece.B) if piece.B.shape[-1] > width else piece.B
-
-        fields = (lambda piece: piece.Z, lambda piece: piece.J, noise)
-        Z, J, B = (
-            None if self.pieces[0].Z is None else self.over_time(field, width, width)
-            for field in fields
-        )
-        return Piece(None, self.over_time(Piece.readout, 0, width), Z, J, B, self.mean.shape[-3])
+    def in_one_piece(self) -> Solution:
+        return self._replace(pieces=(self.joined(self.width),)) if len(self.pieces) > 1 else self
 
 
 def in_standard_shapes(solution: Solution, d: int = 0) -> Solution:

@@ -12,7 +12,6 @@ from typing import NamedTuple
 from .._backend import (
     KERNEL,
     STEPWISE,
-    SUMMING,
     TINY,
     Array,
     Chains,
@@ -30,12 +29,16 @@ from .._model.series import Gaps
 from .._model.terms import Terms, terms
 from .._reduction.plans import Plan, Repeats, Steps
 from .._reduction.pooling import Pool, find_pool
-from .._reduction.reduced import Reduced, full_plan, reduced_plan
+from .._reduction.reduced import Reduction, full_plan, reduced_plan
 
 METHODS = ("auto", "sequential", "parallel")
 
 _SLAB = 2**23
 """Roughly how many numbers a stretch may hold at once."""
+
+_LONG_LOOP = 256
+"""A compiled loop on a GPU launches kernels at each step. From this length on, chunks repay the
+time that they take to compile."""
 
 _WORTH_COMPILING = 2**17
 """Fewer entries of factors take milliseconds to compute, and freezing takes a second to compile."""
@@ -68,8 +71,6 @@ class Strategy(NamedTuple):
     frozen_slab: int
     patience: int
     """How many complete steps come before a try to freeze the factors; 0 for no try."""
-    early: int = 0
-    """In compiled code, factors that settle within so many steps get a branch of their own."""
     head: int = 0
     """The number of steps in which the data are expected to pin down a diffuse start."""
     collapses: bool = False
@@ -90,11 +91,16 @@ class Strategy(NamedTuple):
         return self._replace(needs=self.needs._replace(states=True))
 
 
-def choose_pool(source: Model | Reduced, method: str) -> Pool | None:
+def prefers_numpy(y: Array, method: str) -> bool:
+    """Tell whether to lend the arrays to NumPy where possible. Naming a method declines that."""
+    return backend(y).lends_to_numpy and method == "auto"
+
+
+def choose_pool(t: Terms, reduction: Reduction | None, may_pool: bool, method: str) -> Pool | None:
     """Choose the sensors to summarise, if any."""
-    if method == "sequential":
+    if method == "sequential" or not may_pool:
         return None
-    return source._pool if isinstance(source, Reduced) else find_pool(terms(source))
+    return find_pool(t) if reduction is None else reduction.pool
 
 
 def pooling_slab(t: Terms, y: Array, gaps: Gaps) -> int:
@@ -124,23 +130,22 @@ def _reducing_pays(t: Terms, length: int) -> bool:
     return not kernel_takes(t.A) or 4 * int(xp.count_nonzero(t.A)) > math.prod(t.A.shape)
 
 
-def choose_plan(source: Model | Reduced, y: Array, method: str, gaps: Gaps) -> Plan:
+def choose_plan(t: Terms, reduction: Reduction | None, y: Array, method: str, gaps: Gaps) -> Plan:
     """Choose between the reduced and the full plan. Gaps and repeats need the full one."""
-    if isinstance(source, Reduced):
-        plan = source._plan
+    if reduction is not None:
+        plan = reduction.plan
         if plan is None or (plan.reduced and (plan.may_repeat or gaps in (Gaps.SHARED, Gaps.OWN))):
-            return full_plan(source.model)
+            return full_plan(t)
         return plan
-    t = terms(source)
     if method != "sequential" and gaps is Gaps.NONE and _reducing_pays(t, y.shape[-3]):
-        plan = reduced_plan(source)
+        plan = reduced_plan(t)
         if not plan.reduced:
             return plan
         # Rotating would spread the rounding of a vague prior over all components.
         assert plan.scales is not None
         if not plan.may_repeat and known(row_norms(t.start) <= 1024 * plan.scales.state):
             return plan
-    return full_plan(source)
+    return full_plan(t)
 
 
 def open_cases(plan: Plan, y: Array, gaps: Gaps) -> list[tuple[Array | None, Gaps, Repeats]]:
@@ -166,7 +171,9 @@ def open_cases(plan: Plan, y: Array, gaps: Gaps) -> list[tuple[Array | None, Gap
 def choose_chains(method: str, matrix: Array, data: Array, sets: int) -> Chains:
     """Choose how to run chains on `sets` series of matrices like this one."""
     ops, size = backend(data), max(matrix.shape[-2:])
-    if method == "sequential" or (method == "auto" and ops.compiles):
+    if method == "sequential":
+        return STEPWISE
+    if method == "auto" and ops.compiles and (ops.on_host(data) or data.shape[-3] < _LONG_LOOP):
         return STEPWISE
     if not ops.on_host(data):
         # Decomposing a large matrix keeps a GPU busy, and chunks take three times the arithmetic.
@@ -210,23 +217,13 @@ def _slab(y: Array, numbers: int) -> int:
 
 def _when_compiled(how: Strategy, steps: Steps, mean: Array, sets: int) -> Strategy:
     """Add to a compiled program only what repays its time to compile."""
-    T, (p, k), plain = how.slab, steps.G.shape[-2:], how.repeats is Repeats.NONE
-    entries, means = sets * p * p, math.prod(mean.shape[:-1])
-    if (
-        steps.constant
-        and plain
-        and T > 64
-        and T * entries > _WORTH_COMPILING
-        and 4 * entries > means
-    ):
-        # The branch pays where the recursion from the end costs more than all else.
-        costly = how.needs.backward and (k > TINY or not how.needs.rotations) and T > 2048
-        return how._replace(
-            patience=32, early=256 * (costly and how.gaps in (Gaps.NONE, Gaps.UNKNOWN))
-        )
-    # Storing the innovations of many series would take a third of their likelihood's time.
-    only_summed = plain and how.gaps is Gaps.NONE and how.needs == Needs() and mean.shape[-2] == 1
-    how = how._replace(chains=SUMMING) if only_summed and means >= 64 else how
+    T = how.slab
+    plain = how.repeats is Repeats.NONE
+    entries = sets * steps.G.shape[-2] ** 2
+    means = math.prod(mean.shape[:-1])
+    factors_cost_most = T * entries > _WORTH_COMPILING and 4 * entries > means
+    if steps.constant and plain and T > 64 and factors_cost_most:
+        return how._replace(patience=32)
     # Joining the first step to the others copies a constant's matrices for each step.
     small = T * entries <= _SLAB // (16 if plain else 1)
     return how._replace(whole=T > 1 and small and how.repeats is not Repeats.STATIC)
@@ -247,8 +244,10 @@ def choose(
     sets = math.prod(L.shape[:-3])
     chains = choose_chains(method, steps.N, y, sets)
     auto = method == "auto"
+    how = Strategy(
+        chains, needs, gaps, repeats, reads_values=False, slab=T, frozen_slab=T, patience=0, head=T
+    )
     if ops.compiles:
-        how = Strategy(chains, needs, gaps, repeats, False, T, T, 0, 0, T)
         return _when_compiled(how, steps, mean, sets) if auto else how
     reads_values = ops.readable(y) and ops.readable(steps.N)
     patience = 0
@@ -260,7 +259,9 @@ def choose(
     # Where all means are kept, they outweigh a stretch's work space anyway.
     frozen_slab = T if needs.states else _slab(y, means)
     patience *= 3 * patience <= T
-    how = Strategy(chains, needs, gaps, repeats, reads_values, slab, frozen_slab, patience, 0, T)
+    how = how._replace(
+        reads_values=reads_values, slab=slab, frozen_slab=frozen_slab, patience=patience
+    )
     d = mean.shape[-2] - 1
     head = min(T, d + max(16, d // 4))
     # A link costs as much as some 20,000 numbers in the rows, and ten times that in the adjoint.
@@ -282,7 +283,18 @@ def choose_for_one_step(y: Array, method: str, gaps: Gaps, repeats: Repeats) -> 
     if repeats is Repeats.UNKNOWN and not (reads_values and ops.on_host(y)):
         repeats = Repeats.ANY
     gaps = gaps if gaps is Gaps.NONE else Gaps.OWN
-    return Strategy(chains, Needs(), gaps, repeats, reads_values, 1, 1, 0, 0, 1, scored=False)
+    return Strategy(
+        chains,
+        Needs(),
+        gaps,
+        repeats,
+        reads_values,
+        slab=1,
+        frozen_slab=1,
+        patience=0,
+        head=1,
+        scored=False,
+    )
 
 
 def stream_gaps(y: Array, gaps: Gaps) -> Gaps:

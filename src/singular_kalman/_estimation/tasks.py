@@ -21,6 +21,23 @@ from .likelihood import increments, score
 from .solution import Piece, Solution
 from .strategy import Needs
 
+Sizes = dict[str, tuple[int, int, int]]
+"""The time, rows and columns of each of a task's outputs; see `outputs.py`."""
+
+
+def _of_states(t: Terms, length: int, width: int) -> Sizes:
+    """Those of so many states, whose factors have `width` columns."""
+    n = t.A.shape[-1]
+    sizes = {
+        "mean": (length, 1, n),
+        "L": (length, n, width),
+        "std": (length, n, 1),
+        "cov": (length, n, n),
+    }
+    if t.diffuse is not None:
+        sizes["extra"] = sizes["flat"] = (length, n, t.diffuse.shape[-1])
+    return sizes
+
 
 def _joined(stretches: Sequence[Stretch], field: Callable[[Stretch], Array]) -> Array:
     return in_sequence([expand(field(stretch), stretch.length) for stretch in stretches])
@@ -50,6 +67,13 @@ class Task:
     def needs(self) -> Needs:
         return Needs()
 
+    def outputs(self, t: Terms, T: int) -> Sizes:
+        """List what a solution holds for T steps. What only a message would need is left out."""
+        sizes = {"log_likelihood": (1, 1, 1)}
+        if self.with_entries:
+            sizes["dropped"] = (T, 1, t.C.shape[-2])
+        return sizes
+
     def collect(
         self, t: Terms, plan: Plan, chains: Chains, stretches: Iterable[Stretch]
     ) -> Solution:
@@ -65,6 +89,9 @@ class Entries(Task):
 class Filter(Task):
     with_entries = True
     needs = Needs(states=True, running=True)
+
+    def outputs(self, t: Terms, T: int) -> Sizes:
+        return super().outputs(t, T) | _of_states(t, T, t.A.shape[-1]) | {"increments": (T, 1, 1)}
 
     def collect(
         self, t: Terms, plan: Plan, chains: Chains, stretches: Iterable[Stretch]
@@ -86,6 +113,11 @@ class Filter(Task):
 class Smooth(Task):
     with_entries = True
     needs = Needs(states=True, rotations=True, backward=True)
+
+    def outputs(self, t: Terms, T: int) -> Sizes:
+        width = t.A.shape[-1] + (0 if t.diffuse is None else t.diffuse.shape[-1])
+        backward = dict.fromkeys(("Z", "J", "B"), (T, width, width))
+        return super().outputs(t, T) | _of_states(t, T, width) | backward
 
     def collect(
         self, t: Terms, plan: Plan, chains: Chains, stretches: Iterable[Stretch]
@@ -112,6 +144,9 @@ class Predict(Task):
     start: int
     stop: int
     with_entries = True
+
+    def outputs(self, t: Terms, T: int) -> Sizes:
+        return super().outputs(t, T) | _of_states(t, self.stop - self.start, t.A.shape[-1])
 
     def collect(
         self, t: Terms, plan: Plan, chains: Chains, stretches: Iterable[Stretch]

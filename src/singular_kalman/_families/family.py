@@ -5,10 +5,20 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from .._backend import HOST, Array, Record, backend, builder, is_array, namespace, public_members
+from .._backend import (
+    HOST,
+    Array,
+    Record,
+    Role,
+    backend,
+    builder,
+    is_array,
+    namespace,
+    public_members,
+)
 from .._fitting.result import Fit
 from .._gaussians.inputs import Hold, gather
 from .._intake import Method
@@ -51,6 +61,11 @@ class Family(Record):
     _part: Part | None = None
     _static = ("_recipe", "_part")
     _remedy = "Fit it, and pass family.fit(y).model, or call it with parameters: family(params)."
+    _stays_for = frozenset({Role.BUILDS, Role.READS})  # it keeps the arrays that it was given
+
+    def _mapped(self, function: Callable[[Any], Any]) -> Family:
+        arguments = function(self._recipe.arguments)
+        return self if arguments is self._recipe.arguments else self._recipe.build(**arguments)
 
     def _ingredients(self) -> Iterator[Any]:
         return filter(is_ingredient, self._recipe.arguments.values())

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from .._backend import is_array, public
+from .._backend import Role, is_array, public
 from .._gaussians.checks import count
 from .._gaussians.inputs import gather
 from .._linalg.matrices import to_host
@@ -19,6 +19,7 @@ class Free:
         "Only the parameters of singular_kalman.parts may be free. For any other model, write a "
         "function of the parameters, and pass that to singular_kalman.fit."
     )
+    _stays_for = frozenset({Role.BUILDS})  # a family keeps the arrays that stand beside it
 
     def __init__(self, shape: tuple[int, ...], start: np.ndarray | None) -> None:
         self.shape, self.start = shape, start

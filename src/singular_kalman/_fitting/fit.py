@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Record, backend, detach, namespace, public
+from .._backend import Record, backend, caller, detach, namespace
 from .._estimation.digits import NOISE_IS_ROUNDING
 from .._estimators import log_likelihood
 from .._gaussians.checks import count
@@ -48,7 +48,7 @@ def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
     return limits
 
 
-@public
+@caller
 def fit(
     build: Build,
     start: Any,

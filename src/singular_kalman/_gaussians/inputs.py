@@ -141,7 +141,7 @@ def unify(inputs: dict[str, tuple[Any, Hold]]) -> tuple[list[Any], Hold]:
         for name, x in samples.items()
         if inputs[name][1] == Hold.DTYPE
     ]
-    dtype = xp.result_type(*dtypes) if dtypes else ops.default_float(leader)
+    dtype = ops.narrowed(xp.result_type(*dtypes)) if dtypes else ops.default_float(leader)
 
     def convert(x: Array) -> Array:
         if backend(x) is ops:

@@ -115,6 +115,11 @@ def _root_and_flaws(cov: Array) -> tuple[Array, Array]:
     return nan_unless(valid, scale * vectors * xp.sqrt(values)), flaws
 
 
+def root_or_nan(cov: Array) -> Array:
+    """Return a factor, which is NaN for a matrix that is no covariance."""
+    return _root_and_flaws(cov)[0]
+
+
 @memoised
 def _checked_root(noise: Noise) -> Array:
     """A covariance that is being trained is checked anew at each use."""

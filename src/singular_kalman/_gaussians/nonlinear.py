@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self
 
-from .._backend import Array, Record, batch_shape, builder, public_members
+from .._backend import Array, Record, Role, batch_shape, builder, public_members
 from .checks import common_shape
 from .distributions import describe
 from .inputs import Hold, gather
@@ -70,6 +70,7 @@ class Nonlinear(Record):
     _static = ("_function", "_jacobian", "_angles", "_rule", "_hold", "_flat_inputs")
     _offset = _makeup = _made_by = None
     _rough = False
+    _stays_for = frozenset(Role)  # its functions are written for the user's framework
     _remedy = "A Nonlinear belongs in a Model, for filter, smooth, mode or a Stream."
 
     @builder

@@ -11,8 +11,8 @@ import numpy as np
 from .._backend import Array, backend, known, leaves, namespace
 from .._derivatives.adjoint import Adjoint
 from .._estimation import strategy
+from .._estimation.runs import prepared
 from .._estimation.solution import Solution
-from .._estimation.solver import prepared
 from .._estimation.tasks import Filter, Smooth
 from .._linalg.matrices import block_diagonal, row_norms, taken
 from .._model.series import Gaps

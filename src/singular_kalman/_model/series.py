@@ -136,7 +136,18 @@ def find_gaps(y: Array, gaps: bool, labels: Labels | None = None) -> Gaps:
     require_no_infinity(y, labels)
     if not gaps:
         raise ValueError("gaps=False promises that y has no NaN, but it has. Leave gaps=False out.")
-    if math.prod(y.shape[:-2]) == 1 or known(xp.isnan(y) == in_any_series(xp.isnan(y), 2)):
+    return kind_of_gaps(y)
+
+
+def kind_of_gaps(y: Array) -> Gaps:
+    """Tell where y, (*batch, T, m), has NaN."""
+    missing = namespace(y).isnan(y)
+    complete = known(~missing)
+    if complete is None:
+        return Gaps.UNKNOWN
+    if complete:
+        return Gaps.NONE
+    if math.prod(y.shape[:-2]) == 1 or known(missing == in_any_series(missing, 2)):
         return Gaps.SHARED
     return Gaps.OWN
 

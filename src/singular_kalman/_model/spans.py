@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from .._backend import backend
 from .._gaussians.inputs import gather, unify
 from .._linalg.matrices import in_sequence
 from .._linalg.timelines import expand, window
@@ -112,6 +113,9 @@ def remade(
     if isinstance(source, Model) and source._restarted:
         restarted = Model(source.initial, made.transition, made.observation, names=source.names)
         return restarted._with_notes_of(made)
+    if isinstance(source, Model) and backend(source._sample()).adopts_numpy:
+        # A model that was built on NumPy's views has those in its recipe.
+        return unify({"it": (made, made._hold), "the model": (source, source._hold)})[0][0]
     return made
 
 

@@ -70,6 +70,13 @@ def terms(model: Model) -> Terms:
     return detach(layout(model, Noise.root))
 
 
+def as_given(model: Model) -> tuple[Terms, tuple[str, ...]]:
+    """Return the model's arrays with no noise factorised, and the names of the covariances."""
+    parts = {"start": model.initial, "process": model.transition, "sensor": model.observation}
+    covariances = tuple(name for name, part in parts.items() if part._noise.factor is None)
+    return layout(model, lambda noise: noise.given), covariances
+
+
 def parameters(model: Model) -> Terms:
     """Return what derivatives are taken in: the same arrays, with covariances and offsets."""
     t, (n, m) = layout(model, Noise.covariance), model._sizes

@@ -22,7 +22,7 @@ from .._model.model import Model, time_length
 from .._model.recipes import leaves_times_open
 from .._model.terms import Terms, terms
 from .frames import Frame, find_frame, joint_rows, noise_rank
-from .plans import Plan, make_plan, with_repeats
+from .plans import Plan, Repeats, make_plan, with_repeats
 from .pooling import Pool, find_pool
 from .scales import find_scales
 
@@ -173,15 +173,44 @@ def model_of(source: Model | Reduced) -> Model:
     return source.model if isinstance(source, Reduced) else source
 
 
+class Reduction(Record):
+    """What `reduce` has found, apart from its model."""
+
+    n_exact: int
+    plan: Plan | None
+    pool: Pool | None
+    _static = ("n_exact", "pool")
+
+    def as_operand(self) -> Reduction:
+        """Give all arrays a time axis. A plan of traced values is left to be made from values."""
+        plan = self.plan
+        if plan is None or plan.repeats is Repeats.UNKNOWN:
+            return self._replace(plan=None)
+        return self._replace(plan=plan._replace(regular=plan.regular[..., None, None, None]))
+
+    def completed(self, t: Terms) -> Reduction:
+        """Do the work that `as_operand` has left."""
+        if self.plan is not None or self.pool is not None:
+            return self
+        if (pool := find_pool(t)) is not None:
+            return self._replace(pool=pool)
+        return self._replace(plan=with_repeats(t, make_plan(t, exact=self.n_exact)))
+
+
+def reduction_of(source: Model | Reduced) -> Reduction | None:
+    if not isinstance(source, Reduced):
+        return None
+    return Reduction(n_exact=source.n_exact, plan=source._plan, pool=source._pool)
+
+
 @memoised
-def full_plan(model: Model) -> Plan:
-    t = terms(model)
+def full_plan(t: Terms) -> Plan:
     return with_repeats(t, make_plan(t))
 
 
 @memoised
-def reduced_plan(model: Model) -> Plan:
+def reduced_plan(t: Terms) -> Plan:
     """Return the plan of `reduce`, which is the full one if there is nothing to remove."""
-    plan = _reduction(terms(model))[1]
+    plan = _reduction(t)[1]
     assert plan is not None
     return plan

@@ -35,14 +35,10 @@ class Chain(Record):
         return f"Chain(readout={self.readout!r})"
 
 
-def chain_width(solution: Solution) -> int:
-    return max(solution.mean.shape[-1], *(piece.L.shape[-1] for piece in solution.pieces))
-
-
 @compiled
 def chain_of(solution: Solution) -> tuple[Array, Array, Array]:
     """Return J, B and the read-out for all T steps, padded alike and with δ appended."""
-    piece = solution.joined(chain_width(solution))
+    piece = solution.joined(solution.width)
     J, B, readout = piece.J, piece.B, piece.L
     if solution.extra is None:
         return J, B, readout

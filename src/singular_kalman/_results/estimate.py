@@ -11,7 +11,6 @@ from .._backend import (
     backend,
     compiled,
     memoised,
-    namespace,
     public,
     public_members,
     tracked,
@@ -27,7 +26,7 @@ from .._gaussians.distributions import (
     make_gaussian,
 )
 from .._gaussians.noise import Noise
-from .._linalg.matrices import gram, lq, plus, row_sums
+from .._linalg.matrices import lq
 from .._model.model import Model
 from .._model.series import Gaps, sensor_names
 from .._tables.labels import Labels
@@ -43,17 +42,11 @@ if TYPE_CHECKING:
 @compiled
 def _read(solution: Solution, *, name: str) -> Array:
     """Compute the std, cov or factor of the states, once for each settled stretch."""
-    extra = solution.extra
-    if name == "factor":
-        if extra is None:
-            return solution.over_time(lambda piece: lq(piece.root()))
-        return lq(solution.root())
-    square = gram if name == "cov" else lambda root: row_sums(root * root)
-    moment = plus(
-        solution.over_time(lambda piece: square(piece.root())),
-        None if extra is None else square(extra),
-    )
-    return moment if name == "cov" else namespace(moment).sqrt(moment)
+    if name != "factor":
+        return solution.spread(name)
+    if solution.extra is None:
+        return solution.over_time(lambda piece: lq(piece.root()))
+    return lq(solution.root())
 
 
 @public_members

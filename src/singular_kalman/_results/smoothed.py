@@ -37,7 +37,7 @@ from .._linalg.matrices import (
 )
 from .._model.blanks import without_inputs
 from .batches import sample_shape
-from .chain import Chain, chain_of, chain_width, lag_one_cov, sample_paths
+from .chain import Chain, chain_of, lag_one_cov, sample_paths
 from .disturbances import Disturbances
 from .estimate import Estimate
 
@@ -101,7 +101,7 @@ class Smoothed(Estimate):
         *batch, T, _, n = solution.mean.shape
         self._require_matrices("sample")
         shape, draws = sample_shape(shape, (*batch, T, n), self._y, self._limit)
-        width = chain_width(solution) + (0 if solution.extra is None else solution.extra.shape[-1])
+        width = solution.width + (0 if solution.extra is None else solution.extra.shape[-1])
         noise = backend(self._y).normal(rng, (*batch, T + 1, draws, width), self._y)
         paths = xp.moveaxis(sample_paths(solution, noise, method=self._method), -2, 0)
         return self._opaque(xp.reshape(paths, (*shape, *batch, T, n)))

@@ -190,7 +190,7 @@ def begin(
     model: Model, y: Array, gaps: Gaps, lag: int, unvarying: bool
 ) -> tuple[Progress, Array | None]:
     """Do the same for a stream's first block. `unvarying` steps are all its own model's."""
-    plan, first = full_plan(model), y[..., :1, :, :]
+    plan, first = full_plan(terms(model)), y[..., :1, :, :]
     state = opening_state(plan, y, strategy.stream_gaps(y, gaps))
     needs = _needs(bool(lag), not unvarying)
     how = strategy.choose_for_stream(plan, state.mean, state.L, y, needs, gaps)
@@ -223,7 +223,7 @@ def with_rounding(model: Model, progress: Progress, y: Array, done: int) -> Prog
     That is needed once other steps follow, which may repeat what is known. The error of the
     start and of each step is put through the present gain.
     """
-    state = progress.state._replace(R=diagonal_matrix(row_norms(full_plan(model).first.Q)))
+    state = progress.state._replace(R=diagonal_matrix(row_norms(full_plan(terms(model)).first.Q)))
     if done > 1:
         steps, how = prepare(model, progress._replace(state=state), y, Gaps.NONE)
         f = factors_with_static_repeats(state.L, steps, None, 1, how)

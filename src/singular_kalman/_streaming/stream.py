@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from .._backend import (
     Array,
     Record,
+    Role,
     backend,
     detach,
     leaves,
@@ -89,6 +90,7 @@ class Stream(Record):
     """These two serve nonlinear steps."""
     _static = ("_lag",)
     _aside = ("_seen", "_time", "_latest")
+    _stays_for = frozenset(Role)  # it must keep the shapes that a compiled loop can carry
 
     @public
     def __init__(self, model: Model | Reduced, *, lag: int = 0) -> None:
