@@ -47,6 +47,7 @@ nav:
       - how-to/streams.md
       - how-to/unit-roots.md
       - how-to/correlated-noise.md
+      - how-to/numpyro.md
       - examples.md
   - Build a model:
       - parts.md

@@ -1,7 +1,8 @@
 """`nox` runs the suite on every backend, with lint and types. `nox -l` lists the rest.
 
 Arguments after `--` go to pytest: `nox -s jax torch cupy -- --gpu` needs and uses a GPU. It
-installs the builds for CUDA 13, or for 12 with `CUDA_MAJOR=12` in the environment.
+installs the builds for CUDA 13, or for 12 with `CUDA_MAJOR=12` in the environment. On a machine
+without a network, `tests/gpu.py` does that.
 """
 
 import os
@@ -53,6 +54,37 @@ def no_kernel(session: nox.Session) -> None:
     """Run the suite on NumPy as an installation without a compiler would."""
     install(session, "-e", ".[test]")
     session.run("pytest", "-q", "-n", "auto", *session.posargs, env={"SINGULAR_KALMAN_KERNEL": "0"})
+
+
+@nox.session
+def traced(session: nox.Session) -> None:
+    """Run a sample of the suite on JAX's traced route. `-- --one-in=1` runs all, for hours."""
+    install(session, "-e", ".[test,jax]")
+    options = ["-n", "auto", "--backend=jax", "--one-in=50", *session.posargs]
+    session.run("pytest", *options, env={"SINGULAR_KALMAN_KERNEL": "0"})
+
+
+@nox.session(python="3", venv_backend="micromamba")
+def newest(session: nox.Session) -> None:
+    """Test on conda-forge's newest Python, with the newest NumPy, pandas and JAX."""
+    session.install("--no-compile", f"{fresh_project(session)}[test,jax]")
+    session.run("python", "--version")
+    session.run("python", "-m", "pip", "freeze")
+    pytest = ["pytest", "-n", "auto", "-p", "no:cacheprovider", *session.posargs]
+    session.run(*pytest, "-q")
+    # These two files lean on JAX's internals, which change most.
+    own = ["tests/test_jax_hosted.py", "tests/test_jax_views.py"]
+    session.run(*pytest, "-q", "--backend=jax", *own)
+    session.run(*pytest, "--backend=jax", "--one-in=25", *(f"--ignore={path}" for path in own))
+
+
+@nox.session
+def rehearsal(session: nox.Session) -> None:
+    """Run a little of the command for a GPU, on the CPU."""
+    needs = frameworks(session, "jax", "cupy")
+    install(session, "-e", ".[test]", *needs, "setuptools>=77.0.3", "threadpoolctl")
+    few = ["cupy", "benchmarks", "-k", "test_devices", "--workload=short"]
+    session.run("python", "tests/gpu.py", "--rehearse", f"--out={session.create_tmp()}", *few)
 
 
 def fresh_folder(session: nox.Session, name: str) -> pathlib.Path:
@@ -159,7 +191,7 @@ def oldest(session: nox.Session, backend: str) -> None:
 @nox.session
 def docs(session: nox.Session) -> None:
     """Run the examples and the manual's code, and build the manual into build/manual."""
-    install(session, "-e", ".[test,jax,torch]", *DOCS)
+    install(session, "-e", ".[test,jax,torch]", "numpyro", *DOCS)
     session.run("pytest", "-q", "-n", "auto", "tests/manual.py", *session.posargs)
     session.run("mkdocs", "build", "--strict", "--config-file", ".mkdocs.yml")
 

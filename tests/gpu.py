@@ -124,7 +124,12 @@ def install(site, log):
     """Build the checkout and unpack the wheels that have come along. Nothing is downloaded."""
     options = ["--no-index", "--no-deps", "--no-build-isolation", f"--target={site}"]
     wheels = sorted(ROOT.glob("wheels/*.whl"))
-    if run(["-m", "pip", "install", *options, ROOT, *wheels], log, 300, None) != 0:
+    project = site.with_name("project")  # a copy, so that no earlier build is reused
+    leftovers = shutil.ignore_patterns("*.so", "*.egg-info")
+    shutil.copytree(ROOT / "src", project / "src", ignore=leftovers, dirs_exist_ok=True)
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, project)
+    if run(["-m", "pip", "install", *options, project, *wheels], log, 300, None) != 0:
         shutil.rmtree(site, ignore_errors=True)
         sys.exit(f"{log.read_text()}\nThe build has failed. It needs pip and setuptools 77.")
 
