@@ -107,7 +107,7 @@ class Suite(Job):
         if not ran_to_its_end or not any(counts.values()):
             self.verdict_file.write_text(f"failed: {last_line(self.log)}")
         else:
-            self.verdict_file.write_text("failed" if counts["failed"] else "ok")
+            self.verdict_file.write_text("failed" if counts["failed"] or status == 1 else "ok")
 
     def give_up_on_stuck_tests(self):
         stuck = self.entries("started")
@@ -170,7 +170,7 @@ def work_through(jobs, parts, minutes, environment, began):
         began = time.monotonic()
 
 
-def report(jobs, out):
+def report(jobs, out, place):
     suites = [job for job in jobs if isinstance(job, Suite)]
     failures = [(job.name, entry) for job in suites for entry in job.entries("failed")]
     texts = (f"{name} {entry['test']}\n{entry['said']}\n\n" for name, entry in failures)
@@ -185,7 +185,7 @@ def report(jobs, out):
     timed = [job for job in jobs if job not in suites and job.verdict == "ok"]
     lines = (line for job in timed for line in job.log.read_text().splitlines())
     print(*dict.fromkeys(line for line in lines if line.startswith("|")), sep="\n")
-    print("\n| job | verdict | tests |\n| --- | --- | --- |")
+    print(f"\n| job, {place} | verdict | tests |\n| --- | --- | --- |")
     for job in jobs:
         print(
             f"| {job.name} | {(job.verdict or 'not done: pass --resume')[:120]} | {job.details()} |"
@@ -210,6 +210,14 @@ def read_arguments():
     return arguments
 
 
+def require_same_run(arguments, record):
+    """Keep a verdict on a rehearsal, or on a few tests, from passing for one on the whole."""
+    settings = f"rehearse={arguments.rehearse}, k={arguments.k}, names={sorted(arguments.names)}"
+    if record.exists() and record.read_text() != settings:
+        sys.exit(f"--resume must have the first run's settings, {record.read_text()}. Or drop it.")
+    record.write_text(settings)
+
+
 def main():
     began = time.monotonic()
     arguments = read_arguments()
@@ -217,11 +225,12 @@ def main():
     if not arguments.resume:
         shutil.rmtree(out, ignore_errors=True)
     out.mkdir(parents=True, exist_ok=True)
+    require_same_run(arguments, out / "settings")
     if not (site := out / "site").exists():
         install(site, out / "build.log")
     jobs = plan(arguments, out)
     work_through(jobs, arguments.parts, arguments.minutes, environment_for(site), began)
-    report(jobs, out)
+    report(jobs, out, "rehearsed on the CPU" if arguments.rehearse else "on the GPU")
     return 0 if all(job.verdict == "ok" for job in jobs) else 1
 
 

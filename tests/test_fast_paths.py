@@ -136,7 +136,10 @@ def test_without_the_kernel_a_long_varying_series_goes_parallel(be, monkeypatch,
     monkeypatch.setattr(strategy, "kernel_takes", lambda *_: False)
     lengths = spy(chunks, "lq", lambda chain: chain.length)
     assert_like_sequential(be, random_case(n=2, T=1103, varying=True), "auto")
-    assert not lengths if be.traces and be.on_cpu else 0 < max(lengths) < 100
+    if be.traces and be.on_cpu:  # a compiled loop costs no calls there
+        assert not lengths
+    else:
+        assert 0 < max(lengths) < 100
 
 
 @pytest.mark.parametrize("name", ["varying gaps", "diffuse", "ill-conditioned"])
@@ -153,7 +156,10 @@ def test_stretches_do_not_change_the_answer(be, monkeypatch, impatient, traced_a
     case = one_gap(random_case(T=250, flat=1), 110)
     found = assert_like_sequential(be, case, "auto")
     pieces = len(found._solution.pieces)
-    assert pieces == 2 if be.traces else pieces > 5  # the first step, and one compiled loop
+    if be.traces:  # the first step and one compiled loop, which a call may join
+        assert pieces <= 2
+    else:
+        assert pieces > 5
     be.close(sk.log_likelihood(*case.ready(be)), be.numpy(found.log_likelihood))
 
 

@@ -116,3 +116,13 @@ def test_early_periods_are_times(form):
     years = form(pd.period_range("1659", periods=4, freq="Y"))
     found = parts.integrated_wiener(1, years, unit="D").transition.matrix[:, 0, 1]
     np.testing.assert_allclose(found, [365, 366, 365])
+
+
+@pytest.mark.parametrize("form", [pd.Index, list])
+def test_given_times_may_follow_dates_that_nanoseconds_do_not_reach(form):
+    years = pd.DatetimeIndex(np.arange("1673", "1681", dtype="M8[Y]").astype("M8[s]"))
+    bars = 1 + np.arange(8.0)
+    model = parts.matern(1.5, None, 900, unit="D") + parts.error_bars(pd.Series(bars, years))
+    found = sk.forecast(model, pd.Series(Y[:6], years[:6]), 2, times=form(years[6:]))
+    np.testing.assert_allclose(found.observations.std**2 - found.signal.std**2, bars[6:, None] ** 2)
+    assert list(found.to_frame().index) == list(years[6:])

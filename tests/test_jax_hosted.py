@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import pytest
 from support.cases import random_case
+from support.differences import difference
 from support.exact import assert_moments, exact_answers
 
 import singular_kalman as sk
@@ -106,7 +107,7 @@ def test_factors_that_are_never_read_are_never_formed(be):
     model, y = random_case().ready(be)
     text = program(lambda y: sk.smooth(model, y).mean, y)
     (call,) = (line for line in text.splitlines() if HOST_CALL in line)
-    assert call.partition(" -> ")[2].count("12x3x3") == 1  # the covariances, for derivatives
+    assert call.endswith("-> tensor<12x1x3xf64>")
 
 
 @pytest.mark.parametrize("flat", [0, 2])
@@ -139,6 +140,19 @@ def test_an_invalid_covariance_gives_nan(be):
     value = jax.jit(lambda v: sk.log_likelihood(parts.level(1.0) + parts.noise(v), np.arange(4.0)))
     assert np.isnan(value(-1.0))
     assert np.isfinite(value(1.0))
+
+
+def test_a_failed_series_keeps_its_nan_under_a_diffuse_start(be):
+    import jax
+
+    @jax.jit
+    def smoothed(variance, y):
+        return sk.smooth(parts.level(variance) + parts.noise(0.5), y).mean
+
+    y = np.array([[1, 2, 3], [1, np.inf, 3], [np.nan] * 3])[..., None]
+    assert np.isnan(smoothed(-1.0, y)[0]).all()
+    assert np.isnan(smoothed(1.0, y)[1]).all()
+    assert np.isfinite(smoothed(1.0, y)[0]).all()
 
 
 def test_numbers_below_the_normal_range_count_as_they_do_on_numpy(be, monkeypatch):
@@ -195,6 +209,8 @@ def test_an_exported_program_needs_no_python(be):
         "exit_during_a_call",
         "refused_registration",
         "threads",
+        "ctrl_c_during_the_set_up",
+        "after_the_main_thread",
     ],
 )
 def test_in_a_process_of_its_own(scenario):
@@ -218,3 +234,15 @@ def test_a_program_comes_back_from_the_persistent_cache(tmp_path):
     first, second = (in_a_process("cached", tmp_path, PYTHONHASHSEED=seed) for seed in "12")
     assert first.split()[0] == "compiled"
     assert second.split() == ["loaded", first.split()[1]]
+
+
+def test_a_forecast_has_its_derivative_though_the_twin_solves_again(be):
+    import jax
+
+    def summary(variance):
+        model = parts.level(variance) + parts.noise(0.5)
+        ahead = sk.forecast(model, [1.0, 3.0, None, 2.0], 2).observations
+        return (ahead.mean * ahead.std).sum()
+
+    expected = difference(lambda step: summary(0.7 + step))
+    assert float(jax.jit(jax.grad(summary))(0.7)) == pytest.approx(expected, rel=1e-7)

@@ -82,7 +82,7 @@ def ctrl_c_while_waiting():
 
     with pytest.raises(KeyboardInterrupt):
         wait()
-    assert all(x == pytest.approx(expected(2.0)) for x in results)
+    assert results == [pytest.approx(expected(2.0))]  # the program has run to its end
 
 
 def exit_during_a_call():
@@ -107,8 +107,26 @@ def refused_registration():
 def threads():
     function, variances = jax.jit(jax.value_and_grad(in_the_background)), 1 + np.arange(40.0)
     with ThreadPoolExecutor(4) as pool:
-        found = [float(x) for x, _ in pool.map(function, variances)]
-    np.testing.assert_allclose(found, list(map(expected, variances)))
+        values, slopes = np.array(list(pool.map(function, variances))).T
+    np.testing.assert_allclose(values, list(map(expected, variances)))
+    np.testing.assert_allclose(slopes, Y @ Y / (2 * variances**2) - 1 / variances, atol=1e-14)
+
+
+def ctrl_c_during_the_set_up():
+    register = jax.ffi.register_ffi_target
+    jax.ffi.register_ffi_target = lambda *given: press_ctrl_c() or register(*given)
+    with pytest.raises(KeyboardInterrupt):
+        jax.jit(value)(2.0)
+    assert "singular_kalman_host" in jax.jit(value).lower(2.0).as_text()
+
+
+def after_the_main_thread():
+    def work():
+        threading.main_thread().join()
+        os._exit(0 if jax.jit(value)(2.0) == pytest.approx(expected(2.0)) else 1)
+
+    threading.excepthook = lambda _: os._exit(1)
+    threading.Thread(target=work).start()
 
 
 def cached(folder):

@@ -95,7 +95,7 @@ def _in_small_batches(routine: Callable[..., Any], *stacks: Array) -> Any:
     """
     batch, (rows, columns) = stacks[-1].shape[:-2], stacks[-1].shape[-2:]
     size = max(1, 4096 // max(rows, columns, 1) ** 3)
-    if math.prod(batch) <= size or jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if math.prod(batch) <= size or not on_cpu(stacks[-1]) or jax.device_count() > 1:
         return routine(*stacks)
     count = -(-math.prod(batch) // size)
 
@@ -179,6 +179,7 @@ class JaxBackend(Backend):
         return jnp.sum(jnp.sum(x * x, axis=0), axis=(-2, -1))[..., None, None, None]
 
     def decompose(self, name: str, x: Array, **options: Any) -> Any:
+        # On a GPU, jaxlib chooses its own routines for a stack.
         return _in_small_batches(functools.partial(getattr(jnp.linalg, name), **options), x)
 
     def qr_triangle(self, x: Array) -> Array:

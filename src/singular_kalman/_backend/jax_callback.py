@@ -23,6 +23,7 @@ Callback = Callable[[list[np.ndarray], list[np.ndarray]], None]
 TARGET = "singular_kalman_host"
 
 _callbacks: dict[str, Callback] = {}
+"""They hold no arrays, and stay for good, since nothing tells when a program is dropped."""
 
 
 def _receive(name: str, operands: list[Any], results: list[Any]) -> None:

@@ -10,7 +10,6 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -63,7 +62,10 @@ class _Call:
 
 
 def _template(arrays: Sequence[Array]) -> Array:
-    """Return zeros, (*batch, 1, 1, 1), that are mapped and sharded as these arrays jointly are."""
+    """Return zeros, (*batch, 1, 1, 1), that are mapped and sharded as these arrays jointly are.
+
+    A sum over no steps costs nothing, and JAX's own rules give it its type.
+    """
     sums = (jnp.sum(x[..., :0, :, :], axis=(-3, -2, -1), keepdims=True) for x in arrays)
     return functools.reduce(jnp.add, sums)
 
@@ -158,8 +160,12 @@ def _lower_by_tracing(context: Any, *operands: Any, call: _Call, cpu: bool) -> A
 
 
 def _spread(x: Array, shape: tuple[int, ...]) -> Array:
-    """Give a result its declared shape. Along a batch axis that this lacks, it only repeats."""
-    x = x[(0,) * (x.ndim - len(shape))]
+    """Give a result its declared shape.
+
+    The branches of traced code give even what series share a copy for each, of which one is kept.
+    """
+    while x.ndim > len(shape):
+        x = x[0]
     x = x[tuple(slice(size) for size in shape[len(shape) - x.ndim :])]
     return jnp.broadcast_to(x, shape)
 
@@ -222,26 +228,46 @@ def _set_up() -> None:
         raise RuntimeError("a trial gave the wrong numbers")
 
 
-_setting_up = threading.Lock()
+class _SetUp(threading.Thread):
+    """A thread of its own is outside the caller's traces and meshes, and Ctrl-C spares it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.error: Exception | None = None
+        self.finished = threading.Event()
+
+    def run(self) -> None:
+        try:
+            _set_up()
+        except Exception as error:
+            self.error = error
+        finally:
+            self.finished.set()
+
+
+_set_up_once = _SetUp()
+_starting = threading.Lock()
 
 
 @functools.cache
-def _works() -> bool:
-    platforms = jax.config.jax_platforms
-    if platforms and "cpu" not in platforms.split(","):
-        return False
-    with ThreadPoolExecutor(1) as pool:  # a new thread is outside the caller's traces and meshes
-        error = pool.submit(_set_up).exception()
-    if error is not None:
-        warn(
-            f"JAX {jax.__version__} cannot call the compiled kernel ({error!r}). Transformed calls "
-            "are traced instead: their results are the same, but they take seconds to compile. "
-            "Upgrade singular-kalman, or use an earlier JAX."
-        )
-    return error is None
+def _warn_once(error: Exception) -> None:
+    missing = isinstance(error, ModuleNotFoundError)
+    remedy = "Install singular-kalman again." if missing else "Upgrade it, or use an earlier JAX."
+    warn(
+        f"singular-kalman cannot be called from a program of JAX {jax.__version__} ({error!r}). "
+        f"Its calls are traced instead, and take seconds to compile. {remedy}"
+    )
 
 
 def works() -> bool:
     """Tell whether the primitive may be used with this JAX. The first call finds out."""
-    with _setting_up:
-        return _works()
+    platforms = jax.config.jax_platforms
+    if platforms and "cpu" not in platforms.split(","):
+        return False
+    with _starting:
+        if _set_up_once.ident is None:
+            _set_up_once.start()
+    _set_up_once.finished.wait()
+    if _set_up_once.error is not None:
+        _warn_once(_set_up_once.error)
+    return _set_up_once.error is None

@@ -36,7 +36,7 @@ def _map_items(function: Callable[[Any], Any], value: Any) -> Any:
         items = list(value)
     else:
         return value
-    mapped = [x if type(x) is float else function(x) for x in items]
+    mapped = [x if type(x) is float else function(x) for x in items]  # data may be a long list
     if all(map(operator.is_, mapped, items)):
         return value
     if type(value) is dict:
@@ -45,7 +45,7 @@ def _map_items(function: Callable[[Any], Any], value: Any) -> Any:
 
 
 def _is_being_made(value: object) -> bool:
-    """Tell whether this is the `self` of a constructor."""
+    """Tell whether this is the `self` of a constructor, which has no fields yet."""
     return isinstance(value, Record) and not vars(value)
 
 
@@ -114,7 +114,10 @@ class Views:
         return view
 
     def restore(self, value: Any) -> Any:
-        """Return a result with JAX's arrays in place of NumPy's."""
+        """Return a result with JAX's arrays in place of NumPy's.
+
+        A first walk lists the arrays, so that one transfer serves all, and a second puts them in.
+        """
         copies: dict[int, Any] = {}
 
         def collect(x: Any) -> Any:
@@ -156,7 +159,7 @@ def call_on_views(
         return NotImplemented
     with acting_for(backend(like)):
         found = function(*own_args, **own_kwargs)
-    if args and _is_being_made(args[0]):
+    if args and _is_being_made(args[0]):  # a constructor has filled the view of its `self`
         vars(args[0]).update(vars(views.restore(own_args[0])))
         vars(args[0])[_VIEW] = own_args[0]
         return None

@@ -24,9 +24,10 @@ TINY = 12
 """Up to this size, arithmetic across a stack of matrices beats one LAPACK call for each."""
 
 _CALLS_PER_REFLECTION = 20
+"""The array calls of `qr_by_reflections` for each column."""
 
 _MOST_EIGH = 2**14
-"""cuSOLVER's batched `eigh` fails from about twice as many matrices on."""
+"""cuSOLVER's batched `eigh` is reported to fail from about twice as many matrices on."""
 
 
 class Role(enum.Enum):
@@ -35,7 +36,7 @@ class Role(enum.Enum):
     BUILDS = enum.auto()  # makes others out of them
     USES = enum.auto()
     READS = enum.auto()  # shows what they hold
-    CALLS = enum.auto()  # has a function of the user's make them
+    CALLS = enum.auto()  # calls a function of the user's, so nothing is lent to NumPy
 
 
 class Shape(NamedTuple):
@@ -381,7 +382,7 @@ class Backend:
         It returns those of the `shapes` whose `names` it is given. All arrays are (*batch, time,
         rows, columns), and the options are hashable.
         """
-        return dict(function(*arguments, names=list(shapes), **options))
+        raise NotImplementedError
 
     # Users' functions
 

@@ -93,6 +93,7 @@ typedef struct {
 /* What `connect` sets up, once in a process. */
 static PyObject *receiver;
 static unsigned long main_thread;
+static int interrupts_in_a_row; /* of that thread, which alone touches this */
 static PyThread_type_lock lock; /* for the next two */
 static int calls_under_way, closed;
 
@@ -194,8 +195,7 @@ static void fill_with_nan(const XlaBuffers *buffers)
 static void *pass_interrupt_on(const XlaCall *call)
 {
     enum { PATIENCE = 10000 };
-    static int passed; /* only the main thread gets here */
-    if (++passed % PATIENCE == 0 || Py_AddPendingCall(raise_interrupt, NULL))
+    if (++interrupts_in_a_row % PATIENCE == 0 || Py_AddPendingCall(raise_interrupt, NULL))
         return error_from_exception(call);
     PyErr_Clear();
     fill_with_nan(&call->results);
@@ -216,6 +216,8 @@ static void *run_in_python(const XlaCall *call)
         error = pass_interrupt_on(call);
     else if (!outcome)
         error = error_from_exception(call);
+    else if (on_main_thread)
+        interrupts_in_a_row = 0;
     Py_XDECREF(outcome);
     PyGILState_Release(state);
     fesetenv(&mode_of_xla);

@@ -9,8 +9,9 @@ from typing import Any
 from .._backend import Array, backend, compiled, detach, namespace, tracked, with_derivative
 from .._estimation.failures import require_pinned
 from .._estimation.solution import Solution
-from .._estimation.solver import solve
-from .._estimation.tasks import Task
+from .._estimation.solver import solve, solve_quietly
+from .._estimation.strategy import came_from_the_host
+from .._estimation.tasks import Filter, Smooth, Task
 from .._gaussians.conventional import agrees
 from .._gaussians.noise import cholesky_twin, std_twin
 from .._linalg.matrices import (
@@ -90,15 +91,28 @@ def log_likelihood(
     return backend(y).with_gradient(rules, detach((source, y, value)), inputs)
 
 
+def _solved_again(model: Model, y: Array, smoothing: bool, steps: int) -> Solution:
+    """Return what a twin is held to, for the last so many steps of y."""
+    task = Smooth() if smoothing else Filter()
+    found = solve_quietly(model, y[..., 0, :], task, "auto", Gaps.UNKNOWN)
+    T = y.shape[-3]
+    mean, cov, flat = window((found.mean, found.spread("cov"), found.flat), T - steps, T)
+    return Solution(found.log_likelihood, dropped=found.dropped, mean=mean, cov=cov, flat=flat)
+
+
 @compiled
-def _moment_twin(value: Array, inputs: tuple[Any, ...], *, name: str, smoothing: bool) -> Array:
-    t, y, (values, solution) = inputs[0], inputs[1], detach(inputs[2])
-    xp, scales = namespace(y), find_scales(values)
+def _moment_twin(
+    value: Array, inputs: tuple[Any, ...], *, name: str, smoothing: bool, steps: int
+) -> Array:
+    t, y, (model, solution) = inputs[0], inputs[1], detach(inputs[2])
+    if solution is None:
+        solution = _solved_again(model, y, smoothing, steps)
+    xp, scales = namespace(y), find_scales(terms(model))
     T, dropped = y.shape[-3], solution.dropped
     if dropped is not None:  # a forecast has steps without data
         dropped = in_sequence([dropped, zeros((T - dropped.shape[-3], *y.shape[-2:]), y)])
     twin = moments(t, y, dropped, scales, smoothing=smoothing)
-    twin = window(twin, T - solution.mean.shape[-3], T)
+    twin = window(twin, T - steps, T)
     cov = solution.spread("cov")
     unit = xp.sqrt(diagonal(cov)) + scales.state
     rounding = epsilon(y) ** (1 / 2) * xp.abs(solution.mean)
@@ -121,8 +135,10 @@ def moment(name: str, value: Array, model: Model, y: Array, solution: Solution) 
     """Give the solution's mean, cov, std, factor, cross_cov or increments their derivatives."""
     if not tracked((model, y)):
         return value
-    twin = functools.partial(_moment_twin, name=name, smoothing=solution.pieces[0].Z is not None)
-    if solution.cov is not None:  # a traced program forms all that a twin is given, used or not
-        solution = solution._replace(pieces=(), std=None, extra=None, increments=None)
-    inputs = (parameters(model), y[..., None, :], (terms(model), solution))
-    return with_derivative(value, twin, inputs)
+    smoothing = solution.pieces[0].Z is not None
+    twin = functools.partial(
+        _moment_twin, name=name, smoothing=smoothing, steps=solution.mean.shape[-3]
+    )
+    # A call to the host would form all that the twin is given, even if no derivative is taken.
+    given = None if came_from_the_host(solution) else solution
+    return with_derivative(value, twin, (parameters(model), y[..., None, :], (model, given)))

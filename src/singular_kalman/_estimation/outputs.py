@@ -10,11 +10,10 @@ from .._backend import Array, Shape
 from .._linalg.matrices import pad, zeros
 from .._model.series import Gaps
 from .._model.terms import Terms
-from .solution import Piece, Solution
+from .solution import FACTORS, Piece, Solution
 from .tasks import Task
 
-_OF_PIECES = ("L", "Z", "J", "B")
-_OF_MATRICES = (*_OF_PIECES, "std", "cov", "dropped")
+_OF_MATRICES = (*FACTORS, "std", "cov", "dropped")
 """What depends on the model's matrices and on the gaps, and not on means or on y's values."""
 
 
@@ -29,10 +28,9 @@ def declare(t: Terms, y: Array, task: Task, gaps: Gaps) -> dict[str, Shape]:
     }
 
 
-def read(found: Solution, name: str, shape: Shape) -> Array:
+def read(found: Solution, name: str, columns: int) -> Array:
     """Return one output. Its batch axes and its time may still have to be broadcast."""
-    columns = shape.core[-1]
-    if name in _OF_PIECES:
+    if name in FACTORS:
         return found.whole_factor(name, columns)
     if name in ("std", "cov"):
         return found.spread(name)
@@ -50,7 +48,7 @@ def assemble(outputs: dict[str, Array]) -> Solution:
     """Put all outputs of a task together again."""
     fields = {name: x for name, x in outputs.items() if name in Solution._fields}
     if "L" in outputs:
-        factors = {name: outputs.get(name) for name in _OF_PIECES}
+        factors = {name: outputs.get(name) for name in FACTORS}
         fields["pieces"] = (Piece(basis=None, **factors, length=outputs["L"].shape[-3]),)
     slopes = {name: outputs.get(f"gradient.{name}") for name in Terms._fields}
     if "y_gradient" in outputs or any(x is not None for x in slopes.values()):

@@ -19,6 +19,9 @@ from .._linalg.matrices import (
 from .._linalg.timelines import expand
 from .._model.terms import Terms
 
+FACTORS = ("L", "Z", "J", "B")
+"""Those of a `Piece`."""
+
 
 class Piece(Record):
     """The uncertainty of `length` consecutive states: x_t = mean_t + basis L z_t.
@@ -127,7 +130,7 @@ class Solution(Record):
 
     def joined(self, width: int) -> Piece:
         """Return all pieces as one, likewise."""
-        factors = {name: self.whole_factor(name, width) for name in ("L", "Z", "J", "B")}
+        factors = {name: self.whole_factor(name, width) for name in FACTORS}
         return Piece(basis=None, **factors, length=self.mean.shape[-3])
 
     def in_one_piece(self) -> Solution:

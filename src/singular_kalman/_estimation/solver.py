@@ -47,10 +47,10 @@ def solve_quietly(
     labels: Labels | None = None,
 ) -> Solution:
     """Do the same, but leave it to the caller to look at the solution's `strain`."""
-    return _by_best_route(_solve, source, y, task, method, gaps, labels)
+    return _by_best_route(_solve_here, source, y, task, method, gaps, labels)
 
 
-def _solve(
+def _solve_here(
     source: Model | Reduced, y: Array, task: Task, method: str, gaps: Gaps, labels: Labels | None
 ) -> Solution:
     t = terms(model_of(source))
@@ -61,7 +61,7 @@ def _solve(
 def _solve_and_check_digits(
     source: Model | Reduced, y: Array, task: Task, method: str, gaps: Gaps, labels: Labels | None
 ) -> Solution:
-    found = _solve(source, y, task, method, gaps, labels)
+    found = _solve_here(source, y, task, method, gaps, labels)
     if found.strain is None or known(found.strain == 0) is not False:
         return found
     t = terms(model_of(source))
@@ -96,10 +96,11 @@ def _by_best_route(
         """The number of pieces depends on values, and each new number would be compiled for."""
         return solver(source, y, task, method, gaps, labels).in_one_piece()
 
+    # The public call could not be lent as a whole, as under `grad`, but this much may be.
     found: Solution = ops.on_views(in_one_piece, (source, y), {})
     if found is not NotImplemented:
         return found
-    rows = y[..., None, :]
+    rows = y[..., None, :]  # under `jit` this is traced, even if y has values
     if tracked((source, rows)) and ops.can_host():
         t, covariances = as_given(model_of(source))
         reduction = reduction_of(source)
@@ -146,5 +147,5 @@ def _hosted_solve(
     if gaps is Gaps.UNKNOWN:
         gaps = kind_of_gaps(y[..., 0, :])
     found = planned(t, reduction, y, task, "auto", gaps)
-    shapes = outputs.declare(t, y, task, gaps)
-    return {name: outputs.read(found, name, shapes[name]) for name in names}
+    sizes = task.outputs(t, y.shape[-3])
+    return {name: outputs.read(found, name, columns=sizes[name][-1]) for name in names}

@@ -30,6 +30,7 @@ from .._model.terms import Terms, terms
 from .._reduction.plans import Plan, Repeats, Steps
 from .._reduction.pooling import Pool, find_pool
 from .._reduction.reduced import Reduction, full_plan, reduced_plan
+from .solution import Solution
 
 METHODS = ("auto", "sequential", "parallel")
 
@@ -94,6 +95,11 @@ class Strategy(NamedTuple):
 def prefers_numpy(y: Array, method: str) -> bool:
     """Tell whether to lend the arrays to NumPy where possible. Naming a method declines that."""
     return backend(y).lends_to_numpy and method == "auto"
+
+
+def came_from_the_host(solution: Solution) -> bool:
+    """Tell whether a solution consists of the outputs of a call to the host; see `outputs.py`."""
+    return solution.cov is not None and backend(solution.cov).on_host(solution.cov)
 
 
 def choose_pool(t: Terms, reduction: Reduction | None, may_pool: bool, method: str) -> Pool | None:

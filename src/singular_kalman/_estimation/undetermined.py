@@ -89,6 +89,8 @@ def beyond_range(solution: Solution) -> Solution:
     """
     xp, mean = namespace(solution.mean), solution.mean
     lost = ~xp.isfinite(total(mean) + solution.over_time(lambda piece: total(piece.Z)))
+    verdict = solution.log_likelihood if solution.unpinned is None else solution.unpinned
+    lost = lost & ~xp.isnan(verdict)  # where the forward pass has failed, NaN must stay
     n, zero = mean.shape[-1], xp.zeros_like(mean[..., :1, :1, :1])
 
     everywhere = irregular(indicator(lost, mean) + zeros((1, n), mean)).mT

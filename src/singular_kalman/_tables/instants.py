@@ -89,9 +89,15 @@ def has_zone(name: str, dates: Any) -> bool | None:
 
 def as_index(times: Any) -> Any:
     """Return one time, or several that are on the host, as a pandas index."""
+    pd = sys.modules["pandas"]
     times = from_text(times)
     times = times if hasattr(times, "__len__") and np.ndim(times) else [np.ravel(times)[0]]
-    return sys.modules["pandas"].Index(times if isinstance(times, np.ndarray) else list(times))
+    if isinstance(times, np.ndarray | pd.Index | pd.Series):
+        return pd.Index(times).rename(None)
+    index = pd.Index(list(times))
+    if isinstance(index, pd.DatetimeIndex) and not index.nanosecond.any():
+        return index.as_unit("us")  # or on pandas 2 it could not follow dates before 1677
+    return index
 
 
 def as_unit(unit: Any) -> np.timedelta64:
