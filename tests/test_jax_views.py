@@ -168,3 +168,6 @@ def test_results_are_committed_to_a_device_if_an_argument_is(be):
     model = parts.level(1.0)
     assert not sk.log_likelihood(model, be.array(Y)).committed
     assert sk.log_likelihood(model, jax.device_put(Y, jax.devices()[0])).committed
+    mesh = jax.sharding.Mesh(jax.devices()[:1], "steps")
+    on_a_mesh = jax.device_put(Y, jax.NamedSharding(mesh, jax.sharding.PartitionSpec("steps")))
+    be.close(sk.log_likelihood(model, on_a_mesh), sk.log_likelihood(model, Y), 0)

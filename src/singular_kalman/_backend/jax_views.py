@@ -125,7 +125,7 @@ class Views:
             return x
 
         self._map_new_arrays(collect, value)
-        device = self.sample.sharding if self.sample.committed else None
+        (device,) = self.sample.devices() if self.sample.committed else (None,)
         placed = dict(zip(copies, jax.device_put(list(copies.values()), device), strict=True))
         return self._map_new_arrays(lambda x: placed[id(x)], value)
 
