@@ -11,6 +11,8 @@ import numpy as np
 counts = collections.Counter()
 """The "calls" that would launch work on a device, and the "reads" that would wait for it."""
 
+_PLAIN_KEYS = {int, slice, type(None), type(...)}
+
 
 class _Current(threading.local):
     def __init__(self):
@@ -45,15 +47,20 @@ def _in_the_library():
     return frame is not None
 
 
-def _unwrapped(x, devices):
-    if isinstance(x, ndarray):
-        devices.add(x.device.id)
-        return x._numbers
-    if isinstance(x, np.ndarray):
-        raise TypeError(f"Unsupported type {type(x)}")
-    if isinstance(x, list | tuple):
-        return type(x)(_unwrapped(item, devices) for item in x)
-    return x
+def _unwrapped(items, devices):
+    """Return the items with their numbers in place of arrays, and note those arrays' devices."""
+    found = []
+    for x in items:
+        kind = type(x)
+        if kind is ndarray:
+            devices[x.device.id] = x.device
+            x = x._numbers
+        elif kind is tuple or kind is list:
+            x = kind(_unwrapped(x, devices))
+        elif isinstance(x, np.ndarray):
+            raise TypeError(f"Unsupported type {kind}")
+        found.append(x)
+    return found
 
 
 def _wrapped(result, device):
@@ -63,17 +70,26 @@ def _wrapped(result, device):
 
 
 def _run(function, args, kwargs, launches):
-    devices = set()
-    args, kwargs = _unwrapped(args, devices), {k: _unwrapped(v, devices) for k, v in kwargs.items()}
+    """Much of the suite's time on the stand-in is spent here, so this makes few calls."""
+    devices = {}
+    args = _unwrapped(args, devices)
+    if kwargs:
+        kwargs = dict(zip(kwargs, _unwrapped(kwargs.values(), devices), strict=True))
     if len(devices) > 1:
         raise ValueError(f"The operands are on different devices, {sorted(devices)}")
-    device = Device(*devices)
+    device = devices.popitem()[1] if devices else Device()
+    if not launches:
+        return _wrapped(function(*args, **kwargs), device)
     # A test's own arithmetic is spared the switch.
-    if launches and device != Device() and _in_the_library():
+    if device.id != _current.ids[-1] and _in_the_library():
         raise ValueError(f"An array is on {device}, but the current device is {Device()}")
     counts["calls"] += launches
-    with np.errstate(all="ignore"):
-        return _wrapped(function(*args, **kwargs), device)
+    return _wrapped(_quietly(function, args, kwargs), device)
+
+
+@np.errstate(all="ignore")
+def _quietly(function, args, kwargs):
+    return function(*args, **kwargs)
 
 
 def kernel(function):
@@ -135,13 +151,20 @@ class ndarray:
     __array_ufunc__ = None  # so that NumPy leaves mixed operations to `kernel`, which refuses
 
     def __init__(self, numbers, device):
-        self._numbers, self.device = numbers, device
+        self._numbers = numbers
+        self.device = device
+        self.shape = numbers.shape
+        self.ndim = numbers.ndim
+        self.size = numbers.size
+        self.dtype = numbers.dtype
 
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Use `.get()`.")
 
     def __getitem__(self, key):
         keys = key if isinstance(key, tuple) else (key,)
+        if _PLAIN_KEYS.issuperset(map(type, keys)):
+            return ndarray(np.asarray(self._numbers[key]), self.device)
         gathers = any(isinstance(x, list | ndarray) for x in keys)
         return _run(operator.getitem, (self, key), {}, int(gathers))
 
@@ -157,10 +180,6 @@ class ndarray:
     def __repr__(self):
         return f"stand-in {self._numbers!r}"
 
-    shape, ndim, size, dtype = (
-        property(operator.attrgetter(f"_numbers.{name}"))
-        for name in ("shape", "ndim", "size", "dtype")
-    )
     mT, T = property(view(lambda x: x.mT)), property(view(np.transpose))
     __bool__, __float__, __int__ = _read(bool), _read(float), _read(int)
     astype, copy = kernel(np.ndarray.astype), kernel(np.ndarray.copy)
