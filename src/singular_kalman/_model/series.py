@@ -136,20 +136,22 @@ def find_gaps(y: Array, gaps: bool, labels: Labels | None = None) -> Gaps:
     require_no_infinity(y, labels)
     if not gaps:
         raise ValueError("gaps=False promises that y has no NaN, but it has. Leave gaps=False out.")
-    return kind_of_gaps(y)
+    return _shared_or_own(y)
 
 
 def kind_of_gaps(y: Array) -> Gaps:
     """Tell where y, (*batch, T, m), has NaN."""
-    missing = namespace(y).isnan(y)
-    complete = known(~missing)
+    complete = known(~namespace(y).isnan(y))
     if complete is None:
         return Gaps.UNKNOWN
-    if complete:
-        return Gaps.NONE
-    if math.prod(y.shape[:-2]) == 1 or known(missing == in_any_series(missing, 2)):
+    return Gaps.NONE if complete else _shared_or_own(y)
+
+
+def _shared_or_own(y: Array) -> Gaps:
+    if math.prod(y.shape[:-2]) == 1:
         return Gaps.SHARED
-    return Gaps.OWN
+    missing = namespace(y).isnan(y)
+    return Gaps.SHARED if known(missing == in_any_series(missing, 2)) else Gaps.OWN
 
 
 def sensor_names(labels: Labels | None, y: Array) -> tuple[Any, ...]:
