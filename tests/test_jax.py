@@ -76,7 +76,7 @@ def test_the_compiled_program_does_not_grow_with_the_series(be, in_xla):
 @pytest.mark.kernel
 def test_a_program_for_a_gpu_takes_few_steps_in_a_row(be, monkeypatch, traced_anew):
     """It is lowered for one, and never run. Each step of a loop would launch kernels."""
-    import jax
+    import jax.export
 
     lengths = {"cpu": [], "cuda": []}
     model = random_case(n=2).ready(be)[0]

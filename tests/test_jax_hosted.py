@@ -193,7 +193,7 @@ def test_it_works_with_jit_turned_off(be):
 
 
 def test_an_exported_program_needs_no_python(be):
-    import jax
+    import jax.export
 
     case = random_case(T=4)
     exported = jax.export.export(jax.jit(functools.partial(likelihood, case)))(case.A, case.y)

@@ -98,7 +98,7 @@ def first():
 
 def exported(function, *arguments):
     """Return a call of the program that `jax.export` makes, which takes the traced route."""
-    import jax
+    import jax.export
 
     program = jax.jit(jax.export.export(jax.jit(function))(*arguments).call)
     return lambda: jax.block_until_ready(program(*arguments))

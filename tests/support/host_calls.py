@@ -72,11 +72,16 @@ def in_the_background(variance):
 
 
 def ctrl_c_while_waiting():
-    before_the_next_solve(press_ctrl_c)
-    function, results = jax.jit(in_the_background), []
+    def press_once_it_is_dispatched():
+        assert dispatched.wait(30)
+        press_ctrl_c()
+
+    before_the_next_solve(press_once_it_is_dispatched)
+    function, results, dispatched = jax.jit(in_the_background), [], threading.Event()
 
     def wait():
         results.append(function(2.0))
+        dispatched.set()
         results[0].block_until_ready()
         time.sleep(5)
 
