@@ -10,7 +10,7 @@ from singular_kalman._linalg.timelines import backwards
 
 WAYS = pytest.mark.parametrize(
     ("chains", "length"),
-    [(STEPWISE, 7), (chunks.IN_CHUNKS, 71), (chunks.in_narrow_chunks(4), 301)],
+    [(STEPWISE, 7), (chunks.IN_CHUNKS, 71), (chunks.IN_NARROW_CHUNKS, 301)],
     ids=["stepwise", "in chunks", "in narrow chunks"],
 )
 
@@ -29,7 +29,8 @@ def run(be, way, chain):
 def longest_loop(be, monkeypatch, traced_anew):
     """Return a function that tells the most steps that the chunked forms have taken in a row."""
     lengths = [0]
-    for name, real in zip(("lq", "solve"), STEPWISE, strict=True):
+    for name in ("lq", "solve"):
+        real = getattr(chunks, name)
         monkeypatch.setattr(chunks, name, be.noting(lengths, lambda chain: chain.length, real))
     return lambda: max(lengths)
 
@@ -63,7 +64,7 @@ def test_the_solve_chain_solves_the_banded_system(be, chains, length, reverse, l
     assert longest_loop() < 20
 
 
-@pytest.mark.parametrize("chains", [chunks.IN_CHUNKS, chunks.in_narrow_chunks(4)])
+@pytest.mark.parametrize("chains", [chunks.IN_CHUNKS, chunks.IN_NARROW_CHUNKS])
 def test_chunks_that_do_not_meet_give_way_to_single_steps(be, chains, longest_loop):
     """A state that rests on an unstable fixed point stays there only in exact steps."""
     start, A = np.full((1, 1, 1), 0.25), np.full((1, 1, 1), 2.0**20)

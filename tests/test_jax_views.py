@@ -33,9 +33,9 @@ def chains(monkeypatch):
     """The dtypes of the chains that the kernel runs."""
     dtypes, real = [], kernel.run
 
-    def run(name, shape, operands, *others):
+    def run(operands, *others):
         dtypes.append(leaves(operands)[0].dtype)
-        real(name, shape, operands, *others)
+        real(operands, *others)
 
     monkeypatch.setattr(kernel, "run", run)
     return dtypes

@@ -53,7 +53,7 @@ def describe(name, thing):
 def still_holds(old, new):
     """A signature may gain keyword arguments at its end, and defaults."""
     pattern = re.escape(old.removesuffix(")")).replace(",", "(=None)?,")
-    return old == new or re.fullmatch(pattern + r"(, \*)?(, \w+=[^,]+)+\)", new)
+    return old == new or re.fullmatch(pattern + r"(, \*)?((, )?\w+=[^,]+)+\)", new)
 
 
 def test_the_public_names_and_signatures():
@@ -80,7 +80,7 @@ def callables(thing):
 
 def test_every_public_call_passes_through_the_adapter():
     unmarked = [x for x in callables(sk) if not x.__code__.co_filename.endswith("public.py")]
-    assert unmarked == [sk.from_statsmodels, sk.uses_kernel]  # which take no arrays
+    assert unmarked == [sk.from_statsmodels]  # which takes no arrays
 
 
 def test_importing_loads_no_optional_library():
@@ -88,6 +88,7 @@ def test_importing_loads_no_optional_library():
         "jax",
         "torch",
         "cupy",
+        "cuda",
         "pandas",
         "polars",
         "matplotlib",
@@ -116,7 +117,7 @@ def imports(path):
 
 def test_imports_go_one_way_and_frameworks_stay_in_the_adapter():
     rank = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    frameworks = ("jax", "torch", "cupy", "scipy.linalg", "array_api_compat")
+    frameworks = ("jax", "torch", "cupy", "cuda", "scipy.linalg", "array_api_compat")
     for path in SOURCE.rglob("*.py"):
         own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
         for module in imports(path):
@@ -129,6 +130,6 @@ def test_imports_go_one_way_and_frameworks_stay_in_the_adapter():
 
 def test_the_passes_do_not_ask_what_the_backend_can_do():
     passes = [*SOURCE.glob("_estimation/*.py"), *SOURCE.glob("_derivatives/*.py")]
-    questions = (".compiles", ".on_host", ".readable", "kernel_takes")
+    questions = (".compiles", ".on_host", ".readable", "kernel_takes", "uses_kernel")
     asking = {path.name for path in passes if any(x in path.read_text() for x in questions)}
     assert asking == {"strategy.py"}

@@ -21,8 +21,7 @@ from .dispatch import (
     tracked,
     with_derivative,
 )
-from .host_chains import KERNEL, kernel_takes
-from .kernel import uses_kernel
+from .kernel_chains import CUDA_OR_STEPWISE, KERNEL, cuda_takes, kernel_takes, uses_kernel
 from .portable import TINY, Role, Shape
 from .public import builder, caller, public, public_members
 from .records import (

@@ -5,7 +5,7 @@ Operands are (*batch, time, rows, columns), where a time of length 1 is the same
 the last to the first, and results are still in the order of time. `states` asks for the state
 "before" or "after" each step, or with None only for the final one.
 
-The functions here define the chains. `host_chains.py` computes the same in compiled code, and
+The functions here define the chains. `kernel_chains.py` computes the same in compiled code, and
 `_linalg/chunks.py` with a number of array calls that grows like √length.
 """
 

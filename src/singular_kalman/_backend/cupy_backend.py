@@ -11,17 +11,27 @@ import cupy
 import cupyx
 import numpy as np
 
-from .portable import Backend, Role
+from .cuda.launcher import Stream
+from .gpu_backend import GpuBackend
+from .portable import Role
 from .records import Array, batch_shape
 from .reflections import reflect_columns
 
 
-class CuPyBackend(Backend):
+class CuPyBackend(GpuBackend):
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(cupy.asnumpy(x))
 
     def on_host(self, x: Array) -> bool:
         return False
+
+    def cuda_stream(self, x: Array) -> Stream | None:
+        if cupy.cuda.runtime.is_hip:
+            return None
+        return Stream(device=x.device.id, handle=cupy.cuda.get_current_stream(x.device.id).ptr)
+
+    def memory(self, x: Array) -> tuple[int, tuple[int, ...]]:
+        return x.data.ptr, x.strides
 
     def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
         if not isinstance(rng, numbers.Integral | cupy.random.Generator):
@@ -51,9 +61,9 @@ class CuPyBackend(Backend):
             return reflect_columns(self, x.mT, count).mT
         return cupy.linalg.qr(x, mode="r")
 
-    def solve_lower(self, lower: Array, x: Array) -> Array:
+    def solve_natively(self, lower: Array, x: Array) -> Array:
         if lower.shape[-1] <= 1 or 0 in x.shape:
-            return super().solve_lower(lower, x)
+            return super().solve_natively(lower, x)
         # Importing this needs cuBLAS, and its solve does not broadcast.
         from cupyx.scipy.linalg import solve_triangular
 

@@ -113,7 +113,7 @@ def _in_small_batches(routine: Callable[..., Any], *stacks: Array) -> Any:
 
 class JaxBackend(Backend):
     compiles = differentiates = adopts_numpy = True
-    lends_to_numpy = kernel.uses_kernel()  # without it, XLA's loops are the faster ones
+    lends_to_numpy = kernel.is_loaded()  # without it, XLA's loops are the faster ones
 
     def device(self, x: Array) -> Any:
         return None  # new arrays follow the arrays that they meet
@@ -140,6 +140,9 @@ class JaxBackend(Backend):
 
     def on_host(self, x: Array) -> bool:
         return on_cpu(x)
+
+    def uses_kernel(self, x: Array) -> bool:
+        return self.lends_to_numpy and on_cpu(x)
 
     def join(self, blocks: Sequence[Array], axis: int) -> Array:
         # With explicit sharding, what the series share must be sharded as they are.

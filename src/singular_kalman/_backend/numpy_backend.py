@@ -185,6 +185,12 @@ class NumPyBackend(Backend):
     def host_view(self, x: Array) -> np.ndarray:
         return x
 
+    def uses_kernel(self, x: Array) -> bool:
+        return kernel.is_loaded()
+
+    def empty(self, shape: tuple[int, ...], like: Array) -> Array:
+        return np.empty(shape, like.dtype)
+
     def matmul(self, a: Array, b: Array) -> Array:
         if a.size * b.size <= 4096:  # no choice of routine could repay the time to make it
             return a.dot(b) if a.ndim == 2 == b.ndim else a @ b  # half the fixed cost
@@ -194,7 +200,7 @@ class NumPyBackend(Backend):
         if b.size == inner * columns:  # one large product, not a stack of tiny ones
             product = _gemm(a.reshape(-1, inner), b.reshape(inner, columns))
             return product.reshape(*(1,) * (b.ndim - a.ndim), *a.shape[:-1], columns)
-        if rows == 1 and max(inner, columns) <= TINY and kernel.uses_kernel():
+        if rows == 1 and max(inner, columns) <= TINY and kernel.is_loaded():
             return kernel.apply(b.mT, a)
         if a.ndim > 2 < b.ndim and b.shape[-3] == 1 < a.shape[-3]:  # one product for each series
             product = self.matmul(a.reshape(*a.shape[:-3], 1, -1, inner), b)
@@ -202,6 +208,12 @@ class NumPyBackend(Backend):
         if a.ndim > 2 < b.ndim and a.shape[-3] == 1 == columns and b.shape[-3] > 1:
             return self.matmul(b.reshape(*b.shape[:-3], 1, -1, inner), a.mT)[..., 0, :, :, None]
         return _each(_gemm, a, b) if rows * inner * columns >= _LARGE else a @ b
+
+    def gram(self, x: Array) -> Array:
+        # NumPy calls BLAS's symmetric product for each matrix, which is slow to start.
+        if x.size >= 4096 and max(x.shape[-2:]) <= 5 and kernel.has_lanes():
+            return kernel.apply(x, x)
+        return self.matmul(x, x.mT)
 
     def lq(self, x: Array) -> Array:
         return kernel.lq(x) if kernel.is_small(x) else super().lq(x)

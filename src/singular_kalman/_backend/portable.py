@@ -16,18 +16,12 @@ import array_api_compat
 import numpy as np
 
 from .records import Array, Closure, batch_shape
-from .reflections import qr_by_reflections, reflect_rows
+from .reflections import reflect_rows
 
 T = TypeVar("T")
 
 TINY = 12
 """Up to this size, arithmetic across a stack of matrices beats one LAPACK call for each."""
-
-_CALLS_PER_REFLECTION = 20
-"""The array calls of `qr_by_reflections` for each column."""
-
-_MOST_EIGH = 2**14
-"""cuSOLVER's batched `eigh` is reported to fail from about twice as many matrices on."""
 
 
 class Role(enum.Enum):
@@ -134,6 +128,17 @@ class Backend:
         """Return `x` as a NumPy array without a copy, or None if the kernel cannot have it."""
         return None
 
+    def cuda_kernel(self, *arrays: Array) -> Any:
+        """Return the CUDA kernel for these arrays, or None if it cannot have them."""
+        return None
+
+    def uses_kernel(self, x: Array) -> bool:
+        """Tell whether calls on arrays like `x` go through the C or the CUDA kernel."""
+        return False
+
+    def empty(self, shape: tuple[int, ...], like: Array) -> Array:
+        return self.xp.empty(shape, dtype=like.dtype, device=self.device(like))
+
     def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
         return self.xp.zeros(shape, dtype=like.dtype, device=self.device(like))
 
@@ -194,32 +199,17 @@ class Backend:
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
 
+    def gram(self, x: Array) -> Array:
+        """Return x xᵀ."""
+        return self.matmul(x, x.mT)
+
     def sum_of_squares(self, x: Array) -> Array:
         """Sum over the last three axes, which stay with length 1."""
         return self.xp.sum(x * x, axis=(-3, -2, -1), keepdims=True)
 
     def decompose(self, name: str, x: Array, **options: Any) -> Any:
-        """Apply one of the decompositions in `xp.linalg`, and keep clear of cuSOLVER's limits."""
-        if self.on_host(x):
-            return self.decompose_natively(name, x, **options)
-        matrices = math.prod(x.shape[:-2])
-        if name == "qr" and 0 < _CALLS_PER_REFLECTION * min(x.shape[-2:]) < matrices:
-            # Forming Q is a call of cuSOLVER for each matrix.
-            return qr_by_reflections(self, x, complete=options.get("mode") == "complete")
-        if name == "eigh" and matrices > _MOST_EIGH:
-            return self._eigh_in_parts(x)
-        return self.decompose_natively(name, x, **options)
-
-    def decompose_natively(self, name: str, x: Array, **options: Any) -> Any:
+        """Apply one of the decompositions in `xp.linalg`."""
         return getattr(self.xp.linalg, name)(x, **options)
-
-    def _eigh_in_parts(self, x: Array) -> tuple[Array, Array]:
-        xp = self.xp
-        stack = xp.reshape(x, (math.prod(x.shape[:-2]), *x.shape[-2:]))
-        starts = range(0, stack.shape[0], _MOST_EIGH)
-        parts = [self.decompose_natively("eigh", stack[i : i + _MOST_EIGH, ...]) for i in starts]
-        values, vectors = (xp.concat(arrays) for arrays in zip(*parts, strict=True))
-        return xp.reshape(values, x.shape[:-1]), xp.reshape(vectors, x.shape)
 
     def qr_triangle(self, x: Array) -> Array:
         """Return R of the reduced QR decomposition."""
@@ -243,7 +233,7 @@ class Backend:
         return self.triangularise(x)
 
     def triangularise(self, x: Array) -> Array:
-        """Do the same, but never through the kernel."""
+        """Do the same, but never through the C kernel, whose tests rest on this."""
         rows = x.shape[-2]
         if rows and self.across_stack(rows, x):
             return reflect_rows(self, self.zeros((rows, rows), x), x)[0]
@@ -262,7 +252,7 @@ class Backend:
         p = triangle.shape[-1]
         if p and self.across_stack(p, triangle, x):
             return reflect_rows(self, triangle, x)
-        lower = Backend.lq(self, self.join([triangle, x], -1))  # never through the kernel
+        lower = Backend.lq(self, self.join([triangle, x], -1))  # never through the C kernel
         return lower[..., :p], lower[..., p:, p:]
 
     def across_stack(self, size: int, *stacks: Array) -> bool:

@@ -12,7 +12,9 @@ import numpy as np
 import torch
 
 from . import kernel, torch_parameters
-from .portable import Backend, Role
+from .cuda.launcher import Stream
+from .gpu_backend import GpuBackend
+from .portable import Role
 from .records import Array, Closure, leaves, tree_map
 from .torch_derivatives import Adjoint, Graft, jacobian, transformed
 
@@ -63,7 +65,7 @@ def _records(tree: Any) -> bool:
     return torch.is_grad_enabled() and any(x.requires_grad for x in leaves(tree))
 
 
-class TorchBackend(Backend):
+class TorchBackend(GpuBackend):
     differentiates = records_as_it_runs = True
     many = 512
 
@@ -94,10 +96,27 @@ class TorchBackend(Backend):
     def on_host(self, x: Array) -> bool:
         return bool(x.is_cpu)
 
-    def host_view(self, x: Array) -> np.ndarray | None:
-        plain = type(x) is torch.Tensor and x.is_cpu and not self.tracked(x)
+    def _is_plain(self, x: Array) -> bool:
+        """Tell whether a kernel may work on the memory of `x`, where autodiff would miss it."""
         free = not torch._C._are_functorch_transforms_active()
-        return x.numpy(force=True) if plain and free else None  # which applies a lazy negation
+        return free and type(x) is torch.Tensor and not self.tracked(x)
+
+    def host_view(self, x: Array) -> np.ndarray | None:
+        if not (x.is_cpu and self._is_plain(x)):
+            return None
+        return x.numpy(force=True)  # which applies a lazy negation
+
+    def cuda_stream(self, x: Array) -> Stream | None:
+        if not x.is_cuda or torch.version.hip or not self._is_plain(x) or x.is_neg():
+            return None
+        stream = torch.cuda.current_stream(x.device)
+        return Stream(device=stream.device_index, handle=stream.cuda_stream)
+
+    def memory(self, x: Array) -> tuple[int, tuple[int, ...]]:
+        return x.data_ptr(), tuple(stride * x.element_size() for stride in x.stride())
+
+    def uses_kernel(self, x: Array) -> bool:
+        return kernel.is_loaded() if x.is_cpu else super().uses_kernel(x)
 
     def constant(self, values: object, like: Array) -> Array:
         if isinstance(values, float):  # a copy from the host would wait for a GPU's queue
@@ -133,9 +152,9 @@ class TorchBackend(Backend):
         view = self.host_view(x) if kernel.is_small(x) else None
         return super().compress(x) if view is None else torch.asarray(kernel.lq(view))
 
-    def solve_lower(self, lower: Array, x: Array) -> Array:
+    def solve_natively(self, lower: Array, x: Array) -> Array:
         if self.across_stack(lower.shape[-1], lower, x):
-            return super().solve_lower(lower, x)
+            return super().solve_natively(lower, x)
         solve = functools.partial(_native, "solve_triangular", upper=False)
         return _at_full_precision(solve, lower, x)
 

@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 from .._backend import (
+    CUDA_OR_STEPWISE,
     KERNEL,
     STEPWISE,
     TINY,
@@ -22,7 +23,7 @@ from .._backend import (
     namespace,
     tracked,
 )
-from .._linalg.chunks import IN_CHUNKS, LONG_IN_CHUNKS, in_narrow_chunks
+from .._linalg.chunks import IN_CHUNKS, IN_NARROW_CHUNKS, LONG_IN_CHUNKS, ON_A_GPU
 from .._linalg.matrices import row_norms
 from .._model.model import Model
 from .._model.series import Gaps
@@ -182,8 +183,7 @@ def choose_chains(method: str, matrix: Array, data: Array, sets: int) -> Chains:
     if method == "auto" and ops.compiles and (ops.on_host(data) or data.shape[-3] < _LONG_LOOP):
         return STEPWISE
     if not ops.on_host(data):
-        # Decomposing a large matrix keeps a GPU busy, and chunks take three times the arithmetic.
-        return in_narrow_chunks(4 if method == "parallel" else max(32, 4 * size))
+        return IN_NARROW_CHUNKS if method == "parallel" else ON_A_GPU
     if method == "parallel":
         return IN_CHUNKS
     if kernel_takes(matrix, data):
@@ -201,16 +201,27 @@ def chains_for_simulation(model: Model) -> Chains:
     return LONG_IN_CHUNKS if chains is KERNEL and tracked(model) else chains
 
 
+def _steps_within(nanoseconds: int, nanoseconds_per_step: int) -> int:
+    """Return how many steps take so long, rounded down to a power of two, but at least 32."""
+    return int(max(32, 2 ** (nanoseconds // nanoseconds_per_step).bit_length() // 2))
+
+
 def _patience(chains: Chains, steps: Steps, sets: int, gaps: Gaps, length: int) -> int:
     """Wait with a try to freeze until the steps before it have cost as much as the try will."""
+    p, k = steps.G.shape[-2:]
     if chains is KERNEL:
-        p, k = steps.G.shape[-2:]
-        nanoseconds = sets * (100 + 10 * p * k)
-        return int(max(32, 2 ** (500_000 // nanoseconds).bit_length() // 2))
-    if gaps is not Gaps.NONE and not backend(steps.N).on_host(steps.N):
-        return max(32, length // 16)  # so that the spans between gaps are few
-    # Between frequent gaps, settling step by step would cost more than chunks do.
-    return 512 if chains is LONG_IN_CHUNKS and gaps is not Gaps.NONE and length >= 4096 else 32
+        return _steps_within(500_000, sets * (100 + 10 * p * k))
+    if chains is not ON_A_GPU:
+        # Between frequent gaps, settling step by step would cost more than chunks do.
+        return 512 if chains is LONG_IN_CHUNKS and gaps is not Gaps.NONE and length >= 4096 else 32
+    patience = 32
+    if backend(steps.N).uses_kernel(steps.N):
+        # These times are guesses. A try is some hundred calls, and sets run side by side.
+        turns = 1 + sets // 10_000
+        patience = _steps_within(2_000_000, turns * (1000 + 100 * p * k))
+    if gaps is Gaps.NONE:
+        return patience
+    return max(patience, length // 16)  # so that the spans between gaps are few
 
 
 def _slab(y: Array, numbers: int) -> int:
@@ -284,7 +295,9 @@ def choose_for_one_step(y: Array, method: str, gaps: Gaps, repeats: Repeats) -> 
     UNKNOWN repeats stay so only where each step may be looked at.
     """
     ops = backend(y)
-    chains = KERNEL if method != "sequential" and kernel_takes(y) else STEPWISE
+    chains = STEPWISE
+    if method != "sequential":
+        chains = KERNEL if kernel_takes(y) else CUDA_OR_STEPWISE
     reads_values = not ops.compiles and ops.readable(y)
     if repeats is Repeats.UNKNOWN and not (reads_values and ops.on_host(y)):
         repeats = Repeats.ANY

@@ -5,7 +5,8 @@ Those can overflow or cancel where single steps do not. So a result counts only 
 ends, to rounding, where the next one began, and otherwise the steps are taken one at a time.
 
 Where arithmetic counts, chunks are about √T steps wide. On a GPU only calls do. There they are
-*narrow*, and their starts are found in chunks again.
+*narrow*, and their starts are found in chunks again. The CUDA kernel, where it can, takes the steps
+of all chunks in one launch.
 """
 
 from __future__ import annotations
@@ -14,12 +15,30 @@ import functools
 import math
 from collections.abc import Callable
 
-from .._backend import STEPWISE, Array, Chains, LqChain, SolveChain, Triangles, backend, namespace
+from .._backend import (
+    CUDA_OR_STEPWISE,
+    Array,
+    Chains,
+    LqChain,
+    SolveChain,
+    Triangles,
+    backend,
+    batch_shape,
+    cuda_takes,
+    leaves,
+    namespace,
+)
 from .factors import align, predicted_std
 from .matrices import broadcast, compress, epsilon, eye, in_sequence, mm, pad, vstack, zeros
 from .timelines import backwards, last, merge, shifted, split, time_into_columns, window
 
-lq, solve = STEPWISE
+lq, solve = CUDA_OR_STEPWISE
+
+_ENOUGH_LANES = 256
+"""So many series keep the CUDA kernel busy without chunks. This is a guess, as the next is."""
+
+_LONG_LAUNCH = 1024
+"""A launch of so many steps takes as long as the further calls that chunks need."""
 
 
 def _as_asked(c: LqChain | SolveChain, after: Array) -> Array | None:
@@ -157,10 +176,27 @@ LONG_IN_CHUNKS = Chains(
 """Chunks only where they save more in calls from Python than they add in arithmetic."""
 
 
-@functools.cache
-def in_narrow_chunks(least: int) -> Chains:
-    """Return the chains for a GPU. An LQ chain of fewer than `least` steps takes them singly."""
-    return Chains(
-        functools.partial(lq_in_chunks, least=least, narrow=True),
-        functools.partial(solve_in_chunks, least=min(least, 16), narrow=True),
-    )
+IN_NARROW_CHUNKS = Chains(
+    functools.partial(lq_in_chunks, narrow=True), functools.partial(solve_in_chunks, narrow=True)
+)
+
+
+def _least_for_cuda(c: LqChain | SolveChain, lanes_per_series: int) -> int:
+    """Return from how many steps on chunks help the CUDA kernel."""
+    lanes = lanes_per_series * math.prod(batch_shape(*leaves(c), core=3))
+    return _LONG_LAUNCH if lanes < _ENOUGH_LANES else c.length + 1
+
+
+def _lq_on_a_gpu(c: LqChain) -> Triangles:
+    # Decomposing a large matrix keeps a GPU busy, and chunks take three times the arithmetic.
+    least = _least_for_cuda(c, 1) if cuda_takes(c) else max(32, 4 * c.N.shape[-2])
+    return lq_in_chunks(c, least, narrow=True)
+
+
+def _solve_on_a_gpu(c: SolveChain) -> tuple[Array, Array, Array]:
+    least = _least_for_cuda(c, c.start.shape[-2]) if cuda_takes(c) else 16
+    return solve_in_chunks(c, least, narrow=True)
+
+
+ON_A_GPU = Chains(_lq_on_a_gpu, _solve_on_a_gpu)
+"""Each chain whole, or in narrow chunks, whichever keeps the device busy with few launches."""

@@ -23,7 +23,7 @@ def mm(a: Array, *others: Array) -> Array:
 
 def gram(x: Array) -> Array:
     """Return x xᵀ."""
-    return mm(x, x.mT)
+    return backend(x).gram(x)
 
 
 def symmetric(x: Array) -> Array:

@@ -5,19 +5,25 @@
 - The triangular solve does not broadcast, and takes the triangle's dtype.
 - A decomposition that fails is silent, unless `cupyx.errstate` says otherwise.
 
+NVRTC and CUDA's driver have stand-ins too, so that the CUDA kernel's own source runs on the CPU.
+
 It also counts what would be launched on a device, and what would be read from it. It says nothing
 of CuPy's own rounding, speed or memory.
 """
 
+import atexit
+import os
+import shutil
 import sys
+import tempfile
 import types
 
 import numpy as np
 
-from . import arrays, routines
+from . import arrays, compiler, driver, routines
 from .arrays import Device, counts, ndarray
 
-__all__ = ["Device", "counts", "install", "ndarray"]
+__all__ = ["Device", "counts", "install", "install_cuda", "ndarray"]
 
 _TYPES = """dtype finfo iinfo issubdtype isdtype result_type integer floating bool_ intp int8 int16
 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128 inf nan"""
@@ -40,17 +46,28 @@ def _module(name, real, members):
     return module
 
 
+def install_cuda():
+    """Take the place of cuda-bindings, and keep what is compiled out of the user's cache."""
+    if sys.modules.get("cuda.bindings.driver") is driver:
+        return
+    sys.modules.update({"cuda.bindings.driver": driver, "cuda.bindings.nvrtc": compiler})
+    os.environ["SINGULAR_KALMAN_CACHE"] = cache = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, cache, ignore_errors=True)
+
+
 def install(real=None):
     """Take CuPy's place in `sys.modules`. `real` is CuPy itself, if it is installed."""
     if getattr(sys.modules.get("cupy"), "ndarray", None) is ndarray:
         return sys.modules["cupy"]
     for name in [name for name in sys.modules if name.split(".")[0] in ("cupy", "cupyx")]:
         del sys.modules[name]
+    install_cuda()
     members = {name: getattr(np, name) for name in _TYPES.split()}
     members |= {name: arrays.view(getattr(np, name)) for name in _VIEWS.split()}
     members |= {name: arrays.kernel(getattr(np, name)) for name in _KERNELS.split()}
     members |= {"ndarray": ndarray, "asnumpy": arrays.asnumpy, "nonzero": arrays.nonzero}
     members |= {"array": arrays.array, "asarray": arrays.asarray, "reshape": arrays.reshape}
+    members |= {"empty": arrays.empty}
     cupy = _module("cupy", real, members)
     for name, members in routines.CUPY.items():
         setattr(cupy, name, _module(f"cupy.{name}", real and getattr(real, name), members))

@@ -5,11 +5,14 @@ import functools
 import inspect
 import operator
 import threading
+import types
+from typing import ClassVar
 
 import numpy as np
 
 counts = collections.Counter()
-"""The "calls" that would launch work on a device, and the "reads" that would wait for it."""
+"""The "calls" that would launch work on a device, and the "reads" that would wait for it. The calls
+of cuSOLVER, and of cuBLAS's triangular solve, also count as "solver"."""
 
 _PLAIN_KEYS = {int, slice, type(None), type(...)}
 
@@ -17,6 +20,7 @@ _PLAIN_KEYS = {int, slice, type(None), type(...)}
 class _Current(threading.local):
     def __init__(self):
         self.ids = [0]
+        self.streams = []
 
 
 _current = _Current()
@@ -38,6 +42,30 @@ class Device:
 
     def __repr__(self):
         return f"<CUDA Device {self.id}>"
+
+
+class Stream:
+    """A stream of the current device. Work is done at once, on whichever stream."""
+
+    devices: ClassVar = {}
+
+    def __init__(self):
+        self.device_id = Device().id
+        self.ptr = 0x1000 + len(Stream.devices)
+        Stream.devices[self.ptr] = self.device_id
+
+    def __enter__(self):
+        _current.streams.append(self)
+        return self
+
+    def __exit__(self, *_):
+        _current.streams.pop()
+
+
+def get_current_stream(device_id=-1):
+    device_id = Device().id if device_id == -1 else device_id
+    own = [stream for stream in _current.streams if stream.device_id == device_id]
+    return own[-1] if own else types.SimpleNamespace(ptr=0)
 
 
 def _in_the_library():
@@ -133,6 +161,11 @@ def array(obj, dtype=None, copy=True):
     return ndarray(np.array(obj._numbers if isinstance(obj, ndarray) else obj, dtype), Device())
 
 
+def empty(shape, dtype=float, order="C"):
+    """Allocating launches nothing. What the memory holds must not matter."""
+    return ndarray(np.full(shape, np.nan).astype(dtype), Device())
+
+
 def asarray(a, dtype=None):
     ready = isinstance(a, ndarray) and a.device == Device() and a.dtype == (dtype or a.dtype)
     return a if ready else array(a, dtype)
@@ -157,6 +190,18 @@ class ndarray:
         self.ndim = numbers.ndim
         self.size = numbers.size
         self.dtype = numbers.dtype
+
+    @property
+    def data(self):
+        return types.SimpleNamespace(ptr=self._numbers.ctypes.data if self.size else 0)
+
+    @property
+    def strides(self):
+        return self._numbers.strides
+
+    @property
+    def itemsize(self):
+        return self.dtype.itemsize
 
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Use `.get()`.")

@@ -3,11 +3,12 @@
 import contextlib
 import contextvars
 import math
+import types
 
 import numpy as np
 import scipy.special
 
-from .arrays import Device, array, counts, kernel
+from .arrays import Device, Stream, array, counts, get_current_stream, kernel
 
 _on_failure = contextvars.ContextVar("on_failure", default="ignore")
 
@@ -26,8 +27,9 @@ def _decomposition(function, batched_up_to, after_failure):
 
     @kernel
     def run(a, *args, **kwargs):
-        if max(a.shape[-2:]) > batched_up_to:
-            counts["calls"] += math.prod(a.shape[:-2]) - 1
+        calls = math.prod(a.shape[:-2]) if max(a.shape[-2:]) > batched_up_to else 1
+        counts["calls"] += calls - 1
+        counts["solver"] += calls
         counts["reads"] += _on_failure.get() == "raise"
         try:
             return function(a, *args, **kwargs)
@@ -50,6 +52,7 @@ def solve_triangular(a, b, trans=0, lower=False):
         raise ValueError("incompatible dimensions")
     if 0 in b.shape:
         raise ValueError("cuBLAS is not guarded against empty matrices")
+    counts["solver"] += 1
     assert lower
     assert not trans
     x = b.astype(a.dtype)
@@ -76,7 +79,12 @@ CUPY = {
         "lstsq": kernel(np.linalg.lstsq),
     },
     "random": {"Generator": Generator, "default_rng": lambda seed=None: Generator(seed)},
-    "cuda": {"Device": Device},
+    "cuda": {
+        "Device": Device,
+        "Stream": Stream,
+        "get_current_stream": get_current_stream,
+        "runtime": types.SimpleNamespace(is_hip=False),
+    },
     "fft": {"rfft": kernel(np.fft.rfft)},
 }
 CUPYX = {

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..records import Array, batch_shape
+from .operands import LqOperands, Operands, SolveOperands
 
 
 def _load() -> Any:
@@ -31,13 +32,21 @@ _ENTRIES_PER_THREAD = 2**19
 """About half a millisecond of work, which repays starting a thread."""
 
 
-def uses_kernel() -> bool:
-    """Tell whether NumPy arrays, and PyTorch's on the CPU, go through the compiled kernel.
+_FEWEST_LANES = 4
+"""From this many sets of matrices on, the SIMD form is the faster one."""
 
-    It is built during installation if there is a C compiler. Without it, or with
-    `SINGULAR_KALMAN_KERNEL=0` in the environment, calls are slower, and agree to rounding.
-    """
+_LARGEST_IN_LANES = 8
+"""The SIMD form skips no zeros, and gains nothing on more states or sensors than these."""
+
+
+def is_loaded() -> bool:
+    """Tell whether the kernel has been built, and is not turned off."""
     return _compiled is not None
+
+
+def has_lanes() -> bool:
+    """Tell whether it also has its SIMD form, which needs x86-64 with AVX2, and GCC or Clang."""
+    return is_loaded() and bool(_compiled.has_lanes())
 
 
 def threads() -> int:
@@ -47,25 +56,42 @@ def threads() -> int:
     return min(cores or 1, int(asked)) if asked.isdecimal() and int(asked) else cores or 1
 
 
+def takes_lanes(operands: Operands, series: int) -> bool:
+    """Tell whether to give each series a lane of a SIMD vector; see `lanes/simd.h`."""
+    if series < _FEWEST_LANES:
+        return False
+    if isinstance(operands, LqOperands):
+        k = operands.final.shape[-1]
+        p, q = operands.N.shape[-2:]
+        return bool(max(k, p - k, q // 2) <= _LARGEST_IN_LANES)
+    return True
+
+
 def run(
-    name: str,
+    operands: Operands,
     shape: tuple[int, ...],
-    operands: tuple[Array | None, ...],
     entries: int,
-    states: str | None = None,
+    before: bool = False,
     reverse: bool = False,
 ) -> None:
-    """Fill the outputs among the operands. A step of one series handles about `entries`."""
-    chain, series, before = getattr(_compiled, name), math.prod(shape[:-1]), states == "before"
+    """Fill the outputs among the operands.
+
+    `shape` is the batch and the length. A step of one series handles about `entries`. With
+    `before`, the states that are written are those before each step.
+    """
+    chain = _compiled.lq_chain if type(operands) is LqOperands else _compiled.solve_chain
+    series = math.prod(shape[:-1])
+    in_lanes = takes_lanes(operands, series)
     useful = series * shape[-1] * entries // _ENTRIES_PER_THREAD
-    if series < 2 or useful < 2 or (count := min(series, useful, threads())) < 2:
-        chain(shape, operands, reverse, before, 0, series, b"\0")
+    count = 1 if useful < 2 else min(series, useful, threads())
+    if count < 2:
+        chain(operands, shape, reverse, before, in_lanes, 0, series, b"\0")
         return
     cancel = bytearray(1)
 
     def share(i: int) -> None:
         ends = series * i // count, series * (i + 1) // count
-        chain(shape, operands, reverse, before, *ends, cancel)
+        chain(operands, shape, reverse, before, in_lanes, *ends, cancel)
 
     with ThreadPoolExecutor(count - 1) as pool:
         try:
@@ -84,15 +110,15 @@ def run(
 
 def is_small(x: Array) -> bool:
     """Tell whether the kernel is there, and beats LAPACK on matrices of this size."""
-    return uses_kernel() and x.shape[-2] <= DENSE_LIMIT // 2 and x.shape[-1] <= 2 * DENSE_LIMIT
+    return is_loaded() and x.shape[-2] <= DENSE_LIMIT // 2 and x.shape[-1] <= 2 * DENSE_LIMIT
 
 
 def lq(x: Array) -> Array:
     """Return a lower triangle L with L Lᵀ = x xᵀ: a chain of one step for each matrix."""
     rows, columns = x.shape[-2:]
     lower = np.empty((*x.shape[:-1], rows), x.dtype)
-    operands = (None, None, x[..., None, :, :], *(None,) * 7, lower[..., None, :, :])
-    run("lq_chain", (*x.shape[:-2], 1), operands, 4 * rows * columns)
+    operands = LqOperands(N=x[..., None, :, :], final=lower[..., None, :, :])
+    run(operands, (*x.shape[:-2], 1), 4 * rows * columns)
     return lower
 
 
@@ -100,8 +126,7 @@ def solve_lower(lower: Array, x: Array) -> Array:
     """Return lower⁻¹ x: a chain without a state."""
     shape = batch_shape(lower, x)
     rows = np.empty((*shape, x.shape[-1], x.shape[-2]), x.dtype)
-    operands = (None, None, None, x.mT, None, lower, None, None, rows, None)
-    run("solve_chain", shape or (1,), operands, x.shape[-1] * x.shape[-2])
+    run(SolveOperands(r=x.mT, S=lower, e=rows), shape or (1,), x.shape[-1] * x.shape[-2])
     return rows.mT
 
 
@@ -109,6 +134,5 @@ def apply(matrix: Array, rows: Array) -> Array:
     """Return rows matrixᵀ: a chain whose state is forgotten at each step."""
     shape = batch_shape(matrix, rows)
     result = np.empty((*shape, rows.shape[-2], matrix.shape[-2]), rows.dtype)
-    operands = (None, None, None, rows, None, None, matrix, result, None, None)
-    run("solve_chain", shape or (1,), operands, sum(matrix.shape[-2:]))
+    run(SolveOperands(r=rows, K=matrix, x=result), shape or (1,), sum(matrix.shape[-2:]))
     return result

@@ -1,5 +1,8 @@
 /* One call of a chain: its operands, its work space, and how it lets Python interrupt it. */
 
+#include <Python.h>
+#include <stdlib.h>
+
 /* Tests build what other platforms get: PLAIN_C is MSVC's code, and KEEP_SUBNORMALS is ARM's. */
 #if defined(__GNUC__) && !defined(PLAIN_C)
 #define HAS_GNU_EXTENSIONS
@@ -10,6 +13,15 @@
 #else
 #define INLINE static inline
 #endif
+
+#if defined(HAS_GNU_EXTENSIONS) && defined(__x86_64__)
+#define HAS_LANES /* the SIMD form in `lanes/`, for processors that have AVX2 */
+#endif
+
+/* The operands, in the order of `operands.py`. */
+enum { LQ_START, LQ_G, LQ_N, LQ_KEPT, LQ_S, LQ_K, LQ_L, LQ_E, LQ_J, LQ_B, LQ_FINAL };
+enum { SOLVE_START, SOLVE_A, SOLVE_B, SOLVE_R, SOLVE_C, SOLVE_S, SOLVE_K, SOLVE_X, SOLVE_E,
+       SOLVE_FINAL };
 
 enum { MAX_AXES = 64, MAX_OPERANDS = 11 };
 enum { DONE, STOPPED, NO_MEMORY };
@@ -45,6 +57,22 @@ INLINE void locate(const Job *job, Index series, char **found)
                 found[i] += own * job->operands[i].strides[axis];
         series = outer;
     }
+}
+
+/* Find the operands of one right-hand side: its series' matrices, and its own row of the rest. */
+INLINE void locate_side(const Job *job, Index side, char **found)
+{
+    static const int rows[] = {SOLVE_START, SOLVE_B, SOLVE_R, SOLVE_X, SOLVE_E, SOLVE_FINAL};
+    locate(job, side / job->size['c'], found);
+    for (int i = 0; i < 6; i++)
+        if (found[rows[i]])
+            found[rows[i]] += side % job->size['c'] * job->operands[rows[i]].row;
+}
+
+INLINE int has_rotations(const Job *job)
+{
+    const Operand *has = job->operands;
+    return has[LQ_E].present || has[LQ_J].present || has[LQ_B].present;
 }
 
 INLINE Index time_of(const Job *job, Index step)
@@ -109,21 +137,21 @@ INLINE void *allocate(Arena *arena)
 #define RESTORE_SUBNORMALS(saved)
 #endif
 
-static void begin(Job *job)
+static inline void begin(Job *job)
 {
     job->work = 0;
     job->thread = NULL;
     FLUSH_SUBNORMALS(job->mode);
 }
 
-static void end(Job *job)
+static inline void end(Job *job)
 {
     RESTORE_SUBNORMALS(job->mode);
     if (job->thread)
         PyEval_RestoreThread(job->thread);
 }
 
-static int look_up(Job *job)
+static inline int look_up(Job *job)
 {
     end(job);
     int stopped = *job->cancel || PyErr_CheckSignals();

@@ -19,7 +19,6 @@
 #define write_state TYPED(write_state)
 #define repeat_step TYPED(repeat_step)
 #define lq_series TYPED(lq_series)
-enum { LQ_START, LQ_G, LQ_N, LQ_KEPT, LQ_S, LQ_K, LQ_L, LQ_E, LQ_J, LQ_B, LQ_FINAL };
 
 /* A subnormal entry is skipped as a zero is, on every processor. It has too few digits to give an
  * orthogonal rotation, and its inverse overflows. NaN counts, so that it spreads. */
@@ -309,9 +308,8 @@ INLINE int lq_series(Job *job, Lq *s, char *const *series)
 
 INLINE int TYPED(lq_chain)(Job *job)
 {
-    const Operand *has = job->operands;
     Lq s = {.m = job->size['m'], .k = job->size['k'], .p = job->size['p'], .q = job->size['q']};
-    s.rotations = has[LQ_E].present || has[LQ_J].present || has[LQ_B].present;
+    s.rotations = has_rotations(job);
     s.height = s.p + s.rotations * s.k;
     s.stride = padded(s.height);
     s.stride += s.stride % (4 * PACK) ? 0 : PACK; /* or a row would crowd into few cache sets */

@@ -5,13 +5,11 @@
  * before every shape has been checked.
  */
 
-#include <Python.h>
+#include "job.h"
+
 #include <float.h>
 #include <math.h>
-#include <stdlib.h>
 #include <string.h>
-
-#include "job.h"
 
 #define real float
 #define TYPED(name) name##_float
@@ -130,6 +128,20 @@ static int check_solve(Job *job)
     return 0;
 }
 
+/* The SIMD form counts in `int`, and takes no other N than the definition does. */
+static int check_for_lanes(const Job *job, int solve)
+{
+    const Py_ssize_t *size = job->size;
+    for (const char *letter = solve ? "nm" : "pq"; *letter; letter++)
+        if (size[(int)*letter] > 4096)
+            return refuse("the SIMD form", "small matrices");
+    if (solve || (size['m'] == 0 && !has_rotations(job)))
+        return 0;
+    if (size['q'] != size['p'] || !job->operands[LQ_G].present)
+        return refuse("the SIMD form", "a G, and a square N");
+    return 0;
+}
+
 INLINE int compute(Job *job, int solve)
 {
     if (job->size['#'] == 4)
@@ -137,15 +149,23 @@ INLINE int compute(Job *job, int solve)
     return solve ? solve_chain_double(job) : lq_chain_double(job);
 }
 
-#if defined(HAS_GNU_EXTENSIONS) && defined(__x86_64__)
-__attribute__((target("avx2,fma"))) static int compute_with_avx2(Job *job, int solve)
-{
-    return compute(job, solve);
-}
+#ifdef HAS_LANES
 #define HAS_AVX2 (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+
+int lq_in_lanes_float(Job *), solve_in_lanes_float(Job *);
+int lq_in_lanes_double(Job *), solve_in_lanes_double(Job *);
+
+__attribute__((target("avx2,fma"))) static int compute_with_avx2(Job *job, int solve, int in_lanes)
+{
+    if (!in_lanes)
+        return compute(job, solve);
+    if (job->size['#'] == 4)
+        return solve ? solve_in_lanes_float(job) : lq_in_lanes_float(job);
+    return solve ? solve_in_lanes_double(job) : lq_in_lanes_double(job);
+}
 #else
-#define compute_with_avx2 compute
 #define HAS_AVX2 0
+#define compute_with_avx2(job, solve, in_lanes) compute(job, solve)
 #endif
 
 static PyObject *run(PyObject *arguments, const Spec *specs, int count, int solve)
@@ -153,8 +173,9 @@ static PyObject *run(PyObject *arguments, const Spec *specs, int count, int solv
     Job job;
     Py_buffer views[MAX_OPERANDS], cancel;
     PyObject *shape, *arrays;
-    if (!PyArg_ParseTuple(arguments, "O!O!ppnny*", &PyTuple_Type, &shape, &PyTuple_Type, &arrays,
-                          &job.reverse, &job.before, &job.first, &job.stop, &cancel))
+    int in_lanes;
+    if (!PyArg_ParseTuple(arguments, "O!O!pppnny*", &PyTuple_Type, &arrays, &PyTuple_Type, &shape,
+                          &job.reverse, &job.before, &in_lanes, &job.first, &job.stop, &cancel))
         return NULL;
     memset(job.size, -1, sizeof job.size);
     job.size['1'] = 1;
@@ -172,9 +193,13 @@ static PyObject *run(PyObject *arguments, const Spec *specs, int count, int solv
         if (array != Py_None && !(status = PyObject_GetBuffer(array, &views[held], flags)))
             status = take_operand(&job, &specs[i], &views[held++], operand);
     }
-    if (!status && !(status = solve ? check_solve(&job) : check_lq(&job))) {
+    if (!status)
+        status = solve ? check_solve(&job) : check_lq(&job);
+    if (!status && in_lanes)
+        status = check_for_lanes(&job, solve);
+    if (!status) {
         begin(&job);
-        status = HAS_AVX2 ? compute_with_avx2(&job, solve) : compute(&job, solve);
+        status = HAS_AVX2 ? compute_with_avx2(&job, solve, in_lanes) : compute(&job, solve);
         end(&job);
         if (status == NO_MEMORY)
             PyErr_NoMemory();
@@ -195,11 +220,14 @@ static PyObject *solve_chain(PyObject *module, PyObject *arguments)
     return run(arguments, SOLVE_SPECS, sizeof SOLVE_SPECS / sizeof(Spec), 1);
 }
 
-#define SIGNATURE "(shape, operands, reverse, before, first, stop, cancel)"
+static PyObject *has_lanes(PyObject *module, PyObject *nothing) { return PyBool_FromLong(HAS_AVX2); }
+
+#define SIGNATURE "(operands, shape, reverse, before, in_lanes, first, stop, cancel)"
 
 static PyMethodDef methods[] = {
     {"lq_chain", lq_chain, METH_VARARGS, "lq_chain" SIGNATURE},
     {"solve_chain", solve_chain, METH_VARARGS, "solve_chain" SIGNATURE},
+    {"has_lanes", has_lanes, METH_NOARGS, "Tell whether `in_lanes` takes effect here."},
     {NULL, NULL, 0, NULL},
 };
 

@@ -16,20 +16,10 @@
 #define scatter TYPED(scatter)
 #define solve_alone TYPED(solve_alone)
 #define solve_together TYPED(solve_together)
-enum { START, SOLVE_A, SOLVE_B, SOLVE_R, SOLVE_C, SOLVE_S, SOLVE_K, SOLVE_X, SOLVE_E, FINAL };
 enum { MOST = 64 };
 
-/* The operands of one right-hand side: its series' matrices, and its own row of the rest. */
+/* The operands of one right-hand side, as `locate_side` finds them. */
 typedef char *Side[MAX_OPERANDS];
-
-INLINE void locate_side(const Job *job, Index side, char **found)
-{
-    static const int rows[] = {START, SOLVE_B, SOLVE_R, SOLVE_X, SOLVE_E, FINAL};
-    locate(job, side / job->size['c'], found);
-    for (int i = 0; i < 6; i++)
-        if (found[rows[i]])
-            found[rows[i]] += side % job->size['c'] * job->operands[rows[i]].row;
-}
 
 INLINE int share_matrices(char *const *a, char *const *b)
 {
@@ -153,7 +143,7 @@ INLINE int solve_alone(Job *job, Solve *s, Side *side)
     const Operand *K = A + 5;
     char *const *at = side[0];
     real *x = s->x, *next = s->next, *e = s->e;
-    gather(x, job, side, 1, START, 0, n, 1);
+    gather(x, job, side, 1, SOLVE_START, 0, n, 1);
     for (Index step = 0; step < job->length; step++) {
         const Index t = time_of(job, step);
         if (interrupted(job, (n + m) * (n + m) / 8))
@@ -185,7 +175,7 @@ INLINE int solve_alone(Job *job, Solve *s, Side *side)
         if (!job->before)
             scatter(x, job, side, 1, SOLVE_X, t, n, 1);
     }
-    scatter(x, job, side, 1, FINAL, 0, n, 1);
+    scatter(x, job, side, 1, SOLVE_FINAL, 0, n, 1);
     return DONE;
 }
 
@@ -195,7 +185,7 @@ INLINE int solve_together(Job *job, Solve *s, Side *sides, Index count)
     const Index n = s->n, m = s->m, width = padded(count);
     real *x = s->x, *next = s->next, *e = s->e, *zeros = s->zeros;
     memset(x, 0, n * width * sizeof(real));
-    gather(x, job, sides, count, START, 0, n, width);
+    gather(x, job, sides, count, SOLVE_START, 0, n, width);
     for (Index step = 0; step < job->length; step++) {
         const Index t = time_of(job, step);
         const char *A = at_time(job, sides[0], SOLVE_A, t), *S = at_time(job, sides[0], SOLVE_S, t);
@@ -240,7 +230,7 @@ INLINE int solve_together(Job *job, Solve *s, Side *sides, Index count)
         if (!job->before)
             scatter(x, job, sides, count, SOLVE_X, t, n, width);
     }
-    scatter(x, job, sides, count, FINAL, 0, n, width);
+    scatter(x, job, sides, count, SOLVE_FINAL, 0, n, width);
     return DONE;
 }
 

@@ -1,0 +1,83 @@
+"""Running chains, and single decompositions and solves, on one framework's arrays."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from ..kernel.operands import LqOperands, Operands, SolveOperands
+from ..records import Array, batch_shape
+from . import driver, forms, jobs, switch
+from .forms import FormMaker, Sizes, SolveSizes
+
+if TYPE_CHECKING:
+    from ..gpu_backend import GpuBackend
+
+
+class Stream(NamedTuple):
+    """A queue of work on a GPU."""
+
+    device: int
+    handle: int
+
+
+class CudaKernel(NamedTuple):
+    """The kernel on one stream, for numbers of one size."""
+
+    ops: GpuBackend
+    stream: Stream
+    itemsize: int
+    form: FormMaker | None = None
+    """The one form to use. By default it is chosen for each chain."""
+
+    def fits(self, sizes: Sizes) -> bool:
+        return forms.fits_a_block(sizes, self.itemsize)
+
+    def run(
+        self,
+        operands: Operands,
+        sizes: Sizes,
+        shape: tuple[int, ...],
+        before: bool = False,
+        reverse: bool = False,
+    ) -> bool:
+        """Fill the outputs among the operands, and tell whether that is done.
+
+        `shape` is the batch and the length. With `before`, the states that are written are those
+        before each step.
+        """
+        job = jobs.make_job(operands, sizes, shape, before, reverse, self.ops.memory)
+        if len(job.shape) > jobs.AXES or job.lanes > jobs.MOST_LANES:
+            return False
+        if job.lanes == 0:
+            return True
+        make_form = self.form or forms.choose_form(sizes, self.itemsize, job.lanes * job.length)
+        form = make_form(sizes, self.itemsize, job.lanes)
+        try:
+            for part in jobs.in_parts(job):
+                driver.gpu(self.stream.device).launch(form, jobs.pack(part), self.stream.handle)
+        except Exception as cause:  # a missing library is not an error of any one class
+            switch.turn_off(cause)
+            return False
+        return True
+
+    def lq(self, x: Array) -> Array | None:
+        """Return a lower triangle L with L Lᵀ = x xᵀ: a chain of one step for each matrix."""
+        *batch, rows, columns = x.shape
+        sizes = forms.single_lq(rows, columns)
+        if not self.fits(sizes):
+            return None
+        lower = self.ops.empty((*batch, rows, rows), x)
+        operands = LqOperands(N=x[..., None, :, :], final=lower[..., None, :, :])
+        return lower if self.run(operands, sizes, (*batch, 1)) else None
+
+    def solve_lower(self, lower: Array, x: Array) -> Array | None:
+        """Return lower⁻¹ x: a chain of one step without a state, with a lane for each column."""
+        sizes = SolveSizes(n=0, m=lower.shape[-1])
+        if not self.fits(sizes):
+            return None
+        batch = batch_shape(lower, x)
+        rows = self.ops.empty((*batch, x.shape[-1], x.shape[-2]), x)
+        operands = SolveOperands(
+            r=x.mT[..., None, :, :], S=lower[..., None, :, :], e=rows[..., None, :, :]
+        )
+        return rows.mT if self.run(operands, sizes, (*batch, 1)) else None

@@ -1,0 +1,46 @@
+"""The operands of the two chains, as the C and the CUDA kernel both take them.
+
+Each is (*batch, time, rows, columns), and may be None. Inputs broadcast and have any strides.
+Outputs are whole and contiguous. `start` and `final` have a time of length 1. The order of the
+fields is that of `job.h`, `lanes/lq.cu` and `lanes/solve.cu`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, TypeAlias
+
+from ..records import Array
+
+
+class LqOperands(NamedTuple):
+    """See `LqChain`. Without G, the chain decomposes N alone."""
+
+    start: Array = None  # k × k
+    G: Array = None  # (m + k) × k
+    N: Array = None  # (m + k) × q
+    kept: Array = None  # 1 × m
+    S: Array = None  # m × m, and the first of the outputs
+    K: Array = None  # k × m
+    L: Array = None  # k × k
+    E: Array = None  # k × m
+    J: Array = None  # k × k
+    B: Array = None  # k × k, or k × (k + m) with `kept`
+    final: Array = None  # k × k
+
+
+class SolveOperands(NamedTuple):
+    """See `SolveChain`. Its `lift` is part of K here."""
+
+    start: Array = None  # c × n
+    A: Array = None  # n × n
+    b: Array = None  # c × n
+    r: Array = None  # c × m
+    C: Array = None  # m × n
+    S: Array = None  # m × m
+    K: Array = None  # n × m
+    x: Array = None  # c × n, and the first of the outputs
+    e: Array = None  # c × m
+    final: Array = None  # c × n
+
+
+Operands: TypeAlias = LqOperands | SolveOperands
