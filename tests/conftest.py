@@ -10,7 +10,7 @@ from support.backends import NoGpu, load
 from singular_kalman._backend import backend
 from singular_kalman._estimation import strategy
 
-pytest_plugins = ["support.journal", "support.selection", "support.skips"]
+pytest_plugins = ["support.cuda", "support.journal", "support.selection", "support.skips"]
 
 # The suite compiles hundreds of small programs, and runs each once.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
@@ -22,7 +22,17 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 with contextlib.suppress(ModuleNotFoundError):  # the tests that need it then skip
     import hypothesis
 
-    hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+    hypothesis.settings.register_profile(
+        "seeded",
+        derandomize=True,
+        deadline=None,
+        database=None,
+        # Our fixtures choose a route, which may well hold for all of a test's examples.
+        suppress_health_check=[
+            hypothesis.HealthCheck.function_scoped_fixture,
+            hypothesis.HealthCheck.too_slow,
+        ],
+    )
     hypothesis.settings.load_profile("seeded")
 
 

@@ -96,8 +96,8 @@ def test_calls_and_reads_grow_no_faster_than_the_root_of_the_length(be, cupy, bu
         sk.smooth(model, y)
         return np.array([stand_in.counts["calls"], stand_in.counts["reads"]])
 
-    short, long = counted(1000), counted(9000)
-    assert short[0] < 8000
+    short, long = counted(1500), counted(13_500)  # both in chunks
+    assert short[0] < 10_000
     assert (long < 3 * short).all()
 
 

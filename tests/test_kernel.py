@@ -10,13 +10,13 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.chains import gram, lower, lq_defect, random_lq, random_solve, widened
+from support.chains import gram, lower, random_lq, random_solve, widened
+from support.operands import SIZES, Operands, as_defined
 
 from singular_kalman._backend import (
     KERNEL,
@@ -28,110 +28,35 @@ from singular_kalman._backend import (
     leaves,
     tree_map,
 )
+from singular_kalman._backend.kernel.operands import LqOperands, SolveOperands
 
 pytestmark = pytest.mark.kernel
 
 
-def as_defined(chain):
-    """Run the definition in float64, with no help from the kernel."""
-    with mock.patch.object(kernel, "_compiled", None):
-        way = STEPWISE.lq if isinstance(chain, LqChain) else STEPWISE.solve
-        return way(tree_map(widened, chain))
+@pytest.fixture(params=[False, True], ids=["one series at a time", "in lanes"])
+def in_lanes(request, monkeypatch):
+    """Take one form of the kernel for all sizes."""
+    monkeypatch.setattr(kernel, "takes_lanes", lambda *_: request.param)
+    return request.param
 
 
-def unaligned(x):
-    memory = np.zeros(x.nbytes + 1, np.uint8)[1:].view(x.dtype).reshape(x.shape)
-    memory[...] = x
-    return memory
+both_forms = pytest.mark.usefixtures("in_lanes")
 
 
-LAYOUTS = [
-    np.ascontiguousarray,
-    np.asfortranarray,
-    lambda x: np.flip(np.flip(x).copy()),  # negative strides
-    lambda x: np.stack([x, x * np.nan], axis=-1)[..., 0],  # between entries that must not be read
-    lambda x: np.frombuffer(x.tobytes(), x.dtype).reshape(x.shape),  # read-only
-    unaligned,
-]
-PATTERNS = [
-    lambda x, rng: x,
-    lambda x, rng: x * (rng.random(x.shape) < 0.3),
-    lambda x, rng: x * (rng.random(x.shape[-1]) < 0.5),
-    lambda x, rng: x * np.eye(*x.shape[-2:], k=-1),
-    lambda x, rng: x[..., :1] * x[..., :1, :],  # of rank one
-    lambda x, rng: 0 * x,
-]
-SIZES = st.sampled_from([0, 1, 2, 3, 5, 8, 9, 17, 40])
-STATES = st.sampled_from([None, "before", "after"])
-
-
-class Operands:
-    """Draws arrays that broadcast to one batch and length, in any layout, unit and precision."""
-
-    def __init__(self, draw):
-        self.draw, self.rng = draw, np.random.default_rng(draw(st.integers(0, 1000)))
-        self.dtype = draw(st.sampled_from([np.float64, np.float32]))
-        self.batch = draw(st.sampled_from([(), (1,), (3,), (2, 3), (19,), (0,)]))
-        self.length = draw(st.integers(1, 6))
-        self.unit = float(np.finfo(self.dtype).max) ** draw(st.sampled_from([0, 0.6, -0.5]))
-        self.tolerance = 1000 * np.finfo(self.dtype).eps
-
-    def array(self, rows, columns, shaped=lambda x: x, varies=True):
-        draw, whole = self.draw, (*self.batch, self.length if varies else 1)
-        axes = [size if draw(st.booleans()) else 1 for size in whole]
-        axes = axes[draw(st.integers(0, len(self.batch))) :]
-        x = self.rng.normal(size=(*axes, rows, columns)) / np.sqrt(4 * columns + 1)
-        x = shaped(draw(st.sampled_from(PATTERNS))(x, self.rng)).astype(self.dtype)
-        x = draw(st.sampled_from(LAYOUTS))(x)
-        return np.broadcast_to(x, (*whole, rows, columns)) if draw(st.booleans()) else x
-
-    def in_units(self, rows, columns, shaped=lambda x: x, varies=True):
-        return self.array(rows, columns, lambda x: self.unit * shaped(x), varies)
-
-    def maybe(self, *arguments):
-        return self.array(*arguments) if self.draw(st.booleans()) else None
-
-
-def lq_operands(draw, noise):
-    source, m, k, rotations = Operands(draw), draw(SIZES), draw(SIZES), draw(st.booleans())
-    start, G = source.in_units(k, k, varies=False), source.array(m + k, k)
-    if m == 0 and not rotations:
-        N, kept = source.in_units(k, draw(SIZES)), None
-    else:
-        N = source.in_units(m + k, m + k, lambda x: noise(x, m))
-        kept = source.maybe(1, m, lambda x: 1.0 * (x >= 0))
-    options = {"kept": kept, "rotations": rotations, "reverse": draw(st.booleans())}
-    return source, LqChain(start, G, N, source.length, draw(STATES), **options)
-
-
-def regular_pivots(x, m):
-    return np.tril(x, -1) + np.eye(x.shape[-1]) * (np.abs(x) + (np.arange(x.shape[-1]) < m))
-
-
+@both_forms
 @settings(max_examples=300)
 @given(st.data())
 def test_the_lq_chain_agrees_with_its_definition(data):
-    source, chain = lq_operands(data.draw, regular_pivots)
-    found, unit = KERNEL.lq(chain), source.unit
-    start, N = (widened(x) / unit for x in (chain.start, chain.N))
-    expected = as_defined(chain._replace(start=start, N=N))
-    assert [(x.shape[:-1], x.dtype) for x in leaves(found)] == [
-        (x.shape[:-1], source.dtype) for x in leaves(expected)
-    ]
-
-    def invariants(f, unit):
-        S = f.S if chain.kept is None else f.S * chain.kept
-        S, K, *states = (widened(x) / unit for x in leaves((S, f.K, f.L, f.final)))
-        return gram(S), K @ S.mT, *map(gram, states)
-
-    for a, b in zip(invariants(found, unit), invariants(expected, 1), strict=True):
-        np.testing.assert_allclose(a, b, rtol=0, atol=source.tolerance)
+    source = Operands(data.draw)
+    chain = source.any_lq_chain()
+    source.require_as_defined(chain, KERNEL.lq(chain))
 
 
+@both_forms
 @settings(max_examples=60)
 @given(st.data())
 def test_steps_repeated_from_a_fixed_point_equal_steps_that_are_worked_out(data):
-    chain = lq_operands(data.draw, regular_pivots)[1]
+    chain = Operands(data.draw).any_lq_chain()
     G, N, kept = tree_map(lambda x: x[..., :1, :, :], (chain.G, chain.N, chain.kept))
     constant = chain._replace(G=G / 64, N=N, kept=kept, length=30)
     varying = constant._replace(N=np.repeat(N, 30, axis=-3))
@@ -147,37 +72,31 @@ def test_products_folded_over_time_equal_plain_ones(left, right):
     np.testing.assert_array_equal(backend(a).matmul(a, b), a @ b, strict=True)
 
 
+@pytest.mark.parametrize("shape", [(300, 7, 4, 4), (2000, 1, 5), (900, 5, 1), (2, 900, 3, 2)])
+def test_a_stack_of_small_gram_matrices_equals_the_plain_products(shape):
+    x = np.random.default_rng(0).integers(-9, 9, shape).astype(float)
+    np.testing.assert_array_equal(backend(x).gram(x), x @ x.mT, strict=True)
+
+
+@both_forms
 @settings(max_examples=300)
 @given(st.data())
 def test_each_step_rotates_its_rows_at_any_rank(data):
-    source, chain = lq_operands(data.draw, lambda x, m: regular_pivots(x, 0))
-    chain = chain._replace(states="before")
-    found = KERNEL.lq(chain)
-    assert not np.triu(found.S, 1).any()
-    assert not np.triu(found.final, 1).any()
-    if source.unit >= 1:  # below that, rounding of rounding underflows
-        assert lq_defect(chain, found) < source.tolerance
+    source = Operands(data.draw)
+    chain = source.any_lq_chain(regular=False)._replace(states="before")
+    source.require_rotated(chain, KERNEL.lq(chain))
 
 
+@both_forms
 @settings(max_examples=400)
 @given(st.data())
 def test_the_solve_chain_agrees_with_its_definition(data):
-    draw, source = data.draw, Operands(data.draw)
-    c, m, n = draw(st.sampled_from([0, 1, 1, 2, 9, 70])), draw(SIZES), draw(SIZES)
-    start, A = source.in_units(c, n, varies=False), source.array(n, n)
-    chain = SolveChain(start, A, source.length, draw(STATES), reverse=draw(st.booleans()))
-    if draw(st.booleans()):
-        chain = chain._replace(b=source.in_units(c, n))
-    if draw(st.booleans()):
-        C, S, K = source.maybe(m, n), source.maybe(m, m, lower), source.maybe(n, m)
-        lift = None if K is None else source.maybe(n, n)
-        chain = chain._replace(r=source.in_units(c, m), C=C, S=S, K=K, lift=lift)
-    found, expected = KERNEL.solve(chain), as_defined(chain)
-    for a, b in zip(leaves(found), leaves(expected), strict=True):
-        assert (a.shape, a.dtype) == (b.shape, source.dtype)
-        np.testing.assert_allclose(a, b, rtol=0, atol=source.tolerance * source.unit)
+    source = Operands(data.draw)
+    chain = source.any_solve_chain()
+    source.require_as_defined(chain, KERNEL.solve(chain))
 
 
+@both_forms
 @settings(max_examples=200)
 @given(st.data())
 def test_single_steps_agree_with_numpy(data):
@@ -195,6 +114,7 @@ def test_single_steps_agree_with_numpy(data):
         assert np.abs(found - expected).max(initial=0) < source.tolerance
 
 
+@both_forms
 @pytest.mark.parametrize("rows", [1, 2])
 def test_skipping_zeros_hides_no_overflow(rows):
     grows = np.diag([1e200, 0.5])[None]
@@ -217,6 +137,7 @@ def with_each_axis_too_long(chain):
             yield chain._replace(**{name: longer})
 
 
+@both_forms
 @pytest.mark.parametrize(
     ("way", "chain"),
     [
@@ -256,29 +177,46 @@ def read_only(x):
         {"series": (0, 4)},
         {"series": (2, 1)},
         {"cancel": b""},
-        {"rest": ()},
+        {"count": 9},
     ],
     ids=lambda changes: next(iter(changes)),
 )
-def test_the_compiled_code_trusts_no_argument(changes):
-    def call(shape=(3, 5), series=(0, 3), cancel=b"\0", rest=(None, None), **arrays):
-        A, x = ({"A": np.eye(2), "x": np.zeros((3, 5, 1, 2))} | arrays).values()
-        operands = (np.ones((1, 2)), A, *(None,) * 5, x, *rest)
-        kernel._compiled.solve_chain(shape, operands, False, False, *series, cancel)
-        return x
+def test_the_compiled_code_trusts_no_argument(changes, in_lanes):
+    def call(shape=(3, 5), series=(0, 3), cancel=b"\0", count=10, **arrays):
+        arrays = {"start": np.ones((1, 2)), "A": np.eye(2), "x": np.zeros((3, 5, 1, 2))} | arrays
+        operands = SolveOperands(**arrays)
+        reverse = before = False
+        kernel._compiled.solve_chain(
+            operands[:count], shape, reverse, before, in_lanes, *series, cancel
+        )
+        return operands.x
 
     assert (call() == 1).all()
     with pytest.raises((ValueError, TypeError, BufferError)):
         call(**changes)
 
 
+@pytest.mark.parametrize(
+    ("operands", "words"),
+    [
+        ({"N": np.broadcast_to(0.0, (1, 2**20))}, "small matrices"),
+        ({"G": np.ones((2, 1)), "N": np.ones((2, 1))}, "square N"),
+        ({"N": np.eye(2)}, "a G"),
+    ],
+)
+def test_the_simd_form_refuses_what_it_cannot_take(operands, words):
+    operands = LqOperands(**operands, final=np.zeros((1, 1, 1)))
+    with pytest.raises(ValueError, match=words):
+        kernel._compiled.lq_chain(operands, (1,), False, False, True, 0, 1, b"\0")
+
+
 def test_work_space_that_cannot_be_had_is_an_error():
     huge = np.broadcast_to(0.0, (2**29, 2**29))
-    operands = (huge[:1], huge, *(None,) * 8)
     with pytest.raises(MemoryError):
-        kernel.run("solve_chain", (1,), operands, 1)
+        kernel.run(SolveOperands(start=huge[:1], A=huge), (1,), 1)
 
 
+@both_forms
 def test_calls_from_several_threads_do_not_disturb_each_other():
     def both(seed):
         lq, solve = random_lq(length=3000, seed=seed), random_solve(length=3000, seed=seed)
@@ -295,11 +233,11 @@ def three_threads(monkeypatch):
     monkeypatch.setattr(kernel, "_ENTRIES_PER_THREAD", 1)
 
 
-@pytest.mark.usefixtures("three_threads")
+@pytest.mark.usefixtures("three_threads", "in_lanes")
 def test_a_batch_is_shared_out_to_threads(monkeypatch):
     shares, real = [], kernel._compiled.solve_chain
     monkeypatch.setattr(
-        kernel._compiled, "solve_chain", lambda *a: shares.append(a[4:6]) or real(*a)
+        kernel._compiled, "solve_chain", lambda *a: shares.append(a[5:7]) or real(*a)
     )
     units = np.arange(1.0, 6)[:, None, None, None, None]
     solve, lq = (c._replace(start=units * c.start) for c in (random_solve(), random_lq()))
@@ -323,7 +261,7 @@ def test_threads_follow_the_environment(monkeypatch, asked, used):
     assert kernel.threads() == used
 
 
-@pytest.mark.usefixtures("three_threads")
+@pytest.mark.usefixtures("three_threads", "in_lanes")
 @pytest.mark.parametrize("series", [1, 3])
 @pytest.mark.parametrize(("way", "kind"), [(KERNEL.lq, LqChain), (KERNEL.solve, SolveChain)])
 def test_ctrl_c_stops_a_chain_that_would_run_for_years(request, way, kind, series):

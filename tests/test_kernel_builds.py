@@ -17,7 +17,7 @@ from singular_kalman._backend import KERNEL, SolveChain, kernel
 
 pytestmark = pytest.mark.kernel
 
-SOURCE = pathlib.Path(__file__).parents[1] / "src/singular_kalman/_backend/kernel/module.c"
+FOLDER = pathlib.Path(__file__).parents[1] / "src/singular_kalman/_backend/kernel"
 BUILDS = {
     "without the flush": ["-DKEEP_SUBNORMALS"],
     # Unless it is asked for C11, MSVC does not know the word `restrict`.
@@ -30,7 +30,7 @@ def other_build(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("build") / "_compiled.so"
     command = shlex.split(sysconfig.get_config_var("LDSHARED"))
     command += ["-fPIC", f"-I{sysconfig.get_path('include')}", *BUILDS[request.param]]
-    subprocess.run([*command, SOURCE, "-o", path], check=True)
+    subprocess.run([*command, *FOLDER.rglob("*.c"), "-o", path], check=True)
     spec = importlib.util.spec_from_file_location("_compiled", path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)

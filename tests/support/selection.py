@@ -10,6 +10,7 @@ import subprocess
 import pytest
 
 import singular_kalman as sk
+from singular_kalman._backend.cuda import switch
 
 from .backends import NAMES
 
@@ -29,6 +30,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "only(*backends): for a feature of these backends alone")
     config.addinivalue_line("markers", "kernel: of the compiled kernel, where it is used")
+    config.addinivalue_line("markers", "cuda: of the CUDA kernel, for CuPy and PyTorch")
     if config.option.one_in > 1 and config.option.draw is None:
         config.option.draw = present_commit()
 
@@ -50,6 +52,8 @@ def belongs(item, backend, gpu):
     """Tell whether a test is this session's. One that takes no backend is the plain session's."""
     kernel_is_off = os.environ.get("SINGULAR_KALMAN_KERNEL") == "0"
     if (kernel_is_off or gpu) and item.get_closest_marker("kernel"):
+        return False
+    if item.get_closest_marker("cuda") and not (switch.is_on() and backend in ("cupy", "torch")):
         return False
     if only := item.get_closest_marker("only"):
         return backend in only.args

@@ -49,7 +49,7 @@ class Stream:
 
     devices: ClassVar = {}
 
-    def __init__(self):
+    def __init__(self, non_blocking=False):
         self.device_id = Device().id
         self.ptr = 0x1000 + len(Stream.devices)
         Stream.devices[self.ptr] = self.device_id

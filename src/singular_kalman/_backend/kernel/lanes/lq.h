@@ -175,9 +175,9 @@ FUNCTION void lq_step(LqSizes s, const LqPlaces *at, const LqWork *work, Index t
     if (before)
         put_state(s, work, &at->L, t);
 
+    /* The thread that fills row 0 is also the first to read it, so no barrier follows. */
     UNROLLED for (int r = ME; r < rows_of_X(s); r += THREADS)
         fill_row(s, at, work, t, r);
-    barrier();
 
     UNROLLED for (int i = 0; i < p; i++)
         eliminate(s, at, work, t, i);
