@@ -58,8 +58,9 @@ def test_the_lq_chain_agrees_with_its_definition(data):
 def test_steps_repeated_from_a_fixed_point_equal_steps_that_are_worked_out(data):
     chain = Operands(data.draw).any_lq_chain()
     G, N, kept = tree_map(lambda x: x[..., :1, :, :], (chain.G, chain.N, chain.kept))
-    constant = chain._replace(G=G / 64, N=N, kept=kept, length=30)
-    varying = constant._replace(N=np.repeat(N, 30, axis=-3))
+    length = data.draw(st.sampled_from([30, 31]))
+    constant = chain._replace(G=G / 64, N=N, kept=kept, length=length)
+    varying = constant._replace(N=np.repeat(N, length, axis=-3))
     for a, b in zip(leaves(KERNEL.lq(constant)), leaves(KERNEL.lq(varying)), strict=True):
         np.testing.assert_array_equal(a, b)
 

@@ -83,18 +83,21 @@ def _sum(x: Array, axis: Any = None, keepdims: Any = False) -> Array:
     return result if keepdims else result[..., 0]
 
 
+def _extreme(ufunc: np.ufunc, x: Array, axis: Any = None, keepdims: bool = False) -> Array:
+    """The same holds for a reduction over time. So each entry's steps are put side by side."""
+    if axis != -3 or x.size < 1024 or x.shape[-2] * x.shape[-1] > 8:
+        return ufunc.reduce(x, axis, keepdims=keepdims)
+    result = ufunc.reduce(np.moveaxis(x, -3, -1).copy(), -1)
+    return result[..., None, :, :] if keepdims else result
+
+
 def _lean_namespace() -> Any:
     """Return NumPy without the Python wrappers that cost more than the work on a small array."""
-    reductions = {
-        "max": np.maximum,
-        "min": np.minimum,
-        "any": np.logical_or,
-        "all": np.logical_and,
-    }
     lean: dict[str, Any] = {
-        name: functools.partial(ufunc.reduce, axis=None) for name, ufunc in reductions.items()
-    }
-    lean |= {
+        "any": functools.partial(np.logical_or.reduce, axis=None),
+        "all": functools.partial(np.logical_and.reduce, axis=None),
+        "max": functools.partial(_extreme, np.maximum),
+        "min": functools.partial(_extreme, np.minimum),
         "sum": _sum,
         "reshape": lambda x, shape: x.reshape(shape),
         "astype": lambda x, dtype: x.astype(dtype),
@@ -211,7 +214,8 @@ class NumPyBackend(Backend):
 
     def gram(self, x: Array) -> Array:
         # NumPy calls BLAS's symmetric product for each matrix, which is slow to start.
-        if x.size >= 4096 and max(x.shape[-2:]) <= 5 and kernel.has_lanes():
+        is_tiny = all(1 < size <= kernel.LARGEST_PRODUCT_IN_LANES for size in x.shape[-2:])
+        if is_tiny and x.size >= 4096 and kernel.is_loaded():
             return kernel.apply(x, x)
         return self.matmul(x, x.mT)
 

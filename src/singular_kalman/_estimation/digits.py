@@ -24,7 +24,7 @@ from .._linalg.matrices import (
     mm,
     row_norms,
 )
-from .._linalg.timelines import last, time_into_columns, window
+from .._linalg.timelines import last, window
 from .._model.terms import Terms
 from .._reduction.scales import find_scales
 from .factors import full_gain, in_user_coordinates
@@ -49,9 +49,7 @@ def widened(span: Span | None, rows: Array, counts: Array | None) -> Span:
     if counts is not None:
         low, high = xp.where(counts > 0, rows, constant(math.inf, rows)), counts * rows
     if low.shape[-3] > 1:
-        # Each sensor's values are put side by side, since NumPy is slow across short rows.
-        low = xp.min(time_into_columns(low.mT), axis=-1)[..., None, :]
-        high = xp.max(time_into_columns(high.mT), axis=-1)[..., None, :]
+        low, high = xp.min(low, axis=-3, keepdims=True), xp.max(high, axis=-3, keepdims=True)
     return (low, high) if span is None else (xp.minimum(span[0], low), xp.maximum(span[1], high))
 
 

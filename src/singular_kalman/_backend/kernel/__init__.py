@@ -31,12 +31,14 @@ DENSE_LIMIT = 96
 _ENTRIES_PER_THREAD = 2**19
 """About half a millisecond of work, which repays starting a thread."""
 
-
-_FEWEST_LANES = 4
-"""From this many sets of matrices on, the SIMD form is the faster one."""
+_FEWEST_IN_LANES = 8
+"""With fewer series for each thread, the SIMD form's idle lanes cost as much as it gains."""
 
 _LARGEST_IN_LANES = 8
 """The SIMD form skips no zeros, and gains nothing on more states or sensors than these."""
+
+LARGEST_PRODUCT_IN_LANES = 5
+"""The same for products alone, and the most right-hand sides for each matrix."""
 
 
 def is_loaded() -> bool:
@@ -56,15 +58,24 @@ def threads() -> int:
     return min(cores or 1, int(asked)) if asked.isdecimal() and int(asked) else cores or 1
 
 
-def takes_lanes(operands: Operands, series: int) -> bool:
+def takes_lanes(operands: Operands, series: int, threads: int) -> bool:
     """Tell whether to give each series a lane of a SIMD vector; see `lanes/simd.h`."""
-    if series < _FEWEST_LANES:
+    if series < threads * _FEWEST_IN_LANES:
         return False
     if isinstance(operands, LqOperands):
         k = operands.final.shape[-1]
         p, q = operands.N.shape[-2:]
         return bool(max(k, p - k, q // 2) <= _LARGEST_IN_LANES)
-    return True
+
+    # Where many right-hand sides share their matrices, `solve_chain.h` fills vectors with them.
+    matrices = [x for x in (operands.A, operands.C, operands.S, operands.K) if x is not None]
+    if not any(math.prod(x.shape[:-3]) == series for x in matrices):
+        return False
+    sides = (operands.r if operands.start is None else operands.start).shape[-2]
+    largest = max(max(x.shape[-2:]) for x in matrices)
+    is_product = operands.A is None and operands.S is None
+    limit = LARGEST_PRODUCT_IN_LANES if is_product else _LARGEST_IN_LANES
+    return bool(sides <= LARGEST_PRODUCT_IN_LANES and largest <= limit)
 
 
 def run(
@@ -81,9 +92,9 @@ def run(
     """
     chain = _compiled.lq_chain if type(operands) is LqOperands else _compiled.solve_chain
     series = math.prod(shape[:-1])
-    in_lanes = takes_lanes(operands, series)
     useful = series * shape[-1] * entries // _ENTRIES_PER_THREAD
     count = 1 if useful < 2 else min(series, useful, threads())
+    in_lanes = takes_lanes(operands, series, count)
     if count < 2:
         chain(operands, shape, reverse, before, in_lanes, 0, series, b"\0")
         return

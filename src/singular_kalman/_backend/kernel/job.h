@@ -2,6 +2,7 @@
 
 #include <Python.h>
 #include <stdlib.h>
+#include <string.h>
 
 /* Tests build what other platforms get: PLAIN_C is MSVC's code, and KEEP_SUBNORMALS is ARM's. */
 #if defined(__GNUC__) && !defined(PLAIN_C)
@@ -32,6 +33,7 @@ typedef struct {
     int present;
     char *data;
     Index strides[MAX_AXES], step, row, column; /* in bytes, and 0 where it broadcasts */
+    Index matrix_bytes;
 } Operand;
 
 typedef struct {
@@ -83,6 +85,21 @@ INLINE Index time_of(const Job *job, Index step)
 INLINE char *at_time(const Job *job, char *const *series, int operand, Index t)
 {
     return series[operand] ? series[operand] + t * job->operands[operand].step : NULL;
+}
+
+INLINE int lq_varies(const Job *job)
+{
+    const Operand *of = job->operands;
+    return of[LQ_G].step || of[LQ_N].step || of[LQ_KEPT].step;
+}
+
+/* Give a step of an LQ chain the outputs of an earlier one. They are contiguous. */
+INLINE void repeat_step(const Job *job, char *const *series, Index step, Index earlier)
+{
+    for (int i = LQ_S; i < LQ_FINAL; i++)
+        if (series[i])
+            memcpy(at_time(job, series, i, time_of(job, step)),
+                   at_time(job, series, i, time_of(job, earlier)), job->operands[i].matrix_bytes);
 }
 
 /* Hand out work space from one block. With no block yet, this only adds up what is needed. */

@@ -17,7 +17,6 @@
 #define triangularise TYPED(triangularise)
 #define write_block TYPED(write_block)
 #define write_state TYPED(write_state)
-#define repeat_step TYPED(repeat_step)
 #define lq_series TYPED(lq_series)
 
 /* A subnormal entry is skipped as a zero is, on every processor. It has too few digits to give an
@@ -236,16 +235,6 @@ INLINE void write_state(char *out, const Lq *s)
         memcpy(out + i * k * sizeof(real), s->L + i * width, k * sizeof(real));
 }
 
-INLINE void repeat_step(const Job *job, char *const *series, Index step)
-{
-    const Index m = job->size['m'], k = job->size['k'], now = time_of(job, step);
-    const Index sizes[] = {m * m, k * m, k * k, k * m, k * k, k * job->size['w']};
-    for (int i = LQ_S; i < LQ_FINAL; i++)
-        if (series[i])
-            memcpy(at_time(job, series, i, now), at_time(job, series, i, time_of(job, step - 1)),
-                   sizes[i - LQ_S] * sizeof(real));
-}
-
 INLINE int lq_series(Job *job, Lq *s, char *const *series)
 {
     const Operand *operands = job->operands;
@@ -256,7 +245,7 @@ INLINE int lq_series(Job *job, Lq *s, char *const *series)
             s->L[i * width + j] =
                 start ? load(start + i * operands[LQ_START].row + j * operands[LQ_START].column) : 0;
         }
-    const int varies = operands[LQ_G].step || operands[LQ_N].step || operands[LQ_KEPT].step;
+    const int varies = lq_varies(job);
     int overflowed = 0, changing = 1; /* once a step leaves L as it was, all later ones equal it */
     for (Index step = 0; step < job->length; step++) {
         const Index t = time_of(job, step), kept_stride = operands[LQ_KEPT].column;
@@ -264,7 +253,7 @@ INLINE int lq_series(Job *job, Lq *s, char *const *series)
         if (interrupted(job, p * (s->q + k)))
             return STOPPED;
         if (!changing) {
-            repeat_step(job, series, step);
+            repeat_step(job, series, step, step - 1);
             continue;
         }
         if (job->before)

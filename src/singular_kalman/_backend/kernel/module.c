@@ -9,7 +9,6 @@
 
 #include <float.h>
 #include <math.h>
-#include <string.h>
 
 #define real float
 #define TYPED(name) name##_float
@@ -83,6 +82,7 @@ static int take_operand(Job *job, const Spec *spec, const Py_buffer *view, Opera
     operand->step = operand->strides[job->axes];
     operand->row = view->strides[leading];
     operand->column = view->strides[leading + 1];
+    operand->matrix_bytes = view->shape[leading] * view->shape[leading + 1] * itemsize;
     return 0;
 }
 

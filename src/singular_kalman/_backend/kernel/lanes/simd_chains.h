@@ -32,7 +32,18 @@ FUNCTION lane *allocate_lanes(int count, void **memory)
     return *memory ? reserve(&arena, 1, count, sizeof(lane)) : NULL;
 }
 
-FUNCTION int lq_of_group(Job *job, LqSizes sizes, const LqWork *work, Index first)
+/* Tell whether L is what it was at the last call, and remember it. */
+FUNCTION bool has_come_back(LqSizes sizes, const LqWork *work, lane *earlier)
+{
+    const size_t bytes = sizes.k * sizes.k * sizeof(lane);
+    const bool same = memcmp(earlier, work->L, bytes) == 0;
+    memcpy(earlier, work->L, bytes);
+    return same;
+}
+
+/* With constant matrices, rounding often leaves L alternating between two values, or fixed at
+ * one. From then on, each pair of steps is a copy of the pair before it. */
+FUNCTION int lq_of_group(Job *job, LqSizes sizes, const LqWork *work, lane *earlier, Index first)
 {
     Group group;
     for (int l = 0; l < LANES; l++)
@@ -51,10 +62,19 @@ FUNCTION int lq_of_group(Job *job, LqSizes sizes, const LqWork *work, Index firs
         .final = place_of(job, group, LQ_FINAL),
     };
     lq_begin(sizes, &at, work);
+    const bool constant = !lq_varies(job);
+    const Index steps_in_pairs = job->length / 2 * 2;
+    bool settled = false;
     for (Index step = 0; step < job->length; step++) {
         if (interrupted(job, LANES * lq_space(sizes)))
             return STOPPED;
-        lq_step(sizes, &at, work, time_of(job, step), job->before);
+        if (constant && !settled && step % 2 == 0)
+            settled = has_come_back(sizes, work, earlier) && step > 0;
+        if (settled && step < steps_in_pairs)
+            for (int l = 0; l < LANES; l++)
+                repeat_step(job, group[l], step, step - 2);
+        else
+            lq_step(sizes, &at, work, time_of(job, step), job->before);
     }
     lq_end(sizes, &at, work);
     return DONE;
@@ -72,13 +92,14 @@ __attribute__((target("avx2,fma"))) int LQ_IN_LANES(Job *job)
         .rotations = has_rotations(job),
     };
     void *memory;
-    lane *space = allocate_lanes(lq_space(sizes), &memory);
+    lane *space = allocate_lanes(lq_space(sizes) + sizes.k * sizes.k, &memory);
     if (!space)
         return NO_MEMORY;
     const LqWork work = lq_work_in(space, sizes);
+    lane *earlier = space + lq_space(sizes);
     int status = DONE;
     for (Index first = job->first; first < job->stop && status == DONE; first += LANES)
-        status = lq_of_group(job, sizes, &work, first);
+        status = lq_of_group(job, sizes, &work, earlier, first);
     free(memory);
     return status;
 }
