@@ -20,6 +20,7 @@ GPU_BENCHMARKS = ["workloads", "launches"]
 PEERS = ["statsmodels", "dynamax", "simdkalman", "torch-kf", "cuthbert", "pykalman"]
 PEERS += ["filterpy", "celerite2"]
 DOCS = ["mkdocs>=1.6,<2", "mkdocs-material", "mkdocstrings[python]"]
+SANITISERS = "-fsanitize=address,undefined -fno-sanitize-recover=all"
 
 nox.options.sessions = [*BACKENDS, "no_kernel", "lint", "types"]
 
@@ -34,7 +35,9 @@ def frameworks(session: nox.Session, *names: str) -> list[str]:
     """Return the requirements for these backends. CuPy's stand-in needs no CUDA libraries."""
     needs = {"jax": [".[jax]"], "torch": [".[torch]"], "cupy": [f"cupy-cuda{CUDA}x"]}
     if "--gpu" in session.posargs:
-        needs |= {"jax": [".[jax]", f"jax[cuda{CUDA}]"], "cupy": [f".[cupy-cuda{CUDA}]"]}
+        needs["jax"] = [".[jax]", f"jax[cuda{CUDA}]"]
+        needs["torch"] = [f".[torch,cuda{CUDA}]"]
+        needs["cupy"] = [f".[cupy-cuda{CUDA}]"]
     wanted = [x for name in names for x in needs.get(name, [])]
     return [word for x in wanted for word in (("-e", x) if x.startswith(".") else (x,))]
 
@@ -115,27 +118,48 @@ def require_kernel(session: nox.Session, expected: bool, environment: dict[str, 
         "import singular_kalman as sk, os; "
         "assert sk.__file__.startswith(os.environ['PYTHONPATH']); "
         f"assert sk.uses_kernel() is {expected}; "
-        "assert sk.smooth(sk.parts.level(1), [0, None, 2]).mean[1].round(9) == 1"
+        "assert sk.smooth(sk.parts.level(1), [0, None, 2]).mean[1].round(9) == 1; "
+        "from singular_kalman._backend.cuda.compiler import _HEADERS, _text; "
+        "assert all(map(_text, (*_HEADERS, 'lq.cu', 'solve.cu')))"
     )
     session.run("python", "-c", code, env=environment)
+
+
+def under_the_sanitisers(session: nox.Session) -> dict[str, str]:
+    """Return the environment in which Python can load code that was built with `SANITISERS`."""
+    library = session.run("gcc", "-print-file-name=libasan.so", external=True, silent=True)
+    return {
+        "LD_PRELOAD": str(library).strip(),
+        "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1",  # Python frees little at exit
+        "PYTHONMALLOC": "malloc",
+    }
 
 
 @nox.session
 def sanitised(session: nox.Session) -> None:
     """Run the kernel's tests under GCC's checks of memory and undefined behaviour, on Linux."""
     install(session, ".[test]")
-    flags = "-fsanitize=address,undefined -fno-sanitize-recover=all"
-    environment = install_apart(
-        session, fresh_project(session), CC="gcc", CFLAGS=flags, LDFLAGS=flags
-    )
-    library = session.run("gcc", "-print-file-name=libasan.so", external=True, silent=True)
-    environment |= {
-        "LD_PRELOAD": str(library).strip(),
-        "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1",  # Python frees little at exit
-        "PYTHONMALLOC": "malloc",
-    }
+    project = fresh_project(session)
+    environment = install_apart(session, project, CC="gcc", CFLAGS=SANITISERS, LDFLAGS=SANITISERS)
+    environment |= under_the_sanitisers(session)
     require_kernel(session, True, environment)
     session.run("pytest", "-q", "-s", "tests/test_kernel.py", *session.posargs, env=environment)
+
+
+@nox.session
+def cuda(session: nox.Session) -> None:
+    """Test the CUDA kernel without a GPU, on Linux with g++."""
+    install(session, "-e", f".[test,cuda{CUDA}]", *frameworks(session, "cupy"))
+    pytest = ["pytest", "-q", *session.posargs]
+    session.run(*pytest, "tests/cuda_tools.py")
+
+    forms = [*pytest, "--backend=cupy", "tests/test_cuda_forms.py"]
+    session.run(*forms)
+    environment = under_the_sanitisers(session) | {"CXXFLAGS": SANITISERS}
+    session.run(*forms, "-s", "-k", "not left_out", env=environment)
+
+    # The route that stands in for the kernel, where that cannot be had.
+    session.run(*pytest, "--backend=cupy", "--one-in=12", env={"SINGULAR_KALMAN_CUDA": "0"})
 
 
 @nox.session

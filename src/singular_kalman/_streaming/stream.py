@@ -292,10 +292,10 @@ class Stream(Record):
             mean, root, flat = ahead.state.mean, ahead.state.L, None
         else:
             mean, root, flat = online.estimate(self._started(which), which)
-        # Copies, so that writing to them does not reach the stream.
-        noise = Noise(root[..., 0, :, :] * 1.0, None)
+        copy = backend(mean).copy  # so that writing to the result does not reach the stream
+        noise = Noise(copy(root[..., 0, :, :]), None)
         return make_gaussian(
-            mean[..., 0, 0, :] * 1.0, noise, None if flat is None else flat[..., 0, :, :]
+            copy(mean[..., 0, 0, :]), noise, None if flat is None else flat[..., 0, :, :]
         )
 
     @property
