@@ -35,7 +35,7 @@ def fibres(request, monkeypatch):
 
 
 def in_simd_form(chain):
-    with mock.patch.object(kernel, "takes_lanes", lambda *_: True):
+    with mock.patch.object(kernel, "takes_lanes", return_value=True):
         return KERNEL.lq(chain) if isinstance(chain, LqChain) else KERNEL.solve(chain)
 
 

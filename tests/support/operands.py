@@ -1,4 +1,4 @@
-"""Drawing chains of any sizes, layouts, units and precision, and holding results to the definition."""
+"""Drawing chains of all kinds, and holding what a kernel makes of them to the definition."""
 
 from unittest import mock
 

@@ -1,4 +1,4 @@
-/* A library in the place of CUDA's driver, for the real cuda-bindings. It prints what it is asked. */
+/* A library in the place of CUDA's driver, for the real cuda-bindings. It prints its calls. */
 
 #include <stdio.h>
 #include <string.h>

@@ -220,7 +220,10 @@ static PyObject *solve_chain(PyObject *module, PyObject *arguments)
     return run(arguments, SOLVE_SPECS, sizeof SOLVE_SPECS / sizeof(Spec), 1);
 }
 
-static PyObject *has_lanes(PyObject *module, PyObject *nothing) { return PyBool_FromLong(HAS_AVX2); }
+static PyObject *has_lanes(PyObject *module, PyObject *nothing)
+{
+    return PyBool_FromLong(HAS_AVX2);
+}
 
 #define SIGNATURE "(operands, shape, reverse, before, in_lanes, first, stop, cancel)"
 

@@ -66,7 +66,10 @@ FUNCTION LqWork lq_work_in(lane *space, LqSizes s)
     return work;
 }
 
-FUNCTION lane *row_of_X(LqSizes s, const LqWork *work, int r) { return work->X + r * stride_of_X(s); }
+FUNCTION lane *row_of_X(LqSizes s, const LqWork *work, int r)
+{
+    return work->X + r * stride_of_X(s);
+}
 
 FUNCTION void put_state(LqSizes s, const LqWork *work, const Place *place, Index t)
 {

@@ -32,7 +32,10 @@ FUNCTION Rotations rotations_in(lane *space, int w)
 }
 
 /* Return the largest power of two that is at most x, by clearing the mantissa. */
-FUNCTION lane power_below(lane x) { return from_bits(to_bits(x) >> MANTISSA_BITS << MANTISSA_BITS); }
+FUNCTION lane power_below(lane x)
+{
+    return from_bits(to_bits(x) >> MANTISSA_BITS << MANTISSA_BITS);
+}
 
 /* Invert a power of two, by negating its exponent. */
 FUNCTION lane inverse_power(lane x)
