@@ -39,8 +39,8 @@ def reports(monkeypatch):
     return said
 
 
-def require_clean_machine_code(architecture, form, reports):
-    cubin = compiler.compiled_for(architecture, form.source, form.macros)
+def require_clean_machine_code(architecture, launch, reports):
+    cubin = compiler.compiled_for(architecture, launch.source, launch.macros)
     (report,) = reports
     assert cubin.startswith(b"\x7fELF")
     assert f"entry function 'chain' for '{architecture}'" in report
@@ -66,6 +66,8 @@ def lq_sizes(m, k, masked=False, rotations=False):
         (8, lq_sizes(2, 4, rotations=True)),
         (8, lq_sizes(2, 3, masked=True, rotations=True)),
         (8, lq_sizes(2, 0, masked=True)),
+        (8, lq_sizes(14, 2)),
+        (8, lq_sizes(12, 2, rotations=True)),
         (8, single_lq(4, 8)),
         (4, lq_sizes(1, 6, masked=True, rotations=True)),
         (8, SolveSizes(n=4, m=4)),
@@ -106,8 +108,8 @@ def test_nvrtc_lays_a_job_out_as_it_is_packed(monkeypatch, sizes, operands):
 
 LAUNCH = """
 from singular_kalman._backend.cuda import driver, forms
-form = forms.block_form(forms.SolveSizes(n=40, m=2), itemsize=8, lanes=7)
-driver.gpu(1).launch(form, b"the job", stream=0x7F0000001234)
+launch = forms.block_form(forms.SolveSizes(n=40, m=2), itemsize=8, lanes=7)
+driver.gpu(1).enqueue(launch, b"the job", stream=0x7F0000001234)
 """
 
 

@@ -1,4 +1,4 @@
-"""The CUDA kernel's cache, and that no failure of it costs more than speed and one warning."""
+"""The CUDA kernel's cache, and what becomes of a call where the kernel fails."""
 
 import os
 import subprocess
@@ -12,6 +12,7 @@ from support.cases import random_case
 from support.exact import exact_answers
 
 import singular_kalman as sk
+from singular_kalman._backend import backend
 from singular_kalman._backend.cuda import compiler
 from singular_kalman._backend.cuda.compiler import compiled_for
 
@@ -45,6 +46,12 @@ def test_without_cuda_bindings(gpu, monkeypatch, module):
     require_right_answers_and_one_warning(gpu, "`cuda13` or `cuda12` extra")
 
 
+def test_the_warning_can_be_made_an_error(gpu, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cuda.bindings.driver", None)
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="CUDA"):
+        sk.uses_kernel(gpu.array(0.0))
+
+
 def test_without_nvrtc(gpu, monkeypatch):
     def missing():
         raise RuntimeError('Failure finding "libnvrtc.so"')
@@ -64,6 +71,16 @@ def test_where_the_driver_refuses(gpu, monkeypatch, function):
     require_right_answers_and_one_warning(gpu, "CUDA_ERROR_INVALID_VALUE")
 
 
+def test_where_a_launch_fails_only_when_its_result_is_read(gpu, monkeypatch):
+    def fault(ops, x):
+        raise RuntimeError("an illegal memory access was encountered")
+
+    y = gpu.array(0.0)
+    monkeypatch.setattr(type(backend(y)), "to_numpy", fault)
+    with pytest.warns(RuntimeWarning, match="illegal memory access.*SINGULAR_KALMAN_CUDA=0"):
+        assert not sk.uses_kernel(y)
+
+
 def test_where_a_launch_fails_after_the_trial(gpu, monkeypatch):
     assert sk.uses_kernel(gpu.array(0.0))
     failure = (CUresult.CUDA_ERROR_INVALID_VALUE,)
@@ -75,13 +92,14 @@ def test_where_a_launch_fails_after_the_trial(gpu, monkeypatch):
     ("old", "new"),
     [
         (b"splat(0.375)", b"splat(1.375)"),
+        (b"get(&at->N, t, r, j - first_extra)", b"splat(1)"),
         (b"blockIdx.x * blockDim.x + threadIdx.x", b"threadIdx.x"),
     ],
-    ids=["a few digits", "the second warp of the thread form"],
+    ids=["a few digits", "single decompositions", "the second warp of the thread form"],
 )
 def test_where_the_kernel_is_wrong(gpu, monkeypatch, old, new):
     with_other_source(monkeypatch, old, new)
-    require_right_answers_and_one_warning(gpu, "on a small test is off")
+    require_right_answers_and_one_warning(gpu, "a fault of this library")
 
 
 @pytest.mark.only("cupy")

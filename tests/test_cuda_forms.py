@@ -112,7 +112,7 @@ def test_the_solve_chain_in_threads(gpu, dtype, n, m, data):
 
 @pytest.mark.usefixtures("fibres")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("shape", [(3, 4, 9), (2, 1, 9, 4), (1, 1), (40, 70), (2, 3, 0)])
+@pytest.mark.parametrize("shape", [(3, 4, 9), (2, 1, 9, 4), (1, 1), (32, 70), (2, 3, 0)])
 def test_stacks_of_decompositions_and_solves(gpu, dtype, shape):
     rng = np.random.default_rng(0)
     x = rng.normal(size=shape).astype(dtype)

@@ -132,6 +132,9 @@ def measure(name, workload, backends):
             1e6 * times[best] / case.y[..., 0].size,
             *cells,
         )
+    for b in {"cupy", "torch"} & set(backends) if GPU else ():
+        if not sk.uses_kernel(on(b).array(0.0)):
+            print(f"| {name} | on {b}, this is without the CUDA kernel |")
 
 
 def main(arguments):

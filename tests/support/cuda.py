@@ -58,10 +58,12 @@ def first_use(gpu, monkeypatch):
 
 
 def _moved(gpu, x):
-    """Move an array to the device. The stand-in for CuPy keeps even its strides."""
-    if gpu.name == "cupy" and sys.modules["cupy"].ndarray is stand_in.ndarray:
+    """Move an array to the device, with its broadcast axes and with gaps between its entries."""
+    if gpu.name == "cupy" and sys.modules["cupy"].ndarray is stand_in.ndarray:  # with any strides
         return stand_in.ndarray(np.require(x, requirements=["ALIGNED"]), stand_in.Device(1))
-    return gpu.array(x, x.dtype)
+    stored = x[tuple(slice(None) if stride else slice(1) for stride in x.strides)]
+    moved = gpu.array(np.stack([stored, np.full_like(stored, np.nan)], axis=-1), x.dtype)
+    return backend(moved).broadcast(moved[..., 0], x.shape)
 
 
 def in_form(gpu, form, chain):

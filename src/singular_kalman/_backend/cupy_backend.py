@@ -11,7 +11,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from .cuda.launcher import Stream
+from .cuda.launcher import CudaStream
 from .gpu_backend import GpuBackend
 from .portable import Role
 from .records import Array, batch_shape
@@ -25,10 +25,10 @@ class CuPyBackend(GpuBackend):
     def on_host(self, x: Array) -> bool:
         return False
 
-    def cuda_stream(self, x: Array) -> Stream | None:
+    def cuda_stream(self, x: Array) -> CudaStream | None:
         if cupy.cuda.runtime.is_hip:
             return None
-        return Stream(device=x.device.id, handle=cupy.cuda.get_current_stream(x.device.id).ptr)
+        return CudaStream(device=x.device.id, handle=cupy.cuda.get_current_stream(x.device.id).ptr)
 
     def memory(self, x: Array) -> tuple[int, tuple[int, ...]]:
         return x.data.ptr, x.strides

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from .cuda.forms import single_lq
-from .cuda.launcher import CudaKernel, Stream
+from .cuda.launcher import CudaKernel, CudaStream
 from .cuda.trial import tried_kernel
 from .portable import Backend
 from .records import Array
@@ -24,7 +24,7 @@ class GpuBackend(Backend):
 
     # What each framework tells
 
-    def cuda_stream(self, x: Array) -> Stream | None:
+    def cuda_stream(self, x: Array) -> CudaStream | None:
         """Return the current stream of the device of `x`, or None if no kernel may have `x`."""
         raise NotImplementedError
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from . import kernel, torch_parameters
-from .cuda.launcher import Stream
+from .cuda.launcher import CudaStream
 from .gpu_backend import GpuBackend
 from .portable import Role
 from .records import Array, Closure, leaves, tree_map
@@ -106,11 +106,11 @@ class TorchBackend(GpuBackend):
             return None
         return x.numpy(force=True)  # which applies a lazy negation
 
-    def cuda_stream(self, x: Array) -> Stream | None:
+    def cuda_stream(self, x: Array) -> CudaStream | None:
         if not x.is_cuda or torch.version.hip or not self._is_plain(x) or x.is_neg():
             return None
         stream = torch.cuda.current_stream(x.device)
-        return Stream(device=stream.device_index, handle=stream.cuda_stream)
+        return CudaStream(device=stream.device_index, handle=stream.cuda_stream)
 
     def memory(self, x: Array) -> tuple[int, tuple[int, ...]]:
         return x.data_ptr(), tuple(stride * x.element_size() for stride in x.stride())

@@ -45,6 +45,12 @@ time that they take to compile."""
 _WORTH_COMPILING = 2**17
 """Fewer entries of factors take milliseconds to compute, and freezing takes a second to compile."""
 
+_SETS_AT_ONCE_ON_A_GPU = 10_000
+"""So many sets of factors run side by side. More wait for a later wave."""
+
+_NANOSECONDS_OF_A_TRY_ON_A_GPU = 2_000_000
+"""A try to freeze is some hundred array calls."""
+
 
 class Needs(NamedTuple):
     """What a task needs from the forward pass, besides the whitened innovations."""
@@ -216,9 +222,9 @@ def _patience(chains: Chains, steps: Steps, sets: int, gaps: Gaps, length: int) 
         return 512 if chains is LONG_IN_CHUNKS and gaps is not Gaps.NONE and length >= 4096 else 32
     patience = 32
     if backend(steps.N).uses_kernel(steps.N):
-        # These times are guesses. A try is some hundred calls, and sets run side by side.
-        turns = 1 + sets // 10_000
-        patience = _steps_within(2_000_000, turns * (1000 + 100 * p * k))
+        waves = 1 + sets // _SETS_AT_ONCE_ON_A_GPU
+        nanoseconds_per_step = waves * (1000 + 100 * p * k)  # a guess, as the two constants are
+        patience = _steps_within(_NANOSECONDS_OF_A_TRY_ON_A_GPU, nanoseconds_per_step)
     if gaps is Gaps.NONE:
         return patience
     return max(patience, length // 16)  # so that the spans between gaps are few

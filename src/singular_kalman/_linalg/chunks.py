@@ -32,7 +32,7 @@ from .factors import align, predicted_std
 from .matrices import broadcast, compress, epsilon, eye, in_sequence, mm, pad, vstack, zeros
 from .timelines import backwards, last, merge, shifted, split, time_into_columns, window
 
-lq, solve = CUDA_OR_STEPWISE
+lq, solve = CUDA_OR_STEPWISE  # off a GPU, these are the definitions
 
 _ENOUGH_LANES = 256
 """So many series keep the CUDA kernel busy without chunks. This is a guess, as the next is."""
@@ -184,7 +184,8 @@ IN_NARROW_CHUNKS = Chains(
 def _least_for_cuda(c: LqChain | SolveChain, lanes_per_series: int) -> int:
     """Return from how many steps on chunks help the CUDA kernel."""
     lanes = lanes_per_series * math.prod(batch_shape(*leaves(c), core=3))
-    return _LONG_LAUNCH if lanes < _ENOUGH_LANES else c.length + 1
+    never = c.length + 1
+    return _LONG_LAUNCH if lanes < _ENOUGH_LANES else never
 
 
 def _lq_on_a_gpu(c: LqChain) -> Triangles:

@@ -17,11 +17,11 @@ _HEADERS = ("gpu.h", "lq.h", "precision.h", "rotations.h", "solve.h")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def checked(outcome: tuple[Any, ...]) -> Any:
-    """Return the result of a call of cuda-bindings, which gives a status first, or raise."""
-    status, *results = outcome
+def call(function: Any, *arguments: Any) -> Any:
+    """Call a function of cuda-bindings, which returns a status and then any results."""
+    status, *results = function(*arguments)
     if status != 0:
-        raise RuntimeError(status.name)
+        raise RuntimeError(f"{function.__name__} has failed with {status.name}")
     return results[0] if len(results) == 1 else results
 
 
@@ -39,18 +39,18 @@ def _compile(source: str, options: list[bytes]) -> bytes:
     nvrtc = _nvrtc()
     texts = [_text(name) for name in _HEADERS]
     names = [name.encode() for name in _HEADERS]
-    program = checked(
-        nvrtc.nvrtcCreateProgram(_text(source), source.encode(), len(names), texts, names)
+    program = call(
+        nvrtc.nvrtcCreateProgram, _text(source), source.encode(), len(names), texts, names
     )
     try:
         (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
         if status != 0:
-            log = bytearray(checked(nvrtc.nvrtcGetProgramLogSize(program)))
-            checked(nvrtc.nvrtcGetProgramLog(program, log))
+            log = bytearray(call(nvrtc.nvrtcGetProgramLogSize, program))
+            call(nvrtc.nvrtcGetProgramLog, program, log)
             said = log.rstrip(b"\0").decode(errors="replace").strip()
             raise RuntimeError(f"NVRTC could not compile {source}: {said}")
-        cubin = bytearray(checked(nvrtc.nvrtcGetCUBINSize(program)))
-        checked(nvrtc.nvrtcGetCUBIN(program, cubin))
+        cubin = bytearray(call(nvrtc.nvrtcGetCUBINSize, program))
+        call(nvrtc.nvrtcGetCUBIN, program, cubin)
         return bytes(cubin)
     finally:
         nvrtc.nvrtcDestroyProgram(program)
@@ -59,7 +59,7 @@ def _compile(source: str, options: list[bytes]) -> bytes:
 def _cache_path(source: str, options: list[bytes]) -> pathlib.Path:
     """Name a file after all that its content depends on."""
     folder = os.environ.get("SINGULAR_KALMAN_CACHE") or "~/.cache/singular-kalman"
-    version = checked(_nvrtc().nvrtcVersion())
+    version = call(_nvrtc().nvrtcVersion)
     recipe = repr((version, options, [_text(name) for name in (source, *_HEADERS)]))
     digest = hashlib.sha256(recipe.encode()).hexdigest()
     return pathlib.Path(os.path.expanduser(folder), f"{digest[:32]}.kernel")

@@ -13,8 +13,8 @@ import importlib
 from collections.abc import Iterator
 from typing import Any
 
-from .compiler import checked, compiled_for
-from .forms import Form
+from .compiler import call, compiled_for
+from .forms import Launch
 
 
 class Gpu:
@@ -22,52 +22,52 @@ class Gpu:
 
     def __init__(self, ordinal: int) -> None:
         driver = importlib.import_module("cuda.bindings.driver")
-        checked(driver.cuInit(0))
-        device = checked(driver.cuDeviceGet(ordinal))
+        call(driver.cuInit, 0)
+        device = call(driver.cuDeviceGet, ordinal)
 
         def capability(part: str) -> int:
             name = f"CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_{part}"
             attribute = getattr(driver.CUdevice_attribute, name)
-            return int(checked(driver.cuDeviceGetAttribute(attribute, device)))
+            return int(call(driver.cuDeviceGetAttribute, attribute, device))
 
         self._driver = driver
         self._architecture = f"sm_{capability('MAJOR')}{capability('MINOR')}"
-        self._context = checked(driver.cuDevicePrimaryCtxRetain(device))
+        self._context = call(driver.cuDevicePrimaryCtxRetain, device)
         self._functions: dict[tuple[str, tuple[str, ...]], Any] = {}
 
     @contextlib.contextmanager
     def _current(self) -> Iterator[None]:
-        checked(self._driver.cuCtxPushCurrent(self._context))
+        call(self._driver.cuCtxPushCurrent, self._context)
         try:
             yield
         finally:
             self._driver.cuCtxPopCurrent()
 
-    def _function(self, form: Form) -> Any:
-        key = (form.source, form.macros)
+    def _function(self, launch: Launch) -> Any:
+        key = (launch.source, launch.macros)
         if key not in self._functions:
-            cubin = compiled_for(self._architecture, form.source, form.macros)
-            module = checked(self._driver.cuModuleLoadData(cubin))
-            self._functions[key] = checked(self._driver.cuModuleGetFunction(module, b"chain"))
+            cubin = compiled_for(self._architecture, launch.source, launch.macros)
+            module = call(self._driver.cuModuleLoadData, cubin)
+            self._functions[key] = call(self._driver.cuModuleGetFunction, module, b"chain")
         return self._functions[key]
 
-    def launch(self, form: Form, job: bytes, stream: int) -> None:
+    def enqueue(self, launch: Launch, job: bytes, stream: int) -> None:
         """Queue the kernel on a stream. The driver copies the job before this returns."""
         argument = ctypes.create_string_buffer(job)
         arguments = (ctypes.c_void_p * 1)(ctypes.addressof(argument))
-        grid = (form.blocks, 1, 1)
-        block = (form.threads, 1, 1)
+        grid = (launch.blocks, 1, 1)
+        block = (launch.threads, 1, 1)
         with self._current():
-            outcome = self._driver.cuLaunchKernel(
-                self._function(form),
+            call(
+                self._driver.cuLaunchKernel,
+                self._function(launch),
                 *grid,
                 *block,
-                form.shared_bytes,
+                launch.shared_bytes,
                 self._driver.CUstream(stream),
                 ctypes.addressof(arguments),
                 0,  # no extra options
             )
-        checked(outcome)
 
 
 @functools.cache

@@ -17,11 +17,14 @@ SHARED_BYTES = 48 * 1024
 _MOST_THREADS = 4 * WARP
 
 _REGISTER_BYTES = 640
-"""Matrices of this size leave a thread enough of its 255 registers for all else."""
+"""Work matrices of this size leave a thread enough of its 255 registers for all else."""
 
-_WORTH_COMPILING = 2**14
+_MOST_UNROLLED_ROWS = 16
+"""The thread form's code grows with the square of the rows."""
+
+_FEWEST_UNROLLED_STEPS = 2**14
 """The thread form is compiled anew for each size, which takes about a second. So it is kept for
-chains with at least this many steps in all lanes together."""
+chains whose lanes × length is at least this."""
 
 
 class LqSizes(NamedTuple):
@@ -56,12 +59,15 @@ class LqSizes(NamedTuple):
 
     @property
     def space(self) -> int:
-        """The numbers in a lane's work space: L, X and the rotations."""
-        return self.k**2 + self.rows * (self.columns | 1) + 5 * (self.columns + 1) + 1
+        """The numbers in a lane's work space. `nox -s cuda` fails if `lq_space` uses more."""
+        L = self.k**2
+        X = self.rows * (self.columns | 1)
+        rotations = 5 * (self.columns + 1) + 1  # the five vectors and the unit of `Rotations`
+        return L + X + rotations
 
     @property
     def held(self) -> int:
-        """The numbers that a thread would hold at once."""
+        """The numbers that a thread would hold at once: L, X and the row that is being folded."""
         return self.k**2 + (self.rows + 1) * self.columns
 
     def matrices(self) -> dict[str, tuple[int, int]]:
@@ -129,7 +135,7 @@ class SolveSizes(NamedTuple):
 Sizes: TypeAlias = LqSizes | SolveSizes
 
 
-class Form(NamedTuple):
+class Launch(NamedTuple):
     """What to compile, and how to launch it."""
 
     source: str
@@ -139,12 +145,13 @@ class Form(NamedTuple):
     shared_bytes: int
 
 
-FormMaker: TypeAlias = Callable[[Sizes, int, int], Form]
+Form: TypeAlias = Callable[[Sizes, int, int], Launch]
+"""A form makes a launch from the sizes, the bytes of a number, and the count of lanes."""
 
 
-def thread_form(sizes: Sizes, itemsize: int, lanes: int) -> Form:
+def thread_form(sizes: Sizes, itemsize: int, lanes: int) -> Launch:
     fixed = (f"SIZE_{name}={int(size)}" for name, size in sizes._asdict().items())
-    return Form(
+    return Launch(
         source=sizes.source,
         macros=(f"BITS={8 * itemsize}", "THREAD_FORM", f"SPACE={max(1, sizes.space)}", *fixed),
         blocks=math.ceil(lanes / WARP),
@@ -153,9 +160,9 @@ def thread_form(sizes: Sizes, itemsize: int, lanes: int) -> Form:
     )
 
 
-def block_form(sizes: Sizes, itemsize: int, lanes: int) -> Form:
+def block_form(sizes: Sizes, itemsize: int, lanes: int) -> Launch:
     warps = max(1, math.ceil(sizes.rows / WARP))
-    return Form(
+    return Launch(
         source=sizes.source,
         macros=(f"BITS={8 * itemsize}",),
         blocks=lanes,
@@ -169,11 +176,11 @@ def fits_a_block(sizes: Sizes, itemsize: int) -> bool:
 
 
 def fits_a_thread(sizes: Sizes, itemsize: int) -> bool:
-    return sizes.held * itemsize <= _REGISTER_BYTES
+    return sizes.held * itemsize <= _REGISTER_BYTES and sizes.rows <= _MOST_UNROLLED_ROWS
 
 
-def choose_form(sizes: Sizes, itemsize: int, steps: int) -> FormMaker:
+def choose_form(sizes: Sizes, itemsize: int, steps: int) -> Form:
     """Choose the form for so many steps, in all lanes together."""
-    if fits_a_thread(sizes, itemsize) and steps >= _WORTH_COMPILING:
+    if fits_a_thread(sizes, itemsize) and steps >= _FEWEST_UNROLLED_STEPS:
         return thread_form
     return block_form

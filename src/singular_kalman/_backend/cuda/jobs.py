@@ -10,7 +10,14 @@ import struct
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from ..kernel.operands import Operands, SolveOperands
+from ..kernel.operands import (
+    LQ_OUTPUTS,
+    ONE_STEP,
+    RIGHT_HAND_SIDES,
+    SOLVE_OUTPUTS,
+    Operands,
+    SolveOperands,
+)
 from ..records import Array
 from .forms import Sizes
 
@@ -21,11 +28,8 @@ MOST_LANES = 2**31 - 1
 """The most blocks in a launch."""
 
 _MOST_STEPS = 4096
-"""A GPU that also drives a display ends a launch after some seconds. So a longer chain is cut."""
-
-_ONE_STEP = ("start", "final")
-_OUTPUTS = {"lq.cu": ("S", "K", "L", "E", "J", "B", "final"), "solve.cu": ("x", "e", "final")}
-_RIGHT_HAND_SIDES = ("start", "b", "r", "x", "e", "final")
+"""A GPU that also drives a display ends a launch after some seconds. Cutting a longer chain makes
+that less likely, though a very large batch may still take too long."""
 
 
 class Layout(NamedTuple):
@@ -90,13 +94,14 @@ def make_job(
     lanes = (*batch, sides)
     axes = [axis for axis, size in enumerate(lanes) if size != 1]
     matrices = sizes.matrices()
+    solves = isinstance(operands, SolveOperands)
 
     def layout(name: str, x: Array) -> Layout | None:
-        has_sides = isinstance(operands, SolveOperands) and name in _RIGHT_HAND_SIDES
+        has_sides = solves and name in RIGHT_HAND_SIDES
         rows, columns = matrices[name]
-        whole = (*batch, 1 if name in _ONE_STEP else length, sides if has_sides else rows, columns)
+        whole = (*batch, 1 if name in ONE_STEP else length, sides if has_sides else rows, columns)
         address, own = memory(x)
-        is_output = name in _OUTPUTS[sizes.source]
+        is_output = name in (SOLVE_OUTPUTS if solves else LQ_OUTPUTS)
         *outer, step, row, column = _strides(name, x, own, whole, is_output)
         if 0 in whole:
             return None

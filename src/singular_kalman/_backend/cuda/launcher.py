@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple
 from ..kernel.operands import LqOperands, Operands, SolveOperands
 from ..records import Array, batch_shape
 from . import driver, forms, jobs, switch
-from .forms import FormMaker, Sizes, SolveSizes
+from .forms import Form, Sizes, SolveSizes
 
 if TYPE_CHECKING:
     from ..gpu_backend import GpuBackend
 
+_LARGEST_SOLVE = 32
+"""A larger triangle is left to cuBLAS, which solves in blocks and not row by row."""
 
-class Stream(NamedTuple):
+
+class CudaStream(NamedTuple):
     """A queue of work on a GPU."""
 
     device: int
@@ -24,9 +27,9 @@ class CudaKernel(NamedTuple):
     """The kernel on one stream, for numbers of one size."""
 
     ops: GpuBackend
-    stream: Stream
+    stream: CudaStream
     itemsize: int
-    form: FormMaker | None = None
+    form: Form | None = None
     """The one form to use. By default it is chosen for each chain."""
 
     def fits(self, sizes: Sizes) -> bool:
@@ -46,15 +49,15 @@ class CudaKernel(NamedTuple):
         before each step.
         """
         job = jobs.make_job(operands, sizes, shape, before, reverse, self.ops.memory)
-        if len(job.shape) > jobs.AXES or job.lanes > jobs.MOST_LANES:
+        if len(job.shape) > jobs.AXES or job.lanes > jobs.MOST_LANES or not switch.is_on():
             return False
         if job.lanes == 0:
             return True
-        make_form = self.form or forms.choose_form(sizes, self.itemsize, job.lanes * job.length)
-        form = make_form(sizes, self.itemsize, job.lanes)
+        form = self.form or forms.choose_form(sizes, self.itemsize, job.lanes * job.length)
+        launch = form(sizes, self.itemsize, job.lanes)
         try:
             for part in jobs.in_parts(job):
-                driver.gpu(self.stream.device).launch(form, jobs.pack(part), self.stream.handle)
+                driver.gpu(self.stream.device).enqueue(launch, jobs.pack(part), self.stream.handle)
         except Exception as cause:  # a missing library is not an error of any one class
             switch.turn_off(cause)
             return False
@@ -73,7 +76,7 @@ class CudaKernel(NamedTuple):
     def solve_lower(self, lower: Array, x: Array) -> Array | None:
         """Return lower⁻¹ x: a chain of one step without a state, with a lane for each column."""
         sizes = SolveSizes(n=0, m=lower.shape[-1])
-        if not self.fits(sizes):
+        if sizes.m > _LARGEST_SOLVE:
             return None
         batch = batch_shape(lower, x)
         rows = self.ops.empty((*batch, x.shape[-1], x.shape[-2]), x)

@@ -1,8 +1,8 @@
 """The operands of the two chains, as the C and the CUDA kernel both take them.
 
 Each is (*batch, time, rows, columns), and may be None. Inputs broadcast and have any strides.
-Outputs are whole and contiguous. `start` and `final` have a time of length 1. The order of the
-fields is that of `job.h`, `lanes/lq.cu` and `lanes/solve.cu`.
+Outputs are whole and contiguous. The order of the fields is that of `job.h`, `lanes/lq.cu` and
+`lanes/solve.cu`.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ class LqOperands(NamedTuple):
     G: Array = None  # (m + k) × k
     N: Array = None  # (m + k) × q
     kept: Array = None  # 1 × m
-    S: Array = None  # m × m, and the first of the outputs
+    S: Array = None  # m × m
     K: Array = None  # k × m
     L: Array = None  # k × k
     E: Array = None  # k × m
@@ -38,9 +38,18 @@ class SolveOperands(NamedTuple):
     C: Array = None  # m × n
     S: Array = None  # m × m
     K: Array = None  # n × m
-    x: Array = None  # c × n, and the first of the outputs
+    x: Array = None  # c × n
     e: Array = None  # c × m
     final: Array = None  # c × n
 
 
 Operands: TypeAlias = LqOperands | SolveOperands
+
+LQ_OUTPUTS = ("S", "K", "L", "E", "J", "B", "final")
+SOLVE_OUTPUTS = ("x", "e", "final")
+
+ONE_STEP = ("start", "final")
+"""The operands whose time has length 1."""
+
+RIGHT_HAND_SIDES = ("start", "b", "r", "x", "e", "final")
+"""The operands of a solve chain that have a row for each of its c right-hand sides."""

@@ -12,6 +12,10 @@
  * - With `kept`, it has one for each of the first m rows, for the unit entry of a masked row.
  * - Where m = 0 and there are no rotations, N may be any matrix. It then joins X, and the
  *   triangle starts from zero.
+ *
+ * `gpu.h` or `simd.h` comes first, and says what this is made of. The type `lane` holds one number
+ * of this lane, or on a CPU one of each of several. THREADS threads share the lane, and ME is this
+ * one's index among them.
  */
 
 #include "rotations.h"
