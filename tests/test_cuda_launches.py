@@ -192,12 +192,14 @@ def streamed(model, y):
 @pytest.mark.only("cupy")
 @pytest.mark.usefixtures("stand_ins")
 @pytest.mark.parametrize("task", [sk.log_likelihood, sk.smooth, streamed])
-@pytest.mark.parametrize("kind", ["plain", "varying", "diffuse", "repeats"])
+@pytest.mark.parametrize("kind", ["plain", "varying", "diffuse", "repeats", "panel"])
 def test_cusolver_is_not_called_once_for_each_step(gpu, task, kind):
     def solver_calls(T):
         case = random_case(T=T, flat=2 if kind == "diffuse" else 0, varying=kind == "varying")
         if kind == "repeats":
             case = case.but(C=case.C[[0, 1, 0]], F=case.F[[0, 1, 0]], d=np.zeros(3)).simulated(T)
+        if kind == "panel":
+            case = random_case(n=4, exact=0, noisy=20, T=T).but(F=np.eye(20))
         return counted(task, *case.with_gaps().ready(gpu))["solver"]
 
     assert solver_calls(60) <= solver_calls(30) + 3

@@ -4,11 +4,13 @@ With `--gpu`, the same calls are timed on a real device instead, in milliseconds
 """
 
 import dataclasses
+from unittest import mock
 
 from support import stand_in
 from support.backends import load, on_the_stand_in
 
 import singular_kalman as sk
+from singular_kalman._backend.cuda import switch
 
 from .report import GPU, best_times, header, row, run_tables
 from .workloads import WORKLOADS, Workload, require_agreement
@@ -40,16 +42,23 @@ def measured(workload):
     return [cell(task) for task in tasks(workload)]
 
 
+def without_the_kernel(workload):
+    with mock.patch.object(switch, "_on", False):
+        return measured(workload)
+
+
 def lengths():
-    header("workload", "T", "likelihood", "at 4 T", "smoothing", "at 4 T")
+    header("workload", "T", "task", "with the kernel", "at 4 T", "without the kernel")
     for name, workload in WORKLOADS.items():
-        own, longer = (measured(dataclasses.replace(workload, T=k * workload.T)) for k in (1, 4))
-        row(name, f"{workload.T:,}", own[0], longer[0], own[1], longer[1])
+        longer = dataclasses.replace(workload, T=4 * workload.T)
+        columns = measured(workload), measured(longer), without_the_kernel(workload)
+        for task, *cells in zip(("likelihood", "smoothing"), *columns, strict=True):
+            row(name, f"{workload.T:,}", task, *cells)
 
 
 def states():
     header("states", "likelihood, T = 1,000", "smoothing", "likelihood, T = 16,000", "smoothing")
-    for n in (2, 4, 8, 10, 11, 12, 13, 16, 32):
+    for n in (2, 8, 16, 32, 64):
         both = (measured(Workload(T, (n, 1, 1), missing=0.05)) for T in (1000, 16_000))
         row(n, *(cell for cells in both for cell in cells))
 

@@ -15,6 +15,9 @@ from .reflections import qr_by_reflections
 _CALLS_PER_REFLECTION = 20
 """The array calls of `qr_by_reflections` for each column."""
 
+_CALLS_PER_QR = 5
+"""cuSOLVER forms Q for one matrix at a time, in a guessed time of so many array calls."""
+
 _MOST_EIGH = 2**14
 """cuSOLVER's batched `eigh` is reported to fail from about twice as many matrices on."""
 
@@ -86,8 +89,8 @@ class GpuBackend(Backend):
         if self.on_host(x):
             return self.decompose_natively(name, x, **options)
         matrices = math.prod(x.shape[:-2])
-        if name == "qr" and 0 < _CALLS_PER_REFLECTION * min(x.shape[-2:]) < matrices:
-            # Forming Q is a call of cuSOLVER for each matrix.
+        reflections = min(x.shape[-2:])
+        if name == "qr" and 0 < _CALLS_PER_REFLECTION * reflections < _CALLS_PER_QR * matrices:
             return qr_by_reflections(self, x, complete=options.get("mode") == "complete")
         if name == "eigh" and matrices > _MOST_EIGH:
             return self._eigh_in_parts(x)

@@ -9,6 +9,7 @@ import importlib
 import importlib.resources
 import os
 import pathlib
+import textwrap
 import uuid
 from typing import Any
 
@@ -47,7 +48,7 @@ def _compile(source: str, options: list[bytes]) -> bytes:
         if status != 0:
             log = bytearray(call(nvrtc.nvrtcGetProgramLogSize, program))
             call(nvrtc.nvrtcGetProgramLog, program, log)
-            said = log.rstrip(b"\0").decode(errors="replace").strip()
+            said = textwrap.shorten(log.rstrip(b"\0").decode(errors="replace"), width=400)
             raise RuntimeError(f"NVRTC could not compile {source}: {said}")
         cubin = bytearray(call(nvrtc.nvrtcGetCUBINSize, program))
         call(nvrtc.nvrtcGetCUBIN, program, cubin)
