@@ -32,6 +32,11 @@ def _described(x: Any) -> Any:
         except TypeError:
             return object()
         return x
+    return _equations(x)
+
+
+def _equations(x: Jaxpr) -> tuple[Any, ...]:
+    """Return such a key for a program, whatever the values of its constants."""
     numbers: dict[Any, int] = {}
 
     def names(variables: Any) -> tuple[Any, ...]:
@@ -57,7 +62,7 @@ class _Program:
     """A traced function of constants and `count` arguments, which may gain axes in front."""
 
     def __init__(self, jaxpr: Jaxpr, count: int) -> None:
-        self.jaxpr, self.count, self.key = jaxpr, count, _described(jaxpr)
+        self.jaxpr, self.count, self.key = jaxpr, count, _equations(jaxpr)
         self.hash = hash(self.key)
 
     def __hash__(self) -> int:
