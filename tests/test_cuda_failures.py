@@ -40,14 +40,14 @@ def with_other_source(monkeypatch, old, new):
     monkeypatch.setattr(compiler, "_text", lambda name: real(name).replace(old, new))
 
 
-@pytest.mark.parametrize("module", ["cuda.bindings.driver", "cuda.bindings.nvrtc"])
+@pytest.mark.parametrize("module", [stand_in.driver.__name__, stand_in.nvrtc.__name__])
 def test_without_cuda_bindings(gpu, monkeypatch, module):
     monkeypatch.setitem(sys.modules, module, None)
     require_right_answers_and_one_warning(gpu, "`cuda13` or `cuda12` extra")
 
 
 def test_the_warning_can_be_made_an_error(gpu, monkeypatch):
-    monkeypatch.setitem(sys.modules, "cuda.bindings.driver", None)
+    monkeypatch.setitem(sys.modules, stand_in.driver.__name__, None)
     with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="CUDA"):
         sk.uses_kernel(gpu.array(0.0))
 
@@ -56,7 +56,7 @@ def test_without_nvrtc(gpu, monkeypatch):
     def missing():
         raise RuntimeError('Failure finding "libnvrtc.so"')
 
-    monkeypatch.setattr(stand_in.compiler, "nvrtcVersion", missing)
+    monkeypatch.setattr(stand_in.nvrtc, "nvrtcVersion", missing)
     require_right_answers_and_one_warning(gpu, "libnvrtc.so")
 
 
@@ -141,7 +141,7 @@ RECIPE = ("sm_90", "lq.cu", ("BITS=64",))
 def test_a_later_process_compiles_nothing(gpu, first_use, monkeypatch):
     assert sk.uses_kernel(gpu.array(0.0))
     first_use()
-    monkeypatch.delattr(stand_in.compiler, "nvrtcCreateProgram")
+    monkeypatch.delattr(stand_in.nvrtc, "nvrtcCreateProgram")
     assert sk.uses_kernel(gpu.array(0.0))
 
 
@@ -153,7 +153,7 @@ def test_nothing_stale_is_taken_from_the_cache(compilations, monkeypatch):
     compiled_for("sm_90", "lq.cu", ("BITS=32",))
     with_other_source(monkeypatch, b"0.375", b"0.376")
     compiled_for(*RECIPE)
-    monkeypatch.setattr(stand_in.compiler, "nvrtcVersion", lambda: (0, 14, 0))
+    monkeypatch.setattr(stand_in.nvrtc, "nvrtcVersion", lambda: (0, 14, 0))
     compiled_for(*RECIPE)
     assert len(compilations) == 6
 

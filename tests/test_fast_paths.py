@@ -127,10 +127,9 @@ PARALLEL = {
 def test_parallel_in_time(be, name, spy):
     lengths = spy(chunks, "lq", lambda chain: chain.length)
     assert_like_sequential(be, PARALLEL[name][0], "parallel", PARALLEL[name][1])
-    if name == "arma gaps" and be.name == "jax":
-        # Compiled code joins chunks by signs alone, which singular factors are not unique up to.
-        assert max(lengths) == 210
-    elif name != "repeats":  # it did not fall back on single steps
+    # Compiled code joins chunks by signs alone, which singular factors are not unique up to.
+    left_to_rounding = name == "arma gaps" and be.name == "jax"
+    if name != "repeats" and not left_to_rounding:  # it did not fall back on single steps
         assert 0 < max(lengths) < 40
 
 

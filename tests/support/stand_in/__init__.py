@@ -20,10 +20,12 @@ import types
 
 import numpy as np
 
-from . import arrays, compiler, driver, routines
+from singular_kalman._backend.cuda import compiler
+
+from . import arrays, driver, nvrtc, routines
 from .arrays import Device, counts, ndarray
 
-__all__ = ["Device", "counts", "install", "install_cuda", "ndarray"]
+__all__ = ["Device", "counts", "driver", "install", "install_cuda", "ndarray", "nvrtc"]
 
 _TYPES = """dtype finfo iinfo issubdtype isdtype result_type integer floating bool_ intp int8 int16
 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128 inf nan"""
@@ -47,10 +49,10 @@ def _module(name, real, members):
 
 
 def install_cuda():
-    """Take the place of cuda-bindings, and keep what is compiled out of the user's cache."""
-    if sys.modules.get("cuda.bindings.driver") is driver:
+    """Take the place of cuda-bindings, for this library alone, and keep out of the user's cache."""
+    if __name__ == compiler._BINDINGS:
         return
-    sys.modules.update({"cuda.bindings.driver": driver, "cuda.bindings.nvrtc": compiler})
+    compiler._BINDINGS = __name__
     os.environ["SINGULAR_KALMAN_CACHE"] = cache = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
 

@@ -1,4 +1,4 @@
-"""A stand-in for `cuda.bindings.driver`, on two devices, which runs what `compiler.py` has built.
+"""A stand-in for `cuda.bindings.driver`, on two devices, which runs what `nvrtc.py` has built.
 
 It refuses what a real driver would: a launch without a context, with a function or a stream of
 another device, or beyond a GPU's limits.

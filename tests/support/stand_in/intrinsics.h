@@ -1,4 +1,4 @@
-/* What the kernel's source needs of CUDA, on a CPU. `compiler.py` puts this in front of it. */
+/* What the kernel's source needs of CUDA, on a CPU. `nvrtc.py` puts this in front of it. */
 
 #include <cmath>
 #include <cstring>

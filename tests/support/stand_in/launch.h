@@ -1,4 +1,4 @@
-/* A launch of the kernel, on a CPU. `compiler.py` puts this behind the kernel's source.
+/* A launch of the kernel, on a CPU. `nvrtc.py` puts this behind the kernel's source.
  *
  * Blocks run one after another. A block's threads are fibres, each of which runs alone from one
  * barrier to the next. If a barrier is missing, then in one of the two orders a thread reads what

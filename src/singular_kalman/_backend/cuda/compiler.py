@@ -13,6 +13,8 @@ import textwrap
 import uuid
 from typing import Any
 
+_BINDINGS = "cuda.bindings"
+
 _HEADERS = ("gpu.h", "lq.h", "precision.h", "rotations.h", "solve.h")
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -26,8 +28,9 @@ def call(function: Any, *arguments: Any) -> Any:
     return results[0] if len(results) == 1 else results
 
 
-def _nvrtc() -> Any:
-    return importlib.import_module("cuda.bindings.nvrtc")
+def bindings(name: str) -> Any:
+    """Import the module "nvrtc" or "driver" of cuda-bindings."""
+    return importlib.import_module(f"{_BINDINGS}.{name}")
 
 
 @functools.cache
@@ -37,7 +40,7 @@ def _text(name: str) -> bytes:
 
 
 def _compile(source: str, options: list[bytes]) -> bytes:
-    nvrtc = _nvrtc()
+    nvrtc = bindings("nvrtc")
     texts = [_text(name) for name in _HEADERS]
     names = [name.encode() for name in _HEADERS]
     program = call(
@@ -60,7 +63,7 @@ def _compile(source: str, options: list[bytes]) -> bytes:
 def _cache_path(source: str, options: list[bytes]) -> pathlib.Path:
     """Name a file after all that its content depends on."""
     folder = os.environ.get("SINGULAR_KALMAN_CACHE") or "~/.cache/singular-kalman"
-    version = call(_nvrtc().nvrtcVersion)
+    version = call(bindings("nvrtc").nvrtcVersion)
     recipe = repr((version, options, [_text(name) for name in (source, *_HEADERS)]))
     digest = hashlib.sha256(recipe.encode()).hexdigest()
     return pathlib.Path(os.path.expanduser(folder), f"{digest[:32]}.kernel")

@@ -9,11 +9,10 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
-import importlib
 from collections.abc import Iterator
 from typing import Any
 
-from .compiler import call, compiled_for
+from .compiler import bindings, call, compiled_for
 from .forms import Launch
 
 
@@ -21,7 +20,7 @@ class Gpu:
     """One device, and the functions that have been loaded onto it."""
 
     def __init__(self, ordinal: int) -> None:
-        driver = importlib.import_module("cuda.bindings.driver")
+        driver = bindings("driver")
         call(driver.cuInit, 0)
         device = call(driver.cuDeviceGet, ordinal)
 
