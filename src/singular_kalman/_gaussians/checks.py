@@ -34,8 +34,10 @@ def first_index(condition: Array) -> tuple[int, ...]:
     """Locate the first true entry, for an error message."""
     if condition.ndim == 0:
         return ()
-    ops = backend(condition)
-    return tuple(int(axis[0]) for axis in ops.xp.nonzero(ops.gathered(condition)))
+    xp = namespace(condition)
+    entries = xp.reshape(backend(condition).gathered(condition), (-1,))
+    first = int(xp.argmax(xp.astype(entries, xp.int8)))  # JAX's `nonzero` fails on a mesh
+    return tuple(map(int, np.unravel_index(first, tuple(condition.shape))))
 
 
 def number_at(x: Array, where: tuple[int, ...]) -> float:
