@@ -73,9 +73,16 @@ def _trsm(lower: Array, x: Array) -> Array:
     return _routine("trsm", x.dtype)(1.0, lower.T, x.T, side=1).T
 
 
+_SHORT_ROW = 8
+"""On rows up to this long, NumPy spends more on starting a reduction than on doing it."""
+
+_MANY_ENTRIES = 1024
+"""From this size on, reordering an array repays the extra calls."""
+
+
 def _sum(x: Array, axis: Any = None, keepdims: Any = False) -> Array:
     """NumPy's own reduction starts anew for each row, which is slow where rows are short."""
-    if axis != -1 or x.size < 256 or not 0 < x.shape[-1] <= 8 or x.dtype.kind != "f":
+    if axis != -1 or x.size < 256 or not 0 < x.shape[-1] <= _SHORT_ROW or x.dtype.kind != "f":
         return np.add.reduce(x, axis, keepdims=keepdims)
     result = x[..., :1] * 1 if x.shape[-1] == 1 else x[..., :1] + x[..., 1:2]
     for i in range(2, x.shape[-1]):
@@ -85,7 +92,7 @@ def _sum(x: Array, axis: Any = None, keepdims: Any = False) -> Array:
 
 def _extreme(ufunc: np.ufunc, x: Array, axis: Any = None, keepdims: bool = False) -> Array:
     """The same holds for a reduction over time. So each entry's steps are put side by side."""
-    if axis != -3 or x.size < 1024 or x.shape[-2] * x.shape[-1] > 8:
+    if axis != -3 or x.size < _MANY_ENTRIES or x.shape[-2] * x.shape[-1] > _SHORT_ROW:
         return ufunc.reduce(x, axis, keepdims=keepdims)
     result = ufunc.reduce(np.moveaxis(x, -3, -1).copy(), -1)
     return result[..., None, :, :] if keepdims else result

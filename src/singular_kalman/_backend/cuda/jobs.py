@@ -73,13 +73,6 @@ def _strides(
     return [0 if size == 1 else stride for size, stride in zip(shape, padded, strict=True)]
 
 
-def _right_hand_sides(operands: Operands) -> int:
-    """Count those of one series. Each is a lane, so they are one more batch axis."""
-    if not isinstance(operands, SolveOperands):
-        return 1
-    return int((operands.r if operands.start is None else operands.start).shape[-2])
-
-
 def make_job(
     operands: Operands,
     sizes: Sizes,
@@ -90,8 +83,8 @@ def make_job(
 ) -> Job:
     """Lay out the operands. `shape` is the batch and the length."""
     *batch, length = shape
-    sides = _right_hand_sides(operands)
-    lanes = (*batch, sides)
+    sides = operands.sides if isinstance(operands, SolveOperands) else 1
+    lanes = (*batch, sides)  # each right-hand side is a lane
     axes = [axis for axis, size in enumerate(lanes) if size != 1]
     matrices = sizes.matrices()
     solves = isinstance(operands, SolveOperands)
@@ -138,12 +131,18 @@ def in_parts(job: Job) -> Iterator[Job]:
         yield job._replace(length=length, layouts=layouts)
 
 
+_ABSENT = Layout(address=0, step=0, row=0, column=0, batch=())
+
+
+def _filled(per_axis: tuple[int, ...], filler: int) -> tuple[int, ...]:
+    return per_axis + (filler,) * (AXES - len(per_axis))
+
+
 def pack(job: Job) -> bytes:
-    spare = AXES - len(job.shape)
-    fields = [job.lanes, job.length, job.reverse, job.before, *job.shape, *[1] * spare, *job.sizes]
-    for x in job.layouts.values():
-        if x is None:
-            fields += [0] * (4 + AXES)
-        else:
-            fields += [x.address, x.step, x.row, x.column, *x.batch, *[0] * spare]
+    """Write the `Extent`, the sizes, and then an `Operand` for each layout."""
+    extent = (job.lanes, job.length, job.reverse, job.before, *_filled(job.shape, 1))
+    fields = [*extent, *job.sizes]
+    for layout in job.layouts.values():
+        x = layout or _ABSENT
+        fields += [x.address, x.step, x.row, x.column, *_filled(x.batch, 0)]
     return struct.pack(f"={len(fields)}q", *fields)

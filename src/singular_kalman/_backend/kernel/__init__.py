@@ -58,9 +58,9 @@ def threads() -> int:
     return min(cores or 1, int(asked)) if asked.isdecimal() and int(asked) else cores or 1
 
 
-def takes_lanes(operands: Operands, series: int, threads: int) -> bool:
+def takes_lanes(operands: Operands, series: int, thread_count: int) -> bool:
     """Tell whether to give each series a lane of a SIMD vector; see `lanes/simd.h`."""
-    if series < threads * _FEWEST_IN_LANES:
+    if series < thread_count * _FEWEST_IN_LANES:
         return False
     if isinstance(operands, LqOperands):
         k = operands.final.shape[-1]
@@ -71,11 +71,10 @@ def takes_lanes(operands: Operands, series: int, threads: int) -> bool:
     matrices = [x for x in (operands.A, operands.C, operands.S, operands.K) if x is not None]
     if not any(math.prod(x.shape[:-3]) == series for x in matrices):
         return False
-    sides = (operands.r if operands.start is None else operands.start).shape[-2]
     largest = max(max(x.shape[-2:]) for x in matrices)
     is_product = operands.A is None and operands.S is None
     limit = LARGEST_PRODUCT_IN_LANES if is_product else _LARGEST_IN_LANES
-    return bool(sides <= LARGEST_PRODUCT_IN_LANES and largest <= limit)
+    return bool(operands.sides <= LARGEST_PRODUCT_IN_LANES and largest <= limit)
 
 
 def run(

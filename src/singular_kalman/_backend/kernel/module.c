@@ -131,9 +131,10 @@ static int check_solve(Job *job)
 /* The SIMD form counts in `int`, and takes no other N than the definition does. */
 static int check_for_lanes(const Job *job, int solve)
 {
+    enum { LARGEST = 4096 }; /* a few times its square still fits an `int` */
     const Py_ssize_t *size = job->size;
     for (const char *letter = solve ? "nm" : "pq"; *letter; letter++)
-        if (size[(int)*letter] > 4096)
+        if (size[(int)*letter] > LARGEST)
             return refuse("the SIMD form", "small matrices");
     if (solve || (size['m'] == 0 && !has_rotations(job)))
         return 0;

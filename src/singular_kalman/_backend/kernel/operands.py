@@ -42,6 +42,11 @@ class SolveOperands(NamedTuple):
     e: Array = None  # c × m
     final: Array = None  # c × n
 
+    @property
+    def sides(self) -> int:
+        """The count c of each series' right-hand sides."""
+        return int((self.r if self.start is None else self.start).shape[-2])
+
 
 Operands: TypeAlias = LqOperands | SolveOperands
 
