@@ -28,10 +28,7 @@ with contextlib.suppress(ModuleNotFoundError):  # the tests that need it then sk
         deadline=None,
         database=None,
         # Our fixtures choose a route, which may well hold for all of a test's examples.
-        suppress_health_check=[
-            hypothesis.HealthCheck.function_scoped_fixture,
-            hypothesis.HealthCheck.too_slow,
-        ],
+        suppress_health_check=[hypothesis.HealthCheck.function_scoped_fixture],
     )
     hypothesis.settings.load_profile("seeded")
 

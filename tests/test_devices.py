@@ -12,6 +12,7 @@ from support.exact import exact_answers
 import singular_kalman as sk
 from singular_kalman import parts
 from singular_kalman._backend import backend, caller, tree_map
+from singular_kalman._backend.cuda import switch
 
 
 @pytest.mark.only("strict")
@@ -40,6 +41,21 @@ def test_stacks_of_matrices_are_decomposed_as_single_ones_are(be):
     Q, R = map(be.numpy, caller(ops.decompose)("qr", be.array(x.mT)))
     be.close(Q @ Q.mT, np.broadcast_to(np.eye(3), x.shape), 1e-14)
     be.close(Q @ R, x.mT, 1e-14, np.array([1e-9, 1, 1e9]))
+
+
+@pytest.mark.only("numpy", "jax", "torch", "strict")
+def test_uses_kernel_tells_for_the_device_of_an_array(be):
+    if be.on_cpu:
+        expected = sk.uses_kernel() and be.name != "strict"
+    else:
+        expected = be.name == "torch" and switch.is_on()
+    assert sk.uses_kernel(be.array([1.0])) is expected
+
+
+@pytest.mark.parametrize("given", ["cuda", [1.0], 0])
+def test_uses_kernel_refuses_what_is_no_array(given):
+    with pytest.raises(TypeError, match=f"array must be .* but got {type(given).__name__}"):
+        sk.uses_kernel(given)
 
 
 @pytest.fixture
@@ -87,7 +103,14 @@ def test_results_are_on_the_device_of_their_arrays(be, cupy):
     ],
     ids=["3 states", "14 states", "lags of exact data"],
 )
-def test_calls_and_reads_grow_no_faster_than_the_root_of_the_length(be, cupy, build):
+@pytest.mark.parametrize("with_kernel", [True, False], ids=["as it comes", "without the kernel"])
+def test_calls_and_reads_grow_no_faster_than_the_root_of_the_length(
+    be, cupy, monkeypatch, build, with_kernel
+):
+    if not with_kernel:
+        monkeypatch.setattr(switch, "_on", False)
+    T = 1500 if switch.is_on() else 1000  # the kernel takes fewer than 1,024 steps without chunks
+
     def counted(T):
         model, rng = tree_map(be.array, build()), np.random.default_rng(0)
         y = rng.normal(size=(T, model.observation.matrix.shape[0]))
@@ -96,8 +119,9 @@ def test_calls_and_reads_grow_no_faster_than_the_root_of_the_length(be, cupy, bu
         sk.smooth(model, y)
         return np.array([stand_in.counts["calls"], stand_in.counts["reads"]])
 
-    short, long = counted(1500), counted(13_500)  # both in chunks
-    assert short[0] < 10_000
+    sk.uses_kernel(be.array(0.0))  # so that the kernel's trial is not counted
+    short, long = counted(T), counted(9 * T)
+    assert short[0] < 8000
     assert (long < 3 * short).all()
 
 

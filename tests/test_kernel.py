@@ -15,9 +15,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.cases import random_case
 from support.chains import gram, lower, random_lq, random_solve, widened
 from support.operands import SIZES, Operands, as_defined
 
+import singular_kalman as sk
 from singular_kalman._backend import (
     KERNEL,
     STEPWISE,
@@ -71,6 +73,43 @@ def test_products_folded_over_time_equal_plain_ones(left, right):
     rng = np.random.default_rng(0)
     a, b = (rng.integers(-9, 9, shape).astype(float) for shape in (left, right))
     np.testing.assert_array_equal(backend(a).matmul(a, b), a @ b, strict=True)
+
+
+@pytest.mark.parametrize("keepdims", [True, False])
+@pytest.mark.parametrize("name", ["min", "max"])
+@pytest.mark.parametrize("shape", [(2000, 1, 1), (40, 30, 1, 2), (3, 9, 20, 2, 4)])
+def test_extremes_over_time_equal_plain_ones(shape, name, keepdims):
+    x = np.random.default_rng(0).normal(size=shape)
+    x.flat[-1] = np.nan if x.ndim > 3 else np.inf
+    found, expected = (
+        getattr(xp, name)(x, axis=-3, keepdims=keepdims) for xp in (backend(x).xp, np)
+    )
+    np.testing.assert_array_equal(found, expected, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("models", "n", "in_lanes"),
+    [(21, 3, True), (3, 3, False), (21, 12, False)],
+    ids=["many small", "few", "large"],
+)
+def test_a_batch_of_small_models_takes_the_simd_form(monkeypatch, models, n, in_lanes):
+    case = random_case(n=n, T=30).with_gaps()
+    transitions = np.linspace(0.5, 1, models)[:, None, None, None] * case.A
+    expected = [sk.smooth(case.but(A=A[0]).model(), case.y) for A in transitions]
+    taken = set()
+    real = kernel.takes_lanes
+
+    def noting(operands, *others):
+        choice = real(operands, *others)
+        if choice and operands.start is not None:
+            taken.add(type(operands))
+        return choice
+
+    monkeypatch.setattr(kernel, "takes_lanes", noting)
+    found = sk.smooth(case.but(A=transitions).model(), case.y)
+    assert taken == ({LqOperands, SolveOperands} if in_lanes else set())
+    np.testing.assert_allclose(found.mean, [x.mean for x in expected], atol=1e-10)
+    np.testing.assert_allclose(found.cov, [x.cov for x in expected], atol=1e-10)
 
 
 @pytest.mark.parametrize("shape", [(300, 7, 4, 4), (2000, 1, 5), (900, 5, 1), (2, 900, 3, 2)])
