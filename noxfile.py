@@ -76,7 +76,7 @@ def newest(session: nox.Session) -> None:
     pytest = ["pytest", "-n", "auto", "-p", "no:cacheprovider", *session.posargs]
     session.run(*pytest, "-q")
     # These two files lean on JAX's internals, which change most.
-    own = ["tests/test_jax_hosted.py", "tests/test_jax_views.py"]
+    own = ["tests/backend/jax/test_hosted.py", "tests/backend/jax/test_views.py"]
     session.run(*pytest, "-q", "--backend=jax", *own)
     session.run(*pytest, "--backend=jax", "--one-in=25", *(f"--ignore={path}" for path in own))
 
@@ -143,7 +143,14 @@ def sanitised(session: nox.Session) -> None:
     environment = install_apart(session, project, CC="gcc", CFLAGS=SANITISERS, LDFLAGS=SANITISERS)
     environment |= under_the_sanitisers(session)
     require_kernel(session, True, environment)
-    session.run("pytest", "-q", "-s", "tests/test_kernel.py", *session.posargs, env=environment)
+    session.run(
+        "pytest",
+        "-q",
+        "-s",
+        "tests/backend/kernel/test_kernel.py",
+        *session.posargs,
+        env=environment,
+    )
 
 
 @nox.session
@@ -151,9 +158,9 @@ def cuda(session: nox.Session) -> None:
     """Test the CUDA kernel without a GPU, on Linux with g++."""
     install(session, "-e", f".[test,cuda{CUDA}]", *frameworks(session, "cupy"))
     pytest = ["pytest", "-q", *session.posargs]
-    session.run(*pytest, "tests/cuda_tools.py")
+    session.run(*pytest, "tests/backend/cuda/with_nvidia_tools.py")
 
-    forms = [*pytest, "--backend=cupy", "tests/test_cuda_forms.py"]
+    forms = [*pytest, "--backend=cupy", "tests/backend/cuda/test_forms.py"]
     session.run(*forms)
     environment = under_the_sanitisers(session) | {"CXXFLAGS": SANITISERS}
     session.run(*forms, "-s", "-k", "not left_out", env=environment)
@@ -182,7 +189,9 @@ def lint(session: nox.Session) -> None:
     """Check all code with ruff."""
     install(session, "ruff")
     session.run("ruff", "check", ".")
-    session.run("ruff", "format", "--check", "src", "tests", "docs/examples", "noxfile.py")
+    session.run(
+        "ruff", "format", "--check", "src", "tests", "benchmarks", "docs/examples", "noxfile.py"
+    )
 
 
 @nox.session
@@ -224,8 +233,7 @@ def docs(session: nox.Session) -> None:
 def trials(session: nox.Session) -> None:
     """Hold 2,400 random hard models to 260-digit arithmetic. `-- --help` lists the options."""
     install(session, "-e", ".[test]")
-    session.chdir("tests")
-    session.run("python", "trials.py", *session.posargs)
+    session.run("python", "-m", "benchmarks.trials", *session.posargs)
 
 
 @nox.session
@@ -240,7 +248,6 @@ def benchmark(session: nox.Session) -> None:
         session.error(f"--gpu applies to {GPU_BENCHMARKS}, but got {words[0]}.")
     needs = frameworks(session, "jax", "torch", *["cupy"] * len(gpu))
     install(session, "-e", ".[test]", *needs, "threadpoolctl", *PEERS)
-    session.chdir("tests")
     # These override the kernels that OpenBLAS would choose for the processor.
     environment = dict.fromkeys(
         name for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE") if name in os.environ

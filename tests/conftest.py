@@ -8,7 +8,7 @@ import pytest
 from support.backends import NoGpu, load
 
 from singular_kalman._backend import backend
-from singular_kalman._estimation import strategy
+from singular_kalman._kalman.schedule import strategy
 
 pytest_plugins = ["support.cuda", "support.journal", "support.selection", "support.skips"]
 
@@ -65,7 +65,7 @@ def in_xla(be, monkeypatch):
 def traced_anew(be):
     """Let JAX see a test's spies and patches, and later tests not."""
     if be.name == "jax":
-        from singular_kalman._backend.jax_backend import _jitted
+        from singular_kalman._backend.jax.backend import _jitted
 
         _jitted.cache_clear()
         yield

@@ -10,22 +10,15 @@ import sys
 import singular_kalman as sk
 
 SOURCE = pathlib.Path(sk.__file__).parent
-LAYERS = [
+FLOORS = [
     {"_extras", "_warn"},
-    {"_backend", "_progress"},
-    {"_linalg", "_tables"},
-    {"_gaussians"},
+    {"_backend", "_tables", "_progress"},
+    {"_linalg"},
     {"_model"},
-    {"_reduction"},
-    {"_diffuse"},
-    {"_estimation"},
-    {"_derivatives"},
-    {"_results"},
-    {"_nonlinear", "_distributed", "_intake"},
-    {"_estimators"},
-    {"_fitting", "_learning", "_mode", "_streaming", "_statsmodels", "plot"},
-    {"_families"},
-    {"parts"},
+    {"_kalman", "_data"},
+    {"_inference"},
+    {"_fitting"},
+    {"parts", "plot", "_statsmodels"},
     {"__init__"},
 ]
 
@@ -116,7 +109,7 @@ def imports(path):
 
 
 def test_imports_go_one_way_and_frameworks_stay_in_the_adapter():
-    rank = {name: i for i, layer in enumerate(LAYERS) for name in layer}
+    rank = {name: i for i, layer in enumerate(FLOORS) for name in layer}
     frameworks = ("jax", "torch", "cupy", "cuda", "scipy.linalg", "array_api_compat")
     for path in SOURCE.rglob("*.py"):
         own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
@@ -129,7 +122,7 @@ def test_imports_go_one_way_and_frameworks_stay_in_the_adapter():
 
 
 def test_the_passes_do_not_ask_what_the_backend_can_do():
-    passes = [*SOURCE.glob("_estimation/*.py"), *SOURCE.glob("_derivatives/*.py")]
+    passes = SOURCE.glob("_kalman/**/*.py")
     questions = (".compiles", ".on_host", ".readable", "kernel_takes", "uses_kernel")
     asking = {path.name for path in passes if any(x in path.read_text() for x in questions)}
     assert asking == {"strategy.py"}

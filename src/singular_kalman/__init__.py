@@ -1,27 +1,27 @@
 """Kalman filtering, smoothing and likelihoods where some or all observations are exact."""
 
 from . import parts, plot
-from ._backend import uses_kernel
-from ._estimators import filter, forecast, log_likelihood, simulate, smooth
-from ._families.family import Family
-from ._families.free import free
+from ._fitting.em.em import em
+from ._fitting.em.learned import Learned
+from ._fitting.family.family import Family
+from ._fitting.family.free import free
 from ._fitting.fit import fit
-from ._fitting.gradient import Gradient, log_likelihood_gradient
 from ._fitting.result import Fit
-from ._gaussians.distributions import Conditional, Gaussian
-from ._gaussians.nonlinear import Nonlinear
-from ._gaussians.operations import invert, marginal, update
-from ._gaussians.stationary import stationary
-from ._learning.em import em
-from ._learning.result import Learned
-from ._mode.mode import Mode, mode
+from ._inference.estimators import filter, forecast, log_likelihood, simulate, smooth
+from ._inference.gradient import Gradient, log_likelihood_gradient
+from ._inference.nonlinear.mode.mode import Mode, mode
+from ._inference.results.filtered import Filtered
+from ._inference.results.forecast import Forecast
+from ._inference.results.smoothed import Smoothed
+from ._inference.stream.stream import Stream
+from ._kalman.reduction.reduced import Reduced, reduce
+from ._linalg.chains.kernels import uses_kernel
+from ._model.gaussians.distributions import Conditional, Gaussian
+from ._model.gaussians.nonlinear import Nonlinear
+from ._model.gaussians.operations import invert, marginal, update
+from ._model.gaussians.stationary import stationary
 from ._model.model import Model
-from ._reduction.reduced import Reduced, reduce
-from ._results.filtered import Filtered
-from ._results.forecast import Forecast
-from ._results.smoothed import Smoothed
 from ._statsmodels import from_statsmodels
-from ._streaming.stream import Stream
 
 __all__ = [
     "Conditional",

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ._gaussians.distributions import Conditional, Gaussian
-from ._gaussians.inputs import Hold
-from ._gaussians.operations import marginal
 from ._linalg.matrices import or_one, row_norms
+from ._model.components import distinct
+from ._model.gaussians.distributions import Conditional, Gaussian
+from ._model.gaussians.operations import marginal
+from ._model.gaussians.reading import Hold
 from ._model.model import Model
-from ._model.shares import distinct
 
 _ROUNDING = 1e-12
 """The share of a state's usual variance that statsmodels' covariances may be off by."""

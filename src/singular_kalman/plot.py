@@ -13,16 +13,16 @@ import numpy as np
 
 from ._backend import Array, public
 from ._extras import optional
-from ._gaussians.checks import count, expect
-from ._gaussians.distributions import central_interval
+from ._inference.results.base import Estimate
+from ._inference.results.filtered import Filtered
+from ._inference.results.forecast import Forecast
+from ._inference.results.to_frame import one_series
+from ._inference.results.whiteness import autocorrelations
+from ._model.gaussians.checks import count, expect
+from ._model.gaussians.distributions import central_interval
 from ._model.series import sensor_names
-from ._results.estimate import Estimate
-from ._results.filtered import Filtered
-from ._results.forecast import Forecast
-from ._results.frames import one_series
-from ._results.whiteness import autocorrelations
+from ._tables.continue_index import is_row_numbers
 from ._tables.dates import read_times
-from ._tables.future import is_row_numbers
 from ._tables.instants import as_instants
 from ._tables.labels import Labels
 

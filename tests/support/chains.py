@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from singular_kalman._backend import LqChain, SolveChain
+from singular_kalman._linalg.chains.definition import LqChain, SolveChain
 
 
 def lower(x):

@@ -8,8 +8,10 @@ import types
 import numpy as np
 import pytest
 
-from singular_kalman._backend import LqChain, backend, caller, kernel_chains, tree_map
+from singular_kalman._backend import backend, caller, tree_map
 from singular_kalman._backend.cuda import driver, switch, trial
+from singular_kalman._linalg.chains import kernels
+from singular_kalman._linalg.chains.definition import LqChain
 
 from . import stand_in
 
@@ -73,8 +75,8 @@ def in_form(gpu, form, chain):
     def run(chain):
         kernel = backend(chain.start).cuda_kernel(chain.start)._replace(form=form)
         if isinstance(chain, LqChain):
-            return kernel_chains.lq_on_cuda(chain, kernel)
-        return kernel_chains.solve_on_cuda(chain, kernel)
+            return kernels.lq_on_cuda(chain, kernel)
+        return kernels.solve_on_cuda(chain, kernel)
 
     found = run(tree_map(lambda x: _moved(gpu, x), chain))
     assert found is not None, "the kernel has declined or failed"

@@ -1,4 +1,4 @@
-"""What calls to the host do to a whole process. See `test_jax_hosted.py`."""
+"""What calls to the host do to a whole process. See `tests/backend/jax/test_hosted.py`."""
 
 import os
 import signal
@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import singular_kalman as sk
-from singular_kalman._estimation import solver
+from singular_kalman._kalman import solver
 
 jax.config.update("jax_enable_x64", True)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it

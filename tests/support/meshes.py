@@ -1,4 +1,4 @@
-"""JAX on two host devices, which must be chosen before it starts. See `test_jax.py`."""
+"""JAX on two host devices, which must be chosen before it starts. See `test_two_devices`."""
 
 import functools
 import sys

@@ -5,7 +5,8 @@ from unittest import mock
 import numpy as np
 from hypothesis import strategies as st
 
-from singular_kalman._backend import STEPWISE, LqChain, SolveChain, kernel, leaves, tree_map
+from singular_kalman._backend import kernel, leaves, tree_map
+from singular_kalman._linalg.chains.definition import STEPWISE, LqChain, SolveChain
 
 from .chains import gram, lower, lq_defect, widened
 

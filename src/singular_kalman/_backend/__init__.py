@@ -3,7 +3,6 @@
 No other layer imports a framework or asks which one it has.
 """
 
-from .chains import STEPWISE, Chains, LqChain, SolveChain, Triangles
 from .dispatch import (
     HOST,
     backend,
@@ -21,7 +20,6 @@ from .dispatch import (
     tracked,
     with_derivative,
 )
-from .kernel_chains import CUDA_OR_STEPWISE, KERNEL, cuda_takes, kernel_takes, uses_kernel
 from .portable import TINY, Role, Shape
 from .public import builder, caller, public, public_members
 from .records import (

@@ -28,11 +28,11 @@ def _for_namespace(xp: Any) -> Backend:
     if compat.is_numpy_namespace(xp):
         return HOST
     if compat.is_jax_namespace(xp):
-        from .jax_backend import JaxBackend
+        from .jax.backend import JaxBackend
 
         return JaxBackend(xp, "JAX")
     if compat.is_torch_namespace(xp):
-        from .torch_backend import TorchBackend
+        from .torch.backend import TorchBackend
 
         return TorchBackend(xp, "PyTorch")
     if compat.is_cupy_namespace(xp):

@@ -17,7 +17,7 @@ _unregistered: list[type[Record]] = []
 def _register() -> None:
     """Make all records pytrees. Each way of creating one calls this, once JAX is imported."""
     while _unregistered:
-        from . import jax_backend
+        from .jax import backend as jax_backend
 
         jax_backend.register(_unregistered.pop())
 

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from .._backend import Record, backend, caller, detach, namespace
-from .._estimation.digits import NOISE_IS_ROUNDING
-from .._estimators import log_likelihood
-from .._gaussians.checks import count
-from .._gaussians.inputs import Hold, gather, read, unify
-from .._intake import Method, matched
+from .._data.label_warnings import warn_of_mismatch
+from .._inference.estimators import log_likelihood
+from .._inference.intake import Method, matched
+from .._kalman.digits import NOISE_IS_ROUNDING
+from .._kalman.reduction.reduced import model_of
 from .._linalg.matrices import constant, to_host
-from .._model.mismatches import warn_of_mismatch
+from .._model.gaussians.checks import count
+from .._model.gaussians.reading import Hold, gather, read, unify
 from .._model.series import find_gaps
 from .._progress import progress_bar
-from .._reduction.reduced import model_of
 from .._tables.labels import labels_of
 from .._warn import warn
-from .differenced import Differenced
-from .objective import Build, Objective, Point
 from .result import Fit
-from .search import maximise
+from .search.differenced import Differenced
+from .search.lbfgs import maximise
+from .search.objective import Build, Objective, Point
 from .verdicts import NO_MAXIMUM, UNDETERMINED_REMEDY, smallest_roots, undetermined_note
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._backend import Array, Record, backend, namespace, public_members
 from .._extras import optional
-from .._gaussians.distributions import central_interval
+from .._kalman.reduction.reduced import Reduced
+from .._model.gaussians.distributions import central_interval
 from .._model.model import Model
-from .._reduction.reduced import Reduced
 from .._tables.html import html_table
 
 if TYPE_CHECKING:

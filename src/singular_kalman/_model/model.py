@@ -6,16 +6,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._backend import Array, Record, builder, frozen, tree_map
-from .._gaussians.checks import common_shape, expect
-from .._gaussians.distributions import Conditional, Gaussian, describe
-from .._gaussians.inputs import Hold, unify
-from .._gaussians.nonlinear import Nonlinear
 from .._linalg.timelines import window
 from .._tables.html import html_table
 from .._tables.labels import Labels
+from .components import Makeup, added, distinct, makeup_of
+from .gaussians.checks import common_shape, expect
+from .gaussians.distributions import Conditional, Gaussian, describe
+from .gaussians.nonlinear import Nonlinear
+from .gaussians.reading import Hold, unify
 from .recipes import Recipe, add, is_elastic
 from .roles import as_observation, as_transition
-from .shares import Makeup, added, distinct, makeup_of
 from .stacking import add_observations, side_by_side, stack_gaussians
 
 _NOTES = ("_inputs", "_totals", "_averages", "_intervals", "_dates", "_columns")

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from .._gaussians.checks import expect
-from .._gaussians.distributions import Conditional
-from .._gaussians.nonlinear import Nonlinear
+from .gaussians.checks import expect
+from .gaussians.distributions import Conditional
+from .gaussians.nonlinear import Nonlinear
 
 _WRAP_IT = "Wrap it: Conditional(matrix, cov=...), or Nonlinear(function, cov=...)."
 

@@ -7,10 +7,10 @@ import math
 from typing import Any
 
 from .._backend import Array, known, namespace
-from .._gaussians.checks import require_no_infinity
-from .._gaussians.inputs import Taken, read
-from .._gaussians.nonlinear import Nonlinear
 from .._tables.labels import Labels, labels_of, order_of, shown
+from .gaussians.checks import require_no_infinity
+from .gaussians.nonlinear import Nonlinear
+from .gaussians.reading import Taken, read
 from .model import Model
 
 

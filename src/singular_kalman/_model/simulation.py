@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, Chains, SolveChain, backend, compiled, known, namespace
-from .._gaussians.noise import Noise
+from .._backend import Array, backend, compiled, known, namespace
+from .._linalg.chains.definition import Chains, SolveChain
 from .._linalg.matrices import in_sequence, mm, nan_unless, plus
 from .._linalg.timelines import window
-from .blanks import without_inputs
+from .gaussians.noise import Noise
+from .missing_inputs import without_inputs
 from .model import Model
 from .terms import layout, terms
 

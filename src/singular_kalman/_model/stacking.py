@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from .._backend import Array
-from .._gaussians.checks import common_shape
-from .._gaussians.distributions import Conditional, Gaussian, make_conditional, make_gaussian
-from .._gaussians.inputs import Hold
-from .._gaussians.noise import mix, stacked
 from .._linalg.matrices import block_diagonal, hstack, plus, zeros
+from .gaussians.checks import common_shape
+from .gaussians.distributions import Conditional, Gaussian, make_conditional, make_gaussian
+from .gaussians.noise import mix, stacked
+from .gaussians.reading import Hold
 
 
 def _require_fit(a: Gaussian | Conditional, b: Gaussian | Conditional) -> None:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from .._backend import Array, Record, detach, memoised, namespace, tree_map
-from .._gaussians.noise import Noise
 from .._linalg.matrices import blur_of, zero_for_nan, zeros
-from .blanks import without_inputs
+from .gaussians.noise import Noise
+from .missing_inputs import without_inputs
 from .model import Model
 
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 from .._backend import Array, detach, frozen, namespace
-from .._gaussians.checks import count
-from .._gaussians.distributions import Conditional, exact_map, make_conditional
-from .._gaussians.inputs import gather
-from .._gaussians.noise import mix
-from .._gaussians.stationary import stationary
 from .._linalg.matrices import constant, eye, hstack, pad, vstack
+from .._model.gaussians.checks import count
+from .._model.gaussians.distributions import Conditional, exact_map, make_conditional
+from .._model.gaussians.noise import mix
+from .._model.gaussians.reading import gather
+from .._model.gaussians.stationary import stationary
 from .._model.model import Model, make_model
 from .._model.stacking import stack_gaussians
-from . import _unknowns
+from . import _guesses
 from ._making import part
 from ._pieces import assemble, flat_start, is_batch, number, numbered, shocks, vector
 
@@ -30,7 +30,7 @@ def _times(polynomial: Array, coefficients: Array, stride: int) -> Array:
     return result
 
 
-@part(_unknowns.arima)
+@part(_guesses.arima)
 def arima(
     ar: Any = (),
     ma: Any = (),
@@ -87,7 +87,7 @@ def arima(
     )._replace(_averages=averages)
 
 
-@part(_unknowns.var)
+@part(_guesses.var)
 def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
     """A stable vector autoregression, y_t = intercept + Σ_j coefficients[j] y_{t-1-j} + ε_t.
 

@@ -6,18 +6,18 @@ import math
 from typing import Any
 
 from .._backend import Array, backend, detach, known, namespace, tree_map
-from .._gaussians.checks import as_matrix, count
-from .._gaussians.distributions import Gaussian, make_conditional
-from .._gaussians.inputs import Hold, Taken, gather
-from .._gaussians.stationary import stationary
+from .._data.part_inputs import times_for
+from .._data.times import Times, intervals, take_times
 from .._linalg.matrices import eye, hstack, nan_unless, vstack
+from .._model.gaussians.checks import as_matrix, count
+from .._model.gaussians.distributions import Gaussian, make_conditional
+from .._model.gaussians.reading import Hold, Taken, gather
+from .._model.gaussians.stationary import stationary
 from .._model.model import Model
-from .._model.times import Times, intervals, take_times
-from . import _unknowns
+from . import _guesses
 from ._discretise import discretise
 from ._making import part
 from ._pieces import assemble, is_batch, number
-from ._spans import times_for
 
 
 def _steps(times: Any, unit: Any) -> tuple[Times | None, Taken]:
@@ -53,7 +53,7 @@ def _sampled(
     return model._replace(_intervals=(detach(dt),), _dates=dates)
 
 
-@part(_unknowns.continuous, times_for)
+@part(_guesses.continuous, times_for)
 def continuous(
     drift: Any,
     diffusion: Any,
@@ -106,7 +106,7 @@ def _derivatives(name: str, n: int) -> list[str]:
     return [name, *(f"{name}.derivative.{j}" for j in range(1, n))]
 
 
-@part(_unknowns.integrated_wiener, times_for)
+@part(_guesses.integrated_wiener, times_for)
 def integrated_wiener(
     order: int,
     times: Any,
@@ -130,7 +130,7 @@ def integrated_wiener(
     )
 
 
-@part(_unknowns.matern, times_for)
+@part(_guesses.matern, times_for)
 def matern(
     nu: float, times: Any, lengthscale: Any = 1.0, variance: Any = 1.0, *, unit: Any = None
 ) -> Model:

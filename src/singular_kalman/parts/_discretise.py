@@ -24,8 +24,6 @@ from .._backend import (
     tracked,
     with_derivative,
 )
-from .._gaussians.conventional import agrees
-from .._gaussians.noise import Noise
 from .._linalg.matrices import (
     broadcast,
     compress,
@@ -40,6 +38,8 @@ from .._linalg.matrices import (
     row_sums,
     total,
 )
+from .._model.gaussians.covariance_form import agrees
+from .._model.gaussians.noise import Noise
 
 _DOUBLINGS = 48
 

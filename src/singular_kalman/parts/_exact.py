@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._gaussians.checks import expect
-from .._gaussians.distributions import Conditional, exact_map
-from .._gaussians.inputs import unify
 from .._linalg.matrices import mm, vstack
+from .._model.components import as_one_share
+from .._model.gaussians.checks import expect
+from .._model.gaussians.distributions import Conditional, exact_map
+from .._model.gaussians.reading import unify
 from .._model.model import Model
-from .._model.shares import as_one_share
 from .._model.stacking import stack_rows
-from . import _unknowns
+from . import _guesses
 from ._autoregressive import arima
 from ._making import part
 from ._pieces import A_MODEL, selector
 
 
-@part(_unknowns.constrain, is_component=False)
+@part(_guesses.constrain, is_component=False)
 def constrain(model: Model, matrix: Any) -> Model:
     """Add equality constraints `matrix @ x = values` as exact sensors after the model's own.
 
@@ -36,7 +36,7 @@ def constrain(model: Model, matrix: Any) -> Model:
     return Model(model.initial, model.transition, both, names=model.names)._with_notes_of(model)
 
 
-@part(_unknowns.coloured_noise, is_component=False)
+@part(_guesses.coloured_noise, is_component=False)
 def coloured_noise(model: Model, ar: Any, variance: Any, *, ma: Any = (), sensor: int = 0) -> Model:
     """Add stationary ARMA noise to one sensor, as new states after the model's own.
 

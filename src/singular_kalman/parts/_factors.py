@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, backend, builder, compiled, detach, known, namespace
-from .._gaussians import checks
-from .._gaussians.distributions import make_conditional
-from .._gaussians.inputs import Taken, read, unify
-from .._gaussians.noise import Noise
+from .._data.column_checks import require_varying
 from .._linalg.matrices import (
     constant,
     decompose,
@@ -27,9 +24,12 @@ from .._linalg.matrices import (
     pad,
     zero_for_nan,
 )
-from .._model.columns import require_varying
+from .._model.components import as_one_share
+from .._model.gaussians import checks
+from .._model.gaussians.distributions import make_conditional
+from .._model.gaussians.noise import Noise
+from .._model.gaussians.reading import Taken, read, unify
 from .._model.model import Model
-from .._model.shares import as_one_share
 from .._tables.labels import column_names, labels_of
 from ._autoregressive import var
 

@@ -10,14 +10,14 @@ from typing import Any, ParamSpec
 import numpy as np
 
 from .._backend import Record, backend, builder, frozen, is_array
-from .._families.family import Family, Part
-from .._families.free import holds_free
-from .._families.slots import Slot
+from .._fitting.family.family import Family, Part
+from .._fitting.family.free import holds_free
+from .._fitting.family.slots import Slot
+from .._model.components import as_one_share
 from .._model.model import Model
 from .._model.recipes import Recipe
-from .._model.shares import as_one_share
 from .._tables.labels import is_table
-from ._unknowns import Known
+from ._guesses import Known
 
 P = ParamSpec("P")
 

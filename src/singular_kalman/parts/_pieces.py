@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 
 from .._backend import Array, detach, known, namespace, tracked
-from .._gaussians.checks import count, first_index, number_at
-from .._gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
-from .._gaussians.inputs import Hold
-from .._gaussians.noise import Noise, no_noise
-from .._gaussians.stationary import stationary
 from .._linalg.matrices import constant, eye, gram, zeros
+from .._model.gaussians.checks import count, first_index, number_at
+from .._model.gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
+from .._model.gaussians.noise import Noise, no_noise
+from .._model.gaussians.reading import Hold
+from .._model.gaussians.stationary import stationary
 from .._model.model import Model, make_model
 
 A_MODEL = "Pass the model itself; of a reduced one, its .model."

@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, is_array, known, namespace
-from .._gaussians.checks import count, first_index, number_at
-from .._gaussians.distributions import Conditional, exact_map, make_conditional
-from .._gaussians.inputs import Hold, Taken, gather, read
-from .._gaussians.noise import Noise, mix, no_noise
+from .._data.part_inputs import bars_for, inputs_for
 from .._linalg.matrices import (
     block_diagonal,
     constant,
@@ -26,14 +23,17 @@ from .._linalg.matrices import (
     zero_for_nan,
     zeros,
 )
+from .._model.components import Makeup
+from .._model.gaussians.checks import count, first_index, number_at
+from .._model.gaussians.distributions import Conditional, exact_map, make_conditional
+from .._model.gaussians.noise import Noise, mix, no_noise
+from .._model.gaussians.reading import Hold, Taken, gather, read
 from .._model.model import Model
-from .._model.shares import Makeup
 from .._tables.labels import entry, labels_of, names_along, names_of_columns, order_of
 from .._warn import warn
-from . import _unknowns
+from . import _guesses
 from ._making import part
 from ._pieces import assemble, is_batch, number, numbered, shocks
-from ._spans import bars_for, inputs_for
 
 
 def _stateless(observation: Conditional) -> Model:
@@ -42,7 +42,7 @@ def _stateless(observation: Conditional) -> Model:
     return model._replace(observation=observation)
 
 
-@part(_unknowns.noise)
+@part(_guesses.noise)
 def noise(variance: Any) -> Model:
     """White noise on the sensors: a variance for one, or a covariance (..., m, m) for m.
 
@@ -64,7 +64,7 @@ def noise(variance: Any) -> Model:
     return _stateless(Conditional(matrix, cov=variance)._replace(_hold=hold))
 
 
-@part(_unknowns.error_bars, bars_for, is_component=False)
+@part(_guesses.error_bars, bars_for, is_component=False)
 def error_bars(std: Any) -> Model:
     """Sensor noise whose standard deviation is known for each entry of y.
 
@@ -91,7 +91,7 @@ def error_bars(std: Any) -> Model:
     return model._made_of(Makeup((), blanks))
 
 
-@part(_unknowns.level)
+@part(_guesses.level)
 def level(variance: Any) -> Model:
     """A random walk whose steps have this variance."""
     (variance,), hold = gather(variance=variance)
@@ -99,7 +99,7 @@ def level(variance: Any) -> Model:
     return assemble(one, shocks("variance", variance, one), one, ["level"], hold)
 
 
-@part(_unknowns.trend)
+@part(_guesses.trend)
 def trend(level_variance: Any, slope_variance: Any) -> Model:
     """A level that moves by a slope, each with random steps. A variance of 0 is allowed."""
     (first, second), hold = gather(level_variance=level_variance, slope_variance=slope_variance)
@@ -132,7 +132,7 @@ def _waves(period: Any, harmonics: int, like: Array) -> Array:
     return functools.reduce(block_diagonal, blocks)[..., :n, :n]
 
 
-@part(_unknowns.seasonal)
+@part(_guesses.seasonal)
 def seasonal(period: Any, variance: Any = 0.0, *, harmonics: int | None = None) -> Model:
     """A pattern that repeats, and drifts with this variance.
 
@@ -154,7 +154,7 @@ def seasonal(period: Any, variance: Any = 0.0, *, harmonics: int | None = None) 
     return assemble(A, shocks("variance", variance, loading), C, numbered("seasonal", n), hold)
 
 
-@part(_unknowns.cycle)
+@part(_guesses.cycle)
 def cycle(period: Any, variance: Any, *, damping: Any = None) -> Model:
     """A wave of `period` steps, pushed by shocks of this variance.
 
@@ -196,7 +196,7 @@ def _known_effect(inputs: Array, coefficients: Array, hold: Hold) -> Model:
     return _stateless(exact_map(zeros((1, 0), inputs), effect, hold))
 
 
-@part(_unknowns.regression, inputs_for)
+@part(_guesses.regression, inputs_for)
 def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) -> Model:
     """A linear effect of known `inputs`, (T, k) or (T,), on one sensor.
 

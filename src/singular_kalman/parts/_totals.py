@@ -10,17 +10,17 @@ from typing import Any, Literal
 import numpy as np
 
 from .._backend import Array, backend, known, namespace, tree_map
-from .._gaussians.checks import count, expect, first_index
-from .._gaussians.distributions import Conditional, exact_map, make_conditional
-from .._gaussians.inputs import gather, read, unify
-from .._gaussians.noise import mix
-from .._gaussians.operations import push
+from .._data.rebuild import Span
 from .._linalg.matrices import constant, eye, hstack, mm, or_one, pad, plus, row_sums, vstack
-from .._model.blanks import without_inputs
+from .._model.components import distinct, under_totals
+from .._model.gaussians.checks import count, expect, first_index
+from .._model.gaussians.distributions import Conditional, exact_map, make_conditional
+from .._model.gaussians.noise import mix
+from .._model.gaussians.operations import push
+from .._model.gaussians.reading import gather, read, unify
+from .._model.missing_inputs import without_inputs
 from .._model.model import Model, at_first_step, during, time_length
-from .._model.shares import distinct, under_totals
-from .._model.spans import Span
-from . import _unknowns
+from . import _guesses
 from ._making import part
 from ._pieces import A_MODEL, selector, vector
 
@@ -188,7 +188,7 @@ def _by_calendar(
     )
 
 
-@part(_unknowns.aggregate, _calendar_for, is_component=False)
+@part(_guesses.aggregate, _calendar_for, is_component=False)
 def aggregate(
     model: Model,
     steps: int | Sequence[int] | None = None,

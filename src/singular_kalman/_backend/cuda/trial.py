@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..chains import STEPWISE, LqChain, SolveChain, Triangles
-from ..kernel_chains import lq_on_cuda, solve_on_cuda
+from ..._linalg.chains.definition import STEPWISE, LqChain, SolveChain, Triangles
+from ..._linalg.chains.kernels import lq_on_cuda, solve_on_cuda
 from ..records import Array, tree_map
 from . import forms, switch
 from .launcher import CudaKernel, CudaStream

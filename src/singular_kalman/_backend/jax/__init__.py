@@ -1,0 +1,1 @@
+"""JAX: compiled loops, derivatives, and lending arrays to NumPy on a CPU."""

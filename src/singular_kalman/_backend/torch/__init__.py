@@ -1,0 +1,1 @@
+"""PyTorch: native decompositions, autograd, and the parameters that a model follows."""

@@ -1,0 +1,1 @@
+"""How a model and labelled data meet."""

@@ -1,0 +1,67 @@
+"""Separate fits for a Dask array of series: one task for each block of the batch."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._backend import Array
+from .._data.rebuild import for_span
+from .._extras import optional
+from .._inference.intake import matched
+from .._inference.lazy import blocks_of, span_of
+from .._progress import progress_bar
+from .family.pick import picked
+from .run import Estimates, estimate
+
+if TYPE_CHECKING:
+    from .family.family import Family
+
+
+def _estimate_block(family: Family, y: Array, limit: int, method: str) -> Estimates:
+    series = matched(family._prototype, y.reshape(-1, *y.shape[-2:]), method)[1]
+    return estimate(family, series, True, limit, method, lambda count, remark: None)
+
+
+def _computed(tasks: list[Any], on_result: Callable[[Any], object]) -> list[Estimates]:
+    """Run the tasks on the current scheduler, and tell of each result as it arrives."""
+    dask = sys.modules["dask"]
+    client = getattr(dask.base.get_scheduler(collections=tasks), "__self__", None)
+    if hasattr(client, "gather"):
+        futures = client.compute(tasks)  # type: ignore[union-attr]
+        for future in sys.modules["distributed"].as_completed(futures, loop=client.loop):  # type: ignore[union-attr]
+            on_result(future.result())
+        return [future.result() for future in futures]
+    callbacks = optional("dask.callbacks", "dask", "A Dask array")
+    with callbacks.Callback(posttask=lambda key, result, *_: on_result(result)):
+        return list(dask.compute(*tasks))
+
+
+def estimate_blocks(
+    family: Family, y: Any, separately: bool, limit: int, method: str, progress: bool | None
+) -> tuple[Estimates, Array, tuple[int, ...]]:
+    """Return the estimates, an array of the blocks' framework and dtype, and the batch shape."""
+    if not separately:
+        raise TypeError(
+            "y must be held in memory for its series to share parameters, but is a Dask array. "
+            "Pass y.compute(), or separately=True to give each series its own."
+        )
+    family = for_span(family, span_of(y))
+    y, like, blocks = blocks_of(family._prototype, y)
+    batch, delayed = y.shape[:-2], sys.modules["dask"].delayed
+    numbers, tasks, rows = np.arange(math.prod(batch)).reshape(batch), [], []
+    for block, data in blocks.values():
+        if (own := numbers[block].ravel()).size:
+            those = picked(family, batch, own) if family._prototype._joint_batch() else family
+            tasks.append(
+                delayed(_estimate_block)(delayed(those, traverse=False), data, limit, method)
+            )
+            rows.append(own)
+    with progress_bar(progress, "series", numbers.size) as advance:
+        found = _computed(tasks, lambda x: isinstance(x, Estimates) and advance(len(x.value), ""))
+    order = np.argsort(np.concatenate(rows))
+    return Estimates(*(np.concatenate(x)[order] for x in zip(*found, strict=True))), like, batch

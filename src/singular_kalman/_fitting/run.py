@@ -1,0 +1,178 @@
+"""One run from data to estimates: summarise, choose starts, climb, and keep each series' best."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._backend import Array, known, namespace
+from .._linalg.matrices import broadcast, nan_unless, to_host
+from .._model.gaussians.reading import Hold, read, unify
+from .._model.model import Model, time_length
+from .._model.recipes import recipes_in
+from .._model.series import find_gaps
+from .._progress import Advance
+from .family.coordinates import Chart
+from .family.pick import pick, picked
+from .family.slots import neutral
+from .search.batch_objective import Members, Surface
+from .search.newton import maximise
+from .search.newton_state import Searches, Status
+from .search.standard_errors import covariances
+from .starts.screen import candidates, choose_starts
+from .starts.statistics import Summary
+
+if TYPE_CHECKING:
+    from .family.family import Family
+
+
+class Estimates(NamedTuple):
+    """NumPy arrays with the series along their first axis."""
+
+    params: np.ndarray
+    """Valid even where the status is DROPPED, which here means that there is no likelihood."""
+    value: np.ndarray
+    cov: np.ndarray
+    errors: np.ndarray
+    undetermined: np.ndarray
+    capped: np.ndarray
+    status: np.ndarray
+    iterations: np.ndarray
+    gain: np.ndarray
+    strain: np.ndarray
+    steps_with_data: np.ndarray
+    has_infinity: np.ndarray
+    """Such a series is fitted as if it had no data."""
+
+
+def _wanders(model: Model) -> bool:
+    """Tell whether a part starts diffuse, other than one whose effect keeps to its range."""
+    flat, steady = model.initial.diffuse, ("regression", "aggregate", "cycle")
+    return flat is not None and any(
+        not known(flat[..., x.start : x.stop, :] == 0)
+        for x in model._makeup.shares
+        if x.name not in steady
+    )
+
+
+def _lags(family: Family) -> tuple[int, ...]:
+    """Return the differences that take away the unit roots of all parts, or about that."""
+    own = [part.lags for part in family._parts()]
+    if not (lags := max(own, key=len)):
+        return (1,) if _wanders(family._prototype) else ()
+    seasons = sorted({lag for x in own for lag in x if lag > 1} - set(lags))
+    # A seasonal difference takes away a level too.
+    return (*(lags[1:] if seasons and lags[0] == 1 else lags), *seasons)
+
+
+def _summarise(family: Family, y: Array, batch: tuple[int, ...], series: int) -> Summary:
+    xp = namespace(y)
+
+    def laid_out(x: Array) -> Array:
+        return xp.reshape(broadcast(x, batch), (series, -1, *x.shape[-2:]))
+
+    inputs = {}
+    for recipe in recipes_in(family):
+        if "inputs" in recipe.arguments:
+            given = read("inputs", recipe.arguments["inputs"])[0], Hold.NOTHING
+            x = unify({"inputs": given, "y": (y, Hold.DTYPE)})[0][0]
+            x = x[:, None] if x.ndim == 1 else x
+            inputs[id(recipe.arguments)] = laid_out(broadcast(x, (*x.shape[:-2], y.shape[-2]), 1))
+    centred = any(
+        x.name == "arima" and x.offset is not None for x in family._prototype._makeup.shares
+    )
+    return Summary(laid_out(y), inputs, _lags(family), centred)
+
+
+def _weights(family: Family, data: Summary) -> np.ndarray:
+    """Return how much each parameter weighs on the constant and on each input."""
+    weights = np.zeros((data.effects.shape[-1], len(family._index)))
+    for slot in family._slots:
+        columns = [0] if slot.name == "mean" else data.columns.get(id(slot.arguments))
+        if columns is not None and slot.name in ("mean", "coefficients"):
+            for column, place in zip(columns, slot.places(family._index).flat, strict=True):
+                weights[column, place] += place >= 0
+    return weights
+
+
+def _members(family: Family, y: Array, batch: tuple[int, ...], separately: bool) -> Members:
+    def shared(params: Array, series: np.ndarray) -> tuple[Model, Array]:
+        return family._model(params[(slice(None), slice(None), *(None,) * len(batch), ...)]), y
+
+    def own(params: Array, series: np.ndarray) -> tuple[Model, Array]:
+        those = picked(family, batch, series) if family._prototype._joint_batch() else family
+        return those._model(params), pick(broadcast(y, batch), batch, series)
+
+    return own if separately and batch else shared
+
+
+def _without_infinities(y: Array, batch: tuple[int, ...]) -> tuple[Array, np.ndarray]:
+    """Empty the series that hold one, and mark them."""
+    xp = namespace(y)
+    spoilt = xp.any(xp.isinf(y), axis=(-2, -1), keepdims=True)
+    marks = np.broadcast_to(to_host(spoilt)[..., 0, 0] > 0, batch)
+    return nan_unless(~spoilt, y) if marks.any() else y, marks
+
+
+def _best(s: Searches) -> Searches:
+    s = s[np.flatnonzero(s.status != Status.DROPPED)]
+    order = np.lexsort((-(s.value + 1e-6 * (s.status == Status.CONVERGED)), s.series))
+    return s[order[np.unique(s.series[order], return_index=True)[1]]]
+
+
+@np.errstate(all="ignore")  # the search checks what it finds
+def estimate(
+    family: Family, y: Array, separately: bool, limit: int, method: str, advance: Advance
+) -> Estimates:
+    """Fit a family that suits y, which has been checked."""
+    model, slots, index = family._prototype, family._slots, family._index
+    batch, (n, m), T, p = model._joint_batch(y=y.shape[:-2]), model._sizes, y.shape[-2], len(index)
+    count = math.prod(batch) if separately else 1
+    y, has_infinity = _without_infinities(y, batch if separately else y.shape[:-2])
+    data = _summarise(family, y, batch, count)
+    params, sizes = candidates(slots, index, data)
+    chart = Chart(slots, index, data, params[0], sizes, _weights(family, data))
+    flat = 0 if model.initial.diffuse is None else model.initial.diffuse.shape[-1]
+    copies = math.prod(batch) // count
+    varying = max(map(time_length, (model.transition, model.observation)))
+    held = (n + m) ** 2 * (2 * T + 4 * (p + 1) * varying) * copies
+    build = _members(family, y, batch, separately)
+    surface = Surface(build, chart, y, data.grain, held, method, find_gaps(y, True))
+    surface.on_pass = lambda: advance(0, "choosing starts")
+    entries, finished = np.maximum(1, data.entries - flat * copies), 0
+    given = np.array([entry.start is not None for entry in index])
+    x, series = choose_starts(surface, chart, params, given, np.flatnonzero(data.entries), entries)
+
+    def report(s: Searches) -> None:
+        nonlocal finished
+        running = (s.status == Status.RUNNING) & (s.iterations < limit)
+        before, finished = finished, count - len(np.unique(s.series[running]))
+        remark = f"iteration {s.iterations.max()}"
+        remark += f", log-likelihood {np.fmax.reduce(s.value):.4f}" * (count == 1)
+        surface.on_pass = lambda: advance(0, remark)
+        advance(finished - before, remark)
+
+    found = Estimates(
+        np.tile(neutral(slots, index), (count, 1)),
+        np.full(count, math.nan),
+        np.full((count, p, p), math.nan),
+        np.full((count, p), math.nan),
+        np.zeros((count, p), bool),
+        np.zeros((count, p), bool),
+        np.full(count, Status.DROPPED),
+        np.zeros(count, int),
+        np.zeros(count),
+        np.zeros(count),
+        data.steps_with_data,
+        np.count_nonzero(has_infinity.reshape(count, -1), axis=1) > 0,
+    )
+    if not len(x):
+        return found
+    if len((s := _best(maximise(surface, x, series, entries, data.typical, limit, report))).x):
+        values = chart.natural(s.x, s.series), s.value, *covariances(surface, s), chart.capped(s.x)
+        ends = s.status, s.iterations, s.gain, s.strain
+        for whole, part in zip(found, values + ends, strict=False):
+            whole[s.series] = part
+    return found

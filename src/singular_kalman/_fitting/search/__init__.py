@@ -1,0 +1,1 @@
+"""Climbing to a maximum of the likelihood, and the standard errors there."""

@@ -1,0 +1,1 @@
+"""The passes over one stretch of time: factors, means, and the smoother's way back."""

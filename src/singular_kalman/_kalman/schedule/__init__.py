@@ -1,0 +1,1 @@
+"""How a call runs: its strategy, its stretches of time, and the steady state."""

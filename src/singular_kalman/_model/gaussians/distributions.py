@@ -1,0 +1,288 @@
+"""`Gaussian` and `Conditional`."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from typing import Any
+
+from ..._backend import (
+    Array,
+    Record,
+    backend,
+    batch_shape,
+    builder,
+    detach,
+    known,
+    namespace,
+    public_members,
+    tracked,
+    with_derivative,
+)
+from ..._linalg.matrices import broadcast, constant, epsilon, eye, gram, zeros
+from ..._linalg.ranks import correlations
+from .checks import as_matrix, common_shape
+from .noise import Noise, no_noise, require_covariance, take_noise
+from .precision import inverse_twin, split_precision
+from .reading import Hold, gather
+
+
+def flat_std(std: Array, diffuse: Array | None) -> Array:
+    """Make a column of standard deviations infinite where a flat direction reaches."""
+    if diffuse is None:
+        return std
+    xp = namespace(std)
+    return xp.where(xp.any(diffuse != 0, axis=-1, keepdims=True), constant(math.inf, std), std)
+
+
+def flat_cov(cov: Array, diffuse: Array | None) -> Array:
+    """Return the limit of cov + κ D Dᵀ."""
+    if diffuse is None:
+        return cov
+    xp, diffuse = namespace(cov), detach(diffuse)
+    overlap = correlations(diffuse)
+    infinite = xp.copysign(constant(math.inf, cov), overlap)
+    return xp.where(xp.abs(overlap) > math.sqrt(epsilon(cov)), infinite, cov)
+
+
+def central_interval(mean: Array, std: Array, level: float) -> tuple[Array, Array]:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, but got {level}. For 95%, pass 0.95.")
+    half = statistics.NormalDist().inv_cdf(0.5 + level / 2) * std
+    return mean - half, mean + half
+
+
+def describe(x: Array) -> str:
+    """Name an array's framework and dtype, for a repr."""
+    return f"{backend(x).name} {str(x.dtype).rpartition('.')[2]}"
+
+
+@public_members
+class Gaussian(Record):
+    """The distribution of `mean + factor @ z + diffuse @ δ`, z standard normal and δ flat.
+
+    Parameters
+    ----------
+    mean : (..., n)
+    cov : (..., n, n), optional
+        Symmetric and positive semi-definite. It may be singular.
+    factor : (..., n, k), optional
+        Any matrix with `factor @ factor.mT == cov`. With neither, the value is known.
+    diffuse : (..., n, d) or bool, optional
+        Directions about which nothing is known. True means all directions.
+
+    Notes
+    -----
+    Leading axes are batch axes, and broadcast. A plain number stands for a vector or a
+    matrix with one entry, and for nothing larger.
+    """
+
+    _mean: Array
+    _noise: Noise
+    _diffuse: Array | None
+    _hold: Hold
+    _static = ("_hold",)
+
+    @builder
+    def __init__(
+        self, mean: Any, *, cov: Any = None, factor: Any = None, diffuse: Any = None
+    ) -> None:
+        if mean is None:
+            raise TypeError("mean must be an array, but got None. Pass zeros for no mean.")
+        everywhere = diffuse is True
+        flat = None if isinstance(diffuse, bool) else diffuse
+        (mean, cov, factor, flat), hold = gather(mean=mean, cov=cov, factor=factor, diffuse=flat)
+        mean = mean[None] if mean.ndim == 0 else mean
+        n = mean.shape[-1]
+        noise = take_noise(cov, factor, n, mean, f"a mean of shape {tuple(mean.shape)}")
+        shapes = {"mean": mean.shape[:-1], "the noise": noise.given.shape[:-2]}
+        if flat is not None:
+            remedy = "Give one column for each flat direction, or True for all."
+            flat = as_matrix("diffuse", flat, remedy)
+            if flat.shape[-2] != n:
+                raise ValueError(
+                    f"diffuse must have shape (..., {n}, d), but got {tuple(flat.shape)}. {remedy}"
+                )
+            shapes["diffuse"] = flat.shape[:-2]
+        common_shape(shapes, "batch axes", "Give them one batch shape.")
+        flat = eye(n, mean) if everywhere else flat
+        super().__init__(mean, noise, flat if flat is not None and flat.shape[-1] else None, hold)
+
+    @classmethod
+    @builder
+    def from_precision(cls, mean: Any, precision: Any) -> Gaussian:
+        """Return the Gaussian with this inverse covariance, flat where it is singular.
+
+        Parameters
+        ----------
+        mean : (..., n)
+        precision : (..., n, n)
+            Symmetric and positive semi-definite. Derivatives in a singular one are NaN.
+        """
+        (mean, precision), hold = gather(mean=mean, precision=precision)
+        precision = as_matrix("precision", precision, "Pass a diagonal matrix, diag(v).")
+        n = mean.shape[-1] if mean.ndim else 1
+        if tuple(precision.shape[-2:]) != (n, n):
+            raise ValueError(
+                f"precision must have shape (..., {n}, {n}) to match the mean, "
+                f"but got {tuple(precision.shape)}. Correct one of them."
+            )
+        root, flat, flaws = split_precision(detach(precision))
+        require_covariance("precision", flaws)
+        cov = None
+        if tracked(precision):
+            cov = with_derivative(gram(root), inverse_twin, (precision, flat))
+        gaussian = cls(mean, factor=root, diffuse=None if known(flat == 0) else flat)
+        return gaussian._replace(_noise=Noise(root, cov), _hold=hold)
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return batch_shape(self._mean[..., None], self._noise.given, self._diffuse)
+
+    @property
+    def mean(self) -> Array:
+        """The mean, (..., n)."""
+        return broadcast(self._mean, self._batch, core=1)
+
+    @property
+    def cov(self) -> Array:
+        """The covariance, (..., n, n). It is infinite along flat directions."""
+        return broadcast(flat_cov(self._noise.covariance(), self._diffuse), self._batch)
+
+    @property
+    def std(self) -> Array:
+        """The standard deviations, (..., n). They are infinite along flat directions."""
+        return broadcast(flat_std(self._noise.std(), self._diffuse), self._batch)[..., 0]
+
+    @property
+    def factor(self) -> Array:
+        """A factor of the finite part of the covariance, (..., n, k)."""
+        return broadcast(self._noise.public_factor(), self._batch)
+
+    @property
+    def diffuse(self) -> Array | None:
+        """The flat directions as columns, (..., n, d), or None. Columns may be zero."""
+        return self._diffuse
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return the lower and upper ends of each entry's central interval."""
+        return central_interval(self.mean, self.std, level)
+
+    def __repr__(self) -> str:
+        flat = "" if self._diffuse is None else ", diffuse"
+        return (
+            f"Gaussian(shape={(*self._batch, self._mean.shape[-1])}{flat}, {describe(self._mean)})"
+        )
+
+
+@public_members
+class Conditional(Record):
+    """The distribution of `matrix @ x + offset + factor @ z` given x, z standard normal.
+
+    Parameters
+    ----------
+    matrix : (..., rows, columns)
+    cov : (..., rows, rows), optional
+        Symmetric and positive semi-definite. It may be singular.
+    factor : (..., rows, k), optional
+        Any matrix with `factor @ factor.mT == cov`. With neither, the relation is exact.
+    offset : (..., rows), optional
+
+    Notes
+    -----
+    In a `Model`, leading axes broadcast against (*batch, time): a 2-D matrix is constant, a
+    3-D one varies in time, and a batch of constant ones is (B, 1, rows, columns). A plain
+    number stands for a vector or a matrix with one entry, and for nothing larger.
+    """
+
+    _matrix: Array
+    _offset: Array | None
+    _noise: Noise
+    _hold: Hold
+    _makeup: Any = None
+    """An observation's parts; see `_model/shares.py`."""
+    _made_by: Any = None
+    """The recipe of the model that this belongs to, which so survives a change of its start."""
+    _rough: bool = False
+    """Whether the matrix has only part of its dtype's digits, as one from differences has."""
+    _static = ("_hold", "_rough")
+    _aside = ("_made_by",)
+
+    @builder
+    def __init__(
+        self, matrix: Any, *, cov: Any = None, factor: Any = None, offset: Any = None
+    ) -> None:
+        if matrix is None:
+            raise TypeError("matrix must be an array, but got None. Pass eye(n) for no change.")
+        if callable(matrix):
+            raise TypeError(
+                "matrix must be an array, but got a function. Pass what it returns, or for a "
+                "function of the state use Nonlinear."
+            )
+        arrays, hold = gather(matrix=matrix, cov=cov, factor=factor, offset=offset)
+        matrix, cov, factor, offset = arrays
+        matrix = as_matrix("matrix", matrix, "Write a single row as [[a, b, ...]].")
+        rows, of = matrix.shape[-2], f"a matrix of shape {tuple(matrix.shape)}"
+        noise = take_noise(cov, factor, rows, matrix, of)
+        shapes = {"matrix": matrix.shape[:-2], "the noise": noise.given.shape[:-2]}
+        if offset is not None:
+            if (offset.shape[-1] if offset.ndim else 1) != rows:
+                raise ValueError(
+                    f"offset must have shape (..., {rows}) to match {of}, but got "
+                    f"{tuple(offset.shape)}. One that varies in time is (time, {rows})."
+                )
+            offset = offset[None] if offset.ndim == 0 else offset
+            shapes["offset"] = offset.shape[:-1]
+        common_shape(shapes, "leading axes", "They stand for (*batch, time); make them agree.")
+        super().__init__(matrix, offset, noise, hold)
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        offset = None if self._offset is None else self._offset[..., None]
+        return batch_shape(self._matrix, offset, self._noise.given)
+
+    @property
+    def matrix(self) -> Array:
+        """The linear map, (..., rows, columns)."""
+        return self._matrix
+
+    @property
+    def offset(self) -> Array:
+        """The constant term, (..., rows)."""
+        if self._offset is None:
+            return zeros((self._matrix.shape[-2],), self._matrix)
+        return self._offset
+
+    @property
+    def cov(self) -> Array:
+        """The noise's covariance, (..., rows, rows)."""
+        return self._noise.covariance()
+
+    @property
+    def factor(self) -> Array:
+        """A factor of the noise's covariance, (..., rows, k)."""
+        return self._noise.public_factor()
+
+    def __repr__(self) -> str:
+        exact = "" if self._noise.given.shape[-1] else ", exact"
+        shape = (*self._batch, *self._matrix.shape[-2:])
+        return f"Conditional(shape={shape}{exact}, {describe(self._matrix)})"
+
+
+def make_gaussian(
+    mean: Array, noise: Noise, diffuse: Array | None = None, hold: Hold = Hold.DTYPE
+) -> Gaussian:
+    """Assemble a Gaussian from parts that need no checks."""
+    return Gaussian._make(_mean=mean, _noise=noise, _diffuse=diffuse, _hold=hold)
+
+
+def make_conditional(
+    matrix: Array, offset: Array | None, noise: Noise, hold: Hold = Hold.DTYPE
+) -> Conditional:
+    """Assemble a conditional from parts that need no checks."""
+    return Conditional._make(_matrix=matrix, _offset=offset, _noise=noise, _hold=hold)
+
+
+def exact_map(matrix: Array, offset: Array | None = None, hold: Hold = Hold.DTYPE) -> Conditional:
+    """Assemble one that has no noise."""
+    return make_conditional(matrix, offset, no_noise(matrix.shape[-2], matrix), hold)

@@ -1,1 +1,0 @@
-"""Speed, memory and accuracy. Run one with `nox -s benchmark -- NAME`."""
