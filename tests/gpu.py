@@ -21,8 +21,7 @@ import time
 
 from support import journal
 
-TESTS = pathlib.Path(__file__).resolve().parent
-ROOT = TESTS.parent
+ROOT = pathlib.Path(__file__).resolve().parents[1]
 BACKENDS = ("cupy", "torch", "jax")
 WORKLOADS = ("short", "many", "fleet", "long", "wide", "gaps", "varying", "large")
 
@@ -35,7 +34,7 @@ def run(command, log, seconds, environment):
     with log.open("w") as file:
         process = subprocess.Popen(
             [sys.executable, *map(str, command)],
-            cwd=TESTS,
+            cwd=ROOT,
             env=environment,
             stdout=file,
             stderr=subprocess.STDOUT,
