@@ -10,7 +10,7 @@ from ._linalg.matrices import or_one, row_norms
 from ._model.components import distinct
 from ._model.gaussians.distributions import Conditional, Gaussian
 from ._model.gaussians.operations import marginal
-from ._model.gaussians.reading import Hold
+from ._model.gaussians.reading import Priority
 from ._model.model import Model
 
 _ROUNDING = 1e-12
@@ -106,5 +106,7 @@ def from_statsmodels(results: Any) -> Model:
     if source.filter_timing:  # the start is that of the step before the data
         initial = marginal(initial, first)
     names = getattr(getattr(results, "model", None), "state_names", None)
-    parts: list[Any] = [x._replace(_hold=Hold.NOTHING) for x in (initial, transition, observation)]
+    parts: list[Any] = [
+        x._replace(_priority=Priority.NOTHING) for x in (initial, transition, observation)
+    ]
     return Model(*parts, names=distinct(names) if names and len(names) == len(root) else None)

@@ -14,14 +14,14 @@ def random_lq(m=2, k=3, length=7, *, varying=True, gaps=True, seed=0, **options)
     rng, T = np.random.default_rng(seed), length if varying else 1
     start, G, N = (rng.normal(size=s) for s in ((2, 1, k, k), (T, m + k, k), (T, m + k, m + k)))
     kept = 1.0 * (rng.random((2, length, 1, m)) < 0.7) if gaps else None
-    return LqChain(start, G / np.sqrt(k), lower(N), length, kept=kept, **options)
+    return LqChain(start=start, G=G / np.sqrt(k), N=lower(N), length=length, kept=kept, **options)
 
 
 def random_solve(m=2, n=3, length=7, *, varying=True, seed=0, **options):
     rng, T = np.random.default_rng(seed), length if varying else 1
     start, b, r = (rng.normal(size=(2, *s)) for s in ((1, 2, n), (length, 2, n), (length, 2, m)))
     A, C, S, K = (rng.normal(size=(T, *s)) / n for s in ((n, n), (m, n), (m, m), (n, m)))
-    return SolveChain(start, A, length, b=b, r=r, C=C, S=lower(S), K=K, **options)
+    return SolveChain(start=start, A=A, length=length, b=b, r=r, C=C, S=lower(S), K=K, **options)
 
 
 def widened(x):

@@ -79,7 +79,14 @@ class Operands:
         states = self.draw(STATES)
         reverse = self.draw(st.booleans())
         return LqChain(
-            start, G, N, self.length, states, kept=kept, rotations=rotations, reverse=reverse
+            start=start,
+            G=G,
+            N=N,
+            length=self.length,
+            states=states,
+            kept=kept,
+            rotations=rotations,
+            reverse=reverse,
         )
 
     def any_lq_chain(self, sizes=SIZES, regular=True):
@@ -92,7 +99,9 @@ class Operands:
         draw = self.draw
         start = self.in_units(rows, n, varies=False)
         A = self.array(n, n)
-        chain = SolveChain(start, A, self.length, draw(STATES), reverse=draw(st.booleans()))
+        chain = SolveChain(
+            start=start, A=A, length=self.length, states=draw(STATES), reverse=draw(st.booleans())
+        )
         if draw(st.booleans()):
             chain = chain._replace(b=self.in_units(rows, n))
         if m is None:

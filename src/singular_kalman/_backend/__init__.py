@@ -5,18 +5,18 @@ No other layer imports a framework or asks which one it has.
 
 from .dispatch import (
     HOST,
+    all_true,
+    all_true_if_cheap,
     backend,
     compiled,
     detach,
-    frozen,
-    glance,
     is_array,
     is_chunked,
-    known,
     making_dense,
     memoised,
     namespace,
     scan,
+    snapshot,
     tracked,
     with_derivative,
 )

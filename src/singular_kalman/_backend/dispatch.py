@@ -74,15 +74,15 @@ def making_dense(x: object) -> str | None:
     return next((f"{name}()" for name in ("toarray", "todense") if hasattr(type(x), name)), None)
 
 
-def known(condition: Array) -> bool | None:
+def all_true(condition: Array) -> bool | None:
     """Tell whether all of `condition` holds, or return None where values cannot be read."""
-    return (_by_type.get(type(condition)) or backend(condition)).known(condition)
+    return (_by_type.get(type(condition)) or backend(condition)).all_true(condition)
 
 
-def glance(condition: Array) -> bool | None:
+def all_true_if_cheap(condition: Array) -> bool | None:
     """Do the same within a loop's step. On a GPU, where a read stalls the queue, it is None."""
     ops = _by_type.get(type(condition)) or backend(condition)
-    return None if ops.compiles or not ops.on_host(condition) else ops.known(condition)
+    return None if ops.compiles or not ops.on_host(condition) else ops.all_true(condition)
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
@@ -134,9 +134,9 @@ def detach(tree: T) -> T:
     return result
 
 
-def frozen(tree: T) -> T:
+def snapshot(tree: T) -> T:
     """Return `tree` as it is now, whatever an optimiser does later. It keeps its derivatives."""
-    result: T = tree_map(lambda x: backend(x).frozen(x), tree) if tracked(tree) else tree
+    result: T = tree_map(lambda x: backend(x).snapshot(x), tree) if tracked(tree) else tree
     return result
 
 

@@ -149,7 +149,7 @@ class NumPyBackend(Backend):
         key = lender.xp.asarray(rng) if isinstance(rng, np.ndarray) else rng  # it was viewed
         return np.asarray(lender.normal(key, shape, like))
 
-    def snapshot(self, x: Array) -> Array:
+    def own_copy(self, x: Array) -> Array:
         x = np.array(x)
         x.flags.writeable = False
         return x
@@ -163,7 +163,7 @@ class NumPyBackend(Backend):
     def device(self, x: Array) -> Any:
         return "cpu"
 
-    def known(self, condition: Array) -> bool:
+    def all_true(self, condition: Array) -> bool:
         size = condition.size
         return bool(condition if size == 1 else np.count_nonzero(condition) == size)
 

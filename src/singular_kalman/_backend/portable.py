@@ -91,7 +91,7 @@ class Backend:
         """Return the float that stands for this one where the framework is set to lack it."""
         return dtype
 
-    def snapshot(self, x: Array) -> Array:
+    def own_copy(self, x: Array) -> Array:
         """Return an array that later writes to `x` do not reach, unless `x` is being trained."""
         return self.xp.asarray(x, copy=True)
 
@@ -99,7 +99,7 @@ class Backend:
         """Return an array that may be written to, with the derivatives of `x`."""
         return x * 1.0
 
-    def frozen(self, x: Array) -> Array:
+    def snapshot(self, x: Array) -> Array:
         """Return a snapshot that training does not reach either, with its derivatives."""
         return x
 
@@ -120,7 +120,7 @@ class Backend:
         """Tell whether `x` is on a CPU, where arithmetic soon costs more than a call."""
         return True
 
-    def known(self, condition: Array) -> bool | None:
+    def all_true(self, condition: Array) -> bool | None:
         condition = self.xp.all(condition)
         return bool(condition) if self.readable(condition) else None
 
@@ -325,7 +325,7 @@ class Backend:
         """Repeat `state, done = step(state)` until all is done, at most `limit` times."""
         for _ in range(limit):
             state, done = step(state)
-            if self.known(done):
+            if self.all_true(done):
                 break
         return state
 
@@ -338,7 +338,7 @@ class Backend:
 
     def shortcut(self, allowed: Array, fast: Callable[[], T], general: Callable[[], T]) -> T:
         """Run `fast` if all of `allowed` holds. `general` is right in either case."""
-        return fast() if self.known(allowed) else general()
+        return fast() if self.all_true(allowed) else general()
 
     # Lending arrays to NumPy
 
@@ -378,7 +378,7 @@ class Backend:
 
     def closure(self, function: Callable[..., Array], *examples: Array) -> Closure:
         """Prepare a function for arguments like these, or with more axes in front."""
-        return Closure(function, ())
+        return Closure(apply=function, held=())
 
     def closed_over(self, function: Closure, *args: Array) -> tuple[Array, ...]:
         """Return arrays that depend on all that `function` has closed over and uses here."""

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, dataclass_transform
 
 import numpy as np
 
 Array: TypeAlias = Any
 """An array of any supported framework. The array API has no common static type."""
+
+AnyRecord = TypeVar("AnyRecord", bound="Record")
 
 _unregistered: list[type[Record]] = []
 
@@ -17,24 +19,36 @@ _unregistered: list[type[Record]] = []
 def _register() -> None:
     """Make all records pytrees. Each way of creating one calls this, once JAX is imported."""
     while _unregistered:
-        from .jax import backend as jax_backend
+        from .jax.pytrees import register
 
-        jax_backend.register(_unregistered.pop())
+        register(_unregistered.pop())
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Record:
     """An immutable value whose annotated fields hold arrays, records, tuples or None.
 
-    Fields named in `_static` hold hashable values that are not arrays. Every subclass is
-    a JAX pytree once JAX has been imported. Fields named in `_aside` serve only warnings and
-    labels: JAX resets them to their defaults, so that they never make it compile again.
+    It is built by keyword, and refuses fields that are unknown or missing. Every subclass is a
+    JAX pytree once JAX has been imported.
+
+    As in a named tuple, the methods begin with an underscore only so that they stay out of a
+    public class's names. Any package may call `_make` and `_replace`.
     """
 
     _fields: ClassVar[tuple[str, ...]] = ()
+
     _static: ClassVar[tuple[str, ...]] = ()
+    """The fields that hold hashable values, and no arrays. JAX compiles anew when they change."""
+
     _aside: ClassVar[tuple[str, ...]] = ()
+    """The fields that JAX resets to their defaults, so that they never make it compile again."""
+
     _dynamic: ClassVar[tuple[str, ...]] = ()
+    """All other fields, which hold the arrays."""
+
+    _allowed: ClassVar[frozenset[str]] = frozenset()
+    _required: ClassVar[frozenset[str]] = frozenset()
+
     _stays_for: ClassVar[frozenset[Any]] = frozenset()
     """The roles of the public calls in which its arrays must not be lent to NumPy."""
 
@@ -42,12 +56,33 @@ class Record:
         own = [name for name in cls.__annotations__ if name not in cls._fields]
         cls._fields = (*cls._fields, *own)
         cls._dynamic = tuple(name for name in cls._fields if name not in cls._static + cls._aside)
+        cls._allowed = frozenset(cls._fields)
+        cls._required = frozenset(name for name in cls._fields if not hasattr(cls, name))
         _unregistered.append(cls)
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *by_position: Any, **fields: Any) -> None:
+        if by_position:  # as users may build the public results
+            fields = self._with_names(by_position, fields)
+        if not self._required <= fields.keys() <= self._allowed:
+            raise self._wrong_fields(fields)
         if "jax" in sys.modules:
             _register()
-        self.__dict__.update(zip(self._fields, args), **kwargs)  # noqa: B905
+        self.__dict__.update(fields)
+
+    @classmethod
+    def _with_names(cls, by_position: tuple[Any, ...], fields: dict[str, Any]) -> dict[str, Any]:
+        names = cls._fields[: len(by_position)]
+        if len(names) < len(by_position) or fields.keys() & names:
+            raise TypeError(f"{cls.__name__} takes each of the fields {cls._fields} once.")
+        return dict(zip(names, by_position, strict=True)) | fields
+
+    @classmethod
+    def _wrong_fields(cls, fields: dict[str, Any]) -> TypeError:
+        unknown = sorted(fields.keys() - cls._allowed)
+        if unknown:
+            return TypeError(f"{cls.__name__} has no field {unknown[0]}, only {cls._fields}.")
+        missing = sorted(cls._required - fields.keys())
+        return TypeError(f"{cls.__name__} needs the field {missing[0]}.")
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; build a new one instead.")
@@ -64,24 +99,34 @@ class Record:
     @classmethod
     def _make(cls, **fields: Any) -> Self:
         """Build from fields, without the checks of a public constructor."""
-        if "jax" in sys.modules:
-            _register()
-        record = object.__new__(cls)
-        record.__dict__.update(fields)
-        return record
+        if not cls._required <= fields.keys() <= cls._allowed:
+            raise cls._wrong_fields(fields)
+        return _filled(cls, fields)
+
+    def _replace(self, **changes: Any) -> Self:
+        """Return a record with some fields changed."""
+        if not changes.keys() <= self._allowed:
+            raise self._wrong_fields(changes)
+        return _filled(type(self), self.__getstate__() | changes)
 
     def _sample(self) -> Array | None:
         """Return an array that shows the record's framework and device, once it is built."""
         return first_leaf(self) if self.__dict__ else None
-
-    def _replace(self, **changes: Any) -> Self:
-        return self._make(**(self.__getstate__() | changes))
 
     def _mapped(self, function: Callable[[Any], Any]) -> Self:
         """Apply a function to each field that holds arrays. If none changes, neither does this."""
         fields = {name: function(getattr(self, name)) for name in self._dynamic}
         unchanged = all(x is getattr(self, name) for name, x in fields.items())
         return self if unchanged else self._replace(**fields)
+
+
+def _filled(cls: type[AnyRecord], fields: dict[str, Any]) -> AnyRecord:
+    """Build a record from fields that are known to be its own."""
+    if "jax" in sys.modules:
+        _register()
+    record = object.__new__(cls)
+    record.__dict__.update(fields)
+    return record
 
 
 class Closure(Record):
@@ -108,7 +153,7 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
         if fields[name] is not None:
             counterparts = [getattr(other, name) for other in others] if others else ()
             fields[name] = tree_map(function, fields[name], *counterparts)
-    return tree._make(**fields)
+    return _filled(type(tree), fields)
 
 
 def leaves(tree: Any) -> list[Array]:

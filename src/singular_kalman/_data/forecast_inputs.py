@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend import HOST, Array, backend, is_array
 from .._linalg.matrices import hstack, taken
-from .._model.gaussians.reading import Hold, Taken, read, unify
+from .._model.gaussians.reading import Input, Priority, read, unify
 from .._tables.continue_index import continued, is_row_numbers
 from .._tables.instants import as_index, as_instants, from_text
 from .._tables.labels import columns_of, is_table, labels_of, names_along, names_of_columns, shown
@@ -22,10 +22,10 @@ FORGOTTEN = (
 )
 
 
-def as_columns(name: str, value: Any) -> tuple[Array, Hold]:
+def as_columns(name: str, value: Any) -> tuple[Array, Priority]:
     """Read a table of (..., rows, columns), which may be a single column or a single number."""
-    array, hold = read(name, value)
-    return (array[(None,) * (1 - array.ndim) + (..., None)] if array.ndim < 2 else array), hold
+    array, priority = read(name, value)
+    return (array[(None,) * (1 - array.ndim) + (..., None)] if array.ndim < 2 else array), priority
 
 
 def _as_table(inputs: Any) -> Any:
@@ -46,7 +46,7 @@ class Future:
         """How many columns have gone by position, and how many there are."""
         self._named: list[Any] = []
 
-    def _by_name(self, names: tuple[Any, ...]) -> tuple[Array, Hold] | None:
+    def _by_name(self, names: tuple[Any, ...]) -> tuple[Array, Priority] | None:
         if isinstance(given := self.inputs, Mapping):
             own, columns = tuple(given), list(given.values())
         elif own := names_of_columns(given) or ():
@@ -66,27 +66,27 @@ class Future:
                 f"{shown(absent[0])} is not among {list(given)}. Add or rename it."
             )
         named = {f"inputs[{shown(x)}]": given[x] for x in names}
-        columns, hold = unify({name: as_columns(name, x) for name, x in named.items()})
+        columns, priority = unify({name: as_columns(name, x) for name, x in named.items()})
         if len(lengths := {x.shape[-2] for x in columns}) > 1:
             raise ValueError(
                 f"inputs must have columns of one length, but they have {sorted(lengths)} rows. "
                 f"Give each one for each of the {self.steps} steps."
             )
-        return hstack(columns), hold
+        return hstack(columns), priority
 
-    def _by_position(self, count: int) -> tuple[Array, Hold]:
+    def _by_position(self, count: int) -> tuple[Array, Priority]:
         if isinstance(self.inputs, Mapping):
             raise TypeError(
                 "inputs must be an array, since a regression's own have no names, but got "
                 f"the names {list(self.inputs)}. Pass an array, or build it from a table."
             )
-        array, hold = as_columns("inputs", self.inputs)
+        array, priority = as_columns("inputs", self.inputs)
         if self.steps == 1 and tuple(array.shape) == (array.shape[0], 1) and count > 1:
             array = array.mT  # a single row
         self._taken, self._width = self._taken + count, array.shape[-1]
         if self._taken > self._width:
             raise self._wrong_width()
-        return array[..., self._taken - count : self._taken], hold
+        return array[..., self._taken - count : self._taken], priority
 
     def _wrong_width(self) -> ValueError:
         return ValueError(
@@ -113,7 +113,7 @@ class Future:
 
     def take_inputs(
         self, names: tuple[Any, ...] | None, count: int, past: Any
-    ) -> tuple[Taken, Any]:
+    ) -> tuple[Input, Any]:
         """Return a regression's rows, and their index. `past` is the index that they continue."""
         self._inputs_used = True
         if names is None and set(names_of_columns(self.inputs) or ()) == set(range(count)):
@@ -121,17 +121,17 @@ class Future:
         entries = names_along(self.inputs)
         if names and entries and len(self.inputs.shape) == 1 and names[0] in entries:
             self.inputs = self.inputs.to_frame().T  # it is one row
-        array, hold = (names and self._by_name(names)) or self._by_position(count)
+        array, priority = (names and self._by_name(names)) or self._by_position(count)
         labels, found = labels_of(self.inputs), array.shape[-2]
         index = None if labels is None else labels.index
         if found > self.steps and (places := self._rows(index, past)) is not None:
-            return Taken(taken(array, places, -2), hold), labels and labels.index[places]
+            return Input(taken(array, places, -2), priority), labels and labels.index[places]
         if found != self.steps:
             raise ValueError(
                 f"inputs must have a row for each of the {self.steps} steps ahead, but has "
                 f"{found}. Give the future rows alone, or change steps."
             )
-        return Taken(array, hold), None if is_row_numbers(index) else index
+        return Input(array, priority), None if is_row_numbers(index) else index
 
     def take_times(self, times: Any) -> Times:
         """Read the times of the steps ahead: those given, or those that continue an index."""

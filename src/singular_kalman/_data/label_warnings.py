@@ -5,10 +5,10 @@ from __future__ import annotations
 import sys
 from typing import Any
 
-from .._backend import Array, known, namespace
+from .._backend import Array, all_true, namespace
 from .._linalg.matrices import eye
 from .._model.gaussians.nonlinear import Nonlinear
-from .._model.model import Model, time_length
+from .._model.model import Model, state_count, time_length
 from .._tables.index_checks import first_difference, first_flaw
 from .._tables.instants import as_instants
 from .._tables.labels import Labels, shown
@@ -24,8 +24,8 @@ def _order_matters(model: Model) -> bool:
     move = model.transition
     if isinstance(move, Nonlinear):
         return True
-    still = known(move.matrix == eye(model._sizes[0], move.matrix))
-    return not (still and known(move._noise.given == 0) and known(move.offset == 0))
+    still = all_true(move.matrix == eye(state_count(model), move.matrix))
+    return not (still and all_true(move._noise.given == 0) and all_true(move.offset == 0))
 
 
 def _has_even_steps(model: Model) -> bool:
@@ -40,7 +40,7 @@ def _has_even_steps(model: Model) -> bool:
         return False
     fixed = xp.all(xp.all(A[..., :1, :, :] == A, axis=-3), axis=-1)
     moves = xp.any((A[..., 0, :, :] != 0) & (A[..., 0, :, :] != eye(A.shape[-1], A)), axis=-1)
-    return known(~(fixed & moves)) is False
+    return all_true(~(fixed & moves)) is False
 
 
 def warn_of_index(model: Model, index: Any, evenly: bool = True) -> bool:
@@ -118,7 +118,7 @@ def warn_of_mismatch(model: Model, y: Array, labels: Labels | None) -> None:
 
 
 def _are_even(dt: Array) -> bool:
-    return known(abs(dt - dt[:1, :]) <= dt / 8) is not False
+    return all_true(abs(dt - dt[:1, :]) <= dt / 8) is not False
 
 
 def _warn_of_leaps(model: Model, steps: int) -> None:

@@ -30,7 +30,7 @@ def inputs_for(arguments: Arguments, span: Span) -> Arguments:
     if span.future is None and span.done is None:
         return {}
     given = arguments["inputs"]
-    array, hold = as_columns("inputs", given)
+    array, priority = as_columns("inputs", given)
     if future is None and span.done is None and not 1 < array.shape[-2] < span.stop():
         return {}
     labels, names = labels_of(given), names_of_columns(given)
@@ -45,13 +45,15 @@ def inputs_for(arguments: Arguments, span: Span) -> Arguments:
     if future is not None:
         past = span.index if index is None else index
         later, ahead = future.take_inputs(names, array.shape[-1], past)
-        (array, more), hold = unify({"the regression's inputs": (array, hold), "inputs": later})
+        (array, more), priority = unify(
+            {"the regression's inputs": (array, priority), "inputs": later}
+        )
         array = vstack([array, more])
         if index is not None:
             ahead = future.after(index) if ahead is None else ahead
             index = None if ahead is None else index.append(ahead)
     labels = labels and Labels(index, labels.columns)
-    return {"inputs": Sheet(array, hold, labels, names, getattr(given, "columns", None))}
+    return {"inputs": Sheet(array, priority, labels, names, getattr(given, "columns", None))}
 
 
 def _times_of_y(span: Span, unit: Any) -> Times:
@@ -147,7 +149,7 @@ def _from_anchor(std: Array, own: Any, span: Span) -> tuple[Array, Span]:
 def bars_for(arguments: Arguments, span: Span) -> Arguments:
     """Let error bars meet y by label. Beyond the last, a forecast has no noise."""
     given = arguments["std"]
-    (before, hold), labels = as_columns("std", given), labels_of(given)
+    (before, priority), labels = as_columns("std", given), labels_of(given)
     own = None if labels is None else labels.index
     std = _by_column(before, names_of_columns(given), span.labels)
     if (found := _by_row(std, own, span)) is None:
@@ -170,7 +172,7 @@ def bars_for(arguments: Arguments, span: Span) -> Arguments:
         found = rows(std, slice(span.done or 0, span.stop()))
     found = pad(found, top=span.lead, bottom=span.length + span.ahead - found.shape[-2])
     index = span.index if span.done is None and not span.ahead else None
-    return {"std": Sheet(found, hold, Labels(index, tuple(range(found.shape[-1]))))}
+    return {"std": Sheet(found, priority, Labels(index, tuple(range(found.shape[-1]))))}
 
 
 def rows(x: Array, steps: slice) -> Array:

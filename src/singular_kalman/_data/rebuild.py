@@ -71,15 +71,17 @@ def _continued(part: Any, shift: int, span: Span) -> Any:
     future = span.future
     if future is None or future.inputs is None or getattr(part, "_inputs", None) is None:
         return None
-    (later,), hold = gather(inputs=future.take_inputs(None, part._inputs.shape[-1], span.index)[0])
-    (part, later), hold = unify(
-        {"the model": (part, part._hold), "inputs": (later[..., None, :], hold)}
+    (later,), priority = gather(
+        inputs=future.take_inputs(None, part._inputs.shape[-1], span.index)[0]
+    )
+    (part, later), priority = unify(
+        {"the model": (part, part._priority), "inputs": (later[..., None, :], priority)}
     )
     # A stream's latest step has no more data, so any row will do for it.
     past, own = span.lead + span.length - shift, window(later, 0, 1) if span.done else part._inputs
     own = expand(own, past) if own.shape[-3] == 1 else own[..., : min(past, own.shape[-3]), :, :]
     noise = _cut(part._replace(_inputs=None), shift, span)._noise
-    return part._replace(_inputs=in_sequence([own, later]), _noise=noise, _hold=hold)
+    return part._replace(_inputs=in_sequence([own, later]), _noise=noise, _priority=priority)
 
 
 def _plain(model: Model, span: Span) -> Model:
@@ -115,7 +117,7 @@ def remade(
         return restarted._with_notes_of(made)
     if isinstance(source, Model) and backend(source._sample()).adopts_numpy:
         # A model that was built on NumPy's views has those in its recipe.
-        return unify({"it": (made, made._hold), "the model": (source, source._hold)})[0][0]
+        return unify({"it": (made, made._priority), "the model": (source, source._priority)})[0][0]
     return made
 
 

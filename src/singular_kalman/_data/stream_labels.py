@@ -7,7 +7,7 @@ import sys
 from typing import Any, NamedTuple
 
 from .._backend import HOST, Array, backend, is_array
-from .._model.model import Model
+from .._model.model import Model, sensor_count
 from .._model.recipes import indexes_of_bars
 from .._tables.continue_index import is_row_numbers
 from .._tables.instants import as_index, as_instants
@@ -116,7 +116,7 @@ def by_time(
     model: Model, seen: Seen, done: int | None, labels: Labels | None, times: Any
 ) -> tuple[Labels | None, Seen]:
     """Let the times of steps that have no labels meet those of inputs and error bars."""
-    own, m = [*indexes_of_bars(model), *(x.index for x in model._inputs)], model._sizes[1]
+    own, m = [*indexes_of_bars(model), *(x.index for x in model._inputs)], sensor_count(model)
     on_host = not is_array(times) or backend(times) is HOST
     if not (own and on_host) or done is None or (labels and not is_row_numbers(labels.index)):
         return labels, seen

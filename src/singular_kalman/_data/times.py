@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import HOST, Array, backend, is_array, known, namespace
+from .._backend import HOST, Array, all_true, backend, is_array, namespace
 from .._model.gaussians.checks import first_index, require_finite
-from .._model.gaussians.reading import Hold, Taken, gather, read, unify
+from .._model.gaussians.reading import Input, Priority, gather, read, unify
 from .._tables.instants import as_instants, as_unit, from_text, has_zone
 from .._tables.labels import entry, labels_of
 
@@ -17,7 +17,7 @@ class Times(NamedTuple):
     """A vector of times that do not decrease. Dates that had a time zone are in UTC."""
 
     array: Array
-    hold: Hold
+    priority: Priority
     zoned: bool | None = None
 
     @property
@@ -37,14 +37,14 @@ def take_times(name: str, times: Any) -> Times:
         if np.isnat(instants).any():
             where = entry(name, first_index(np.isnat(instants)), labels_of(times))
             raise ValueError(f"{name} must all be dates, but {where} is none. Drop that step.")
-        array, hold = instants, Hold.NOTHING
+        array, priority = instants, Priority.NOTHING
     else:
-        array, hold = read(name, times)
-        if hold is Hold.NOTHING and not is_array(times):
+        array, priority = read(name, times)
+        if priority is Priority.NOTHING and not is_array(times):
             given = np.asarray(times)
             whole = given.dtype == object and given.size and all(type(x) is int for x in given.flat)
             array = given if whole or given.dtype.kind in "iu" else array  # some exceed 64 bits
-        elif hold is Hold.FRAMEWORK and namespace(array).isdtype(array.dtype, "bool"):
+        elif priority is Priority.FRAMEWORK and namespace(array).isdtype(array.dtype, "bool"):
             (array,), _ = gather(times=array)
         if array.dtype in (namespace(array).float32, namespace(array).float64):
             require_finite(name, array, times)
@@ -57,20 +57,20 @@ def take_times(name: str, times: Any) -> Times:
         raise ValueError(
             f"{name} must hold at least one time, but is empty. Give one for each step of y."
         )
-    if known(array[1:] >= array[:-1]) is False:
+    if all_true(array[1:] >= array[:-1]) is False:
         (i,), labels = first_index(array[1:] < array[:-1]), labels_of(times)
         raise ValueError(
             f"{name} must not decrease, but {entry(name, (i + 1,), labels)} is before "
             f"{entry(name, (i,), labels)}. Sort them, and y with them."
         )
-    return Times(array, hold, None if instants is None else has_zone(name, times))
+    return Times(array, priority, None if instants is None else has_zone(name, times))
 
 
 def then(earlier: Times | None, later: Times, name: str) -> Times:
     """Join two vectors of times, of which the later one is the argument `name`."""
     if earlier is None:
         return later
-    (a, hold, zoned), b = earlier, later.array
+    (a, priority, zoned), b = earlier, later.array
     if earlier.kind != later.kind:
         raise TypeError(
             f"{name} must be {earlier.kind}, as the earlier times are, but got {later.kind}. "
@@ -88,20 +88,22 @@ def then(earlier: Times | None, later: Times, name: str) -> Times:
         if len(integers) == 2:
             a, b = (backend(like).constant(x, like) if backend(x) is HOST else x for x in (a, b))
         else:
-            (a, b), hold = unify({"the earlier times": (a, hold), name: (b, later.hold)})
-    if known(b[:1] >= a[-1:]) is False:
+            (a, b), priority = unify(
+                {"the earlier times": (a, priority), name: (b, later.priority)}
+            )
+    if all_true(b[:1] >= a[-1:]) is False:
         first, last = (backend(x).to_numpy(x)[0] for x in (b[:1], a[-1:]))
         raise ValueError(
             f"{name} must not go backwards, but {first} is before the previous time, {last}. "
             "Give steps in the order of time."
         )
-    hold = max(hold, later.hold) if backend(a) is not HOST else hold
-    return Times(namespace(a).concat([a, b]), hold, later.zoned if zoned is None else zoned)
+    priority = max(priority, later.priority) if backend(a) is not HOST else priority
+    return Times(namespace(a).concat([a, b]), priority, later.zoned if zoned is None else zoned)
 
 
-def intervals(times: Any, unit: Any) -> Taken:
+def intervals(times: Any, unit: Any) -> Input:
     """Return the column of time differences. A single time has one unused step of 0."""
-    array, hold, _ = taken = take_times("times", times)
+    array, priority, _ = taken = take_times("times", times)
     length = None if unit is None else as_unit(unit)
     steps = array[1:] - array[:-1] if array.shape[0] > 1 else array - array
     if taken.kind != "numbers":
@@ -113,4 +115,4 @@ def intervals(times: Any, unit: Any) -> Taken:
         steps = steps / length
     elif isinstance(steps, np.ndarray) and steps.dtype == object:
         steps = steps.astype(float)
-    return Taken(steps[:, None], hold)
+    return Input(steps[:, None], priority)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._backend import Array, known, namespace
+from .._backend import Array, all_true, namespace
 from .._linalg.matrices import constant, indicator
 from .._model.gaussians.checks import first_index
 from .._model.model import Model
@@ -20,7 +20,7 @@ def _warn_of_calendar(
     if not within:
         return
     early = ~missing[..., : len(within), :] & (constant(within, y) > 0)
-    if known(~early) is False:
+    if all_true(~early) is False:
         where = (*first_index(early)[:-1], sensor)
         warn(
             f"{entry('y', where, labels)} lies within a period, and so counts as the total of that "
@@ -41,7 +41,7 @@ def _warn_of_spacing(
     phase = constant(np.arange(y.shape[-2])[:, None] % period, y)
     first = xp.sum(phase * indicator(~missing & (so_far[..., 1:, :] == 1), y), axis=-2)
     astray = ~missing & ~moving & (phase != first[..., None, :])
-    if known(~astray) is False:
+    if all_true(~astray) is False:
         warn(
             f"{entry('y', (*first_index(astray)[:-1], sensor), labels)} is a total over the latest "
             f"{period} steps, but the totals are not a multiple of that apart. For periods of "
@@ -59,7 +59,7 @@ def warn_of_totals(model: Model, y: Array, labels: Labels | None) -> None:
             continue
         early, rest = ~missing[..., : steps - 1, :], missing[..., : min(steps, y.shape[-2]), :]
         early = early & (xp.count_nonzero(~rest, axis=-2, keepdims=True) == 1)  # else they overlap
-        if y.shape[-2] >= steps and known(~early) is False:
+        if y.shape[-2] >= steps and all_true(~early) is False:
             where = (*first_index(early)[:-1], sensor)
             warn(
                 f"{entry('y', where, labels)} is a total over {steps} steps, but only "

@@ -16,7 +16,8 @@ from .._kalman.digits import NOISE_IS_ROUNDING
 from .._kalman.reduction.reduced import model_of
 from .._linalg.matrices import constant, to_host
 from .._model.gaussians.checks import count
-from .._model.gaussians.reading import Hold, gather, read, unify
+from .._model.gaussians.reading import Priority, gather, read, unify
+from .._model.model import batch_of, is_linear
 from .._model.series import find_gaps
 from .._progress import progress_bar
 from .._tables.labels import labels_of
@@ -95,7 +96,7 @@ def fit(
             f"build must be a function of the parameters, but got {type(build).__name__}. "
             "Pass `lambda params: Model(...)`."
         )
-    (first,), hold = gather(start=start)
+    (first,), priority = gather(start=start)
     if first is None or first.ndim > 1 or 0 in first.shape:
         found = None if first is None else f"shape {tuple(first.shape)}"
         raise ValueError(
@@ -103,7 +104,10 @@ def fit(
         )
     data, firmness = read("y", y)
     (data, _), _ = unify(
-        {"y": (data, firmness), "start": (None, Hold.NOTHING) if firmness else (first, hold)}
+        {
+            "y": (data, firmness),
+            "start": (None, Priority.NOTHING) if firmness else (first, priority),
+        }
     )
     params = np.atleast_1d(to_host(first))
     names = getattr(build, "names", None) if names is None and isinstance(build, Record) else names
@@ -116,12 +120,12 @@ def fit(
     given = (build, detach(data), method, _take_bounds(bounds, params), labels)
     objective = Objective(*given)
     source, series = matched(objective.source(params), objective.y, method, labels)
-    if not (linear := model_of(source)._is_linear):
+    if not (linear := is_linear(model_of(source))):
         objective = Differenced(*given)
     warn_of_mismatch(model_of(source), series, labels)
     xp, scale = namespace(series), np.where(params == 0, 1.0, np.abs(params))
     has_data = xp.any(~xp.isnan(series), axis=-1)
-    copies = math.prod(model_of(source)._joint_batch(y=series.shape[:-2])) // math.prod(
+    copies = math.prod(batch_of(model_of(source), y=series.shape[:-2])) // math.prod(
         series.shape[:-2]
     )
     if (size := int(xp.count_nonzero(has_data)) * copies) == 0:
@@ -142,10 +146,10 @@ def fit(
         outcome.failure,
         f"converged in {outcome.iterations} iterations",
     )
-    model, strain = objective.built(best.params), objective.strains[best.params.tobytes()]
-    if strain == NOISE_IS_ROUNDING:
+    model, digit_risk = objective.built(best.params), objective.digit_risks[best.params.tobytes()]
+    if digit_risk == NOISE_IS_ROUNDING:
         failure = NO_MAXIMUM
-    elif strain or not linear:
+    elif digit_risk or not linear:
         log_likelihood(objective.source(best.params), series, method=method)  # for its warnings
     if failure:
         message = f"NOT converged: {failure}"
@@ -167,4 +171,13 @@ def fit(
     turn = np.eye(len(params)) + objective.shear
     cov = np.where(np.isnan(outcome.cov), math.nan, turn @ np.nan_to_num(outcome.cov) @ turn.T)
     params, cov = (constant(x.tolist(), series) for x in (objective.natural(best.params), cov))
-    return Fit(params, model, best.value, cov, not failure, message, names, size)
+    return Fit(
+        params=params,
+        model=model,
+        log_likelihood=best.value,
+        cov=cov,
+        converged=not failure,
+        message=message,
+        _names=names,
+        _size=size,
+    )

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._backend import Array, backend, detach, frozen, is_chunked
+from .._backend import Array, backend, detach, is_chunked, snapshot
 from .._data.label_warnings import warn_of_mismatch
 from .._data.rebuild import Span, for_span
 from .._inference.estimators import log_likelihood
 from .._inference.intake import Method, matched, require_method
 from .._linalg.matrices import constant
 from .._model.gaussians.checks import count
-from .._model.gaussians.reading import Taken, read
-from .._model.model import Model
+from .._model.gaussians.reading import Input, read
+from .._model.model import Model, batch_of, sensor_count
 from .._model.series import by_columns, find_gaps, steps_of
 from .._progress import progress_bar
 from .._tables.labels import Labels, is_table, labels_of, shown
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 def _sensors(family: Family) -> int | None:
     """Return how many there are, or None if error bars have a column for each of many series."""
     with contextlib.suppress(ValueError):
-        return family._prototype._sizes[1]
+        return sensor_count(family._prototype)
     return None
 
 
@@ -122,19 +122,39 @@ def _result(
     def beside_y(x: np.ndarray) -> Array:
         return constant(x.reshape((*batch, *x.shape[1:])), like)
 
-    model, names = detach(frozen(family._model(beside_y(found.params)))), family.names
+    model, names = detach(snapshot(family._model(beside_y(found.params)))), family.names
     messages = _messages(found, model, names, batch, labels)
     converged, lost = found.status == Status.CONVERGED, found.status == Status.DROPPED
     params = beside_y(np.where(lost[:, None], math.nan, found.params))
     cov, errors, size = beside_y(found.cov), beside_y(found.errors), found.steps_with_data
     if not batch:
         value, done = float(found.value[0]), bool(converged[0])
-        return Fit(params, model, value, cov, done, messages[0], names, int(size[0]), errors)
+        return Fit(
+            params=params,
+            model=model,
+            log_likelihood=value,
+            cov=cov,
+            converged=done,
+            message=messages[0],
+            _names=names,
+            _size=int(size[0]),
+            _errors=errors,
+        )
     unfitted = _listed(list(lost), batch, labels) if lost.any() else None
     model = model._replace(_series=labels and labels.series, _unfitted=unfitted)
     text: Any = np.array(messages, object).reshape(batch)
     value, done, size = beside_y(found.value), beside_y(converged) > 0, np.maximum(size, 1)
-    return Fits(params, model, value, cov, done, text, names, beside_y(size), errors)
+    return Fits(
+        params=params,
+        model=model,
+        log_likelihood=value,
+        cov=cov,
+        converged=done,
+        message=text,
+        _names=names,
+        _size=beside_y(size),
+        _errors=errors,
+    )
 
 
 def fit_family(
@@ -153,7 +173,7 @@ def fit_family(
         return _result(family, found, like, batch, None)
     if separately and is_table(y) and len(y.shape) == 2 and _sensors(family) in (1, None):
         y, labels = by_columns(y)
-    y = Taken(*read("y", y))
+    y = Input(*read("y", y))
     bound = for_span(family, Span(steps_of(y.array), labels))
     model, data = matched(bound._prototype, y, method, labels)
     assert isinstance(model, Model)
@@ -162,7 +182,7 @@ def fit_family(
             "y and the family must have values to be fitted, but are traced. Fit outside jit, vmap "
             "and grad; inside, call the family with parameters."
         )
-    if not (batch := model._joint_batch(y=data.shape[:-2]) if separately else ()):
+    if not (batch := batch_of(model, y=data.shape[:-2]) if separately else ()):
         find_gaps(data, True, labels)
     warn_of_mismatch(model, data, labels)
     with progress_bar(progress, "series", math.prod(batch)) as advance:
@@ -172,7 +192,7 @@ def fit_family(
     if (
         not batch
         and found.status[0] != Status.UNBOUNDED
-        and (found.status[0] == Status.DROPPED or found.strain[0])
+        and (found.status[0] == Status.DROPPED or found.digit_risk[0])
     ):
         # This raises if the start is not pinned down, and warns if digits are gone.
         log_likelihood(bound._model(constant(found.params[0], data)), data, method=method)

@@ -14,6 +14,7 @@ from .._data.rebuild import for_span
 from .._extras import optional
 from .._inference.intake import matched
 from .._inference.lazy import blocks_of, span_of
+from .._model.model import batch_of
 from .._progress import progress_bar
 from .family.pick import picked
 from .run import Estimates, estimate
@@ -56,7 +57,7 @@ def estimate_blocks(
     numbers, tasks, rows = np.arange(math.prod(batch)).reshape(batch), [], []
     for block, data in blocks.values():
         if (own := numbers[block].ravel()).size:
-            those = picked(family, batch, own) if family._prototype._joint_batch() else family
+            those = picked(family, batch, own) if batch_of(family._prototype) else family
             tasks.append(
                 delayed(_estimate_block)(delayed(those, traverse=False), data, limit, method)
             )

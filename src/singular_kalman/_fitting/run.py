@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, known, namespace
+from .._backend import Array, all_true, namespace
 from .._linalg.matrices import broadcast, nan_unless, to_host
-from .._model.gaussians.reading import Hold, read, unify
-from .._model.model import Model, time_length
+from .._model.gaussians.reading import Priority, read, unify
+from .._model.model import Model, batch_of, sizes_of, time_length
 from .._model.recipes import recipes_in
 from .._model.series import find_gaps
 from .._progress import Advance
@@ -41,7 +41,7 @@ class Estimates(NamedTuple):
     status: np.ndarray
     iterations: np.ndarray
     gain: np.ndarray
-    strain: np.ndarray
+    digit_risk: np.ndarray
     steps_with_data: np.ndarray
     has_infinity: np.ndarray
     """Such a series is fitted as if it had no data."""
@@ -51,8 +51,8 @@ def _wanders(model: Model) -> bool:
     """Tell whether a part starts diffuse, other than one whose effect keeps to its range."""
     flat, steady = model.initial.diffuse, ("regression", "aggregate", "cycle")
     return flat is not None and any(
-        not known(flat[..., x.start : x.stop, :] == 0)
-        for x in model._makeup.shares
+        not all_true(flat[..., x.start : x.stop, :] == 0)
+        for x in model._components.shares
         if x.name not in steady
     )
 
@@ -76,12 +76,12 @@ def _summarise(family: Family, y: Array, batch: tuple[int, ...], series: int) ->
     inputs = {}
     for recipe in recipes_in(family):
         if "inputs" in recipe.arguments:
-            given = read("inputs", recipe.arguments["inputs"])[0], Hold.NOTHING
-            x = unify({"inputs": given, "y": (y, Hold.DTYPE)})[0][0]
+            given = read("inputs", recipe.arguments["inputs"])[0], Priority.NOTHING
+            x = unify({"inputs": given, "y": (y, Priority.DTYPE)})[0][0]
             x = x[:, None] if x.ndim == 1 else x
             inputs[id(recipe.arguments)] = laid_out(broadcast(x, (*x.shape[:-2], y.shape[-2]), 1))
     centred = any(
-        x.name == "arima" and x.offset is not None for x in family._prototype._makeup.shares
+        x.name == "arima" and x.offset is not None for x in family._prototype._components.shares
     )
     return Summary(laid_out(y), inputs, _lags(family), centred)
 
@@ -102,7 +102,7 @@ def _members(family: Family, y: Array, batch: tuple[int, ...], separately: bool)
         return family._model(params[(slice(None), slice(None), *(None,) * len(batch), ...)]), y
 
     def own(params: Array, series: np.ndarray) -> tuple[Model, Array]:
-        those = picked(family, batch, series) if family._prototype._joint_batch() else family
+        those = picked(family, batch, series) if batch_of(family._prototype) else family
         return those._model(params), pick(broadcast(y, batch), batch, series)
 
     return own if separately and batch else shared
@@ -128,7 +128,7 @@ def estimate(
 ) -> Estimates:
     """Fit a family that suits y, which has been checked."""
     model, slots, index = family._prototype, family._slots, family._index
-    batch, (n, m), T, p = model._joint_batch(y=y.shape[:-2]), model._sizes, y.shape[-2], len(index)
+    batch, (n, m), T, p = batch_of(model, y=y.shape[:-2]), sizes_of(model), y.shape[-2], len(index)
     count = math.prod(batch) if separately else 1
     y, has_infinity = _without_infinities(y, batch if separately else y.shape[:-2])
     data = _summarise(family, y, batch, count)
@@ -139,7 +139,7 @@ def estimate(
     varying = max(map(time_length, (model.transition, model.observation)))
     held = (n + m) ** 2 * (2 * T + 4 * (p + 1) * varying) * copies
     build = _members(family, y, batch, separately)
-    surface = Surface(build, chart, y, data.grain, held, method, find_gaps(y, True))
+    surface = Surface(build, chart, y, data.data_rounding, held, method, find_gaps(y, True))
     surface.on_pass = lambda: advance(0, "choosing starts")
     entries, finished = np.maximum(1, data.entries - flat * copies), 0
     given = np.array([entry.start is not None for entry in index])
@@ -155,24 +155,24 @@ def estimate(
         advance(finished - before, remark)
 
     found = Estimates(
-        np.tile(neutral(slots, index), (count, 1)),
-        np.full(count, math.nan),
-        np.full((count, p, p), math.nan),
-        np.full((count, p), math.nan),
-        np.zeros((count, p), bool),
-        np.zeros((count, p), bool),
-        np.full(count, Status.DROPPED),
-        np.zeros(count, int),
-        np.zeros(count),
-        np.zeros(count),
-        data.steps_with_data,
-        np.count_nonzero(has_infinity.reshape(count, -1), axis=1) > 0,
+        params=np.tile(neutral(slots, index), (count, 1)),
+        value=np.full(count, math.nan),
+        cov=np.full((count, p, p), math.nan),
+        errors=np.full((count, p), math.nan),
+        undetermined=np.zeros((count, p), bool),
+        capped=np.zeros((count, p), bool),
+        status=np.full(count, Status.DROPPED),
+        iterations=np.zeros(count, int),
+        gain=np.zeros(count),
+        digit_risk=np.zeros(count),
+        steps_with_data=data.steps_with_data,
+        has_infinity=np.count_nonzero(has_infinity.reshape(count, -1), axis=1) > 0,
     )
     if not len(x):
         return found
     if len((s := _best(maximise(surface, x, series, entries, data.typical, limit, report))).x):
         values = chart.natural(s.x, s.series), s.value, *covariances(surface, s), chart.capped(s.x)
-        ends = s.status, s.iterations, s.gain, s.strain
+        ends = s.status, s.iterations, s.gain, s.digit_risk
         for whole, part in zip(found, values + ends, strict=False):
             whole[s.series] = part
     return found

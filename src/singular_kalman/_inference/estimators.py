@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, TypeVar
 
-from .._backend import Array, backend, frozen, is_chunked, public, tracked
+from .._backend import Array, backend, is_chunked, public, snapshot, tracked
 from .._data.forecast_inputs import Future
 from .._data.label_warnings import labels_ahead
 from .._kalman.derivatives import attach
@@ -19,7 +19,7 @@ from .._linalg.matrices import vstack, zeros
 from .._model.batches import aligned, with_rank
 from .._model.gaussians.checks import count
 from .._model.gaussians.operations import push
-from .._model.model import Model, during, make_model
+from .._model.model import Model, batch_of, during, is_linear, make_model, sizes_of, state_count
 from .._model.series import Gaps, find_gaps
 from .._model.simulation import draw
 from .._model.terms import terms
@@ -44,9 +44,9 @@ _INSTEAD = (
 
 def _require_room(task: Task, model: Model, y: Array, gaps: Gaps, limit: float | None) -> None:
     """Count what a result holds: y, the means, and the factors unless they may settle."""
-    t, (n, m), T = terms(model), model._sizes, y.shape[-2]
+    t, (n, m), T = terms(model), sizes_of(model), y.shape[-2]
     name = "smooth" if task.needs.rotations else "filter"
-    series = math.prod(model._joint_batch(y=y.shape[:-2]))
+    series = math.prod(batch_of(model, y=y.shape[:-2]))
     held = series * T * (m + n * (1 if t.diffuse is None else 2 + t.diffuse.shape[-1]))
     if gaps is not Gaps.NONE or max(x.shape[-3] for x in (t.A, t.process, t.C, t.sensor)) > 1:
         sharing = series if gaps is Gaps.OWN else math.prod(t.A.shape[:-3])
@@ -58,8 +58,8 @@ def make_result(
     kind: type[E], solution: Solution, model: Model, y: Array, described: tuple[Any, ...]
 ) -> E:
     """Give all arrays the same number of batch axes, so that `vmap` can put another in front."""
-    y = y if tracked(y) else backend(y).snapshot(y)  # `frozen` copies the others
-    rank, (model, y) = solution.mean.ndim - 3, frozen((model, y))
+    y = y if tracked(y) else backend(y).own_copy(y)  # `snapshot` copies the others
+    rank, (model, y) = solution.mean.ndim - 3, snapshot((model, y))
     return kind(
         with_rank(solution, rank + 3), aligned(model, rank), with_rank(y, rank + 2), *described
     )
@@ -75,7 +75,7 @@ def _estimate(
     limit: float | None,
 ) -> E:
     source, y, labels = take_data(source, data, method)
-    if not (model := model_of(source))._is_linear:
+    if not is_linear(model := model_of(source)):
         found = find_gaps(y, gaps, labels)
         source, y, _ = linearised(model, y, Use.ESTIMATE, method, found, labels, limit=limit)
         model = source
@@ -117,7 +117,7 @@ def log_likelihood(
         return estimate_lazily(log_likelihood, model, y, method=method, gaps=gaps)
     model, y, labels = take_data(model, y, method)
     found = find_gaps(y, gaps, labels)
-    if isinstance(model, Model) and not model._is_linear:
+    if isinstance(model, Model) and not is_linear(model):
         model, y, _ = linearised(model, y, Use.LIKELIHOOD, method, found, labels)
     return attach.log_likelihood(model, y, method, found)
 
@@ -183,9 +183,9 @@ def predict(
 ) -> Forecast:
     """Forecast from a model and a series that fit together, and that begin at step `done`."""
     model, (T, m), gaps = model_of(source), y.shape[-2:], find_gaps(y, True, labels)
-    held = math.prod(model._joint_batch(y=y.shape[:-2])) * steps * model._sizes[0]
+    held = math.prod(batch_of(model, y=y.shape[:-2])) * steps * state_count(model)
     require_room("The result of forecast", held, y, None, "Forecast fewer steps.", False)
-    if not model._is_linear:
+    if not is_linear(model):
         source, y, _ = linearised(
             model, y, Use.ESTIMATE, method, gaps, labels, ahead=steps, done=done
         )
@@ -198,7 +198,13 @@ def predict(
     observation = during(model.observation, T, T + steps)
     transition = during(model.transition, T, T + steps - 1)
     ahead = make_model(model.initial, transition, observation, model.names)
-    return Forecast(states, push(states, observation), result._y[..., :T, :], ahead, labels)
+    return Forecast(
+        states=states,
+        observations=push(states, observation),
+        _y=result._y[..., :T, :],
+        _model=ahead,
+        _labels=labels,
+    )
 
 
 @public
@@ -245,10 +251,10 @@ def simulate(
     """
     require_model(model)
     model, T = model_of(model), count("T", T, 1)
-    held = 2 * math.prod(model._joint_batch()) * T * sum(model._sizes)
+    held = 2 * math.prod(batch_of(model)) * T * sum(sizes_of(model))
     require_room(
         "simulate", held, model.initial._mean, memory_limit, "Simulate fewer steps at a time."
     )
-    if not model._is_linear:
+    if not is_linear(model):
         return simulation.draw(model, T, rng)
     return draw(model, T, rng, chains_for_simulation(model))

@@ -12,7 +12,7 @@ from .._kalman.solver import solve
 from .._linalg.matrices import sum_to
 from .._model.gaussians.covariance_form import without_derivative
 from .._model.gaussians.distributions import Conditional
-from .._model.model import Model
+from .._model.model import Model, require_linear
 from .._model.series import find_gaps
 from .intake import Method, take_data
 
@@ -61,7 +61,8 @@ def log_likelihood_gradient(
     """
     source, y, labels = take_data(model, y, method)
     model = model_of(source)
-    model._require_linear(
+    require_linear(
+        model,
         "log_likelihood_gradient",
         "Differentiate log_likelihood with JAX or PyTorch, or use fit, which needs neither.",
     )

@@ -10,9 +10,9 @@ from .._data.label_warnings import warn_if_unfitted, warn_of_mismatch
 from .._data.rebuild import Span, for_span
 from .._kalman.reduction.reduced import Reduced, model_of, reduce
 from .._kalman.schedule.strategy import METHODS
-from .._model.gaussians.reading import Taken, read, unify
+from .._model.gaussians.reading import Input, read, unify
 from .._model.missing_inputs import require_inputs
-from .._model.model import Model
+from .._model.model import Model, batch_of, is_linear, require_length, with_sensors
 from .._model.series import as_series, by_columns, in_order_of
 from .._tables.labels import Labels, labels_of
 
@@ -50,16 +50,16 @@ def matched(
     """
     require_model(source, method)
     model = model_of(source)
-    (taken, y), _ = unify({"the model": (model, model._hold), "y": read("y", y)})
+    (taken, y), _ = unify({"the model": (model, model._priority), "y": read("y", y)})
     if taken is not model:  # a reduction holds only for the dtype that it was done in
         source = reduce(taken) if isinstance(source, Reduced) else taken
     y = as_series(y, taken, labels)
-    if not taken._is_linear:
-        source = taken = taken._with_sensors(y.shape[-1])
-    taken._joint_batch(y=y.shape[:-2])
+    if not is_linear(taken):
+        source = taken = with_sensors(taken, y.shape[-1])
+    batch_of(taken, y=y.shape[:-2])
     T = y.shape[-2]
     why = f"for {T} steps of y and {ahead} ahead" if ahead else f"for y of shape {tuple(y.shape)}"
-    taken._require_length(T + ahead, why)
+    require_length(taken, T + ahead, why)
     return source, require_inputs(taken, y, labels)
 
 
@@ -75,7 +75,7 @@ def take_data(
     elif labels is not None and model._sensor_names:
         y, labels = in_order_of(model._sensor_names, y, labels)
     if model._recipe is not None or future is not None:
-        y = Taken(*read("y", y))
+        y = Input(*read("y", y))
         length = as_series(y.array, model, labels).shape[-2]
         source = suited(source, Span(length, labels, future))
     source, y = matched(source, y, method, labels, 0 if future is None else future.steps)

@@ -17,7 +17,7 @@ from .._extras import optional
 from .._kalman.reduction.reduced import Reduced, model_of
 from .._model.batches import aligned, select
 from .._model.gaussians.reading import read, unify
-from .._model.model import Model
+from .._model.model import Model, batch_of, require_length, state_count
 from .._model.series import as_series, steps_of
 
 
@@ -54,9 +54,9 @@ def blocks_of(model: Model, y: Any) -> tuple[Any, Array, Blocks]:
     """Check y, and return it with the whole batch, an array like its blocks, and those."""
     da = optional("dask.array", "dask", "A Dask array")
     y = as_series(y, model)
-    (_, meta), _ = unify({"the model": (model, model._hold), "y": read("y", y._meta)})
-    batch = model._joint_batch(y=y.shape[:-2])
-    model._require_length(y.shape[-2], f"for y of shape {y.shape}")
+    (_, meta), _ = unify({"the model": (model, model._priority), "y": read("y", y._meta)})
+    batch = batch_of(model, y=y.shape[:-2])
+    require_length(model, y.shape[-2], f"for y of shape {y.shape}")
     y = da.broadcast_to(y.rechunk({y.ndim - 2: -1, y.ndim - 1: -1}), (*batch, *y.shape[-2:]))
     edges, delayed, blocks = (
         [[0, *itertools.accumulate(x)] for x in y.chunks[:-2]],
@@ -85,11 +85,15 @@ def estimate_lazily(
     warn_if_unfitted(model_of(source))
     model = for_span(model_of(source), span_of(y))._replace(_unfitted=None)
     y, meta, blocks = blocks_of(model, y)
-    T, n, run = y.shape[-2], model._sizes[0], dask.delayed(functools.partial(estimator, **options))
+    T, n, run = (
+        y.shape[-2],
+        state_count(model),
+        dask.delayed(functools.partial(estimator, **options)),
+    )
     shared, tasks = dask.delayed(source, traverse=False), {}
     for where, (block, series) in blocks.items():
         own = shared
-        if model._joint_batch():
+        if batch_of(model):
             members = select(aligned(model._following(None), len(block)), block)
             own = dask.delayed(members, traverse=False)
         tasks[where] = run(own, series), tuple(s.stop - s.start for s in block)

@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._backend import Array, known, namespace, tree_map
+from .._backend import Array, all_true, namespace, tree_map
 from .._linalg.matrices import (
     constant,
     epsilon,
@@ -61,7 +61,7 @@ def _gathers_roundings(latest: Stretch, mixing: Array | None, low: Array, T: int
     xp, eps, mean = namespace(low), epsilon(low), namespace(low).abs(latest.end.mean)
     mean = mean if mixing is None else mm(xp.abs(mixing[..., -1:, :]), mean)
     H = latest.steps.H[..., -1:, :, :]
-    if known(mm(mean, xp.abs(H.mT)) <= eps**-0.75 / T * low):
+    if all_true(mm(mean, xp.abs(H.mT)) <= eps**-0.75 / T * low):
         return None
     steps = last(latest.steps)
     (K, lift), found = full_gain(steps, last(latest.factors)), []
@@ -75,7 +75,7 @@ def _gathers_roundings(latest: Stretch, mixing: Array | None, low: Array, T: int
     return found[0] | found[1]
 
 
-def strain(spreads: Span, latest: Stretch, mixing: Array | None, value: Array, T: int) -> Array:
+def digit_risk(spreads: Span, latest: Stretch, mixing: Array | None, value: Array, T: int) -> Array:
     """Return where digits may have gone: 1, one of the strains above, or 0. None is 0 everywhere.
 
     It is 1 where an innovation's spread varies hugely in time, or the innovations are huge.
@@ -86,16 +86,20 @@ def strain(spreads: Span, latest: Stretch, mixing: Array | None, value: Array, T
     level = level + xp.finfo(value.dtype).smallest_normal ** 0.47 / (100 * eps)  # squares underflow
     ordinary, change, size = value >= -(eps**-0.5) * T * low.shape[-1], high / low, level / low
     gathers = _gathers_roundings(latest, mixing, low, T) if T > 256 else None
-    if gathers is None and known(ordinary & (change <= eps**-0.3) & (size <= 0.01 / eps)):
+    if gathers is None and all_true(ordinary & (change <= eps**-0.3) & (size <= 0.01 / eps)):
         return None
     found = indicator((largest(change) > eps**-0.3) | (~ordinary & xp.isfinite(value)), value)
     found = found if gathers is None else xp.where(gathers, constant(LONG_MEMORY, value), found)
     return xp.where(largest(size) > 0.01 / eps, constant(NOISE_IS_ROUNDING, value), found)
 
 
-def with_hard_case(strain: Array, hard: Array) -> Array:
+def with_hard_case(digit_risk: Array, hard: Array) -> Array:
     """Raise a strain of 0 or None to `HARD` where `hard` is 1."""
-    return HARD * hard if strain is None else strain + HARD * hard * indicator(strain == 0, hard)
+    return (
+        HARD * hard
+        if digit_risk is None
+        else digit_risk + HARD * hard * indicator(digit_risk == 0, hard)
+    )
 
 
 def repairs_may_amplify(errors: Span) -> Array:
@@ -116,7 +120,7 @@ def _state_error(t: Terms, found: Solution, other: Solution, unit: float) -> flo
     xp, T = namespace(t.A), max(t.A.shape[-3], t.process.shape[-3])
     ends = (find_scales(window(t, i, i + 1)).state for i in (0, T - 1))
     std, mean = row_norms(found.root()), found.mean.mT
-    roundings = 256 - 252 * indicator(found.strain == LONG_MEMORY, mean)
+    roundings = 256 - 252 * indicator(found.digit_risk == LONG_MEMORY, mean)
     error = xp.abs(other.mean.mT / unit - mean) - roundings * epsilon(mean) * xp.abs(mean)
     moved = xp.abs(row_norms(other.root()) / unit - std)
     share = xp.where(moved < std / 1024, constant(epsilon(std) ** 0.5, std), constant(1 / 64, std))
@@ -143,9 +147,9 @@ def lost_digits(
     usual = eps**0.6 * (xp.abs(value) + math.prod(y.shape[-3:]))
     error, allowed = _largest_known(moved * indicator(moved > usual, y)), eps**0.25
     effects = []
-    if known(xp.isfinite(other.log_likelihood) | ~xp.isfinite(value)) is False:
+    if all_true(xp.isfinite(other.log_likelihood) | ~xp.isfinite(value)) is False:
         effects.append("the log-likelihood to where it does not exist")
-    elif error > (allowed if known(found.strain < 1) else 8 * eps**0.5):
+    elif error > (allowed if all_true(found.digit_risk < 1) else 8 * eps**0.5):
         effects.append(f"the log-likelihood by {error:.1g}")
     if found.mean is not None and (error := _state_error(t, found, other, unit)) > allowed:
         effects.append(f"the states by {error:.1g} standard deviations")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._backend import Array, backend, known, namespace
+from .._backend import Array, all_true, backend, namespace
 from .._model.gaussians.checks import first_index, number_at
 from .._model.gaussians.operations import CONFLICT_REMEDY
 from .._model.model import Model
@@ -13,10 +13,10 @@ from .passes.solution import Solution
 
 
 def require_no_conflict(conflict: Array | None, labels: Labels | None, first_step: int = 0) -> None:
-    if conflict is None or known(conflict == 0) is not False:
+    if conflict is None or all_true(conflict == 0) is not False:
         return
     conflict = conflict[..., 0, :]
-    if known(namespace(conflict).isfinite(conflict)):
+    if all_true(namespace(conflict).isfinite(conflict)):
         *_, step, sensor = where = first_index(conflict != 0)
         place = f" at step {first_step + step}, entry {sensor}" if labels is None else ""
         raise ValueError(
@@ -27,7 +27,7 @@ def require_no_conflict(conflict: Array | None, labels: Labels | None, first_ste
 
 
 def require_no_overflow(value: Array) -> None:
-    if known(value == value) is False:
+    if all_true(value == value) is False:
         raise OverflowError(
             f"The estimates must stay finite, but overflow {value.dtype}. This happens when an "
             "unstable state goes unobserved for long, or in extreme units. Observe or drop that "
@@ -51,7 +51,7 @@ def _listed(reached: Array, model: Model) -> str:
 
 def _unpinned(found: Solution, model: Model) -> str | None:
     """Say which series leaves which states flat, if that is known of any."""
-    if found.unpinned is None or known(found.unpinned == 0) is not False:
+    if found.unpinned is None or all_true(found.unpinned == 0) is not False:
         return None
     xp, where = namespace(found.unpinned), first_index(found.unpinned != 0)
     smoothed = found.flat is not None and found.pieces[0].Z is not None
@@ -89,7 +89,9 @@ def warn_if_undetermined(found: Solution, model: Model) -> None:
             f"spread, and the log-likelihood is NaN. All else is unaffected. {_PIN_REMEDY}"
         )
     elif (
-        found.pieces[0].Z is not None and found.flat is not None and known(found.flat == 0) is False
+        found.pieces[0].Z is not None
+        and found.flat is not None
+        and all_true(found.flat == 0) is False
     ):
         warn(
             f"The earliest smoothed states lie beyond the range of {found.flat.dtype}, and get an "

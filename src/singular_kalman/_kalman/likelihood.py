@@ -9,7 +9,7 @@ from .._backend import Array, backend, namespace
 from .._linalg.matrices import constant, diagonal, in_sequence, indicator, row_sums
 from .._linalg.timelines import expand, time_sum
 from .diffuse.coefficients import Coefficients, flat_directions, solve_coefficients
-from .digits import repairs_may_amplify, strain, widened, with_hard_case
+from .digits import digit_risk, repairs_may_amplify, widened, with_hard_case
 from .passes.forward import Stretch
 from .passes.solution import Solution
 from .reduction.plans import Plan
@@ -64,10 +64,13 @@ def score(
     found = None if stretch.unknowns is None else solve_coefficients(stretch.unknowns)
     value = value if found is None else value + found.log_density
     assert spreads is not None
-    strained = strain(spreads, stretch, found and found.mixing, value, T)
+    strained = digit_risk(spreads, stretch, found and found.mixing, value, T)
     if errors is not None and f.repair is not None:
         strained = with_hard_case(strained, repairs_may_amplify(errors))
-    solution, xp = Solution(value, conflict, left_out, strain=strained), namespace(value)
+    solution, xp = (
+        Solution(log_likelihood=value, conflict=conflict, dropped=left_out, digit_risk=strained),
+        namespace(value),
+    )
     if found is None or stretch.unknowns is None:
         return solution, None, stretch
     if (flat := flat_directions(stretch.end.mean, found, stretch.unknowns)) is not None:

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from .._backend import Array, backend, compiled, known
+from .._backend import Array, all_true, backend, compiled
 from .._linalg.matrices import zeros
 from .._model.series import Gaps
 from .._model.terms import Terms
@@ -58,7 +58,7 @@ def _solve(t: Terms, plan: Plan, y: Array, task: Task, method: str, gaps: Gaps) 
     if t.diffuse is None:
         return found
     holds = (found.sound * plan.regular if plan.repeats is Repeats.UNKNOWN else found.sound) > 0
-    if sound := known(holds):
+    if sound := all_true(holds):
         return found
     if sound is False:
         return _run_carefully(t, plan, y, task=task, method=method, gaps=gaps)
@@ -88,7 +88,7 @@ def _run_carefully(
     state = opening_state(plan, y, gaps)
     how = strategy.choose(plan.rest, state.mean, state.L, y, task.needs, method, gaps, repeats)
     found = task.collect(t, plan, how.chains, moving_anchor.stretches(t, plan, state, y, how))
-    return found._replace(strain=with_hard_case(found.strain, zeros((1, 1, 1), y) + 1))
+    return found._replace(digit_risk=with_hard_case(found.digit_risk, zeros((1, 1, 1), y) + 1))
 
 
 @compiled

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from .._backend import Array, backend, compiled, detach, known, tracked
+from .._backend import Array, all_true, backend, compiled, detach, tracked
 from .._model.gaussians.noise import root_or_nan
 from .._model.model import Model
 from .._model.series import Gaps, kind_of_gaps
@@ -47,7 +47,7 @@ def solve_quietly(
     gaps: Gaps,
     labels: Labels | None = None,
 ) -> Solution:
-    """Do the same, but leave it to the caller to look at the solution's `strain`."""
+    """Do the same, but leave it to the caller to look at the solution's `digit_risk`."""
     return _by_best_route(_solve_here, source, y, task, method, gaps, labels)
 
 
@@ -63,12 +63,12 @@ def _solve_and_check_digits(
     source: Model | Reduced, y: Array, task: Task, method: str, gaps: Gaps, labels: Labels | None
 ) -> Solution:
     found = _solve_here(source, y, task, method, gaps, labels)
-    if found.strain is None or known(found.strain == 0) is not False:
+    if found.digit_risk is None or all_true(found.digit_risk == 0) is not False:
         return found
     t = terms(model_of(source))
     pool = strategy.choose_pool(t, reduction_of(source), task.may_pool, method)
     check = task if found.mean is not None else Task()
-    if not known(found.strain != LONG_MEMORY):
+    if not all_true(found.digit_risk != LONG_MEMORY):
         method = "auto" if method == "parallel" else "parallel"
 
     def again(t: Terms, y: Array) -> Solution:

@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import ClassVar
 
-from .._backend import Array, known
+from .._backend import Array, all_true
 from .._linalg.chains.definition import Chains, LqChain, SolveChain
 from .._linalg.matrices import compress, in_sequence, pad, total, zeros
 from .._linalg.timelines import expand, shifted, window
@@ -125,7 +125,7 @@ class Smooth(Task):
     ) -> Solution:
         stretches = list(stretches)
         (solution, found, latest), flat = score(plan, stretches, True), None
-        if found is None or found.free is None or known(found.unpinned == 0):
+        if found is None or found.free is None or all_true(found.unpinned == 0):
             backs = [None if s.link is None else s.link.backwards() for s in stretches]
         else:
             flat, backs = undetermined.in_the_past(stretches, found)
@@ -159,16 +159,20 @@ class Predict(Task):
         A, b, process = window((t.A, t.b, t.process), self.start - 1, self.stop - 1)
         if found is not None and latest.unknowns is not None:
             flat = flat_directions(mean, found, latest.unknowns)
-            if flat is not None and not known(flat == 0):
+            if flat is not None and not all_true(flat == 0):
                 solution = solution._replace(flat=undetermined.in_the_future(flat, A, length))
             mean, extra = resolve(mean, found)
             roots.append(extra)
-        mean, _, final = chains.solve(SolveChain(mean, A, length, "after", b))
-        ahead = chains.lq(LqChain(compress(*roots), A, process, length, "after"))
+        mean, _, final = chains.solve(
+            SolveChain(start=mean, A=A, length=length, states="after", b=b)
+        )
+        ahead = chains.lq(
+            LqChain(start=compress(*roots), G=A, N=process, length=length, states="after")
+        )
         overflow = total(0 * final) + total(0 * ahead.final)
         return solution._replace(
             log_likelihood=solution.log_likelihood + overflow,
             unpinned=None if solution.unpinned is None else solution.unpinned + overflow,
             mean=mean,
-            pieces=(Piece(None, ahead.L, None, None, None, length),),
+            pieces=(Piece(basis=None, L=ahead.L, Z=None, J=None, B=None, length=length),),
         )

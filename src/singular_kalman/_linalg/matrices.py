@@ -88,9 +88,9 @@ def negligible(like: Array, blur: float = 1.0) -> float:
     return max(epsilon(like) ** 0.8, 32 * blur * epsilon(like))
 
 
-def blur_of(like: Array, rough: bool) -> float:
+def blur_of(like: Array, approximate: bool) -> float:
     """Return how many roundings a matrix may be off by. Differences lose a third of its digits."""
-    return epsilon(like) ** -0.42 if rough else 1.0
+    return epsilon(like) ** -0.42 if approximate else 1.0
 
 
 def shared(x: Array, like: Array) -> Array:

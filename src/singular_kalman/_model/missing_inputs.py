@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._backend import Array, known, memoised, namespace
+from .._backend import Array, all_true, memoised, namespace
 from .._linalg.matrices import constant
 from .._tables.labels import Labels, entry, row_name, shown
 from .gaussians.checks import first_index
@@ -21,7 +21,7 @@ def without_inputs(model: Model) -> Array | None:
     if C.ndim == 2 and (d is None or d.ndim == 1):
         return None
     xp = namespace(C)
-    if known(C == C) and (d is None or known(d == d)):
+    if all_true(C == C) and (d is None or all_true(d == d)):
         return None
     missing = xp.any(xp.isnan(C), axis=-1)
     return missing if d is None else missing | xp.isnan(d)
@@ -30,7 +30,7 @@ def without_inputs(model: Model) -> Array | None:
 def _require_bars(blanks: Array, y: Array, labels: Labels | None) -> Array:
     xp = namespace(y)
     needed = (blanks[..., : min(y.shape[-2], blanks.shape[-3]), :, 0] > 0) & ~xp.isnan(y)
-    if (fine := known(~needed)) is False:
+    if (fine := all_true(~needed)) is False:
         raise ValueError(
             f"std may be missing only where y is, but {entry('y', first_index(needed), labels)} "
             "has no error bar. Fill it in, or set y to NaN there."
@@ -43,15 +43,15 @@ def require_inputs(model: Model, y: Array, labels: Labels | None) -> Array:
 
     Where values are traced, y is returned with infinities that spoil the result instead.
     """
-    if (makeup := model.observation._makeup) is not None and makeup.blanks is not None:
-        y = _require_bars(makeup.blanks, y, labels)
+    if (components := model.observation._components) is not None and components.blanks is not None:
+        y = _require_bars(components.blanks, y, labels)
     if (missing := without_inputs(model)) is None:
         return y
     xp, T = namespace(y), y.shape[-2]
     needed = missing[..., : min(T, missing.shape[-2]), :] & ~xp.isnan(y)
-    if (fine := known(~needed)) is None:
+    if (fine := all_true(~needed)) is None:
         return xp.where(needed, constant(math.inf, y), y)
-    if fine and (missing.shape[-2] <= T or known(~missing[..., T:, :])):
+    if fine and (missing.shape[-2] <= T or all_true(~missing[..., T:, :])):
         return y
     if fine:
         *_, step, sensor = first_index(missing[..., T:, :])
@@ -60,7 +60,7 @@ def require_inputs(model: Model, y: Array, labels: Labels | None) -> Array:
         *_, step, sensor = first_index(needed)
         why = "where y has a value. Fill it in, or set y to NaN there"
     C, name = model.observation.matrix, "one"
-    if C.ndim == 3 and known((row := C[min(step, C.shape[0] - 1), sensor, :]) == row) is False:
+    if C.ndim == 3 and all_true((row := C[min(step, C.shape[0] - 1), sensor, :]) == row) is False:
         name = shown(model.names[first_index(xp.isnan(row))[0]])
     labels = model._inputs[0] if model._inputs and (fine or labels is None) else labels
     raise ValueError(

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._backend import Array, Record, builder, frozen, tree_map
+from .._backend import Array, Record, builder, snapshot, tree_map
 from .._linalg.timelines import window
 from .._tables.html import html_table
 from .._tables.labels import Labels
-from .components import Makeup, added, distinct, makeup_of
+from .components import Components, added, components_of, distinct
 from .gaussians.checks import common_shape, expect
 from .gaussians.distributions import Conditional, Gaussian, describe
 from .gaussians.nonlinear import Nonlinear
-from .gaussians.reading import Hold, unify
+from .gaussians.reading import Priority, unify
 from .recipes import Recipe, add, is_elastic
 from .roles import as_observation, as_transition
 from .stacking import add_observations, side_by_side, stack_gaussians
@@ -26,6 +26,8 @@ def time_length(conditional: Conditional | Nonlinear) -> int:
 
 
 def _along_time(part: Any, cut: Callable[[Array], Array]) -> Any:
+    if isinstance(part, Nonlinear):
+        return tree_map(lambda x: x if x.ndim == 2 else cut(x), part)
     name = "_mean" if isinstance(part, Gaussian) else "_offset"
     rows = part._replace(**{name: tree_map(lambda x: x[..., None, :], getattr(part, name))})
     rows = tree_map(lambda x: x if x.ndim == 2 else cut(x), rows)
@@ -109,10 +111,13 @@ class Model(Record):
         parts: dict[str, Any] = dict(
             initial=initial, transition=transition, observation=observation
         )
-        unified, hold = unify({name: (part, part._hold) for name, part in parts.items()})
-        super().__init__(*(x if x._hold == hold else x._replace(_hold=hold) for x in unified))
-        self.__dict__.update(names=tuple(map(str, names)), _restarted=True)
-        self._joint_batch()
+        unified, priority = unify({name: (part, part._priority) for name, part in parts.items()})
+        parts = {
+            name: x if x._priority == priority else x._replace(_priority=priority)
+            for name, x in zip(parts, unified, strict=True)
+        }
+        super().__init__(**parts, names=tuple(map(str, names)), _restarted=True)
+        batch_of(self)
 
     @property
     def _recipe(self) -> Recipe | None:
@@ -127,118 +132,49 @@ class Model(Record):
         return self._replace(transition=transition, observation=observation, _restarted=False)
 
     @property
-    def _makeup(self) -> Makeup:
-        return makeup_of(self.observation, self.names)
+    def _components(self) -> Components:
+        return components_of(self.observation, self.names)
 
-    def _made_of(self, makeup: Makeup) -> Model:
-        return self._replace(observation=self.observation._replace(_makeup=makeup))
-
-    @property
-    def _hold(self) -> Hold:
-        return self.initial._hold
+    def _made_of(self, components: Components) -> Model:
+        return self._replace(observation=self.observation._replace(_components=components))
 
     @property
-    def _sizes(self) -> tuple[int, int]:
-        """The numbers of states and of sensors. A function without noise leaves the last at 0."""
-        return self.initial._mean.shape[-1], self.observation._noise.given.shape[-2]
-
-    @property
-    def _is_linear(self) -> bool:
-        return type(self.transition) is not Nonlinear is not type(self.observation)
+    def _priority(self) -> Priority:
+        return self.initial._priority
 
     @property
     def _sensor_names(self) -> tuple[Any, ...] | None:
-        return next((names for names in self._columns if len(names) == self._sizes[1]), None)
-
-    def _with_sensors(self, m: int) -> Model:
-        """Settle their number, if it is open."""
-        return self if self._sizes[1] else self._replace(observation=self.observation._with_rows(m))
-
-    def _require_linear(self, what: str, remedy: str) -> None:
-        if not self._is_linear:
-            which = "transition" if isinstance(self.transition, Nonlinear) else "observation"
-            raise TypeError(
-                f"{what} needs a linear model, but this one's {which} is a Nonlinear. {remedy}"
-            )
-
-    @property
-    def _varies(self) -> bool:
-        return max(time_length(self.transition), time_length(self.observation)) > 1
-
-    def _joint_batch(self, **more: tuple[int, ...]) -> tuple[int, ...]:
-        shapes = {
-            "initial": self.initial._batch,
-            "transition": self.transition._batch[:-1],
-            "observation": self.observation._batch[:-1],
-        }
-        remedy = (
-            "A conditional's last leading axis is time: a constant batch is (B, 1, rows, columns)."
-        )
-        return common_shape(shapes | more, "batch axes", remedy)
-
-    def _require_length(self, T: int, why: str, transitions: int | None = None) -> None:
-        """Check that whatever varies in time covers T steps."""
-        transitions = T - 1 if transitions is None else transitions
-        batch_hint = "A batch of constant matrices is written (B, 1, rows, columns)."
-        for name, length in (("transition", transitions), ("observation", T)):
-            if isinstance(part := getattr(self, name), Nonlinear):
-                part._require_inputs(name, length, why)
-        if not time_length(self.observation):
-            raise ValueError(
-                f"The model's parts must cover the same steps, {T} {why}, but do not. Give inputs "
-                "and times a row for each step of y, and give a forecast the later ones as inputs= "
-                "and times=. Error bars meet y by label only if it is a pandas table."
-            )
-        if (found := time_length(self.observation)) not in (1, T):
-            raise ValueError(
-                f"observation must have 1 or {T} entries in time {why}, but has {found}. "
-                "A regression's inputs, or whatever else varies in time, must have a row for each "
-                f"step, those of a forecast too, which takes them as inputs=. {batch_hint}"
-            )
-        if (found := time_length(self.transition)) not in (1, transitions):
-            remedy = (
-                "What varies in time must cover each step, a forecast's too, which takes a "
-                f"continuous part's as times=. {batch_hint}"
-            )
-            if found == 0:
-                remedy = (
-                    "If the times of a continuous part were left open, they are not known here: "
-                    "give them to the part."
-                )
-            elif found == T:
-                remedy = (
-                    "Entry t leads from x_t to x_{t+1}: drop the last entry if yours do too (as in "
-                    "statsmodels), or the first if entry t leads into x_t (as in dynamax)."
-                )
-            raise ValueError(
-                f"transition must have 1 or {transitions} entries in time {why}, but has {found}. "
-                f"{remedy}"
-            )
+        return next((names for names in self._columns if len(names) == sensor_count(self)), None)
 
     @builder
     def __add__(self, other: Model) -> Model:
         if not isinstance(other, Model):
             return NotImplemented
         require_summands(self, other)
-        if self._sizes[1] != other._sizes[1]:
+        if sensor_count(self) != sensor_count(other):
             raise ValueError(
-                f"Models that are added must have as many sensors, but have {self._sizes[1]} and "
-                f"{other._sizes[1]}. Give both an observation with the same rows."
+                "Models that are added must have as many sensors, but have "
+                f"{sensor_count(self)} and {sensor_count(other)}. Give both an observation with "
+                "the same rows."
             )
-        (a, b), hold = unify({"left": (self, self._hold), "right": (other, other._hold)})
+        (a, b), priority = unify(
+            {"left": (self, self._priority), "right": (other, other._priority)}
+        )
         if (a._recipe or b._recipe) and _clash(a, b) and (is_elastic(a) or is_elastic(b)):
             a, b = _without_steps(a), _without_steps(b)  # until the data say which are meant
         model = make_model(
-            stack_gaussians(a.initial, b.initial, hold),
-            side_by_side(a.transition, b.transition, hold),
-            add_observations(a.observation, b.observation, hold)._replace(
-                _makeup=added(a._makeup, b._makeup, a._sizes[0])
+            stack_gaussians(a.initial, b.initial, priority),
+            side_by_side(a.transition, b.transition, priority),
+            add_observations(a.observation, b.observation, priority)._replace(
+                _components=added(a._components, b._components, state_count(a))
             ),
             distinct([*a.names, *b.names]),
         )
-        model._joint_batch()
+        batch_of(model)
         if self._recipe or other._recipe:
-            model = model._following(Recipe(add, {"left": frozen(self), "right": frozen(other)}))
+            model = model._following(
+                Recipe(add, {"left": snapshot(self), "right": snapshot(other)})
+            )
         return model._with_notes_of(a, b)
 
     def _with_notes_of(self, *sources: Model) -> Model:
@@ -251,17 +187,17 @@ class Model(Record):
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
     def __repr__(self) -> str:
-        (n, m), batch = self._sizes, self._joint_batch()
-        notes = [f"batch={batch}"] * bool(batch) + ["time-varying"] * self._varies
+        (n, m), batch = sizes_of(self), batch_of(self)
+        notes = [f"batch={batch}"] * bool(batch) + ["time-varying"] * varies_in_time(self)
         notes += ["no times"] * (time_length(self.transition) == 0)
-        notes += ["nonlinear"] * (not self._is_linear)
+        notes += ["nonlinear"] * (not is_linear(self))
         notes.append(describe(self.initial._mean))
         return f"Model(states={n}, sensors={m or '?'}, {', '.join(notes)})"
 
     def _repr_html_(self) -> str:
-        if not self._is_linear:
+        if not is_linear(self):
             return html_table(repr(self), ["state"], [[name] for name in self.names])
-        shares, rows = self._makeup.shares, []
+        shares, rows = self._components.shares, []
         for name, share in zip(distinct([x.name for x in shares]), shares, strict=True):
             names = self.names[share.start : share.stop]
             rows.append([name, len(names), ", ".join(names[:4]) + ", …" * (len(names) > 4)])
@@ -271,7 +207,8 @@ class Model(Record):
 def require_summands(*summands: object) -> None:
     for x in summands:
         if isinstance(x, Model):
-            x._require_linear(
+            require_linear(
+                x,
                 "Adding models",
                 "Add the linear parts first, and give the sum's initial and transition a Nonlinear "
                 "observation.",
@@ -292,7 +229,96 @@ def _without_steps(model: Model) -> Model:
 def make_model(
     initial: Gaussian, transition: Conditional, observation: Conditional, names: Sequence[str]
 ) -> Model:
-    """Assemble a model from parts that are known to fit, and that have one `Hold`."""
+    """Assemble a model from parts that fit together, and have one `Priority`."""
     return Model._make(
         initial=initial, transition=transition, observation=observation, names=tuple(names)
     )
+
+
+def sizes_of(model: Model) -> tuple[int, int]:
+    """The numbers of states and of sensors. A function without noise leaves the last at 0."""
+    return model.initial._mean.shape[-1], model.observation._noise.given.shape[-2]
+
+
+def is_linear(model: Model) -> bool:
+    return type(model.transition) is not Nonlinear is not type(model.observation)
+
+
+def with_sensors(model: Model, m: int) -> Model:
+    """Settle their number, if it is open."""
+    return (
+        model
+        if sensor_count(model)
+        else model._replace(observation=model.observation._with_rows(m))
+    )
+
+
+def require_linear(model: Model, what: str, remedy: str) -> None:
+    if not is_linear(model):
+        which = "transition" if isinstance(model.transition, Nonlinear) else "observation"
+        raise TypeError(
+            f"{what} needs a linear model, but this one's {which} is a Nonlinear. {remedy}"
+        )
+
+
+def varies_in_time(model: Model) -> bool:
+    return max(time_length(model.transition), time_length(model.observation)) > 1
+
+
+def batch_of(model: Model, **more: tuple[int, ...]) -> tuple[int, ...]:
+    shapes = {
+        "initial": model.initial._batch,
+        "transition": model.transition._batch[:-1],
+        "observation": model.observation._batch[:-1],
+    }
+    remedy = "A conditional's last leading axis is time: a constant batch is (B, 1, rows, columns)."
+    return common_shape(shapes | more, "batch axes", remedy)
+
+
+def require_length(model: Model, T: int, why: str, transitions: int | None = None) -> None:
+    """Check that whatever varies in time covers T steps."""
+    transitions = T - 1 if transitions is None else transitions
+    batch_hint = "A batch of constant matrices is written (B, 1, rows, columns)."
+    for name, length in (("transition", transitions), ("observation", T)):
+        if isinstance(part := getattr(model, name), Nonlinear):
+            part._require_inputs(name, length, why)
+    if not time_length(model.observation):
+        raise ValueError(
+            f"The model's parts must cover the same steps, {T} {why}, but do not. Give inputs "
+            "and times a row for each step of y, and give a forecast the later ones as inputs= "
+            "and times=. Error bars meet y by label only if it is a pandas table."
+        )
+    if (found := time_length(model.observation)) not in (1, T):
+        raise ValueError(
+            f"observation must have 1 or {T} entries in time {why}, but has {found}. "
+            "A regression's inputs, or whatever else varies in time, must have a row for each "
+            f"step, those of a forecast too, which takes them as inputs=. {batch_hint}"
+        )
+    if (found := time_length(model.transition)) not in (1, transitions):
+        remedy = (
+            "What varies in time must cover each step, a forecast's too, which takes a "
+            f"continuous part's as times=. {batch_hint}"
+        )
+        if found == 0:
+            remedy = (
+                "If the times of a continuous part were left open, they are not known here: "
+                "give them to the part."
+            )
+        elif found == T:
+            remedy = (
+                "Entry t leads from x_t to x_{t+1}: drop the last entry if yours do too (as in "
+                "statsmodels), or the first if entry t leads into x_t (as in dynamax)."
+            )
+        raise ValueError(
+            f"transition must have 1 or {transitions} entries in time {why}, but has {found}. "
+            f"{remedy}"
+        )
+
+
+def state_count(model: Model) -> int:
+    return int(model.initial._mean.shape[-1])
+
+
+def sensor_count(model: Model) -> int:
+    """Return m. It is 0 where a function without noise leaves it to y."""
+    return int(model.observation._noise.given.shape[-2])

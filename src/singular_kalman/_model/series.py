@@ -6,12 +6,12 @@ import enum
 import math
 from typing import Any
 
-from .._backend import Array, known, namespace
+from .._backend import Array, all_true, namespace
 from .._tables.labels import Labels, labels_of, order_of, shown
 from .gaussians.checks import require_no_infinity
 from .gaussians.nonlinear import Nonlinear
-from .gaussians.reading import Taken, read
-from .model import Model
+from .gaussians.reading import Input, read
+from .model import Model, sizes_of
 
 
 class Gaps(enum.Enum):
@@ -29,7 +29,7 @@ def _listed(names: tuple[Any, ...]) -> str:
 
 def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
     """Check that y is (*batch, T, m). For a single sensor, it may be flat."""
-    (n, m), shape = model._sizes, tuple(y.shape)
+    (n, m), shape = sizes_of(model), tuple(y.shape)
     if n == 0:
         raise ValueError("model must have a state, but has none. Add a part that has states.")
     m = m or (max(1, shape[-1]) if y.ndim > 1 else 1)  # a function without noise leaves it to y
@@ -87,9 +87,9 @@ def steps_of(y: Array) -> int:
     return int(y.shape[-2] if y.ndim > 1 else math.prod(y.shape))
 
 
-def by_columns(table: Any, names: tuple[Any, ...] | None = None) -> tuple[Taken, Labels]:
+def by_columns(table: Any, names: tuple[Any, ...] | None = None) -> tuple[Input, Labels]:
     """Read each column of a table as one series of a batch, in the order of any `names`."""
-    (array, hold), labels = read("y", table), labels_of(table)
+    (array, priority), labels = read("y", table), labels_of(table)
     assert labels is not None
     array = array[:, None] if array.ndim == 1 else array
     if names not in (None, labels.columns):
@@ -100,15 +100,17 @@ def by_columns(table: Any, names: tuple[Any, ...] | None = None) -> tuple[Taken,
                 f"{_listed(labels.columns)}. Pass those, and pick a series from the result."
             )
         array = array[:, order]
-    return Taken(array.mT[..., None], hold), Labels(labels.index, ("y",), names or labels.columns)
+    return Input(array.mT[..., None], priority), Labels(
+        labels.index, ("y",), names or labels.columns
+    )
 
 
 def in_order_of(names: tuple[Any, ...], table: Any, labels: Labels) -> tuple[Any, Labels]:
     """Put a table's columns in the order of a model's sensors, if they have the same names."""
     if labels.columns == names or (order := order_of(labels.columns, names)) is None:
         return table, labels
-    array, hold = read("y", table)
-    return Taken(array[:, order], hold), Labels(labels.index, names)
+    array, priority = read("y", table)
+    return Input(array[:, order], priority), Labels(labels.index, names)
 
 
 def in_any_series(condition: Array, core: int) -> Array:
@@ -128,7 +130,7 @@ def find_gaps(y: Array, gaps: bool, labels: Labels | None = None) -> Gaps:
     if not isinstance(gaps, bool):
         raise TypeError(f"gaps must be True or False, but got {gaps!r}. Mark gaps in y with NaN.")
     xp = namespace(y)
-    complete = known(xp.isfinite(y))
+    complete = all_true(xp.isfinite(y))
     if complete is None:
         return Gaps.UNKNOWN if gaps else Gaps.NONE
     if complete:
@@ -141,7 +143,7 @@ def find_gaps(y: Array, gaps: bool, labels: Labels | None = None) -> Gaps:
 
 def kind_of_gaps(y: Array) -> Gaps:
     """Tell where y, (*batch, T, m), has NaN."""
-    complete = known(~namespace(y).isnan(y))
+    complete = all_true(~namespace(y).isnan(y))
     if complete is None:
         return Gaps.UNKNOWN
     return Gaps.NONE if complete else _shared_or_own(y)
@@ -151,7 +153,7 @@ def _shared_or_own(y: Array) -> Gaps:
     if math.prod(y.shape[:-2]) == 1:
         return Gaps.SHARED
     missing = namespace(y).isnan(y)
-    return Gaps.SHARED if known(missing == in_any_series(missing, 2)) else Gaps.OWN
+    return Gaps.SHARED if all_true(missing == in_any_series(missing, 2)) else Gaps.OWN
 
 
 def sensor_names(labels: Labels | None, y: Array) -> tuple[Any, ...]:

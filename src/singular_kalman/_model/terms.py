@@ -8,7 +8,7 @@ from .._backend import Array, Record, detach, memoised, namespace, tree_map
 from .._linalg.matrices import blur_of, zero_for_nan, zeros
 from .gaussians.noise import Noise
 from .missing_inputs import without_inputs
-from .model import Model
+from .model import Model, sizes_of
 
 
 class Terms(Record):
@@ -35,7 +35,7 @@ class Terms(Record):
         return 1.0
 
 
-class RoughTerms(Terms):
+class ApproximateTerms(Terms):
     """Those of a linearised model, in which a repeat or a flat direction is not quite one."""
 
     @property
@@ -58,7 +58,11 @@ def layout(model: Model, noise: Callable[[Noise], Array]) -> Terms:
     for part in (model.transition, model.observation):
         offset = None if part._offset is None else timed(part._offset[..., None, :])
         arrays += (timed(part.matrix), offset, timed(noise(part._noise)))
-    t = (RoughTerms if model.transition._rough or model.observation._rough else Terms)(*arrays)
+    t = (
+        ApproximateTerms
+        if model.transition._approximate or model.observation._approximate
+        else Terms
+    )(*arrays)
     if without_inputs(model) is None:
         return t
     return t._replace(C=zero_for_nan(t.C), d=tree_map(zero_for_nan, t.d))  # y is missing there
@@ -79,6 +83,6 @@ def as_given(model: Model) -> tuple[Terms, tuple[str, ...]]:
 
 def parameters(model: Model) -> Terms:
     """Return what derivatives are taken in: the same arrays, with covariances and offsets."""
-    t, (n, m) = layout(model, Noise.covariance), model._sizes
+    t, (n, m) = layout(model, Noise.covariance), sizes_of(model)
     b, d = (zeros((1, 1, k), t.A) if x is None else x for x, k in ((t.b, n), (t.d, m)))
     return Terms(**(vars(t) | {"b": b, "d": d}))

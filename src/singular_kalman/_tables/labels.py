@@ -26,7 +26,7 @@ class Sheet:
     """Numbers that have been read already, with what is kept of the table that they came from."""
 
     array: Any
-    hold: Any
+    priority: Any
     labels: Labels | None
     names: tuple[Any, ...] | None = None
     """See `names_of_columns`."""

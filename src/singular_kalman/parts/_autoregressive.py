@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, detach, frozen, namespace
+from .._backend import Array, detach, namespace, snapshot
 from .._linalg.matrices import constant, eye, hstack, pad, vstack
 from .._model.gaussians.checks import count
 from .._model.gaussians.distributions import Conditional, exact_map, make_conditional
@@ -53,7 +53,7 @@ def arima(
     The d + s D values of y before the data start diffuse.
     """
     named = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
-    (*arrays, variance, mean), hold = gather(**named, variance=variance, mean=mean)
+    (*arrays, variance, mean), priority = gather(**named, variance=variance, mean=mean)
     ar, ma, seasonal_ar, seasonal_ma = map(vector, named, arrays)
     d = count("differences", differences, 0)
     D = count("seasonal_differences", seasonal_differences, 0)
@@ -64,7 +64,7 @@ def arima(
     n = max(left.shape[-2], right.shape[-2])
     A = pad(left, right=n - 1, bottom=n - left.shape[-2]) + eye(n, one, shift=1)
     process = shocks("variance", variance, pad(right, bottom=n - right.shape[-2]))
-    model = assemble(A, process, eye(1, one, n), numbered("arma", n), hold, stable=True)
+    model = assemble(A, process, eye(1, one, n), numbered("arma", n), priority, stable=True)
     averages = tuple(detach(x) for x in (ma, seasonal_ma) if x.shape[-2])
     mean = None if mean is None else number("mean", mean)[..., 0, :]
     if d + D == 0:
@@ -80,9 +80,9 @@ def arima(
     A = vstack([pad(A, right=lags), C, eye(lags - 1, one, n + lags, shift=n)])
     offset = None if mean is None else mean * eye(1, one, n + lags, shift=n)[0, :]
     return make_model(
-        stack_gaussians(model.initial, flat_start(lags, one, hold), hold),
-        make_conditional(A, offset, mix([(eye(n + lags, one, n), process)]), hold),
-        exact_map(C, frozen(mean), hold),
+        stack_gaussians(model.initial, flat_start(lags, one, priority), priority),
+        make_conditional(A, offset, mix([(eye(n + lags, one, n), process)]), priority),
+        exact_map(C, snapshot(mean), priority),
         [*model.names, *(f"lag.{j + 1}" for j in range(lags))],
     )._replace(_averages=averages)
 
@@ -94,7 +94,7 @@ def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
     `coefficients` is (p, m, m), or (m, m) for one lag. ε has the covariance `cov`, (m, m),
     which may be singular. The states are the last p values of y, and start stationary.
     """
-    (coefficients, cov, intercept), hold = gather(
+    (coefficients, cov, intercept), priority = gather(
         coefficients=coefficients, cov=cov, intercept=intercept
     )
     shape = tuple(coefficients.shape)
@@ -117,7 +117,7 @@ def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
     n, first = top.shape[-1], Conditional(top, cov=cov, offset=intercept)
     offset = None if intercept is None else pad(first.offset[..., None, :], right=n - m)[..., 0, :]
     process = mix([(eye(n, top, m), first._noise)])
-    transition = make_conditional(vstack([top, eye(n - m, top, n)]), offset, process, hold)
-    observation = exact_map(eye(m, top, n), None, hold)
+    transition = make_conditional(vstack([top, eye(n - m, top, n)]), offset, process, priority)
+    observation = exact_map(eye(m, top, n), None, priority)
     names = [f"y{i}" + (f".lag.{j}" if j else "") for j in range(n // m) for i in range(m)]
     return Model(stationary(transition), transition, observation, names=names)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._backend import Array, backend, detach, known, namespace, tree_map
+from .._backend import Array, all_true, backend, detach, namespace, tree_map
 from .._data.part_inputs import times_for
 from .._data.times import Times, intervals, take_times
 from .._linalg.matrices import eye, hstack, nan_unless, vstack
 from .._model.gaussians.checks import as_matrix, count
 from .._model.gaussians.distributions import Gaussian, make_conditional
-from .._model.gaussians.reading import Hold, Taken, gather
+from .._model.gaussians.reading import Input, Priority, gather
 from .._model.gaussians.stationary import stationary
 from .._model.model import Model
 from . import _guesses
@@ -20,7 +20,7 @@ from ._making import part
 from ._pieces import assemble, is_batch, number
 
 
-def _steps(times: Any, unit: Any) -> tuple[Times | None, Taken]:
+def _steps(times: Any, unit: Any) -> tuple[Times | None, Input]:
     """Read the times, and their differences. Times that are left open get a single one."""
     taken = None if times is None else take_times("times", times)
     return taken, intervals(taken or [0, 0], unit)
@@ -32,12 +32,12 @@ def _sampled(
     dt: Array,
     C: Array,
     names: list[str],
-    hold: Hold,
+    priority: Priority,
     initial: Gaussian | None,
     times: Times | None,
 ) -> Model:
     A, process = discretise(drift, diffusion, dt[..., None])
-    if known(namespace(A).isfinite(A)) is False:
+    if all_true(namespace(A).isfinite(A)) is False:
         raise ValueError(
             "times must be close enough for the transitions to stay finite, but one overflows. "
             "Check the sign and the time unit of the drift."
@@ -46,7 +46,7 @@ def _sampled(
         A = nan_unless(dt[..., None] >= 0, A)
     if times is None:  # with no transitions, it cannot be used as it is
         A, process = tree_map(lambda x: x[..., :0, :, :], (A, process))
-    model = assemble(A, process, C, names, hold)
+    model = assemble(A, process, C, names, priority)
     if initial is not None:
         model = Model(initial, model.transition, model.observation, names=names)
     dates = (times.array,) if times is not None and times.kind == "dates" else ()
@@ -82,7 +82,7 @@ def continuous(
         "Y". A year is 365.2425 days, and a month a twelfth of that.
     """
     times, steps = _steps(times, unit)
-    (drift, diffusion, dt, observed), hold = gather(
+    (drift, diffusion, dt, observed), priority = gather(
         drift=drift, diffusion=diffusion, times=steps, observed=observed
     )
     drift = as_matrix("drift", drift, "Pass a square matrix.")
@@ -99,7 +99,7 @@ def continuous(
         if observed is None
         else as_matrix("observed", observed, "Write a row as [[a, b, ...]].")
     )
-    return _sampled(drift, diffusion, dt, C, [f"x{i}" for i in range(n)], hold, initial, times)
+    return _sampled(drift, diffusion, dt, C, [f"x{i}" for i in range(n)], priority, initial, times)
 
 
 def _derivatives(name: str, n: int) -> list[str]:
@@ -122,11 +122,11 @@ def integrated_wiener(
     """
     n = count("order", order, 0) + 1
     times, steps = _steps(times, unit)
-    (dt, variance), hold = gather(times=steps, variance=variance)
+    (dt, variance), priority = gather(times=steps, variance=variance)
     size = namespace(dt).sqrt(number("variance", variance, least=0))
     drift, diffusion = eye(n, dt, shift=1), size * eye(n, dt, 1, shift=1 - n)
     return _sampled(
-        drift, diffusion, dt, eye(1, dt, n), _derivatives("wiener", n), hold, initial, times
+        drift, diffusion, dt, eye(1, dt, n), _derivatives("wiener", n), priority, initial, times
     )
 
 
@@ -146,7 +146,7 @@ def matern(
         )
     n = int(nu + 0.5)
     times, steps = _steps(times, unit)
-    (dt, lengthscale, variance), hold = gather(
+    (dt, lengthscale, variance), priority = gather(
         times=steps, lengthscale=lengthscale, variance=variance
     )
     rate = math.sqrt(2 * nu) / number("lengthscale", lengthscale, above=0)
@@ -158,7 +158,7 @@ def matern(
     A, process = discretise(
         drift, diffusion, 1 / detach(rate[None, ...] if rate.ndim == 2 else rate)
     )
-    initial = stationary(make_conditional(A, None, process, hold))
+    initial = stationary(make_conditional(A, None, process, priority))
     return _sampled(
-        drift, diffusion, dt, eye(1, dt, n), _derivatives("matern", n), hold, initial, times
+        drift, diffusion, dt, eye(1, dt, n), _derivatives("matern", n), priority, initial, times
     )

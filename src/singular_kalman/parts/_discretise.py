@@ -143,6 +143,6 @@ def discretise(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Noise]
     inputs = (broadcast(drift, (*batch, 1)), diffusion, dt)
     A, root = _sample(*detach(inputs))
     if not tracked(inputs):
-        return A, Noise(root, None)
+        return A, Noise(factor=root, cov=None)
     A, cov = with_derivative((A, gram(root)), _twin, (*inputs, root))
-    return A, Noise(root, cov)
+    return A, Noise(factor=root, cov=cov)

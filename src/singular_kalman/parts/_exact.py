@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from .._linalg.matrices import mm, vstack
-from .._model.components import as_one_share
+from .._model.components import as_one_component
 from .._model.gaussians.checks import expect
 from .._model.gaussians.distributions import Conditional, exact_map
 from .._model.gaussians.reading import unify
-from .._model.model import Model
+from .._model.model import Model, sensor_count
 from .._model.stacking import stack_rows
 from . import _guesses
 from ._autoregressive import arima
@@ -28,11 +28,13 @@ def constrain(model: Model, matrix: Any) -> Model:
     expect("model", model, Model, A_MODEL)
     rows = Conditional(matrix)
     Model(model.initial, model.transition, rows)  # checks the shape
-    (model, rows), hold = unify({"model": (model, model._hold), "matrix": (rows, rows._hold)})
-    both = stack_rows(
-        vstack([model.observation.matrix, rows.matrix]), model.observation, rows, hold
+    (model, rows), priority = unify(
+        {"model": (model, model._priority), "matrix": (rows, rows._priority)}
     )
-    both = both._replace(_makeup=model._makeup.with_more_sensors(rows.matrix.shape[-2]))
+    both = stack_rows(
+        vstack([model.observation.matrix, rows.matrix]), model.observation, rows, priority
+    )
+    both = both._replace(_components=model._components.with_more_sensors(rows.matrix.shape[-2]))
     return Model(model.initial, model.transition, both, names=model.names)._with_notes_of(model)
 
 
@@ -45,9 +47,9 @@ def coloured_noise(model: Model, ar: Any, variance: Any, *, ma: Any = (), sensor
     """
     expect("model", model, Model, A_MODEL)
     noise = arima(ar, ma, variance)
-    C, m = noise.observation.matrix, model._sizes[1]
+    C, m = noise.observation.matrix, sensor_count(model)
     C = mm(selector("sensor", [sensor], m, C).mT, C)
-    observation = exact_map(C, None, noise._hold)
+    observation = exact_map(C, None, noise._priority)
     names = tuple(name.replace("arma", f"noise{sensor}") for name in noise.names)
     noise = noise._replace(observation=observation, names=names)
-    return model + noise._made_of(as_one_share("coloured_noise", observation))
+    return model + noise._made_of(as_one_component("coloured_noise", observation))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, backend, builder, compiled, detach, known, namespace
+from .._backend import Array, all_true, backend, builder, compiled, detach, namespace
 from .._data.column_checks import require_varying
 from .._linalg.matrices import (
     constant,
@@ -24,11 +24,11 @@ from .._linalg.matrices import (
     pad,
     zero_for_nan,
 )
-from .._model.components import as_one_share
+from .._model.components import as_one_component
 from .._model.gaussians import checks
 from .._model.gaussians.distributions import make_conditional
 from .._model.gaussians.noise import Noise
-from .._model.gaussians.reading import Taken, read, unify
+from .._model.gaussians.reading import Input, read, unify
 from .._model.model import Model
 from .._tables.labels import column_names, labels_of
 from ._autoregressive import var
@@ -101,7 +101,7 @@ def factors(y: Any, count: int, *, order: int = 1) -> Model:
     """
     k, order = checks.count("count", count, 1), checks.count("order", order, 1)
     labels = labels_of(y)
-    (y,), hold = unify({"y": read("y", y)})
+    (y,), priority = unify({"y": read("y", y)})
     y = detach(y[:, None] if y.ndim == 1 else y)
     if y.ndim < 2 or 0 in y.shape:
         raise ValueError(
@@ -126,15 +126,15 @@ def factors(y: Any, count: int, *, order: int = 1) -> Model:
             f"has {y.shape[0]}. Lower count or order, or check that each step is a row."
         )
     values, coefficients, cov, loadings, mean, variances = _estimates(y, count=k, order=order)
-    if known((real := values > negligible(y) * values[0])[:k]) is False:
+    if all_true((real := values > negligible(y) * values[0])[:k]) is False:
         raise ValueError(
             f"count must be at most the number of columns of y that do not repeat others, "
             f"{int(namespace(y).count_nonzero(real))}, but got {k}. Lower it."
         )
-    dynamics = var(Taken(coefficients, hold), Taken(cov, hold))
-    noise = Noise(None, diagonal_matrix(variances[:, None]))
-    observation = make_conditional(pad(loadings, right=k * (order - 1)), mean, noise, hold)
+    dynamics = var(Input(coefficients, priority), Input(cov, priority))
+    noise = Noise(factor=None, cov=diagonal_matrix(variances[:, None]))
+    observation = make_conditional(pad(loadings, right=k * (order - 1)), mean, noise, priority)
     names = [name.replace("y", "factor") for name in dynamics.names]
     model = Model(dynamics.initial, dynamics.transition, observation, names=names)
-    model = model._made_of(as_one_share("factors", observation))
+    model = model._made_of(as_one_component("factors", observation))
     return model._replace(_columns=column_names(labels))

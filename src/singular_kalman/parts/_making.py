@@ -9,12 +9,12 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
-from .._backend import Record, backend, builder, frozen, is_array
+from .._backend import Record, backend, builder, is_array, snapshot
 from .._fitting.family.family import Family, Part
 from .._fitting.family.free import holds_free
 from .._fitting.family.slots import Slot
-from .._model.components import as_one_share
-from .._model.model import Model
+from .._model.components import as_one_component
+from .._model.model import Model, require_linear
 from .._model.recipes import Recipe
 from .._tables.labels import is_table
 from ._guesses import Known
@@ -31,8 +31,8 @@ def _kept(value: Any) -> Any:
     if np.ma.isMaskedArray(value):
         return value.copy()
     if is_array(value):
-        return frozen(backend(value).snapshot(value))
-    return frozen(value) if isinstance(value, Record) else value
+        return snapshot(backend(value).own_copy(value))
+    return snapshot(value) if isinstance(value, Record) else value
 
 
 def _family(name: str, recipe: Recipe, known: Known) -> Family:
@@ -46,7 +46,7 @@ def _family(name: str, recipe: Recipe, known: Known) -> Family:
             raise TypeError(f"{argument} must be given, but is free(). {remedy}")
         slots.append(Slot(argument, known.kinds[argument], recipe.arguments))
         slots[-1].require_valid_start()
-    family = Family(recipe, Part(name, tuple(slots), known.lags))
+    family = Family(_recipe=recipe, _part=Part(name, tuple(slots), known.lags))
     try:
         _ = family._prototype  # which checks the other arguments
     except ValueError:
@@ -78,7 +78,8 @@ def part(
             values = (*args, *kwargs.values())
             for x in values:
                 if isinstance(x, Model):
-                    x._require_linear(
+                    require_linear(
+                        x,
                         f"parts.{name}",
                         "Write what it would add into your functions: a constraint is one more "
                         "output of the observation's, with no noise.",
@@ -88,7 +89,7 @@ def part(
                 return _family(name, made_by, knows(made_by.arguments))
             model = build(*args, **kwargs)
             if is_component:
-                model = model._made_of(as_one_share(name, model.observation))
+                model = model._made_of(as_one_component(name, model.observation))
             if adapt or any(isinstance(x, Model) and x._recipe for x in values):
                 return model._following(recipe(*args, **kwargs))
             return model

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from .._backend import Array, detach, known, namespace, tracked
+from .._backend import Array, all_true, detach, namespace, tracked
 from .._linalg.matrices import constant, eye, gram, zeros
 from .._model.gaussians.checks import count, first_index, number_at
 from .._model.gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
 from .._model.gaussians.noise import Noise, no_noise
-from .._model.gaussians.reading import Hold
+from .._model.gaussians.reading import Priority
 from .._model.gaussians.stationary import stationary
 from .._model.model import Model, make_model
 
@@ -37,7 +37,7 @@ def number(name: str, x: Array, above: float | None = None, least: float | None 
             )
         x = namespace(x).reshape(x, (1, 1))
     for bound, valid, words in ((above, x.__gt__, "above"), (least, x.__ge__, "at least")):
-        if bound is not None and known(valid(bound)) is False:
+        if bound is not None and all_true(valid(bound)) is False:
             raise ValueError(
                 f"{name} must be {words} {bound}, but got "
                 f"{number_at(x, first_index(~valid(bound))):g}. When fitting, give it bounds, or "
@@ -75,21 +75,28 @@ def shocks(name: str, variance: Array, loading: Array) -> Noise:
     variance = number(name, variance, least=0)
     std = namespace(variance).sqrt(detach(variance))
     if not tracked(variance):
-        return Noise(loading * std, None)
-    return Noise(detach(loading) * std, variance * gram(loading))
+        return Noise(factor=loading * std, cov=None)
+    return Noise(factor=detach(loading) * std, cov=variance * gram(loading))
 
 
-def flat_start(n: int, like: Array, hold: Hold) -> Gaussian:
-    return make_gaussian(zeros((n,), like), no_noise(n, like), eye(n, like) if n else None, hold)
+def flat_start(n: int, like: Array, priority: Priority) -> Gaussian:
+    return make_gaussian(
+        zeros((n,), like), no_noise(n, like), eye(n, like) if n else None, priority
+    )
 
 
 def assemble(
-    A: Array, process: Noise, C: Array, names: Sequence[str], hold: Hold, stable: bool = False
+    A: Array,
+    process: Noise,
+    C: Array,
+    names: Sequence[str],
+    priority: Priority,
+    stable: bool = False,
 ) -> Model:
     """Return the exactly observed model that starts stationary if `stable`, and else diffuse."""
-    transition = make_conditional(A, None, process, hold)
-    initial = stationary(transition) if stable else flat_start(A.shape[-1], A, hold)
-    return make_model(initial, transition, exact_map(C, None, hold), names)
+    transition = make_conditional(A, None, process, priority)
+    initial = stationary(transition) if stable else flat_start(A.shape[-1], A, priority)
+    return make_model(initial, transition, exact_map(C, None, priority), names)
 
 
 def numbered(name: str, size: int) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, is_array, known, namespace
+from .._backend import Array, all_true, is_array, namespace
 from .._data.part_inputs import bars_for, inputs_for
 from .._linalg.matrices import (
     block_diagonal,
@@ -23,11 +23,11 @@ from .._linalg.matrices import (
     zero_for_nan,
     zeros,
 )
-from .._model.components import Makeup
+from .._model.components import Components
 from .._model.gaussians.checks import count, first_index, number_at
 from .._model.gaussians.distributions import Conditional, exact_map, make_conditional
 from .._model.gaussians.noise import Noise, mix, no_noise
-from .._model.gaussians.reading import Hold, Taken, gather, read
+from .._model.gaussians.reading import Input, Priority, gather, read
 from .._model.model import Model
 from .._tables.labels import entry, labels_of, names_along, names_of_columns, order_of
 from .._warn import warn
@@ -38,7 +38,7 @@ from ._pieces import assemble, is_batch, number, numbered, shocks
 
 def _stateless(observation: Conditional) -> Model:
     empty = observation.matrix[:0, :]
-    model = assemble(empty, no_noise(0, empty), observation.matrix, [], observation._hold)
+    model = assemble(empty, no_noise(0, empty), observation.matrix, [], observation._priority)
     return model._replace(observation=observation)
 
 
@@ -48,7 +48,7 @@ def noise(variance: Any) -> Model:
 
     It has no states, and is for adding to other parts.
     """
-    (variance,), hold = gather(variance=variance)
+    (variance,), priority = gather(variance=variance)
     if variance is not None and variance.ndim == 1 and variance.shape[0] > 1:
         raise ValueError(
             f"variance must be one number or a matrix, but got shape {tuple(variance.shape)}. For "
@@ -58,10 +58,10 @@ def noise(variance: Any) -> Model:
     if variance is None or variance.ndim < 2:
         one = eye(1, number("variance", variance))
         return _stateless(
-            make_conditional(one[:, :0], None, shocks("variance", variance, one), hold)
+            make_conditional(one[:, :0], None, shocks("variance", variance, one), priority)
         )
     matrix = zeros((variance.shape[-1], 0), variance)
-    return _stateless(Conditional(matrix, cov=variance)._replace(_hold=hold))
+    return _stateless(Conditional(matrix, cov=variance)._replace(_priority=priority))
 
 
 @part(_guesses.error_bars, bars_for, is_component=False)
@@ -71,45 +71,45 @@ def error_bars(std: Any) -> Model:
     `std` is shaped like y, and a table meets y by label. 0 makes an entry exact. A bar may be NaN
     where y is, and then adds no noise. Nor does a forecast get any after the last bar.
     """
-    labels, ((std,), hold) = labels_of(std), gather(["std"], std=std)
+    labels, ((std,), priority) = labels_of(std), gather(["std"], std=std)
     if std is None or std.ndim == 0 or 0 in std.shape:
         raise ValueError(
             f"std must be shaped like y, but got {None if std is None else tuple(std.shape)}. "
             "For one size at all steps, use noise(std**2)."
         )
     xp = namespace(std)
-    if known(~(std < 0)) is False:
+    if all_true(~(std < 0)) is False:
         where = first_index(std < 0)
         raise ValueError(
             f"std must be at least 0, but {entry('std', where, labels)} is "
             f"{number_at(std, where):g}. Mark a missing bar with NaN, and y there too."
         )
     column = (std[:, None] if std.ndim == 1 else std)[..., None]
-    noise = Noise(diagonal_matrix(nan_unless(~(column < 0), zero_for_nan(column))), None)
-    blanks = None if known(std == std) else indicator(xp.isnan(column), std)
-    model = _stateless(make_conditional(zeros((column.shape[-2], 0), std), None, noise, hold))
-    return model._made_of(Makeup((), blanks))
+    noise = Noise(factor=diagonal_matrix(nan_unless(~(column < 0), zero_for_nan(column))), cov=None)
+    blanks = None if all_true(std == std) else indicator(xp.isnan(column), std)
+    model = _stateless(make_conditional(zeros((column.shape[-2], 0), std), None, noise, priority))
+    return model._made_of(Components(shares=(), blanks=blanks))
 
 
 @part(_guesses.level)
 def level(variance: Any) -> Model:
     """A random walk whose steps have this variance."""
-    (variance,), hold = gather(variance=variance)
+    (variance,), priority = gather(variance=variance)
     one = eye(1, variance)
-    return assemble(one, shocks("variance", variance, one), one, ["level"], hold)
+    return assemble(one, shocks("variance", variance, one), one, ["level"], priority)
 
 
 @part(_guesses.trend)
 def trend(level_variance: Any, slope_variance: Any) -> Model:
     """A level that moves by a slope, each with random steps. A variance of 0 is allowed."""
-    (first, second), hold = gather(level_variance=level_variance, slope_variance=slope_variance)
+    (first, second), priority = gather(level_variance=level_variance, slope_variance=slope_variance)
     identity = eye(2, first)
     steps = [
         (None, shocks("level_variance", first, identity[:, :1])),
         (None, shocks("slope_variance", second, identity[:, 1:])),
     ]
     A = constant([[1, 1], [0, 1]], first)
-    return assemble(A, mix(steps), identity[:1, :], ["level", "slope"], hold)
+    return assemble(A, mix(steps), identity[:1, :], ["level", "slope"], priority)
 
 
 def _rotation(angle: Array) -> Array:
@@ -121,14 +121,14 @@ def _waves(period: Any, harmonics: int, like: Array) -> Array:
     """Return the rotations of the harmonics. A period that is a plain number is not rounded."""
     exact = period if is_array(period) else np.asarray(float(period))
     exact = number("period", exact)
-    if known(exact >= 2 * harmonics) is False:
+    if all_true(exact >= 2 * harmonics) is False:
         found = number_at(exact, first_index(~(exact >= 2 * harmonics)))
         raise ValueError(
             f"harmonics must be at most half the period {found:g}, but got {harmonics}. Lower it."
         )
     angles = (2 * math.pi * (j + 1) / exact for j in range(harmonics))
     blocks = [_rotation(x if is_array(period) else constant(x, like)) for x in angles]
-    n = 2 * harmonics - bool(known(exact == 2 * harmonics))  # the fastest wave has no sine
+    n = 2 * harmonics - bool(all_true(exact == 2 * harmonics))  # the fastest wave has no sine
     return functools.reduce(block_diagonal, blocks)[..., :n, :n]
 
 
@@ -139,10 +139,10 @@ def seasonal(period: Any, variance: Any = 0.0, *, harmonics: int | None = None) 
     By default its values over any `period` steps sum to white noise. With `harmonics` it is a
     sum of that many sinusoids, and the period need not be whole.
     """
-    if harmonics is not None and (is_array(period) or isinstance(period, Taken)):
-        (period, variance), hold = gather(period=period, variance=variance)
+    if harmonics is not None and (is_array(period) or isinstance(period, Input)):
+        (period, variance), priority = gather(period=period, variance=variance)
     else:
-        (variance,), hold = gather(variance=variance)
+        (variance,), priority = gather(variance=variance)
     if harmonics is None:
         n = count("period", period, 2) - 1
         A = eye(n, variance, shift=-1) - eye(n, variance, 1)
@@ -151,7 +151,7 @@ def seasonal(period: Any, variance: Any = 0.0, *, harmonics: int | None = None) 
         A = _waves(period, count("harmonics", harmonics, 1), variance)
         n, loading = A.shape[-1], eye(A.shape[-1], A)
         C = constant([[1 - i % 2 for i in range(n)]], variance)
-    return assemble(A, shocks("variance", variance, loading), C, numbered("seasonal", n), hold)
+    return assemble(A, shocks("variance", variance, loading), C, numbered("seasonal", n), priority)
 
 
 @part(_guesses.cycle)
@@ -160,11 +160,13 @@ def cycle(period: Any, variance: Any, *, damping: Any = None) -> Model:
 
     With a `damping` below 1 it is stationary. Without one it never fades, and starts diffuse.
     """
-    (period, variance, damping), hold = gather(period=period, variance=variance, damping=damping)
+    (period, variance, damping), priority = gather(
+        period=period, variance=variance, damping=damping
+    )
     A = _rotation(2 * math.pi / number("period", period, above=0))
     A = A if damping is None else number("damping", damping) * A
     process = shocks("variance", variance, eye(2, A))
-    return assemble(A, process, eye(1, A, 2), numbered("cycle", 2), hold, damping is not None)
+    return assemble(A, process, eye(1, A, 2), numbered("cycle", 2), priority, damping is not None)
 
 
 def _in_order(coefficients: Any, columns: tuple[Any, ...] | None) -> Any:
@@ -173,8 +175,8 @@ def _in_order(coefficients: Any, columns: tuple[Any, ...] | None) -> Any:
     if names is None or columns is None or names == columns or len(names) != len(columns):
         return coefficients
     if (order := order_of(names, columns)) is not None:
-        array, hold = read("coefficients", coefficients)
-        return Taken(array[..., order], hold)
+        array, priority = read("coefficients", coefficients)
+        return Input(array[..., order], priority)
     warn(
         f"coefficients meet inputs by position, because their labels {list(names)} are not the "
         f"columns {list(columns)}. Rename one of them, or pass coefficients.to_numpy()."
@@ -182,7 +184,7 @@ def _in_order(coefficients: Any, columns: tuple[Any, ...] | None) -> Any:
     return coefficients
 
 
-def _known_effect(inputs: Array, coefficients: Array, hold: Hold) -> Model:
+def _known_effect(inputs: Array, coefficients: Array, priority: Priority) -> Model:
     xp, k = namespace(inputs), inputs.shape[-1]
     batch = coefficients.shape[:-3] if is_batch(coefficients) else ()
     if math.prod(shape := tuple(coefficients.shape[len(batch) :])) != k:
@@ -193,7 +195,7 @@ def _known_effect(inputs: Array, coefficients: Array, hold: Hold) -> Model:
     effect = mm(zero_for_nan(inputs), xp.reshape(coefficients, (*batch, k, 1)))
     missing = xp.any(xp.isnan(inputs), axis=-1, keepdims=True)
     effect = xp.where(missing, constant(math.nan, effect), effect)  # derivatives stay finite
-    return _stateless(exact_map(zeros((1, 0), inputs), effect, hold))
+    return _stateless(exact_map(zeros((1, 0), inputs), effect, priority))
 
 
 @part(_guesses.regression, inputs_for)
@@ -206,7 +208,7 @@ def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) ->
     """
     labels, names = labels_of(inputs), getattr(inputs, "columns", None)
     coefficients = _in_order(coefficients, None if names is None else names_of_columns(inputs))
-    (inputs, coefficients, variance), hold = gather(
+    (inputs, coefficients, variance), priority = gather(
         ["inputs"], inputs=inputs, coefficients=coefficients, variance=variance
     )
     if inputs is None or inputs.ndim == 0:
@@ -218,9 +220,9 @@ def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) ->
         k = inputs.shape[-1]
         names = [f"coefficient.{i}" for i in range(k)] if names is None else list(names)
         process = shocks("variance", variance, eye(k, inputs))
-        model = assemble(eye(k, inputs), process, inputs[..., None, :], names, hold)
+        model = assemble(eye(k, inputs), process, inputs[..., None, :], names, priority)
         # The constructor checks the names.
         model = Model(model.initial, model.transition, model.observation, names=names)
     else:
-        model = _known_effect(inputs, coefficients, hold)
+        model = _known_effect(inputs, coefficients, priority)
     return model if labels is None or labels.index is None else model._replace(_inputs=(labels,))

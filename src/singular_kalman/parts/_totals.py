@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._backend import Array, backend, known, namespace, tree_map
+from .._backend import Array, all_true, backend, namespace, tree_map
 from .._data.rebuild import Span
 from .._linalg.matrices import constant, eye, hstack, mm, or_one, pad, plus, row_sums, vstack
 from .._model.components import distinct, under_totals
@@ -19,7 +19,15 @@ from .._model.gaussians.noise import mix
 from .._model.gaussians.operations import push
 from .._model.gaussians.reading import gather, read, unify
 from .._model.missing_inputs import without_inputs
-from .._model.model import Model, at_first_step, during, time_length
+from .._model.model import (
+    Model,
+    at_first_step,
+    during,
+    sensor_count,
+    sizes_of,
+    time_length,
+    varies_in_time,
+)
 from . import _guesses
 from ._making import part
 from ._pieces import A_MODEL, selector, vector
@@ -73,12 +81,12 @@ def _require_every_step(model: Model) -> None:
             "model must have parts that cover the same steps, since a total needs each of them, "
             "but they differ in length. Cut the longer ones."
         )
-    blanks = model._makeup.blanks
+    blanks = model._components.blanks
     for what, missing in (
         ("inputs", without_inputs(model)),
         ("error bars", None if blanks is None else blanks[..., 0] > 0),
     ):
-        if missing is not None and known(~missing) is False:
+        if missing is not None and all_true(~missing) is False:
             raise ValueError(
                 f"model must have all its {what}, since a total needs every step of its period, "
                 f"but one is missing at step {first_index(missing)[-2]}. Fill it in."
@@ -90,17 +98,22 @@ def _with_memory(model: Model, memory: Array, C: Array, names: list[str]) -> Mod
 
     The result observes C times the added states, exactly.
     """
-    (n, m), hold, like, held = model._sizes, model._hold, model.transition.matrix, len(names)
+    (n, m), priority, like, held = (
+        sizes_of(model),
+        model._priority,
+        model.transition.matrix,
+        len(names),
+    )
 
     def with_readings(observation: Conditional) -> Conditional:
         """Return (x, y, 0) given x."""
         rows = eye(n + m + held, like, m, shift=-n)
         offset = tree_map(lambda x: pad(x[..., None, :], n, held)[..., 0, :], observation._offset)
         matrix = pad(vstack([eye(n, like), observation.matrix]), bottom=held)
-        return make_conditional(matrix, offset, mix([(rows, observation._noise)]), hold)
+        return make_conditional(matrix, offset, mix([(rows, observation._noise)]), priority)
 
     first = with_readings(during(model.observation, 0, 1))
-    initial, old = push(model.initial, at_first_step(first), hold), model.transition
+    initial, old = push(model.initial, at_first_step(first), priority), model.transition
     stop = time_length(model.observation)
     if not time_length(old):  # its times are open
         stop, memory = 1, memory if memory.ndim == 2 else memory[..., :0, :, :]
@@ -113,10 +126,10 @@ def _with_memory(model: Model, memory: Array, C: Array, names: list[str]) -> Mod
         else plus(mm(later.matrix, old._offset[..., None])[..., 0], later._offset)
     )
     noise = mix([(later.matrix, old._noise), (None, later._noise)])
-    observation = exact_map(pad(C, left=n), None, hold)
+    observation = exact_map(pad(C, left=n), None, priority)
     names = distinct([*model.names, *(f"y{i}" for i in range(m)), *names])
-    result = Model(initial, make_conditional(A, b, noise, hold), observation, names=names)
-    return result._made_of(under_totals(model._makeup, model.observation, len(names)))
+    result = Model(initial, make_conditional(A, b, noise, priority), observation, names=names)
+    return result._made_of(under_totals(model._components, model.observation, len(names)))
 
 
 def _over_a_window(model: Model, pick: Array, weights: Array, sensors: list[int]) -> Model:
@@ -157,7 +170,7 @@ def _by_calendar(
     sensors: list[int],
 ) -> Model:
     covered = max(time_length(model.observation), time_length(model.transition) + 1)
-    if model._recipe and model._varies:  # a forecast may bring the rest
+    if model._recipe and varies_in_time(model):  # a forecast may bring the rest
         calendar = dataclasses.replace(calendar, stop=min(calendar.stop, calendar.start + covered))
     xp, places, total = namespace(pick), calendar.places(), sum(calendar.lengths)
     steps = len(places)
@@ -231,12 +244,14 @@ def aggregate(
         )
     _require_every_step(model)
     if weights is not None:
-        (weights,), hold = gather(weights=weights)
-        (model, weights), hold = unify({"model": (model, model._hold), "weights": (weights, hold)})
-        model = model._replace(initial=model.initial._replace(_hold=hold))
+        (weights,), priority = gather(weights=weights)
+        (model, weights), priority = unify(
+            {"model": (model, model._priority), "weights": (weights, priority)}
+        )
+        model = model._replace(initial=model.initial._replace(_priority=priority))
         weights = vector("weights", weights).mT
     periods = _periods(weights.shape[-1] if steps is None and weights is not None else steps)
-    m, like = model._sizes[1], model.transition.matrix
+    m, like = sensor_count(model), model.transition.matrix
     sensors = list(range(m)) if sensors is None else list(sensors)
     pick = selector("sensors", sensors, m, like)
     if isinstance(periods, _Calendar):
@@ -252,7 +267,7 @@ def aggregate(
             "Give zeros for the steps that do not count."
         )
     if how == "mean":
-        if known(row_sums(weights) != 0) is False:
+        if all_true(row_sums(weights) != 0) is False:
             raise ValueError('weights must not add up to 0 for a mean, but do. Pass how="sum".')
         weights = weights / row_sums(weights)
     totals = tuple((i, periods, weights.shape[-1]) for i in sensors if weights.shape[-1] > 1)

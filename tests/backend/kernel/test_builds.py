@@ -43,7 +43,7 @@ def other_build(request, tmp_path_factory):
 
 def test_the_build_keeps_subnormal_numbers():
     half = np.full((1, 1, 1), 0.5)
-    assert KERNEL.solve(SolveChain(half, half, 1049))[2] == 2.0**-1050
+    assert KERNEL.solve(SolveChain(start=half, A=half, length=1049))[2] == 2.0**-1050
 
 
 def test_the_build_is_right():

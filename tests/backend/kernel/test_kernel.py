@@ -153,8 +153,12 @@ def test_skipping_zeros_hides_no_overflow(rows):
     grows = np.diag([1e200, 0.5])[None]
     with np.errstate(all="ignore"):
         for chains in (STEPWISE, KERNEL):
-            assert np.isnan(chains.solve(SolveChain(np.ones((1, rows, 2)), grows, 4))[2]).all()
-            final = chains.lq(LqChain(np.eye(2)[None], grows, np.eye(2)[None], 4)).final
+            assert np.isnan(
+                chains.solve(SolveChain(start=np.ones((1, rows, 2)), A=grows, length=4))[2]
+            ).all()
+            final = chains.lq(
+                LqChain(start=np.eye(2)[None], G=grows, N=np.eye(2)[None], length=4)
+            ).final
             assert np.isnan(final[0, 1]).any()
 
 

@@ -69,6 +69,6 @@ def test_the_solve_chain_solves_the_banded_system(be, chains, length, reverse, l
 def test_chunks_that_do_not_meet_give_way_to_single_steps(be, chains, longest_loop):
     """A state that rests on an unstable fixed point stays there only in exact steps."""
     start, A = np.full((1, 1, 1), 0.25), np.full((1, 1, 1), 2.0**20)
-    chain = SolveChain(start, A, 100, "after", b=start - A * start)
+    chain = SolveChain(start=start, A=A, length=100, states="after", b=start - A * start)
     be.close(run(be, chains.solve, chain)[0], np.full((100, 1, 1), 0.25), 0)
     assert longest_loop() == 100

@@ -15,7 +15,7 @@ from jax import lax
 
 from .. import kernel
 from ..portable import TINY, Backend, Role, Shape
-from ..records import Array, Closure, Record, batch_shape, tree_map
+from ..records import Array, Closure, batch_shape, tree_map
 from . import functions, hosted, views
 from .derivatives import adjoint, graft
 from .meshes import (
@@ -29,20 +29,6 @@ from .platforms import on_cpu, tracing_for
 
 _MANY = 64
 """From this many matrices or columns on, a short product is faster written out."""
-
-
-def register(cls: type[Record]) -> None:
-    """Make a record a pytree. Unflattening skips the constructor's checks."""
-    dynamic = cls._dynamic
-
-    def flatten(record: Record) -> Any:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in dynamic]
-        return children, tuple(getattr(record, name) for name in cls._static)
-
-    def unflatten(static: Any, children: Any) -> Record:
-        return cls._make(**dict(zip([*cls._static, *dynamic], [*static, *children], strict=True)))
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
 @functools.cache
@@ -126,7 +112,7 @@ class JaxBackend(Backend):
     def narrowed(self, dtype: Any) -> Any:
         return jax.dtypes.canonicalize_dtype(dtype)
 
-    def snapshot(self, x: Array) -> Array:
+    def own_copy(self, x: Array) -> Array:
         return x
 
     def to_numpy(self, x: Array) -> np.ndarray:

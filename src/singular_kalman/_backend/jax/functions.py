@@ -82,7 +82,9 @@ class _Program:
 def closure(function: Callable[..., Array], examples: tuple[Array, ...]) -> Closure:
     with jax.default_matmul_precision("highest"):
         traced = jax.make_jaxpr(lambda *args: function(*args))(*examples)
-    return Closure(_Program(traced.jaxpr, len(examples)), tuple(map(jnp.asarray, traced.consts)))
+    return Closure(
+        apply=_Program(traced.jaxpr, len(examples)), held=tuple(map(jnp.asarray, traced.consts))
+    )
 
 
 def jacobian(function: Closure, x: Array, others: tuple[Array, ...]) -> tuple[Array, Array] | None:

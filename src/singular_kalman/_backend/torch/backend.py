@@ -74,13 +74,13 @@ class TorchBackend(GpuBackend):
         dtype = torch.get_default_dtype()
         return dtype if dtype == torch.float64 and _has_float64(x.device) else torch.float32
 
-    def snapshot(self, x: Array) -> Array:
+    def own_copy(self, x: Array) -> Array:
         if not (x.requires_grad or parameters.is_shared(x)):
             return x.clone()
         parameters.share(x)  # so that a model follows its optimiser's steps
         return x
 
-    def frozen(self, x: Array) -> Array:
+    def snapshot(self, x: Array) -> Array:
         return x.clone() if self.tracked(x) else x
 
     def to_numpy(self, x: Array) -> np.ndarray:

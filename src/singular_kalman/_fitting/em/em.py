@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Array, detach, frozen, known, namespace, public
+from ..._backend import Array, all_true, detach, namespace, public, snapshot
 from ..._data.column_checks import require_varying
 from ..._inference.estimators import log_likelihood
 from ..._inference.intake import Method, require_model, take_data
@@ -17,7 +17,7 @@ from ..._kalman.failures import require_no_conflict, require_pinned, require_suc
 from ..._kalman.reduction.reduced import Reduced, model_of
 from ..._linalg.matrices import epsilon, mm
 from ..._model.gaussians.checks import count, require_values
-from ..._model.model import Model
+from ..._model.model import Model, require_linear
 from ..._model.series import find_gaps, sensor_names
 from ..._model.terms import terms
 from ..._progress import progress_bar
@@ -53,7 +53,7 @@ def _equations(
 
 
 def _require_data(y: Array) -> None:
-    if known(namespace(y).isnan(y)):
+    if all_true(namespace(y).isnan(y)):
         raise ValueError(
             "y must have values to learn from, but all of it is NaN. Check how it was loaded or "
             "aligned."
@@ -76,12 +76,12 @@ def _moves_flat_states(model: Model, equations: Equations) -> bool:
     flat, move = model.initial.diffuse, next((x for x in equations if "A" in x.wanted), None)
     if move is None or flat is None:
         return False
-    return not all(known(mm(x.free[:, 0, :-1], abs(flat)) == 0) for x in move.stacks)
+    return not all(all_true(mm(x.free[:, 0, :-1], abs(flat)) == 0) for x in move.stacks)
 
 
 def _why_not(outcome: Outcome, tolerance: float, y: Array, moves_flat: bool) -> str | None:
     xp, why = namespace(y), outcome.failure
-    if moves_flat and (tolerance or why) and not known(xp.any(~xp.isnan(y[..., 0, :]), axis=-1)):
+    if moves_flat and (tolerance or why) and not all_true(xp.any(~xp.isnan(y[..., 0, :]), axis=-1)):
         return (
             "y begins with an empty row, or a series in it does, across which the transition's "
             "matrix could shrink a diffuse start for ever, so the likelihood has no maximum and EM "
@@ -148,9 +148,9 @@ def em(
             "or 0 to run all iterations."
         )
     require_model(model, method)
-    model_of(model)._require_linear("em", "Use fit, with a function that builds the model.")
+    require_linear(model_of(model), "em", "Use fit, with a function that builds the model.")
     source, data, labels = take_data(model_of(model), y, method)
-    given, suited, data = (detach(frozen(x)) for x in (model_of(model), model_of(source), data))
+    given, suited, data = (detach(snapshot(x)) for x in (model_of(model), model_of(source), data))
     require_values("em", (suited, data))
     _require_data(data)
     problem = Problem(terms(suited), data[..., None, :], method, find_gaps(data, True, labels))
@@ -160,7 +160,14 @@ def em(
             "cannot move a row without noise. Start it with some, or use fit."
         )
         value = float(namespace(data).sum(log_likelihood(suited, data, method=method)))
-        return Learned(given, value, np.array([value]), tolerance > 0, 0, "nothing can move")
+        return Learned(
+            model=given,
+            log_likelihood=value,
+            history=np.array([value]),
+            converged=tolerance > 0,
+            iterations=0,
+            message="nothing can move",
+        )
     _require_start(start := problem.at(equations), suited, labels)
     tolerance = tolerance and max(tolerance, epsilon(data) * math.prod(data.shape))
     with progress_bar(progress, "iterations", limit, "em") as advance:
@@ -172,8 +179,15 @@ def em(
     if failure := _why_not(outcome, tolerance, data, _moves_flat_states(suited, equations)):
         message = f"NOT converged: {failure}"
         warn(f"em has not converged: {failure}.")
-    elif point.strain:  # this warns if digits are gone
+    elif point.digit_risk:  # this warns if digits are gone
         log_likelihood(with_learned(suited, point.equations, ()), data, method=method)
     learned = with_learned(given, point.equations, column_names(labels))
     converged = bool(tolerance) and not failure
-    return Learned(learned, point.value, np.array(outcome.history), converged, iterations, message)
+    return Learned(
+        model=learned,
+        log_likelihood=point.value,
+        history=np.array(outcome.history),
+        converged=converged,
+        iterations=iterations,
+        message=message,
+    )

@@ -197,10 +197,10 @@ def moments_of(
             count = series / math.prod(y.shape[:-3]) * xp.sum(_flat(used), axis=0)[:, None, None]
             root = None if shared is None else _roots_where_used(smoothed, shared, used, slab)
         return Moments(
-            count,
-            groups.of(slopes.weights),
-            2 * _blocks_of(slopes, groups, pool),
-            xp.sqrt(count) if root is None else root,
+            count=count,
+            weights=groups.of(slopes.weights),
+            cov=2 * _blocks_of(slopes, groups, pool),
+            root=xp.sqrt(count) if root is None else root,
         )
 
     return tuple(map(of, equation.stacks))

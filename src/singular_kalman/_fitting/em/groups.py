@@ -157,16 +157,18 @@ def equation_of(name: str, t: Terms, wish: Wish) -> Equation | None:
         rows, mix = np.concatenate(places), xp.concat(mixes)
         masks = free[rows[:, :1]]
         return Groups(
-            xp.concat(bases),
-            zeros((*mix.shape[:2], free.shape[1]), F),
-            mix,
-            constant(1.0 * (masks[:1] if (masks == masks[0]).all() else masks), F),
-            constant(1.0 * wish.learns_noise[rows[:, :1, None]], F),
-            tuple(rows.ravel().tolist()),
+            F=xp.concat(bases),
+            shift=zeros((*mix.shape[:2], free.shape[1]), F),
+            mix=mix,
+            free=constant(1.0 * (masks[:1] if (masks == masks[0]).all() else masks), F),
+            learns_noise=constant(1.0 * wish.learns_noise[rows[:, :1, None]], F),
+            rows=tuple(rows.ravel().tolist()),
         )
 
     wanted = frozenset(x for x, moving in zip(TERMS[name], moves, strict=True) if x and moving)
-    return Equation(tuple(map(stacked, found.values())), name, len(free), wanted)
+    return Equation(
+        stacks=tuple(map(stacked, found.values())), name=name, size=len(free), wanted=wanted
+    )
 
 
 @compiled

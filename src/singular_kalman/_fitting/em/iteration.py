@@ -53,7 +53,7 @@ def _leap(problem: Problem, point: Point, tolerance: float) -> tuple[Equations, 
 def _failure(before: Point, after: Point, problem: Problem) -> str | None:
     """Say why a step cannot be taken, if it cannot."""
     eps, fall = epsilon(problem.y), before.value - after.value
-    if after.strain == NOISE_IS_ROUNDING or after.repeats != before.repeats:
+    if after.digit_risk == NOISE_IS_ROUNDING or after.repeats != before.repeats:
         return _NO_MAXIMUM
     if after.sums is None:
         return (
@@ -91,14 +91,14 @@ def iterate(
             if sure > max(tolerance, 0 if done else pace.gain):
                 equations, left, pace = better, sure, Pace(pace.eps)
             elif beyond > tolerance and (done or (last and pace.gain < tolerance)):
-                return Outcome(point, history, beyond, _OUT_OF_REACH)
+                return Outcome(point=point, history=history, left=beyond, failure=_OUT_OF_REACH)
             elif done:
-                return Outcome(point, history, left)
+                return Outcome(point=point, history=history, left=left)
         if last:
-            return Outcome(point, history, left)
+            return Outcome(point=point, history=history, left=left)
         after = problem.at(equations)
         if failure := _failure(point, after, problem):
-            return Outcome(point, history, math.inf, failure)
+            return Outcome(point=point, history=history, left=math.inf, failure=failure)
         point = after
         history.append(point.value)
         report(point.value)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, backend, known, namespace
+from ..._backend import Array, all_true, backend, namespace
 from ..._linalg.matrices import negligible
 from ..._linalg.ranks import correlations, shares_no_column
 from ..._model.gaussians.distributions import Gaussian
@@ -64,7 +64,7 @@ def _components(links: np.ndarray) -> np.ndarray:
 
 def _correlated(F: Array) -> np.ndarray:
     """Number the groups of rows whose noises are correlated."""
-    if known(shares_no_column(F)):
+    if all_true(shares_no_column(F)):
         return np.arange(F.shape[0])
     return _components(backend(F).to_numpy(abs(correlations(F)) > negligible(F)))
 

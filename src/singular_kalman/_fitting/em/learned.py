@@ -12,8 +12,8 @@ from ..._linalg.matrices import broadcast, diagonal, diagonal_matrix, plus, row_
 from ..._model.components import with_more_offset
 from ..._model.gaussians.distributions import Conditional
 from ..._model.gaussians.noise import Noise
-from ..._model.gaussians.reading import Hold, unify
-from ..._model.model import Model
+from ..._model.gaussians.reading import Priority, unify
+from ..._model.model import Model, sensor_count
 from ..._model.recipes import Recipe
 from ..._tables.html import html_table
 from .groups import TERMS, Equation
@@ -26,11 +26,12 @@ def _noise(equation: Equation, old: Noise) -> Noise:
     """Return the learned noise. Variances that were not learned keep their last bits."""
     leading = old.given.shape[:-2]
     if not all(groups.single for groups in equation.stacks):
-        return Noise(broadcast(equation.factor(), leading), None)
+        return Noise(factor=broadcast(equation.factor(), leading), cov=None)
     learned = equation.scattered([groups.learns_noise for groups in equation.stacks]) > 0
     before = row_norms(old.factor) ** 2 if old.cov is None else diagonal(old.cov)
     return Noise(
-        None, diagonal_matrix(namespace(before).where(learned, equation.std() ** 2, before))
+        factor=None,
+        cov=diagonal_matrix(namespace(before).where(learned, equation.std() ** 2, before)),
     )
 
 
@@ -39,8 +40,8 @@ def _moved(part: Any, equation: Equation) -> Any:
     if matrix in equation.wanted:
         part = part._replace(_matrix=part._matrix + change[:, :-1])
     if offset in equation.wanted and isinstance(part, Conditional):
-        makeup = part._makeup and with_more_offset(part._makeup, change[:, -1:])
-        part = part._replace(_offset=plus(change[:, -1], part._offset), _makeup=makeup)
+        components = part._components and with_more_offset(part._components, change[:, -1:])
+        part = part._replace(_offset=plus(change[:, -1], part._offset), _components=components)
     elif offset in equation.wanted:
         part = part._replace(_mean=part._mean + change[:, -1])
     return part._replace(_noise=_noise(equation, part._noise)) if noise in equation.wanted else part
@@ -51,7 +52,7 @@ def with_learned(model: Model, equations: tuple[Equation, ...], columns: Any) ->
     recipe = model._recipe and Recipe(
         with_learned, {"model": model, "equations": equations, "columns": columns}
     )
-    named = {"the model": (model, model._hold), "what was learned": (equations, Hold.DTYPE)}
+    named = {"the model": (model, model._priority), "what was learned": (equations, Priority.DTYPE)}
     (model, equations), _ = unify(named)
     changes = {x.name: _moved(getattr(model, x.name), x) for x in equations}
     return model._replace(**changes, _columns=columns or model._columns)._following(recipe)
@@ -87,7 +88,7 @@ class Learned(Record):
 
     def _sensors(self) -> tuple[list[Any], list[str], np.ndarray]:
         """Return the sensors' names, the columns' names, and the observation's constant arrays."""
-        see, m, names, columns = self.model.observation, self.model._sizes[1], [], []
+        see, m, names, columns = self.model.observation, sensor_count(self.model), [], []
         arrays: list[tuple[Any, Array]] = [
             (self.model.names, see.matrix),
             (["offset"], see.offset[..., None]),

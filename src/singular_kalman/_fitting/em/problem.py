@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, backend, known, leaves, namespace
+from ..._backend import Array, all_true, backend, leaves, namespace
 from ..._kalman.derivatives.adjoint import Adjoint
 from ..._kalman.passes.solution import Solution
 from ..._kalman.reduction.pooling import Pool, independent_sensors, pool_among
@@ -33,7 +33,7 @@ class Point(NamedTuple):
     sums: tuple[tuple[Moments, ...], ...] | None
     """Those of each stack of each equation, or None unless they are all finite."""
     repeats: int
-    strain: float
+    digit_risk: float
     increments: Array | None = None
     """Each step's log-density, where the states' basis is free."""
 
@@ -91,7 +91,7 @@ class Problem:
         solve = prepared(t, y, pool, self.method, self.gaps)
         found = solve(Adjoint(wanted.union(*(TERMS[x.name][1:] for x in equations))))
         value = float(namespace(y).sum(found.log_likelihood))
-        health = found.count_repeats(y), found.greatest_strain()
+        health = found.count_repeats(y), found.greatest_digit_risk()
         if not math.isfinite(value) or found.gradient is None:
             return Point(equations, found, value, None, *health)
         pooled = pool is not None and equations[-1].observes
@@ -110,8 +110,8 @@ class Problem:
             )
             for equation in equations
         )
-        finite = known(sum(namespace(y).sum(0 * x) for x in leaves(sums)) == 0)
-        in_range = smoothed.flat is None or known(smoothed.flat == 0)
+        finite = all_true(sum(namespace(y).sum(0 * x) for x in leaves(sums)) == 0)
+        in_range = smoothed.flat is None or all_true(smoothed.flat == 0)
         paced = basis_is_free(wanted, y.shape[-3]) and not without_data
         increments = solve(Filter()).increments if paced else None
         sound = finite and in_range

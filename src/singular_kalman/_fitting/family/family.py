@@ -22,8 +22,8 @@ from ..._backend import (
 from ..._inference.intake import Method
 from ..._model.batches import aligned
 from ..._model.components import distinct
-from ..._model.gaussians.reading import Hold, gather
-from ..._model.model import Model, require_summands
+from ..._model.gaussians.reading import Priority, gather
+from ..._model.model import Model, batch_of, require_summands
 from ..._model.recipes import Recipe, add, is_ingredient
 from ..._tables.html import html_table
 from ..._tables.labels import names_along, names_of_columns, order_of
@@ -76,7 +76,7 @@ class Family(Record):
             if isinstance(x, Family):
                 yield from x._parts()
             else:
-                yield from (Part(share.name, ()) for share in x._makeup.shares)
+                yield from (Part(share.name, ()) for share in x._components.shares)
         if self._part is not None:
             yield self._part
 
@@ -109,13 +109,13 @@ class Family(Record):
         samples = [x for x in found if x is not None]
         return next((x for x in samples if backend(x) is not HOST), None)
 
-    def _built(self, params: Array, hold: Hold, index: dict[Entry, int]) -> Model:
+    def _built(self, params: Array, priority: Priority, index: dict[Entry, int]) -> Model:
         arguments = {
-            name: x._built(params, hold, index) if isinstance(x, Family) else x
+            name: x._built(params, priority, index) if isinstance(x, Family) else x
             for name, x in self._recipe.arguments.items()
         }
         for slot in self._part.slots if self._part else ():
-            arguments[slot.name] = slot.filled(params, hold, index)
+            arguments[slot.name] = slot.filled(params, priority, index)
         try:
             model: Model = self._recipe.build(**arguments)
         except ValueError as error:
@@ -124,23 +124,23 @@ class Family(Record):
             raise
         return model
 
-    def _model(self, params: Array, hold: Hold = Hold.DTYPE) -> Model:
+    def _model(self, params: Array, priority: Priority = Priority.DTYPE) -> Model:
         """Do what a call does, without its checks."""
         batch = params.shape[:-1]
         if not batch or math.prod(batch) != 1:
-            return self._built(params, hold, self._index)
-        model = self._built(namespace(params).reshape(params, (-1,)), hold, self._index)
-        return aligned(model, max(len(batch), len(model._joint_batch())))
+            return self._built(params, priority, self._index)
+        model = self._built(namespace(params).reshape(params, (-1,)), priority, self._index)
+        return aligned(model, max(len(batch), len(batch_of(model))))
 
     @functools.cached_property
     def _prototype(self) -> Model:
         """A member, which shows the shapes that all have."""
-        return self._model(neutral(self._slots, self._index), Hold.NOTHING)
+        return self._model(neutral(self._slots, self._index), Priority.NOTHING)
 
     @builder
     def __call__(self, params: Any) -> Model:
         labels = names_along(params)
-        (given,), hold = gather(params=params)
+        (given,), priority = gather(params=params)
         p = len(self._index)
         if given is not None and given.ndim == 0 and p == 1:
             given = given[None]
@@ -151,7 +151,7 @@ class Family(Record):
             )
         if labels is not None and (order := order_of(labels, self.names)) is not None:
             given = given[..., order]
-        return self._model(given, hold)
+        return self._model(given, priority)
 
     @builder
     def __add__(self, other: Model | Family) -> Family:
@@ -212,4 +212,4 @@ class Family(Record):
 def _sum(left: Model | Family, right: Model | Family) -> Family:
     """Whether the two fit together shows when the sum is used; see `error_bars`."""
     require_summands(left, right)
-    return Family(Recipe(add, {"left": left, "right": right}), None)
+    return Family(_recipe=Recipe(add, {"left": left, "right": right}), _part=None)

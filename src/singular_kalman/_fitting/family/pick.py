@@ -12,7 +12,7 @@ from ..._linalg.matrices import broadcast, taken
 from ..._model.batches import aligned, with_rank
 from ..._model.gaussians.distributions import Gaussian
 from ..._model.gaussians.reading import read
-from ..._model.model import Model
+from ..._model.model import Model, batch_of
 from ..._tables.labels import Sheet, labels_of, names_of_columns
 from .free import holds_free
 
@@ -37,20 +37,18 @@ def picked(family: Any, batch: tuple[int, ...], rows: np.ndarray) -> Any:
             return picked(value, batch, rows)
         if isinstance(value, Model):
             whole = aligned(value._following(None), len(batch))
-            return (
-                tree_map(lambda x: pick(x, batch, rows), whole) if value._joint_batch() else value
-            )
+            return tree_map(lambda x: pick(x, batch, rows), whole) if batch_of(value) else value
         if isinstance(value, Gaussian):
             whole = with_rank(value._replace(_mean=value._mean[..., None]), len(batch) + 2)
             taken = tree_map(lambda x: pick(x, batch, rows), whole)
             return taken._replace(_mean=taken._mean[..., 0])
         if name not in _CORES or value is None or holds_free(value):
             return value
-        array, hold = read(name, value)
+        array, priority = read(name, value)
         if array.ndim <= _CORES[name]:
             return value
         array = pick(with_rank(array, len(batch) + _CORES[name]), batch, rows)
-        return Sheet(array, hold, labels_of(value), names_of_columns(value))
+        return Sheet(array, priority, labels_of(value), names_of_columns(value))
 
     recipe = family._recipe
     return recipe.build(**{name: argument(name, x) for name, x in recipe.arguments.items()})

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._backend import Array, backend, namespace
 from ..._linalg.matrices import broadcast
-from ..._model.gaussians.reading import Hold, Taken, gather, read
+from ..._model.gaussians.reading import Input, Priority, gather, read
 from .free import Entry, Free, as_cells
 from .regions import Covariance, Region
 
@@ -95,7 +95,7 @@ class Slot:
         places = self.places(index)
         return np.where(places < 0, self._given, params[..., places])
 
-    def filled(self, params: Array, hold: Hold, index: dict[Entry, int]) -> Taken:
+    def filled(self, params: Array, priority: Priority, index: dict[Entry, int]) -> Input:
         """Return the argument for these parameters. A batch gets a time axis, and matrices."""
         xp, batch, places = namespace(params), params.shape[:-1], self.places(index).ravel()
         first = int(places[0]) if len(places) else 0
@@ -103,7 +103,7 @@ class Slot:
             flat = params[..., first : first + len(places)]
         else:
             given = {f"{self.name}[{j}]": self.cells.flat[j] for j in np.flatnonzero(places < 0)}
-            (params, *numbers), hold = gather(params=Taken(params, hold), **given)
+            (params, *numbers), priority = gather(params=Input(params, priority), **given)
             xp, rest = namespace(params), iter(numbers)
             flat = xp.stack(
                 [
@@ -113,7 +113,7 @@ class Slot:
                 axis=-1,
             )
         lead = (*batch, *(1,) * (1 + max(0, 2 - len(self.shape)))) if batch else ()
-        return Taken(xp.reshape(flat, (*lead, *self.shape)), hold)
+        return Input(xp.reshape(flat, (*lead, *self.shape)), priority)
 
     def require_valid_start(self, anyway: bool = False) -> None:
         """Check given starts, or `anyway` that the plain values suit the entries that are fixed."""

@@ -19,7 +19,7 @@ from ..._kalman.solver import solve_quietly
 from ..._kalman.tasks import Task
 from ..._linalg.matrices import constant, epsilon, sum_to, to_host
 from ..._model.batches import aligned, select
-from ..._model.model import Model
+from ..._model.model import Model, batch_of
 from ..._model.series import Gaps
 from ..._model.terms import Terms, parameters
 from ..family.coordinates import Chart
@@ -36,7 +36,7 @@ class Sample(NamedTuple):
 
     value: np.ndarray
     slope: np.ndarray
-    strain: np.ndarray
+    digit_risk: np.ndarray
     repeats: np.ndarray
 
 
@@ -67,25 +67,25 @@ def _by_row(x: Array | None, shape: tuple[int, ...], join: Callable[..., np.ndar
 
 
 class Surface:
-    """`like` is y, `grain` each series' rounding, and `held` the numbers in one row's filter."""
+    """How far y is rounded, in units of its spread."""
 
     def __init__(
         self,
         build: Members,
         chart: Chart,
         like: Array,
-        grain: np.ndarray,
+        data_rounding: np.ndarray,
         held: int,
         method: str,
         gaps: Gaps,
     ) -> None:
         self.build, self.chart, self.like, self.method, self.gaps = build, chart, like, method, gaps
-        self.eps, self._grain = epsilon(like), grain
+        self.eps, self._grain = epsilon(like), data_rounding
         self.width = max(1, _NUMBERS // held)
         self.one_shape = backend(like).compiles
         """Whether all passes are made alike, since each new kind would take seconds to compile."""
         if self.one_shape:
-            self.width = min(self.width, 256, max(16, len(grain) * (len(chart.style) + 1)))
+            self.width = min(self.width, 256, max(16, len(data_rounding) * (len(chart.style) + 1)))
         self.on_pass: Callable[[], object] = lambda: None
 
     def _pass(self, params: np.ndarray, series: np.ndarray) -> Sample:
@@ -93,23 +93,28 @@ class Surface:
         model, y = self.build(constant(params, self.like), series)
         model, moves, task = detach(model), None, Task()
         if variants > 1:
-            model, moves = _split(model, rank=len(model._joint_batch(y=y.shape[:-2])))
+            model, moves = _split(model, rank=len(batch_of(model, y=y.shape[:-2])))
             task = Adjoint(frozenset(name for name, x in vars(moves).items() if x is not None))
         found = solve_quietly(model, y, task, self.method, self.gaps)
         self.on_pass()
         if moves is None:
             value = to_host(found.log_likelihood).reshape(rows, -1).sum(axis=1)
-            return Sample(value, np.zeros((rows, p)), np.zeros(rows), np.zeros(rows))
+            return Sample(
+                value=value,
+                slope=np.zeros((rows, p)),
+                digit_risk=np.zeros(rows),
+                repeats=np.zeros(rows),
+            )
         assert found.gradient is not None
         shape, repeats = tuple(found.log_likelihood.shape), found.dropped
         if repeats is not None:
             left_out = (repeats > 0) & ~xp.isnan(y[..., None, :])
             repeats = xp.count_nonzero(left_out, axis=(-3, -2, -1), keepdims=True)
         return Sample(
-            _by_row(found.log_likelihood, shape, np.sum),
-            to_host(_contract(found.gradient, moves)),
-            _by_row(found.strain, shape, np.max),
-            _by_row(repeats, shape, np.sum),
+            value=_by_row(found.log_likelihood, shape, np.sum),
+            slope=to_host(_contract(found.gradient, moves)),
+            digit_risk=_by_row(found.digit_risk, shape, np.max),
+            repeats=_by_row(repeats, shape, np.sum),
         )
 
     def _fill(
@@ -130,7 +135,10 @@ class Surface:
         """Evaluate x[0], and how the value changes from there to each of the other variants."""
         params, (_, rows, p) = self.chart.natural(x, series), x.shape
         sample = Sample(
-            np.full(rows, math.nan), np.zeros((rows, p)), np.zeros(rows), np.zeros(rows)
+            value=np.full(rows, math.nan),
+            slope=np.zeros((rows, p)),
+            digit_risk=np.zeros(rows),
+            repeats=np.zeros(rows),
         )
         valid = np.flatnonzero(self.chart.valid(params).all(axis=0))
         for start in range(0, len(valid), self.width):
@@ -170,16 +178,18 @@ class Surface:
     def _one_sided(
         self, x: np.ndarray, unit: np.ndarray, series: np.ndarray, sign: np.ndarray
     ) -> tuple[Sample, np.ndarray]:
-        (rows, p), grain = x.shape, self.rounding(x, series)
-        points, steps = self._around(x, sign * unit * np.maximum(self.eps**0.25, grain**0.3))
-        small = unit * np.where(self.chart.is_linear, 1.0, grain**0.4)
+        (rows, p), data_rounding = x.shape, self.rounding(x, series)
+        points, steps = self._around(
+            x, sign * unit * np.maximum(self.eps**0.25, data_rounding**0.3)
+        )
+        small = unit * np.where(self.chart.is_linear, 1.0, data_rounding**0.4)
         variants, small = self._around(points.reshape(-1, p), np.tile(small, (p + 1, 1)))
-        value, change, strain, repeats = self._evaluate(variants, np.tile(series, p + 1))
+        value, change, digit_risk, repeats = self._evaluate(variants, np.tile(series, p + 1))
         slopes, value = (change / small).reshape(p + 1, rows, p), value.reshape(p + 1, rows)
         information = np.moveaxis(slopes[0] - slopes[1:], 0, 1) / steps[..., None]
         value = np.where(
             np.isfinite(information).all(axis=(1, 2)), value[0] + 0 * value.sum(axis=0), math.nan
         )
-        return Sample(value, slopes[0], strain[:rows], repeats[:rows]), (
-            information + information.mT
-        ) / 2
+        return Sample(
+            value=value, slope=slopes[0], digit_risk=digit_risk[:rows], repeats=repeats[:rows]
+        ), (information + information.mT) / 2

@@ -11,13 +11,13 @@ import math
 
 import numpy as np
 
-from ..._backend import known
+from ..._backend import all_true
 from ..._inference.intake import matched
 from ..._inference.nonlinear.linearised import Use, at_the_mean, linearised
 from ..._kalman.reduction.reduced import model_of
 from ..._kalman.solver import solve_quietly
 from ..._kalman.tasks import Entries
-from ..._model.model import Model
+from ..._model.model import Model, is_linear
 from ..starts.rescale import MEANS, NOISES, centred, move_only
 from .objective import Objective, Point
 
@@ -37,14 +37,14 @@ class Differenced(Objective):
                 for name, a in vars(here[0]).items():
                     b, share = getattr(there[0], name), self.eps ** (1 / 4) * (name in ("A", "C"))
                     if a is not None and not (
-                        a.shape == b.shape and known(abs(a - b) <= share * abs(a))
+                        a.shape == b.shape and all_true(abs(a - b) <= share * abs(a))
                     ):
                         self.moves[i] |= {name}
 
     def _value(self, params: np.ndarray) -> float:
         source, y = matched(self.source(params), self.y, self.method)
         model = model_of(source)
-        if not model._is_linear:
+        if not is_linear(model):
             model = linearised(model, y, Use.SEARCH, self.method, self.gaps).model
         found = solve_quietly(model, y, Entries(), self.method, self.gaps)
         return self._accept(params, found, model, y)

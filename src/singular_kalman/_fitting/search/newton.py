@@ -106,7 +106,7 @@ def maximise(
         s.status[running & stalled] = Status.STALLED
         enough = np.select([stalled, s.iterations >= min(limit, 12)], [1e-3, 1e-6], 1e-8)
         s.status[running & (s.gain <= np.maximum(enough, noise))] = Status.CONVERGED
-        exact = (s.strain == NOISE_IS_ROUNDING) | (s.value > ceiling)
+        exact = (s.digit_risk == NOISE_IS_ROUNDING) | (s.value > ceiling)
         s.status[running & exact] = Status.UNBOUNDED
         _drop_the_beaten(s)
         report(s)

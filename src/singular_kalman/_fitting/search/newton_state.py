@@ -34,7 +34,7 @@ class Searches:
     value: np.ndarray
     slope: np.ndarray
     information: np.ndarray
-    strain: np.ndarray
+    digit_risk: np.ndarray
     repeats: np.ndarray
     radius: np.ndarray
     status: np.ndarray
@@ -47,9 +47,11 @@ class Searches:
         chart, ones = surface.chart, np.ones(len(x))
         least = 1e-5 * np.max(x * chart.is_variance, axis=1, keepdims=True)  # that would matter
         unit = np.where(chart.is_variance & (x > 0), np.maximum(1.25 * x, least), 1.0)
-        (value, slope, strain, repeats), information = surface.second(x, unit, series, ones == 0)
+        (value, slope, digit_risk, repeats), information = surface.second(
+            x, unit, series, ones == 0
+        )
         status = np.where(np.isnan(value), Status.DROPPED, Status.RUNNING)
-        found = value, slope, information, strain, repeats
+        found = value, slope, information, digit_risk, repeats
         return cls(series, x, unit, *found, ones, status, np.zeros(len(x), int), np.inf * ones)
 
     def __getitem__(self, rows: np.ndarray) -> Self:
@@ -83,7 +85,7 @@ def quadratic(s: Searches, chart: Chart) -> Quadratic:
     slope = np.where((outward != 0) & convex, -outward * np.maximum(np.abs(slope), 1e-6), slope)
     held = (outward * slope >= 0) & (outward != 0)
     information = information - (chart.sides(s.x) * slope)[..., None] * np.eye(s.x.shape[1])
-    return Quadratic(slope, information, size, held)
+    return Quadratic(slope=slope, information=information, size=size, held=held)
 
 
 def floors(surface: Surface, s: Searches) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._backend import Array, compiled, detach, frozen, known, leaves, namespace
+from ..._backend import Array, all_true, compiled, detach, leaves, namespace, snapshot
 from ..._data.rebuild import Span
 from ..._inference.intake import matched, suited
 from ..._inference.nonlinear.user_errors import unless_out_of_range
@@ -19,7 +19,7 @@ from ..._kalman.passes.solution import Solution
 from ..._kalman.reduction.reduced import Reduced, model_of
 from ..._kalman.solver import solve_quietly
 from ..._linalg.matrices import constant, epsilon, sum_to
-from ..._model.gaussians.reading import Hold, unify
+from ..._model.gaussians.reading import Priority, unify
 from ..._model.model import Model
 from ..._model.series import find_gaps, steps_of
 from ..._model.terms import Terms, parameters
@@ -83,7 +83,7 @@ class Objective:
         """For each parameter, the arrays that it has been seen to move."""
         self.repeats: int | None = None
         """How many entries the start leaves out as repeats."""
-        self.strains: dict[bytes, float] = {}
+        self.digit_risks: dict[bytes, float] = {}
         """The strain on the digits at each point so far."""
         self.shear, self.anchor = np.zeros((len(bounds),) * 2), np.zeros(len(bounds))
         """The search's own coordinates; see `natural`."""
@@ -108,7 +108,7 @@ class Objective:
                     "End it with `return Model(initial, transition, observation)`.",
                 )
             )
-        return detach(frozen(built))
+        return detach(snapshot(built))
 
     def _within_bounds(self, params: np.ndarray) -> bool:
         return not ((params < self.bounds[:, 0]) | (params > self.bounds[:, 1])).any()
@@ -127,7 +127,9 @@ class Objective:
         model = self._if_valid(lambda x: self._linear(model_of(self.source(x))), params)
         if model is None:
             return None
-        return _entries(unify({"the model": (model, model._hold), "y": (self.y, Hold.DTYPE)})[0][0])
+        return _entries(
+            unify({"the model": (model, model._priority), "y": (self.y, Priority.DTYPE)})[0][0]
+        )
 
     def neighbours(
         self,
@@ -167,7 +169,9 @@ class Objective:
             self.neighbours(params, scale, central, here)
         ):
             pairs = ((name, x, getattr(lower, name)) for name, x in vars(upper).items())
-            self.moves[i] |= {name for name, a, b in pairs if a is not None and not known(a == b)}
+            self.moves[i] |= {
+                name for name, a, b in pairs if a is not None and not all_true(a == b)
+            }
         return self.moving != before
 
     @property
@@ -181,7 +185,7 @@ class Objective:
         self.repeats = repeats if self.repeats is None else self.repeats
         if repeats > self.repeats:  # densities of different entries cannot be compared
             raise ValueError("These parameters make entries of y repeat others.")
-        self.strains[params.tobytes()] = found.greatest_strain()
+        self.digit_risks[params.tobytes()] = found.greatest_digit_risk()
         return float(namespace(y).sum(found.log_likelihood))
 
     def evaluate(

@@ -143,7 +143,7 @@ class Summary:
         """For each sensor, whether nothing but rounding is left of it."""
         self.spread = np.where(self.is_exact, np.where(level > 0, level**2, 1), spread)
         """The variance of what is left of each sensor."""
-        self.grain = self.eps * np.maximum(1, (level / np.sqrt(self.spread)).max(axis=1))
+        self.data_rounding = self.eps * np.maximum(1, (level / np.sqrt(self.spread)).max(axis=1))
         """The rounding of y, in units of that spread."""
         self.typical = -np.sum(count * np.log(self.spread), axis=1) / 2
         """About the log-likelihood under white noise of that spread."""

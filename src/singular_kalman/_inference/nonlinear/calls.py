@@ -8,7 +8,7 @@ from typing import Any
 
 from ..._backend import HOST, Array, backend, is_array
 from ..._linalg.matrices import broadcast
-from ..._model.gaussians.reading import Hold, read, unify
+from ..._model.gaussians.reading import Priority, read, unify
 from .user_errors import note_origin, unusable
 
 
@@ -43,7 +43,7 @@ class Checked:
             array, found = None, f"an array of {value.dtype}"
             remedy = "Compute in the states' dtype, and turn any autocast off within it."
         if array is not None and backend(array) is HOST and ops.adopts_numpy:
-            array = unify({"x": (x, Hold.DTYPE), "it": (array, Hold.NOTHING)})[0][1]
+            array = unify({"x": (x, Priority.DTYPE), "it": (array, Priority.NOTHING)})[0][1]
         if array is not None and (other := backend(array)) is not ops:
             array, found = None, f"a {other.name} array"
             remedy = f"Write it with {ops.name}, or give y and the start as {other.name} arrays."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._backend import Array, Record, backend, compiled, known, memoised, namespace, tree_map
+from ..._backend import Array, Record, all_true, backend, compiled, memoised, namespace, tree_map
 from ..._kalman.reduction.plans import Repeats
 from ..._kalman.schedule import strategy
 from ..._linalg.matrices import broadcast, in_sequence, row_norms
@@ -79,7 +79,12 @@ def _run(
     joined = tree_map(
         lambda *stretches: in_sequence([broadcast(x, batch, 3) for x in stretches]), *seen
     )
-    return Collected(moves[:3], moves[3], Seen(*joined), (start.around.mean, start.around.usual))
+    return Collected(
+        move=moves[:3],
+        left=moves[3],
+        seen=Seen(*joined),
+        end=(start.around.mean, start.around.usual),
+    )
 
 
 def collect(
@@ -98,7 +103,7 @@ def collect(
     Plain steps are taken for as long as no entry can repeat others. Once one can, the pass begins
     again with checked steps, which need the rounding of all that went before.
     """
-    repeats = Repeats.NONE if known(exact == 0) else Repeats.UNKNOWN
+    repeats = Repeats.NONE if all_true(exact == 0) else Repeats.UNKNOWN
     how = strategy.choose_for_one_step(y, method, gaps, repeats)
     given = (y, exact, move, see, start)
     counted = done if how.reads_values else None  # or a stream would compile each step anew

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..._backend import Array, known, namespace, tree_map
+from ..._backend import Array, all_true, namespace, tree_map
 from ..._linalg.matrices import epsilon, hstack, mm, move_axis, row_norms, zeros
 from ..._linalg.timelines import shifted, window
 from ..._model.gaussians.checks import first_index, number_at
@@ -38,7 +38,7 @@ def require_finite_along(*sides: tuple[Side, Array, Array, int]) -> None:
 
 def _earliest(marks: Array) -> int | None:
     """Return the first step at which any series has a mark, if that is known."""
-    if known(~marks) is not False:
+    if all_true(~marks) is not False:
         return None
     return first_index(move_axis(marks, -3, 0))[0]
 
@@ -59,7 +59,7 @@ def require_finite_steps(
 
 def conflict_in(collected: Collected, labels: Labels | None, done: int) -> str | None:
     """Describe the first conflict between exact entries, if there is one."""
-    if (conflict := collected.seen.conflict) is None or known(conflict == 0) is not False:
+    if (conflict := collected.seen.conflict) is None or all_true(conflict == 0) is not False:
         return None
     *_, step, sensor = where = first_index(conflict[..., 0, :] != 0)
     return (
@@ -92,16 +92,18 @@ def warn_if_preserved(
     tolerance, C = epsilon(y) ** (1 / 3), seen.matrix
     fresh = row_norms(hstack([mm(C, move.noise), see.noise]))
     suspect = (fresh <= tolerance * mm(xp.abs(C), row_norms(move.noise))) & (seen.kept > 0).mT
-    if known(~(suspect := suspect & present.mT)) is not False:
+    if all_true(~(suspect := suspect & present.mT)) is not False:
         return
     now, before = (
-        along_path(see, Around(x, zeros((x.shape[-1], 0), x), None, seen.usual))[1]
+        along_path(
+            see, Around(mean=x, root=zeros((x.shape[-1], 0), x), flat=None, usual=seen.usual)
+        )[1]
         for x in (seen.predicted, left)
     )
     change = mm(now, move.matrix if move.f is None else collected.move[0]) - before
     size = (xp.abs(left) + seen.usual).mT
     repeats = suspect & (mm(xp.abs(change), size) < tolerance * mm(xp.abs(before), size))
-    if known(~repeats) is False:
+    if all_true(~repeats) is False:
         warn(
             f"The estimates are too certain: the exact entry {first_index(repeats)[-2]} only "
             f"repeats the step before, but was taken as news. {_PRESERVED}"

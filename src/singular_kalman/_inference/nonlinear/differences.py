@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..._backend import Array, detach, glance, namespace
+from ..._backend import Array, all_true_if_cheap, detach, namespace
 from ..._kalman.reduction.scales import first_positive
 from ..._linalg.matrices import (
     constant,
@@ -59,7 +59,7 @@ def _central(f: Bound, x: Array, u: Array | None, steps: Array, lengths: Sequenc
     slopes = f.wrapped(above - below) / width
     # f rounds what it makes of x too, which steps of a few roundings can hide by chance.
     terms = xp.abs(above) + mm(xp.abs(x), xp.abs(finite_or_zero(slopes)))
-    return Slopes(slopes, epsilon(x) * terms / width, above, below)
+    return Slopes(slopes=slopes, rounding=epsilon(x) * terms / width, above=above, below=below)
 
 
 def _with_error(found: Slopes, i: int) -> tuple[Array, Array]:
@@ -81,7 +81,7 @@ def _searched(
         return over([ratio**k / shorter for k in rungs for shorter in (1, math.e)])
 
     for rungs in _RUNGS:
-        if glance(settled := will_do(slopes, error)):
+        if all_true_if_cheap(settled := will_do(slopes, error)):
             break
         if isinstance(found := attempt(on, rungs), Exception):  # a long step has left f's domain
             found = on(rungs := tuple(k for k in rungs if k < 0))

@@ -12,7 +12,7 @@ from ..._linalg.timelines import window
 from ..._model.gaussians.distributions import Conditional, exact_map, make_conditional
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.nonlinear import Nonlinear
-from ..._model.model import Model, time_length
+from ..._model.model import Model, batch_of, sensor_count, state_count, time_length, with_sensors
 from ..._model.terms import timed
 from .point import Around
 from .prepared import Bound, bind, count_outputs
@@ -119,9 +119,11 @@ def is_followed(side: Side, path: Array | None, spread: Array, with_slopes: bool
         return autodiff_follows(outputs, x, spread)
 
 
-def as_conditional(matrix: Array, offset: Array | None, noise: Noise, rough: bool) -> Conditional:
+def as_conditional(
+    matrix: Array, offset: Array | None, noise: Noise, approximate: bool
+) -> Conditional:
     vector = None if offset is None else offset[..., 0, :]
-    return make_conditional(matrix, vector, noise)._replace(_rough=rough)
+    return make_conditional(matrix, vector, noise)._replace(_approximate=approximate)
 
 
 def at_the_start(model: Model, batch: tuple[int, ...]) -> Around:
@@ -131,17 +133,17 @@ def at_the_start(model: Model, batch: tuple[int, ...]) -> Around:
     process = row_norms(timed(model.transition._noise.root())[..., 0, :, :])
     usual = namespace(mean).maximum(row_norms(root), process).mT
     flat = None if start.diffuse is None else broadcast(start.diffuse, batch)
-    return Around(mean, broadcast(root, batch), flat, broadcast(usual, batch))
+    return Around(mean=mean, root=broadcast(root, batch), flat=flat, usual=broadcast(usual, batch))
 
 
 def with_sensors_counted(model: Model) -> Model:
     """Settle the number of sensors where neither noise nor data do."""
-    if model._sizes[1]:
+    if sensor_count(model):
         return model
-    see, x = model.observation, at_the_start(model, model._joint_batch()).mean
+    see, x = model.observation, at_the_start(model, batch_of(model)).mean
     with AtStep(0):
-        return model._with_sensors(
-            count_outputs(see, x, tree_map(lambda u: u[..., 0, :, :], see._inputs))
+        return with_sensors(
+            model, count_outputs(see, x, tree_map(lambda u: u[..., 0, :, :], see._inputs))
         )
 
 
@@ -151,13 +153,17 @@ def _side(part: Any, name: str, around: Around, step: int, noise: Callable[[Nois
         offset = None if part._offset is None else timed(part._offset[..., None, :])
         # A regression's inputs may be missing where y is.
         return Side(
-            None, None, zero_for_nan(timed(part.matrix)), tree_map(zero_for_nan, offset), root
+            f=None,
+            inputs=None,
+            matrix=zero_for_nan(timed(part.matrix)),
+            offset=tree_map(zero_for_nan, offset),
+            noise=root,
         )
     xp, inputs, size = namespace(root), tree_map(timed, part._inputs), abs(around.mean)
     near = first_positive(xp.minimum(around.usual, size), around.usual, size / 1024)
     with AtStep(step):
         f = bind(part, name, around.mean, detach(inputs), near)
-    return Side(f, inputs, None, None, root)
+    return Side(f=f, inputs=inputs, matrix=None, offset=None, noise=root)
 
 
 def sides_of(
@@ -170,6 +176,6 @@ def sides_of(
     """Check the functions near a state, before step `done`. Unless the state `moves`, it stays."""
     move = model.transition
     if isinstance(move, Nonlinear) and not (moves and time_length(move)):
-        move = exact_map(eye(model._sizes[0], around.mean))._replace(_noise=move._noise)
+        move = exact_map(eye(state_count(model), around.mean))._replace(_noise=move._noise)
     see = _side(model.observation, "observation", around, done, noise)
     return _side(move, "transition", around, max(0, done - 1), noise), see

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..._backend import Array, glance, namespace
+from ..._backend import Array, all_true_if_cheap, namespace
 from ..._kalman.diffuse import moving_anchor
 from ..._kalman.diffuse.coefficients import flat_directions, resolve, solve_coefficients
 from ..._kalman.diffuse.unknowns import Unknowns
@@ -42,15 +42,22 @@ def believed(state: State, unknowns: Unknowns | None, scale: Array | None, guess
     if flat is not None:
         flat = broadcast(flat[..., 0, :, :], mean.shape[:-2])
         moved = guess.mean + across(mean - guess.mean, flat, guess.usual)
-        mean = namespace(mean).where(Around(mean, root, flat, None).reached(), moved, mean)
-    return Belief(state, unknowns, scale, Around(mean, root, flat, guess.usual))
+        mean = namespace(mean).where(
+            Around(mean=mean, root=root, flat=flat, usual=None).reached(), moved, mean
+        )
+    return Belief(
+        state=state,
+        unknowns=unknowns,
+        scale=scale,
+        around=Around(mean=mean, root=root, flat=flat, usual=guess.usual),
+    )
 
 
 def _suited(how: Strategy, steps: Steps, may_check: bool) -> Strategy:
     """Take the plain step while that is seen to do. UNKNOWN repeats ask for this."""
     if how.repeats is not Repeats.UNKNOWN:
         return how
-    if glance(is_regular(steps)):
+    if all_true_if_cheap(is_regular(steps)):
         return how._replace(repeats=Repeats.NONE)
     if not may_check:
         raise MayRepeat

@@ -14,7 +14,7 @@ from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Conditional
 from ..._model.gaussians.noise import Noise
 from ..._model.missing_inputs import require_inputs
-from ..._model.model import Model, make_model
+from ..._model.model import Model, batch_of, make_model, sizes_of
 from ..._model.series import Gaps
 from ..._model.terms import timed
 from ..._tables.labels import Labels
@@ -86,9 +86,9 @@ def _with_derivatives(
 
 def _conditional(part: Any, side: Side, arrays: Arrays, root: Array | None) -> Conditional:
     matrix, offset, cov = arrays
-    noise = part._noise if root is None else Noise(root, cov)
+    noise = part._noise if root is None else Noise(factor=root, cov=cov)
     if not isinstance(part, Conditional):
-        return as_conditional(matrix, offset, noise, side.f is not None and side.f.rough)
+        return as_conditional(matrix, offset, noise, side.f is not None and side.f.approximate)
     return part if root is None else part._replace(_noise=noise)
 
 
@@ -111,8 +111,8 @@ def linearised(
 
     Messages count the steps from `done`. `slack` is that of `Stepper`, and `limit` is in bytes.
     """
-    around = past.belief.around if past else at_the_start(model, model._joint_batch(y=y.shape[:-2]))
-    (n, m), batch, T = model._sizes, around.mean.shape[:-2], y.shape[-2]
+    around = past.belief.around if past else at_the_start(model, batch_of(model, y=y.shape[:-2]))
+    (n, m), batch, T = sizes_of(model), around.mean.shape[:-2], y.shape[-2]
     held, instead = (
         math.prod(batch) * (T + ahead) * n * (n + m),
         "Pass fewer series, or stream them.",
@@ -146,7 +146,7 @@ def linearised(
 
 def at_the_mean(model: Model) -> Model:
     """Linearise the first step at the start's mean. NaN there counts as 0."""
-    around = at_the_start(model, model._joint_batch())
+    around = at_the_start(model, batch_of(model))
 
     def linear(part: Any, side: Side) -> Conditional:
         if isinstance(part, Conditional):

@@ -41,8 +41,8 @@ class Around(NamedTuple):
         mean, flat = plus(mm(self.mean, A.mT), b), self.flat
         flat = None if flat is None else carried(A, flat)
         if not with_spread:
-            return Around(mean, self.root, flat, self.usual)
-        ahead = Around(mean, hstack([mm(A, self.root), Q]), flat, self.usual)
+            return Around(mean=mean, root=self.root, flat=flat, usual=self.usual)
+        ahead = Around(mean=mean, root=hstack([mm(A, self.root), Q]), flat=flat, usual=self.usual)
         std = ahead.std()
         settled = std > 0 if flat is None else (std > 0) & ~ahead.reached()
         return ahead._replace(usual=namespace(A).where(settled, std, self.usual))

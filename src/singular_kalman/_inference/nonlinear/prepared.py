@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ..._backend import Array, Closure, Record, backend, detach, known, namespace
+from ..._backend import Array, Closure, Record, all_true, backend, detach, namespace
 from ..._linalg.matrices import constant, zero_for_nan
 from ..._model.gaussians.checks import first_index, number_at
 from ..._model.gaussians.nonlinear import Nonlinear
@@ -28,7 +28,7 @@ class Bound(Record):
     _static = ("rule", "name", "by_differences")
 
     @property
-    def rough(self) -> bool:
+    def approximate(self) -> bool:
         """Whether the rule needs the state's spread, and its matrix then lacks some digits."""
         return self.by_differences or self.rule == "unscented"
 
@@ -57,7 +57,7 @@ def count_outputs(part: Nonlinear, x: Array, u: Array | None) -> int:
 def require_finite(f: Bound, found: Array, x: Array, u: Array | None) -> None:
     """Say why a row that was `found` at the state x is not finite."""
     xp = namespace(x)
-    if known(xp.isfinite(found)):
+    if all_true(xp.isfinite(found)):
         return
     *series, _, row = first_index(~xp.isfinite(found))
     state = [number_at(x, (*series, 0, i)) for i in range(x.shape[-1])]
@@ -116,4 +116,11 @@ def bind(part: Nonlinear, name: str, x: Array, inputs: Array | None, spread: Arr
     by_differences = jacobian is None and (
         part._rule == "unscented" or not once("autodiff", can_differentiate)
     )
-    return Bound(function, jacobian, turns, part._rule, name, by_differences)
+    return Bound(
+        function=function,
+        jacobian=jacobian,
+        turns=turns,
+        rule=part._rule,
+        name=name,
+        by_differences=by_differences,
+    )

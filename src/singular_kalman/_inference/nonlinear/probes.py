@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import NoReturn
 
-from ..._backend import Array, Closure, backend, detach, known, namespace
+from ..._backend import Array, Closure, all_true, backend, detach, namespace
 from ..._linalg.matrices import broadcast, constant, epsilon, negligible, or_one, zero_for_nan
 from ..._warn import warn
 from .calls import Checked, arguments
@@ -83,9 +83,9 @@ def require_batches(call: Checked, x: Array, u: Array | None, states: Array, inp
     value, miss = zero_for_nan(xp.abs(apart)), xp.abs(together - apart)
     change = xp.max(zero_for_nan(xp.abs(apart - apart[:1, ...])), axis=0)
     allowed = epsilon(x) ** (1 / 3) * (value + change) + negligible(x) * xp.max(value)
-    if known(~(miss > allowed + change / 64)) is False:
+    if all_true(~(miss > allowed + change / 64)) is False:
         raise refusal(states, "returned other values than for each alone")
-    if known(~(miss > allowed)) is False:
+    if all_true(~(miss > allowed)) is False:
         warn(
             f"{rule}, but its values for one state move a little with the others. If it runs a "
             f"solver, tighten that. {_HOW_TO_BATCH}"
@@ -99,7 +99,7 @@ def autodiff_follows(function: Callable[[Array], Array], x: Array, spread: Array
     A framework that records operations as they run misses those that go through NumPy.
     """
     ops, xp, eps, n = backend(x), namespace(x), epsilon(x), x.shape[-1]
-    found = attempt(lambda: detach(ops.jacobian(Closure(function, ()), x)))
+    found = attempt(lambda: detach(ops.jacobian(Closure(apply=function, held=()), x)))
     if isinstance(found, Exception):
         return False
     weights = constant([1 + math.cos(i * i) / 2 for i in range(n)], x)
@@ -110,4 +110,4 @@ def autodiff_follows(function: Callable[[Array], Array], x: Array, spread: Array
     rounding = xp.abs(upper) + xp.sum(xp.abs(terms * (x / or_one(step))[..., None, :]), axis=-1)
     blur = xp.abs(change - (nearer - near)) + eps * rounding
     miss = xp.abs(change - xp.sum(terms, axis=-1))
-    return known(~(miss > 16 * blur + eps**0.25 * xp.sum(xp.abs(terms), axis=-1))) is not False
+    return all_true(~(miss > 16 * blur + eps**0.25 * xp.sum(xp.abs(terms), axis=-1))) is not False

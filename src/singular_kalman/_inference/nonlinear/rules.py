@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..._backend import Array, backend, detach, glance, namespace
+from ..._backend import Array, all_true_if_cheap, backend, detach, namespace
 from ..._linalg.matrices import (
     diagonal_matrix,
     epsilon,
@@ -42,7 +42,7 @@ def taylor(f: Bound, around: Around, u: Array | None, search: bool = True) -> tu
         return detach(f(around.mean, u)), by_differences(f, around, u, search)
     value, J = found
     # In reverse mode, a NaN in one output or in a branch that is not taken spoils all slopes.
-    if f.jacobian is None and glance(finite := namespace(J).isfinite(J)) is False:
+    if f.jacobian is None and all_true_if_cheap(finite := namespace(J).isfinite(J)) is False:
         J = namespace(J).where(finite, J, by_differences(f, around, u))
     return value, J
 
@@ -78,7 +78,7 @@ def _triangle(around: Around) -> tuple[Array, Array]:
     std = around.std().mT
     root, n, eps = around.root * indicator(std > 0, std), std.shape[-2], epsilon(std)
     L, size = lq(root), std / (margin(std) * math.sqrt(eps))
-    if glance(clearly_invertible(L, size)):
+    if all_true_if_cheap(clearly_invertible(L, size)):
         return L, L
     kept, _ = eliminate(L, diagonal_matrix(size), namespace(std).ones_like(std))
     lower = lq(vstack([hstack([kept * L, diagonal_matrix(1 - kept)]), pad(L, right=n)]))

@@ -7,13 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Array, backend, compiled, detach, glance, known, namespace, tracked
+from ..._backend import (
+    Array,
+    all_true,
+    all_true_if_cheap,
+    backend,
+    compiled,
+    detach,
+    namespace,
+    tracked,
+)
 from ..._linalg.matrices import hstack, in_sequence, mm, nan_unless, plus
 from ..._linalg.timelines import window
 from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.noise import Noise
 from ..._model.missing_inputs import without_inputs
-from ..._model.model import Model
+from ..._model.model import Model, batch_of, require_length
 from ..._model.simulation import overflow, require_proper_start
 from .diagnostics import require_finite_along
 from .equations import Arrays, Side, at_the_start, is_followed, sides_of, with_sensors_counted
@@ -27,7 +36,7 @@ def _drawn(f: Bound | None, arrays: Arrays, x: Array, z: Array, step: int) -> Ar
         return plus(mm(x, matrix.mT) + mm(z, root.mT), offset)
     with AtStep(step):
         found = f.wrapped(f(x, u) + mm(z, root.mT))
-        if glance(namespace(x).isfinite(found)) is False:
+        if all_true_if_cheap(namespace(x).isfinite(found)) is False:
             require_finite(f, *detach((found, x, u)))
     return found
 
@@ -54,16 +63,16 @@ def _propagate(z: Array, mean: Array, root: Array, move: Side, see: Side) -> tup
 @np.errstate(all="ignore")  # what the functions return is checked
 def draw(model: Model, T: int, rng: Any) -> tuple[Array, Array]:
     """Return states (*batch, T, n) and observations (*batch, T, m). Angles lie within ±π."""
-    model._require_length(T, f"for T = {T}")
+    require_length(model, T, f"for T = {T}")
     require_proper_start(model)
-    model, batch = with_sensors_counted(model), model._joint_batch()
+    model, batch = with_sensors_counted(model), batch_of(model)
     start = at_the_start(model, batch)
     move, see = sides_of(model, start, 0, T > 1, Noise.public_factor)
     mean, root = model.initial._mean[..., None, :], model.initial._noise.public_factor()
     width = see.noise.shape[-1] + max(root.shape[-1], move.noise.shape[-1])
     z = backend(mean).normal(rng, (*batch, T, 1, width), mean)
     x, y = _propagate(z, mean, root, move, see)
-    if known(namespace(x).isfinite(hstack([x, y]))) is False:
+    if all_true(namespace(x).isfinite(hstack([x, y]))) is False:
         states, values = detach((x, y))
         later = (move, window(states, 1, T), states, 0)
         require_finite_along((see, values, states, 0), *[later] * (T > 1))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..._backend import Array, Record, glance, namespace
+from ..._backend import Array, Record, all_true_if_cheap, namespace
 from ..._kalman.passes.forward import Stretch
 from ..._kalman.reduction.plans import Repeats
 from ..._kalman.schedule.strategy import Strategy
@@ -19,7 +19,7 @@ from ..._linalg.matrices import (
     plus,
     zero_for_nan,
 )
-from ..._model.terms import RoughTerms, Terms
+from ..._model.terms import ApproximateTerms, Terms
 from .equations import Arrays, Linear, linearise
 from .filter_state import Belief, first_step, later_step
 from .iterated import settle
@@ -63,11 +63,11 @@ class Stepper:
         self, move: Bound | None, see: Bound | None, how: Strategy, slack: float, done: int | None
     ) -> None:
         self.move, self.see, self.how, self.slack, self.done = move, see, how, slack, done
-        rough = any(f is not None and f.rough for f in (move, see))
+        approximate = any(f is not None and f.approximate for f in (move, see))
         self.leaving = False
-        self.terms = RoughTerms if rough else Terms
+        self.terms = ApproximateTerms if approximate else Terms
         self.iterates = see is not None and see.rule == "iterated"
-        self.with_spread, self.taken = rough or self.iterates or bool(slack), 0
+        self.with_spread, self.taken = approximate or self.iterates or bool(slack), 0
 
     @property
     def step(self) -> int | None:
@@ -79,7 +79,7 @@ class Stepper:
             return Linear(*arrays[1:])
         self.leaving = True
         found = linearise(self.move, arrays, around)
-        if glance(namespace(found.offset).isfinite(found.offset)) is False:
+        if all_true_if_cheap(namespace(found.offset).isfinite(found.offset)) is False:
             require_finite(self.move, found.offset, around.mean, arrays[0])
         self.leaving = False
         return found
@@ -90,11 +90,11 @@ class Stepper:
         """Return the observation, and the same with zeros for what is NaN where y is missing."""
         xp = namespace(y)
         found = usable = linearise(self.see, arrays, around, y)
-        if self.see is not None and not glance(finite := xp.isfinite(found.offset)):
+        if self.see is not None and not all_true_if_cheap(finite := xp.isfinite(found.offset)):
             idle, zero = ~finite & xp.isnan(y), constant(0.0, y)
             pairs = zip((idle.mT, idle, idle.mT), found, strict=True)
             usable = Linear(*(xp.where(mark, zero, x) for mark, x in pairs))
-            if glance(xp.isfinite(usable.offset)) is False:
+            if all_true_if_cheap(xp.isfinite(usable.offset)) is False:
                 require_finite(self.see, usable.offset, around.mean, arrays[0])
             spoil = 0 * found.offset  # NaN marks such a row, as it does a missing input
             found = Linear(found.matrix + spoil.mT, found.offset + spoil, usable.noise)

@@ -18,7 +18,7 @@ from ..._model.gaussians.distributions import (
     make_gaussian,
 )
 from ..._model.gaussians.noise import Noise
-from ..._model.model import Model
+from ..._model.model import Model, state_count
 from ..._model.series import Gaps, sensor_names
 from ..._tables.labels import Labels
 from .indexing import some_series
@@ -66,7 +66,7 @@ class Estimate(Record):
         return backend(x).for_each(x, self._solution.mean)
 
     def _require_matrices(self, name: str) -> None:
-        solution, n = self._solution, self._model._sizes[0]
+        solution, n = self._solution, state_count(self._model)
         series = max(
             math.prod(x.shape[:-3])
             for x in (solution.pieces[-1].L, solution.extra)
@@ -116,7 +116,7 @@ class Estimate(Record):
         """Return the estimates as one Gaussian, whose last batch axis is time."""
         self._require_matrices("factor")
         cov = self._finite_cov() if tracked((self._model, self._y)) else None
-        noise = Noise(self._solution.root(), cov)
+        noise = Noise(factor=self._solution.root(), cov=cov)
         return make_gaussian(self.mean, noise, self._solution.flat)
 
     @property

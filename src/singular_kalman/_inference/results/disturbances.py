@@ -21,7 +21,7 @@ from ..._model.batches import aligned, with_rank
 from ..._model.gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
 from ..._model.gaussians.noise import Noise, mix
 from ..._model.gaussians.operations import push
-from ..._model.model import Model, during, make_model
+from ..._model.model import Model, during, make_model, state_count
 from ..._model.series import in_any_series
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def _with_noise_as_states(model: Model) -> tuple[Model, Array]:
     Differences of the smoothed states would lose the noise beside a large level, and along a
     direction that the data never pin down.
     """
-    n, move, seen = model._sizes[0], model.transition, model.observation
+    n, move, seen = state_count(model), model.transition, model.observation
     xp, pick = namespace(move.matrix), eye(n, move.matrix)
     if not tracked(model):  # rows without noise need no state
         noisy = xp.reshape(in_any_series(row_norms(move._noise.root()) > 0, 2), (n,))
@@ -56,7 +56,7 @@ def _where_noisy(found: Gaussian, noise: Noise) -> Gaussian:
     noisy, mean = indicator(row_norms(noise.root()) > 0, found._mean), found._mean
     cov = found._noise.covariance() if tracked(found) else None
     root = noisy * found._noise.root()
-    return make_gaussian(mean - detach(mean) * (1 - noisy[..., 0]), Noise(root, cov))
+    return make_gaussian(mean - detach(mean) * (1 - noisy[..., 0]), Noise(factor=root, cov=cov))
 
 
 @public_members
@@ -75,9 +75,9 @@ class Disturbances(Record):
         result, rank = self._result, self._result._y.ndim - 2
         result._require_matrices("disturbances")
         if result._y.shape[-2] == 1:
-            shape = (*result.mean.shape[:-2], 0, result._model._sizes[0])
+            shape = (*result.mean.shape[:-2], 0, state_count(result._model))
             return make_gaussian(
-                zeros(shape, result._y), Noise(zeros((*shape, 0), result._y), None)
+                zeros(shape, result._y), Noise(factor=zeros((*shape, 0), result._y), cov=None)
             )
         model, noise = _with_noise_as_states(result._model)
         solution = solve_quietly(model, result._y, Smooth(), result._method, result._gaps)

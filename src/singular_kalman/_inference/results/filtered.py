@@ -46,7 +46,7 @@ def _then(first: Gaussian, later: Gaussian, steps: int) -> Gaussian:
 
     mean = join(first._mean[..., None, :], later._mean[..., None, :])[..., 0, :]
     cov = None if later._noise.cov is None else join(first._noise.covariance(), later._noise.cov)
-    noise = Noise(join(first._noise.root(), later._noise.root()), cov)
+    noise = Noise(factor=join(first._noise.root(), later._noise.root()), cov=cov)
     return make_gaussian(
         mean, noise, None if first.diffuse is None else join(first.diffuse, later.diffuse)
     )

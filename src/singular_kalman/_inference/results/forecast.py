@@ -9,7 +9,7 @@ from ..._kalman.schedule.strategy import chains_for_simulation
 from ..._linalg.matrices import nan_unless
 from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Gaussian, describe
-from ..._model.model import Model, at_first_step
+from ..._model.model import Model, at_first_step, sizes_of
 from ..._model.series import sensor_names
 from ..._model.simulation import paths
 from ..._tables.continue_index import continued
@@ -63,7 +63,7 @@ class Forecast(Record):
         infinite spread cannot be drawn, and is NaN. So are the derivatives of samples.
         """
         xp, plain, whole = namespace(self._y), detach(self), tuple(self.observations.mean.shape)
-        shape, draws = sample_shape(shape, (*whole[:-1], sum(self._model._sizes)), self._y, None)
+        shape, draws = sample_shape(shape, (*whole[:-1], sum(sizes_of(self._model))), self._y, None)
         model = plain._model._replace(initial=at_first_step(plain.states._replace(_diffuse=None)))
         y = paths(model, whole[-2], rng, chains_for_simulation(model), draws)[1]
         y = xp.reshape(xp.moveaxis(y, -2, 0), (*shape, *whole))

@@ -54,7 +54,9 @@ def sample_paths(solution: Solution, noise: Array, *, method: str) -> Array:
     T, n = solution.mean.shape[-3], B.shape[-1]
     chains = choose_chains(method, J, noise, math.prod(J.shape[:-3]))
     start, draws = noise[..., T:, :, :], noise[..., :T, :, :n]
-    z, _, _ = chains.solve(SolveChain(start, J, T, "before", r=draws, K=B, reverse=True))
+    z, _, _ = chains.solve(
+        SolveChain(start=start, A=J, length=T, states="before", r=draws, K=B, reverse=True)
+    )
     paths = solution.mean + mm(z, readout.mT)
     return paths if solution.flat is None else nan_unless(row_norms(solution.flat).mT == 0, paths)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from ..._extras import optional
-from ..._model.components import each_share
+from ..._model.components import each_component
 from ..._model.gaussians.distributions import Gaussian, exact_map
 from ..._model.gaussians.operations import push
 from ..._model.model import Model
@@ -20,11 +20,13 @@ Of: TypeAlias = Literal["states", "components", "signal", "observations"]
 
 def signal(states: Gaussian, model: Model) -> Gaussian:
     seen = model.observation
-    return push(states, exact_map(seen.matrix, seen._offset)._replace(_rough=seen._rough))
+    return push(
+        states, exact_map(seen.matrix, seen._offset)._replace(_approximate=seen._approximate)
+    )
 
 
 def components(states: Gaussian, model: Model) -> dict[str, Gaussian]:
-    return {name: push(states, x) for name, x in each_share(model.observation, model.names)}
+    return {name: push(states, x) for name, x in each_component(model.observation, model.names)}
 
 
 def table(

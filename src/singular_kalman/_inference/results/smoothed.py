@@ -6,9 +6,9 @@ from typing import Any
 
 from ..._backend import (
     Array,
+    all_true,
     backend,
     detach,
-    known,
     namespace,
     public_members,
     tracked,
@@ -41,7 +41,7 @@ def _unexplained(noise: Noise, observed: Array) -> Array:
     """Return U such that U ε is what the observed entries of ε leave open of each entry."""
     F = noise.root()
     xp, identity = namespace(F), eye(F.shape[-2], F)
-    if not tracked(noise) and known(xp.abs(correlations(F)) * (1 - identity) == 0):
+    if not tracked(noise) and all_true(xp.abs(correlations(F)) * (1 - identity) == 0):
         return (1 - observed) * identity
     kept, remainder = independent_rows(F, observed)
     if tracked(noise):
@@ -69,7 +69,7 @@ class Smoothed(Estimate):
     @property
     def disturbances(self) -> Disturbances:
         """The noises, given all of y: Gaussians in `.process` and `.sensor`."""
-        return Disturbances(self)
+        return Disturbances(_result=self)
 
     def _opaque(self, value: Any) -> Any:
         return without_derivative(value, (self._model, self._y))
@@ -81,9 +81,11 @@ class Smoothed(Estimate):
         J, B, readout = self._opaque(tuple(map(self._whole, chain_of(self._solution))))
         size = readout.shape[-1]
         return Chain(
-            make_gaussian(zeros((size,), J), Noise(eye(size, J), None)),
-            make_conditional(J[..., 1:, :, :], None, Noise(B[..., 1:, :, :], None)),
-            exact_map(readout, self.mean),
+            final=make_gaussian(zeros((size,), J), Noise(factor=eye(size, J), cov=None)),
+            backward=make_conditional(
+                J[..., 1:, :, :], None, Noise(factor=B[..., 1:, :, :], cov=None)
+            ),
+            readout=exact_map(readout, self.mean),
         )
 
     def sample(self, rng: Any, shape: int | tuple[int, ...] = ()) -> Array:
@@ -130,11 +132,11 @@ class Smoothed(Estimate):
     def _each_observation(self) -> Gaussian:
         """Return the means and spreads of those, for independent sensors in O(m) numbers a step."""
         F = self._model.observation._noise.root()
-        if not known(shares_no_column(F)):
+        if not all_true(shares_no_column(F)):
             return self.observations
         xp, signal = namespace(F), self.signal
         missing = indicator(xp.isnan(self._y), F)[..., None]
         root = missing * hstack([signal._noise.root(), row_norms(F)])
         flat = None if signal.diffuse is None else missing * signal.diffuse
         mean = xp.where(xp.isnan(self._y), signal._mean, self._y)
-        return make_gaussian(mean, Noise(root, None), flat)
+        return make_gaussian(mean, Noise(factor=root, cov=None), flat)

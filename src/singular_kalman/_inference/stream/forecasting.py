@@ -10,7 +10,7 @@ from ..._data.rebuild import Span, for_span
 from ..._data.stream_labels import Seen
 from ..._data.times import Times
 from ..._model.gaussians.distributions import Gaussian
-from ..._model.model import Model
+from ..._model.model import Model, sensor_count, varies_in_time
 from ..._tables.labels import Labels
 from ..estimators import predict
 from ..intake import matched
@@ -22,7 +22,7 @@ def forecast_from(
 ) -> Forecast:
     """Start a series with the latest step, which has no more data. `done` is None if traced."""
     index, series = seen.index_until(done), model._series
-    if done is None and model._varies:
+    if done is None and varies_in_time(model):
         raise ValueError(
             "A stream whose model varies in time must know its step to forecast, but that is "
             "traced. Forecast outside the transformation."
@@ -31,7 +31,7 @@ def forecast_from(
     if model._inputs and (later := future.after(index)) is not None:
         warn_of_inputs(model, index[-1:].append(later), 0, ROWS_AHEAD)
     model = Model(state, model.transition, model.observation, names=model.names)
-    source, y = matched(model, [[math.nan] * model._sizes[1]], "auto", None, future.steps)
+    source, y = matched(model, [[math.nan] * sensor_count(model)], "auto", None, future.steps)
     columns = seen.columns or (() if seen.name is None else (seen.name,))
     labels = Labels(None, ("y",) if series else columns, series) if columns else None
     result = predict(source, y, labels, future.steps, "auto", (done or 1) - 1)

@@ -7,8 +7,8 @@ from typing import Any
 from ..._backend import Array, backend, detach, tree_map
 from ..._linalg.matrices import broadcast
 from ..._model.gaussians.nonlinear import Nonlinear
-from ..._model.gaussians.reading import Hold, unify
-from ..._model.model import Model
+from ..._model.gaussians.reading import Priority, unify
+from ..._model.model import Model, batch_of, sensor_count
 from ..._model.series import Gaps
 from ..._tables.labels import Labels
 from ..nonlinear.equations import at_the_start, with_sensors_counted
@@ -35,10 +35,10 @@ def count_sensors(model: Model, observation: Any, progress: Progress | None) -> 
     """Return the length of an observation that is wholly missing."""
     if observation is not None:
         model = Model(model.initial, model.transition, observation)
-    if not model._sizes[1]:
-        named = {"the model": (model, model._hold), "the stream": (progress, Hold.DTYPE)}
+    if not sensor_count(model):
+        named = {"the model": (model, model._priority), "the stream": (progress, Priority.DTYPE)}
         model = with_sensors_counted(unify(named)[0][0])
-    return model._sizes[1]
+    return sensor_count(model)
 
 
 def belief_of(
@@ -51,11 +51,13 @@ def belief_of(
         start = at_the_start(model, batch)
         guess = start.mean, start.usual
     else:
-        guess = unify({"it": (guess, Hold.NOTHING), "the stream": (progress, Hold.DTYPE)})[0][0]
+        guess = unify({"it": (guess, Priority.NOTHING), "the stream": (progress, Priority.DTYPE)})[
+            0
+        ][0]
     if batch:
         held = tree_map(lambda x: broadcast(x, batch, 3), held)
     mean, usual = (broadcast(x, batch) for x in guess)
-    return believed(*held, progress.scale, Around(mean, None, None, usual))
+    return believed(*held, progress.scale, Around(mean=mean, root=None, flat=None, usual=usual))
 
 
 def linearise_block(
@@ -70,7 +72,7 @@ def linearise_block(
 ) -> Linearised:
     past = None
     if progress is not None:
-        batch = model._joint_batch(y=y.shape[:-2], stream=progress.state.mean.shape[:-3])
+        batch = batch_of(model, y=y.shape[:-2], stream=progress.state.mean.shape[:-3])
         alike = latest is not None and latest[0] is getattr(model.observation, "_function", None)
         earlier = latest[1] if latest and alike and backend(latest[1]) is backend(y) else None
         past = Past(belief_of(model, progress, guess, batch), earlier)

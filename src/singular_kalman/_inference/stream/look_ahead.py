@@ -62,16 +62,32 @@ class Ahead(NamedTuple):
         """Take in one complete observation, (*batch, 1, 1, m)."""
         before, steps, how, f, state, whites = self
         now = (..., slice(len(whites), len(whites) + 1), slice(None), slice(None))
-        step = take_steps(
-            state, steps, y, how, Factors._make(S=f.S[now], K=f.K[now], final=f.L[now])
-        )
+        unused = dict.fromkeys(("L", "E", "J", "B", "log_density"))
+        factors = Factors._make(S=f.S[now], K=f.K[now], final=f.L[now], **unused)
+        step = take_steps(state, steps, y, how, factors)
         require_no_overflow(step.white)
-        return Ahead(before, steps, how, f, step.end, (*whites, step.white))
+        return Ahead(
+            before=before,
+            steps=steps,
+            how=how,
+            factors=f,
+            state=step.end,
+            whites=(*whites, step.white),
+        )
 
     def progress(self) -> Progress:
         length, white = len(self.whites), in_sequence(self.whites)
         f = window(self.factors, 0, length)
-        stretch = Stretch(self.steps, f, None, white, None, self.state, length, length)
+        stretch = Stretch(
+            steps=self.steps,
+            factors=f,
+            mean=None,
+            white=white,
+            conflict=None,
+            end=self.state,
+            length=length,
+            horizon=length,
+        )
         return absorb(self.before, stretch, self.how)
 
 
@@ -83,4 +99,4 @@ def look_ahead(
         return None
     length = min(most, 4 * (len(previous.whites) if previous else 2))
     f = plain_factors(progress.state.L, steps, None, length, how.trying)
-    return Ahead(progress, steps, how, f, progress.state, ())
+    return Ahead(before=progress, steps=steps, how=how, factors=f, state=progress.state, whites=())

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ..._backend import Array, Record, compiled, detach, known, memoised, scan, tree_map
+from ..._backend import Array, Record, all_true, compiled, detach, memoised, scan, tree_map
 from ..._kalman.diffuse import moving_anchor
 from ..._kalman.diffuse.coefficients import directions, flat_directions, resolve, solve_coefficients
 from ..._kalman.diffuse.unknowns import Unknowns
@@ -116,7 +116,7 @@ def absorb(progress: Progress, stretch: Stretch, how: Strategy) -> Progress:
     end, recent, anchor = stretch.end, progress.recent, progress.anchor
     if progress.state.R is not None and how.repeats is not Repeats.ANY:
         steps, link = stretch.steps, stretch.link
-        before = progress.state if link is None else State(link.mean, link.L, link.R)
+        before = progress.state if link is None else State(mean=link.mean, L=link.L, R=link.R)
         end = end._replace(
             R=carried_rounding(before, steps, stretch.factors, stretch.length, how.chains)
         )
@@ -128,7 +128,15 @@ def absorb(progress: Progress, stretch: Stretch, how: Strategy) -> Progress:
         anchor = _carry_on(anchor, *_backward(stretch, anchor[1].shape[-1])[2:])
     value = progress.log_density + log_density(stretch)
     surprise = _surprise(stretch, progress.unknowns)
-    return Progress(end, value, stretch.unknowns, progress.scale, recent, anchor, surprise)
+    return Progress(
+        state=end,
+        log_density=value,
+        unknowns=stretch.unknowns,
+        scale=progress.scale,
+        recent=recent,
+        anchor=anchor,
+        surprise=surprise,
+    )
 
 
 @compiled
@@ -137,10 +145,24 @@ def _first_step(
 ) -> tuple[Progress, Array | None]:
     if plan.scales is None:
         stretch = take_steps(state, plan.first, y, how)
-        empty = Progress(state, zeros((1, 1, 1), y), None, None, None, None)
+        empty = Progress(
+            state=state,
+            log_density=zeros((1, 1, 1), y),
+            unknowns=None,
+            scale=None,
+            recent=None,
+            anchor=None,
+        )
     else:
         stretch = moving_anchor.first_step(t, plan, state, y, how)
-        empty = Progress(state, log_jacobian(plan.scales), None, plan.scales.state, None, None)
+        empty = Progress(
+            state=state,
+            log_density=log_jacobian(plan.scales),
+            unknowns=None,
+            scale=plan.scales.state,
+            recent=None,
+            anchor=None,
+        )
     progress = absorb(empty, stretch, how)
     if lag:  # until the window has filled, it repeats x_0, joined by steps that do nothing
         mean, readout = _described(stretch.end.mean, stretch.end.L, _width(stretch.end))
@@ -262,7 +284,7 @@ def estimate(progress: Progress, which: str) -> tuple[Array, Array, Array | None
     if which == "filtered" and progress.unknowns is None:  # its derivatives are NaN already
         return progress.state.mean, progress.state.L, None
     mean, root, flat = _estimate(detach(progress), which=which)
-    flat = None if flat is not None and known(flat == 0) else flat
+    flat = None if flat is not None and all_true(flat == 0) else flat
     found: tuple[Array, Array, Array | None] = without_derivative((mean, root, flat), progress)
     return found
 

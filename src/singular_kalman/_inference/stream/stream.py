@@ -32,8 +32,8 @@ from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Conditional, Gaussian, make_gaussian
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.nonlinear import Nonlinear
-from ..._model.gaussians.reading import Hold, read, unify
-from ..._model.model import Model, during, time_length
+from ..._model.gaussians.reading import Priority, read, unify
+from ..._model.model import Model, during, is_linear, sensor_count, time_length
 from ..._model.recipes import indexes_of_bars
 from ..._model.series import Gaps, find_gaps, steps_of
 from ..._model.terms import terms
@@ -96,8 +96,12 @@ class Stream(Record):
     def __init__(self, model: Model | Reduced, *, lag: int = 0) -> None:
         require_model(model)
         warn_if_unfitted(model := model_of(model))
-        seen = Seen(model._series or (model._sensor_names if model._sizes[1] > 1 else None))
-        super().__init__(model, count("lag", lag, 0), None, None, seen)
+        seen = Seen(
+            columns=model._series or (model._sensor_names if sensor_count(model) > 1 else None)
+        )
+        super().__init__(
+            _model=model, _lag=count("lag", lag, 0), _progress=None, _steps=None, _seen=seen
+        )
 
     def update(
         self,
@@ -126,9 +130,9 @@ class Stream(Record):
             y = [math.nan] * count_sensors(self._model, observation, self._progress)
         elif hasattr(y, "_fields") and observation is None and self._seen.columns:
             y = [y[i] for i in order_of(y._fields, self._seen.columns) or range(len(y))]
-        data, hold = read("y", y)
+        data, priority = read("y", y)
         data = (data[None] if data.ndim == 0 else data)[..., None, :]
-        return self._receive(y, data, hold, True, transition, observation, time)
+        return self._receive(y, data, priority, True, transition, observation, time)
 
     def extend(
         self,
@@ -149,7 +153,7 @@ class Stream(Record):
         self,
         given: Any,
         y: Array,
-        hold: Hold,
+        priority: Priority,
         row: bool,
         transition: Part,
         observation: Part,
@@ -158,7 +162,7 @@ class Stream(Record):
         """Meet the labels and the times of what the user has `given`, and take its numbers y."""
         model, labels, seen = self._model, None, self._seen
         if not (is_table(given) or times is not None or model._recipe):
-            return self._take(y, hold, transition, observation)
+            return self._take(y, priority, transition, observation)
         done, T, stamps = self._done(), steps_of(y), times
         timed = transition is None and has_open_times(model)
         if is_table(given):
@@ -184,7 +188,7 @@ class Stream(Record):
             made = for_span(model, span)
             transition = transition or made.transition
             observation = observation or during(made.observation, span.lead, span.lead + T)
-        stream = self._take(y, hold, transition, observation, labels)
+        stream = self._take(y, priority, transition, observation, labels)
         time = times and times.during(slice(-1, None))
         stream.__dict__.update(_seen=seen, _time=time)  # it is new, and not yet anyone's value
         return stream
@@ -209,7 +213,7 @@ class Stream(Record):
     def _take(
         self,
         y: Array,
-        hold: Hold,
+        priority: Priority,
         transition: Part,
         observation: Part,
         labels: Labels | None = None,
@@ -219,13 +223,13 @@ class Stream(Record):
             return self._routinely(y, routine, ahead, labels)
 
         given = (self._model, self._progress, self._done, transition, observation)
-        model, series, progress, unvarying = admit(*given, y, hold, labels)
+        model, series, progress, unvarying = admit(*given, y, priority, labels)
         gaps, guess, latest = find_gaps(series, True, labels), self._guess, latest_of(model, series)
-        if not model._is_linear:
+        if not is_linear(model):
             model, series, end = linearise_block(
                 model, series, gaps, labels, progress, guess, self._done(), self._latest
             )
-            unvarying, guess = False, None if self._model._is_linear else end
+            unvarying, guess = False, None if is_linear(self._model) else end
         data = detach(series)[..., None, :]
         if progress is None:
             after, conflict = online.begin(model, data, gaps, self._lag, unvarying)
@@ -233,7 +237,7 @@ class Stream(Record):
             earlier = detach(progress)
             if not unvarying and earlier.state.R is None:
                 (_, usual), _ = unify(
-                    {"y": (series, Hold.DTYPE), "model": (self._model, Hold.NOTHING)}
+                    {"y": (series, Priority.DTYPE), "model": (self._model, Priority.NOTHING)}
                 )
                 earlier = online.with_rounding(usual, earlier, data, self.steps)
             steps, how = online.prepare(model, earlier, data, gaps)
@@ -275,9 +279,9 @@ class Stream(Record):
     def _next(self, y: Array, **known: Any) -> Stream:
         T, done = y.shape[-2], self._steps
         steps = namespace(y).asarray(T, device=backend(y).device(y)) if done is None else done + T
-        return Stream._make(
-            _model=self._model, _lag=self._lag, _steps=steps, _seen=self._seen, **known
-        )
+        stream = Stream._make(_model=self._model, _lag=self._lag, _steps=steps, _seen=self._seen)
+        stream.__dict__.update(known)
+        return stream
 
     def _started(self, what: str) -> Progress:
         if self._progress is None:
@@ -293,7 +297,7 @@ class Stream(Record):
         else:
             mean, root, flat = online.estimate(self._started(which), which)
         copy = backend(mean).copy  # so that writing to the result does not reach the stream
-        noise = Noise(copy(root[..., 0, :, :]), None)
+        noise = Noise(factor=copy(root[..., 0, :, :]), cov=None)
         return make_gaussian(
             copy(mean[..., 0, 0, :]), noise, None if flat is None else flat[..., 0, :, :]
         )

@@ -56,7 +56,7 @@ from ..tasks import Sizes, Task
 from .costate import Costate, across
 
 EVERYTHING = frozenset((*Terms._fields, "y"))
-Share = dict[str, Array]
+Component = dict[str, Array]
 
 
 def _outer(a: Array, b: Array, like: Array) -> Array:
@@ -81,7 +81,16 @@ def _part(stretch: Stretch, start: int, stop: int) -> Stretch:
         return stretch
     f, mean, white = window((stretch.factors, stretch.mean, stretch.white), start, stop)
     steps, length = stretch.steps.during(start, stop), stop - start
-    return Stretch(steps, f, mean, white, None, stretch.end, length, min(stretch.horizon, length))
+    return Stretch(
+        steps=steps,
+        factors=f,
+        mean=mean,
+        white=white,
+        conflict=None,
+        end=stretch.end,
+        length=length,
+        horizon=min(stretch.horizon, length),
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +125,7 @@ class Adjoint(Task):
 
     def _moves(
         self, t: Terms, costate: Costate, later: Array, root: Array, A: Array, mean: Array, L: Array
-    ) -> tuple[Share, Array, Array]:
+    ) -> tuple[Component, Array, Array]:
         """Return the share of the transitions that leave these states, x̂, and rootᵀ A P."""
         share, wanted, weighted, smoothed, spread = (
             {},
@@ -139,7 +148,7 @@ class Adjoint(Task):
 
     def _pull_back(
         self, t: Terms, stretch: Stretch, following: Array | None, costate: Costate, chains: Chains
-    ) -> tuple[Share, Costate]:
+    ) -> tuple[Component, Costate]:
         """Go back through one stretch, and the transitions that follow its steps, if any."""
         f, C, length, wanted = stretch.factors, stretch.steps.C, stretch.length, self.wanted
         A = eye(C.shape[-1], C)[None, ...] if following is None else following
@@ -147,14 +156,28 @@ class Adjoint(Task):
         ahead = mm(A, gain).mT
         r = mm(costate.mixed(stretch.white), whiten)
         chain = SolveChain(
-            costate.rho, A.mT, length, "before", r=r, C=gain.mT, K=C.mT, reverse=True
+            start=costate.rho,
+            A=A.mT,
+            length=length,
+            states="before",
+            r=r,
+            C=gain.mT,
+            K=C.mT,
+            reverse=True,
         )
         later, u, rho = chains.solve(chain)
         closed = mm(-ahead.mT, C)
         closed += A
         load = mm(whiten, C).mT
         found = chains.lq(
-            LqChain(costate.Z, closed.mT, load, stretch.horizon, "before", reverse=True)
+            LqChain(
+                start=costate.Z,
+                G=closed.mT,
+                N=load,
+                length=stretch.horizon,
+                states="before",
+                reverse=True,
+            )
         )
         root = found.L  # H' = root rootᵀ
         if stretch.horizon < length:  # they are summed, and the first stands for all before it
@@ -181,7 +204,7 @@ class Adjoint(Task):
             )
         return share, costate._replace(rho=rho, Z=found.final)
 
-    def _cross(self, t: Terms, stretch: Stretch, costate: Costate) -> tuple[Share, Costate]:
+    def _cross(self, t: Terms, stretch: Stretch, costate: Costate) -> tuple[Component, Costate]:
         """Go back through the transition into a linked step, and through its link."""
         link, A = stretch.link, stretch.steps.A
         assert link is not None
@@ -190,7 +213,7 @@ class Adjoint(Task):
 
     def _link_by_link(
         self, t: Terms, stretch: Stretch, costate: Costate, chains: Chains
-    ) -> tuple[Share, Costate]:
+    ) -> tuple[Component, Costate]:
         """Go back through a stretch that has a link before each of its steps."""
         batch = stretch.white.shape[:-3]
         names: list[str] = []
@@ -208,11 +231,11 @@ class Adjoint(Task):
 
     def _shares(
         self, t: Terms, stretches: list[Stretch], costate: Costate, chains: Chains
-    ) -> tuple[list[Share], Costate]:
+    ) -> tuple[list[Component], Costate]:
         """Return the shares of the gradient in the order of time, and the earliest costate."""
         following = t.A if t.A.shape[-3] == 1 else in_sequence([t.A, last(t.A)])
         stop, crossed = sum(stretch.length for stretch in stretches), False
-        shares: list[Share] = []
+        shares: list[Component] = []
         for stretch in reversed(stretches):
             start, end = stop - stretch.length, stretch.length - crossed
             if stretch.link is not None and stretch.length > 1:
@@ -242,7 +265,7 @@ class Adjoint(Task):
         value, xp, n = solution.log_likelihood, namespace(t.A), t.A.shape[-1]
         rho, Z = zeros((1, latest.white.shape[-2], n), t.A), zeros((1, n, n), t.A)
         shares, end = self._shares(
-            t, stretches, Costate(rho, Z, found and found.mixing, None), chains
+            t, stretches, Costate(rho=rho, Z=Z, mixing=found and found.mixing, weights=None), chains
         )
         weighted = end.weighted(end.rho).mT
         whole = {"mean": end.rho[..., -1:, :], "start": (mm(weighted, end.rho) - gram(end.Z)) / 2}

@@ -97,7 +97,9 @@ def _solved_again(model: Model, y: Array, smoothing: bool, steps: int) -> Soluti
     found = solve_quietly(model, y[..., 0, :], task, "auto", Gaps.UNKNOWN)
     T = y.shape[-3]
     mean, cov, flat = window((found.mean, found.spread("cov"), found.flat), T - steps, T)
-    return Solution(found.log_likelihood, dropped=found.dropped, mean=mean, cov=cov, flat=flat)
+    return Solution(
+        log_likelihood=found.log_likelihood, dropped=found.dropped, mean=mean, cov=cov, flat=flat
+    )
 
 
 @compiled

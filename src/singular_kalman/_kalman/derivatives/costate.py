@@ -37,7 +37,7 @@ class Costate(Record):
             broadcast(x, (*batch, 1))
             for x in (pad(self.rho, top=top), pad(self.mixing, top=top), weights)
         )
-        return Costate(rho, self.Z, mixing, weights)
+        return Costate(rho=rho, Z=self.Z, mixing=mixing, weights=weights)
 
 
 def across(link: Link, A: Array, later: Costate) -> Costate:
@@ -62,4 +62,9 @@ def across(link: Link, A: Array, later: Costate) -> Costate:
         hstack([mm(c, link.basis), xp.ones_like(c[..., :1])]),
     ]
     weights = block_diagonal(hessian, eye(1, A))
-    return Costate(vstack([eye(n + d, A, n), rho]), zeros((1, n, n), A), vstack(mixing), weights)
+    return Costate(
+        rho=vstack([eye(n + d, A, n), rho]),
+        Z=zeros((1, n, n), A),
+        mixing=vstack(mixing),
+        weights=weights,
+    )

@@ -101,7 +101,9 @@ def moments(
     if smoothing:
         x, P, cross = _smooth(x, P, predicted, A, t.C, gain, mm(whiten, t.C), white)
     if t.diffuse is None:
-        return Moments(x, P, cross, increments - total(white * white) / 2)
+        return Moments(
+            mean=x, cov=P, cross_cov=cross, increments=increments - total(white * white) / 2
+        )
     redundant = pad(diagonal_matrix(indicator(scales.diffuse == 0, y)), right=1, bottom=1)
     estimate, cov, log_density = _coefficients(redundant + xp.cumulative_sum(gram(white), axis=-3))
     increments = increments + log_density - shifted(-log_jacobian(scales), log_density)
@@ -110,7 +112,10 @@ def moments(
     if cross is not None:
         cross = cross + mm(effect[..., : T - 1, :, :].mT, cov, effect[..., 1:, :, :])
     return Moments(
-        x[..., d:, :] + mm(estimate, effect), P + mm(effect.mT, cov, effect), cross, increments
+        mean=x[..., d:, :] + mm(estimate, effect),
+        cov=P + mm(effect.mT, cov, effect),
+        cross_cov=cross,
+        increments=increments,
     )
 
 

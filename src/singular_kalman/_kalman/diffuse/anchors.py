@@ -124,9 +124,16 @@ def re_anchor(
         stays = seen - gone
         error = error + stays * found.error
         after = Unknowns(
-            diagonal_matrix(stays * strength + gone),
-            pad(pull * stays.mT, right=1),
-            Watch(error, xp.abs(kept * effect), 1 - found.pinned, watch.age, scale, watch.blur),
+            block=diagonal_matrix(stays * strength + gone),
+            data=pad(pull * stays.mT, right=1),
+            watch=Watch(
+                error=error,
+                size=xp.abs(kept * effect),
+                doubtful=1 - found.pinned,
+                age=watch.age,
+                scale=scale,
+                blur=watch.blur,
+            ),
         )
         # The running likelihood does not jump here. What it then lacks is deferred.
         log_density = log_density + total(xp.log(or_one(stays * found.pinned * strength)))
@@ -137,7 +144,19 @@ def re_anchor(
         after = after._replace(deferred=lacking)
     shift = pad(shift - level, left=k)
     B = lower[..., k:, k:]  # where L' is singular, more than d columns may be in use
-    link = Link(mean, lower[..., :k, :k], R, after, shift, J, B, basis, flat, along, log_density)
+    link = Link(
+        mean=mean,
+        L=lower[..., :k, :k],
+        R=R,
+        unknowns=after,
+        shift=shift,
+        J=J,
+        B=B,
+        basis=basis,
+        flat=flat,
+        along=along,
+        log_density=log_density,
+    )
     return link if watch is not None else _with_unknowns(link, None)
 
 

@@ -61,7 +61,14 @@ def directions(unknowns: Unknowns) -> Directions:
     data, misfit = unknowns.data[..., :d], unknowns.data[..., d:] ** 2
     if unknowns.watch is None:
         ones = xp.ones_like(block[..., :1])
-        return Directions(invert_lower(block), ones, data, ones, misfit, -log_determinant(block))
+        return Directions(
+            basis=invert_lower(block),
+            strength=ones,
+            pull=data,
+            error=ones,
+            misfit=misfit,
+            log_volume=-log_determinant(block),
+        )
     unit = xp.maximum(unknowns.watch.error, row_norms(block))
     # Units too far apart would turn the rounding of a faint coefficient into a direction.
     touched, least = (
@@ -83,13 +90,13 @@ def directions(unknowns: Unknowns) -> Directions:
     Vt = reached * Vt[..., :d]
     pull, length = mm(data, Vt.mT), or_one(row_norms(basis))
     return Directions(
-        basis / length,
-        reached * values[..., None] / length,
-        pull,
-        reached / length,
-        misfit + row_norms(data - mm(pull, Vt)) ** 2 + 0 * total(scaled),
-        -total(xp.log(unit)) - total(xp.log(length)),
-        unknowns.watch.blur,
+        basis=basis / length,
+        strength=reached * values[..., None] / length,
+        pull=pull,
+        error=reached / length,
+        misfit=misfit + row_norms(data - mm(pull, Vt)) ** 2 + 0 * total(scaled),
+        log_volume=-total(xp.log(unit)) - total(xp.log(length)),
+        blur=unknowns.watch.blur,
     )
 
 

@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from ..._backend import Array, known, namespace, tree_map
+from ..._backend import Array, all_true, namespace, tree_map
 from ..._linalg.matrices import broadcast, epsilon, eye, indicator, lq, row_norms, shared, zeros
 from ..._linalg.timelines import each_step, window
 from ..._model.terms import Terms
@@ -95,7 +95,7 @@ def later_steps(
     while start < T:
         found, stop = directions(unknowns), min(T, start + length)
         scale = _scale(t, usual, steps.during(start, stop))
-        if unknowns.watch is None or known(found.pinned > 0):
+        if unknowns.watch is None or all_true(found.pinned > 0):
             rest = steps.during(start, T), y[..., start:, :, :]
             yield from once_pinned(state, unknowns, *rest, how, scale)
             return
@@ -111,13 +111,13 @@ def later_steps(
         rows = shared(link.mean[..., :-1, :], link.L)
         flat = indicator((row_norms(link.unknowns.block) == 0) & (row_norms(rows) > 0), y)
         lost = loss(rows, taken, scale, flat)
-        if stop > start + 1 and not known(lost <= tolerable_loss(y)):
+        if stop > start + 1 and not all_true(lost <= tolerable_loss(y)):
             length = (stop - start) // 2
             continue
         yield from taken
         assert taken[-1].unknowns is not None
         state, unknowns, start = taken[-1].end, taken[-1].unknowns, stop
-        length = min(2 * length, how.slab) if known(lost**2 <= tolerable_loss(y)) else length
+        length = min(2 * length, how.slab) if all_true(lost**2 <= tolerable_loss(y)) else length
 
 
 def stretches(

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Iterator
 
-from ..._backend import Array, known, namespace
+from ..._backend import Array, all_true, namespace
 from ..._linalg.matrices import indicator, mm
 from ..._linalg.timelines import window
 from ..passes.forward import State, Stretch, take_steps
@@ -48,7 +48,7 @@ def once_pinned(
     T, t, unknowns = y.shape[-3], 0, unknowns._replace(watch=None)
     while t < T:
         found = directions(unknowns)
-        if known(is_ordinary(mm(found.basis, state.mean[..., :-1, :]), scale)):
+        if all_true(is_ordinary(mm(found.basis, state.mean[..., :-1, :]), scale)):
             link = re_anchor(state.mean, state.L, state.R, unknowns, found, scale)
             step = step_from(link, state, steps.during(t, t + 1), y[..., t : t + 1, :, :], strategy)
             yield step
@@ -77,10 +77,10 @@ def run(
             assert now is not None
             sound = loss(plan.origin[..., :-1, :], opening, scale, None) <= tolerable_loss(y)
             sound = xp.all(sound) & (now.watch is None or xp.all(directions(now).pinned > 0))
-            if known(sound) is not False:
+            if all_true(sound) is not False:
                 break
             if t >= min(T, 8 * strategy.head, max(strategy.head, strategy.slab)):
-                return Solution(now.data[..., :1], sound=indicator(sound, y))
+                return Solution(log_likelihood=now.data[..., :1], sound=indicator(sound, y))
             stop = min(T, 2 * t)
             opening += ride(
                 end, now, plan.rest.during(t - 1, stop - 1), y[..., t:stop, :, :], strategy

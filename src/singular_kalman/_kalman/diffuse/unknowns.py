@@ -73,8 +73,12 @@ def no_evidence(origin: Array, scales: Scales, watched: bool) -> Unknowns:
     redundant, watch = indicator(scales.diffuse == 0, origin), None
     if watched:
         size, age = namespace(origin).abs(origin[..., :-1, :]), zeros((1, 1, 1), origin)
-        watch = Watch(0 * redundant, size, 1 - redundant, age, scales.state.mT)
-    return Unknowns(diagonal_matrix(redundant), zeros((1, 1, origin.shape[-2]), origin), watch)
+        watch = Watch(
+            error=0 * redundant, size=size, doubtful=1 - redundant, age=age, scale=scales.state.mT
+        )
+    return Unknowns(
+        block=diagonal_matrix(redundant), data=zeros((1, 1, origin.shape[-2]), origin), watch=watch
+    )
 
 
 def add_evidence(unknowns: Unknowns, white: Array, L: Array) -> Unknowns:
@@ -91,5 +95,7 @@ def add_evidence(unknowns: Unknowns, white: Array, L: Array) -> Unknowns:
 
 def evidence_at_each_step(unknowns: Unknowns, white: Array, chains: Chains) -> Unknowns:
     identity = eye(white.shape[-2], white)[None, ...]
-    chain = LqChain(unknowns.triangle(), identity, white, white.shape[-3], "after")
+    chain = LqChain(
+        start=unknowns.triangle(), G=identity, N=white, length=white.shape[-3], states="after"
+    )
     return unknowns.with_triangle(chains.lq(chain).L)

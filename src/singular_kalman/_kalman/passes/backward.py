@@ -34,7 +34,14 @@ class Reversed(Record):
 
 def piece_of(stretch: Stretch) -> Piece:
     frame, f = stretch.steps.frame, stretch.factors
-    return Piece(None if frame is None else frame.basis, f.L, None, f.J, f.B, stretch.length)
+    return Piece(
+        basis=None if frame is None else frame.basis,
+        L=f.L,
+        Z=None,
+        J=f.J,
+        B=f.B,
+        length=stretch.length,
+    )
 
 
 def with_unknowns(stretch: Stretch, back: tuple[Array, ...] | None) -> tuple[Array, Array, Array]:
@@ -61,7 +68,14 @@ def reverse(
         f, length = stretch.factors, stretch.length
         if i > anchored:
             turned.append(
-                Reversed(piece_of(stretch), stretch.mean, None, stretch.white, f.E, stretch.horizon)
+                Reversed(
+                    piece=piece_of(stretch),
+                    mean=stretch.mean,
+                    shift=None,
+                    white=stretch.white,
+                    E=f.E,
+                    horizon=stretch.horizon,
+                )
             )
             continue
         whole = (stretch.mean, f.L, *with_unknowns(stretch, back))
@@ -74,8 +88,12 @@ def reverse(
                 L, J = hstack([L, mean[..., :-1, :].mT]), hstack([J, shift[..., :-1, :].mT])
                 mean, shift = (pad(x[..., -1:, :], top=rows - 1) for x in (mean, shift))
             L, J = (pad(x, right=J.shape[-2] - x.shape[-1]) for x in (L, J))
-            piece = Piece(None, L, None, J, B, stop - start)
-            turned.append(Reversed(piece, mean, shift, None, None, stop - start))
+            piece = Piece(basis=None, L=L, Z=None, J=J, B=B, length=stop - start)
+            turned.append(
+                Reversed(
+                    piece=piece, mean=mean, shift=shift, white=None, E=None, horizon=stop - start
+                )
+            )
     return turned
 
 
@@ -86,7 +104,14 @@ def smoothed_means(turned: Sequence[Reversed], chains: Chains) -> list[Array]:
         piece = back.piece
         final = pad(final, right=piece.L.shape[-1] - final.shape[-1])
         chain = SolveChain(
-            final, piece.J, piece.length, "before", back.shift, back.white, K=back.E, reverse=True
+            start=final,
+            A=piece.J,
+            length=piece.length,
+            states="before",
+            b=back.shift,
+            r=back.white,
+            K=back.E,
+            reverse=True,
         )
         z, _, final = chains.solve(chain)
         if piece.basis is None or piece.L.shape[-3] == 1:
@@ -105,7 +130,11 @@ def smoothed_pieces(turned: Sequence[Reversed], k: int, chains: Chains) -> tuple
         piece, horizon = back.piece, back.horizon
         added = piece.L.shape[-1] - final.shape[-1]
         final = pad(final, right=added, bottom=added)
-        found = chains.lq(LqChain(final, piece.J, piece.B, horizon, "before", reverse=True))
+        found = chains.lq(
+            LqChain(
+                start=final, G=piece.J, N=piece.B, length=horizon, states="before", reverse=True
+            )
+        )
         final = found.final
         pieces.append(piece._replace(Z=found.L, length=horizon))
         if horizon < piece.length:

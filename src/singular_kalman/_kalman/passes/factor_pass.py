@@ -43,12 +43,22 @@ def plain_factors(
 ) -> Factors:
     """Take `length` steps from L, on entries that are known to be independent."""
     states, rotations = strategy.needs.states, strategy.needs.rotations
-    chain = LqChain(L, steps.G, steps.N, length, "after" if states else None, kept, rotations)
+    chain = LqChain(
+        start=L,
+        G=steps.G,
+        N=steps.N,
+        length=length,
+        states="after" if states else None,
+        kept=kept,
+        rotations=rotations,
+    )
     f = strategy.chains.lq(chain)
     return (
         make_factors(f, kept)
         if strategy.scored
-        else Factors(f.S, f.K, f.L, f.E, f.J, f.B, f.final, None, kept)
+        else Factors(
+            S=f.S, K=f.K, L=f.L, E=f.E, J=f.J, B=f.B, final=f.final, log_density=None, kept=kept
+        )
     )
 
 

@@ -55,7 +55,7 @@ def opening_state(plan: Plan, y: Array, gaps: Gaps) -> State:
     batch = batch_shape(*arrays, y if own_gaps else None, core=3)
     every = batch_shape(*arrays, plan.origin, plan.first.d, plan.rest.b, y, core=3)
     k = plan.first.G.shape[-1]
-    return State(broadcast(plan.origin, (*every, 1)), zeros((*batch, 1, k, k), y))
+    return State(mean=broadcast(plan.origin, (*every, 1)), L=zeros((*batch, 1, k, k), y))
 
 
 def _observe(y: Array, steps: Steps, gaps: Gaps) -> tuple[Array, Array | None]:
@@ -84,5 +84,14 @@ def take_steps(
     mean, white, final = mean_pass(state.mean, steps, f, y, strategy.chains, states)
     if may_conflict:
         conflict, peaks = find_conflicts(shifted(state.mean, mean), white, steps, f, y, peaks)
-    end = State(final, f.final, R, peaks)
-    return Stretch(steps, f, mean, white, conflict, end, length, length)
+    end = State(mean=final, L=f.final, R=R, peaks=peaks)
+    return Stretch(
+        steps=steps,
+        factors=f,
+        mean=mean,
+        white=white,
+        conflict=conflict,
+        end=end,
+        length=length,
+        horizon=length,
+    )

@@ -24,7 +24,18 @@ def mean_pass(
         y, b = pad(y, top=above), None if b is None else pad(b, top=above)
     K, lift = full_gain(steps, f)
     asked = "after" if states else None
-    chain = SolveChain(start, steps.A, y.shape[-3], asked, b, y, steps.H, f.S, K, lift)
+    chain = SolveChain(
+        start=start,
+        A=steps.A,
+        length=y.shape[-3],
+        states=asked,
+        b=b,
+        r=y,
+        C=steps.H,
+        S=f.S,
+        K=K,
+        lift=lift,
+    )
     mean, white, final = chains.solve(chain)
     return mean, white if f.kept is None else white * f.kept, final
 

@@ -114,6 +114,6 @@ def checked_factors(
     start = (L[..., 0, :, :], 0 * L[..., 0, :, :] if R is None else R[..., 0, :, :])
     (final, R), (lower, B, L, kept, remainder, repair, error) = scan(step, start, inputs, length)
     S, K, _, E, J = blocks(lower, m, strategy.needs.rotations)
-    f = Triangles(S, K, L, E, J, B, final[..., None, :, :])
+    f = Triangles(S=S, K=K, L=L, E=E, J=J, B=B, final=final[..., None, :, :])
     factors = make_factors(f, kept.mT, remainder=remainder, error=error.mT, repair=repair)
     return factors, R[..., None, :, :]

@@ -26,4 +26,4 @@ def carried_rounding(state: State, steps: Steps, f: Factors, length: int, chains
     gain = gains(steps, f)[1]
     rest = eye(before.shape[-1], before) - mm(gain, steps.C)
     load = hstack([rest * size.mT, gain * fresh.mT])
-    return chains.lq(LqChain(state.R, mm(rest, steps.A), load, length)).final
+    return chains.lq(LqChain(start=state.R, G=mm(rest, steps.A), N=load, length=length)).final

@@ -63,7 +63,7 @@ class Solution(Record):
     """A column with 1 for the states that those reach."""
     sound: Array = None
     """0 if a diffuse start needs more care than it got, so that nothing else here counts."""
-    strain: Array = None
+    digit_risk: Array = None
     """0 or None unless rounding may have taken the digits; see `digits.py`."""
     mean: Array = None
     pieces: tuple[Piece, ...] = ()
@@ -84,8 +84,12 @@ class Solution(Record):
             0 if self.dropped is None else int(xp.count_nonzero((self.dropped > 0) & ~xp.isnan(y)))
         )
 
-    def greatest_strain(self) -> float:
-        return 0.0 if self.strain is None else float(namespace(self.strain).max(self.strain))
+    def greatest_digit_risk(self) -> float:
+        return (
+            0.0
+            if self.digit_risk is None
+            else float(namespace(self.digit_risk).max(self.digit_risk))
+        )
 
     def over_time(
         self, function: Callable[[Piece], Array], rows: int = 0, columns: int = 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 
-from ..._backend import Array, Record, compiled, known, namespace, tree_map
+from ..._backend import Array, Record, all_true, compiled, namespace, tree_map
 from ..._linalg.matrices import (
     compress,
     diagonal_matrix,
@@ -122,7 +122,9 @@ def make_steps(
     G = joint_rows(frame, H, t.A if previous is None else mm(t.A, previous.basis))
     noise = hstack([joint_rows(frame, H, t.process), pad(F, bottom=G.shape[-1])])
     N = lq(noise) if careful else compress(noise)
-    return Steps(G, N, frame, H, t.A, t.b, t.process, t.C, t.d, t.sensor, t.blur)
+    return Steps(
+        G=G, N=N, frame=frame, H=H, A=t.A, b=t.b, Q=t.process, C=t.C, d=t.d, F=t.sensor, blur=t.blur
+    )
 
 
 def row_sizes(steps: Steps) -> Array:
@@ -168,7 +170,11 @@ def make_plan(t: Terms, *, exact: int = 0) -> Plan:
     first = first._replace(G=zeros(first.G.shape[-3:], t.A))
     rest = make_steps(observing(1, T), window(frame, 1, T), window(frame, 0, T - 1))
     return Plan(
-        first, rest, origin, scales, indicator(usable & is_regular(first) & is_regular(rest), t.A)
+        first=first,
+        rest=rest,
+        origin=origin,
+        scales=scales,
+        regular=indicator(usable & is_regular(first) & is_regular(rest), t.A),
     )
 
 
@@ -186,17 +192,23 @@ def _only_static(t: Terms, steps: Steps) -> Array:
 
 def with_repeats(t: Terms, plan: Plan) -> Plan:
     """Note in a plan which repeats are possible, if its values can be read."""
-    regular = known(plan.regular > 0)
+    regular = all_true(plan.regular > 0)
     if regular is not False:
         return plan._replace(repeats=Repeats.NONE if regular else Repeats.UNKNOWN)
-    static = not plan.reduced and known(_only_static(t, plan.rest))
+    static = not plan.reduced and all_true(_only_static(t, plan.rest))
     return plan._replace(repeats=Repeats.STATIC if static else Repeats.ANY)
 
 
 @compiled
 def _later_steps(t: Terms) -> Plan:
     steps = make_steps(t)
-    return Plan(steps, steps, t.mean, None, indicator(is_regular(steps), t.A))
+    return Plan(
+        first=steps,
+        rest=steps,
+        origin=t.mean,
+        scales=None,
+        regular=indicator(is_regular(steps), t.A),
+    )
 
 
 def plan_for_later_steps(t: Terms) -> Plan:

@@ -5,20 +5,28 @@ from __future__ import annotations
 from ..._backend import (
     Array,
     Record,
+    all_true,
     backend,
     builder,
     compiled,
-    frozen,
-    known,
     memoised,
     public_members,
+    snapshot,
 )
 from ..._linalg.matrices import eye, mm, zeros
 from ..._linalg.timelines import window
 from ..._model.gaussians.checks import expect
 from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import describe
-from ..._model.model import Model, time_length
+from ..._model.model import (
+    Model,
+    require_length,
+    require_linear,
+    sensor_count,
+    sizes_of,
+    state_count,
+    time_length,
+)
 from ..._model.recipes import leaves_times_open
 from ..._model.terms import Terms, terms
 from .plans import Plan, Repeats, make_plan, with_repeats
@@ -41,7 +49,7 @@ def _reduction(t: Terms, prepare: bool = True) -> tuple[int, Plan | None]:
     exact = m - rank if m - rank <= n else 0
     plan = with_repeats(t, make_plan(t, exact=exact)) if prepare else None
     doubtful = plan is None or plan.may_repeat
-    if exact and doubtful and known(_pins_state(t, exact=exact)) is False:
+    if exact and doubtful and all_true(_pins_state(t, exact=exact)) is False:
         return 0, with_repeats(t, make_plan(t)) if prepare else None
     return exact, plan
 
@@ -75,22 +83,27 @@ class Reduced(Record):
     @property
     def n_states(self) -> int:
         """n, the size of the full state. The reduced state has n − ℓ entries."""
-        return self.model._sizes[0]
+        return state_count(self.model)
 
     @property
     def n_noisy(self) -> int:
         """r = m − ℓ, the number of observations that the filter treats as noisy."""
-        return self.model._sizes[1] - self.n_exact
+        return sensor_count(self.model) - self.n_exact
 
     def _full_plan(self) -> Plan:
         return self._plan or make_plan(terms(self.model), exact=self.n_exact)
 
     def _frame(self) -> Frame:
-        t, (n, m) = terms(self.model), self.model._sizes
+        t, (n, m) = terms(self.model), sizes_of(self.model)
         if self.n_exact:
             return find_frame(t.C, t.sensor, find_scales(t), self.n_exact)[0]
         state = eye(n, t.C)[None, ...]
-        return Frame(eye(m, t.C)[None, ...], state, state, zeros((1, 1, 1), t.C))
+        return Frame(
+            rotation=eye(m, t.C)[None, ...],
+            projection=state,
+            lift=state,
+            log_jacobian=zeros((1, 1, 1), t.C),
+        )
 
     def _shown(self, x: Array) -> Array:
         return without_derivative(x[0, ...] if x.shape[:-2] == (1,) else x, self.model)
@@ -160,13 +173,13 @@ def reduce(model: Model | Reduced) -> Reduced:
     if isinstance(model, Reduced):
         return model
     expect("model", model, Model, "Build one: Model(initial, transition, observation).")
-    model._require_linear("reduce", "Its matrices depend on the data: pass it on as it is.")
+    require_linear(model, "reduce", "Its matrices depend on the data: pass it on as it is.")
     if (T := time_length(model.observation)) > 1 and not leaves_times_open(model):
-        model._require_length(T, f"for an observation with {T}")
-    model = frozen(model)  # an optimiser's later steps must not reach one half only
+        require_length(model, T, f"for an observation with {T}")
+    model = snapshot(model)  # an optimiser's later steps must not reach one half only
     pool = find_pool(terms(model))
     exact, plan = _reduction(terms(model), prepare=pool is None)
-    return Reduced(model, exact, plan, pool)
+    return Reduced(model=model, n_exact=exact, _plan=plan, _pool=pool)
 
 
 def model_of(source: Model | Reduced) -> Model:

@@ -77,10 +77,10 @@ def find_frame(C: Array, F: Array, scales: Scales, exact: int) -> tuple[Frame, A
     W, upper = decompose("qr", mm(pinning, scaled).mT, mode="complete")
     S_c = upper[..., :exact, :].mT
     frame = Frame(
-        rotation,
-        (W[..., exact:] / scales.state).mT,
-        hstack([mm(W[..., :exact], invert_lower(S_c)), W[..., exact:]]) * scales.state,
-        -total(xp.log(scales.sensor)),
+        rotation=rotation,
+        projection=(W[..., exact:] / scales.state).mT,
+        lift=hstack([mm(W[..., :exact], invert_lower(S_c)), W[..., exact:]]) * scales.state,
+        log_jacobian=-total(xp.log(scales.sensor)),
     )
     return frame, clearly_invertible(S_c, mm(xp.abs(pinning), row_norms(scaled)))
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from ..._backend import Array, Record, backend, batch_shape, compiled, known, namespace
+from ..._backend import Array, Record, all_true, backend, batch_shape, compiled, namespace
 from ..._linalg.matrices import (
     broadcast,
     constant,
@@ -99,10 +99,14 @@ def find_scales(t: Terms, otherwise: Array | None = None, *, rounded: bool = Tru
     candidates = xp.maximum(noise, xp.minimum(prior, 1 / sensitivity)), 1 / sensitivity, noise
     state = choose(*candidates, noise if otherwise is None else otherwise)
     if t.diffuse is None:
-        return Scales(state, sensor, None)
+        return Scales(state=state, sensor=sensor, diffuse=None)
     columns = (t.diffuse / state).mT
     distinct = indicator(row_norms(columns) > 0, C)
-    if not known(row_sums(indicator(t.diffuse != 0, C)) <= 1):  # or no two share a state
+    if not all_true(row_sums(indicator(t.diffuse != 0, C)) <= 1):  # or no two share a state
         distinct, _ = independent_rows(columns, distinct)
     seen = _through(xp.abs(t.diffuse.mT), sensitivity)
-    return Scales(state, sensor, distinct * choose(1 / seen, 1 / or_one(row_norms(columns))))
+    return Scales(
+        state=state,
+        sensor=sensor,
+        diffuse=distinct * choose(1 / seen, 1 / or_one(row_norms(columns))),
+    )

@@ -55,4 +55,13 @@ def take_in_loop(state: State, steps: Steps, y: Array, strategy: Strategy) -> St
         tree_map(lambda x, like: xp.reshape(x, (*x.shape[:-1], *like.shape[-2:])), rows, shapes), T
     )
     f = f._replace(final=last(f.L))
-    return Stretch(steps, f, mean, white, None, State(last(mean), f.final), T, T)
+    return Stretch(
+        steps=steps,
+        factors=f,
+        mean=mean,
+        white=white,
+        conflict=None,
+        end=State(mean=last(mean), L=f.final),
+        length=T,
+        horizon=T,
+    )

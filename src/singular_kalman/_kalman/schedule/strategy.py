@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..._backend import TINY, Array, backend, batch_shape, known, namespace, tracked
+from ..._backend import TINY, Array, all_true, backend, batch_shape, namespace, tracked
 from ..._linalg.chains.definition import STEPWISE, Chains
 from ..._linalg.chains.kernels import CUDA_OR_STEPWISE, KERNEL, kernel_takes
 from ..._linalg.chains.parallel import IN_CHUNKS, IN_NARROW_CHUNKS, LONG_IN_CHUNKS, ON_A_GPU
@@ -145,7 +145,7 @@ def choose_plan(t: Terms, reduction: Reduction | None, y: Array, method: str, ga
             return plan
         # Rotating would spread the rounding of a vague prior over all components.
         assert plan.scales is not None
-        if not plan.may_repeat and known(row_norms(t.start) <= 1024 * plan.scales.state):
+        if not plan.may_repeat and all_true(row_norms(t.start) <= 1024 * plan.scales.state):
             return plan
     return full_plan(t)
 
@@ -257,7 +257,15 @@ def choose(
     chains = choose_chains(method, steps.N, y, sets)
     auto = method == "auto"
     how = Strategy(
-        chains, needs, gaps, repeats, reads_values=False, slab=T, frozen_slab=T, patience=0, head=T
+        chains=chains,
+        needs=needs,
+        gaps=gaps,
+        repeats=repeats,
+        reads_values=False,
+        slab=T,
+        frozen_slab=T,
+        patience=0,
+        head=T,
     )
     if ops.compiles:
         return _when_compiled(how, steps, mean, sets) if auto else how
@@ -298,11 +306,11 @@ def choose_for_one_step(y: Array, method: str, gaps: Gaps, repeats: Repeats) -> 
         repeats = Repeats.ANY
     gaps = gaps if gaps is Gaps.NONE else Gaps.OWN
     return Strategy(
-        chains,
-        Needs(),
-        gaps,
-        repeats,
-        reads_values,
+        chains=chains,
+        needs=Needs(),
+        gaps=gaps,
+        repeats=repeats,
+        reads_values=reads_values,
         slab=1,
         frozen_slab=1,
         patience=0,

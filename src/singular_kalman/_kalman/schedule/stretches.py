@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 
-from ..._backend import Array, backend, known, namespace
+from ..._backend import Array, all_true, backend, namespace
 from ..._linalg.timelines import window
 from ..._model.series import Gaps
 from ..passes.factor_pass import Factors
@@ -58,9 +58,9 @@ def stretches(state: State, steps: Steps, y: Array, strategy: Strategy) -> Itera
             else:
                 stretch = take(t + trial, complete.trying)
                 candidate, settled = try_to_freeze(steps, stretch.factors)
-                if known(settled):
+                if all_true(settled):
                     frozen, span = candidate, 2 ** (2 * (t + trial - start)).bit_length()
-                    if strategy.needs.backward and known(forgets_within(steps, frozen, span)):
+                    if strategy.needs.backward and all_true(forgets_within(steps, frozen, span)):
                         horizon = span + 2
             yield stretch
             state, t = stretch.end, t + stretch.length

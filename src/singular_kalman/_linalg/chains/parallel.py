@@ -50,11 +50,13 @@ def _starts_by_summaries(start: Array, chunks: LqChain, count: int, narrow: bool
     f = lq(chunks._replace(start=zeros((1, k, k), N), states=None, rotations=False))
     s, r, C = (x[None, ...] for x in (eye(k, N, m + k, m), zeros((k, m), N), eye(m, N, m + k)))
     A, K = pad(chunks.G, left=m), pad(f.K, top=m)
-    _, e, ends = solve(SolveChain(s, A, chunks.length, r=r, C=C, S=f.S, K=K))
+    _, e, ends = solve(SolveChain(start=s, A=A, length=chunks.length, r=r, C=C, S=f.S, K=K))
     H = compress(time_into_columns(e if chunks.kept is None else e * chunks.kept))
     G = vstack([H.mT, ends[..., m:].mT])
     N = vstack([eye(k, N, 2 * k), pad(compress(f.final), left=k)])
-    joint = LqChain(start, G[..., 0, :, :], N[..., 0, :, :], count, "before")
+    joint = LqChain(
+        start=start, G=G[..., 0, :, :], N=N[..., 0, :, :], length=count, states="before"
+    )
     if not narrow or count < 16:
         return lq(joint).L
     width = _narrow_width(count)
@@ -143,7 +145,9 @@ def solve_in_chunks(
         return solve(unloaded._replace(start=eye(n, c.A)[None, ...]))[2][..., 0, :, :]
 
     loads = solve(chunks._replace(start=zeros(c.start.shape[-3:], c.A)))[2][..., 0, :, :]
-    joint = SolveChain(c.start, effect_of_start(width).mT, count, "before", b=loads)
+    joint = SolveChain(
+        start=c.start, A=effect_of_start(width).mT, length=count, states="before", b=loads
+    )
     starts = (solve_in_chunks(joint, 64, narrow) if narrow else solve(joint))[0]
     x, e, ends = solve(chunks._replace(start=starts[..., None, :, :], states="after"))
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Array, backend, broadcast_shapes, detach, known, leaves, namespace
+from ..._backend import Array, all_true, backend, broadcast_shapes, detach, leaves, namespace
 from ..._tables.labels import Labels, entry, labels_of
 
 
 def require_finite(name: str, x: Array, given: object, gaps: bool = False) -> None:
     wrong = namespace(x).isinf(x) if gaps else ~namespace(x).isfinite(x)
-    if known(~wrong) is not False:
+    if all_true(~wrong) is not False:
         return
     where, remedy = (
         first_index(wrong),
@@ -83,7 +83,7 @@ def expect(name: str, value: object, kind: type, remedy: str) -> None:
 
 def require_no_infinity(y: Array, labels: Labels | None) -> None:
     xp = namespace(y)
-    if known(~xp.isinf(y)) is False:
+    if all_true(~xp.isinf(y)) is False:
         where = first_index(xp.isinf(y))
         raise ValueError(
             f"y must hold finite numbers or NaN, but {entry('y', where, labels)} is "

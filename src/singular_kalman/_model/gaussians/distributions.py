@@ -9,11 +9,11 @@ from typing import Any
 from ..._backend import (
     Array,
     Record,
+    all_true,
     backend,
     batch_shape,
     builder,
     detach,
-    known,
     namespace,
     public_members,
     tracked,
@@ -24,7 +24,7 @@ from ..._linalg.ranks import correlations
 from .checks import as_matrix, common_shape
 from .noise import Noise, no_noise, require_covariance, take_noise
 from .precision import inverse_twin, split_precision
-from .reading import Hold, gather
+from .reading import Priority, gather
 
 
 def flat_std(std: Array, diffuse: Array | None) -> Array:
@@ -80,8 +80,8 @@ class Gaussian(Record):
     _mean: Array
     _noise: Noise
     _diffuse: Array | None
-    _hold: Hold
-    _static = ("_hold",)
+    _priority: Priority
+    _static = ("_priority",)
 
     @builder
     def __init__(
@@ -91,7 +91,9 @@ class Gaussian(Record):
             raise TypeError("mean must be an array, but got None. Pass zeros for no mean.")
         everywhere = diffuse is True
         flat = None if isinstance(diffuse, bool) else diffuse
-        (mean, cov, factor, flat), hold = gather(mean=mean, cov=cov, factor=factor, diffuse=flat)
+        (mean, cov, factor, flat), priority = gather(
+            mean=mean, cov=cov, factor=factor, diffuse=flat
+        )
         mean = mean[None] if mean.ndim == 0 else mean
         n = mean.shape[-1]
         noise = take_noise(cov, factor, n, mean, f"a mean of shape {tuple(mean.shape)}")
@@ -106,7 +108,12 @@ class Gaussian(Record):
             shapes["diffuse"] = flat.shape[:-2]
         common_shape(shapes, "batch axes", "Give them one batch shape.")
         flat = eye(n, mean) if everywhere else flat
-        super().__init__(mean, noise, flat if flat is not None and flat.shape[-1] else None, hold)
+        super().__init__(
+            _mean=mean,
+            _noise=noise,
+            _diffuse=flat if flat is not None and flat.shape[-1] else None,
+            _priority=priority,
+        )
 
     @classmethod
     @builder
@@ -119,7 +126,7 @@ class Gaussian(Record):
         precision : (..., n, n)
             Symmetric and positive semi-definite. Derivatives in a singular one are NaN.
         """
-        (mean, precision), hold = gather(mean=mean, precision=precision)
+        (mean, precision), priority = gather(mean=mean, precision=precision)
         precision = as_matrix("precision", precision, "Pass a diagonal matrix, diag(v).")
         n = mean.shape[-1] if mean.ndim else 1
         if tuple(precision.shape[-2:]) != (n, n):
@@ -132,8 +139,8 @@ class Gaussian(Record):
         cov = None
         if tracked(precision):
             cov = with_derivative(gram(root), inverse_twin, (precision, flat))
-        gaussian = cls(mean, factor=root, diffuse=None if known(flat == 0) else flat)
-        return gaussian._replace(_noise=Noise(root, cov), _hold=hold)
+        gaussian = cls(mean, factor=root, diffuse=None if all_true(flat == 0) else flat)
+        return gaussian._replace(_noise=Noise(factor=root, cov=cov), _priority=priority)
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -198,14 +205,14 @@ class Conditional(Record):
     _matrix: Array
     _offset: Array | None
     _noise: Noise
-    _hold: Hold
-    _makeup: Any = None
+    _priority: Priority
+    _components: Any = None
     """An observation's parts; see `_model/shares.py`."""
     _made_by: Any = None
     """The recipe of the model that this belongs to, which so survives a change of its start."""
-    _rough: bool = False
+    _approximate: bool = False
     """Whether the matrix has only part of its dtype's digits, as one from differences has."""
-    _static = ("_hold", "_rough")
+    _static = ("_priority", "_approximate")
     _aside = ("_made_by",)
 
     @builder
@@ -219,7 +226,7 @@ class Conditional(Record):
                 "matrix must be an array, but got a function. Pass what it returns, or for a "
                 "function of the state use Nonlinear."
             )
-        arrays, hold = gather(matrix=matrix, cov=cov, factor=factor, offset=offset)
+        arrays, priority = gather(matrix=matrix, cov=cov, factor=factor, offset=offset)
         matrix, cov, factor, offset = arrays
         matrix = as_matrix("matrix", matrix, "Write a single row as [[a, b, ...]].")
         rows, of = matrix.shape[-2], f"a matrix of shape {tuple(matrix.shape)}"
@@ -234,7 +241,7 @@ class Conditional(Record):
             offset = offset[None] if offset.ndim == 0 else offset
             shapes["offset"] = offset.shape[:-1]
         common_shape(shapes, "leading axes", "They stand for (*batch, time); make them agree.")
-        super().__init__(matrix, offset, noise, hold)
+        super().__init__(_matrix=matrix, _offset=offset, _noise=noise, _priority=priority)
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -270,19 +277,21 @@ class Conditional(Record):
 
 
 def make_gaussian(
-    mean: Array, noise: Noise, diffuse: Array | None = None, hold: Hold = Hold.DTYPE
+    mean: Array, noise: Noise, diffuse: Array | None = None, priority: Priority = Priority.DTYPE
 ) -> Gaussian:
     """Assemble a Gaussian from parts that need no checks."""
-    return Gaussian._make(_mean=mean, _noise=noise, _diffuse=diffuse, _hold=hold)
+    return Gaussian._make(_mean=mean, _noise=noise, _diffuse=diffuse, _priority=priority)
 
 
 def make_conditional(
-    matrix: Array, offset: Array | None, noise: Noise, hold: Hold = Hold.DTYPE
+    matrix: Array, offset: Array | None, noise: Noise, priority: Priority = Priority.DTYPE
 ) -> Conditional:
     """Assemble a conditional from parts that need no checks."""
-    return Conditional._make(_matrix=matrix, _offset=offset, _noise=noise, _hold=hold)
+    return Conditional._make(_matrix=matrix, _offset=offset, _noise=noise, _priority=priority)
 
 
-def exact_map(matrix: Array, offset: Array | None = None, hold: Hold = Hold.DTYPE) -> Conditional:
+def exact_map(
+    matrix: Array, offset: Array | None = None, priority: Priority = Priority.DTYPE
+) -> Conditional:
     """Assemble one that has no noise."""
-    return make_conditional(matrix, offset, no_noise(matrix.shape[-2], matrix), hold)
+    return make_conditional(matrix, offset, no_noise(matrix.shape[-2], matrix), priority)

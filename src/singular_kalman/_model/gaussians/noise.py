@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from ..._backend import (
     Array,
     Record,
+    all_true,
     backend,
     compiled,
     detach,
-    known,
     memoised,
     namespace,
     tracked,
@@ -72,7 +72,7 @@ class Noise(Record):
 
     def compressed(self) -> Noise:
         """Return the same noise with a square factor."""
-        return Noise(lq(self.root()), self.covariance() if tracked(self) else None)
+        return Noise(factor=lq(self.root()), cov=self.covariance() if tracked(self) else None)
 
 
 def std_twin(std: Array, variance: Array, floor: Array | float = 0.0) -> Array:
@@ -95,14 +95,14 @@ def _plain_root(cov: Array) -> Array | None:
     """Return a factor of a covariance that is seen to be diagonal, or far from singular."""
     xp, variance = namespace(cov), diagonal(cov)
     std = xp.sqrt(variance)
-    if not known(xp.isfinite(std)):
+    if not all_true(xp.isfinite(std)):
         return None
-    if known(cov == diagonal_matrix(variance)):
+    if all_true(cov == diagonal_matrix(variance)):
         return diagonal_matrix(std)
-    if not known((cov == cov.mT) & (std > 0)):
+    if not all_true((cov == cov.mT) & (std > 0)):
         return None
     lower = backend(cov).cholesky(cov)
-    return lower if known(xp.abs(invert_lower(lower / std)) < epsilon(cov) ** -0.25) else None
+    return lower if all_true(xp.abs(invert_lower(lower / std)) < epsilon(cov) ** -0.25) else None
 
 
 @compiled
@@ -130,7 +130,7 @@ def _checked_root(noise: Noise) -> Array:
 
 def require_covariance(name: str, flaws: Array) -> None:
     """Raise for the flaws that `spectrum` found, if they can be read."""
-    if known(flaws <= 1) is not False:
+    if all_true(flaws <= 1) is not False:
         return
     *where, kind = first_index(~(flaws[..., 0, :] <= 1))
     found = ("is not symmetric", "has a negative eigenvalue")[kind]
@@ -160,8 +160,8 @@ def take_noise(cov: Array | None, factor: Array | None, rows: int, like: Array, 
             f"but got {tuple(given.shape)}. {remedy}"
         )
     if factor is not None:
-        return Noise(matrix, None)
-    noise = Noise(None, matrix)
+        return Noise(factor=matrix, cov=None)
+    noise = Noise(factor=None, cov=matrix)
     if backend(matrix).readable(matrix):
         _checked_root(noise)
     return noise
@@ -173,18 +173,18 @@ def mix(terms: Sequence[tuple[Array | None, Noise]]) -> Noise:
     roots = [noise.factor if plain else noise.root() for _, noise in terms]
     factor = hstack([f if M is None else mm(M, f) for (M, _), f in zip(terms, roots, strict=True)])
     if plain or not tracked(tuple(terms)):
-        return Noise(factor, None)
+        return Noise(factor=factor, cov=None)
     covs = [e.covariance() if M is None else mm(M, e.covariance(), M.mT) for M, e in terms]
-    return Noise(detach(factor), functools.reduce(operator.add, covs))
+    return Noise(factor=detach(factor), cov=functools.reduce(operator.add, covs))
 
 
 def stacked(a: Noise, b: Noise) -> Noise:
     """Return the noise of a above that of b, independent of each other."""
     if a.cov is None and b.cov is None:
-        return Noise(block_diagonal(a.factor, b.factor), None)
+        return Noise(factor=block_diagonal(a.factor, b.factor), cov=None)
     cov = block_diagonal(a.covariance(), b.covariance()) if tracked((a, b)) else None
-    return Noise(block_diagonal(a.root(), b.root()), cov)
+    return Noise(factor=block_diagonal(a.root(), b.root()), cov=cov)
 
 
 def no_noise(rows: int, like: Array) -> Noise:
-    return Noise(zeros((rows, 0), like), None)
+    return Noise(factor=zeros((rows, 0), like), cov=None)

@@ -10,7 +10,7 @@ from ..._backend import Array, Record, Role, batch_shape, builder, public_member
 from .checks import common_shape
 from .distributions import describe
 from .noise import Noise, no_noise, take_noise
-from .reading import Hold, gather
+from .reading import Priority, gather
 
 RULES = ("extended", "iterated", "unscented")
 
@@ -62,14 +62,14 @@ class Nonlinear(Record):
     _jacobian: Callable[..., Array] | None
     _angles: tuple[int, ...]
     _rule: str
-    _hold: Hold
+    _priority: Priority
     _flat_inputs: bool
     _learnt: dict[Any, bool] | None = None
     """What trying the functions out has shown. Copies share it."""
     _aside = ("_learnt",)
-    _static = ("_function", "_jacobian", "_angles", "_rule", "_hold", "_flat_inputs")
-    _offset = _makeup = _made_by = None
-    _rough = False
+    _static = ("_function", "_jacobian", "_angles", "_rule", "_priority", "_flat_inputs")
+    _offset = _components = _made_by = None
+    _approximate = False
     _stays_for = frozenset(Role)  # its functions are written for the user's framework
     _remedy = "A Nonlinear belongs in a Model, for filter, smooth, mode or a Stream."
 
@@ -97,7 +97,9 @@ class Nonlinear(Record):
             )
         if not isinstance(rule, str) or rule not in RULES:
             raise ValueError(f'rule must be one of {RULES}, but got {rule!r}. "extended" is usual.')
-        (cov, factor, inputs, like), hold = gather(cov=cov, factor=factor, inputs=inputs, like=0.0)
+        (cov, factor, inputs, like), priority = gather(
+            cov=cov, factor=factor, inputs=inputs, like=0.0
+        )
         given = factor if cov is None else cov
         rows = 0 if given is None else given.shape[-2 if given.ndim > 1 else 0] if given.ndim else 1
         noise, flat = take_noise(cov, factor, rows, like, "the function"), False
@@ -108,7 +110,15 @@ class Nonlinear(Record):
             common_shape(shapes, "leading axes", "They stand for (*batch, time); make them agree.")
             inputs = inputs[..., None, :]
         super().__init__(
-            noise, inputs, function, jacobian, _take_angles(angles), rule, hold, flat, {}
+            _noise=noise,
+            _inputs=inputs,
+            _function=function,
+            _jacobian=jacobian,
+            _angles=_take_angles(angles),
+            _rule=rule,
+            _priority=priority,
+            _flat_inputs=flat,
+            _learnt={},
         )
         if rows:
             self._require_angles()

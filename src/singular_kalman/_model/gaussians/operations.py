@@ -7,10 +7,10 @@ from typing import Any
 
 from ..._backend import (
     Array,
+    all_true,
     builder,
     compiled,
     detach,
-    known,
     namespace,
     public,
     tracked,
@@ -43,7 +43,7 @@ from .checks import common_shape, expect, first_index, number_at, require_no_inf
 from .covariance_form import agrees, condition
 from .distributions import Conditional, Gaussian, make_conditional, make_gaussian
 from .noise import Noise, mix
-from .reading import Hold, read, unify
+from .reading import Priority, read, unify
 
 CONFLICT_REMEDY = (
     "Exact observations must agree with each other and with the model: correct the entry, "
@@ -62,7 +62,7 @@ def conflicts(residual: Array, terms: Array, error: Array) -> Array:
     return residual * indicator(xp.abs(residual) > allowed, residual)
 
 
-def _pair(prior: Gaussian, conditional: Conditional, **more: Any) -> tuple[list[Any], Hold]:
+def _pair(prior: Gaussian, conditional: Conditional, **more: Any) -> tuple[list[Any], Priority]:
     expect("prior", prior, Gaussian, "Wrap it: Gaussian(mean, cov=...).")
     expect("conditional", conditional, Conditional, "Wrap it: Conditional(matrix, cov=...).")
     n, shape = prior._mean.shape[-1], tuple(conditional.matrix.shape)
@@ -73,7 +73,7 @@ def _pair(prior: Gaussian, conditional: Conditional, **more: Any) -> tuple[list[
         )
     shapes = {"prior": prior._batch, "conditional": conditional._batch}
     common_shape(shapes, "batch axes", "Give them one batch shape.")
-    named = {"prior": (prior, prior._hold), "conditional": (conditional, conditional._hold)}
+    named = {"prior": (prior, prior._priority), "conditional": (conditional, conditional._priority)}
     return unify(named | more)
 
 
@@ -81,28 +81,30 @@ def _apply(matrix: Array, x: Array) -> Array:
     return mm(x[..., None, :], matrix.mT)[..., 0, :]
 
 
-def carried(matrix: Array, flat: Array, rough: bool = False) -> Array:
+def carried(matrix: Array, flat: Array, approximate: bool = False) -> Array:
     """Map flat directions. A row in which they cancel to rounding becomes exactly zero."""
     xp, moved = namespace(matrix), mm(matrix, flat)
     size = mm(xp.abs(matrix), xp.max(xp.abs(flat), axis=-1, keepdims=True))
-    least = negligible(matrix, blur_of(matrix, rough))
+    least = negligible(matrix, blur_of(matrix, approximate))
     real = xp.any(xp.abs(detach(moved)) > least * detach(size), axis=-1, keepdims=True)
     return moved * indicator(real, matrix)
 
 
-def push(prior: Gaussian, conditional: Conditional, hold: Hold = Hold.DTYPE) -> Gaussian:
+def push(
+    prior: Gaussian, conditional: Conditional, priority: Priority = Priority.DTYPE
+) -> Gaussian:
     """Compute `marginal` without checks, and with a factor that is wider than square."""
     C, flat = conditional.matrix, prior.diffuse
-    flat = None if flat is None else carried(C, flat, conditional._rough)
+    flat = None if flat is None else carried(C, flat, conditional._approximate)
     noise = mix([(C, prior._noise), (None, conditional._noise)])
-    return make_gaussian(plus(_apply(C, prior._mean), conditional._offset), noise, flat, hold)
+    return make_gaussian(plus(_apply(C, prior._mean), conditional._offset), noise, flat, priority)
 
 
 @builder
 def marginal(prior: Gaussian, conditional: Conditional) -> Gaussian:
     """Return p(y) = ∫ p(y | x) p(x) dx. All leading axes are batch axes."""
-    (prior, conditional), hold = _pair(prior, conditional)
-    pushed = push(prior, conditional, hold)
+    (prior, conditional), priority = _pair(prior, conditional)
+    pushed = push(prior, conditional, priority)
     return pushed._replace(_noise=pushed._noise.compressed())
 
 
@@ -150,7 +152,7 @@ def _reverse_twin(value: tuple[Array, ...], inputs: tuple[Any, ...]) -> tuple[Ar
 
 
 def _invert(
-    prior: Gaussian, conditional: Conditional, observed: Array, hold: Hold
+    prior: Gaussian, conditional: Conditional, observed: Array, priority: Priority
 ) -> tuple[Gaussian, Conditional, tuple[Array, ...]]:
     if prior.diffuse is not None:
         raise ValueError(
@@ -165,11 +167,11 @@ def _invert(
     if tracked(inputs):
         value = (gain, gram(root), whiten, log_det)
         gain, cov, whiten, log_det = with_derivative(value, _reverse_twin, inputs)
-    evidence = push(prior, conditional, hold)
+    evidence = push(prior, conditional, priority)
     offset = prior._mean - _apply(gain, evidence._mean)
     return (
         evidence,
-        make_conditional(gain, offset, Noise(root, cov), hold),
+        make_conditional(gain, offset, Noise(factor=root, cov=cov), priority),
         (whiten, log_det, kept, *checks),
     )
 
@@ -181,9 +183,9 @@ def invert(prior: Gaussian, conditional: Conditional) -> tuple[Gaussian, Conditi
     Entries of y that earlier ones determine get no weight in p(x | y). All leading axes are
     batch axes, and the prior must not be diffuse.
     """
-    (prior, conditional), hold = _pair(prior, conditional)
+    (prior, conditional), priority = _pair(prior, conditional)
     observed = constant([[1.0]] * conditional.matrix.shape[-2], prior._mean)
-    evidence, posterior, _ = _invert(prior, conditional, observed, hold)
+    evidence, posterior, _ = _invert(prior, conditional, observed, priority)
     return evidence._replace(_noise=evidence._noise.compressed()), posterior
 
 
@@ -195,7 +197,7 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
     density. If it contradicts them, this raises, or gives −inf where values are traced.
     """
     labels = labels_of(y)
-    (prior, conditional, y), hold = _pair(prior, conditional, y=read("y", y))
+    (prior, conditional, y), priority = _pair(prior, conditional, y=read("y", y))
     xp, C = namespace(y), conditional.matrix
     y = y[None] if y.ndim == 0 else y
     if y.shape[-1] != C.shape[-2]:
@@ -209,7 +211,7 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
     observed = indicator(~xp.isnan(y), y)[..., None]
     y = xp.where(xp.isnan(y), xp.zeros_like(y), y)
     evidence, posterior, (whiten, log_det, kept, repeats, size) = _invert(
-        prior, conditional, observed, hold
+        prior, conditional, observed, priority
     )
     v = (y - evidence._mean)[..., None]
     shift, white = mm(posterior.matrix, v), mm(whiten, v)
@@ -218,7 +220,7 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
     weights = xp.abs(repeats)
     conflict = conflicts(mm(repeats, v), mm(weights, terms), mm(weights, size))
     conflict = detach(conflict)[..., 0]
-    if known(conflict == 0) is False:
+    if all_true(conflict == 0) is False:
         where = first_index(conflict != 0)
         raise ValueError(
             f"{entry('y', where, labels)} is determined by the prior and the entries before it, "
@@ -226,4 +228,4 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
         )
     consistent = xp.all(conflict == 0, axis=-1)
     log_density = xp.where(consistent, log_density[..., 0, 0], constant(-math.inf, y))
-    return make_gaussian(prior._mean + shift[..., 0], posterior._noise, None, hold), log_density
+    return make_gaussian(prior._mean + shift[..., 0], posterior._noise, None, priority), log_density

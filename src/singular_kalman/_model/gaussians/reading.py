@@ -12,11 +12,11 @@ import numpy as np
 from ..._backend import (
     HOST,
     Array,
+    all_true,
     backend,
     first_leaf,
     is_array,
     is_chunked,
-    known,
     leaves,
     making_dense,
     namespace,
@@ -28,7 +28,7 @@ from ..._tables.labels import Sheet, is_table
 from .checks import require_finite
 
 
-class Hold(enum.IntEnum):
+class Priority(enum.IntEnum):
     """How much an input decides about the arrays beside it."""
 
     NOTHING = 0  # lists, numbers and tables
@@ -36,11 +36,11 @@ class Hold(enum.IntEnum):
     DTYPE = 2
 
 
-class Taken(NamedTuple):
+class Input(NamedTuple):
     """An argument that has been read already."""
 
     array: Array
-    hold: Hold
+    priority: Priority
 
 
 _NATIVE_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
@@ -65,40 +65,40 @@ def _require_in_memory(name: str, value: object) -> None:
         )
 
 
-def read(name: str, value: Any) -> tuple[Array, Hold]:
+def read(name: str, value: Any) -> tuple[Array, Priority]:
     """Turn one argument into an array of real numbers. None, NA and masks become NaN."""
     if type(value) is np.ndarray and value.dtype in _NATIVE_FLOATS:
-        return value, Hold.DTYPE
+        return value, Priority.DTYPE
     if isinstance(value, float):
-        return np.asarray(value), Hold.NOTHING
-    if isinstance(value, Taken | Sheet):
-        return value.array, value.hold
+        return np.asarray(value), Priority.NOTHING
+    if isinstance(value, Input | Sheet):
+        return value.array, value.priority
     if is_table(value):
-        return as_numbers(name, value), Hold.NOTHING
+        return as_numbers(name, value), Priority.NOTHING
     if isinstance(value, list | tuple) and _holds_arrays(value):
         items = [math.nan if item is None else item for item in value]
-        arrays, hold = unify({f"{name}[{i}]": read(name, item) for i, item in enumerate(items)})
+        arrays, priority = unify({f"{name}[{i}]": read(name, item) for i, item in enumerate(items)})
         if len(shapes := {tuple(x.shape) for x in arrays}) > 1:
             raise ValueError(
                 f"{name} must be rectangular, but its entries have shapes {sorted(shapes)}. "
                 "Give them one shape."
             )
-        return namespace(arrays[0]).stack(arrays), hold
+        return namespace(arrays[0]).stack(arrays), priority
     if not isinstance(value, list | tuple | int):
         _require_in_memory(name, value)
     if not is_array(value) or (isinstance(value, np.ndarray) and value.dtype == object):
-        return as_numbers(name, value), Hold.NOTHING
+        return as_numbers(name, value), Priority.NOTHING
     if isinstance(value, np.ndarray):
         if np.ma.isMaskedArray(value):
-            data, hold = read(name, np.ma.getdata(value))
-            return np.where(np.ma.getmaskarray(value), math.nan, data), hold
+            data, priority = read(name, np.ma.getdata(value))
+            return np.where(np.ma.getmaskarray(value), math.nan, data), priority
         require_real_dtype(name, value.dtype)
         value = np.asarray(value, dtype=value.dtype.newbyteorder("="))
     xp = namespace(value)
     if value.dtype in (xp.float32, xp.float64):
-        return value, Hold.DTYPE
+        return value, Priority.DTYPE
     if xp.isdtype(value.dtype, ("bool", "integral")):
-        return value, Hold.FRAMEWORK
+        return value, Priority.FRAMEWORK
     raise not_real(name, value.dtype)
 
 
@@ -122,11 +122,13 @@ def _leader(samples: dict[str, Array]) -> Array:
     return leader
 
 
-def unify(inputs: dict[str, tuple[Any, Hold]]) -> tuple[list[Any], Hold]:
+def unify(inputs: dict[str, tuple[Any, Priority]]) -> tuple[list[Any], Priority]:
     """Bring arrays, or records of them, to one framework, device and floating dtype."""
     samples = {name: first_leaf(tree) for name, (tree, _) in inputs.items() if tree is not None}
     if all(type(x) is np.ndarray and x.dtype == np.float64 for x in samples.values()):
-        return [tree for tree, _ in inputs.values()], max(hold for _, hold in inputs.values())
+        return [tree for tree, _ in inputs.values()], max(
+            priority for _, priority in inputs.values()
+        )
     adopted = any(backend(x).adopts_numpy for x in samples.values())
     firm = {
         name: x
@@ -139,7 +141,7 @@ def unify(inputs: dict[str, tuple[Any, Hold]]) -> tuple[list[Any], Hold]:
         # An adopted array is no wider than the framework's own default.
         x.dtype if name in firm or x.dtype == np.float32 else ops.default_float(leader)
         for name, x in samples.items()
-        if inputs[name][1] == Hold.DTYPE
+        if inputs[name][1] == Priority.DTYPE
     ]
     dtype = ops.narrowed(xp.result_type(*dtypes)) if dtypes else ops.default_float(leader)
 
@@ -154,19 +156,22 @@ def unify(inputs: dict[str, tuple[Any, Hold]]) -> tuple[list[Any], Hold]:
         return all(backend(x) is ops and x.dtype == dtype for x in arrays)
 
     trees = [tree if ready(name) else tree_map(convert, tree) for name, (tree, _) in inputs.items()]
-    hold = max(hold for _, hold in inputs.values())
-    return trees, max(hold, Hold.FRAMEWORK) if firm else hold
+    priority = max(priority for _, priority in inputs.values())
+    return trees, max(priority, Priority.FRAMEWORK) if firm else priority
 
 
-def gather(gaps: Collection[str] = (), /, **values: Any) -> tuple[list[Any], Hold]:
+def gather(gaps: Collection[str] = (), /, **values: Any) -> tuple[list[Any], Priority]:
     """Read the parameters of a model into arrays that belong together. None stays.
 
     They must be finite, but those named in `gaps` may hold NaN.
     """
-    arrays, hold = unify(
-        {name: (None, Hold.NOTHING) if x is None else read(name, x) for name, x in values.items()}
+    arrays, priority = unify(
+        {
+            name: (None, Priority.NOTHING) if x is None else read(name, x)
+            for name, x in values.items()
+        }
     )
     for name, x in zip(values, arrays, strict=True):
-        if x is not None and known(namespace(x).isfinite(x)) is False:
+        if x is not None and all_true(namespace(x).isfinite(x)) is False:
             require_finite(name, x, values[name], name in gaps)
-    return [None if x is None else backend(x).snapshot(x) for x in arrays], hold
+    return [None if x is None else backend(x).own_copy(x) for x in arrays], priority

@@ -8,12 +8,12 @@ from typing import Any
 
 from ..._backend import (
     Array,
+    all_true,
     backend,
     batch_shape,
     builder,
     compiled,
     detach,
-    known,
     namespace,
     scan,
     tracked,
@@ -138,7 +138,7 @@ def stationary(transition: Conditional) -> Gaussian:
     if len(shape) > 2:
         A, b, noise, Q = tree_map(lambda x: x[..., 0, :, :] if x.ndim > 2 else x, arrays)
     mean, root, stable = _double(*detach((A, None if transition._offset is None else b)), Q)
-    if known(stable) is False:
+    if all_true(stable) is False:
         raise ValueError(
             "transition must be stable to have a stationary distribution, but "
             f"{entry('its matrix', first_index(~stable))} has an eigenvalue of modulus 1 or more, "
@@ -150,4 +150,4 @@ def stationary(transition: Conditional) -> Gaussian:
         value = broadcast(mean, batch), broadcast(gram(root), batch)
         root = broadcast(root, batch)
         mean, cov = with_derivative(value, _twin, (A, b, noise, root))
-    return make_gaussian(mean[..., 0, :], Noise(root, cov), None, transition._hold)
+    return make_gaussian(mean[..., 0, :], Noise(factor=root, cov=cov), None, transition._priority)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ...._backend import Array, compiled, known, namespace, tree_map
+from ...._backend import Array, all_true, compiled, namespace, tree_map
 from ...._kalman.reduction.scales import find_scales
 from ...._linalg.matrices import (
     constant,
@@ -65,15 +65,21 @@ def _next_share(share: Array, moves: Array, earlier: Array) -> Array:
 def _around(path: Array, std: Array | None, usual: Array) -> Around:
     peak, n = namespace(path).max(abs(path), axis=-3, keepdims=True), path.shape[-1]
     if std is None:  # nothing is known of any spread
-        return Around(path, zeros((1, n, 0), path), eye(n, path)[None, ...], usual, peak)
-    return Around(path, std.mT, None, usual, peak)
+        return Around(
+            mean=path,
+            root=zeros((1, n, 0), path),
+            flat=eye(n, path)[None, ...],
+            usual=usual,
+            peak=peak,
+        )
+    return Around(mean=path, root=std.mT, flat=None, usual=usual, peak=peak)
 
 
 def _first_point(path: Array, start: Around, found: tuple[Equation, ...]) -> Point:
     miss = path[..., 0, :, :] - start.mean
     miss = miss if start.flat is None else across(miss, start.flat, start.usual)
     nothing = (0 * miss[..., None, :, :], *(0 * x.miss for x in found))
-    return Point(path, nothing, nothing, miss[..., None, :, :])
+    return Point(path=path, multipliers=nothing, weights=nothing, start=miss[..., None, :, :])
 
 
 def _bolder(
@@ -88,7 +94,7 @@ def _bolder(
     ahead, trying = line, timid
     for _ in range(6):
         trial, _, merit = go_along(indicator(trying, size), ahead, problem)
-        if known(~(trying := trying & (merit <= line.merit / epsilon(size) ** 0.5))):
+        if all_true(~(trying := trying & (merit <= line.merit / epsilon(size) ** 0.5))):
             break
         trial = _either(trying, trial, point)
         if (step := unless_out_of_range(step_at, trial)) is None:
@@ -147,7 +153,7 @@ def search(
         # The last step is a full one, which leaves nothing of the exact equations' misses.
         share = xp.where(still, xp.ones_like(share), _next_share(share, moves, earlier))
         point, share = search_along(line, share * indicator(~converged, path), problem)
-        if not known(~(timid := (share > 0) & (share <= 1 / 4) & ~blind & (looks < _LOOKS))):
+        if not all_true(~(timid := (share > 0) & (share <= 1 / 4) & ~blind & (looks < _LOOKS))):
             looks = looks + indicator(timid, share)
             point, still_timid = _bolder(line, point, timid, problem, step_at)
             share = xp.maximum(share, indicator(timid & ~still_timid, share))
@@ -157,6 +163,13 @@ def search(
         found = equations(_around(point.path, std, usual), problem)
         missed, roundings = violation(found, exact, abs(point.path) + std + prior)
         converged = converged | (still & (roundings <= 1))
-        if known(converged | (share == 0)):
+        if all_true(converged | (share == 0)):
             break
-    return Outcome(point.path, found, slack, converged, missed, iteration)
+    return Outcome(
+        path=point.path,
+        equations=found,
+        slack=slack,
+        converged=converged,
+        violation=missed,
+        iterations=iteration,
+    )

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...._backend import Array, detach, known, namespace
+from ...._backend import Array, all_true, detach, namespace
 from ...._kalman.solver import solve_quietly
 from ...._kalman.tasks import Smooth
 from ...._linalg.matrices import broadcast, finite_or_zero, largest, row_norms
 from ...._linalg.timelines import expand
-from ...._model.gaussians.reading import Hold, gather, unify
-from ...._model.model import Model
+from ...._model.gaussians.reading import Priority, gather, unify
+from ...._model.model import Model, batch_of, is_linear, state_count
 from ...._model.series import Gaps
 from ..linearised import Use, linearised
 from ..user_errors import unless_out_of_range
@@ -19,24 +19,26 @@ from .residuals import Problem, misses
 
 def given_start(start: Any, model: Model, y: Array) -> Array:
     """Return a path, (*batch, T, 1, n), in the framework and dtype of y."""
-    (path,), hold = gather(start=start)
-    (_, path), _ = unify({"y": (y, Hold.DTYPE), "start": (path, min(hold, Hold.FRAMEWORK))})
-    T, n = y.shape[-2], model._sizes[0]
+    (path,), priority = gather(start=start)
+    (_, path), _ = unify(
+        {"y": (y, Priority.DTYPE), "start": (path, min(priority, Priority.FRAMEWORK))}
+    )
+    T, n = y.shape[-2], state_count(model)
     path = path[:, None] if path.ndim == 1 == n else path
     if tuple(path.shape[-2:]) != (T, n):
         raise ValueError(
             f"start must be a path of shape (..., {T}, {n}), but got {tuple(path.shape)}. Give "
             "each state at each step, with zeros for those that you cannot guess."
         )
-    batch = model._joint_batch(y=y.shape[:-2], start=path.shape[:-2])
+    batch = batch_of(model, y=y.shape[:-2], start=path.shape[:-2])
     return broadcast(namespace(y).astype(detach(path), y.dtype)[..., None, :], batch, 3)
 
 
 def _one_pass(model: Model, y: Array, gaps: Gaps) -> tuple[Array, Array] | None:
-    if not model._is_linear:
+    if not is_linear(model):
         model = linearised(model, y, Use.SEARCH, "auto", gaps, slack=0.1).model
     found = solve_quietly(model, y, Smooth(), "auto", gaps)
-    pinned = found.unpinned is None or known(found.unpinned == 0)
+    pinned = found.unpinned is None or all_true(found.unpinned == 0)
     return (found.mean, row_norms(found.root()).mT) if pinned else None
 
 
@@ -58,6 +60,6 @@ def default_start(
         if found := unless_out_of_range(_one_pass, tried, y[..., 0, :], gaps):
             moved, seen = misses(found[0], problem)
             near = (xp.abs(seen) <= 64 * worst) | ((worst == 0) & xp.isfinite(seen))
-            if known(near & xp.isfinite(largest(moved))):
+            if all_true(near & xp.isfinite(largest(moved))):
                 return found
     return still, None

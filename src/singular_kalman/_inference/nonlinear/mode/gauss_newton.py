@@ -47,7 +47,9 @@ def slack_of(seen: Equation, exact: Array, std: Array, share: Array) -> Array:
 
 
 def with_slack(noise: Array, slack: Array | None) -> Noise:
-    return Noise(noise if slack is None else hstack([noise, diagonal_matrix(slack.mT)]), None)
+    return Noise(
+        factor=noise if slack is None else hstack([noise, diagonal_matrix(slack.mT)]), cov=None
+    )
 
 
 def model_of_change(
@@ -57,7 +59,9 @@ def model_of_change(
     moved, seen = found
     return make_model(
         model.initial._replace(_mean=model.initial._mean - path[..., 0, 0, :]),
-        as_conditional(moved.matrix, -moved.miss, Noise(problem.move.noise, None), False),
+        as_conditional(
+            moved.matrix, -moved.miss, Noise(factor=problem.move.noise, cov=None), False
+        ),
         as_conditional(seen.matrix, -seen.miss, with_slack(problem.see.noise, slack), False),
         model.names,
     )
@@ -78,5 +82,8 @@ def newton_step(
     assert found.gradient is not None
     multipliers = found.gradient.mean, found.gradient.b, -found.y_gradient
     return Step(
-        smoothed.mean, row_norms(smoothed.root()).mT, multipliers, slack**2 * multipliers[2] - shift
+        change=smoothed.mean,
+        std=row_norms(smoothed.root()).mT,
+        multipliers=multipliers,
+        given=slack**2 * multipliers[2] - shift,
     )

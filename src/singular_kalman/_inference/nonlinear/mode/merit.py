@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ...._backend import Array, compiled, known, namespace, tree_map
+from ...._backend import Array, all_true, compiled, namespace, tree_map
 from ...._linalg.matrices import epsilon, indicator, mm, summed
 from ...._linalg.timelines import window
 from .gauss_newton import Step
@@ -68,7 +68,13 @@ def line_from(point: Point, step: Step, found: tuple[Equation, ...], problem: Pr
     )
     errors = zip(weights[1:], _unexplained(problem, after, linear), found, strict=True)
     rounding = eps * merit + sum(summed(mu * (abs(c) + eps * x.terms)) for mu, c, x in errors)
-    return Line(point._replace(weights=weights), step, merit, slope, 8 * rounding)
+    return Line(
+        foot=point._replace(weights=weights),
+        step=step,
+        merit=merit,
+        slope=slope,
+        rounding=8 * rounding,
+    )
 
 
 @compiled
@@ -85,14 +91,14 @@ def go_along(share: Array, line: Line, problem: Problem) -> tuple[Point, Array, 
     merit = _merit(problem, multipliers, weights, (start, *unexplained))
     allowed = xp.maximum(line.slope / 16, 2 * line.slope)  # the slack may make it rise
     good = (merit <= line.merit + share * allowed + line.rounding) | (share == 0)
-    return Point(path, multipliers, weights, start), good, merit
+    return Point(path=path, multipliers=multipliers, weights=weights, start=start), good, merit
 
 
 def search_along(line: Line, share: Array, problem: Problem) -> tuple[Point, Array]:
     """Halve each series' share of its step until that is good. If none is, the share is 0."""
     for _ in range(_HALVINGS):
         point, good, _ = go_along(share, line, problem)
-        if known(good):
+        if all_true(good):
             return point, share
         share = namespace(share).where(good, share, share / 2)
     share = share * indicator(good, share)

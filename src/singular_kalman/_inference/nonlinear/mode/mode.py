@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._backend import Record, detach, known, namespace, public
+from ...._backend import Record, all_true, detach, namespace, public
 from ...._kalman.failures import require_pinned
 from ...._kalman.reduction.reduced import Reduced, model_of
 from ...._kalman.solver import solve, solve_quietly
@@ -15,7 +15,7 @@ from ...._linalg.matrices import broadcast, mm
 from ...._model.gaussians.checks import count, first_index, require_values
 from ...._model.gaussians.covariance_form import without_derivative
 from ...._model.gaussians.distributions import Conditional
-from ...._model.model import Model, make_model
+from ...._model.model import Model, batch_of, make_model
 from ...._model.series import find_gaps
 from ...._tables.labels import entry
 from ...._warn import warn
@@ -114,19 +114,22 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
     model, y = detach((given, data))
     path = None if start is None else given_start(start, model, y)
     around = at_the_start(
-        model, model._joint_batch(y=y.shape[:-2]) if path is None else path.shape[:-3]
+        model, batch_of(model, y=y.shape[:-2]) if path is None else path.shape[:-3]
     )
     near = around if path is None else around._replace(mean=path[..., 0, :, :])
     move, see = sides_of(model, near, 0, y.shape[-2] > 1)
     require_values("mode", (model, y, path, move, see))
     rows = broadcast(y[..., None, :], around.mean.shape[:-2], 3)
-    problem, std = Problem(rows, around.root[..., None, :, :], detach(move), detach(see)), None
+    problem, std = (
+        Problem(y=rows, start=around.root[..., None, :, :], move=detach(move), see=detach(see)),
+        None,
+    )
     if path is None:
         path, std = default_start(model, problem, around.mean, gaps)
     elif move.f is not None and move.f.turns is not None:
         path = path + move.f.whole_turns(around.mean - near.mean)[..., None, :, :]
     outcome = search(model, problem, around, path, std, gaps, limit)
-    path, converged = outcome.path, bool(known(outcome.converged))
+    path, converged = outcome.path, bool(all_true(outcome.converged))
     held = parameters_of(move, problem.pairs(path)[0][1]) + parameters_of(see, path)
     linear = _linear_model(model, problem, outcome, converged)
     linear = without_derivative(linear, (given, data, held))
@@ -140,4 +143,10 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
     missed = float(namespace(y).max(outcome.violation))
     if not converged:
         warn(_why_not(outcome, missed, limit))
-    return Mode(smoothed, linear, converged, outcome.iterations, missed)
+    return Mode(
+        smoothed=smoothed,
+        model=linear,
+        converged=converged,
+        iterations=outcome.iterations,
+        violation=missed,
+    )

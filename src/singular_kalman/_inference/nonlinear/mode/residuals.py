@@ -71,7 +71,7 @@ def _equations(around: Around, problem: Problem) -> tuple[Equation, ...]:
         matrix = xp.where(present.mT | xp.isfinite(matrix), matrix, constant(0.0, value))
         terms = xp.abs(target) + xp.abs(value) + mm(xp.abs(x), xp.abs(matrix.mT))
         terms = xp.where(present, terms, constant(0.0, value))
-        found.append(Equation(_miss(side, target, value), matrix, terms))
+        found.append(Equation(miss=_miss(side, target, value), matrix=matrix, terms=terms))
     return tuple(found)
 
 
