@@ -37,7 +37,23 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Start: index.md
+  - Start:
+      - index.md
+      - migrating.md
+      - examples.md
+  - Build a model:
+      - parts.md
+      - models.md
+      - nonlinear.md
+  - Estimate and fit:
+      - estimating.md
+      - fitting.md
+      - em.md
+      - derivatives.md
+      - backends.md
+  - Show results:
+      - tables.md
+      - plots.md
   - How to:
       - how-to/regressors.md
       - how-to/outliers.md
@@ -48,27 +64,14 @@ nav:
       - how-to/unit-roots.md
       - how-to/correlated-noise.md
       - how-to/numpyro.md
-      - examples.md
-  - Build a model:
-      - parts.md
-      - models.md
-      - nonlinear.md
-      - migrating.md
-  - Fit and estimate:
-      - fitting.md
-      - em.md
-      - estimating.md
-      - derivatives.md
-      - backends.md
-  - Show results:
-      - tables.md
-      - plots.md
   - Reference:
       - accuracy.md
       - speed.md
       - limits.md
+      - glossary.md
       - api.md
   - Maintainers:
       - layout.md
       - method.md
       - adding-a-backend.md
+      - testing-on-a-gpu.md
