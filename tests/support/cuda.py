@@ -10,7 +10,7 @@ import pytest
 
 from singular_kalman._backend import backend, caller, tree_map
 from singular_kalman._backend.cuda import driver, switch, trial
-from singular_kalman._linalg.chains import kernels
+from singular_kalman._linalg.chains import kernel_calls
 from singular_kalman._linalg.chains.definition import LqChain
 
 from . import stand_in
@@ -75,8 +75,8 @@ def in_form(gpu, form, chain):
     def run(chain):
         kernel = backend(chain.start).cuda_kernel(chain.start)._replace(form=form)
         if isinstance(chain, LqChain):
-            return kernels.lq_on_cuda(chain, kernel)
-        return kernels.solve_on_cuda(chain, kernel)
+            return kernel_calls.lq_on_cuda(chain, kernel)
+        return kernel_calls.solve_on_cuda(chain, kernel)
 
     found = run(tree_map(lambda x: _moved(gpu, x), chain))
     assert found is not None, "the kernel has declined or failed"

@@ -3,6 +3,7 @@
 No other layer imports a framework or asks which one it has.
 """
 
+from .array_kinds import is_array, is_chunked, making_dense
 from .dispatch import (
     HOST,
     all_true,
@@ -10,9 +11,6 @@ from .dispatch import (
     backend,
     compiled,
     detach,
-    is_array,
-    is_chunked,
-    making_dense,
     memoised,
     namespace,
     scan,
@@ -20,7 +18,7 @@ from .dispatch import (
     tracked,
     with_derivative,
 )
-from .portable import TINY, Role, Shape
+from .portable import TINY, Shape
 from .public import builder, caller, public, public_members
 from .records import (
     Array,
@@ -32,3 +30,4 @@ from .records import (
     leaves,
     tree_map,
 )
+from .roles import Role

@@ -13,9 +13,9 @@ import numpy as np
 
 from .cuda.launcher import CudaStream
 from .gpu_backend import GpuBackend
-from .portable import Role
+from .portable.reflections import reflect_columns
 from .records import Array, batch_shape
-from .reflections import reflect_columns
+from .roles import Role
 
 
 class CuPyBackend(GpuBackend):

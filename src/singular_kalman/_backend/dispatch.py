@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import array_api_compat as compat
-import numpy as np
 
+from .array_kinds import note_array_type
 from .numpy_backend import NumPyBackend
 from .portable import Backend
 from .records import Array, batch_shape, broadcast_shapes, first_leaf, leaves, tree_map
@@ -20,7 +20,6 @@ HOST = NumPyBackend()
 """The backend that holds lists, numbers and tables until they meet an array."""
 
 _by_type: dict[type, Backend] = {}
-_PYTHON = frozenset((float, int, list, tuple))
 
 
 @functools.cache
@@ -47,31 +46,14 @@ def backend(x: Array) -> Backend:
     try:
         return _by_type[type(x)]
     except KeyError:
-        return _by_type.setdefault(type(x), _for_namespace(compat.array_namespace(x)))
+        ops = _for_namespace(compat.array_namespace(x))
+        note_array_type(type(x))
+        return _by_type.setdefault(type(x), ops)
 
 
 def namespace(x: Array) -> Any:
     """Return the array API namespace of `x`."""
     return (_by_type.get(type(x)) or backend(x)).xp
-
-
-def is_array(x: object) -> bool:
-    """Tell an array from a list, a table or a plain number. NumPy's scalars are numbers."""
-    if type(x) in _PYTHON or isinstance(x, np.generic):
-        return False
-    return type(x) in _by_type or bool(compat.is_array_api_obj(x))
-
-
-def is_chunked(x: object) -> bool:
-    """Tell whether `x` is a Dask array, whose blocks are arrays of some backend."""
-    return type(x) is not np.ndarray and bool(compat.is_dask_array(x))
-
-
-def making_dense(x: object) -> str | None:
-    """Return the call that makes a sparse matrix dense, or None for anything else."""
-    if str(getattr(x, "layout", "")).startswith("torch.sparse"):
-        return "to_dense()"
-    return next((f"{name}()" for name in ("toarray", "todense") if hasattr(type(x), name)), None)
 
 
 def all_true(condition: Array) -> bool | None:

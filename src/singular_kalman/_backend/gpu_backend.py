@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from .cuda import trial
 from .cuda.forms import single_lq
 from .cuda.launcher import CudaKernel, CudaStream
-from .cuda.trial import tried_kernel
 from .portable import Backend
+from .portable.reflections import qr_by_reflections
 from .records import Array
-from .reflections import qr_by_reflections
 
 _CALLS_PER_REFLECTION = 20
 """The array calls of `qr_by_reflections` for each column."""
@@ -31,10 +31,6 @@ class GpuBackend(Backend):
         """Return the current stream of the device of `x`, or None if no kernel may have `x`."""
         raise NotImplementedError
 
-    def memory(self, x: Array) -> tuple[int, tuple[int, ...]]:
-        """Return the address of the first entry of `x`, and its strides in bytes."""
-        raise NotImplementedError
-
     def solve_natively(self, lower: Array, x: Array) -> Array:
         return super().solve_lower(lower, x)
 
@@ -50,13 +46,11 @@ class GpuBackend(Backend):
             return None
         if any(x.dtype != like.dtype or self.cuda_stream(x) != stream for x in arrays[1:]):
             return None
-        return tried_kernel(self, stream, like)
+        kernel = CudaKernel(ops=self, stream=stream, itemsize=like.itemsize)
+        return kernel if trial.passes(trial.try_single_steps, kernel, like) else None
 
     def uses_kernel(self, x: Array) -> bool:
-        floating = x.dtype in (self.xp.float32, self.xp.float64)
-        dtype = x.dtype if floating else self.default_float(x)
-        sample = self.xp.empty((1,), dtype=dtype, device=self.device(x))
-        return self.cuda_kernel(sample) is not None
+        return self.cuda_kernel(self.float_sample(x)) is not None
 
     def _lq_by_kernel(self, x: Array) -> Array | None:
         kernel = self.cuda_kernel(x)

@@ -9,9 +9,10 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, cast
 
-from .dispatch import HOST, backend, is_array, is_chunked
-from .portable import Role
+from .array_kinds import is_array, is_chunked
+from .dispatch import HOST, backend
 from .records import Record
+from .roles import Role
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type[Record])

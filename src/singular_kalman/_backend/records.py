@@ -113,6 +113,10 @@ class Record:
         """Return an array that shows the record's framework and device, once it is built."""
         return first_leaf(self) if self.__dict__ else None
 
+    def _parameter_holder(self) -> Record:
+        """Return the record that goes out of date when an optimiser changes a PyTorch parameter."""
+        return self
+
     def _mapped(self, function: Callable[[Any], Any]) -> Self:
         """Apply a function to each field that holds arrays. If none changes, neither does this."""
         fields = {name: function(getattr(self, name)) for name in self._dynamic}

@@ -102,6 +102,29 @@ def test_where_the_kernel_is_wrong(gpu, monkeypatch, old, new):
     require_right_answers_and_one_warning(gpu, "a fault of this library")
 
 
+FAULTS_OF_CHAINS_ALONE = [
+    pytest.param(b"i - m, entry);", b"i - m, 2 * entry);", "the LQ chain for 2 series", id="lq"),
+    pytest.param(b"get(matrix, t, i, j)", b"get(matrix, 0, i, j)", "the solve chain", id="solve"),
+    pytest.param(
+        b"i - m, entry);",
+        b"i - m, entry\n#ifdef THREAD_FORM\n* 2\n#endif\n);",
+        "the LQ chain for 33 series",
+        id="thread form",
+    ),
+]
+
+
+@pytest.mark.parametrize(("old", "new", "words"), FAULTS_OF_CHAINS_ALONE)
+def test_where_only_a_chain_is_wrong(gpu, first_use, monkeypatch, old, new, words):
+    """Single decompositions and solves pass their trial, so the chains' own trial must notice."""
+    with_other_source(monkeypatch, old, new)
+    require_right_answers_and_one_warning(gpu, words)
+
+    first_use()
+    with pytest.warns(RuntimeWarning, match=words):
+        assert not sk.uses_kernel(gpu.array(0.0))
+
+
 @pytest.mark.only("cupy")
 @pytest.mark.parametrize("variable", ["SINGULAR_KALMAN_CUDA", "SINGULAR_KALMAN_KERNEL"])
 def test_the_environment_turns_it_off_in_silence(be, variable):

@@ -1,18 +1,16 @@
-"""Running chains, and single decompositions and solves, on one framework's arrays."""
+"""Running chains, and single decompositions and solves, on one framework's arrays on a GPU."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ..kernel.operands import LqOperands, Operands, SolveOperands
+from ..portable import Backend
 from ..records import Array, batch_shape
 from . import driver, forms, jobs, switch
 from .forms import Form, Sizes, SolveSizes
 
-if TYPE_CHECKING:
-    from ..gpu_backend import GpuBackend
-
-_LARGEST_SOLVE = 32
+LARGEST_SOLVE = 32
 """A larger triangle is left to cuBLAS, which solves in blocks and not row by row."""
 
 
@@ -20,19 +18,32 @@ class CudaStream(NamedTuple):
     """A queue of work on a GPU."""
 
     device: int
+    """The GPU's ordinal."""
+
     handle: int
+    """The driver's `CUstream`."""
 
 
 class CudaKernel(NamedTuple):
-    """The kernel on one stream, for numbers of one size."""
+    """The kernel on one stream, for numbers of one size.
 
-    ops: GpuBackend
+    Each method may decline its work, or fail and turn the kernel off. It then returns None or
+    False, and the caller computes the result in another way.
+    """
+
+    ops: Backend
+    """The framework, which allocates the outputs and tells where arrays lie in memory."""
+
     stream: CudaStream
+
     itemsize: int
+    """The bytes of a number: 4 or 8."""
+
     form: Form | None = None
-    """The one form to use. By default it is chosen for each chain."""
+    """The one form to use, in trials and tests. By default it is chosen for each chain."""
 
     def fits(self, sizes: Sizes) -> bool:
+        """Tell whether the kernel has room for a chain of these sizes."""
         return forms.fits_a_block(sizes, self.itemsize)
 
     def run(
@@ -43,17 +54,19 @@ class CudaKernel(NamedTuple):
         before: bool = False,
         reverse: bool = False,
     ) -> bool:
-        """Fill the outputs among the operands, and tell whether that is done.
+        """Queue the launches that fill the outputs among the operands, and tell if that worked.
 
-        `shape` is the batch and the length. With `before`, the states that are written are those
-        before each step.
+        `shape` is (*batch, length). With `before`, the states that are written are those before
+        each step. With `reverse`, the steps run from the last to the first.
         """
         job = jobs.make_job(operands, sizes, shape, before, reverse, self.ops.memory)
         if len(job.shape) > jobs.AXES or job.lanes > jobs.MOST_LANES or not switch.is_on():
             return False
         if job.lanes == 0:
             return True
-        form = self.form or forms.choose_form(sizes, self.itemsize, job.lanes * job.length)
+        form = self.form
+        if form is None:
+            form = forms.choose_form(sizes, self.itemsize, job.lanes * job.length)
         launch = form(sizes, self.itemsize, job.lanes)
         try:
             for part in jobs.in_parts(job):
@@ -71,16 +84,21 @@ class CudaKernel(NamedTuple):
             return None
         lower = self.ops.empty((*batch, rows, rows), x)
         operands = LqOperands(N=x[..., None, :, :], final=lower[..., None, :, :])
-        return lower if self.run(operands, sizes, (*batch, 1)) else None
+        if not self.run(operands, sizes, (*batch, 1)):
+            return None
+        return lower
 
     def solve_lower(self, lower: Array, x: Array) -> Array | None:
         """Return lower⁻¹ x: a chain of one step without a state, with a lane for each column."""
         sizes = SolveSizes(n=0, m=lower.shape[-1])
-        if sizes.m > _LARGEST_SOLVE:
+        if sizes.m > LARGEST_SOLVE:
             return None
         batch = batch_shape(lower, x)
-        rows = self.ops.empty((*batch, x.shape[-1], x.shape[-2]), x)
+        # A chain's vectors are rows, so it takes xᵀ and gives the transposed solution.
+        solution_rows = self.ops.empty((*batch, x.shape[-1], x.shape[-2]), x)
         operands = SolveOperands(
-            r=x.mT[..., None, :, :], S=lower[..., None, :, :], e=rows[..., None, :, :]
+            r=x.mT[..., None, :, :], S=lower[..., None, :, :], e=solution_rows[..., None, :, :]
         )
-        return rows.mT if self.run(operands, sizes, (*batch, 1)) else None
+        if not self.run(operands, sizes, (*batch, 1)):
+            return None
+        return solution_rows.mT

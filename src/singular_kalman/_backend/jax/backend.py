@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 
 from .. import kernel
-from ..portable import TINY, Backend, Role, Shape
+from ..portable import TINY, Backend, Shape
 from ..records import Array, Closure, batch_shape, tree_map
+from ..roles import Role
 from . import functions, hosted, views
 from .derivatives import adjoint, graft
 from .meshes import (
@@ -208,7 +209,7 @@ class JaxBackend(Backend):
         kwargs: dict[str, Any],
         role: Role = Role.USES,
     ) -> Any:
-        return views.call_on_views(function, args, kwargs, role)
+        return views.call_on_views(self, function, args, kwargs, role)
 
     def can_host(self) -> bool:
         return hosted.works()

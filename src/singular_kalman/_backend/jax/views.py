@@ -12,10 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..dispatch import backend, is_array, is_chunked
+from ..array_kinds import is_array, is_chunked
 from ..numpy_backend import acting_for
-from ..portable import Role
+from ..portable import Backend
 from ..records import Array, Record, leaves
+from ..roles import Role
 
 _VIEW = "_memo_view"
 """Where a record keeps its view, which in turn keeps the work that needs no data."""
@@ -146,7 +147,11 @@ def _is_tracing(x: Array) -> bool:
 
 
 def call_on_views(
-    function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], role: Role
+    lender: Backend,
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    role: Role,
 ) -> Any:
     """Do what `Backend.on_views` describes."""
     views = Views(role)
@@ -157,7 +162,7 @@ def call_on_views(
     like = views.sample
     if like is None or not jax.sharding.get_abstract_mesh().empty or _is_tracing(like):
         return NotImplemented
-    with acting_for(backend(like)):
+    with acting_for(lender):
         found = function(*own_args, **own_kwargs)
     if args and _is_being_made(args[0]):  # a constructor has filled the view of its `self`
         vars(args[0]).update(vars(views.restore(own_args[0])))

@@ -28,6 +28,9 @@ _compiled = _load()
 DENSE_LIMIT = 96
 """Beyond this many rows, LAPACK and BLAS are faster, unless the matrices are mostly zeros."""
 
+LQ_WORK_PER_ENTRY = 4
+"""An entry of an LQ step counts as so many entries of a solve."""
+
 _ENTRIES_PER_THREAD = 2**19
 """About half a millisecond of work, which repays starting a thread."""
 
@@ -128,7 +131,7 @@ def lq(x: Array) -> Array:
     rows, columns = x.shape[-2:]
     lower = np.empty((*x.shape[:-1], rows), x.dtype)
     operands = LqOperands(N=x[..., None, :, :], final=lower[..., None, :, :])
-    run(operands, (*x.shape[:-2], 1), 4 * rows * columns)
+    run(operands, (*x.shape[:-2], 1), LQ_WORK_PER_ENTRY * rows * columns)
     return lower
 
 

@@ -14,8 +14,8 @@ import torch
 from .. import kernel
 from ..cuda.launcher import CudaStream
 from ..gpu_backend import GpuBackend
-from ..portable import Role
 from ..records import Array, Closure, leaves, tree_map
+from ..roles import Role
 from . import parameters
 from .autograd import Adjoint, Graft, jacobian, transformed
 
@@ -68,7 +68,7 @@ def _records(tree: Any) -> bool:
 
 class TorchBackend(GpuBackend):
     differentiates = records_as_it_runs = True
-    many = 512
+    many_matrices = 512
 
     def default_float(self, x: Array) -> Any:
         dtype = torch.get_default_dtype()

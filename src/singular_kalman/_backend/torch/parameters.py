@@ -124,7 +124,7 @@ def require_current(given: Iterable[Any]) -> None:
     for record in given:
         if not isinstance(record, Record) or not vars(record):
             continue
-        record = record.__dict__.get("_model", record)  # a stream is as current as its model
+        record = record._parameter_holder()
         if not (_any_moved(_stamps(record).values()) or _has_come_apart(record)):
             continue
         what = (

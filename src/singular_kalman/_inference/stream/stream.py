@@ -202,6 +202,10 @@ class Stream(Record):
         steps = self.__dict__.get("_steps")
         return super()._sample() if steps is None else steps
 
+    def _parameter_holder(self) -> Record:
+        """A stream is as current as its model. Its own estimates never move."""
+        return self._model
+
     def _done(self) -> int | None:
         """Return how many steps have been taken, or None if that is traced."""
         return (
