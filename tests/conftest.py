@@ -8,7 +8,7 @@ import pytest
 from support.backends import NoGpu, load
 
 from singular_kalman._backend import backend
-from singular_kalman._kalman.schedule import strategy
+from singular_kalman._kalman.schedule import costs
 
 pytest_plugins = ["support.cuda", "support.journal", "support.selection", "support.skips"]
 
@@ -50,9 +50,9 @@ def be(request):
 
 @pytest.fixture
 def impatient(monkeypatch, traced_anew):
-    """Try to freeze as early as a costly step would, so that short series get there."""
-    monkeypatch.setattr(strategy, "_patience", lambda *_: 32)
-    monkeypatch.setattr(strategy, "_WORTH_COMPILING", 0)
+    """Test for the steady state as early as a costly step would, so that short series get there."""
+    monkeypatch.setattr(costs, "patience", lambda *_: 32)
+    monkeypatch.setattr(costs, "_WORTH_COMPILING", 0)
 
 
 @pytest.fixture

@@ -32,14 +32,14 @@ def expected(variance):
 
 
 def before_the_next_solve(action):
-    real = solver.planned
+    real = solver.run_task
 
-    def planned(*arguments):
-        solver.planned = real
+    def run_task(*arguments):
+        solver.run_task = real
         action()
         return real(*arguments)
 
-    solver.planned = planned
+    solver.run_task = run_task
 
 
 def press_ctrl_c():

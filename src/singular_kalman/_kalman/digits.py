@@ -1,164 +1,227 @@
-"""Noticing that rounding has taken a result's digits.
+"""Suspecting, from a few cheap ratios, that rounding has taken a result's digits.
 
-A few ratios tell cheaply that it may have. Only then is the work repeated in units that differ in
-their last bits. That changes every rounding and nothing else, so the two results differ by about
-their error. Small updates of a large state would round as before, so they are also summed in
-another order.
+The *digit risk* of a series is one of the five levels below. It is a suspicion and no measurement:
+any level but `NO_RISK` makes `lost_digits.py` measure the error with a second run.
+
+The levels are floats, so that they fit into an array of the model's dtype, of shape
+(*batch, 1, 1, 1). Callers may rely on three things: `NO_RISK` is zero, a graver level is a greater
+number, and None in place of the array means `NO_RISK` for every series.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
-import numpy as np
-
-from .._backend import Array, all_true, namespace, tree_map
-from .._linalg.matrices import (
-    constant,
-    epsilon,
-    eye,
-    finite_or_zero,
-    indicator,
-    largest,
-    mm,
-    row_norms,
-)
-from .._linalg.timelines import last, window
-from .._model.terms import Terms
+from .._backend import Array, all_true, namespace
+from .._linalg import tolerances_passes as tolerances
+from .._linalg.matrices import constant, epsilon, eye, largest, mm, row_norms
+from .._linalg.timelines import last
 from .passes.factor_pass import full_gain, in_user_coordinates
 from .passes.forward import Stretch
-from .passes.solution import Solution
-from .reduction.scales import find_scales
 
-HARD = 0.5
-"""The strain of a hard diffuse start, or of hard repeats."""
+NO_RISK = 0.0
+"""Nothing suggests that digits are lost."""
+
+HARD_CASE = 0.5
+"""A diffuse start needed a moving anchor, or the repairs by repeats may have amplified rounding."""
+
 LONG_MEMORY = 0.75
-"""The strain of a state that gathers the roundings of many small updates."""
+"""A large state moves by small updates and is remembered for long, so their roundings add up."""
+
+EXTREME_INNOVATIONS = 1.0
+"""The innovations are huge, or their standard deviation varies hugely in time."""
+
 NOISE_IS_ROUNDING = 2.0
-"""The strain of a model whose innovations are within 100 roundings of the data's level."""
+"""The innovations are within `_FEW_ROUNDINGS` of the data's level, so the noise is not real."""
+
+_FEW_ROUNDINGS = 100
+"""An innovation of at most so many roundings of the predicted y is taken for rounding itself."""
+
+_NEAR_UNDERFLOW = 0.47
+"""The square of a number below smallest_normal**0.47 is near to underflow, which begins at 0.5."""
+
+_SHORT_SERIES = 256
+"""Up to this length a series is not examined for a long memory. The value is empirical."""
+
+_SLOW_UPDATE = 16
+"""A state is slow if its standard deviation is so many times its update. The value is empirical."""
+
+_KNOWN_EXACTLY = 64
+"""A state is known exactly if its standard deviation is this far below its own rounding."""
+
+_COARSE_MARGIN = 4
+"""An update is coarse if it is so many times below `COARSE_UPDATE`. The value is empirical."""
 
 
-Span = tuple[Array, Array]
-"""Rows with each sensor's least and greatest value so far."""
+def is_safe(risk: Array) -> Array:
+    """Tell for each series whether nothing suggests that digits are lost."""
+    return risk == NO_RISK
 
 
-def widened(span: Span | None, rows: Array, counts: Array | None) -> Span:
-    """Take in a row for each step. `counts` marks the entries that do; None stands for all."""
-    xp, low, high = namespace(rows), rows, rows
-    if counts is not None:
-        low, high = xp.where(counts > 0, rows, constant(math.inf, rows)), counts * rows
+def is_mild(risk: Array) -> Array:
+    """Tell for each series whether the innovations themselves give no cause for suspicion."""
+    return risk < EXTREME_INNOVATIONS
+
+
+def has_long_memory(risk: Array) -> Array:
+    """Tell for each series whether the suspicion is that many small roundings add up."""
+    return risk == LONG_MEMORY
+
+
+def graver_risk(risk: Array | None, other: Array) -> Array:
+    """Return the graver of two digit risks for each series."""
+    if risk is None:
+        return other
+    return namespace(other).maximum(risk, other)
+
+
+class SensorRange(NamedTuple):
+    """The extremes over time of a non-negative quantity that each sensor has."""
+
+    low: Array
+    """(*batch, 1, 1, m): the least value so far, or inf for a sensor that has had none."""
+    high: Array
+    """(*batch, 1, 1, m): the greatest value so far, or 0 for a sensor that has had none."""
+
+
+def widen_range(so_far: SensorRange | None, values: Array, counted: Array | None) -> SensorRange:
+    """Extend a range by the values of more steps, (*batch, time, 1, m).
+
+    `counted` is 1 for the values that count and 0 for the others. None means that all count.
+    """
+    xp = namespace(values)
+    low = values
+    high = values
+    if counted is not None:
+        low = xp.where(counted > 0, values, constant(math.inf, values))
+        high = counted * values
     if low.shape[-3] > 1:
-        low, high = xp.min(low, axis=-3, keepdims=True), xp.max(high, axis=-3, keepdims=True)
-    return (low, high) if span is None else (xp.minimum(span[0], low), xp.maximum(span[1], high))
+        low = xp.min(low, axis=-3, keepdims=True)
+        high = xp.max(high, axis=-3, keepdims=True)
+    if so_far is not None:
+        low = xp.minimum(so_far.low, low)
+        high = xp.maximum(so_far.high, high)
+    return SensorRange(low=low, high=high)
 
 
-def _gathers_roundings(latest: Stretch, mixing: Array | None, low: Array, T: int) -> Array | None:
-    """Tell whether a state or a signal is remembered for long, and moves by few roundings.
+def assess_digit_risk(
+    innovation_std: SensorRange,
+    last_stretch: Stretch,
+    mixing: Array | None,
+    log_likelihood: Array,
+    T: int,
+) -> Array | None:
+    """Return each series' digit risk after a forward pass of T steps, or None if none has any.
 
-    Its error in standard deviations is then about its rounding over its usual update.
+    `innovation_std` is the range of the diagonal of S. After a diffuse start, `mixing` combines
+    the rows of a mean into the estimate, as in `Coefficients`.
     """
-    xp, eps, mean = namespace(low), epsilon(low), namespace(low).abs(latest.end.mean)
-    mean = mean if mixing is None else mm(xp.abs(mixing[..., -1:, :]), mean)
-    H = latest.steps.H[..., -1:, :, :]
-    if all_true(mm(mean, xp.abs(H.mT)) <= eps**-0.75 / T * low):
+    xp = namespace(log_likelihood)
+    eps = epsilon(log_likelihood)
+    m = innovation_std.low.shape[-1]
+
+    least_ordinary = -(eps**-tolerances.HUGE_INNOVATIONS) * T * m
+    likelihood_is_ordinary = log_likelihood >= least_ordinary
+
+    std_ratio = innovation_std.high / innovation_std.low
+    greatest_std_ratio = eps**-tolerances.INNOVATION_STD_RANGE
+
+    level_in_stds = _level_of_data(last_stretch, log_likelihood) / innovation_std.low
+    greatest_level_in_stds = 1 / (_FEW_ROUNDINGS * eps)
+
+    long_memory = _find_long_memory(last_stretch, mixing, innovation_std.low, T)
+    if long_memory is None and all_true(
+        likelihood_is_ordinary
+        & (std_ratio <= greatest_std_ratio)
+        & (level_in_stds <= greatest_level_in_stds)
+    ):
         return None
-    steps = last(latest.steps)
-    (K, lift), found = full_gain(steps, last(latest.factors)), []
-    K, L = K if lift is None else mm(lift, K), in_user_coordinates(steps, latest.end.L)
-    for weights in (eye(K.shape[-2], K), H):
-        size = mm(xp.abs(weights), mean.mT)
-        std, update = (row_norms(mm(weights, x)) for x in (L, K))
-        slow = (std > 16 * update) & (std > eps / 64 * size)  # and not known exactly
-        coarse = eps**0.75 * size > 4 * xp.maximum(update, std / math.sqrt(T))
-        found.append(xp.any(slow & coarse, axis=-2, keepdims=True))
-    return found[0] | found[1]
+
+    # A log-likelihood of −inf or NaN is a failure of its own, and no loss of digits.
+    innovations_are_huge = ~likelihood_is_ordinary & xp.isfinite(log_likelihood)
+    extreme = (largest(std_ratio) > greatest_std_ratio) | innovations_are_huge
+    noise_is_rounding = largest(level_in_stds) > greatest_level_in_stds
+
+    # Where several suspicions hold, the later one below is reported, even if it is the milder.
+    like = log_likelihood
+    risk = xp.where(extreme, constant(EXTREME_INNOVATIONS, like), constant(NO_RISK, like))
+    if long_memory is not None:
+        risk = xp.where(long_memory, constant(LONG_MEMORY, like), risk)
+    return xp.where(noise_is_rounding, constant(NOISE_IS_ROUNDING, like), risk)
 
 
-def digit_risk(spreads: Span, latest: Stretch, mixing: Array | None, value: Array, T: int) -> Array:
-    """Return where digits may have gone: 1, one of the strains above, or 0. None is 0 everywhere.
+def risk_of_repairs(repeat_error: SensorRange) -> Array:
+    """Return `HARD_CASE` where the rounding error that repeats measure varies hugely in time.
 
-    It is 1 where an innovation's spread varies hugely in time, or the innovations are huge.
-    `mixing` is that of the flat directions' coefficients.
+    Repeats are used to remove that error from the state; see `passes/repeats.py`. Where it varies
+    so much, such a repair may amplify it.
     """
-    xp, eps, (low, high) = namespace(value), epsilon(value), spreads
-    level = mm(xp.abs(latest.end.mean[..., -1:, :]), xp.abs(latest.steps.H[..., -1:, :, :].mT))
-    level = level + xp.finfo(value.dtype).smallest_normal ** 0.47 / (100 * eps)  # squares underflow
-    ordinary, change, size = value >= -(eps**-0.5) * T * low.shape[-1], high / low, level / low
-    gathers = _gathers_roundings(latest, mixing, low, T) if T > 256 else None
-    if gathers is None and all_true(ordinary & (change <= eps**-0.3) & (size <= 0.01 / eps)):
-        return None
-    found = indicator((largest(change) > eps**-0.3) | (~ordinary & xp.isfinite(value)), value)
-    found = found if gathers is None else xp.where(gathers, constant(LONG_MEMORY, value), found)
-    return xp.where(largest(size) > 0.01 / eps, constant(NOISE_IS_ROUNDING, value), found)
-
-
-def with_hard_case(digit_risk: Array, hard: Array) -> Array:
-    """Raise a strain of 0 or None to `HARD` where `hard` is 1."""
-    return (
-        HARD * hard
-        if digit_risk is None
-        else digit_risk + HARD * hard * indicator(digit_risk == 0, hard)
+    low = repeat_error.low
+    varies_hugely = (
+        largest(repeat_error.high / low) > epsilon(low) ** -tolerances.REPAIR_ERROR_RANGE
     )
+    return namespace(low).where(varies_hugely, constant(HARD_CASE, low), constant(NO_RISK, low))
 
 
-def repairs_may_amplify(errors: Span) -> Array:
-    """Tell whether the rounding errors that repeats measure vary hugely in time."""
-    low, high = errors
-    return indicator(largest(high / low) > epsilon(low) ** -0.5, low)
+def _level_of_data(last_stretch: Stretch, like: Array) -> Array:
+    """Return |H| |mean| after the last step: the size of the terms in each sensor's prediction."""
+    xp = namespace(like)
+    mean = last_stretch.end.mean[..., -1:, :]
+    H = last_stretch.steps.H[..., -1:, :, :]
+    level = mm(xp.abs(mean), xp.abs(H.mT))
+    # With this floor, an innovation whose square nearly underflows counts as rounding too.
+    near_underflow = xp.finfo(like.dtype).smallest_normal ** _NEAR_UNDERFLOW
+    return level + near_underflow / (_FEW_ROUNDINGS * epsilon(like))
 
 
-def _largest_known(x: Array) -> float:
-    return float(namespace(x).max(finite_or_zero(x)))
+def _find_long_memory(
+    last_stretch: Stretch, mixing: Array | None, least_innovation_std: Array, T: int
+) -> Array | None:
+    """Tell for each series whether a state or a signal H x gathers the roundings of its updates.
 
-
-def _state_error(t: Terms, found: Solution, other: Solution, unit: float) -> float:
-    """Return how far the means and stds differ, in standard deviations.
-
-    A state that is known exactly, whose std is mere rounding, is held to part of its usual spread.
+    Returns None where a cheap bound rules that out for all series.
     """
-    xp, T = namespace(t.A), max(t.A.shape[-3], t.process.shape[-3])
-    ends = (find_scales(window(t, i, i + 1)).state for i in (0, T - 1))
-    std, mean = row_norms(found.root()), found.mean.mT
-    roundings = 256 - 252 * indicator(found.digit_risk == LONG_MEMORY, mean)
-    error = xp.abs(other.mean.mT / unit - mean) - roundings * epsilon(mean) * xp.abs(mean)
-    moved = xp.abs(row_norms(other.root()) / unit - std)
-    share = xp.where(moved < std / 1024, constant(epsilon(std) ** 0.5, std), constant(1 / 64, std))
-    error = xp.maximum(error, moved)
-    for flat in (found.flat, other.flat):
-        error = error if flat is None else error * indicator(row_norms(flat) == 0, error)
-    return _largest_known(error / (std + share * xp.minimum(*ends)))
-
-
-@np.errstate(all="ignore")  # a likelihood may be −inf
-def lost_digits(
-    t: Terms, y: Array, found: Solution, again: Callable[[Terms, Array], Solution]
-) -> str | None:
-    """Return a warning if few digits are left. `again` repeats the work.
-
-    States are held to a quarter of the digits. The likelihood, which optimisers difference, is
-    held to half of them, unless the strain is below 1.
-    """
-    xp, eps = namespace(y), epsilon(y)
-    unit, value = 1 + 37 * eps, found.log_likelihood
-    scaled = tree_map(lambda x: unit * x, t)._replace(A=t.A, C=t.C)
-    other = again(scaled, unit * y)
-    moved = xp.abs(other.log_likelihood - value)
-    usual = eps**0.6 * (xp.abs(value) + math.prod(y.shape[-3:]))
-    error, allowed = _largest_known(moved * indicator(moved > usual, y)), eps**0.25
-    effects = []
-    if all_true(xp.isfinite(other.log_likelihood) | ~xp.isfinite(value)) is False:
-        effects.append("the log-likelihood to where it does not exist")
-    elif error > (allowed if all_true(found.digit_risk < 1) else 8 * eps**0.5):
-        effects.append(f"the log-likelihood by {error:.1g}")
-    if found.mean is not None and (error := _state_error(t, found, other, unit)) > allowed:
-        effects.append(f"the states by {error:.1g} standard deviations")
-    if not effects:
+    if T <= _SHORT_SERIES:
         return None
-    return (
-        f"The result has lost many digits: rounding alone moves {' and '.join(effects)}. Causes "
-        "are a pause or a prior so wide that it dwarfs the noise, a noise that is tiny beside the "
-        "data's level, a large state that barely moves over a long series, and states that the "
-        "data can barely tell apart. Split the series at such a pause, "
-        "use diffuse= for a vague prior, centre y and the inputs, or use float64."
-    )
+    xp = namespace(least_innovation_std)
+    eps = epsilon(least_innovation_std)
+    state_size = xp.abs(last_stretch.end.mean)
+    if mixing is not None:
+        state_size = mm(xp.abs(mixing[..., -1:, :]), state_size)
+    H = last_stretch.steps.H[..., -1:, :, :]
+
+    # Even a signal that averages all T innovations is updated by about a T-th of one.
+    signal_size = mm(state_size, xp.abs(H.mT))
+    if all_true(signal_size <= eps**-tolerances.COARSE_UPDATE / T * least_innovation_std):
+        return None
+
+    steps = last(last_stretch.steps)
+    gain, lift = full_gain(steps, last(last_stretch.factors))
+    if lift is not None:
+        gain = mm(lift, gain)
+    L = in_user_coordinates(steps, last_stretch.end.L)
+    identity = eye(gain.shape[-2], gain)
+    in_states = _gathers_roundings(identity, state_size, L, gain, T)
+    in_signals = _gathers_roundings(H, state_size, L, gain, T)
+    return in_states | in_signals
+
+
+def _gathers_roundings(weights: Array, state_size: Array, L: Array, gain: Array, T: int) -> Array:
+    """Tell whether any entry of `weights @ x` is remembered for long, and moves by few roundings.
+
+    The error of such an entry, in standard deviations, is about its rounding over its usual
+    update. L is the filtered factor. `gain` acts on whitened innovations, so the lengths of its
+    rows are the usual updates.
+    """
+    xp = namespace(L)
+    eps = epsilon(L)
+    size = mm(xp.abs(weights), state_size.mT)
+    std = row_norms(mm(weights, L))
+    update = row_norms(mm(weights, gain))
+    is_slow = std > _SLOW_UPDATE * update
+    is_uncertain = std > eps / _KNOWN_EXACTLY * size
+    # No memory is longer than the series, whose T updates add up to √T times one of them.
+    usual_update = xp.maximum(update, std / math.sqrt(T))
+    is_coarse = eps**tolerances.COARSE_UPDATE * size > _COARSE_MARGIN * usual_update
+    return xp.any(is_slow & is_uncertain & is_coarse, axis=-2, keepdims=True)

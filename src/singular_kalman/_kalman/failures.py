@@ -1,4 +1,9 @@
-"""Raising for what went wrong, where values can be read. Elsewhere it shows as NaN or −inf."""
+"""Raising and warning for what went wrong in the passes.
+
+Three things can: exact observations contradict each other, the estimates overflow, or the data
+leave a diffuse direction flat. The checks act only where values can be read. Under a trace they do
+nothing, and a failure shows as NaN or −inf in the result.
+"""
 
 from __future__ import annotations
 
@@ -11,59 +16,8 @@ from .._tables.labels import Labels, entry
 from .._warn import warn
 from .passes.solution import Solution
 
-
-def require_no_conflict(conflict: Array | None, labels: Labels | None, first_step: int = 0) -> None:
-    if conflict is None or all_true(conflict == 0) is not False:
-        return
-    conflict = conflict[..., 0, :]
-    if all_true(namespace(conflict).isfinite(conflict)):
-        *_, step, sensor = where = first_index(conflict != 0)
-        place = f" at step {first_step + step}, entry {sensor}" if labels is None else ""
-        raise ValueError(
-            f"The exact observations contradict each other{place}: {entry('y', where, labels)} is "
-            "determined by the model and the entries before it, but differs from that value by "
-            f"{number_at(conflict, where):.3g}. {CONFLICT_REMEDY}"
-        )
-
-
-def require_no_overflow(value: Array) -> None:
-    if all_true(value == value) is False:
-        raise OverflowError(
-            f"The estimates must stay finite, but overflow {value.dtype}. This happens when an "
-            "unstable state goes unobserved for long, or in extreme units. Observe or drop that "
-            "state, rescale the model, or use float64. In training, check for parameters of NaN."
-        )
-
-
-def require_success(found: Solution, labels: Labels | None) -> Solution:
-    if found.mean is not None:  # without states, a likelihood of −inf is an answer
-        require_no_conflict(found.conflict, labels)
-    require_no_overflow(found.log_likelihood if found.unpinned is None else found.unpinned)
-    return found
-
-
-def _listed(reached: Array, model: Model) -> str:
-    """Name the states that a column marks in any series."""
-    marks = backend(reached).to_numpy(in_any_series(reached != 0, 2)).ravel()
-    names = [repr(name) for name, mark in zip(model.names, marks, strict=True) if mark]
-    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
-
-
-def _unpinned(found: Solution, model: Model) -> str | None:
-    """Say which series leaves which states flat, if that is known of any."""
-    if found.unpinned is None or all_true(found.unpinned == 0) is not False:
-        return None
-    xp, where = namespace(found.unpinned), first_index(found.unpinned != 0)
-    smoothed = found.flat is not None and found.pieces[0].Z is not None
-    reached = xp.max(xp.abs(found.flat), axis=-1, keepdims=True) if smoothed else found.unseen
-    states = reached is not None and _listed(reached, model)
-    own, others = int(number_at(found.unpinned, where)), int(xp.count_nonzero(found.unpinned)) - 1
-    return (
-        f"{entry('y', where[:-3])} leaves {own} of its directions unobserved, to within rounding"
-        + f", and {others} more series leave some" * bool(others)
-        + (f". They reach the states {states}." if states else ". The transition erases them.")
-    )
-
+_MOST_NAMES = 8
+"""A message names at most so many states, and counts the others."""
 
 _PIN_REMEDY = (
     "Supply more data, or give those states a proper prior. Added parts must not share a level, "
@@ -72,29 +26,118 @@ _PIN_REMEDY = (
 )
 
 
-def require_pinned(found: Solution, model: Model, every_series: bool = False) -> None:
-    """A likelihood that does not exist is an error, or in a batch a NaN with a warning."""
-    if (what := _unpinned(found, model)) is None:
+def require_no_conflict(conflict: Array | None, labels: Labels | None, first_step: int = 0) -> None:
+    """Raise for the first repeat that contradicts the entries before it.
+
+    `conflict` is (*batch, time, 1, m), as in `Solution`. Its time begins at step `first_step`.
+    """
+    if conflict is None or all_true(conflict == 0) is not False:
         return
-    message = f"The data must pin down the diffuse start, but {what}"
-    if every_series or found.unpinned.ndim == 3:
+    discrepancy = conflict[..., 0, :]
+    if not all_true(namespace(discrepancy).isfinite(discrepancy)):
+        return  # This is an overflow, which has a message of its own.
+    index = first_index(discrepancy != 0)
+    place = ""
+    if labels is None:
+        step, sensor = index[-2:]
+        place = f" at step {first_step + step}, entry {sensor}"
+    raise ValueError(
+        f"The exact observations contradict each other{place}: {entry('y', index, labels)} is "
+        "determined by the model and the entries before it, but differs from that value by "
+        f"{number_at(discrepancy, index):.3g}. {CONFLICT_REMEDY}"
+    )
+
+
+def require_no_overflow(value: Array) -> None:
+    """Raise if `value` holds NaN, which is what an overflow in the passes leaves behind."""
+    is_a_number = value == value
+    if all_true(is_a_number) is False:
+        raise OverflowError(
+            f"The estimates must stay finite, but overflow {value.dtype}. This happens when an "
+            "unstable state goes unobserved for long, or in extreme units. Observe or drop that "
+            "state, rescale the model, or use float64. In training, check for parameters of NaN."
+        )
+
+
+def require_success(solution: Solution, labels: Labels | None) -> Solution:
+    """Return the solution, unless it has a conflict or an overflow."""
+    # Where no states are asked for, a log-likelihood of −inf is a valid answer to a conflict.
+    if solution.mean is not None:
+        require_no_conflict(solution.conflict, labels)
+    if solution.unpinned is None:
+        require_no_overflow(solution.log_likelihood)
+    else:  # A flat direction makes the log-likelihood NaN too.
+        require_no_overflow(solution.unpinned)
+    return solution
+
+
+def require_pinned(solution: Solution, model: Model, every_series: bool = False) -> None:
+    """Raise if the data leave a direction flat, so that the log-likelihood does not exist.
+
+    A batch gets a warning instead, and NaN for such a series, unless `every_series` must have one.
+    """
+    description = _describe_unpinned(solution, model)
+    if description is None:
+        return
+    message = f"The data must pin down the diffuse start, but {description}"
+    is_single_series = solution.unpinned.ndim == 3
+    if every_series or is_single_series:
         raise ValueError(f"{message} {_PIN_REMEDY}")
     warn(f"{message} The log-likelihood of such a series is NaN. {_PIN_REMEDY}")
 
 
-def warn_if_undetermined(found: Solution, model: Model) -> None:
-    if (what := _unpinned(found, model)) is not None:
+def warn_if_undetermined(solution: Solution, model: Model) -> None:
+    """Warn if the estimates of some states keep an infinite spread from a diffuse start."""
+    description = _describe_unpinned(solution, model)
+    if description is not None:
         warn(
-            f"The data do not pin down the diffuse start: {what} What they reach has an infinite "
-            f"spread, and the log-likelihood is NaN. All else is unaffected. {_PIN_REMEDY}"
+            f"The data do not pin down the diffuse start: {description} What they reach has an "
+            "infinite spread, and the log-likelihood is NaN. All else is unaffected. "
+            f"{_PIN_REMEDY}"
         )
-    elif (
-        found.pieces[0].Z is not None
-        and found.flat is not None
-        and all_true(found.flat == 0) is False
-    ):
+        return
+    # All directions are pinned down, so a smoothed state is flat only where it has overflowed.
+    if solution.is_smoothed and solution.flat is not None and all_true(solution.flat == 0) is False:
         warn(
-            f"The earliest smoothed states lie beyond the range of {found.flat.dtype}, and get an "
-            "infinite spread: a diffuse state decays for long before it is first observed. Give "
-            "it a proper prior, or start the series later."
+            f"The earliest smoothed states lie beyond the range of {solution.flat.dtype}, and get "
+            "an infinite spread: a diffuse state decays for long before it is first observed. "
+            "Give it a proper prior, or start the series later."
         )
+
+
+def _describe_unpinned(solution: Solution, model: Model) -> str | None:
+    """Say which series leaves which states flat, or return None if none is known to."""
+    unpinned = solution.unpinned
+    if unpinned is None or all_true(unpinned == 0) is not False:
+        return None
+    index = first_index(unpinned != 0)
+    series = entry("y", index[:-3])
+    directions = int(number_at(unpinned, index))
+    description = f"{series} leaves {directions} of its directions unobserved, to within rounding"
+
+    other_series = int(namespace(unpinned).count_nonzero(unpinned)) - 1
+    if other_series:
+        description += f", and {other_series} more series leave some"
+
+    states = _list_flat_states(solution, model)
+    if states:
+        return f"{description}. They reach the states {states}."
+    return f"{description}. The transition erases them."
+
+
+def _list_flat_states(solution: Solution, model: Model) -> str:
+    """Name the states that a flat direction reaches in any series. The text may be empty."""
+    if solution.flat is not None and solution.is_smoothed:
+        # The smoother knows them at every step, and the others only after the last.
+        xp = namespace(solution.flat)
+        reached = xp.max(xp.abs(solution.flat), axis=-1, keepdims=True)
+    else:
+        reached = solution.unseen
+    if reached is None:
+        return ""
+    is_reached = backend(reached).to_numpy(in_any_series(reached != 0, 2)).ravel()
+    names = [repr(name) for name, flag in zip(model.names, is_reached, strict=True) if flag]
+    listing = ", ".join(names[:_MOST_NAMES])
+    if len(names) > _MOST_NAMES:
+        listing += f" and {len(names) - _MOST_NAMES} more"
+    return listing

@@ -1,120 +1,179 @@
-"""Running a task on a model's terms: pool, plan, and take the schedule that suits the start."""
+"""Running a task on a model's terms: pool the sensors, plan, and take the schedule for the start.
+
+A proper start takes `schedule/stretches.py`. A diffuse start first takes the cheap schedule of
+`diffuse/one_anchor.py`. Only afterwards does it show whether that was *sound*. If it was not, the
+task runs again with `diffuse/moving_anchor.py`.
+
+Throughout, y is (*batch, T, 1, m).
+"""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 from .._backend import Array, all_true, backend, compiled
 from .._linalg.matrices import zeros
 from .._model.series import Gaps
 from .._model.terms import Terms
 from .diffuse import moving_anchor, one_anchor
-from .digits import with_hard_case
-from .passes.forward import opening_state
+from .digits import HARD_CASE, graver_risk
+from .passes.forward import count_diffuse, opening_state
 from .passes.solution import Solution, in_standard_shapes
 from .reduction.plans import Plan, Repeats, make_plan, with_repeats
 from .reduction.pooling import Pool
 from .reduction.reduced import Reduction
-from .schedule import strategy
-from .schedule import stretches as schedule
-from .schedule.pooled import restore, summarise_in_slabs
+from .schedule import stretches
+from .schedule.planning import RunCase, choose_plan, choose_pool, open_cases
+from .schedule.pooled import restore_sensors, summarise_series
+from .schedule.strategy import choose_strategy, pooling_slab
 from .tasks import Task
 
 
-def planned(
-    t: Terms, reduction: Reduction | None, y: Array, task: Task, method: str, gaps: Gaps
+def run_task(
+    terms: Terms, reduction: Reduction | None, y: Array, task: Task, method: str, gaps: Gaps
 ) -> Solution:
-    """Run a task on y, (*batch, T, 1, m), with the plans that `t` and a `reduction` have kept."""
-    pool = strategy.choose_pool(t, reduction, task.may_pool, method)
+    """Run one task on y, with the plans that `terms` or a `reduction` keep from call to call."""
+    pool = choose_pool(terms, reduction, task.may_pool, method)
     if pool is not None:
-        return prepared(t, y, pool, method, gaps)(task)
-    plan = strategy.choose_plan(t, reduction, y, method, gaps)
-    return _solve(t, plan, y, task, method, gaps)
+        return prepared(terms, y, pool, method, gaps)(task)
+    plan = choose_plan(terms, reduction, y, method, gaps)
+    return _run_plan(terms, plan, y, task, method, gaps)
 
 
 def prepared(
     t: Terms, y: Array, pool: Pool | None, method: str, gaps: Gaps
 ) -> Callable[[Task], Solution]:
-    """Pool and plan anew, without what a model has kept, and return what runs tasks on y."""
+    """Pool and plan the terms `t` afresh, and return a function that runs any task on y."""
     if pool is None:
         plan = with_repeats(t, make_plan(t))
-        return lambda task: _solve(t, plan, y, task, method, gaps)
-    small, z, left_over = summarise_in_slabs(t, y, pool, gaps, strategy.pooling_slab(t, y, gaps))
-    run = prepared(small, z, None, method, gaps if pool.others else Gaps.NONE)
-    return lambda task: restore(run(task), pool, left_over)
+        return lambda task: _run_plan(t, plan, y, task, method, gaps)
+
+    max_steps = pooling_slab(t, y, gaps)
+    pooled_terms, pooled_y, left_over = summarise_series(t, y, pool, gaps, max_steps)
+    # A summary is never missing, so only the sensors outside the pool can have gaps.
+    pooled_gaps = gaps if pool.others else Gaps.NONE
+    run_pooled = prepared(pooled_terms, pooled_y, None, method, pooled_gaps)
+    return lambda task: restore_sensors(run_pooled(task), pool, left_over)
 
 
-def _standard(found: Solution, y: Array, with_entries: bool, d: int = 0) -> Solution:
-    if with_entries and found.conflict is None:
-        found = found._replace(conflict=zeros(y.shape[-3:], y), dropped=zeros(y.shape[-3:], y))
-    return in_standard_shapes(found, d)
+def _run_plan(terms: Terms, plan: Plan, y: Array, task: Task, method: str, gaps: Gaps) -> Solution:
+    """Run the passes, and run them again with a moving anchor if a diffuse start needs that."""
+    solution = _run_usual_schedule(terms, plan, y, task=task, method=method, gaps=gaps)
+    if terms.diffuse is None:
+        return solution
 
+    soundness = solution.sound
+    if plan.repeats is Repeats.UNKNOWN:
+        # The first run has assumed that there are no repeats; see `open_cases`.
+        soundness = soundness * plan.regular
+    is_sound = soundness > 0
 
-def _solve(t: Terms, plan: Plan, y: Array, task: Task, method: str, gaps: Gaps) -> Solution:
-    """Run the passes, and again with care if a diffuse start turns out to need it."""
-    found = _run(t, plan, y, task=task, method=method, gaps=gaps)
-    if t.diffuse is None:
-        return found
-    holds = (found.sound * plan.regular if plan.repeats is Repeats.UNKNOWN else found.sound) > 0
-    if sound := all_true(holds):
-        return found
-    if sound is False:
-        return _run_carefully(t, plan, y, task=task, method=method, gaps=gaps)
-    return _unless_unsound(holds, found, t, plan, y, task=task, method=method, gaps=gaps)
+    all_sound = all_true(is_sound)
+    if all_sound is None:  # The values are traced.
+        return _keep_if_sound(
+            is_sound, solution, terms, plan, y, task=task, method=method, gaps=gaps
+        )
+    if all_sound:
+        return solution
+    return _run_with_moving_anchor(terms, plan, y, task=task, method=method, gaps=gaps)
 
 
 @compiled
-def _unless_unsound(
-    holds: Array, found: Solution, t: Terms, plan: Plan, y: Array, *, task: Task, **how: Any
+def _run_usual_schedule(
+    terms: Terms, plan: Plan, y: Array, *, task: Task, method: str, gaps: Gaps
 ) -> Solution:
-    """Make the same choice where values are traced."""
-    entries = task.with_entries and plan.repeats is not Repeats.NONE
-    d = plan.origin.shape[-2] - 1
-    return backend(y).shortcut(
-        holds,
-        lambda: _standard(found, y, entries, d),
-        lambda: _standard(_run_carefully(t, plan, y, task=task, **how), y, entries, d),
+    """Run the passes once. What traced values leave open is decided by branches at run time."""
+
+    def run_branch(case: RunCase) -> Solution:
+        return _for_a_branch(_run_case(terms, plan, y, task, method, case), plan, y, task)
+
+    def run_first_that_holds(cases: list[RunCase]) -> Solution:
+        if len(cases) == 1:
+            return run_branch(cases[0])
+        return backend(y).shortcut(
+            cases[0].holds,
+            lambda: run_branch(cases[0]),
+            lambda: run_first_that_holds(cases[1:]),
+        )
+
+    cases = open_cases(plan, y, gaps)
+    if len(cases) == 1:
+        return _run_case(terms, plan, y, task, method, cases[0])
+    return run_first_that_holds(cases)
+
+
+def _run_case(
+    terms: Terms, plan: Plan, y: Array, task: Task, method: str, case: RunCase
+) -> Solution:
+    """Run the passes once, assuming that the gaps and the repeats are those of `case`."""
+    uses_every_entry = case.gaps is Gaps.NONE and case.repeats is Repeats.NONE
+    if plan.reduced and not uses_every_entry:
+        # A reduction relies on every exact entry at every step.
+        plan = make_plan(terms)
+    state = opening_state(plan, y, case.gaps)
+    strategy = choose_strategy(
+        plan.rest, state.mean, state.L, y, task.needs, method, case.gaps, case.repeats
     )
+    collect = functools.partial(task.collect, terms, plan, strategy.chains)
+    if terms.diffuse is None:
+        return stretches.run(state, plan, y, strategy, collect)
+    return one_anchor.run(state, plan, y, strategy, collect)
 
 
 @compiled
-def _run_carefully(
-    t: Terms, plan: Plan, y: Array, *, task: Task, method: str, gaps: Gaps
+def _run_with_moving_anchor(
+    terms: Terms, plan: Plan, y: Array, *, task: Task, method: str, gaps: Gaps
 ) -> Solution:
-    repeats = Repeats.ANY if plan.repeats is Repeats.UNKNOWN else plan.repeats
-    plan = make_plan(t) if plan.reduced else plan
+    """Run the schedule that serves any diffuse start, and mark the result as a hard case."""
+    repeats = plan.repeats
+    if repeats is Repeats.UNKNOWN:
+        repeats = Repeats.ANY
+    if plan.reduced:
+        plan = make_plan(terms)
     state = opening_state(plan, y, gaps)
-    how = strategy.choose(plan.rest, state.mean, state.L, y, task.needs, method, gaps, repeats)
-    found = task.collect(t, plan, how.chains, moving_anchor.stretches(t, plan, state, y, how))
-    return found._replace(digit_risk=with_hard_case(found.digit_risk, zeros((1, 1, 1), y) + 1))
+    strategy = choose_strategy(plan.rest, state.mean, state.L, y, task.needs, method, gaps, repeats)
+    forward_pass = moving_anchor.stretches(terms, plan, state, y, strategy)
+    solution = task.collect(terms, plan, strategy.chains, forward_pass)
+    hard_case = zeros((1, 1, 1), y) + HARD_CASE
+    return solution._replace(digit_risk=graver_risk(solution.digit_risk, hard_case))
 
 
 @compiled
-def _run(t: Terms, plan: Plan, y: Array, *, task: Task, method: str, gaps: Gaps) -> Solution:
-    """Run the passes. What traced values leave open is decided by branches at run time."""
+def _keep_if_sound(
+    is_sound: Array,
+    solution: Solution,
+    terms: Terms,
+    plan: Plan,
+    y: Array,
+    *,
+    task: Task,
+    method: str,
+    gaps: Gaps,
+) -> Solution:
+    """Choose at run time between `solution` and a new run with a moving anchor."""
+    diffuse_count = count_diffuse(plan)
 
-    def run_case(gaps: Gaps, repeats: Repeats) -> Solution:
-        fits = not plan.reduced or (gaps is Gaps.NONE and repeats is Repeats.NONE)
-        chosen = plan if fits else make_plan(t)
-        state = opening_state(chosen, y, gaps)
-        how = strategy.choose(
-            chosen.rest, state.mean, state.L, y, task.needs, method, gaps, repeats
+    def keep() -> Solution:
+        return _for_a_branch(solution, plan, y, task, diffuse_count)
+
+    def run_again() -> Solution:
+        again = _run_with_moving_anchor(terms, plan, y, task=task, method=method, gaps=gaps)
+        return _for_a_branch(again, plan, y, task, diffuse_count)
+
+    return backend(y).shortcut(is_sound, keep, run_again)
+
+
+def _for_a_branch(
+    solution: Solution, plan: Plan, y: Array, task: Task, diffuse_count: int = 0
+) -> Solution:
+    """Give a solution the fields and shapes that all branches of a traced program must share.
+
+    `diffuse_count` is as for `in_standard_shapes`.
+    """
+    some_branch_lists_entries = task.with_entries and plan.repeats is not Repeats.NONE
+    if some_branch_lists_entries and solution.conflict is None:
+        solution = solution._replace(
+            conflict=zeros(y.shape[-3:], y), dropped=zeros(y.shape[-3:], y)
         )
-        collect = functools.partial(task.collect, t, chosen, how.chains)
-        return (schedule if t.diffuse is None else one_anchor).run(state, chosen, y, how, collect)
-
-    def branch(gaps: Gaps, repeats: Repeats) -> Solution:
-        entries = task.with_entries and plan.repeats is not Repeats.NONE
-        return _standard(run_case(gaps, repeats), y, entries)
-
-    def first_that_holds(cases: list[tuple[Array, Gaps, Repeats]]) -> Solution:
-        (holds, gaps, repeats), *others = cases
-        this = functools.partial(branch, gaps, repeats)
-        return (
-            backend(y).shortcut(holds, this, lambda: first_that_holds(others)) if others else this()
-        )
-
-    cases = strategy.open_cases(plan, y, gaps)
-    return first_that_holds(cases) if len(cases) > 1 else run_case(*cases[0][1:])
+    return in_standard_shapes(solution, diffuse_count)

@@ -158,13 +158,13 @@ def test_a_failed_series_keeps_its_nan_under_a_diffuse_start(be):
 def test_numbers_below_the_normal_range_count_as_they_do_on_numpy(be, monkeypatch):
     import jax
 
-    seen, real = [], solver.planned
+    seen, real = [], solver.run_task
 
-    def planned(*arguments):
+    def run_task(*arguments):
         seen.append(np.array(sys.float_info.min) / 4 * 2)
         return real(*arguments)
 
-    monkeypatch.setattr(solver, "planned", planned)
+    monkeypatch.setattr(solver, "run_task", run_task)
     jax.jit(sk.log_likelihood)(*random_case().ready(be)).block_until_ready()
     assert seen == [sys.float_info.min / 2]
 
@@ -177,7 +177,7 @@ def test_an_exception_reaches_the_user_and_leaves_no_result(be, monkeypatch):
 
     case, run = random_case(), jax.jit(lambda model, y: sk.smooth(model, y))
     with monkeypatch.context() as patch:
-        patch.setattr(solver, "planned", fail)
+        patch.setattr(solver, "run_task", fail)
         with pytest.raises((ValueError, RuntimeError), match=r"MemoryError\('no room'\)"):
             jax.block_until_ready(run(*case.ready(be)))
     assert_moments(be, run(*case.ready(be)), exact_answers(case).smoothed)

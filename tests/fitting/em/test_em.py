@@ -8,7 +8,7 @@ from support.textbook_em import em_step
 import singular_kalman as sk
 from singular_kalman import parts
 from singular_kalman._kalman import runs
-from singular_kalman._kalman.schedule import strategy
+from singular_kalman._kalman.schedule import costs
 
 FIELDS = ["initial_mean", "initial_cov"]
 FIELDS += [f"{x}_{y}" for x in ("transition", "observation") for y in ("matrix", "offset", "cov")]
@@ -113,8 +113,8 @@ def panel_case(m, T, fraction=0.25):
 @pytest.fixture
 def sensors_seen(be, monkeypatch):
     """List the number of sensors in each model that the filter is run on."""
-    seen, solve = [], runs._solve
-    monkeypatch.setattr(runs, "_solve", lambda t, *x: seen.append(t.C.shape[-2]) or solve(t, *x))
+    seen, solve = [], runs._run_plan
+    monkeypatch.setattr(runs, "_run_plan", lambda t, *x: seen.append(t.C.shape[-2]) or solve(t, *x))
     return seen
 
 
@@ -127,7 +127,7 @@ def test_many_sensors_are_summarised(be, fraction, sensors_seen, monkeypatch):
     singles = [([i], [0, 1, 2], True) for i in range(18) if i not in (3, 5, 7)]
     plan = {"transition": whole(2, 3), "observation": [*singles, ([5, 7], [0, 1, 2], True)]}
     learn = PANEL | {"observation_cov": case.F @ case.F.T != 0}
-    monkeypatch.setattr(strategy, "_SLAB", 1500)
+    monkeypatch.setattr(costs, "_NUMBERS_PER_STRETCH", 1500)
     sk.em(*case.ready(be), learn=learn, max_iterations=1, tolerance=0)
     assert set(sensors_seen) == {6}
     assert_step(be, case, learn, plan, 1e-8)

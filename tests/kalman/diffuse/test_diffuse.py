@@ -32,7 +32,8 @@ def assert_known_states(be, found, right, tolerance):
 def careful(be, monkeypatch, traced_anew):
     """Fail unless the test takes the careful schedule."""
     calls = []
-    monkeypatch.setattr(runs, "_run_carefully", be.noting(calls, lambda *_: 1, runs._run_carefully))
+    spy = be.noting(calls, lambda *_: 1, runs._run_with_moving_anchor)
+    monkeypatch.setattr(runs, "_run_with_moving_anchor", spy)
     yield
     assert calls
 

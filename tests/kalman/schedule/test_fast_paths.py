@@ -7,7 +7,7 @@ from support.cases import arma_case, hilbert_case, plain_case, random_case, road
 import singular_kalman as sk
 from singular_kalman._backend import backend
 from singular_kalman._kalman.passes import forward
-from singular_kalman._kalman.schedule import compiled_loop, strategy
+from singular_kalman._kalman.schedule import compiled_loop, costs, strategy
 from singular_kalman._kalman.schedule import stretches as schedule
 from singular_kalman._linalg.chains import parallel
 from singular_kalman._linalg.chains.definition import STEPWISE
@@ -89,9 +89,9 @@ def test_a_long_series_is_frozen_unasked(be, frozen):
 
 @pytest.mark.only("jax")
 def test_a_compiled_loop_freezes_again_after_a_gap(be, spy, impatient, in_xla):
-    tries = spy(compiled_loop, "try_to_freeze", lambda *_: 1)
+    tries = spy(compiled_loop, "find_steady_factors", lambda *_: 1)
     assert_like_sequential(be, one_gap(random_case(T=481), 240), "auto")
-    assert 2 <= len(tries) <= 8  # of 15 slabs
+    assert 2 <= len(tries) <= 8  # of 15 chunks
 
 
 @pytest.mark.parametrize(
@@ -156,7 +156,7 @@ def test_host_arrays_go_through_the_kernel_if_it_is_there(be, name, spy):
 
 
 def test_stretches_do_not_change_the_answer(be, monkeypatch, impatient, traced_anew):
-    monkeypatch.setattr(strategy, "_SLAB", 1)
+    monkeypatch.setattr(costs, "_NUMBERS_PER_STRETCH", 1)
     case = one_gap(random_case(T=250, flat=1), 110)
     found = assert_like_sequential(be, case, "auto")
     pieces = len(found._solution.pieces)

@@ -1,4 +1,9 @@
-"""The forward pass over one stretch of time: factors first, means second."""
+"""The forward pass over one stretch of consecutive steps: the factors first, and then the means.
+
+The schedules in `schedule/` and `diffuse/` cut a series into stretches, and call `take_steps` for
+each. A mean has c rows: one for each diffuse direction that is still carried, and then the mean
+itself; see `mean_pass.py`.
+"""
 
 from __future__ import annotations
 
@@ -16,82 +21,122 @@ from .repeats import checked_factors, factors_with_static_repeats
 
 
 class State(Record):
-    """What one stretch hands to the next. Each array has a time axis of length 1."""
+    """The filter between two steps, which is what one stretch hands to the next."""
 
     mean: Array
+    """(*batch, 1, c, n): the filtered mean, in the user's coordinates."""
     L: Array
+    """(*batch, 1, k, k): the filtered factor of the reduced state."""
     R: Array | None = None
-    """A factor of the rounding error, where later entries may have to be checked for repeats."""
+    """(*batch, 1, n, n): a factor of the rounding error, if later entries may be repeats."""
     peaks: Array | None = None
-    """What sets the mean's rounding, where entries may conflict; see `find_conflicts`."""
+    """What bounds the mean's rounding, if entries may conflict; see `find_conflicts`."""
 
 
 class Stretch(Record):
-    """The outcome of `length` consecutive steps."""
+    """What the filter has found in `length` consecutive steps.
+
+    The last three fields are set by the schedules for a diffuse start, and are None otherwise.
+    """
 
     steps: Steps
+    """The model during these steps."""
     factors: Factors
     mean: Array
-    """The filtered mean after each step, or None if the task does without."""
+    """(*batch, length, c, n): the mean after each step, or None if nothing needs it."""
     white: Array
+    """(*batch, length, c, m): the whitened innovations."""
     conflict: Array | None
+    """(*batch, length, 1, m): by how much each repeat is off, or None if none was looked for."""
     end: State
+    """The state after the last step."""
     length: int
     horizon: int
-    """After this many steps, a recursion of factors from the end has stopped moving."""
+    """After so many steps from the end, a backward recursion of factors has stopped moving.
+
+    This is less than `length` only for a stretch in the steady state.
+    """
     link: Link | None = None
-    """A new anchor for the flat directions, before each step."""
+    """The change to a new anchor for the diffuse directions, made before each step."""
     unknowns: Unknowns | None = None
-    """The evidence about their coefficients after the last step."""
+    """The evidence about the diffuse directions' coefficients after the last step."""
     running: Unknowns | None = None
-    """The same after each step, if there are several and the task needs it."""
+    """That evidence after each step, if there are several steps and the task needs it."""
     _static = ("length", "horizon")
 
 
+def count_diffuse(plan: Plan) -> int:
+    """Return the number of diffuse directions in a plan's start."""
+    return int(plan.origin.shape[-2]) - 1
+
+
 def opening_state(plan: Plan, y: Array, gaps: Gaps) -> State:
-    """Return the state before the first step, with the batch shapes that it will keep."""
-    own_gaps = gaps in (Gaps.OWN, Gaps.UNKNOWN)
-    arrays = (plan.first.N, plan.rest.G, plan.rest.N)
-    batch = batch_shape(*arrays, y if own_gaps else None, core=3)
-    every = batch_shape(*arrays, plan.origin, plan.first.d, plan.rest.b, y, core=3)
+    """Return the state before the first step, with the batch shapes that it will keep.
+
+    Its factor is zero, because a plan treats the prior's spread as the noise of the first step.
+    """
+    matrices = (plan.first.N, plan.rest.G, plan.rest.N)
+    if gaps in (Gaps.OWN, Gaps.UNKNOWN):  # Each series may then need factors of its own.
+        batch_of_factors = batch_shape(*matrices, y, core=3)
+    else:
+        batch_of_factors = batch_shape(*matrices, core=3)
+    batch_of_means = batch_shape(*matrices, plan.origin, plan.first.d, plan.rest.b, y, core=3)
     k = plan.first.G.shape[-1]
-    return State(mean=broadcast(plan.origin, (*every, 1)), L=zeros((*batch, 1, k, k), y))
+    return State(
+        mean=broadcast(plan.origin, (*batch_of_means, 1)),
+        L=zeros((*batch_of_factors, 1, k, k), y),
+    )
 
 
-def _observe(y: Array, steps: Steps, gaps: Gaps) -> tuple[Array, Array | None]:
-    """Subtract the offset, and put zeros in the gaps before any arithmetic can spread them."""
+def _prepare_data(y: Array, steps: Steps, gaps: Gaps) -> tuple[Array, Array | None]:
+    """Return y − d without NaN, and a row with 1 for each observed entry, or None if all are."""
     observed = None
     if gaps is not Gaps.NONE:
         missing = missing_in(y, gaps)
         observed = indicator(~missing, y)
+        # A NaN would spread through any product, even one with zero.
         y = namespace(y).where(missing, constant(0.0, y), y)
-    return (y if steps.d is None else y - steps.d), observed
+    if steps.d is not None:
+        y = y - steps.d
+    return y, observed
 
 
 def take_steps(
     state: State, steps: Steps, y: Array, strategy: Strategy, factors: Factors | None = None
 ) -> Stretch:
-    """Filter y, of shape (*batch, length, 1, m). Its `factors` may be known already."""
-    y, observed = _observe(y, steps, strategy.gaps)
-    length, f, R = y.shape[-3], factors, state.R
-    if f is None and strategy.repeats is Repeats.ANY:
-        f, R = checked_factors(state.L, R, steps, observed, length, strategy)
-    elif f is None:
-        find = plain_factors if strategy.repeats is Repeats.NONE else factors_with_static_repeats
-        f = find(state.L, steps, observed, length, strategy)
-    conflict, peaks, may_conflict = None, state.peaks, f.remainder is not None
-    states = strategy.needs.states or may_conflict
-    mean, white, final = mean_pass(state.mean, steps, f, y, strategy.chains, states)
+    """Filter y, (*batch, length, 1, m), from a state.
+
+    The factor pass is skipped if the `factors` are known already, as they are in the steady state.
+    """
+    y, observed = _prepare_data(y, steps, strategy.gaps)
+    length = y.shape[-3]
+
+    R = state.R
+    if factors is None:
+        if strategy.repeats is Repeats.NONE:
+            factors = plain_factors(state.L, steps, observed, length, strategy)
+        elif strategy.repeats is Repeats.ANY:
+            factors, R = checked_factors(state.L, R, steps, observed, length, strategy)
+        else:
+            factors = factors_with_static_repeats(state.L, steps, observed, length, strategy)
+
+    may_conflict = factors.remainder is not None
+    keep_means = strategy.needs.states or may_conflict
+    mean, white, final_mean = mean_pass(state.mean, steps, factors, y, strategy.chains, keep_means)
+
+    conflict = None
+    peaks = state.peaks
     if may_conflict:
-        conflict, peaks = find_conflicts(shifted(state.mean, mean), white, steps, f, y, peaks)
-    end = State(mean=final, L=f.final, R=R, peaks=peaks)
+        mean_before = shifted(state.mean, mean)
+        conflict, peaks = find_conflicts(mean_before, white, steps, factors, y, peaks)
+
     return Stretch(
         steps=steps,
-        factors=f,
+        factors=factors,
         mean=mean,
         white=white,
         conflict=conflict,
-        end=end,
+        end=State(mean=final_mean, L=factors.final, R=R, peaks=peaks),
         length=length,
         horizon=length,
     )

@@ -1,7 +1,17 @@
-"""The mean pass, given the factors: the adapter's solve chain, in the user's coordinates.
+"""The mean pass: given the factors, the filter's means are a `SolveChain`.
 
-Means are rows, (*batch, time, c, n). The last row follows the data. Any before it say how
-the mean depends on the coefficients of the flat directions; they see zeros for data.
+With the blocks S and K of `factor_pass.py`, each step is
+
+    predicted = A mean_{t-1} + b
+    e_t       = S⁻¹ (y_t − d − C predicted)        the whitened innovation
+    mean_t    = predicted + K e_t
+
+Means stay in the user's coordinates, even for a reduced model. That model rotates y and C, and
+lifts K e to the full state; see `full_gain`.
+
+Means are rows, (*batch, time, c, n). The last row follows the data. After a diffuse start there
+is a row before it for each diffuse direction, which says how the mean depends on that direction's
+coefficient. Those rows take the same steps, with zeros for y and b.
 """
 
 from __future__ import annotations
@@ -13,58 +23,112 @@ from ..._model.gaussians.operations import conflicts
 from ..reduction.plans import Steps
 from .factor_pass import Factors, full_gain, gains
 
+_SLACK_OF_FEEDBACK = 64
+"""Rounding that passes through the gain once more rarely comes near its bound, and so counts for
+one part in so many. The value is empirical."""
+
 
 def mean_pass(
-    start: Array, steps: Steps, f: Factors, y: Array, chains: Chains, states: bool
+    start: Array, steps: Steps, factors: Factors, y: Array, chains: Chains, keep_means: bool
 ) -> tuple[Array, Array, Array]:
-    """Return the means if `states`, the whitened innovations, and the last mean."""
-    b, above = steps.b, start.shape[-2] - 1
-    y = y if steps.frame is None else mm(y, steps.frame.rotation.mT)
-    if above:
-        y, b = pad(y, top=above), None if b is None else pad(b, top=above)
-    K, lift = full_gain(steps, f)
-    asked = "after" if states else None
+    """Filter the means from `start`, (*batch, 1, c, n).
+
+    y is (*batch, time, 1, m). The offset d is subtracted from it already, and it holds no NaN.
+
+    Returns
+    -------
+    mean : (*batch, time, c, n)
+        The mean after each step, or None unless `keep_means`.
+    white : (*batch, time, c, m)
+        The whitened innovations, with zeros for the entries that were left out.
+    final : (*batch, 1, c, n)
+        The mean after the last step.
+    """
+    if steps.frame is not None:
+        y = mm(y, steps.frame.rotation.mT)
+    b = steps.b
+    diffuse_count = start.shape[-2] - 1
+    if diffuse_count > 0:
+        y = pad(y, top=diffuse_count)
+        if b is not None:
+            b = pad(b, top=diffuse_count)
+
+    K, lift = full_gain(steps, factors)
     chain = SolveChain(
         start=start,
         A=steps.A,
         length=y.shape[-3],
-        states=asked,
+        states="after" if keep_means else None,
         b=b,
         r=y,
         C=steps.H,
-        S=f.S,
+        S=factors.S,
         K=K,
         lift=lift,
     )
     mean, white, final = chains.solve(chain)
-    return mean, white if f.kept is None else white * f.kept, final
+    if factors.kept is not None:
+        white = white * factors.kept
+    return mean, white, final
 
 
 def find_conflicts(
-    before: Array, white: Array, steps: Steps, f: Factors, y: Array, peaks: Array | None
+    before: Array, white: Array, steps: Steps, factors: Factors, y: Array, peaks: Array | None
 ) -> tuple[Array, Array]:
-    """Return by how much each repeated entry contradicts the rest, or 0 where it does not.
+    """Return by how much each repeat contradicts the other entries, and the new `peaks`.
 
-    The mean's rounding grows with the whitened innovations, and with the terms that have formed
-    each state, which the gain passes from large states to small ones. `peaks` is a row with the
-    largest of each so far. It is returned too, up to date.
+    The rows of U = `factors.remainder` are combinations of y that have no noise. So
+
+        residual = U (y − C (predicted + K e))
+
+    is zero in exact arithmetic, unless the data conflict. A residual that rounding explains is
+    returned as zero. The result is (*batch, time, 1, m).
+
+    `before` is the mean before each step, and y is as for `mean_pass`. The mean's rounding outlasts
+    the step that caused it, so it is bounded from the `peaks` so far, (*batch, 1, 1, 1 + n): first
+    the largest whitened innovation, but at least 1, then the largest terms that have formed each
+    state.
     """
-    xp, surprise = namespace(y), largest(white)
-    before, change = before[..., -1:, :], mm(white[..., -1:, :], f.K.mT)
-    v = y - mm(plus(mm(before, steps.A.mT), steps.b), steps.C.mT)
-    A, C, weights = xp.abs(steps.A.mT), xp.abs(steps.C.mT), xp.abs(f.remainder.mT)
-    size = mm(xp.abs(before), A) + xp.abs(change)
-    size = size if steps.b is None else size + xp.abs(steps.b)
-    terms = xp.abs(y) + mm(size, C)
-    terms = terms if steps.d is None else terms + xp.abs(steps.d)
-    if f.repair is not None:
-        gain = xp.abs(gains(steps, f)[1].mT) + xp.abs(f.repair.mT)
-        size = size + mm(terms, gain)
-    now = hstack([xp.maximum(surprise, constant(1.0, y)), xp.max(size, axis=-3, keepdims=True)])
-    peaks = now if peaks is None else xp.maximum(peaks, now)
-    error = f.error * peaks[..., :1]
-    if f.repair is not None:  # a static repeat does not involve the state
-        seen = mm(peaks[..., 1:] + mm(peaks[..., 1:], A), C)
-        error = error + mm(seen + mm(seen, gain, C) / 64, weights)  # that bound is rarely met
-    residual = mm(v - mm(change, steps.C.mT), f.remainder.mT)
-    return conflicts(residual, mm(terms, weights), error), peaks
+    xp = namespace(y)
+    previous_mean = before[..., -1:, :]
+    predicted = plus(mm(previous_mean, steps.A.mT), steps.b)
+    innovation = y - mm(predicted, steps.C.mT)
+    update = mm(white[..., -1:, :], factors.K.mT)
+    residual = mm(innovation - mm(update, steps.C.mT), factors.remainder.mT)
+
+    # The same sums in absolute values give the size of their terms, and so of their rounding.
+    # Sizes are rows, so these matrices are transposed.
+    abs_A = xp.abs(steps.A.mT)
+    abs_C = xp.abs(steps.C.mT)
+    abs_remainder = xp.abs(factors.remainder.mT)
+    state_terms = mm(xp.abs(previous_mean), abs_A) + xp.abs(update)
+    if steps.b is not None:
+        state_terms = state_terms + xp.abs(steps.b)
+    entry_terms = xp.abs(y) + mm(state_terms, abs_C)
+    if steps.d is not None:
+        entry_terms = entry_terms + xp.abs(steps.d)
+
+    if factors.repair is None:  # A static repeat does not involve the state, nor its rounding.
+        peaks = _raise_peaks(peaks, white, state_terms)
+        error = factors.error * peaks[..., :1]
+    else:
+        # The gain passes the rounding of large states and entries on to small states.
+        _, kalman_gain = gains(steps, factors)
+        abs_gain = xp.abs(kalman_gain.mT) + xp.abs(factors.repair.mT)
+        peaks = _raise_peaks(peaks, white, state_terms + mm(entry_terms, abs_gain))
+        state_peaks = peaks[..., 1:]
+        in_prediction = mm(state_peaks + mm(state_peaks, abs_A), abs_C)
+        through_gain = mm(in_prediction, abs_gain, abs_C) / _SLACK_OF_FEEDBACK
+        error = factors.error * peaks[..., :1] + mm(in_prediction + through_gain, abs_remainder)
+    return conflicts(residual, mm(entry_terms, abs_remainder), error), peaks
+
+
+def _raise_peaks(peaks: Array | None, white: Array, state_terms: Array) -> Array:
+    """Bring the `peaks` of `find_conflicts` up to the end of a stretch."""
+    xp = namespace(white)
+    innovation_peak = xp.maximum(largest(white), constant(1.0, white))
+    state_peaks = xp.max(state_terms, axis=-3, keepdims=True)
+    of_this_stretch = hstack([innovation_peak, state_peaks])
+    if peaks is None:
+        return of_this_stretch
+    return xp.maximum(peaks, of_this_stretch)

@@ -1,8 +1,8 @@
 """The rounding error of a stream's plain steps, for later steps that may repeat what is known.
 
-A whole series is checked for repeats at every step or at none. A stream can be given another
-model at any time, so once that has happened it keeps the factor R of `_estimation/repeats.py`
-up to date through steps that need no check.
+The checked step of `repeats.py` needs a factor R of the rounding error of all steps before it. A
+whole series is checked at every step or at none. But a stream can be given another model at any
+time. Once that has happened, it keeps R up to date through the steps that need no check.
 """
 
 from __future__ import annotations
@@ -17,13 +17,23 @@ from .forward import State
 from .repeats import term_sizes
 
 
-def carried_rounding(state: State, steps: Steps, f: Factors, length: int, chains: Chains) -> Array:
-    """Return R after `length` steps from a state."""
-    before = shifted(state.L, f.L)
-    size, fresh = term_sizes(
-        before, steps.A, steps.C, row_norms(steps.Q), row_norms(steps.F), steps.blur
+def carried_rounding(
+    state: State, steps: Steps, factors: Factors, length: int, chains: Chains
+) -> Array:
+    """Return R after `length` steps from a state, given the factors of those steps.
+
+    With the Kalman gain W and the diagonal matrices D_x and D_y of `term_sizes`, each step is
+
+        R ← [(I − W C) A R,  (I − W C) D_x,  W D_y]
+
+    made square again. No entry is dropped on the way, so these steps are an `LqChain`.
+    """
+    L_before = shifted(state.L, factors.L)
+    state_rounding, entry_rounding = term_sizes(
+        L_before, steps.A, steps.C, row_norms(steps.Q), row_norms(steps.F), steps.blur
     )
-    gain = gains(steps, f)[1]
-    rest = eye(before.shape[-1], before) - mm(gain, steps.C)
-    load = hstack([rest * size.mT, gain * fresh.mT])
-    return chains.lq(LqChain(start=state.R, G=mm(rest, steps.A), N=load, length=length)).final
+    _, gain = gains(steps, factors)
+    surviving = eye(L_before.shape[-1], L_before) - mm(gain, steps.C)
+    new_rounding = hstack([surviving * state_rounding.mT, gain * entry_rounding.mT])
+    chain = LqChain(start=state.R, G=mm(surviving, steps.A), N=new_rounding, length=length)
+    return chains.lq(chain).final

@@ -1,7 +1,10 @@
-"""Every choice of how a call runs. None changes the answer beyond rounding.
+"""Choosing how the passes run: which chains, how long a stretch, and when to seek the steady state.
 
-The choices rest on sizes, on what is known of the gaps and repeats, and on what the adapter
-says it can do. The passes are handed a `Strategy`, and ask nothing.
+The choices rest on sizes, on what is known of the gaps and the repeats, and on what the backend
+says that it can do. The passes are handed a `Strategy`, and ask nothing themselves. The package's
+docstring defines stretch, chunk, steady state and set of factors.
+
+Throughout, y is (*batch, T, 1, m).
 """
 
 from __future__ import annotations
@@ -9,36 +12,41 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..._backend import TINY, Array, all_true, backend, batch_shape, namespace, tracked
+from ..._backend import TINY, Array, backend, tracked
 from ..._linalg.chains.definition import STEPWISE, Chains
 from ..._linalg.chains.kernels import CUDA_OR_STEPWISE, KERNEL, kernel_takes
 from ..._linalg.chains.parallel import IN_CHUNKS, IN_NARROW_CHUNKS, LONG_IN_CHUNKS, ON_A_GPU
-from ..._linalg.matrices import row_norms
 from ..._model.model import Model
 from ..._model.series import Gaps
 from ..._model.terms import Terms, terms
 from ..passes.solution import Solution
 from ..reduction.plans import Plan, Repeats, Steps
-from ..reduction.pooling import Pool, find_pool
-from ..reduction.reduced import Reduction, full_plan, reduced_plan
+from . import costs
 
 METHODS = ("auto", "sequential", "parallel")
+"""The values of the estimators' `method`. "sequential" is the definition, without any shortcut."""
 
-_SLAB = 2**23
-"""Roughly how many numbers a stretch may hold at once."""
+SHORTEST_SPAN = 3
+"""The steady state is sought only in runs of complete steps of so many times the patience."""
+
+# The values of the remaining constants are empirical.
 
 _LONG_LOOP = 256
-"""A compiled loop on a GPU launches kernels at each step. From this length on, chunks repay the
-time that they take to compile."""
+"""From this length on, chunks repay the time that they take to compile for a GPU, where a compiled
+loop launches kernels at each step."""
 
-_WORTH_COMPILING = 2**17
-"""Fewer entries of factors take milliseconds to compute, and freezing takes a second to compile."""
+_MANY_SETS = 128
+"""With so many sets of factors, a step's arithmetic outweighs its calls from Python."""
 
-_SETS_AT_ONCE_ON_A_GPU = 10_000
-"""So many sets of factors run side by side. More wait for a later wave."""
+_SMALL_SOLVE = 32**3
+"""Up to this value of sets × size³, chunks pay for the means, even if not for the factors."""
 
-_NANOSECONDS_OF_A_TRY_ON_A_GPU = 2_000_000
-"""A try to freeze is some hundred array calls."""
+_NUMBERS_AHEAD = 2**14
+"""A stream finds at most so many entries of factors in advance, so that no update takes long."""
+
+_LEAST_STEPS_AHEAD = 8
+_MOST_STEPS_AHEAD = 128
+"""A stream finds factors in advance for a number of steps between these two, or not at all."""
 
 
 class Needs(NamedTuple):
@@ -47,45 +55,58 @@ class Needs(NamedTuple):
     states: bool = False
     """The mean and the factor after each step, and not only after the last."""
     rotations: bool = False
-    """The backward transitions E, J and B."""
+    """The blocks E, J and B of the smoother's backward transitions."""
     backward: bool = False
-    """A recursion of factors from the end, which a frozen stretch may cut short."""
+    """The `horizon` of each steady stretch, at which a backward recursion of factors may stop."""
     running: bool = False
-    """The evidence about the flat directions after each step."""
+    """The evidence about the diffuse directions after each step, and not only after the last."""
 
 
 class Strategy(NamedTuple):
-    """How the passes run."""
+    """How the passes run. It holds no arrays, and a compiled program is specialised to it."""
 
     chains: Chains
+    """The way to run the LQ chain and the solve chain."""
     needs: Needs
     gaps: Gaps
+    """What the passes may assume about missing entries."""
     repeats: Repeats
+    """What the passes may assume about redundant entries."""
     reads_values: bool
     """Whether the schedule may look at the gaps and the factors between stretches."""
     slab: int
     """The most steps in one stretch."""
-    frozen_slab: int
+    max_steady_steps: int
+    """The most steps in a stretch in the steady state, which stores no factors for each step."""
     patience: int
-    """How many complete steps come before a try to freeze the factors; 0 for no try."""
+    """How many complete steps come before a test for the steady state. With 0 there is no test."""
     head: int = 0
     """The number of steps in which the data are expected to pin down a diffuse start."""
     collapses: bool = False
-    """Whether it pays to leave the flat directions behind after those."""
-    whole: bool = False
-    """Whether the first step joins the others in one stretch, so that a step is compiled once."""
+    """Whether the diffuse directions join the factor after `head`, so that their rows can go."""
+    joins_first_step: bool = False
+    """Whether the first step and the others are one stretch, so that a step is compiled once."""
     scored: bool = True
     """Whether the steps' log-densities are wanted."""
 
     @property
     def opening(self) -> Strategy:
-        """The first step has a noise of its own, so what is known of later repeats is void."""
-        return self._replace(repeats=Repeats.ANY) if self.repeats is Repeats.STATIC else self
+        """The strategy for the first step.
+
+        That step's noise is the prior's, so it may have repeats where later steps have only static
+        ones.
+        """
+        if self.repeats is Repeats.STATIC:
+            return self._replace(repeats=Repeats.ANY)
+        return self
 
     @property
     def trying(self) -> Strategy:
-        """A try to freeze compares the factors of several steps."""
+        """This strategy, but keeping every step's state, as a test for the steady state needs."""
         return self._replace(needs=self.needs._replace(states=True))
+
+
+# The route
 
 
 def prefers_numpy(y: Array, method: str) -> bool:
@@ -94,154 +115,68 @@ def prefers_numpy(y: Array, method: str) -> bool:
 
 
 def came_from_the_host(solution: Solution) -> bool:
-    """Tell whether a solution consists of the outputs of a call to the host; see `outputs.py`."""
-    return solution.cov is not None and backend(solution.cov).on_host(solution.cov)
+    """Tell whether the states of a solution are outputs of a call to NumPy; see `solver.py`.
 
-
-def choose_pool(t: Terms, reduction: Reduction | None, may_pool: bool, method: str) -> Pool | None:
-    """Choose the sensors to summarise, if any."""
-    if method == "sequential" or not may_pool:
-        return None
-    return find_pool(t) if reduction is None else reduction.pool
+    Such a call forms only the outputs that the program reads, so merely passing the solution on
+    has a cost. On another device the same call is traced, and the compiler drops what is unused.
+    """
+    return solution.is_from_declared_outputs and backend(solution.cov).on_host(solution.cov)
 
 
 def pooling_slab(t: Terms, y: Array, gaps: Gaps) -> int:
-    """Return how many steps to summarise at once. With gaps, each has matrices of its own."""
+    """Return the most steps for which the sensors of the model `t` are summarised at once."""
     if backend(y).compiles:
         return int(y.shape[-3])
     m, n = t.C.shape[-2:]
-    return int(max(1, _SLAB // (4 * math.prod(y.shape[:-3]) * m * (1 if gaps is Gaps.NONE else n))))
+    if gaps is Gaps.NONE:
+        return costs.max_steps_for_pooling(y, m)
+    # With gaps, each step has an m × n matrix of its own.
+    return costs.max_steps_for_pooling(y, m * n)
 
 
-def _reducing_pays(t: Terms, length: int) -> bool:
-    """Tell whether the steps of one call save more arithmetic than the reduction costs."""
-    xp, (m, n) = namespace(t.A), t.C.shape[-2:]
-
-    def saves_enough(exact: int) -> bool:
-        saved = n * (m + n) ** 2 - (n - exact) * (m + n - exact) ** 2
-        return bool(min(length, 128) * saved > 2**23 + 32 * n**3)  # most settle within 128 steps
-
-    if not saves_enough(min(m, n)) or not backend(t.A).readable(t.A):
-        return False
-    if max(x.shape[-3] for x in (t.A, t.process, t.C, t.sensor)) > 1:  # each step is reduced anew
-        return False
-    shocks = xp.count_nonzero(xp.any(t.sensor != 0, axis=-2), axis=-1)
-    if not backend(shocks).readable(shocks) or not saves_enough(m - int(xp.max(shocks))):
-        return False
-    # The kernel skips zeros, which the reduction's rotations would fill in.
-    return not kernel_takes(t.A) or 4 * int(xp.count_nonzero(t.A)) > math.prod(t.A.shape)
-
-
-def choose_plan(t: Terms, reduction: Reduction | None, y: Array, method: str, gaps: Gaps) -> Plan:
-    """Choose between the reduced and the full plan. Gaps and repeats need the full one."""
-    if reduction is not None:
-        plan = reduction.plan
-        if plan is None or (plan.reduced and (plan.may_repeat or gaps in (Gaps.SHARED, Gaps.OWN))):
-            return full_plan(t)
-        return plan
-    if method != "sequential" and gaps is Gaps.NONE and _reducing_pays(t, y.shape[-3]):
-        plan = reduced_plan(t)
-        if not plan.reduced:
-            return plan
-        # Rotating would spread the rounding of a vague prior over all components.
-        assert plan.scales is not None
-        if not plan.may_repeat and all_true(row_norms(t.start) <= 1024 * plan.scales.state):
-            return plan
-    return full_plan(t)
-
-
-def open_cases(plan: Plan, y: Array, gaps: Gaps) -> list[tuple[Array | None, Gaps, Repeats]]:
-    """List what the gaps and repeats may turn out to be, the cheapest first, each with its test.
-
-    There is more than one case only where values are traced. The last is taken untested. With
-    a diffuse start, traced repeats are left to the careful schedule, which is compiled anyway.
-    """
-    if plan.may_repeat or (plan.repeats is Repeats.NONE and gaps is not Gaps.UNKNOWN):
-        return [(None, gaps, plan.repeats)]
-    xp, N, regular = namespace(y), plan.rest.N, plan.regular > 0
-    cases = [(regular, gaps, Repeats.NONE)]
-    # Masks cost a tiny constant model little, unless they give each series factors of its own.
-    # A separate case would then only cost time to compile.
-    alone = batch_shape(N, y, core=3) == N.shape[:-3]
-    masks_are_cheap = alone and not plan.reduced and plan.rest.constant and N.shape[-1] <= TINY
-    if gaps is Gaps.UNKNOWN and not masks_are_cheap:
-        cases.insert(0, (regular & ~xp.any(xp.isnan(y)), Gaps.NONE, Repeats.NONE))
-    diffuse = plan.origin.shape[-2] > 1
-    return cases if plan.repeats is Repeats.NONE or diffuse else [*cases, (None, gaps, Repeats.ANY)]
+# The chains
 
 
 def choose_chains(method: str, matrix: Array, data: Array, sets: int) -> Chains:
-    """Choose how to run chains on `sets` series of matrices like this one."""
-    ops, size = backend(data), max(matrix.shape[-2:])
+    """Choose how to run the chains along `data`, for `sets` sets of matrices like `matrix`."""
     if method == "sequential":
         return STEPWISE
-    if method == "auto" and ops.compiles and (ops.on_host(data) or data.shape[-3] < _LONG_LOOP):
-        return STEPWISE
-    if not ops.on_host(data):
-        return IN_NARROW_CHUNKS if method == "parallel" else ON_A_GPU
+    ops = backend(data)
+    on_cpu = ops.on_host(data)
     if method == "parallel":
-        return IN_CHUNKS
+        return IN_CHUNKS if on_cpu else IN_NARROW_CHUNKS
+
+    # A compiled loop makes no calls from Python, and those are what chunks would save on a CPU.
+    if ops.compiles and (on_cpu or data.shape[-3] < _LONG_LOOP):
+        return STEPWISE
+    if not on_cpu:
+        return ON_A_GPU
     if kernel_takes(matrix, data):
         return KERNEL
+
     # Chunks take three times the arithmetic, and n times where a vector's steps need matrices.
-    if sets < 128 and size <= TINY:
+    size = max(matrix.shape[-2:])
+    if sets < _MANY_SETS and size <= TINY:
         return LONG_IN_CHUNKS
-    return Chains(STEPWISE.lq, LONG_IN_CHUNKS.solve) if sets * size**3 <= 32**3 else STEPWISE
+    if sets * size**3 <= _SMALL_SOLVE:
+        return Chains(lq=STEPWISE.lq, solve=LONG_IN_CHUNKS.solve)
+    return STEPWISE
 
 
 def chains_for_simulation(model: Model) -> Chains:
-    """Derivatives flow through a simulation's own steps, which the kernel would hide."""
+    """Choose how to run the chains that draw from a model."""
     A = terms(model).A
-    chains = choose_chains("auto", A, A, math.prod(A.shape[:-3]))
-    return LONG_IN_CHUNKS if chains is KERNEL and tracked(model) else chains
+    chains = choose_chains("auto", A, A, sets=math.prod(A.shape[:-3]))
+    # Derivatives flow through a simulation's own steps, which the kernel would hide.
+    if chains is KERNEL and tracked(model):
+        return LONG_IN_CHUNKS
+    return chains
 
 
-def _steps_within(nanoseconds: int, nanoseconds_per_step: int) -> int:
-    """Return how many steps take so long, rounded down to a power of two, but at least 32."""
-    return int(max(32, 2 ** (nanoseconds // nanoseconds_per_step).bit_length() // 2))
+# A whole series
 
 
-def _patience(chains: Chains, steps: Steps, sets: int, gaps: Gaps, length: int) -> int:
-    """Wait with a try to freeze until the steps before it have cost as much as the try will."""
-    p, k = steps.G.shape[-2:]
-    if chains is KERNEL:
-        return _steps_within(500_000, sets * (100 + 10 * p * k))
-    if chains is not ON_A_GPU:
-        # Between frequent gaps, settling step by step would cost more than chunks do.
-        return 512 if chains is LONG_IN_CHUNKS and gaps is not Gaps.NONE and length >= 4096 else 32
-    patience = 32
-    if backend(steps.N).uses_kernel(steps.N):
-        waves = 1 + sets // _SETS_AT_ONCE_ON_A_GPU
-        nanoseconds_per_step = waves * (1000 + 100 * p * k)  # a guess, as the two constants are
-        patience = _steps_within(_NANOSECONDS_OF_A_TRY_ON_A_GPU, nanoseconds_per_step)
-    if gaps is Gaps.NONE:
-        return patience
-    return max(patience, length // 16)  # so that the spans between gaps are few
-
-
-def _slab(y: Array, numbers: int) -> int:
-    """Return the most steps in a stretch, if each holds so many numbers."""
-    steps = _SLAB // numbers
-    if not backend(y).on_host(y):  # their number, times the calls of each, must grow like √T
-        steps = max(8 * steps, int((8 * steps * y.shape[-3] ** 2) ** (1 / 3)))
-    return max(32, steps)
-
-
-def _when_compiled(how: Strategy, steps: Steps, mean: Array, sets: int) -> Strategy:
-    """Add to a compiled program only what repays its time to compile."""
-    T = how.slab
-    plain = how.repeats is Repeats.NONE
-    entries = sets * steps.G.shape[-2] ** 2
-    means = math.prod(mean.shape[:-1])
-    factors_cost_most = T * entries > _WORTH_COMPILING and 4 * entries > means
-    if steps.constant and plain and T > 64 and factors_cost_most:
-        return how._replace(patience=32)
-    # Joining the first step to the others copies a constant's matrices for each step.
-    small = T * entries <= _SLAB // (16 if plain else 1)
-    return how._replace(whole=T > 1 and small and how.repeats is not Repeats.STATIC)
-
-
-def choose(
+def choose_strategy(
     steps: Steps,
     mean: Array,
     L: Array,
@@ -251,60 +186,127 @@ def choose(
     gaps: Gaps,
     repeats: Repeats,
 ) -> Strategy:
-    """Choose how to filter y from a state that has this mean and this factor."""
-    ops, T, (m, n), k = backend(y), y.shape[-3], steps.C.shape[-2:], L.shape[-1]
+    """Choose how to filter y from a state that has this mean and this factor.
+
+    Only the shapes of `mean` and L matter. `steps` are those after the first.
+    """
+    ops = backend(y)
+    T = y.shape[-3]
     sets = math.prod(L.shape[:-3])
     chains = choose_chains(method, steps.N, y, sets)
-    auto = method == "auto"
-    how = Strategy(
+    without_shortcuts = Strategy(
         chains=chains,
         needs=needs,
         gaps=gaps,
         repeats=repeats,
         reads_values=False,
         slab=T,
-        frozen_slab=T,
+        max_steady_steps=T,
         patience=0,
         head=T,
     )
     if ops.compiles:
-        return _when_compiled(how, steps, mean, sets) if auto else how
+        if method == "auto":
+            return _for_compiled_code(without_shortcuts, steps, mean, sets, T)
+        return without_shortcuts
+
     reads_values = ops.readable(y) and ops.readable(steps.N)
     patience = 0
-    if auto and steps.constant and reads_values:
-        checked = repeats is Repeats.ANY
-        patience = 32 if checked else _patience(chains, steps, sets, gaps, T)
-    means = 4 * math.prod(mean.shape[:-1]) * (m + n)
-    slab = _slab(y, means + sets * (m + n + k) ** 2)
-    # Where all means are kept, they outweigh a stretch's work space anyway.
-    frozen_slab = T if needs.states else _slab(y, means)
-    patience *= 3 * patience <= T
-    how = how._replace(
-        reads_values=reads_values, slab=slab, frozen_slab=frozen_slab, patience=patience
+    if method == "auto" and steps.constant and reads_values:
+        patience = _choose_patience(without_shortcuts, steps, sets, T)
+
+    m, n = steps.C.shape[-2:]
+    k = L.shape[-1]
+    numbers_for_means = costs.numbers_for_means(mean, m, n)
+    numbers_for_factors = sets * (m + n + k) ** 2
+    max_steady_steps = T
+    if not needs.states:  # If all means are kept, they outweigh a steady stretch's work space.
+        max_steady_steps = costs.max_steps_in_memory(y, numbers_for_means)
+
+    strategy = without_shortcuts._replace(
+        reads_values=reads_values,
+        slab=costs.max_steps_in_memory(y, numbers_for_means + numbers_for_factors),
+        max_steady_steps=max_steady_steps,
+        patience=patience,
     )
-    d = mean.shape[-2] - 1
-    head = min(T, d + max(16, d // 4))
-    # A link costs as much as some 20,000 numbers in the rows, and ten times that in the adjoint.
-    link = 200_000 if needs.backward and not needs.rotations else 20_000
-    rows_cost = T * math.prod(mean.shape) * (32 if needs.running else 1) > link
-    if not (d and reads_values and (slab < T or (rows_cost and (2 + needs.rotations) * head < T))):
-        return how
-    return how._replace(head=head, collapses=method != "sequential" and steps.frame is None)
+    is_diffuse = mean.shape[-2] > 1
+    if is_diffuse and reads_values:
+        return _for_diffuse_start(strategy, steps, mean, method, T)
+    return strategy
+
+
+def _choose_patience(strategy: Strategy, steps: Steps, sets: int, T: int) -> int:
+    """Return the patience for a constant model, or 0 if the series is too short for a test."""
+    if strategy.repeats is Repeats.ANY:  # A checked step is many array calls, as a test is.
+        patience = costs.LEAST_PATIENCE
+    else:
+        patience = costs.patience(strategy.chains, steps, sets, strategy.gaps, T)
+    if SHORTEST_SPAN * patience > T:
+        return 0
+    return patience
+
+
+def _for_compiled_code(
+    strategy: Strategy, steps: Steps, mean: Array, sets: int, T: int
+) -> Strategy:
+    """Add to a compiled program only what repays its time to compile."""
+    plain_steps = strategy.repeats is Repeats.NONE
+    entries = sets * steps.G.shape[-2] ** 2
+    if steps.constant and plain_steps and costs.steady_state_repays_compiling(T, entries, mean):
+        return strategy._replace(patience=costs.LEAST_PATIENCE)
+
+    # With static repeats, the first step is checked and the later ones are not.
+    steps_are_alike = strategy.repeats is not Repeats.STATIC
+    # Joining the first step to the others copies a constant model's matrices for each step.
+    joins = T > 1 and steps_are_alike and costs.may_copy_matrices(T, entries, plain_steps)
+    return strategy._replace(joins_first_step=joins)
+
+
+def _for_diffuse_start(
+    strategy: Strategy, steps: Steps, mean: Array, method: str, T: int
+) -> Strategy:
+    """Set a short `head` apart, unless the rows of the diffuse directions are cheap to carry.
+
+    After the head, those rows can collapse into the factor, at the cost of a change of anchor.
+    """
+    needs = strategy.needs
+    diffuse_count = mean.shape[-2] - 1
+    head = min(T, costs.steps_to_pin_down(diffuse_count))
+
+    in_adjoint = needs.backward and not needs.rotations
+    rows_are_costly = costs.rows_outweigh_new_anchor(T, mean, needs.running, in_adjoint)
+    # Enough steps must follow the head to gain from a collapse. These multiples are empirical.
+    least_length = 3 * head if needs.rotations else 2 * head
+    collapse_saves_time = rows_are_costly and least_length < T
+    exceeds_one_stretch = strategy.slab < T
+    if not (exceeds_one_stretch or collapse_saves_time):
+        return strategy
+    may_collapse = method != "sequential" and steps.frame is None
+    return strategy._replace(head=head, collapses=may_collapse)
+
+
+# Single steps and streams
 
 
 def choose_for_one_step(y: Array, method: str, gaps: Gaps, repeats: Repeats) -> Strategy:
-    """Choose how to take steps that each depend on the last one's estimate, and on y's batch.
+    """Choose how to take steps one at a time, as a nonlinear model's linearisation must.
 
-    UNKNOWN repeats stay so only where each step may be looked at.
+    Each step's matrices depend on the last estimate, so each series has factors of its own.
+    Repeats that are UNKNOWN stay so only where every step can be looked at cheaply.
     """
     ops = backend(y)
-    chains = STEPWISE
-    if method != "sequential":
-        chains = KERNEL if kernel_takes(y) else CUDA_OR_STEPWISE
+    if method == "sequential":
+        chains = STEPWISE
+    elif kernel_takes(y):
+        chains = KERNEL
+    else:
+        chains = CUDA_OR_STEPWISE
+
     reads_values = not ops.compiles and ops.readable(y)
     if repeats is Repeats.UNKNOWN and not (reads_values and ops.on_host(y)):
         repeats = Repeats.ANY
-    gaps = gaps if gaps is Gaps.NONE else Gaps.OWN
+    if gaps is not Gaps.NONE:
+        gaps = Gaps.OWN
     return Strategy(
         chains=chains,
         needs=Needs(),
@@ -312,7 +314,7 @@ def choose_for_one_step(y: Array, method: str, gaps: Gaps, repeats: Repeats) -> 
         repeats=repeats,
         reads_values=reads_values,
         slab=1,
-        frozen_slab=1,
+        max_steady_steps=1,
         patience=0,
         head=1,
         scored=False,
@@ -320,24 +322,40 @@ def choose_for_one_step(y: Array, method: str, gaps: Gaps, repeats: Repeats) -> 
 
 
 def stream_gaps(y: Array, gaps: Gaps) -> Gaps:
-    """In compiled code a stream is always masked, so that it keeps its shapes in a loop."""
-    return Gaps.UNKNOWN if backend(y).compiles else gaps
+    """Return the gaps that a stream should assume.
+
+    In compiled code a stream is always masked, so that it keeps its shapes in a loop.
+    """
+    if backend(y).compiles:
+        return Gaps.UNKNOWN
+    return gaps
 
 
 def choose_for_stream(
     plan: Plan, mean: Array, L: Array, y: Array, needs: Needs, gaps: Gaps
 ) -> Strategy:
-    """Choose how a stream takes a block. In compiled code it is always checked, likewise."""
-    repeats = (
-        Repeats.ANY if plan.repeats is Repeats.UNKNOWN or backend(y).compiles else plan.repeats
-    )
-    return choose(plan.rest, mean, L, y, needs, "auto", stream_gaps(y, gaps), repeats)
+    """Choose how a stream takes in y from a state that has this mean and this factor.
+
+    In compiled code a stream is always checked for repeats, so that it keeps its shapes in a loop.
+    """
+    repeats = plan.repeats
+    if repeats is Repeats.UNKNOWN or backend(y).compiles:
+        repeats = Repeats.ANY
+    return choose_strategy(plan.rest, mean, L, y, needs, "auto", stream_gaps(y, gaps), repeats)
 
 
 def steps_ahead(steps: Steps, y: Array, strategy: Strategy) -> int:
-    """Return for how many steps a stream may find factors in advance: those of a brief moment."""
-    plain = strategy.gaps is Gaps.NONE and strategy.repeats is Repeats.NONE
-    if not (plain and strategy.chains is KERNEL and strategy.needs == Needs() and y.shape[-3] == 1):
+    """Return for how many steps a stream may find its factors in advance, which may be 0.
+
+    That serves a plain filter in the C kernel, which gets one complete observation at a time.
+    """
+    uses_every_entry = strategy.gaps is Gaps.NONE and strategy.repeats is Repeats.NONE
+    if not uses_every_entry or y.shape[-3] != 1:
         return 0
-    most = 2**14 // math.prod((*y.shape[:-3], *steps.N.shape[-2:]))
-    return min(128, most) if most >= 8 else 0
+    if strategy.chains is not KERNEL or strategy.needs != Needs():
+        return 0
+    numbers_per_step = math.prod(y.shape[:-3]) * math.prod(steps.N.shape[-2:])
+    affordable = _NUMBERS_AHEAD // numbers_per_step
+    if affordable < _LEAST_STEPS_AHEAD:
+        return 0
+    return int(min(_MOST_STEPS_AHEAD, affordable))
