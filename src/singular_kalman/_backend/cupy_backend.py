@@ -1,4 +1,4 @@
-"""CuPy: native triangular QR and solves, and the device's own random numbers."""
+"""CuPy's backend: native triangular QR and solves, and the device's own random numbers."""
 
 from __future__ import annotations
 
@@ -17,56 +17,72 @@ from .portable.reflections import reflect_columns
 from .records import Array, batch_shape
 from .roles import Role
 
+_CALLS_PER_PIVOT = 9
+"""The array calls of `reflect_rows` for each pivot. `reflect_columns` makes about twice as many."""
+
 
 class CuPyBackend(GpuBackend):
-    def to_numpy(self, x: Array) -> np.ndarray:
-        return np.asarray(cupy.asnumpy(x))
+    """The backend of CuPy's arrays. `Backend` and `GpuBackend` say what each method does."""
+
+    # Devices
 
     def on_host(self, x: Array) -> bool:
         return False
 
+    def to_numpy(self, x: Array) -> np.ndarray:
+        return np.asarray(cupy.asnumpy(x))
+
+    def enter(self, call: Callable[[], Any], given: list[Any], like: Array, role: Role) -> Any:
+        """Switch to the arrays' device. CuPy works on the current one, wherever operands are."""
+        with like.device:
+            return call()
+
     def cuda_stream(self, x: Array) -> CudaStream | None:
-        if cupy.cuda.runtime.is_hip:
+        if cupy.cuda.runtime.is_hip:  # a build for AMD's GPUs
             return None
-        return CudaStream(device=x.device.id, handle=cupy.cuda.get_current_stream(x.device.id).ptr)
+        device = x.device.id
+        return CudaStream(device=device, handle=cupy.cuda.get_current_stream(device).ptr)
 
     def memory(self, x: Array) -> tuple[int, tuple[int, ...]]:
         return x.data.ptr, x.strides
 
-    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
-        if not isinstance(rng, numbers.Integral | cupy.random.Generator):
-            raise self.bad_rng(rng, "a cupy.random.Generator")
-        source = cupy.random.default_rng(int(rng)) if isinstance(rng, numbers.Integral) else rng
-        return source.standard_normal(size=shape, dtype=like.dtype)
+    # Random numbers and special functions
 
-    def enter(self, call: Callable[[], Any], given: list[Any], like: Array, role: Role) -> Any:
-        with like.device:  # CuPy works on the current device, wherever its operands are
-            return call()
+    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+        if isinstance(rng, numbers.Integral):
+            rng = cupy.random.default_rng(int(rng))
+        elif not isinstance(rng, cupy.random.Generator):
+            raise self.bad_rng(rng, "a cupy.random.Generator")
+        return rng.standard_normal(size=shape, dtype=like.dtype)
 
     def upper_gamma(self, a: float, x: Array) -> Array:
         from cupyx.scipy.special import gammaincc
 
         return gammaincc(self.xp.full_like(x, a), x)
 
-    def cholesky(self, x: Array) -> Array:
-        with cupyx.errstate(linalg="raise"):  # or else a failure leaves finite numbers
-            return super().cholesky(x)
+    # Linear algebra
 
     def across_stack(self, size: int, *stacks: Array) -> bool:
-        # CuPy's QR makes a call of cuSOLVER for each matrix, and a reflection makes nine calls.
-        return math.prod(batch_shape(*stacks)) > 9 * size
+        """Choose the way with fewer calls. CuPy's QR calls cuSOLVER once for each matrix."""
+        return math.prod(batch_shape(*stacks)) > _CALLS_PER_PIVOT * size
+
+    def cholesky(self, x: Array) -> Array:
+        with cupyx.errstate(linalg="raise"):  # by default a failure leaves finite numbers
+            return super().cholesky(x)
 
     def qr_triangle(self, x: Array) -> Array:
-        if (count := min(x.shape[-2:])) and self.across_stack(2 * count, x):
-            return reflect_columns(self, x.mT, count).mT
+        pivots = min(x.shape[-2:])
+        if pivots > 0 and self.across_stack(2 * pivots, x):
+            return reflect_columns(self, x.mT, pivots).mT
         return cupy.linalg.qr(x, mode="r")
 
     def solve_natively(self, lower: Array, x: Array) -> Array:
         if lower.shape[-1] <= 1 or 0 in x.shape:
             return super().solve_natively(lower, x)
-        # Importing this needs cuBLAS, and its solve does not broadcast.
+        # The import waits until here, since it needs cuBLAS.
         from cupyx.scipy.linalg import solve_triangular
 
-        batch = batch_shape(lower, x)
-        lower, x = (self.xp.broadcast_to(a, (*batch, *a.shape[-2:])) for a in (lower, x))
+        batch = batch_shape(lower, x)  # that solve does not broadcast
+        lower = self.xp.broadcast_to(lower, (*batch, *lower.shape[-2:]))
+        x = self.xp.broadcast_to(x, (*batch, *x.shape[-2:]))
         return solve_triangular(lower, x, lower=True)

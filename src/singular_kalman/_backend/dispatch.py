@@ -1,4 +1,8 @@
-"""Finding the backend of an array, and the operations that go through it."""
+"""Finding the backend of an array, and the operations on arrays and trees that go through it.
+
+A *tree* is an array, None, or a record or tuple of trees. All its arrays are of one framework. An
+array is *tracked* if it is traced, as under `jax.jit`, or if it may be differentiated.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +24,15 @@ HOST = NumPyBackend()
 """The backend that holds lists, numbers and tables until they meet an array."""
 
 _by_type: dict[type, Backend] = {}
+"""The backend of each type of array that has been met.
+
+The functions that are called most look here themselves, to save a call of `backend`.
+"""
 
 
 @functools.cache
 def _for_namespace(xp: Any) -> Backend:
+    """Return the one backend of a namespace. A framework is imported only once it is met."""
     if compat.is_numpy_namespace(xp):
         return HOST
     if compat.is_jax_namespace(xp):
@@ -42,7 +51,7 @@ def _for_namespace(xp: Any) -> Backend:
 
 
 def backend(x: Array) -> Backend:
-    """Return the adapter for the framework of `x`."""
+    """Return the backend of the framework of `x`."""
     try:
         return _by_type[type(x)]
     except KeyError:
@@ -53,24 +62,32 @@ def backend(x: Array) -> Backend:
 
 def namespace(x: Array) -> Any:
     """Return the array API namespace of `x`."""
-    return (_by_type.get(type(x)) or backend(x)).xp
+    ops = _by_type.get(type(x)) or backend(x)
+    return ops.xp
 
 
 def all_true(condition: Array) -> bool | None:
     """Tell whether all of `condition` holds, or return None where values cannot be read."""
-    return (_by_type.get(type(condition)) or backend(condition)).all_true(condition)
+    ops = _by_type.get(type(condition)) or backend(condition)
+    return ops.all_true(condition)
 
 
 def all_true_if_cheap(condition: Array) -> bool | None:
-    """Do the same within a loop's step. On a GPU, where a read stalls the queue, it is None."""
+    """Tell whether all of `condition` holds, from within a loop's step.
+
+    Returns None for a framework that compiles loops, and on a GPU, where a read stalls the queue.
+    """
     ops = _by_type.get(type(condition)) or backend(condition)
-    return None if ops.compiles or not ops.on_host(condition) else ops.all_true(condition)
+    if ops.compiles or not ops.on_host(condition):
+        return None
+    return ops.all_true(condition)
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """Mark a pure function of arrays, which JAX compiles once per shape.
 
-    Positional arguments hold the arrays. Keyword arguments are hashable options.
+    Positional arguments are trees, and the first must hold an array. Keyword arguments are
+    hashable options, and JAX compiles anew when they change.
     """
 
     @functools.wraps(function)
@@ -91,13 +108,14 @@ def scan(
 ) -> tuple[Any, tuple[Array, ...]]:
     """Run `carry, outputs = step(carry, *inputs)` for `length` steps along axis -3.
 
-    Inputs that are None or of length 1 are the same at each step. The carry is first
-    broadcast to the batch shape that it will have after a step. Outputs are stacked in the
-    order of the inputs, even if `reverse` runs from the last to the first.
+    The carry is a tree of (*batch, rows, columns), and inputs are (*batch, time, rows, columns). An
+    input that is None or of length 1 is the same at each step. Returns the last carry, and each
+    output stacked in the order of time, even if `reverse` runs from the last step to the first.
     """
-    held = leaves(carry)
-    ops = backend(held[0])
-    batch = broadcast_shapes(batch_shape(*held), batch_shape(*inputs, core=3))
+    carried = leaves(carry)
+    ops = backend(carried[0])
+    # A compiled loop needs the carry to start with the shape that it has after a step.
+    batch = broadcast_shapes(batch_shape(*carried), batch_shape(*inputs, core=3))
     carry = tree_map(lambda x: ops.broadcast(x, (*batch, *x.shape[-2:])), carry)
     return ops.scan(step, carry, inputs, length, reverse)
 
@@ -112,20 +130,25 @@ def tracked(tree: Any) -> bool:
 
 def detach(tree: T) -> T:
     """Return `tree` without derivatives."""
-    result: T = tree_map(lambda x: backend(x).detach(x), tree) if tracked(tree) else tree
+    if not tracked(tree):
+        return tree
+    result: T = tree_map(lambda x: backend(x).detach(x), tree)
     return result
 
 
 def snapshot(tree: T) -> T:
     """Return `tree` as it is now, whatever an optimiser does later. It keeps its derivatives."""
-    result: T = tree_map(lambda x: backend(x).snapshot(x), tree) if tracked(tree) else tree
+    if not tracked(tree):
+        return tree
+    result: T = tree_map(lambda x: backend(x).snapshot(x), tree)
     return result
 
 
 def with_derivative(value: T, twin: Callable[[T, Any], Any], inputs: Any) -> T:
     """Return `value`, with the derivatives that `twin(value, inputs)` has in `inputs`.
 
-    The twin runs only where a derivative may be taken, and must close over no array.
+    The twin is a second computation of the value, which is safe to differentiate. It runs only
+    where a derivative may be taken, and must close over no array.
     """
     if not tracked(inputs):
         return value
@@ -134,7 +157,10 @@ def with_derivative(value: T, twin: Callable[[T, Any], Any], inputs: Any) -> T:
 
 
 def memoised(method: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Keep what a record's method returns, unless it belongs to a trace or a graph."""
+    """Keep what a record's method returns, in the record's `__dict__`.
+
+    A result that is tracked, or whose record is, belongs to one trace or graph and is not kept.
+    """
     key = f"_memo_{method.__name__}"
 
     @functools.wraps(method)

@@ -1,4 +1,8 @@
-"""What CuPy and PyTorch share on a GPU: the CUDA kernel, and keeping clear of cuSOLVER's limits."""
+"""What CuPy and PyTorch share on a GPU: the CUDA kernel, and keeping clear of cuSOLVER's limits.
+
+A method here first offers its work to the CUDA kernel. The kernel declines arrays that are not on
+an NVIDIA GPU, or that are too large for it. The framework's own *native* routine then stands in.
+"""
 
 from __future__ import annotations
 
@@ -19,27 +23,37 @@ _CALLS_PER_QR = 5
 """cuSOLVER forms Q for one matrix at a time, in a guessed time of so many array calls."""
 
 _MOST_EIGH = 2**14
-"""cuSOLVER's batched `eigh` is reported to fail from about twice as many matrices on."""
+"""The most matrices in one call of `eigh`. cuSOLVER is reported to fail at about twice as many."""
 
 
 class GpuBackend(Backend):
-    """A framework whose arrays may lie on an NVIDIA GPU, and whose calls run as they are made."""
+    """A framework whose arrays may lie on an NVIDIA GPU, and whose calls run as they are made.
 
-    # What each framework tells
+    A subclass must give `cuda_stream` and `memory`.
+    """
+
+    # What each framework provides
 
     def cuda_stream(self, x: Array) -> CudaStream | None:
         """Return the current stream of the device of `x`, or None if no kernel may have `x`."""
         raise NotImplementedError
 
     def solve_natively(self, lower: Array, x: Array) -> Array:
+        """Return lower⁻¹ x, without the CUDA kernel."""
         return super().solve_lower(lower, x)
 
     def decompose_natively(self, name: str, x: Array, **options: Any) -> Any:
+        """Apply the framework's own decomposition of this name, to the whole stack."""
         return super().decompose(name, x, **options)
 
     # The CUDA kernel
 
     def cuda_kernel(self, *arrays: Array) -> CudaKernel | None:
+        """Return the kernel if all arrays are on one stream, and all are float32 or all float64.
+
+        It has passed the trial of single decompositions and solves. Whoever runs a chain on it
+        must first ask for the chains' own trial.
+        """
         like = arrays[0]
         stream = self.cuda_stream(like)
         if stream is None or like.dtype not in (self.xp.float32, self.xp.float64):
@@ -47,22 +61,30 @@ class GpuBackend(Backend):
         if any(x.dtype != like.dtype or self.cuda_stream(x) != stream for x in arrays[1:]):
             return None
         kernel = CudaKernel(ops=self, stream=stream, itemsize=like.itemsize)
-        return kernel if trial.passes(trial.try_single_steps, kernel, like) else None
+        if not trial.passes(trial.try_single_steps, kernel, like):
+            return None
+        return kernel
 
     def uses_kernel(self, x: Array) -> bool:
         return self.cuda_kernel(self.float_sample(x)) is not None
 
     def _lq_by_kernel(self, x: Array) -> Array | None:
         kernel = self.cuda_kernel(x)
-        return None if kernel is None else kernel.lq(x)
+        if kernel is None:
+            return None
+        return kernel.lq(x)
 
     def lq(self, x: Array) -> Array:
         lower = self._lq_by_kernel(x)
-        return super().lq(x) if lower is None else lower
+        if lower is None:
+            return super().lq(x)
+        return lower
 
     def triangularise(self, x: Array) -> Array:
         lower = self._lq_by_kernel(x)
-        return super().triangularise(x) if lower is None else lower
+        if lower is None:
+            return super().triangularise(x)
+        return lower
 
     def lq_update(self, triangle: Array, x: Array) -> tuple[Array, Array]:
         rows, p = triangle.shape[-2:]
@@ -74,12 +96,16 @@ class GpuBackend(Backend):
 
     def solve_lower(self, lower: Array, x: Array) -> Array:
         kernel = self.cuda_kernel(lower, x)
-        solved = None if kernel is None else kernel.solve_lower(lower, x)
-        return self.solve_natively(lower, x) if solved is None else solved
+        if kernel is not None:
+            solved = kernel.solve_lower(lower, x)
+            if solved is not None:
+                return solved
+        return self.solve_natively(lower, x)
 
     # cuSOLVER
 
     def decompose(self, name: str, x: Array, **options: Any) -> Any:
+        """Keep a large stack from cuSOLVER, whose QR is slow on it and whose `eigh` may fail."""
         if self.on_host(x):
             return self.decompose_natively(name, x, **options)
         matrices = math.prod(x.shape[:-2])
@@ -91,9 +117,15 @@ class GpuBackend(Backend):
         return self.decompose_natively(name, x, **options)
 
     def _eigh_in_parts(self, x: Array) -> tuple[Array, Array]:
+        """Return the eigenvalues and eigenvectors of a stack, from `_MOST_EIGH` at a time."""
         xp = self.xp
-        stack = xp.reshape(x, (math.prod(x.shape[:-2]), *x.shape[-2:]))
-        starts = range(0, stack.shape[0], _MOST_EIGH)
-        parts = [self.decompose_natively("eigh", stack[i : i + _MOST_EIGH, ...]) for i in starts]
-        values, vectors = (xp.concat(arrays) for arrays in zip(*parts, strict=True))
-        return xp.reshape(values, x.shape[:-1]), xp.reshape(vectors, x.shape)
+        matrices = math.prod(x.shape[:-2])
+        stack = xp.reshape(x, (matrices, *x.shape[-2:]))
+        values = []
+        vectors = []
+        for first in range(0, matrices, _MOST_EIGH):
+            part = stack[first : first + _MOST_EIGH, ...]
+            part_values, part_vectors = self.decompose_natively("eigh", part)
+            values.append(part_values)
+            vectors.append(part_vectors)
+        return xp.reshape(xp.concat(values), x.shape[:-1]), xp.reshape(xp.concat(vectors), x.shape)

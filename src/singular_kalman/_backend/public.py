@@ -1,4 +1,10 @@
-"""What a framework needs around each public call: its device, its parameters, or views."""
+"""The decorators of all that users call, which give a framework its say around each call.
+
+CuPy switches to the arrays' device. PyTorch checks that a model's parameters have not changed, and
+keeps `torch.compile` out. JAX lends its arrays to NumPy where it can. NumPy needs nothing.
+
+Public functions also call each other. Only the outermost call is handled.
+"""
 
 from __future__ import annotations
 
@@ -11,52 +17,14 @@ from typing import Any, TypeVar, cast
 
 from .array_kinds import is_array, is_chunked
 from .dispatch import HOST, backend
-from .records import Record
+from .records import Array, Record
 from .roles import Role
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type[Record])
 
 _inside = contextvars.ContextVar("inside", default=False)
-
-
-def _given(values: Iterable[Any]) -> Iterator[Any]:
-    """Yield the arrays and records among arguments, and in their lists."""
-    for value in values:
-        if isinstance(value, list | tuple):
-            yield from _given(x for x in value if type(x) is not float)
-        elif isinstance(value, Record) or (is_array(value) and not is_chunked(value)):
-            yield value
-
-
-def _enter(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], role: Role) -> Any:
-    if _inside.get():
-        return function(*args, **kwargs)
-    given = list(_given((*args, *kwargs.values())))
-    samples = (x._sample() if isinstance(x, Record) else x for x in given)
-    like = next((x for x in samples if is_array(x) and backend(x) is not HOST), None)
-    if like is None:
-        return function(*args, **kwargs)
-    ops = backend(like)
-    if not ops.lends_to_numpy:
-        return _from_inside(ops.enter, lambda: function(*args, **kwargs), given, like, role)
-    if role is not Role.CALLS and kwargs.get("method", "auto") == "auto":
-        found = ops.on_views(functools.partial(_from_inside, function), args, kwargs, role)
-        if found is not NotImplemented:
-            return found
-    return function(*args, **kwargs)  # whose own public calls may still be lent
-
-
-def _from_inside(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    token = _inside.set(True)
-    try:
-        return function(*args, **kwargs)
-    finally:
-        _inside.reset(token)
-
-
-_untraced: list[Callable[..., Any]] = []
-"""`_enter` as `torch.compile` steps over it. That would warn of `functools.cache`."""
+"""Whether a public call that has been handled is under way."""
 
 
 def public(function: Function, role: Role = Role.USES) -> Function:
@@ -64,14 +32,14 @@ def public(function: Function, role: Role = Role.USES) -> Function:
 
     def run(*args: Any, **kwargs: Any) -> Any:
         if "torch._dynamo" in sys.modules:  # which `torch.compile` loads
-            if not _untraced:
-                _untraced.append(sys.modules["torch"].compiler.disable(_enter))
-            return _untraced[0](function, args, kwargs, role)
+            if not _enter_uncompiled:
+                _enter_uncompiled.append(sys.modules["torch"].compiler.disable(_enter))
+            return _enter_uncompiled[0](function, args, kwargs, role)
         if "torch" in sys.modules or "cupy" in sys.modules or "jax" in sys.modules:
             return _enter(function, args, kwargs, role)
         return function(*args, **kwargs)
 
-    # `torch.compile` counts its recompilations for each code object.
+    # `torch.compile` limits its recompilations for each code object, so each function gets its own.
     run.__code__ = run.__code__.replace(co_name=function.__name__)
     return cast(Function, functools.wraps(function)(run))
 
@@ -96,3 +64,59 @@ def public_members(cls: Class) -> Class:
         elif inspect.isfunction(member):
             setattr(cls, name, public(member))
     return cls
+
+
+def _enter(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], role: Role) -> Any:
+    """Make a public call in the way that the framework of its arguments needs."""
+    if _inside.get():
+        return function(*args, **kwargs)
+    given = list(_arrays_and_records((*args, *kwargs.values())))
+    like = _first_array_beyond_numpy(given)
+    if like is None:
+        return function(*args, **kwargs)
+    ops = backend(like)
+    if not ops.lends_to_numpy:
+        return _call_inside(ops.enter, lambda: function(*args, **kwargs), given, like, role)
+
+    # A user who names a method asks for the framework's own loops.
+    if role is not Role.CALLS and kwargs.get("method", "auto") == "auto":
+        result = ops.on_views(functools.partial(_call_inside, function), args, kwargs, role)
+        if result is not NotImplemented:
+            return result
+    # This call does not count as handled, so the public calls that it makes may still be lent.
+    return function(*args, **kwargs)
+
+
+_enter_uncompiled: list[Callable[..., Any]] = []
+"""Once it is needed, this holds `_enter` in a form that `torch.compile` steps over.
+
+A function with `functools.cache` would be plainer, but `torch.compile` warns of those.
+"""
+
+
+def _call_inside(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Call a function, whose own public calls then need no handling."""
+    token = _inside.set(True)
+    try:
+        return function(*args, **kwargs)
+    finally:
+        _inside.reset(token)
+
+
+def _arrays_and_records(values: Iterable[Any]) -> Iterator[Any]:
+    """Yield the arrays and records among arguments, and in their lists and tuples."""
+    for value in values:
+        if isinstance(value, list | tuple):
+            # Data may be a long list, whose numbers are passed over cheaply.
+            yield from _arrays_and_records(x for x in value if type(x) is not float)
+        elif isinstance(value, Record) or (is_array(value) and not is_chunked(value)):
+            yield value
+
+
+def _first_array_beyond_numpy(given: list[Any]) -> Array | None:
+    """Return the first array of another framework than NumPy, among arrays and records."""
+    for value in given:
+        sample = value._sample() if isinstance(value, Record) else value
+        if is_array(sample) and backend(sample) is not HOST:
+            return sample
+    return None

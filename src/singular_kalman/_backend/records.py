@@ -1,12 +1,17 @@
-"""Immutable records of arrays, maps over nests of them, and their common batch shape."""
+"""Immutable records of arrays, maps over trees of them, and their common batch shape.
+
+A *tree* is an array, None, or a record or tuple of trees. Its *leaves* are its arrays.
+"""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar, dataclass_transform
 
 import numpy as np
+
+from .roles import Role
 
 Array: TypeAlias = Any
 """An array of any supported framework. The array API has no common static type."""
@@ -14,6 +19,7 @@ Array: TypeAlias = Any
 AnyRecord = TypeVar("AnyRecord", bound="Record")
 
 _unregistered: list[type[Record]] = []
+"""The classes that JAX does not know yet. JAX may be imported after they are defined, or never."""
 
 
 def _register() -> None:
@@ -33,9 +39,20 @@ class Record:
 
     As in a named tuple, the methods begin with an underscore only so that they stay out of a
     public class's names. Any package may call `_make` and `_replace`.
+
+    The fields lie in the instance's `__dict__`, which is empty until a constructor has run. The
+    backend keeps notes of its own there, beside the fields:
+
+        _memo_<method>   what a `memoised` method has returned (`dispatch.py`)
+        _memo_view       the record with NumPy's views for JAX's arrays (`jax/views.py`)
+        _stamps          the PyTorch parameters that it was derived from (`torch/parameters.py`)
+
+    Only fields pass through `_replace`, `tree_map`, pickling and JAX's transformations, so each of
+    those leaves the notes behind.
     """
 
     _fields: ClassVar[tuple[str, ...]] = ()
+    """The names of all fields, with those of a base class first."""
 
     _static: ClassVar[tuple[str, ...]] = ()
     """The fields that hold hashable values, and no arrays. JAX compiles anew when they change."""
@@ -47,10 +64,13 @@ class Record:
     """All other fields, which hold the arrays."""
 
     _allowed: ClassVar[frozenset[str]] = frozenset()
-    _required: ClassVar[frozenset[str]] = frozenset()
+    """`_fields` as a set, for quick checks."""
 
-    _stays_for: ClassVar[frozenset[Any]] = frozenset()
-    """The roles of the public calls in which its arrays must not be lent to NumPy."""
+    _required: ClassVar[frozenset[str]] = frozenset()
+    """The fields that have no default."""
+
+    _stays_for: ClassVar[frozenset[Role]] = frozenset()
+    """The roles of the public calls in which the record's arrays must not be lent to NumPy."""
 
     def __init_subclass__(cls) -> None:
         own = [name for name in cls.__annotations__ if name not in cls._fields]
@@ -71,6 +91,7 @@ class Record:
 
     @classmethod
     def _with_names(cls, by_position: tuple[Any, ...], fields: dict[str, Any]) -> dict[str, Any]:
+        """Add values that were given by position to the fields that were given by keyword."""
         names = cls._fields[: len(by_position)]
         if len(names) < len(by_position) or fields.keys() & names:
             raise TypeError(f"{cls.__name__} takes each of the fields {cls._fields} once.")
@@ -78,6 +99,7 @@ class Record:
 
     @classmethod
     def _wrong_fields(cls, fields: dict[str, Any]) -> TypeError:
+        """Return the error for a field that is unknown, or else for one that is missing."""
         unknown = sorted(fields.keys() - cls._allowed)
         if unknown:
             return TypeError(f"{cls.__name__} has no field {unknown[0]}, only {cls._fields}.")
@@ -111,17 +133,21 @@ class Record:
 
     def _sample(self) -> Array | None:
         """Return an array that shows the record's framework and device, once it is built."""
-        return first_leaf(self) if self.__dict__ else None
+        if not self.__dict__:
+            return None
+        return first_leaf(self)
 
     def _parameter_holder(self) -> Record:
         """Return the record that goes out of date when an optimiser changes a PyTorch parameter."""
         return self
 
     def _mapped(self, function: Callable[[Any], Any]) -> Self:
-        """Apply a function to each field that holds arrays. If none changes, neither does this."""
+        """Apply a function to each dynamic field. If no field changes, return the same record."""
         fields = {name: function(getattr(self, name)) for name in self._dynamic}
         unchanged = all(x is getattr(self, name) for name, x in fields.items())
-        return self if unchanged else self._replace(**fields)
+        if unchanged:
+            return self
+        return self._replace(**fields)
 
 
 def _filled(cls: type[AnyRecord], fields: dict[str, Any]) -> AnyRecord:
@@ -133,11 +159,20 @@ def _filled(cls: type[AnyRecord], fields: dict[str, Any]) -> AnyRecord:
     return record
 
 
+def is_being_made(value: object) -> bool:
+    """Tell whether a value is the `self` of a record's constructor, which has no fields yet."""
+    return isinstance(value, Record) and not vars(value)
+
+
 class Closure(Record):
     """A user's function, with the arrays that it closes over set apart, where those can be seen."""
 
     apply: Callable[..., Array]
+    """The function. It takes the held arrays first, and then the user's arguments."""
+
     held: tuple[Array, ...]
+    """The arrays that the function closes over. Only JAX can find any."""
+
     _static = ("apply",)
 
     def __call__(self, *args: Array) -> Array:
@@ -145,7 +180,10 @@ class Closure(Record):
 
 
 def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
-    """Apply `function` to each array of `tree`, and to its counterparts in `others`."""
+    """Apply `function` to each array of `tree`, and to its counterparts in the `others`.
+
+    The result has the structure and the static fields of `tree`. None stays None.
+    """
     if tree is None:
         return None
     if isinstance(tree, tuple):
@@ -162,7 +200,8 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
 
 def leaves(tree: Any) -> list[Array]:
     """List the arrays of `tree`, in the order in which `tree_map` visits them."""
-    found, waiting = [], [tree]
+    arrays = []
+    waiting = [tree]
     while waiting:
         node = waiting.pop()
         if isinstance(node, Record):
@@ -170,31 +209,38 @@ def leaves(tree: Any) -> list[Array]:
         elif isinstance(node, tuple):
             waiting += node
         elif node is not None:
-            found.append(node)
-    return found[::-1]
+            arrays.append(node)
+    return arrays[::-1]  # since the last child of each node was taken first
 
 
 def first_leaf(tree: Any) -> Array:
-    """Return the first of `leaves`, if there is one, without visiting the rest."""
-    if not isinstance(tree, (Record, tuple)):
+    """Return the first array of `tree` without visiting the rest, or None if it has no array."""
+    children: Iterable[Any]
+    if isinstance(tree, Record):
+        children = map(tree.__getattribute__, tree._dynamic)
+    elif isinstance(tree, tuple):
+        children = tree
+    else:
         return tree
-    for node in tree if isinstance(tree, tuple) else map(tree.__getattribute__, tree._dynamic):
-        if (found := first_leaf(node)) is not None:
-            return found
+    for child in children:
+        leaf = first_leaf(child)
+        if leaf is not None:
+            return leaf
     return None
 
 
 def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """Do what NumPy's function does, at once where the shapes are equal or empty."""
+    """Return `np.broadcast_shapes(*shapes)`, without its cost where shapes are equal or empty."""
     common: tuple[int, ...] = ()
     for shape in shapes:
-        if shape and shape != common:
-            common = np.broadcast_shapes(common, shape) if common else tuple(shape)
+        if not shape or shape == common:
+            continue
+        common = np.broadcast_shapes(common, shape) if common else tuple(shape)
     return common
 
 
 def batch_shape(*arrays: Array | None, core: int = 2) -> tuple[int, ...]:
-    """Broadcast the shapes that lead the last `core` axes."""
+    """Broadcast the shapes that the arrays have before their last `core` axes. None is skipped."""
     common: tuple[int, ...] = ()
     for x in arrays:
         if x is not None and x.ndim > core:

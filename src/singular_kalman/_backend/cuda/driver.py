@@ -17,7 +17,7 @@ from .forms import Launch
 
 
 class Gpu:
-    """One device, and the functions that have been loaded onto it."""
+    """One device, and the forms of the kernel that have been loaded onto it."""
 
     def __init__(self, ordinal: int) -> None:
         driver = bindings("driver")
@@ -33,9 +33,10 @@ class Gpu:
         self._architecture = f"sm_{capability('MAJOR')}{capability('MINOR')}"
         self._context = call(driver.cuDevicePrimaryCtxRetain, device)
         self._functions: dict[tuple[str, tuple[str, ...]], Any] = {}
+        """Each loaded function, by its source file and the macros that it was compiled with."""
 
     @contextlib.contextmanager
-    def _current(self) -> Iterator[None]:
+    def _context_made_current(self) -> Iterator[None]:
         call(self._driver.cuCtxPushCurrent, self._context)
         try:
             yield
@@ -43,6 +44,7 @@ class Gpu:
             self._driver.cuCtxPopCurrent()
 
     def _function(self, launch: Launch) -> Any:
+        """Return the driver's handle of a launch's function, which is loaded at its first use."""
         key = (launch.source, launch.macros)
         if key not in self._functions:
             cubin = compiled_for(self._architecture, launch.source, launch.macros)
@@ -52,11 +54,12 @@ class Gpu:
 
     def enqueue(self, launch: Launch, job: bytes, stream: int) -> None:
         """Queue the kernel on a stream. The driver copies the job before this returns."""
+        # The driver takes an array of pointers, one to each of the kernel's arguments.
         argument = ctypes.create_string_buffer(job)
         arguments = (ctypes.c_void_p * 1)(ctypes.addressof(argument))
         grid = (launch.blocks, 1, 1)
         block = (launch.threads, 1, 1)
-        with self._current():
+        with self._context_made_current():
             call(
                 self._driver.cuLaunchKernel,
                 self._function(launch),
@@ -71,4 +74,5 @@ class Gpu:
 
 @functools.cache
 def gpu(ordinal: int) -> Gpu:
+    """Return the process's one `Gpu` for a device."""
     return Gpu(ordinal)

@@ -1,4 +1,7 @@
-"""JAX: compiled loops and branches, and pytrees."""
+"""JAX's backend: compiled loops and branches, and linear algebra that XLA can fuse.
+
+The borders between the ways to compute a product or a solve are empirical.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,8 @@ from .. import kernel
 from ..portable import TINY, Backend, Shape
 from ..records import Array, Closure, batch_shape, tree_map
 from ..roles import Role
-from . import functions, hosted, views
+from . import functions, hosted, hosted_set_up, views
+from .batches import across_vmap, in_small_batches, seeing_vmap
 from .derivatives import adjoint, graft
 from .meshes import (
     as_varying,
@@ -29,92 +33,83 @@ from .meshes import (
 from .platforms import on_cpu, tracing_for
 
 _MANY = 64
-"""From this many matrices or columns on, a short product is faster written out."""
+"""From this many matrices or columns on, a short product or solve is faster written out."""
+
+_TERMS_FOR_MANY_MATRICES = TINY // 2
+_TERMS_FOR_MANY_COLUMNS = 2
+"""The longest sums over the inner index that are written out term by term, in those two cases."""
+
+_ROWS_FOR_FEW_SOLVES = 4
+"""Forward substitution is written out up to this size, however few the triangles are."""
+
+_FEWEST_FOR_ONE_PRODUCT = 512
+"""From so many entries on, a stack times a single matrix is one product of many rows."""
+
+_LARGEST_FUSED_PRODUCT = 2 * TINY**2
+"""Up to so many entries in each result, a short product is an elementwise product and a sum."""
 
 
 @functools.cache
 def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...], cpu: bool) -> Any:
+    """Return `function` under `jit`, with the options in `static`, for a CPU or another device."""
+
     @functools.wraps(function)
-    def precise(*args: Any) -> Any:
+    def at_full_precision(*args: Any) -> Any:
         with jax.default_matmul_precision("highest"), tracing_for(cpu=cpu):
             return call_with_varying(functools.partial(function, **dict(static)), *args)
 
-    traced_once = jax.jit(precise)
-    return jax.jit(
-        functools.wraps(function)(lambda *args: call_with_any_sharding(traced_once, *args))
-    )
+    # Sharded arguments make two calls of this, one for its shapes alone. So it has its own `jit`.
+    traced_once = jax.jit(at_full_precision)
+
+    @functools.wraps(function)
+    def with_any_sharding(*args: Any) -> Any:
+        return call_with_any_sharding(traced_once, *args)
+
+    return jax.jit(with_any_sharding)
 
 
 _jacobian = jax.jit(functions.jacobian)
 
 
-@jax.custom_batching.custom_vmap
-def _for_all(allowed: Array) -> Array:
-    """Return `allowed`, joined across `vmap` so that a branch stays a branch."""
-    return allowed
-
-
-@_for_all.def_vmap
-def _for_all_mapped(size: int, batched: Any, allowed: Array) -> tuple[Array, bool]:
-    return _for_all(jnp.all(allowed)), False
-
-
-def _seeing_vmap(routine: Callable[..., Any], *stacks: Array) -> Any:
-    """Apply a routine that chooses its way by the size of a stack, to which `vmap` adds."""
-    call = jax.custom_batching.custom_vmap(lambda *stacks: routine(*stacks))
-
-    @call.def_vmap
-    def mapped(size: int, batched: list[bool], *stacks: Array) -> Any:
-        lifted = [x if given else x[None] for x, given in zip(stacks, batched, strict=True)]
-        rank = max(x.ndim for x in lifted)
-        lifted = [jnp.expand_dims(x, range(1, 1 + rank - x.ndim)) for x in lifted]
-        found = _seeing_vmap(routine, *lifted)
-        return found, jax.tree.map(lambda _: True, found)
-
-    return call(*stacks)
-
-
-def _in_small_batches(routine: Callable[..., Any], *stacks: Array) -> Any:
-    """Apply a LAPACK routine to stacks of one batch shape, a few matrices at a time.
-
-    On a CPU, jaxlib 0.10 shares a large batch out to its thread pool and blocks a thread of
-    that pool to wait. With few cores, two such calls at once never return. A small batch is
-    not shared out. With several devices the batch may be sharded, and must stay whole.
-    """
-    batch, (rows, columns) = stacks[-1].shape[:-2], stacks[-1].shape[-2:]
-    size = max(1, 4096 // max(rows, columns, 1) ** 3)
-    if math.prod(batch) <= size or not on_cpu(stacks[-1]) or jax.device_count() > 1:
-        return routine(*stacks)
-    count = -(-math.prod(batch) // size)
-
-    def cut(x: Array) -> Array:  # the last matrix fills the last batch
-        x = x.reshape(math.prod(batch), *x.shape[-2:])
-        filler = jnp.broadcast_to(x[-1], (count * size - len(x), *x.shape[1:]))
-        return jnp.concat([x, filler]).reshape(count, size, *x.shape[1:])
-
-    def join(x: Array) -> Array:
-        core = x.shape[2:]
-        return x.reshape(count * size, *core)[: math.prod(batch)].reshape(*batch, *core)
-
-    return jax.tree.map(join, lax.map(lambda xs: routine(*xs), tuple(map(cut, stacks))))
+def _most_terms_written_out(a: Array, b: Array) -> int:
+    """Return the largest inner size at which a b is computed as a sum of outer products."""
+    if math.prod(batch_shape(a, b)) >= _MANY:
+        return _TERMS_FOR_MANY_MATRICES
+    if b.shape[-1] >= _MANY:
+        return _TERMS_FOR_MANY_COLUMNS
+    return 0
 
 
 class JaxBackend(Backend):
-    compiles = differentiates = adopts_numpy = True
-    lends_to_numpy = kernel.is_loaded()  # without it, XLA's loops are the faster ones
+    """The backend of JAX's arrays and tracers. `Backend` says what each method does."""
+
+    compiles = True
+    differentiates = True
+    adopts_numpy = True
+    lends_to_numpy = kernel.is_loaded()  # without the kernel, XLA's loops are faster than NumPy's
+
+    # Arrays
 
     def device(self, x: Array) -> Any:
         return None  # new arrays follow the arrays that they meet
 
     def location(self, x: Array) -> Any:
-        placed = not self.tracked(x) and x.committed and len(x.devices()) == 1
-        return x.device if placed else None
+        if self.tracked(x) or not x.committed or len(x.devices()) != 1:
+            return None
+        return x.device
+
+    def on_host(self, x: Array) -> bool:
+        return on_cpu(x)
 
     def narrowed(self, dtype: Any) -> Any:
         return jax.dtypes.canonicalize_dtype(dtype)
 
     def own_copy(self, x: Array) -> Array:
-        return x
+        return x  # JAX's arrays are immutable
+
+    def readable(self, x: Array) -> bool:
+        # Under `grad` alone, stopping the gradient gives an array with values back.
+        return not (self.tracked(x) and self.tracked(lax.stop_gradient(x)))
 
     def to_numpy(self, x: Array) -> np.ndarray:
         return np.asarray(x)
@@ -122,106 +117,92 @@ class JaxBackend(Backend):
     def gathered(self, x: Array) -> Array:
         return replicated(x)
 
-    def readable(self, x: Array) -> bool:
-        # Under `grad` alone, stopping the gradient gives a concrete array back.
-        return not (self.tracked(x) and self.tracked(lax.stop_gradient(x)))
-
-    def on_host(self, x: Array) -> bool:
-        return on_cpu(x)
-
-    def uses_kernel(self, x: Array) -> bool:
-        return self.lends_to_numpy and on_cpu(x)
+    def for_each(self, x: Array, series: Array) -> Array:
+        """Add zeros, since unlike a broadcast that also shards `x` as the series are."""
+        return x + jnp.zeros_like(series[..., :1, :1, :1])
 
     def join(self, blocks: Sequence[Array], axis: int) -> Array:
-        # With explicit sharding, what the series share must be sharded as they are.
+        # With explicit sharding, what the series share must first be sharded as they are.
         sharded = [x for x in blocks if explicitly_sharded(x)]
         if 0 < len(sharded) < len(blocks):
-            axes = tuple(range(-max(2, -axis), 0))
-            nothing = jnp.sum(jnp.zeros_like(sharded[0]), axis=axes, keepdims=True)
-            blocks = [x + nothing for x in blocks]
+            core = max(2, -axis)
+            core_axes = tuple(range(-core, 0))
+            sharded_zeros = jnp.sum(jnp.zeros_like(sharded[0]), axis=core_axes, keepdims=True)
+            blocks = [x + sharded_zeros for x in blocks]
         return super().join(blocks, axis)
-
-    def for_each(self, x: Array, series: Array) -> Array:
-        return x + jnp.zeros_like(series[..., :1, :1, :1])  # sharded as the series are
 
     def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
         if not isinstance(rng, numbers.Integral | jax.Array):
             raise self.bad_rng(rng, "a jax.random key")
-        seed = isinstance(rng, numbers.Integral) or jnp.issubdtype(rng.dtype, jnp.signedinteger)
-        return jax.random.normal(jax.random.key(rng) if seed else rng, shape, like.dtype)
+        # Under `jit` a seed is an array too. A raw key differs from it by being unsigned.
+        is_seed = isinstance(rng, numbers.Integral) or jnp.issubdtype(rng.dtype, jnp.signedinteger)
+        key = jax.random.key(rng) if is_seed else rng
+        return jax.random.normal(key, shape, like.dtype)
 
     def upper_gamma(self, a: float, x: Array) -> Array:
         return lax.igammac(jnp.full_like(x, a), x)
 
+    # Linear algebra
+
+    def across_stack(self, size: int, *stacks: Array) -> bool:
+        """Compiled elementwise work costs no calls, so two matrices are enough."""
+        return size <= TINY and math.prod(batch_shape(*stacks)) > 1
+
     def matmul(self, a: Array, b: Array) -> Array:
-        inner, many = a.shape[-1], math.prod(batch_shape(a, b)) >= _MANY
-        if 0 < inner <= (TINY // 2 if many else 2 * (b.shape[-1] >= _MANY)):
-            terms = (a[..., k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
-            return functools.reduce(lax.add, terms)  # one long loop
-        if b.size == math.prod(b.shape[-2:]) and a.size >= 512:  # one product of many rows
+        inner = a.shape[-1]
+        if 0 < inner <= _most_terms_written_out(a, b):
+            terms = (a[..., k, None] * b[..., None, k, :] for k in range(inner))
+            return functools.reduce(lax.add, terms)  # XLA makes one long loop of these
+        if b.size == math.prod(b.shape[-2:]) and a.size >= _FEWEST_FOR_ONE_PRODUCT:
             product = jnp.matmul(a, b.reshape(b.shape[-2:]), precision="highest")
-            return product.reshape((1,) * (b.ndim - a.ndim) + product.shape)
-        if inner <= TINY and a.shape[-2] * b.shape[-1] <= 2 * TINY**2:
+            axes_of_b_alone = (1,) * (b.ndim - a.ndim)
+            return product.reshape(axes_of_b_alone + product.shape)
+        if inner <= TINY and a.shape[-2] * b.shape[-1] <= _LARGEST_FUSED_PRODUCT:
             return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)  # fuses with its neighbours
         return jnp.matmul(a, b, precision="highest")
 
     def sum_of_squares(self, x: Array) -> Array:
-        x = jnp.moveaxis(x, -3, 0)  # as a loop has stored it
-        return jnp.sum(jnp.sum(x * x, axis=0), axis=(-2, -1))[..., None, None, None]
+        time_first = jnp.moveaxis(x, -3, 0)  # as a loop has stored it
+        over_time = jnp.sum(time_first * time_first, axis=0)
+        return jnp.sum(over_time, axis=(-2, -1))[..., None, None, None]
 
     def decompose(self, name: str, x: Array, **options: Any) -> Any:
         # On a GPU, jaxlib chooses its own routines for a stack.
-        return _in_small_batches(functools.partial(getattr(jnp.linalg, name), **options), x)
+        return in_small_batches(functools.partial(getattr(jnp.linalg, name), **options), x)
 
     def qr_triangle(self, x: Array) -> Array:
         return self.decompose("qr", x, mode="r")
 
-    def across_stack(self, size: int, *stacks: Array) -> bool:
-        return size <= TINY and math.prod(batch_shape(*stacks)) > 1
+    def triangularise(self, x: Array) -> Array:
+        return seeing_vmap(super().triangularise, x)
 
     def lq_update(self, triangle: Array, x: Array) -> tuple[Array, Array]:
         def update(triangle: Array, x: Array) -> tuple[Array, Array]:
-            lower, rest = Backend.lq_update(self, triangle, x)
-            # Branches and `vmap` need both ways to give one shape.
-            spare = x.shape[-1] - rest.shape[-1] if triangle.shape[-1] <= TINY else 0
-            return lower, self.pad(rest, 0, max(0, spare), 0, 0)
+            lower, B = Backend.lq_update(self, triangle, x)
+            # A tiny triangle may go across the stack, where B is as wide as x. Branches and `vmap`
+            # need both ways to give one shape.
+            if triangle.shape[-1] <= TINY:
+                missing_columns = max(0, x.shape[-1] - B.shape[-1])
+                B = self.pad(B, left=0, right=missing_columns, top=0, bottom=0)
+            return lower, B
 
-        return _seeing_vmap(update, triangle, x)
-
-    def triangularise(self, x: Array) -> Array:
-        return _seeing_vmap(super().triangularise, x)
+        return seeing_vmap(update, triangle, x)
 
     def solve_lower(self, lower: Array, x: Array) -> Array:
-        if lower.shape[-1] <= (TINY if math.prod(lower.shape[:-2]) >= _MANY else 4):
+        are_many = math.prod(lower.shape[:-2]) >= _MANY
+        largest_written_out = TINY if are_many else _ROWS_FOR_FEW_SOLVES
+        if lower.shape[-1] <= largest_written_out:
             return super().solve_lower(lower, x)
         batch = batch_shape(lower, x)
-        lower, x = (jnp.broadcast_to(a, (*batch, *a.shape[-2:])) for a in (lower, x))
+        lower = jnp.broadcast_to(lower, (*batch, *lower.shape[-2:]))
+        x = jnp.broadcast_to(x, (*batch, *x.shape[-2:]))
         solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
-        return _in_small_batches(solve, lower, x)
+        return in_small_batches(solve, lower, x)
+
+    # Control flow. Under a mesh, `as_varying` keeps a carry's type the same at each step.
 
     def call(self, function: Any, args: tuple[Any, ...], static: Any, like: Array) -> Any:
         return _jitted(function, tuple(static.items()), on_cpu(like))(*args)
-
-    def on_views(
-        self,
-        function: Callable[..., Any],
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        role: Role = Role.USES,
-    ) -> Any:
-        return views.call_on_views(self, function, args, kwargs, role)
-
-    def can_host(self) -> bool:
-        return hosted.works()
-
-    def hosted(
-        self,
-        function: Callable[..., Mapping[str, Array]],
-        arguments: tuple[Any, ...],
-        shapes: Mapping[str, Shape],
-        options: Mapping[str, Any],
-    ) -> dict[str, Array]:
-        return hosted.bind(function, arguments, shapes, options)
 
     def scan(
         self,
@@ -233,44 +214,85 @@ class JaxBackend(Backend):
     ) -> tuple[Any, tuple[Array, ...]]:
         # XLA's attribute `xla_cpu_small_call` would fuse a tiny loop into one faster kernel. But it
         # is undocumented, aborts the compiler on some programs, and fails on sharded batches.
-        def moves(x: Array | None) -> bool:
-            return x is not None and x.shape[-3] > 1
+        at_first_step = [None if x is None else x[..., 0, :, :] for x in inputs]
+        # `lax.scan` runs along the first axis. The body closes over the constant inputs.
+        sequences: list[Array | None] = []
+        for x in inputs:
+            if x is None or x.shape[-3] <= 1:
+                sequences.append(None)
+            else:
+                sequences.append(jnp.moveaxis(x, -3, 0))
 
         def body(carry: Any, slices: Any) -> Any:
-            now = (x if moving is None else moving for x, moving in zip(first, slices, strict=True))
-            carry, output = step(carry, *now)
-            return as_varying(carry), output
+            step_inputs = []
+            for constant, current in zip(at_first_step, slices, strict=True):
+                step_inputs.append(constant if current is None else current)
+            carry, outputs = step(carry, *step_inputs)
+            return as_varying(carry), outputs
 
-        first = [None if x is None else x[..., 0, :, :] for x in inputs]
-        slices = [jnp.moveaxis(x, -3, 0) if moves(x) else None for x in inputs]
-        carry, outputs = lax.scan(body, as_varying(carry), slices, length, reverse)
-        return carry, tree_map(lambda x: jnp.moveaxis(x, 0, -3), outputs)
+        carry, time_first = lax.scan(body, as_varying(carry), sequences, length, reverse)
+        return carry, tree_map(lambda x: jnp.moveaxis(x, 0, -3), time_first)
 
     def each_index(
         self, step: Callable[[Array, Any], tuple[Array, Array]], x: Array, count: int
     ) -> tuple[Array, Array]:
         def body(carry: tuple[Array, Array], _: None) -> Any:
-            x, output = step(*carry)
-            return (x, carry[1] + 1), output
+            x, i = carry
+            x, output = step(x, i)
+            return (x, i + 1), output
 
-        (x, _), outputs = lax.scan(body, (as_varying(x), np.uint32(0)), None, count)
-        return x, outputs
+        # JAX need not allow for a negative index if the index is unsigned.
+        (last, _), outputs = lax.scan(body, (as_varying(x), np.uint32(0)), None, count)
+        return last, outputs
 
     def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:
-        def body(loop: Any) -> Any:
-            state, done = step(loop[0])
-            return *as_varying((state, jnp.all(done))), loop[2] + 1
+        def goes_on(carry: Any) -> Array:
+            _, all_done, count = carry
+            return ~all_done & (count < limit)
 
-        return lax.while_loop(
-            lambda s: ~s[1] & (s[2] < limit), body, (*as_varying((state, False)), 0)
-        )[0]
+        def body(carry: Any) -> Any:
+            state, _, count = carry
+            state, done = step(state)
+            state, all_done = as_varying((state, jnp.all(done)))
+            return state, all_done, count + 1
+
+        state, all_done = as_varying((state, False))
+        last, _, _ = lax.while_loop(goes_on, body, (state, all_done, 0))
+        return last
 
     def shortcut(self, allowed: Array, fast: Callable[[], Any], general: Callable[[], Any]) -> Any:
         if self.readable(allowed):
             return super().shortcut(allowed, fast, general)
-        return lax.cond(
-            _for_all(jnp.all(allowed)), lambda: as_varying(fast()), lambda: as_varying(general())
-        )
+        all_allowed = across_vmap(jnp.all(allowed))
+        return lax.cond(all_allowed, lambda: as_varying(fast()), lambda: as_varying(general()))
+
+    # Lending arrays to NumPy
+
+    def uses_kernel(self, x: Array) -> bool:
+        return self.lends_to_numpy and on_cpu(x)
+
+    def on_views(
+        self,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        role: Role = Role.USES,
+    ) -> Any:
+        return views.call_on_views(self, function, args, kwargs, role)
+
+    def can_host(self) -> bool:
+        return hosted_set_up.works()
+
+    def hosted(
+        self,
+        function: Callable[..., Mapping[str, Array]],
+        arguments: tuple[Any, ...],
+        shapes: Mapping[str, Shape],
+        options: Mapping[str, Any],
+    ) -> dict[str, Array]:
+        return hosted.bind(function, arguments, shapes, options)
+
+    # Users' functions
 
     def closure(self, function: Callable[..., Array], *examples: Array) -> Closure:
         return functions.closure(function, examples)
@@ -280,6 +302,8 @@ class JaxBackend(Backend):
 
     def jacobian(self, function: Closure, x: Array, *others: Array) -> tuple[Array, Array] | None:
         return _jacobian(function, x, others)
+
+    # Derivatives
 
     def tracked(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)

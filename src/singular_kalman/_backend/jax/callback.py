@@ -1,7 +1,8 @@
 """Calling Python from a program that XLA runs on a CPU, with its buffers as NumPy arrays.
 
 `jax.pure_callback` would copy them, and keep the user's whole program out of JAX's persistent
-cache. Here a program holds only the name of its callback, which is the same in every process.
+cache. Here a program holds only the name of its callback, which is the same in every process. The
+handler that XLA calls is `xla_callback.c`.
 """
 
 from __future__ import annotations
@@ -18,27 +19,43 @@ import jax
 import numpy as np
 
 Callback = Callable[[list[np.ndarray], list[np.ndarray]], None]
-"""Takes the operands, and fills the results. It must keep neither."""
+"""It takes the operands, and fills the results. It must keep neither, since XLA owns them."""
 
 TARGET = "singular_kalman_host"
+"""The name of the handler, as it stands in a program."""
+
+_NAME_LENGTH = 16
+"""A callback is named by so many hexadecimal digits of a hash."""
+
+_SECONDS_BETWEEN_LOOKS = 0.001
+"""At exit, Python looks this often whether the calls under way have ended."""
 
 _callbacks: dict[str, Callback] = {}
-"""They hold no arrays, and stay for good, since nothing tells when a program is dropped."""
+"""The callbacks by name. They stay for good, since nothing tells when a program is dropped.
+
+They hold no arrays.
+"""
 
 
 def _receive(name: str, operands: list[Any], results: list[Any]) -> None:
+    """Serve a call from the handler, which gives each array as (shape, dtype, memory)."""
     if name not in _callbacks:
         raise RuntimeError(
             "A compiled program that calls singular_kalman runs only in the process that lowered "
             "it. To move a program to another, use jax.export."
         )
-    _callbacks[name]([np.ndarray(*x) for x in operands], [np.ndarray(*x) for x in results])
+    operand_arrays = [np.ndarray(*description) for description in operands]
+    result_arrays = [np.ndarray(*description) for description in results]
+    _callbacks[name](operand_arrays, result_arrays)
 
 
 def _wait_for_calls(extension: Any) -> None:
-    """JAX runs programs in the background, and a thread that enters a dying Python aborts it."""
-    while extension.close():
-        time.sleep(0.001)
+    """At exit, refuse new calls and wait for those under way.
+
+    JAX runs programs in the background, and a thread that enters a dying Python aborts it.
+    """
+    while extension.close() > 0:
+        time.sleep(_SECONDS_BETWEEN_LOOKS)
 
 
 def register() -> None:
@@ -53,8 +70,11 @@ def register() -> None:
 
 
 def lower(context: Any, operands: Sequence[Any], callback: Callback) -> Any:
-    """Emit a call of a callback that can be compared, and has a `repr` without addresses."""
-    name = hashlib.sha256(repr(callback).encode()).hexdigest()[:16]
+    """Emit a call of a callback into a program that is being lowered.
+
+    Equal callbacks share a name. The name is a hash of the `repr`, which must hold no addresses.
+    """
+    name = hashlib.sha256(repr(callback).encode()).hexdigest()[:_NAME_LENGTH]
     while _callbacks.setdefault(name, callback) != callback:
-        name += "'"
+        name += "'"  # another callback has the same hash
     return jax.ffi.ffi_lowering(TARGET)(context, *operands, name=name)

@@ -1,7 +1,10 @@
 """Giving values the derivatives of other computations.
 
+A *twin* is a second computation of a value, which is safe to differentiate. To *graft* is to give
+the value the twin's derivatives.
+
 Reverse mode drops each `jax.custom_jvp` in the body of a `lax.scan`, after which a further
-derivative would silently be zero. So `graft` is a primitive, whose rules are never dropped.
+derivative would silently be zero. So grafting is a primitive, whose rules are never dropped.
 """
 
 from __future__ import annotations
@@ -20,88 +23,135 @@ from jax.interpreters import ad, batching, mlir
 from ..records import Array, leaves, tree_map
 from .meshes import call_with_sharding_of
 
-Twin = Callable[..., list[Array]]
+FlatTwin = Callable[..., list[Array]]
+"""A twin as a function of the primitive's operands. It returns a list like the value's leaves."""
 
 
 def graft(twin: Callable[..., Any], value: Any, inputs: Any) -> Any:
-    """Return `value`, with the derivatives of `twin(value, inputs)`."""
-    (arrays, both), own = jax.tree.flatten((value, inputs)), jax.tree.structure(value)
+    """Return the tree `value`, with the derivatives that `twin(value, inputs)` has in `inputs`."""
+    operands, structure = jax.tree.flatten((value, inputs))
+    value_structure = jax.tree.structure(value)
+    count = value_structure.num_leaves
 
-    def flat_twin(*arrays: Array) -> list[Array]:
-        value, inputs = jax.tree.unflatten(both, arrays)
-        found = jax.tree.leaves(twin(lax.stop_gradient(value), inputs))
-        return [jnp.broadcast_to(x, v.shape) for x, v in zip(found, arrays, strict=False)]
+    def flat_twin(*operands: Array) -> list[Array]:
+        value, inputs = jax.tree.unflatten(structure, operands)
+        twins = jax.tree.leaves(twin(lax.stop_gradient(value), inputs))
+        pairs = zip(twins, operands, strict=False)  # the value's leaves come first
+        return [jnp.broadcast_to(x, leaf.shape) for x, leaf in pairs]
 
-    return jax.tree.unflatten(own, _graft.bind(*arrays, twin=flat_twin, count=own.num_leaves))
-
-
-def _values(*arrays: Any, twin: Twin, count: int) -> list[Any]:
-    return list(arrays[:count])
+    grafted = _graft.bind(*operands, twin=flat_twin, count=count)
+    return jax.tree.unflatten(value_structure, grafted)
 
 
-def _graft_jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, twin: Twin, count: int) -> Any:
-    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+# The primitive. Its operands are the `count` leaves of the value, and then those of the inputs.
 
-    def moved(some: dict[int, Array]) -> list[Array]:
-        now = [some.get(i, x) for i, x in enumerate(arrays)]
-        return call_with_sharding_of(list(arrays[:count]), twin, *now)
+
+def _graft_values(*operands: Any, twin: FlatTwin, count: int) -> list[Any]:
+    """Return the value's leaves. Where no derivative is taken, the twin never runs."""
+    return list(operands[:count])
+
+
+def _graft_lowering(context: Any, *operands: Any, twin: FlatTwin, count: int) -> list[Any]:
+    return list(operands[:count])
+
+
+def _graft_jvp_rule(
+    operands: Sequence[Array], tangents: Sequence[Any], *, twin: FlatTwin, count: int
+) -> Any:
+    """Return the value, grafted again for any further derivative, and the twin's tangents."""
+    # The twin is differentiated only in the operands whose tangents are not known to be zero.
+    active_tangents = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    active_operands = {i: operands[i] for i in active_tangents}
+
+    def twin_of_active(active: dict[int, Array]) -> list[Array]:
+        all_operands = [active.get(i, x) for i, x in enumerate(operands)]
+        return call_with_sharding_of(list(operands[:count]), twin, *all_operands)
 
     with jax.default_matmul_precision("highest"):
-        slopes = jax.jvp(moved, ({i: arrays[i] for i in moving},), (moving,))[1]
-    return _graft.bind(*arrays, twin=twin, count=count), slopes
+        _, value_tangents = jax.jvp(twin_of_active, (active_operands,), (active_tangents,))
+    return _graft.bind(*operands, twin=twin, count=count), value_tangents
 
 
-def _graft_mapped(arrays: Sequence[Array], axes: Sequence[Any], *, twin: Twin, count: int) -> Any:
-    def mapped(*arrays: Array) -> list[Array]:  # a value that all share has equal twins
-        pairs = zip(jax.vmap(twin, tuple(axes))(*arrays), axes, strict=False)
-        return [jnp.mean(x, 0) if axis is None else jnp.moveaxis(x, 0, axis) for x, axis in pairs]
+def _graft_vmap_rule(
+    operands: Sequence[Array], axes: Sequence[Any], *, twin: FlatTwin, count: int
+) -> Any:
+    """Graft with a mapped twin. Each leaf of the value keeps its own mapped axis, or has none."""
 
-    return _graft.bind(*arrays, twin=mapped, count=count), axes[:count]
+    def mapped_twin(*operands: Array) -> list[Array]:
+        twins = []
+        for x, axis in zip(jax.vmap(twin, tuple(axes))(*operands), axes, strict=False):
+            if axis is None:
+                twins.append(jnp.mean(x, 0))  # a value that all share has equal twins
+            else:
+                twins.append(jnp.moveaxis(x, 0, axis))
+        return twins
+
+    return _graft.bind(*operands, twin=mapped_twin, count=count), axes[:count]
 
 
 _graft = Primitive("graft")
 _graft.multiple_results = True
-_graft.def_impl(_values)
-_graft.def_abstract_eval(_values)
-mlir.register_lowering(_graft, lambda context, *arrays, **options: _values(*arrays, **options))
-ad.primitive_jvps[_graft] = _graft_jvp
-batching.primitive_batchers[_graft] = _graft_mapped
+_graft.def_impl(_graft_values)
+_graft.def_abstract_eval(_graft_values)
+mlir.register_lowering(_graft, _graft_lowering)
+ad.primitive_jvps[_graft] = _graft_jvp_rule
+batching.primitive_batchers[_graft] = _graft_vmap_rule
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _constant(function: Callable[[Any], Any], fixed: Any) -> Any:
-    """Call a function where `grad` need not trace it again to find that it has no derivative."""
-    return function(fixed)
-
-
-@_constant.defjvp
-def _constant_jvp(function: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
-    found = _constant(function, *primals)
-    return found, jax.tree.map(jnp.zeros_like, found)
+# Values whose gradient has a formula of its own
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def adjoint(rules: Any, fixed: Any, inputs: Any) -> Array:
-    """Where its rule has been dropped, the graft leads back to it."""
-    return graft(lambda _, given: adjoint(rules, *given), rules.value(fixed), (fixed, inputs))
+    """Return one number for each series, with the gradient in `inputs` that the rules give.
+
+    `Backend.with_gradient` explains the arguments. This body runs where no derivative is taken, but
+    also where JAX has dropped the custom rule. The graft then leads back to that rule.
+    """
+
+    def twin(value: Array, fixed_and_inputs: Any) -> Array:
+        return adjoint(rules, *fixed_and_inputs)
+
+    return graft(twin, rules.value(fixed), (fixed, inputs))
 
 
-def _adjoint_jvp(rules: Any, primals: Any, tangents: Any) -> Any:
-    fixed, inputs = lax.stop_gradient(primals[0]), primals[1]
-    value, gradient, context = _constant(rules.gradient, fixed)
+def _adjoint_jvp_rule(rules: Any, primals: Any, tangents: Any) -> Any:
+    """Return the value, and for each series the sum of gradient × tangent over all inputs.
 
-    def twin(pair: Any, args: Any) -> Any:
+    The value and the gradient are grafted on the twin's, which gives higher derivatives.
+    """
+    fixed, inputs = primals
+    _, input_tangents = tangents
+    fixed = lax.stop_gradient(fixed)
+    value, gradient, context = _as_constant(rules.gradient, fixed)
+
+    def twin(value_and_gradient: Any, twin_inputs: Any) -> Any:
+        value, gradient = value_and_gradient
+        inputs, fixed, context = twin_inputs
         # Each series, on each device, gets its own copy, or else their gradients would be summed.
-        each = tree_map(lambda x, g: x + jnp.zeros_like(g), args[0], pair[1])
-        value, pull = jax.vjp(lambda x: rules.twin(pair[0], (x, *args[1:])), each)
-        return value, pull(jnp.ones_like(value))[0]
+        copies = tree_map(lambda x, g: x + jnp.zeros_like(g), inputs, gradient)
+        twin_value, vjp = jax.vjp(lambda x: rules.twin(value, (x, fixed, context)), copies)
+        (twin_gradient,) = vjp(jnp.ones_like(twin_value))
+        return twin_value, twin_gradient
 
     value, gradient = graft(twin, (value, gradient), (inputs, fixed, context))
-    slope = jnp.zeros_like(value)
-    for g, t in zip(leaves(gradient), leaves(tangents[1]), strict=True):
-        if not isinstance(t, SymbolicZero):
-            slope += jnp.sum(g * t, axis=(-3, -2, -1))
-    return value, slope
+    value_tangent = jnp.zeros_like(value)
+    for g, tangent in zip(leaves(gradient), leaves(input_tangents), strict=True):
+        if not isinstance(tangent, SymbolicZero):
+            value_tangent += jnp.sum(g * tangent, axis=(-3, -2, -1))
+    return value, value_tangent
 
 
-adjoint.defjvp(_adjoint_jvp, symbolic_zeros=True)
+adjoint.defjvp(_adjoint_jvp_rule, symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_constant(function: Callable[[Any], Any], fixed: Any) -> Any:
+    """Return `function(fixed)`. `grad` need not trace it again to find that it is a constant."""
+    return function(fixed)
+
+
+@_as_constant.defjvp
+def _as_constant_jvp_rule(function: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
+    result = _as_constant(function, *primals)
+    return result, jax.tree.map(jnp.zeros_like, result)

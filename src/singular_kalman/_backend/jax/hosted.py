@@ -2,13 +2,16 @@
 
 Which of the two is settled when the program is lowered, since only then is its platform known.
 The results' shapes are declared, so that a CPU never pays for the tracing.
+
+The primitive's operands are the leaves of the function's arguments, and then the *templates*. A
+template is an array of zeros, (*batch, 1, 1, 1), that shows the batch axes of some results. JAX
+maps and shards it like any other operand, and those results follow it.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -19,46 +22,77 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 
-from ..._warn import warn
 from ..portable import Shape
 from ..records import Array
 from . import callback
 from .meshes import call_with_varying
 from .platforms import tracing_for
 
+_hosted = Primitive("singular_kalman_hosted")
+
 
 @dataclasses.dataclass(frozen=True)
-class _Result:
+class _HostedResult:
+    """The declaration of one result."""
+
     name: str
     template: int
-    """Which operand has the result's batch axes, with their sharding."""
+    """The index of the operand that has the result's batch axes, with their sharding."""
     core: tuple[int, int, int]
+    """The result's time, rows and columns."""
 
 
 @dataclasses.dataclass(frozen=True)
-class _Call:
-    """A function with all but its arrays. The operands are its leaves, and then the templates."""
+class _HostedCall:
+    """The primitive's one parameter: a call of a function, with all but its arrays."""
 
     function: Callable[..., Mapping[str, Array]]
-    arguments: Any
-    """Their pytree's structure."""
+    structure: Any
+    """The structure of the arguments, as a pytree."""
     options: tuple[tuple[str, Any], ...]
-    results: tuple[_Result, ...]
+    results: tuple[_HostedResult, ...]
 
     def __repr__(self) -> str:
-        return repr((self.function.__qualname__, self.arguments, self.options, self.results))
+        """Leave out the function's address. This text names the callback, in every process."""
+        return repr((self.function.__qualname__, self.structure, self.options, self.results))
 
     def evaluate(self, *operands: Array) -> list[Array]:
         """Return the results, whose axes may yet have to be broadcast."""
-        arguments = self.arguments.unflatten(operands[: self.arguments.num_leaves])
+        arguments = self.structure.unflatten(operands[: self.structure.num_leaves])
         names = [result.name for result in self.results]
-        found = self.function(*arguments, names=names, **dict(self.options))
-        return [found[name] for name in names]
+        values = self.function(*arguments, names=names, **dict(self.options))
+        return [values[name] for name in names]
 
     @np.errstate(all="ignore")
     def __call__(self, operands: list[np.ndarray], buffers: list[np.ndarray]) -> None:
+        """Fill XLA's buffers with the results, as a `Callback` does."""
         for buffer, value in zip(buffers, self.evaluate(*operands), strict=True):
             buffer[...] = value
+
+
+def bind(
+    function: Callable[..., Mapping[str, Array]],
+    arguments: tuple[Any, ...],
+    shapes: Mapping[str, Shape],
+    options: Mapping[str, Any],
+) -> dict[str, Array]:
+    """Put a call of `function` into the present trace. `Backend.hosted` explains the arguments."""
+    operands, structure = jax.tree.flatten(arguments)
+    template_of: dict[int, int] = {}  # results with the same `batch_of` share a template
+    results = []
+    for name, shape in shapes.items():
+        key = id(shape.batch_of)
+        if key not in template_of:
+            template_of[key] = len(operands)
+            operands.append(_template(jax.tree.leaves(shape.batch_of)))
+        results.append(_HostedResult(name=name, template=template_of[key], core=shape.core))
+    call = _HostedCall(
+        function=function,
+        structure=structure,
+        options=tuple(options.items()),
+        results=tuple(results),
+    )
+    return dict(zip(shapes, _hosted.bind(*operands, call=call), strict=True))
 
 
 def _template(arrays: Sequence[Array]) -> Array:
@@ -70,104 +104,103 @@ def _template(arrays: Sequence[Array]) -> Array:
     return functools.reduce(jnp.add, sums)
 
 
-def bind(
-    function: Callable[..., Mapping[str, Array]],
-    arguments: tuple[Any, ...],
-    shapes: Mapping[str, Shape],
-    options: Mapping[str, Any],
-) -> dict[str, Array]:
-    """Do what `Backend.hosted` describes."""
-    operands, structure = jax.tree.flatten(arguments)
-    places: dict[int, int] = {}
-    results = []
-    for name, shape in shapes.items():
-        if id(shape.batch_of) not in places:
-            places[id(shape.batch_of)] = len(operands)
-            operands.append(_template(jax.tree.leaves(shape.batch_of)))
-        results.append(_Result(name, places[id(shape.batch_of)], shape.core))
-    call = _Call(function, structure, tuple(options.items()), tuple(results))
-    return dict(zip(shapes, _hosted.bind(*operands, call=call), strict=True))
+# The primitive's rules
 
 
-def _types(*operands: Any, call: _Call) -> list[Any]:
-    templates = [operands[result.template] for result in call.results]
-    return [
-        template.update(shape=(*template.shape[:-3], *result.core), weak_type=False)
-        for template, result in zip(templates, call.results, strict=True)
-    ]
+def define_rules() -> None:
+    """Tell JAX how to evaluate, map, differentiate, prune and lower the primitive.
+
+    A release of JAX may lack some of these hooks, so this is not done on import.
+    """
+    _hosted.multiple_results = True
+    _hosted.def_impl(_evaluate_now)
+    _hosted.def_abstract_eval(_result_types)
+    mlir.register_lowering(_hosted, functools.partial(_lower_by_tracing, cpu=False))
+    mlir.register_lowering(_hosted, _lower_for_cpu, platform="cpu")
+    batching.primitive_batchers[_hosted] = _vmap_rule
+    ad.primitive_jvps[_hosted] = _jvp_rule
+    pe.dce_rules[_hosted] = _without_unused_results
+
+
+def _result_types(*operand_types: Any, call: _HostedCall) -> list[Any]:
+    """Give each result its template's type, with its own last three axes."""
+    types = []
+    for result in call.results:
+        template = operand_types[result.template]
+        shape = (*template.shape[:-3], *result.core)
+        types.append(template.update(shape=shape, weak_type=False))
+    return types
 
 
 @functools.partial(jax.jit, static_argnames="call")
-def _as_a_program(*operands: Array, call: _Call) -> list[Array]:
+def _as_a_program(*operands: Array, call: _HostedCall) -> list[Array]:
     return _hosted.bind(*operands, call=call)
 
 
-def _at_once(*operands: Array, call: _Call) -> list[Array]:
-    with jax.disable_jit(False):
+def _evaluate_now(*operands: Array, call: _HostedCall) -> list[Array]:
+    """Evaluate the primitive outside `jit`, as a program of its own."""
+    with jax.disable_jit(False):  # or else the primitive would come back here without end
         return _as_a_program(*operands, call=call)
 
 
-def _mapped(operands: Sequence[Array], axes: Sequence[int | None], *, call: _Call) -> Any:
-    """Turn the axis of a `vmap` into a batch axis, in front of those that any operand has."""
+def _vmap_rule(operands: Sequence[Array], axes: Sequence[int | None], *, call: _HostedCall) -> Any:
+    """Turn the axis of a `vmap` into a batch axis, in front of those that any operand has.
+
+    `axes` has each operand's mapped axis, or None. Returns the results, and their mapped axes.
+    """
     pairs = list(zip(operands, axes, strict=True))
     rank = max(x.ndim + 1 if axis is None else x.ndim for x, axis in pairs)
-
-    def in_front(x: Array, axis: int) -> Array:
-        return jnp.expand_dims(jnp.moveaxis(x, axis, 0), range(1, 1 + rank - x.ndim))
-
-    lifted = [x if axis is None else in_front(x, axis) for x, axis in pairs]
-    found = _hosted.bind(*lifted, call=call)
-    results = []
-    result_axes: list[int | None] = []
-    for x, result in zip(found, call.results, strict=True):
-        if axes[result.template] is None:
-            results.append(x)
-            result_axes.append(None)
+    aligned = []
+    for x, axis in pairs:
+        if axis is None:
+            aligned.append(x)
         else:
-            added = lifted[result.template].ndim - operands[result.template].ndim
-            results.append(jnp.squeeze(x, tuple(range(1, 1 + added))))
-            result_axes.append(0)
-    return results, result_axes
+            padding = range(1, 1 + rank - x.ndim)
+            aligned.append(jnp.expand_dims(jnp.moveaxis(x, axis, 0), padding))
+
+    values = []
+    value_axes: list[int | None] = []
+    for x, result in zip(_hosted.bind(*aligned, call=call), call.results, strict=True):
+        if axes[result.template] is None:
+            values.append(x)
+            value_axes.append(None)
+        else:
+            added = aligned[result.template].ndim - operands[result.template].ndim
+            values.append(jnp.squeeze(x, tuple(range(1, 1 + added))))
+            value_axes.append(0)
+    return values, value_axes
 
 
-def _constant(operands: Sequence[Array], tangents: Any, *, call: _Call) -> Any:
-    found = _hosted.bind(*operands, call=call)
-    return found, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in found]
+def _jvp_rule(operands: Sequence[Array], tangents: Any, *, call: _HostedCall) -> Any:
+    """The results are constants to autodiff. Their derivatives are attached afterwards."""
+    values = _hosted.bind(*operands, call=call)
+    return values, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in values]
 
 
 def _without_unused_results(used: Sequence[bool], *others: Any) -> Any:
-    """Spare the function what the program never reads. JAX's releases differ in the `others`."""
-    (equation,) = (x for x in others if hasattr(x, "outvars"))
+    """Spare the function the results that the program never reads.
+
+    Returns which operands are needed, and the smaller equation. JAX's releases differ in the
+    `others`, of which one is the equation.
+    """
+    (equation,) = [x for x in others if hasattr(x, "outvars")]
+    operand_count = len(equation.invars)
     if not any(used):
-        return [False] * len(equation.invars), None
+        return [False] * operand_count, None
     call = equation.params["call"]
     kept = [i for i, is_used in enumerate(used) if is_used]
-    smaller = equation.replace(
-        outvars=[equation.outvars[i] for i in kept],
-        params={"call": dataclasses.replace(call, results=tuple(call.results[i] for i in kept))},
-    )
-    return [True] * len(equation.invars), smaller
+    smaller_call = dataclasses.replace(call, results=tuple(call.results[i] for i in kept))
+    outvars = [equation.outvars[i] for i in kept]
+    return [True] * operand_count, equation.replace(outvars=outvars, params={"call": smaller_call})
 
 
-def _lower_by_tracing(context: Any, *operands: Any, call: _Call, cpu: bool) -> Any:
-    def traced(*arrays: Array) -> list[Array]:
-        with jax.default_matmul_precision("highest"), tracing_for(cpu=cpu):
-            found = call_with_varying(call.evaluate, *arrays)
-        pairs = zip(found, context.avals_out, strict=True)
-        return [_spread(x, kind.shape) for x, kind in pairs]
-
-    return mlir.lower_fun(traced)(context, *operands)
+# Lowering
 
 
-def _spread(x: Array, shape: tuple[int, ...]) -> Array:
-    """Give a result its declared shape.
-
-    The branches of traced code give even what series share a copy for each, of which one is kept.
-    """
-    while x.ndim > len(shape):
-        x = x[0]
-    x = x[tuple(slice(size) for size in shape[len(shape) - x.ndim :])]
-    return jnp.broadcast_to(x, shape)
+def _lower_for_cpu(context: Any, *operands: Any, call: _HostedCall) -> Any:
+    if _sees_whole_arrays(context):
+        return callback.lower(context, operands, call)
+    return _lower_by_tracing(context, *operands, call=call, cpu=True)
 
 
 def _sees_whole_arrays(context: Any) -> bool:
@@ -182,92 +215,31 @@ def _sees_whole_arrays(context: Any) -> bool:
         axes = module.axis_context
         if getattr(axes, "mesh", None) is None:
             return bool(axes.num_devices == 1)
-        return all(size == 1 or x in axes.manual_axes for x, size in axes.mesh.shape.items())
+        return all(size == 1 or name in axes.manual_axes for name, size in axes.mesh.shape.items())
     except AttributeError:
         return False
 
 
-def _lower_for_cpu(context: Any, *operands: Any, call: _Call) -> Any:
-    if _sees_whole_arrays(context):
-        return callback.lower(context, operands, call)
-    return _lower_by_tracing(context, *operands, call=call, cpu=True)
+def _lower_by_tracing(context: Any, *operands: Any, call: _HostedCall, cpu: bool) -> Any:
+    """Put the function's own operations in the primitive's place."""
+
+    def traced(*arrays: Array) -> list[Array]:
+        with jax.default_matmul_precision("highest"), tracing_for(cpu=cpu):
+            values = call_with_varying(call.evaluate, *arrays)
+        pairs = zip(values, context.avals_out, strict=True)
+        return [_with_shape(x, declared.shape) for x, declared in pairs]
+
+    return mlir.lower_fun(traced)(context, *operands)
 
 
-_hosted = Primitive("singular_kalman_hosted")
+def _with_shape(x: Array, shape: tuple[int, ...]) -> Array:
+    """Give a traced result its declared shape.
 
-
-def _define_primitive() -> None:
-    _hosted.multiple_results = True
-    _hosted.def_impl(_at_once)
-    _hosted.def_abstract_eval(_types)
-    mlir.register_lowering(_hosted, functools.partial(_lower_by_tracing, cpu=False))
-    mlir.register_lowering(_hosted, _lower_for_cpu, platform="cpu")
-    batching.primitive_batchers[_hosted] = _mapped
-    ad.primitive_jvps[_hosted] = _constant
-    pe.dce_rules[_hosted] = _without_unused_results
-
-
-def _doubled(x: Array, *, names: Sequence[str]) -> dict[str, Array]:
-    if not isinstance(x, np.ndarray):
-        raise RuntimeError("it was traced, and not called back")
-    return dict.fromkeys(names, 2 * x)
-
-
-def _set_up() -> None:
-    """Register all, and run a small program that needs each of the rules."""
-    _define_primitive()
-    callback.register()
-
-    def twice(x: Array) -> Array:
-        shape = Shape(x, (1, 1, 3))
-        return bind(_doubled, (x,), {"unused": shape, "used": shape}, {})["used"]
-
-    x = np.arange(6, dtype=np.float32).reshape(2, 1, 1, 3)
-    program = jax.jit(lambda x: jax.jvp(jax.vmap(twice), (x,), (x,))[0])
-    if not np.array_equal(program(jax.device_put(x, jax.local_devices(backend="cpu")[0])), 2 * x):
-        raise RuntimeError("a trial gave the wrong numbers")
-
-
-class _SetUp(threading.Thread):
-    """A thread of its own is outside the caller's traces and meshes, and Ctrl-C spares it."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.error: Exception | None = None
-        self.finished = threading.Event()
-
-    def run(self) -> None:
-        try:
-            _set_up()
-        except Exception as error:
-            self.error = error
-        finally:
-            self.finished.set()
-
-
-_set_up_once = _SetUp()
-_starting = threading.Lock()
-
-
-@functools.cache
-def _warn_once(error: Exception) -> None:
-    missing = isinstance(error, ModuleNotFoundError)
-    remedy = "Install singular-kalman again." if missing else "Upgrade it, or use an earlier JAX."
-    warn(
-        f"singular-kalman cannot be called from a program of JAX {jax.__version__} ({error!r}). "
-        f"Its calls are traced instead, and take seconds to compile. {remedy}"
-    )
-
-
-def works() -> bool:
-    """Tell whether the primitive may be used with this JAX. The first call finds out."""
-    platforms = jax.config.jax_platforms
-    if platforms and "cpu" not in platforms.split(","):
-        return False
-    with _starting:
-        if _set_up_once.ident is None:
-            _set_up_once.start()
-    _set_up_once.finished.wait()
-    if _set_up_once.error is not None:
-        _warn_once(_set_up_once.error)
-    return _set_up_once.error is None
+    The branches of traced code give each series a copy even of what all share. So an axis may be
+    longer than was declared, or be extra. Only its first entry is then kept.
+    """
+    while x.ndim > len(shape):
+        x = x[0]
+    trailing_sizes = shape[len(shape) - x.ndim :]
+    x = x[tuple(slice(size) for size in trailing_sizes)]
+    return jnp.broadcast_to(x, shape)

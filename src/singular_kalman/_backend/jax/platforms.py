@@ -11,10 +11,12 @@ import jax
 from ..records import Array
 
 _for_cpu: contextvars.ContextVar[bool | None] = contextvars.ContextVar("for_cpu", default=None)
+"""Whether the library's present trace is for a CPU. It is None outside the library's traces."""
 
 
 @contextlib.contextmanager
 def tracing_for(*, cpu: bool) -> Iterator[None]:
+    """Note whether what is traced within this context will run on a CPU."""
     token = _for_cpu.set(cpu)
     try:
         yield
@@ -23,8 +25,9 @@ def tracing_for(*, cpu: bool) -> Iterator[None]:
 
 
 def on_cpu(x: Array) -> bool:
-    """Within a trace of the user's, the best guess is JAX's default platform."""
-    if (noted := _for_cpu.get()) is not None:
+    """Tell whether `x` is on a CPU. In a user's trace, JAX's default platform is the best guess."""
+    noted = _for_cpu.get()
+    if noted is not None:
         return noted
     if isinstance(x, jax.core.Tracer):
         return bool(jax.default_backend() == "cpu")

@@ -1,10 +1,16 @@
-"""The optional compiled kernel, on NumPy arrays: loading it, and sharing series out to threads."""
+"""The optional C kernel, on NumPy arrays: loading it, and sharing a batch out to threads.
+
+The kernel runs the two chains of `_linalg/chains/definition.py`. It takes one series after another,
+or in its *SIMD form* several at once, each in a *lane* of a vector register. Stacks of small
+decompositions, solves and products are chains too. The borders between the ways are empirical.
+"""
 
 from __future__ import annotations
 
 import importlib
 import math
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,23 +19,11 @@ import numpy as np
 from ..records import Array, batch_shape
 from .operands import LqOperands, Operands, SolveOperands
 
-
-def _load() -> Any:
-    if os.environ.get("SINGULAR_KALMAN_KERNEL") == "0":
-        return None
-    try:
-        return importlib.import_module("._compiled", __name__)
-    except ModuleNotFoundError:  # it was installed without a compiler
-        return None
-
-
-_compiled = _load()
-
 DENSE_LIMIT = 96
 """Beyond this many rows, LAPACK and BLAS are faster, unless the matrices are mostly zeros."""
 
 LQ_WORK_PER_ENTRY = 4
-"""An entry of an LQ step counts as so many entries of a solve."""
+"""Work is counted in entries of a solve or a product. An entry of an LQ step counts as so many."""
 
 _ENTRIES_PER_THREAD = 2**19
 """About half a millisecond of work, which repays starting a thread."""
@@ -41,7 +35,23 @@ _LARGEST_IN_LANES = 8
 """The SIMD form skips no zeros, and gains nothing on more states or sensors than these."""
 
 LARGEST_PRODUCT_IN_LANES = 5
-"""The same for products alone, and the most right-hand sides for each matrix."""
+"""The SIMD form's limit on the sizes of a mere product, and on a series' right-hand sides."""
+
+_NEVER_CANCELLED = b"\0"
+"""The kernel watches one byte, and stops once that is not zero."""
+
+
+def _load() -> Any:
+    """Import the extension module, or return None if it is turned off or was not built."""
+    if os.environ.get("SINGULAR_KALMAN_KERNEL") == "0":
+        return None
+    try:
+        return importlib.import_module("._compiled", __name__)
+    except ModuleNotFoundError:  # the package was installed without a compiler
+        return None
+
+
+_compiled = _load()
 
 
 def is_loaded() -> bool:
@@ -50,15 +60,21 @@ def is_loaded() -> bool:
 
 
 def has_lanes() -> bool:
-    """Tell whether it also has its SIMD form, which needs x86-64 with AVX2, and GCC or Clang."""
+    """Tell whether the kernel has its SIMD form, which needs x86-64 with AVX2, and GCC or Clang."""
     return is_loaded() and bool(_compiled.has_lanes())
 
 
 def threads() -> int:
-    """Return how many threads a batch may use: the process's cores, or `OMP_NUM_THREADS`."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    """Return how many threads a batch may use: the process's cores, up to `OMP_NUM_THREADS`."""
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    # The variable may list a count for each level of nesting, the outermost first.
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return min(cores or 1, int(asked)) if asked.isdecimal() and int(asked) else cores or 1
+    if asked.isdecimal() and int(asked) > 0:
+        return min(cores, int(asked))
+    return cores
 
 
 def takes_lanes(operands: Operands, series: int, thread_count: int) -> bool:
@@ -67,12 +83,14 @@ def takes_lanes(operands: Operands, series: int, thread_count: int) -> bool:
         return False
     if isinstance(operands, LqOperands):
         k = operands.final.shape[-1]
-        p, q = operands.N.shape[-2:]
-        return bool(max(k, p - k, q // 2) <= _LARGEST_IN_LANES)
+        rows, q = operands.N.shape[-2:]
+        m = rows - k
+        return bool(max(k, m, q // 2) <= _LARGEST_IN_LANES)
 
     # Where many right-hand sides share their matrices, `solve_chain.h` fills vectors with them.
     matrices = [x for x in (operands.A, operands.C, operands.S, operands.K) if x is not None]
-    if not any(math.prod(x.shape[:-3]) == series for x in matrices):
+    each_has_its_own = any(math.prod(x.shape[:-3]) == series for x in matrices)
+    if not each_has_its_own:
         return False
     largest = max(max(x.shape[-2:]) for x in matrices)
     is_product = operands.A is None and operands.S is None
@@ -87,38 +105,51 @@ def run(
     before: bool = False,
     reverse: bool = False,
 ) -> None:
-    """Fill the outputs among the operands.
+    """Run a chain, which fills the outputs among its operands.
 
-    `shape` is the batch and the length. A step of one series handles about `entries`. With
-    `before`, the states that are written are those before each step.
+    `shape` is (*batch, length). `entries` is about the work of one step of one series, and decides
+    how many threads are used. With `before`, the states that are written are those before each
+    step. With `reverse`, the steps run from the last to the first.
     """
     chain = _compiled.lq_chain if type(operands) is LqOperands else _compiled.solve_chain
     series = math.prod(shape[:-1])
-    useful = series * shape[-1] * entries // _ENTRIES_PER_THREAD
-    count = 1 if useful < 2 else min(series, useful, threads())
-    in_lanes = takes_lanes(operands, series, count)
-    if count < 2:
-        chain(operands, shape, reverse, before, in_lanes, 0, series, b"\0")
+    length = shape[-1]
+    useful_threads = series * length * entries // _ENTRIES_PER_THREAD
+    thread_count = 1
+    if useful_threads > 1:
+        thread_count = min(series, useful_threads, threads())
+    in_lanes = takes_lanes(operands, series, thread_count)
+    if thread_count == 1:
+        chain(operands, shape, reverse, before, in_lanes, 0, series, _NEVER_CANCELLED)
         return
-    cancel = bytearray(1)
 
-    def share(i: int) -> None:
-        ends = series * i // count, series * (i + 1) // count
-        chain(operands, shape, reverse, before, in_lanes, *ends, cancel)
+    def run_share(i: int, cancelled: bytearray) -> None:
+        first = series * i // thread_count
+        stop = series * (i + 1) // thread_count
+        chain(operands, shape, reverse, before, in_lanes, first, stop, cancelled)
 
+    _in_threads(run_share, thread_count)
+
+
+def _in_threads(run_share: Callable[[int, bytearray], None], count: int) -> None:
+    """Run shares 0 to count − 1 at once, the first in this thread. The kernel releases the GIL."""
+    cancelled = bytearray(1)
     with ThreadPoolExecutor(count - 1) as pool:
         try:
             others = []
             for i in range(1, count):
                 try:
-                    others.append(pool.submit(share, i))
+                    others.append(pool.submit(run_share, i, cancelled))
                 except RuntimeError:  # no thread may start, as after the main one has ended
-                    share(i)
-            share(0)
+                    run_share(i, cancelled)
+            run_share(0, cancelled)
             for other in others:
                 other.result()
-        finally:  # Ctrl-C reaches this thread alone
-            cancel[0] = 1
+        finally:
+            cancelled[0] = 1  # Ctrl-C reaches this thread alone, so the others must be told
+
+
+# Stacks of small matrices
 
 
 def is_small(x: Array) -> bool:
@@ -128,24 +159,26 @@ def is_small(x: Array) -> bool:
 
 def lq(x: Array) -> Array:
     """Return a lower triangle L with L Lᵀ = x xᵀ: a chain of one step for each matrix."""
-    rows, columns = x.shape[-2:]
-    lower = np.empty((*x.shape[:-1], rows), x.dtype)
+    *batch, rows, columns = x.shape
+    lower = np.empty((*batch, rows, rows), x.dtype)
     operands = LqOperands(N=x[..., None, :, :], final=lower[..., None, :, :])
-    run(operands, (*x.shape[:-2], 1), LQ_WORK_PER_ENTRY * rows * columns)
+    run(operands, (*batch, 1), LQ_WORK_PER_ENTRY * rows * columns)
     return lower
 
 
 def solve_lower(lower: Array, x: Array) -> Array:
-    """Return lower⁻¹ x: a chain without a state."""
+    """Return lower⁻¹ x: a chain without a state, whose time is the stack's last axis."""
     shape = batch_shape(lower, x)
-    rows = np.empty((*shape, x.shape[-1], x.shape[-2]), x.dtype)
-    run(SolveOperands(r=x.mT, S=lower, e=rows), shape or (1,), x.shape[-1] * x.shape[-2])
-    return rows.mT
+    size, sides = x.shape[-2:]
+    # A chain's vectors are rows, so it takes xᵀ and gives the transposed solution.
+    solution_rows = np.empty((*shape, sides, size), x.dtype)
+    run(SolveOperands(r=x.mT, S=lower, e=solution_rows), shape or (1,), sides * size)
+    return solution_rows.mT
 
 
 def apply(matrix: Array, rows: Array) -> Array:
-    """Return rows matrixᵀ: a chain whose state is forgotten at each step."""
+    """Return rows matrixᵀ: a chain without A, so that each step's state is just K r."""
     shape = batch_shape(matrix, rows)
-    result = np.empty((*shape, rows.shape[-2], matrix.shape[-2]), rows.dtype)
-    run(SolveOperands(r=rows, K=matrix, x=result), shape or (1,), sum(matrix.shape[-2:]))
-    return result
+    product = np.empty((*shape, rows.shape[-2], matrix.shape[-2]), rows.dtype)
+    run(SolveOperands(r=rows, K=matrix, x=product), shape or (1,), sum(matrix.shape[-2:]))
+    return product

@@ -1,8 +1,8 @@
 /* The two chains for arrays in host memory: taking buffers, checking shapes, and dispatch.
  *
- * `../chains.py` defines what they compute. Each operand is (*batch, time, rows, columns). An
- * input has any strides and broadcasts; an output is contiguous and whole. No pointer is used
- * before every shape has been checked.
+ * `_linalg/chains/definition.py` defines what they compute. Each operand is (*batch, time, rows,
+ * columns). An input has any strides and broadcasts; an output is contiguous and whole. No pointer
+ * is used before every shape has been checked.
  */
 
 #include "job.h"

@@ -2,7 +2,7 @@
 
 Each is (*batch, time, rows, columns), and may be None. Inputs broadcast and have any strides.
 Outputs are whole and contiguous. The order of the fields is that of `job.h`, `lanes/lq.cu` and
-`lanes/solve.cu`.
+`lanes/solve.cu`. The chains' equations are in `_linalg/chains/definition.py`.
 """
 
 from __future__ import annotations
@@ -13,7 +13,11 @@ from ..records import Array
 
 
 class LqOperands(NamedTuple):
-    """See `LqChain`. Without G, the chain decomposes N alone."""
+    """The inputs of an `LqChain`, and from S on the outputs of its `Triangles`.
+
+    k is the size of the carried triangle L, and m the count of rows above it. Without G, the chain
+    decomposes N alone.
+    """
 
     start: Array = None  # k × k
     G: Array = None  # (m + k) × k
@@ -29,7 +33,10 @@ class LqOperands(NamedTuple):
 
 
 class SolveOperands(NamedTuple):
-    """See `SolveChain`. Its `lift` is part of K here."""
+    """The inputs of a `SolveChain`, and from x on its outputs. Its `lift` is part of K here.
+
+    Each of c right-hand sides has a state of size n, and a residual of size m.
+    """
 
     start: Array = None  # c × n
     A: Array = None  # n × n
@@ -45,7 +52,8 @@ class SolveOperands(NamedTuple):
     @property
     def sides(self) -> int:
         """The count c of each series' right-hand sides."""
-        return int((self.r if self.start is None else self.start).shape[-2])
+        vectors = self.r if self.start is None else self.start
+        return int(vectors.shape[-2])
 
 
 Operands: TypeAlias = LqOperands | SolveOperands

@@ -104,8 +104,8 @@ class LinearAlgebraOps(ControlFlowOps):
             | T₂  X₂ |   --->   | L₂  B |    any further rows
 
         `triangle` is [T₁; T₂]. It has p columns, and T₁ is lower triangular with a non-negative
-        diagonal. Returns [L₁; L₂], and B. Only B Bᵀ is unique, and the width of B depends on the
-        route that is taken. Like `triangularise`, this method never uses the C kernel.
+        diagonal. Returns [L₁; L₂], and B. The signs of the columns and the width of B depend on
+        the route that is taken. Like `triangularise`, this method never uses the C kernel.
         """
         p = triangle.shape[-1]
         if p > 0 and self.across_stack(p, triangle, x):

@@ -1,9 +1,12 @@
-"""Autograd: Jacobians, and giving values the derivatives of other computations."""
+"""PyTorch's autograd: Jacobians, and giving values the derivatives of other computations.
+
+A *twin* is a second computation of a value, which is safe to differentiate.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.autograd import forward_ad
@@ -12,36 +15,58 @@ from ..records import Array, leaves, tree_map
 
 
 def transformed(x: Array) -> bool:
-    """Tell whether `x` is under `torch.func` or carries a forward-mode tangent."""
-    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(x)
-    return wrapped or forward_ad.unpack_dual(x).tangent is not None
+    """Tell whether `x` is under `torch.func`, or carries a forward-mode tangent."""
+    if torch._C._functorch.is_functorch_wrapped_tensor(x):
+        return True
+    return forward_ad.unpack_dual(x).tangent is not None
+
+
+def transforms_are_active() -> bool:
+    """Tell whether the present call is within a transformation of `torch.func`."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def jacobian(
     function: Callable[..., Array], x: Array, others: tuple[Array, ...]
 ) -> tuple[Array, Array] | None:
-    """Differentiate each vector's map, or return None if it leaves autograd's sight."""
-    keep = torch.is_grad_enabled()
+    """Return `function(x, *others)` and its Jacobians in x, with a backward pass for each row.
+
+    x is (..., n), the value is (..., rows), and the Jacobians are (..., rows, n). Returns None if
+    autograd does not see that the value depends on x. It works also where the user has turned
+    gradients off.
+    """
+    keep_graph = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
+        # Autograd cannot save a tensor that was made in inference mode.
         others = tuple(u.clone() if u.is_inference() else u for u in others)
-        if torch._C._are_functorch_transforms_active() or transformed(x):
-            value, pull = torch.func.vjp(lambda x: function(x, *others), x)
+        if transforms_are_active() or transformed(x):
+            value, vjp = torch.func.vjp(lambda x: function(x, *others), x)
         else:
-            x = x if x.requires_grad else x.clone().requires_grad_()
-            if not (value := function(x, *others)).requires_grad:
+            if not x.requires_grad:
+                x = x.clone().requires_grad_()
+            value = function(x, *others)
+            if not value.requires_grad:
                 return None
 
-            def pull(row: Array) -> tuple[Array]:
-                options = {"retain_graph": True, "create_graph": keep, "allow_unused": True}
-                return torch.autograd.grad(value, x, row, **options)
+            def vjp(cotangent: Array) -> tuple[Array]:
+                return torch.autograd.grad(
+                    value,
+                    x,
+                    cotangent,
+                    retain_graph=True,
+                    create_graph=keep_graph,
+                    allow_unused=True,
+                )
 
         units = torch.eye(value.shape[-1], dtype=x.dtype, device=x.device)
-        rows = [pull(unit.expand(value.shape))[0] for unit in units]
-        return None if rows[0] is None else (value, torch.stack(rows, -2))
+        rows = [vjp(unit.expand(value.shape))[0] for unit in units]
+        if rows[0] is None:
+            return None
+        return value, torch.stack(rows, -2)
 
 
 class Graft(torch.autograd.Function):
-    """The value of the first argument with the derivatives of the second."""
+    """`Graft.apply(value, twin)` has the numbers of the value, and the derivatives of the twin."""
 
     generate_vmap_rule = True
 
@@ -51,42 +76,75 @@ class Graft(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """Keep nothing: `torch.func` only asks that the method exists."""
+        """Keep nothing: `torch.func` only asks that this method exists."""
 
     @staticmethod
     def backward(ctx: Any, cotangent: Array) -> Any:
         return None, cotangent
 
     @staticmethod
-    def jvp(ctx: Any, value: Array, twin: Array) -> Array:
-        return twin
+    def jvp(ctx: Any, value_tangent: Array, twin_tangent: Array) -> Array:
+        return twin_tangent
 
 
-class Adjoint(torch.autograd.Function):
-    """One number per series, with a gradient that is computed beside it."""
+class _KeptForBackward(NamedTuple):
+    """What `ExplicitGradient` keeps for its backward pass; see `Backend.with_gradient`."""
+
+    rules: Any
+    fixed: Any
+    inputs: Any
+    context: Any
+    value: Array
+    gradients: list[Array]
+    """Each series' gradient in each leaf of `inputs`: (*batch, time, rows, columns)."""
+
+
+class ExplicitGradient(torch.autograd.Function):
+    """One number for each series, with a gradient that is computed beside it.
+
+    The arguments are those of `Backend.with_gradient`, and then the leaves of `inputs`, since
+    autograd sees only tensors that are passed one by one.
+    """
 
     @staticmethod
     def forward(ctx: Any, rules: Any, fixed: Any, inputs: Any, *arrays: Array) -> Array:
         value, gradient, context = rules.gradient(fixed)
         ctx.save_for_backward(*arrays)
-        ctx.held = rules, fixed, inputs, context, value, leaves(gradient)
+        ctx.kept = _KeptForBackward(
+            rules=rules,
+            fixed=fixed,
+            inputs=inputs,
+            context=context,
+            value=value,
+            gradients=leaves(gradient),
+        )
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, cotangent: Array) -> Any:
-        rules, fixed, inputs, context, value, gradient = ctx.held
         arrays = ctx.saved_tensors
-        if torch.is_grad_enabled():  # a second derivative may follow
-            # Views keep the paths apart where one tensor is several of the inputs.
-            arrays = [x.view_as(x) if x.requires_grad else x.detach() for x in arrays]
-            free = [x if x.requires_grad else x.requires_grad_() for x in arrays]
-            remaining = iter(free)
-            twin = rules.twin(value, (tree_map(lambda _: next(remaining), inputs), fixed, context))
-            twins = torch.autograd.grad(
-                twin, free, cotangent, create_graph=True, materialize_grads=True
-            )
         weight = cotangent.detach()[..., None, None, None]
-        pulled = [(weight * g).sum_to_size(x.shape) for g, x in zip(gradient, arrays, strict=True)]
-        if torch.is_grad_enabled():
-            pulled = list(map(Graft.apply, pulled, twins))
-        return None, None, None, *pulled
+        gradients = []
+        for x, of_each_series in zip(arrays, ctx.kept.gradients, strict=True):
+            gradients.append((weight * of_each_series).sum_to_size(x.shape))
+        if torch.is_grad_enabled():  # a second derivative may follow
+            twins = _gradients_of_twin(ctx.kept, arrays, cotangent)
+            gradients = [Graft.apply(g, twin) for g, twin in zip(gradients, twins, strict=True)]
+        return None, None, None, *gradients  # rules, fixed and inputs have none
+
+
+def _gradients_of_twin(kept: _KeptForBackward, arrays: Any, cotangent: Array) -> tuple[Array, ...]:
+    """Return the twin's gradient in each of the arrays, with a graph for further derivatives."""
+    variables = []
+    for x in arrays:
+        if x.requires_grad:
+            # A view keeps the paths apart where one tensor is several of the inputs.
+            variables.append(x.view_as(x))
+        else:
+            variables.append(x.detach().requires_grad_())
+    remaining = iter(variables)
+    inputs = tree_map(lambda _: next(remaining), kept.inputs)
+    twin = kept.rules.twin(kept.value, (inputs, kept.fixed, kept.context))
+    return torch.autograd.grad(
+        twin, variables, cotangent, create_graph=True, materialize_grads=True
+    )

@@ -1,4 +1,8 @@
-"""PyTorch: native QR and solves, at full precision whatever the settings."""
+"""PyTorch's backend: native QR and solves, at full precision whatever the user's settings.
+
+A tensor that autograd does not follow goes through the C kernel on a CPU, and through the CUDA
+kernel on a GPU.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from ..gpu_backend import GpuBackend
 from ..records import Array, Closure, leaves, tree_map
 from ..roles import Role
 from . import parameters
-from .autograd import Adjoint, Graft, jacobian, transformed
+from .autograd import ExplicitGradient, Graft, jacobian, transformed, transforms_are_active
 
 
 def _has_float64(device: Any) -> bool:
@@ -34,17 +38,21 @@ def _loses_digits(x: Array) -> bool:
         return False
     try:
         lowered = torch.get_float32_matmul_precision() != "highest"
-    except RuntimeError:  # it has been set for one kind of device
+    except RuntimeError:  # the precision has been set for one kind of device alone
         lowered = True
     return lowered or torch.is_autocast_enabled(x.device.type)
 
 
 def _at_full_precision(operation: Callable[..., Array], a: Array, *others: Array) -> Array:
-    """Go through float64, which covers the backward pass too, and changes no global setting."""
+    """Return `operation(a, *others)`, with all the digits of float32 despite autocast and TF32.
+
+    The way through float64 covers the backward pass too, and changes no global setting.
+    """
     if not _loses_digits(a):
         return operation(a, *others)
     if _has_float64(a.device):
-        return operation(a.double(), *(x.double() for x in others)).float()
+        doubles = [x.double() for x in (a, *others)]
+        return operation(*doubles).float()
     with torch.autocast(a.device.type, enabled=False):
         return operation(a, *others)
 
@@ -54,25 +62,41 @@ def _native(name: str, x: Array, *args: Any, **options: Any) -> Any:
     try:
         return getattr(torch.linalg, name)(x, *args, **options)
     except NotImplementedError as error:
-        other = "Give singular noise by factor=, not cov=, or move" if name == "eigh" else "Move"
+        remedy = "Move the model and y to the CPU."
+        if name == "eigh":
+            remedy = "Give singular noise by factor=, not cov=, or move the model and y to the CPU."
         raise NotImplementedError(
             f"This call needs torch.linalg.{name}, but PyTorch lacks that on the device "
-            f"{x.device}. {other} the model and y to the CPU."
+            f"{x.device}. {remedy}"
         ) from error
 
 
-def _records(tree: Any) -> bool:
-    """Tell whether autograd records what is computed from these tensors."""
+def _is_recorded(tree: Any) -> bool:
+    """Tell whether autograd records what is computed from the tensors of a tree."""
     return torch.is_grad_enabled() and any(x.requires_grad for x in leaves(tree))
 
 
+def _is_transformed(tree: Any) -> bool:
+    """Tell whether any tensor of a tree is under `torch.func` or forward mode."""
+    return any(map(transformed, leaves(tree)))
+
+
 class TorchBackend(GpuBackend):
-    differentiates = records_as_it_runs = True
+    """The backend of PyTorch's tensors. `Backend` and `GpuBackend` say what each method does."""
+
+    differentiates = True
+    records_as_it_runs = True
     many_matrices = 512
 
+    # Arrays
+
+    def on_host(self, x: Array) -> bool:
+        return bool(x.is_cpu)
+
     def default_float(self, x: Array) -> Any:
-        dtype = torch.get_default_dtype()
-        return dtype if dtype == torch.float64 and _has_float64(x.device) else torch.float32
+        if torch.get_default_dtype() == torch.float64 and _has_float64(x.device):
+            return torch.float64
+        return torch.float32
 
     def own_copy(self, x: Array) -> Array:
         if not (x.requires_grad or parameters.is_shared(x)):
@@ -83,10 +107,8 @@ class TorchBackend(GpuBackend):
     def snapshot(self, x: Array) -> Array:
         return x.clone() if self.tracked(x) else x
 
-    def to_numpy(self, x: Array) -> np.ndarray:
-        return np.asarray(x.detach().cpu().numpy())
-
     def readable(self, x: Array) -> bool:
+        """Values are hidden under `vmap`, within any other transformations, and on "meta"."""
         functorch = torch._C._functorch
         while functorch.is_functorch_wrapped_tensor(x):
             if functorch.is_batchedtensor(x):
@@ -94,21 +116,48 @@ class TorchBackend(GpuBackend):
             x = functorch.get_unwrapped(x)
         return not x.is_meta
 
-    def on_host(self, x: Array) -> bool:
-        return bool(x.is_cpu)
+    def to_numpy(self, x: Array) -> np.ndarray:
+        return np.asarray(x.detach().cpu().numpy())
+
+    def constant(self, values: object, like: Array) -> Array:
+        if isinstance(values, float):  # a copy from the host would wait for a GPU's queue
+            return torch.full((), values, dtype=like.dtype, device=like.device)
+        return super().constant(values, like)
+
+    def unstack(self, x: Array) -> Sequence[Array]:
+        return x.unbind(-3)  # with slices, the gradient of each would be as large as the whole
+
+    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+        if isinstance(rng, numbers.Integral):
+            device = "cpu" if like.is_meta else like.device  # "meta" has no generators
+            rng = torch.Generator(device).manual_seed(int(rng))
+        elif not isinstance(rng, torch.Generator):
+            raise self.bad_rng(rng, "a torch.Generator")
+        return torch.randn(shape, generator=rng, dtype=like.dtype, device=like.device)
+
+    def upper_gamma(self, a: float, x: Array) -> Array:
+        return torch.special.gammaincc(torch.full_like(x, a), x)
+
+    # The compiled kernels
+
+    def uses_kernel(self, x: Array) -> bool:
+        if x.is_cpu:
+            return kernel.is_loaded()
+        return super().uses_kernel(x)
 
     def _is_plain(self, x: Array) -> bool:
-        """Tell whether a kernel may work on the memory of `x`, where autodiff would miss it."""
-        free = not torch._C._are_functorch_transforms_active()
-        return free and type(x) is torch.Tensor and not self.tracked(x)
+        """Tell whether a kernel may work on the memory of `x`, out of the sight of autodiff."""
+        return not transforms_are_active() and type(x) is torch.Tensor and not self.tracked(x)
 
     def host_view(self, x: Array) -> np.ndarray | None:
         if not (x.is_cpu and self._is_plain(x)):
             return None
-        return x.numpy(force=True)  # which applies a lazy negation
+        return x.numpy(force=True)  # `force` applies a negation that PyTorch has put off
 
     def cuda_stream(self, x: Array) -> CudaStream | None:
-        if not x.is_cuda or torch.version.hip or not self._is_plain(x) or x.is_neg():
+        if not x.is_cuda or torch.version.hip:  # a build for AMD's GPUs also calls them "cuda"
+            return None
+        if not self._is_plain(x) or x.is_neg():  # a lazy negation is not in the memory
             return None
         stream = torch.cuda.current_stream(x.device)
         return CudaStream(device=stream.device_index, handle=stream.cuda_stream)
@@ -116,23 +165,11 @@ class TorchBackend(GpuBackend):
     def memory(self, x: Array) -> tuple[int, tuple[int, ...]]:
         return x.data_ptr(), tuple(stride * x.element_size() for stride in x.stride())
 
-    def uses_kernel(self, x: Array) -> bool:
-        return kernel.is_loaded() if x.is_cpu else super().uses_kernel(x)
+    # Linear algebra
 
-    def constant(self, values: object, like: Array) -> Array:
-        if isinstance(values, float):  # a copy from the host would wait for a GPU's queue
-            return torch.full((), values, dtype=like.dtype, device=like.device)
-        return super().constant(values, like)
-
-    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
-        if isinstance(rng, numbers.Integral):
-            rng = torch.Generator("cpu" if like.is_meta else like.device).manual_seed(int(rng))
-        elif not isinstance(rng, torch.Generator):
-            raise self.bad_rng(rng, "a torch.Generator")
-        return torch.randn(shape, generator=rng, dtype=like.dtype, device=like.device)
-
-    def upper_gamma(self, a: float, x: Array) -> Array:
-        return torch.special.gammaincc(torch.full_like(x, a), x)
+    def across_stack(self, size: int, *stacks: Array) -> bool:
+        # On a GPU, cuBLAS takes a whole stack of small matrices in one launch.
+        return self.on_host(stacks[0]) and super().across_stack(size, *stacks)
 
     def matmul(self, a: Array, b: Array) -> Array:
         if 2 < b.ndim <= a.ndim and math.prod(b.shape[:-2]) == 1:
@@ -142,16 +179,23 @@ class TorchBackend(GpuBackend):
     def decompose_natively(self, name: str, x: Array, **options: Any) -> Any:
         return _native(name, x, **options)
 
+    def cholesky(self, x: Array) -> Array:
+        def factorise(x: Array) -> Array:
+            lower, status = _native("cholesky_ex", x)
+            one_or_nan = torch.where(status == 0, 1.0, math.nan)
+            return lower * one_or_nan[..., None, None].to(x.dtype)
+
+        return _at_full_precision(factorise, x)
+
     def qr_triangle(self, x: Array) -> Array:
         return _native("qr", x, mode="r")[1]
 
-    def across_stack(self, size: int, *stacks: Array) -> bool:
-        # On a GPU, cuBLAS takes a whole stack of small matrices in one launch.
-        return self.on_host(stacks[0]) and super().across_stack(size, *stacks)
-
     def compress(self, x: Array) -> Array:
-        view = self.host_view(x) if kernel.is_small(x) else None
-        return super().compress(x) if view is None else torch.asarray(kernel.lq(view))
+        if kernel.is_small(x):
+            view = self.host_view(x)
+            if view is not None:
+                return torch.asarray(kernel.lq(view))
+        return super().compress(x)
 
     def solve_natively(self, lower: Array, x: Array) -> Array:
         if self.across_stack(lower.shape[-1], lower, x):
@@ -159,50 +203,55 @@ class TorchBackend(GpuBackend):
         solve = functools.partial(_native, "solve_triangular", upper=False)
         return _at_full_precision(solve, lower, x)
 
-    def cholesky(self, x: Array) -> Array:
-        def factorise(x: Array) -> Array:
-            lower, failed = _native("cholesky_ex", x)
-            return lower * torch.where(failed == 0, 1.0, math.nan)[..., None, None].to(x.dtype)
-
-        return _at_full_precision(factorise, x)
+    # Public calls
 
     def enter(self, call: Callable[[], Any], given: list[Any], like: Array, role: Role) -> Any:
-        if role is Role.READS or torch._C._are_functorch_transforms_active():
+        """Check that the models among the arguments are up to date, and stamp any new ones."""
+        if role is Role.READS or transforms_are_active():
             return call()
         if role is Role.BUILDS:
             return parameters.build(call, given)
         parameters.require_current(given)
         return call()
 
-    def unstack(self, x: Array) -> Sequence[Array]:
-        return x.unbind(-3)  # the gradient of each slice would be as large as the whole
+    # Users' functions
 
     def closed_over(self, function: Closure, *args: Array) -> tuple[Array, ...]:
+        """Return the function's value, whose graph leads to all that the function has used."""
         return (function(*args),)
 
     def jacobian(self, function: Closure, x: Array, *others: Array) -> tuple[Array, Array] | None:
         return jacobian(function, x, others)
 
+    # Derivatives
+
     def tracked(self, x: Array) -> bool:
+        """A frozen parameter counts too, since it may be trained again."""
         return bool(x.requires_grad or transformed(x) or parameters.is_shared(x))
 
     def detach(self, x: Array) -> Array:
         return x.detach()
 
     def origins(self, arrays: list[Array]) -> list[Array]:
+        """Return the sum of each parameter, in the dtype and on the device of the first array."""
         if any(map(transformed, arrays)):
             return arrays
         return [x.sum().to(arrays[0]) for x in parameters.parameters_behind(arrays)]
 
     def with_derivative(self, value: Any, twin: Callable[..., Any], inputs: Any) -> Any:
-        if not (_records(inputs) or any(map(transformed, leaves(inputs)))):
+        if not (_is_recorded(inputs) or _is_transformed(inputs)):
             return value
-        return tree_map(lambda v, t: Graft.apply(v, t.expand_as(v)), value, twin(value, inputs))
+
+        def graft(own: Array, of_twin: Array) -> Array:
+            return Graft.apply(own, of_twin.expand_as(own))
+
+        return tree_map(graft, value, twin(value, inputs))
 
     def with_gradient(self, rules: Any, fixed: Any, inputs: Any) -> Array:
-        if any(map(transformed, leaves(inputs))):
+        if _is_transformed(inputs):
+            # `ExplicitGradient` has no rules for `torch.func` or forward mode.
             value, _, context = rules.gradient(fixed)
             return self.with_derivative(value, rules.twin, (inputs, fixed, context))
-        if _records(inputs):
-            return Adjoint.apply(rules, fixed, inputs, *leaves(inputs))
+        if _is_recorded(inputs):
+            return ExplicitGradient.apply(rules, fixed, inputs, *leaves(inputs))
         return rules.value(fixed)

@@ -1,4 +1,4 @@
-/* The LQ chain of one lane. `LqChain` in `chains.py` defines it:
+/* The LQ chain of one lane. `LqChain` in `_linalg/chains/definition.py` defines it:
  *
  *     | N   G L |   LQ    | S   0   0 |    m rows
  *     |         |  --->   | K   L'  0 |    k rows

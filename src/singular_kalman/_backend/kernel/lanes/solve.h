@@ -1,4 +1,5 @@
-/* The solve chain of one lane, or right-hand side. `SolveChain` in `chains.py` defines it:
+/* The solve chain of one lane, or right-hand side.
+ * `SolveChain` in `_linalg/chains/definition.py` defines it:
  *
  *     z = A x + b,    e = S⁻¹ (r − C z),    x ← z + K e
  *
