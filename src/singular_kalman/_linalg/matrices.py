@@ -1,4 +1,11 @@
-"""Products, blocks and norms of stacks of matrices, whose leading axes broadcast."""
+"""Products, blocks and norms of stacks of matrices, for arrays of any framework.
+
+A *stack* has its matrices in the last two axes, and its leading axes broadcast. Sums and norms
+keep the axes that they reduce, so that their results broadcast against the stack. An argument
+called `like` only gives the framework, dtype and device of the result.
+
+A *factor* of a covariance is any matrix L with L Lᵀ = cov, and ε is the dtype's machine epsilon.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +16,19 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, backend, namespace
+from . import tolerances_linalg as tolerances
 
 LOG_2PI = math.log(2 * math.pi)
 
+_NEGLIGIBLE_ERRORS = 32
+"""A sum within so many times the error of its terms is negligible. The value is empirical."""
+
+
+# Products and decompositions
+
 
 def mm(a: Array, *others: Array) -> Array:
-    """Multiply from left to right."""
+    """Multiply matrices, from left to right."""
     ops = backend(a)
     for b in others:
         a = ops.matmul(a, b)
@@ -22,11 +36,12 @@ def mm(a: Array, *others: Array) -> Array:
 
 
 def gram(x: Array) -> Array:
-    """Return x xᵀ."""
+    """Return x xᵀ, which for a factor is the covariance."""
     return backend(x).gram(x)
 
 
 def symmetric(x: Array) -> Array:
+    """Return (x + xᵀ) / 2. Halving first keeps the sum from overflowing."""
     return x / 2 + x.mT / 2
 
 
@@ -36,26 +51,40 @@ def decompose(name: str, x: Array, **options: Any) -> Any:
 
 
 def lq(x: Array) -> Array:
-    """Return the lower triangle L with L Lᵀ = x xᵀ whose diagonal is not negative."""
+    """Return the square lower triangle L with L Lᵀ = x xᵀ whose diagonal is not negative.
+
+    Small columns of x stay accurate beside large ones that come before them.
+    """
     return backend(x).lq(x)
 
 
-def signs(x: Array) -> Array:
-    """Return −1 for negative entries and 1 for the others."""
-    return 1 - 2 * indicator(x < 0, x)
-
-
 def compress(*factors: Array) -> Array:
-    """Return such a triangle for Σ f fᵀ, in the fastest way for the size."""
+    """Return a square lower triangular factor of the sum of the factors' covariances.
+
+    This is `lq` of the factors side by side, by the fastest routine for their size, and without
+    the promise about small columns.
+    """
     return backend(factors[0]).compress(hstack(factors))
 
 
 def solve_lower(lower: Array, x: Array) -> Array:
+    """Return lower⁻¹ x for a lower triangle. A zero pivot gives inf or NaN, and does not raise."""
     return backend(x).solve_lower(lower, x)
 
 
 def invert_lower(lower: Array) -> Array:
+    """Return the inverse of a lower triangle."""
     return solve_lower(lower, eye(lower.shape[-1], lower))
+
+
+def log_determinant(triangle: Array) -> Array:
+    """Return log |det| of a triangle, (..., 1, 1)."""
+    xp = namespace(triangle)
+    log_pivots = xp.log(xp.abs(xp.linalg.diagonal(triangle)))
+    return xp.sum(log_pivots, axis=-1, keepdims=True)[..., None]
+
+
+# New arrays
 
 
 def zeros(shape: tuple[int, ...], like: Array) -> Array:
@@ -63,94 +92,151 @@ def zeros(shape: tuple[int, ...], like: Array) -> Array:
 
 
 def eye(size: int, like: Array, columns: int | None = None, shift: int = 0) -> Array:
-    return backend(like).eye(size, size if columns is None else columns, shift, like)
+    """Return a matrix of `size` rows with ones on the diagonal that begins in column `shift`."""
+    if columns is None:
+        columns = size
+    return backend(like).eye(size, columns, shift, like)
 
 
 def constant(values: object, like: Array) -> Array:
-    """Turn Python numbers into an array beside `like`."""
+    """Turn Python numbers, or nested lists of them, into an array."""
     return backend(like).constant(values, like)
 
 
 def indicator(condition: Array, like: Array) -> Array:
-    """Return 1 where `condition` holds and 0 elsewhere."""
+    """Return 1 where `condition` holds and 0 elsewhere.
+
+    Multiplying by such a mask takes the place of a branch, which traced values do not allow.
+    """
     return namespace(like).astype(condition, like.dtype)
 
 
+def signs(x: Array) -> Array:
+    """Return −1 for negative entries and 1 for the others, also for zero."""
+    return 1 - 2 * indicator(x < 0, x)
+
+
+def to_host(x: Array) -> np.ndarray:
+    """Copy to NumPy in float64, for an optimiser."""
+    return backend(x).to_numpy(x).astype(float)
+
+
+# Rounding
+
+
 def epsilon(like: Array) -> float:
+    """Return ε, the distance from 1 to the next larger number of the dtype."""
     return float(namespace(like).finfo(like.dtype).eps)
 
 
-def negligible(like: Array, blur: float = 1.0) -> float:
-    """Return the share of its terms below which a sum over many steps may be rounding.
+def negligible(like: Array, error_in_eps: float = 1.0) -> float:
+    """Return the share of its terms below which a sum over many steps may be only rounding.
 
-    The terms may themselves be off by `blur` roundings.
+    `error_in_eps` is the relative error of the terms themselves, in units of ε.
     """
-    return max(epsilon(like) ** 0.8, 32 * blur * epsilon(like))
+    eps = epsilon(like)
+    return max(eps**tolerances.NEGLIGIBLE_SHARE, _NEGLIGIBLE_ERRORS * error_in_eps * eps)
 
 
-def blur_of(like: Array, approximate: bool) -> float:
-    """Return how many roundings a matrix may be off by. Differences lose a third of its digits."""
-    return epsilon(like) ** -0.42 if approximate else 1.0
+def matrix_error_in_eps(like: Array, approximate: bool) -> float:
+    """Return the relative error of a model's matrix, in units of ε.
+
+    A matrix is `approximate` if it comes from differences or sigma points of a nonlinear function.
+    Any other is taken to be right to one rounding.
+    """
+    if approximate:
+        return epsilon(like) ** tolerances.APPROXIMATE_MATRIX_ERROR
+    return 1.0
 
 
-def shared(x: Array, like: Array) -> Array:
-    """Keep one copy of what is the same in all series that share `like`. Both have a time axis."""
-    sizes = (*(1,) * (x.ndim - like.ndim), *like.shape[: like.ndim - 3])[-(x.ndim - 3) :]
-    axes = tuple(i for i in range(x.ndim - 3) if sizes[i] == 1 < x.shape[i])
-    x = namespace(x).max(x, axis=axes, keepdims=True) if axes else x
-    return x[(0,) * (x.ndim - like.ndim) + (...,)] if x.ndim > like.ndim else x
+# Batch axes
 
 
 def broadcast(x: Array, batch: tuple[int, ...], core: int = 2) -> Array:
-    """Broadcast the axes that lead the last `core`."""
+    """Broadcast the axes that lead the last `core` axes to the shape `batch`."""
     return backend(x).broadcast(x, (*batch, *x.shape[x.ndim - core :]))
 
 
+def shared(x: Array, like: Array) -> Array:
+    """Reduce the batch axes of `x` to those of `like`. Both are (*batch, time, rows, columns).
+
+    `x` must be the same in all series that share one `like`, so that one copy is enough.
+    """
+    extra_axes = x.ndim - like.ndim
+    batch_axes = x.ndim - 3
+    padded_batch = (1,) * extra_axes + tuple(like.shape[:-3])
+    wanted = padded_batch[-batch_axes:]
+    repeated = tuple(i for i in range(batch_axes) if wanted[i] == 1 and x.shape[i] > 1)
+    if repeated:
+        x = namespace(x).max(x, axis=repeated, keepdims=True)
+    if extra_axes > 0:
+        first_copy = (0,) * extra_axes
+        return x[(*first_copy, ...)]
+    return x
+
+
+def sum_to(x: Array, shape: tuple[int, ...]) -> Array:
+    """Sum over the axes along which `shape` was broadcast to that of `x`, as a gradient needs."""
+    xp = namespace(x)
+    if 0 in shape:  # A series of a single step has an empty stack of transitions.
+        return xp.broadcast_to(xp.sum(x), shape)
+    padded_shape = (1,) * (x.ndim - len(shape)) + tuple(shape)
+    broadcast_axes = tuple(i for i, size in enumerate(padded_shape) if size != x.shape[i])
+    if broadcast_axes:
+        x = xp.sum(x, axis=broadcast_axes)
+    return xp.reshape(x, shape)
+
+
 def move_axis(x: Array, source: int, destination: int) -> Array:
-    """Do what `moveaxis` does, for which PyTorch's `vmap` has no rule."""
+    """Move one axis to a new place. PyTorch's `vmap` has no rule for `moveaxis` itself."""
     axes = list(range(x.ndim))
-    axes.insert(destination % x.ndim, axes.pop(source))
+    moved = axes.pop(source)
+    axes.insert(destination % x.ndim, moved)
     return namespace(x).permute_dims(x, tuple(axes))
 
 
 def taken(x: Array, places: Any, axis: int) -> Array:
-    """Take entries along an axis, at places that are given on the host."""
-    xp, places, axis = namespace(x), np.asarray(places), axis % x.ndim
+    """Take entries along an axis, at `places`, which are integers on the host."""
+    xp = namespace(x)
+    places = np.asarray(places)
+    axis = axis % x.ndim
     if np.array_equal(places, np.arange(len(places))):
-        return x[(*(slice(None),) * axis, slice(0, len(places)), ...)]
+        # A slice needs neither a copy of the entries nor a transfer of the places to the device.
+        earlier_axes = (slice(None),) * axis
+        return x[(*earlier_axes, slice(0, len(places)), ...)]
     return xp.take(x, xp.asarray(places, device=backend(x).device(x)), axis=axis)
 
 
-def sum_to(x: Array, shape: tuple[int, ...]) -> Array:
-    """Undo broadcasting."""
-    xp, padded = namespace(x), (*(1,) * (x.ndim - len(shape)), *shape)
-    if 0 in shape:  # the transitions of a single step
-        return xp.broadcast_to(xp.sum(x), shape)
-    axes = tuple(i for i, size in enumerate(padded) if size != x.shape[i])
-    return xp.reshape(xp.sum(x, axis=axes) if axes else x, shape)
+# Blocks
 
 
 def hstack(blocks: Sequence[Array]) -> Array:
+    """Put matrices side by side, and broadcast their leading axes."""
     return backend(blocks[0]).join(blocks, -1)
 
 
 def vstack(blocks: Sequence[Array]) -> Array:
+    """Put matrices one above another, and broadcast their leading axes."""
     return backend(blocks[0]).join(blocks, -2)
 
 
 def in_sequence(stretches: Sequence[Array]) -> Array:
-    """Concatenate along the time axis, -3."""
+    """Concatenate along the time axis, -3, and broadcast the batch axes."""
     return backend(stretches[0]).join(stretches, -3)
 
 
 def pad(x: Array, left: int = 0, right: int = 0, top: int = 0, bottom: int = 0) -> Array:
-    """Surround matrices with zeros."""
-    return backend(x).pad(x, left, right, top, bottom) if left or right or top or bottom else x
+    """Surround matrices with so many columns and rows of zeros."""
+    if left or right or top or bottom:
+        return backend(x).pad(x, left, right, top, bottom)
+    return x
 
 
 def block_diagonal(a: Array, b: Array) -> Array:
-    (p, q), (r, s) = a.shape[-2:], b.shape[-2:]
-    return pad(a, right=s, bottom=r) + pad(b, left=q, top=p)
+    """Return [[a, 0], [0, b]]. Neither block need be square."""
+    a_rows, a_columns = a.shape[-2:]
+    b_rows, b_columns = b.shape[-2:]
+    return pad(a, right=b_columns, bottom=b_rows) + pad(b, left=a_columns, top=a_rows)
 
 
 def diagonal(x: Array) -> Array:
@@ -159,15 +245,20 @@ def diagonal(x: Array) -> Array:
 
 
 def diagonal_matrix(column: Array) -> Array:
+    """Return the square matrix that has this column as its diagonal."""
     return column * eye(column.shape[-2], column)
 
 
+# Sums and norms
+
+
 def row_sums(x: Array) -> Array:
+    """Return each row's sum, as a column."""
     return namespace(x).sum(x, axis=-1, keepdims=True)
 
 
 def row_norms(x: Array) -> Array:
-    """Return each row's length, as a column. Of a factor, these are standard deviations."""
+    """Return each row's length, as a column. Of a factor, these are the standard deviations."""
     xp = namespace(x)
     return xp.sqrt(xp.sum(x * x, axis=-1, keepdims=True))
 
@@ -177,45 +268,47 @@ def total(x: Array) -> Array:
     return namespace(x).sum(x, axis=(-2, -1), keepdims=True)
 
 
-def largest(x: Array) -> Array:
-    """Return the largest magnitude in each series, over time, rows and columns."""
-    return namespace(x).max(namespace(x).abs(x), axis=(-3, -2, -1), keepdims=True)
-
-
-def log_determinant(triangle: Array) -> Array:
-    xp = namespace(triangle)
-    return xp.sum(xp.log(xp.abs(xp.linalg.diagonal(triangle))), axis=-1, keepdims=True)[..., None]
-
-
-def or_one(scale: Array) -> Array:
-    """Replace zeros by ones, for dividing what is itself zero there."""
-    return scale + indicator(scale == 0, scale)
-
-
-def zero_for_nan(x: Array) -> Array:
-    return namespace(x).where(namespace(x).isnan(x), constant(0.0, x), x)
-
-
-def finite_or_zero(x: Array) -> Array:
-    return namespace(x).where(namespace(x).isfinite(x), x, constant(0.0, x))
-
-
-def plus(x: Array, offset: Array | None) -> Array:
-    """Add an offset, for which None means zero."""
-    return x if offset is None else x + offset
-
-
-def nan_unless(valid: Array, x: Array) -> Array:
-    """Make `x` and its derivatives NaN wherever it is not valid."""
-    xp = namespace(x)
-    return x * xp.where(valid, constant(1.0, x), constant(math.nan, x))
-
-
 def summed(x: Array) -> Array:
     """Sum each series, over time, rows and columns."""
     return namespace(x).sum(x, axis=(-3, -2, -1), keepdims=True)
 
 
-def to_host(x: Array) -> np.ndarray:
-    """Copy to NumPy in float64, for an optimiser."""
-    return backend(x).to_numpy(x).astype(float)
+def largest(x: Array) -> Array:
+    """Return the largest magnitude in each series, over time, rows and columns."""
+    xp = namespace(x)
+    return xp.max(xp.abs(x), axis=(-3, -2, -1), keepdims=True)
+
+
+# Zeros, NaN and None
+
+
+def or_one(scale: Array) -> Array:
+    """Replace zeros by ones, so that 0 / `or_one(0)` is 0 and not NaN."""
+    return scale + indicator(scale == 0, scale)
+
+
+def zero_for_nan(x: Array) -> Array:
+    """Replace NaN by zero. Infinities stay."""
+    xp = namespace(x)
+    return xp.where(xp.isnan(x), constant(0.0, x), x)
+
+
+def finite_or_zero(x: Array) -> Array:
+    """Replace NaN and infinities by zero."""
+    xp = namespace(x)
+    return xp.where(xp.isfinite(x), x, constant(0.0, x))
+
+
+def nan_unless(valid: Array, x: Array) -> Array:
+    """Make `x` and its derivatives NaN wherever `valid` is false.
+
+    Selecting NaN with `where` would give a derivative of zero there, so `x` is multiplied by it.
+    """
+    return x * namespace(x).where(valid, constant(1.0, x), constant(math.nan, x))
+
+
+def plus(x: Array, offset: Array | None) -> Array:
+    """Add an offset, for which None means zero."""
+    if offset is None:
+        return x
+    return x + offset

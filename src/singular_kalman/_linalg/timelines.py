@@ -1,4 +1,9 @@
-"""Stacks with time on axis -3, where length 1 means constant: slicing and chunking them."""
+"""Stacks of matrices with a time axis: slicing them, looping over them, and cutting them up.
+
+Every array is (*batch, time, rows, columns). A time axis of length 1 marks a *constant*, which
+stands for the same matrix at every step. A *tree* is an array, None, or a tuple or `Record` of
+trees. A function that takes a tree treats each of its arrays alike.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +15,14 @@ from .matrices import broadcast, in_sequence, move_axis
 
 
 def window(tree: Any, start: int, stop: int) -> Any:
-    """Cut out a stretch of time. Constants stay as they are."""
-    return tree_map(lambda x: x if x.shape[-3] == 1 else x[..., start:stop, :, :], tree)
+    """Cut out the steps from `start` up to, but without, `stop`. Constants stay as they are."""
+
+    def cut(x: Array) -> Array:
+        if x.shape[-3] == 1:
+            return x
+        return x[..., start:stop, :, :]
+
+    return tree_map(cut, tree)
 
 
 def last(tree: Any) -> Any:
@@ -20,20 +31,31 @@ def last(tree: Any) -> Any:
 
 
 def expand(x: Array, length: int) -> Array:
-    """Give a constant its full length in time."""
+    """Broadcast a constant to `length` steps."""
     return broadcast(x, (*x.shape[:-3], length))
 
 
 def backwards(tree: Any) -> Any:
-    return tree_map(lambda x: x if x.shape[-3] == 1 else namespace(x).flip(x, axis=-3), tree)
+    """Reverse the order of the steps."""
+
+    def flip(x: Array) -> Array:
+        if x.shape[-3] == 1:
+            return x
+        return namespace(x).flip(x, axis=-3)
+
+    return tree_map(flip, tree)
 
 
 def shifted(first: Array, x: Array) -> Array:
-    """Put one step in front, and drop the last."""
+    """Put the step `first` in front of `x`, and drop the last step of `x`.
+
+    This turns the states after each step into the states before each step.
+    """
     return in_sequence([first, x[..., : x.shape[-3] - 1, :, :]])
 
 
-def _filled(template: Any, arrays: tuple[Array, ...]) -> Any:
+def _with_leaves(template: Any, arrays: tuple[Array, ...]) -> Any:
+    """Return a tree like `template` that holds these arrays. This undoes `leaves`."""
     remaining = iter(arrays)
     return tree_map(lambda _: next(remaining), template)
 
@@ -47,62 +69,77 @@ def each_step(
 ) -> tuple[Any, Any]:
     """Run `carry, outputs = step(carry, inputs)` on one step of time after another.
 
-    All three are nests of arrays that keep their time axis. The carry must keep its shapes.
+    Unlike the backend's `scan`, this takes trees, and `step` sees and returns arrays that keep a
+    time axis of length 1. So code that was written for whole stretches can serve as a step. The
+    carry must keep its shapes.
+
+    Returns the final carry, and the outputs of all steps in the order of time.
     """
     if length == 1:
         return step(carry, inputs)
-    template = None
 
-    def body(carry: Any, *now: Array) -> tuple[Any, tuple[Array, ...]]:
-        nonlocal template
-        carry, template = step(carry, _filled(inputs, tuple(x[..., None, :, :] for x in now)))
-        return carry, tuple(x[..., 0, :, :] for x in leaves(template))
+    # `scan` takes flat tuples, so the structure of the outputs is noted as the steps run.
+    step_outputs = None
 
-    carry, outputs = backend(first_leaf(inputs)).scan(body, carry, leaves(inputs), length, reverse)
-    return carry, _filled(template, outputs)
+    def flat_step(carry: Any, *matrices: Array) -> tuple[Any, tuple[Array, ...]]:
+        nonlocal step_outputs
+        with_time_axis = tuple(x[..., None, :, :] for x in matrices)
+        carry, step_outputs = step(carry, _with_leaves(inputs, with_time_axis))
+        return carry, tuple(x[..., 0, :, :] for x in leaves(step_outputs))
+
+    ops = backend(first_leaf(inputs))
+    final, stacked = ops.scan(flat_step, carry, leaves(inputs), length, reverse)
+    return final, _with_leaves(step_outputs, stacked)
 
 
 def time_sum(x: Array, length: int) -> Array:
-    """Sum over `length` steps, keeping the time axis."""
+    """Sum over time, keeping the time axis. A constant counts `length` times."""
     if x.shape[-3] > 1:
         return namespace(x).sum(x, axis=-3, keepdims=True)
-    return x if length == 1 else x * length
+    if length == 1:
+        return x
+    return x * length
 
 
 def time_into_rows(x: Array) -> Array:
-    """Stack the matrices of all steps into one tall matrix, keeping a time axis."""
+    """Stack the matrices of all steps, (..., T, r, c) → (..., 1, T r, c)."""
     *batch, length, rows, columns = x.shape
     return namespace(x).reshape(x, (*batch, length * rows, columns))[..., None, :, :]
 
 
 def time_into_columns(x: Array) -> Array:
-    """Put the matrices of all steps side by side, likewise."""
-    xp, (*batch, length, rows, columns) = namespace(x), x.shape
-    wide = x if length == 1 else move_axis(x, -3, -2)
-    return xp.reshape(wide, (*batch, rows, length * columns))[..., None, :, :]
+    """Put the matrices of all steps side by side, (..., T, r, c) → (..., 1, r, T c)."""
+    *batch, length, rows, columns = x.shape
+    if length != 1:
+        x = move_axis(x, -3, -2)
+    return namespace(x).reshape(x, (*batch, rows, length * columns))[..., None, :, :]
 
 
 def split(tree: Any, width: int) -> Any:
-    """Cut time into chunks, (..., T, r, c) → (..., chunks, width, r, c).
+    """Cut time into chunks of `width` steps, (..., T, r, c) → (..., chunks, width, r, c).
 
-    The last step is repeated to fill the last chunk.
+    The chunks thus become a batch axis. The last step is repeated to fill the last chunk, and a
+    constant becomes (..., 1, 1, r, c).
     """
 
     def cut(x: Array) -> Array:
         if x.shape[-3] == 1:
             return x[..., None, :, :]
-        if filler := -x.shape[-3] % width:
-            x = in_sequence([x, expand(last(x), filler)])
-        return namespace(x).reshape(x, (*x.shape[:-3], x.shape[-3] // width, width, *x.shape[-2:]))
+        missing_steps = -x.shape[-3] % width
+        if missing_steps:
+            x = in_sequence([x, expand(last(x), missing_steps)])
+        *batch, length, rows, columns = x.shape
+        return namespace(x).reshape(x, (*batch, length // width, width, rows, columns))
 
     return tree_map(cut, tree)
 
 
 def merge(tree: Any, length: int) -> Any:
-    """Undo `split`."""
+    """Undo `split`: join the chunks, and keep the first `length` steps."""
 
     def join(x: Array) -> Array:
-        x = namespace(x).reshape(x, (*x.shape[:-4], x.shape[-4] * x.shape[-3], *x.shape[-2:]))
-        return x[..., :length, :, :]
+        *batch, chunks, width, rows, columns = x.shape
+        joined = namespace(x).reshape(x, (*batch, chunks * width, rows, columns))
+        return joined[..., :length, :, :]
 
     return tree_map(join, tree)

@@ -1,4 +1,8 @@
-"""Drawing states and observations from a model."""
+"""Drawing states and observations from a linear model.
+
+All standard normal numbers are drawn at once. The states then follow from one solve chain, so a
+simulation runs in the same kernels as the filter.
+"""
 
 from __future__ import annotations
 
@@ -16,21 +20,28 @@ from .terms import layout, terms
 
 @compiled
 def _propagate(model: Model, z: Array, *, chains: Chains) -> tuple[Array, Array]:
-    """Push standard normal numbers through the model. Derivatives follow the factors."""
-    t, T = layout(model, Noise.public_factor), z.shape[-3]
-    p, q, r = (x.shape[-1] for x in (t.start, t.process, t.sensor))
-    x = t.mean + mm(z[..., :1, :, r : r + p], t.start.mT)
+    """Turn standard normal numbers, (*batch, T, draws, width), into states and observations.
+
+    At each step, the first columns of z drive the sensor noise. The next drive the start at step 0,
+    and the process noise at later steps. The results are differentiable in the model, with z fixed.
+    """
+    t = layout(model, Noise.public_factor)
+    T = z.shape[-3]
+    sensor_width = t.sensor.shape[-1]
+    start_columns = slice(sensor_width, sensor_width + t.start.shape[-1])
+    process_columns = slice(sensor_width, sensor_width + t.process.shape[-1])
+
+    x = t.mean + mm(z[..., :1, :, start_columns], t.start.mT)
     if T > 1:
-        load = plus(mm(window(z, 1, T)[..., r : r + q], t.process.mT), t.b)
-        x = in_sequence(
-            [x, chains.solve(SolveChain(start=x, A=t.A, length=T - 1, states="after", b=load))[0]]
-        )
-    y = plus(mm(x, t.C.mT) + mm(z[..., :r], t.sensor.mT), t.d)
+        shocks = plus(mm(window(z, 1, T)[..., process_columns], t.process.mT), t.b)
+        recursion = SolveChain(start=x, A=t.A, length=T - 1, states="after", b=shocks)
+        x = in_sequence([x, chains.solve(recursion)[0]])
+    y = plus(mm(x, t.C.mT) + mm(z[..., :sensor_width], t.sensor.mT), t.d)
     return x, y
 
 
 def paths(model: Model, T: int, rng: Any, chains: Chains, draws: int) -> tuple[Array, Array]:
-    """Return states (*batch, T, draws, n) and observations (*batch, T, draws, m)."""
+    """Draw states (*batch, T, draws, n) and observations (*batch, T, draws, m), without checks."""
     t = terms(model)
     width = t.sensor.shape[-1] + max(t.start.shape[-1], t.process.shape[-1])
     z = backend(t.A).normal(rng, (*batch_of(model), T, draws, width), t.A)
@@ -38,6 +49,7 @@ def paths(model: Model, T: int, rng: Any, chains: Chains, draws: int) -> tuple[A
 
 
 def require_proper_start(model: Model) -> None:
+    """Refuse a diffuse start, from which nothing can be drawn."""
     if model.initial.diffuse is not None and not all_true(model.initial.diffuse == 0):
         raise ValueError(
             "model must have a proper start to be simulated, but its initial is diffuse. "
@@ -46,6 +58,7 @@ def require_proper_start(model: Model) -> None:
 
 
 def overflow(y: Array, T: int) -> OverflowError:
+    """Return the error for a simulation of T steps whose observations are not finite."""
     return OverflowError(
         f"The simulation must stay finite, but overflows {y.dtype} within T = {T} steps. "
         "Shorten it, or make the transition stable."
@@ -53,11 +66,18 @@ def overflow(y: Array, T: int) -> OverflowError:
 
 
 def draw(model: Model, T: int, rng: Any, chains: Chains) -> tuple[Array, Array]:
-    """Return states (*batch, T, n) and observations (*batch, T, m)."""
+    """Draw one path of states (*batch, T, n) and observations (*batch, T, m), with all checks.
+
+    An observation whose regression inputs are missing is NaN.
+    """
     require_length(model, T, f"for T = {T}")
     require_proper_start(model)
-    x, y = (drawn[..., 0, :] for drawn in paths(model, T, rng, chains, 1))
+    states, observations = paths(model, T, rng, chains, draws=1)
+    x = states[..., 0, :]
+    y = observations[..., 0, :]
     if all_true(namespace(y).isfinite(y)) is False:
         raise overflow(y, T)
     missing = without_inputs(model)
-    return x, y if missing is None else nan_unless(~missing, y)
+    if missing is None:
+        return x, y
+    return x, nan_unless(~missing, y)

@@ -1,11 +1,16 @@
-"""Sampling dx = drift x dt + diffusion dW exactly, in square-root form.
+"""The exact transitions of dx = drift x dt + diffusion dW between given times, in square-root form.
 
-Over a short step h, exp(drift h u) diffusion is a Taylor polynomial in u on [0, 1]. Its
-coefficients in the orthonormal Legendre basis are the columns of a factor of the noise, so
-no covariance is formed. Longer steps are halved until they are short, and doubled back.
+Over a step of length h, the transition has the matrix A = exp(drift h) and the noise covariance
 
-The fastest rate sets the short step, over which a slow state's entry, 1 − tiny, rounds to 1. So
-the diagonal's distance from 1 is carried beside the matrix.
+    h ∫ g(u) g(u)ᵀ du    over 0 ≤ u ≤ 1,    where g(u) = exp(drift h u) diffusion.
+
+If the step is *short* beside the fastest rate of the drift, g is a Taylor polynomial in u. Its
+coefficients in the orthonormal Legendre basis on [0, 1] are then the columns of a factor of that
+integral, so no covariance is formed. A longer step is halved until it is short, and doubled back
+by A ← A² and L ← a factor of [A L  L].
+
+Over a step that is short for the fastest state, a slow state's entry of A is 1 − tiny, which rounds
+to 1. So the *excess*, diag(A) − 1, is carried beside the matrix.
 """
 
 from __future__ import annotations
@@ -15,6 +20,7 @@ from typing import Any
 
 from .._backend import (
     Array,
+    Record,
     backend,
     batch_shape,
     compiled,
@@ -22,6 +28,7 @@ from .._backend import (
     namespace,
     scan,
     tracked,
+    tree_map,
     with_derivative,
 )
 from .._linalg.matrices import (
@@ -41,108 +48,227 @@ from .._linalg.matrices import (
 from .._model.gaussians.covariance_form import agrees
 from .._model.gaussians.noise import Noise
 
-_DOUBLINGS = 48
+_MOST_DOUBLINGS = 48
+"""A step that would need more doublings than this gets a matrix of NaN. The value is empirical."""
+
+_RATE_SQUARINGS = 5
+"""The drift's rate is estimated from its 32nd power. The value is empirical."""
+
+_EXTRA_TAYLOR_TERMS = 16
+"""How many Taylor terms are taken beyond the number n of states.
+
+An entry's series may begin as late as the power n − 1, as in a chain of integrators. A short step
+has rate × h ≤ 1/2, and (1/2)¹⁶ / 16! is below the rounding of float64.
+"""
+
+_EXTRA_LEGENDRE_TERMS = 7
+"""How many Legendre polynomials are taken beyond n.
+
+The covariance has the squares of their coefficients, so about half as many extra terms do as in the
+Taylor series.
+"""
+
+_NEAR_ONE = 0.5
+"""Within this distance of 1, a diagonal entry is computed from its excess."""
 
 
-def _rate(drift: Array) -> Array:
-    """Estimate the spectral radius of |drift| from a high power, which units barely affect."""
-    power, rate = namespace(drift).abs(drift), 1.0
-    for i in range(6):
+class _Doubling(Record):
+    """Transitions on their way from short steps back to whole ones. Leading axes are a stack."""
+
+    A: Array
+    """(..., n, n), the matrix of the step so far."""
+    excess: Array
+    """(..., n, 1), the diagonal of A less 1."""
+    noise: Array
+    """(..., n, n), the step's noise: a factor for the values, and a covariance in the twin."""
+    remaining: Array
+    """(..., 1, 1), how many doublings are still to come. It is 0 or less once there are none."""
+
+
+def _fastest_rate(drift: Array) -> Array:
+    """Estimate the spectral radius of |drift|, as the p-th root of the sum of its p-th power.
+
+    Unlike a norm of the drift itself, this barely depends on the units of the states. Each power is
+    normalised before it is squared, so that none overflows.
+    """
+    power = namespace(drift).abs(drift)
+    size = total(power)
+    rate = size
+    for squarings in range(1, _RATE_SQUARINGS + 1):
+        normalised = power / or_one(size)
+        power = mm(normalised, normalised)
         size = total(power)
-        rate, power = rate * size ** (0.5**i), power / or_one(size)
-        power = mm(power, power)
+        rate = rate * size ** (0.5**squarings)
     return rate
 
 
-def _short_steps(drift: Array, diffusion: Array, h: Array, unit: Array) -> tuple[Array, ...]:
-    """Return A, its diagonal less 1, and the noise factor for steps `h` of up to `unit`."""
-    xp, (n, k), terms = namespace(h), diffusion.shape[-2:], drift.shape[-1] + 16
-    scaled = drift * unit
-    powers = [broadcast(eye(n, h), scaled.shape[:-2])]
-    for j in range(1, terms):
-        powers.append(mm(powers[-1], scaled) / j)
-    share = (h / unit)[..., 0].mT
-    weights = [xp.ones_like(share)]
-    for _ in range(1, terms):
-        weights.append(weights[-1] * share)
-    taylor, weight = xp.concat(powers, axis=-3), xp.concat(weights, axis=-2).mT
-    degrees = range(n + 7)  # the covariance has the squares of these terms, so half as many do
-    legendre = [  # the coefficient of the i-th basis polynomial in uʲ
-        [math.sqrt(2 * i + 1) * math.perm(j, i) / math.perm(j + i + 1, i + 1) for i in degrees]
-        for j in range(terms)
+def _halve(drift: Array, dt: Array) -> tuple[Array, Array]:
+    """Halve each step until rate × h ≤ 1/2. Returns the number of halvings, and the lengths h."""
+    xp = namespace(dt)
+    short_steps_needed = detach(2 * _fastest_rate(drift) * dt)
+    halvings = xp.ceil(xp.log2(xp.maximum(short_steps_needed, constant(1.0, dt))))
+    return halvings, dt / 2.0**halvings
+
+
+def _taylor_terms(x: Array, count: int) -> Array:
+    """Return xʲ / j! for j below `count`, (*batch, count, n, n), given x as (*batch, 1, n, n)."""
+    terms = [broadcast(eye(x.shape[-1], x), x.shape[:-2])]
+    for j in range(1, count):
+        terms.append(mm(terms[-1], x) / j)
+    return namespace(x).concat(terms, axis=-3)
+
+
+def _powers(x: Array, count: int) -> Array:
+    """Return xʲ for j below `count`, (*batch, T, count), given numbers x as (*batch, T, 1, 1)."""
+    xp = namespace(x)
+    row = x[..., 0].mT
+    powers = [xp.ones_like(row)]
+    for _ in range(1, count):
+        powers.append(powers[-1] * row)
+    return xp.concat(powers, axis=-2).mT
+
+
+def _legendre_coefficients(powers: int, degrees: int) -> list[list[float]]:
+    """Return ∫ uʲ pᵢ(u) du over [0, 1] in row j and column i.
+
+    pᵢ is the orthonormal Legendre polynomial of degree i on that interval.
+    """
+    return [
+        [
+            math.sqrt(2 * i + 1) * math.perm(j, i) / math.perm(j + i + 1, i + 1)
+            for i in range(degrees)
+        ]
+        for j in range(powers)
     ]
-    columns = mm(taylor, diffusion)[..., None] * constant(legendre, h)[:, None, None, :]
-
-    def at_each_step(coefficients: Array, width: int) -> Array:
-        summed = mm(weight, xp.reshape(coefficients, (*h.shape[:-3], terms, n * width)))
-        return xp.reshape(summed, (*h.shape[:-2], n, width))
-
-    moved = mm(weight[..., 1:], xp.linalg.diagonal(taylor)[..., 1:, :])[..., None]
-    return at_each_step(taylor, n), moved, at_each_step(columns, k * len(degrees))
 
 
-def _squared(A: Array, moved: Array) -> tuple[Array, Array]:
-    """Square A, whose diagonal is 1 + `moved`. An entry far from 1 keeps more digits as it is."""
-    xp, identity = namespace(A), eye(A.shape[-1], A)
-    square, off = mm(A, A), A * (1 - identity)
-    moved = moved * (2 + moved) + row_sums(off * off.mT)
-    near = xp.abs(moved) < 0.5
-    square = xp.where(near & (identity > 0), 1 + moved, square)
-    return square, xp.where(near, moved, diagonal(square) - 1)
+def _short_steps(drift: Array, diffusion: Array, h: Array) -> tuple[Array, Array, Array]:
+    """Discretise over short steps h, (*batch, T, 1, 1).
+
+    The Taylor terms are computed once, for the longest step. Any other step weights term j by the
+    j-th power of its share of that length, so that all T steps take one matrix product.
+
+    Returns A, its excess, and a wide factor of the noise covariance divided by h.
+    """
+    xp = namespace(h)
+    n, shocks = diffusion.shape[-2:]
+    term_count = drift.shape[-1] + _EXTRA_TAYLOR_TERMS
+    degree_count = n + _EXTRA_LEGENDRE_TERMS
+
+    longest = or_one(xp.max(detach(h), axis=-3, keepdims=True))
+    taylor = _taylor_terms(drift * longest, term_count)
+    weights = _powers(h / longest, term_count)
+
+    legendre = constant(_legendre_coefficients(term_count, degree_count), h)
+    # The axes are (*batch, Taylor term, state, shock, degree).
+    factor_terms = mm(taylor, diffusion)[..., None] * legendre[:, None, None, :]
+
+    def weighted_sum(terms: Array, width: int) -> Array:
+        """Sum the terms with each step's weights, into (*batch, T, n, width)."""
+        sums = mm(weights, xp.reshape(terms, (*h.shape[:-3], term_count, n * width)))
+        return xp.reshape(sums, (*h.shape[:-2], n, width))
+
+    # Leaving out the first term, which is the identity, gives the excess without cancellation.
+    excess = mm(weights[..., 1:], xp.linalg.diagonal(taylor)[..., 1:, :])[..., None]
+    return weighted_sum(taylor, n), excess, weighted_sum(factor_terms, shocks * degree_count)
 
 
-def _halved(drift: Array, dt: Array) -> tuple[Array, Array, Array]:
-    """Return how often each step is halved, the short steps, and the longest of them."""
-    xp = namespace(dt)
-    speed = detach(2 * _rate(drift) * dt)
-    halvings = xp.ceil(xp.log2(xp.maximum(speed, constant(1.0, dt))))
-    h = dt / 2.0**halvings
-    return halvings, h, or_one(xp.max(detach(h), axis=-3, keepdims=True))
+def _square(A: Array, excess: Array) -> tuple[Array, Array]:
+    """Return A² and its excess.
+
+    With the excess e of A, entry i of the new excess is eᵢ (2 + eᵢ) + Σ Aᵢⱼ Aⱼᵢ over j ≠ i. That
+    keeps more digits for a diagonal entry near 1. Any other entry keeps more in A² itself.
+    """
+    xp = namespace(A)
+    identity = eye(A.shape[-1], A)
+    square = mm(A, A)
+    off_diagonal = A * (1 - identity)
+    new_excess = excess * (2 + excess) + row_sums(off_diagonal * off_diagonal.mT)
+    near_one = xp.abs(new_excess) < _NEAR_ONE
+    square = xp.where(near_one & (identity > 0), 1 + new_excess, square)
+    return square, xp.where(near_one, new_excess, diagonal(square) - 1)
+
+
+def _double_step(A: Array, excess: Array, factor: Array) -> tuple[Array, Array, Array]:
+    """Return the matrix, the excess and the noise factor of two such steps in a row."""
+    square, new_excess = _square(A, excess)
+    return square, new_excess, compress(mm(A, factor), factor)
 
 
 @compiled
-def _sample(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Array]:
+def _transitions(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Array]:
+    """Return the matrices and square noise factors, (*batch, T, n, n), without derivatives."""
+    ops = backend(dt)
     xp = namespace(dt)
-    halvings, h, unit = _halved(drift, dt)
-    A, moved, factor = _short_steps(drift, diffusion, h, unit)
+    halvings, h = _halve(drift, dt)
+    A, excess, wide_factor = _short_steps(drift, diffusion, h)
+    short = _Doubling(
+        A=A, excess=excess, noise=compress(wide_factor) * xp.sqrt(h), remaining=halvings
+    )
 
-    def twice(A: Array, moved: Array, L: Array) -> tuple[Array, ...]:
-        return *_squared(A, moved), compress(mm(A, L), L)
+    def double_unfinished(state: _Doubling) -> tuple[_Doubling, Array]:
+        unfinished = state.remaining[:, 0, 0] > 0
+        A, excess, factor = ops.where_applied(
+            unfinished, _double_step, state.A, state.excess, state.noise
+        )
+        finished = state.remaining <= 1
+        return _Doubling(A=A, excess=excess, noise=factor, remaining=state.remaining - 1), finished
 
-    def double(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        *stacks, left = state
-        return (*backend(h).where_applied(left[:, 0, 0] > 0, twice, *stacks), left - 1), left <= 1
-
-    start = (A, moved, compress(factor) * xp.sqrt(h), halvings)
-    stacks = tuple(xp.reshape(x, (-1, *x.shape[-2:])) for x in start)
-    ended, _, L, left = backend(dt).iterate(double, stacks, _DOUBLINGS)
-    return xp.reshape(nan_unless(left <= 0, ended), A.shape), xp.reshape(L, A.shape)
+    # `where_applied` takes stacks that have a single leading axis.
+    stacked = tree_map(lambda x: xp.reshape(x, (-1, *x.shape[-2:])), short)
+    whole = ops.iterate(double_unfinished, stacked, _MOST_DOUBLINGS)
+    matrices = nan_unless(whole.remaining <= 0, whole.A)
+    return xp.reshape(matrices, A.shape), xp.reshape(whole.noise, A.shape)
 
 
 @compiled
-def _twin(value: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Array, Array]:
-    drift, diffusion, dt, root = inputs
+def _transitions_twin(value: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Array, Array]:
+    """Compute the matrices and the noise again in covariance form, for their derivatives.
+
+    The number of doublings is fixed, as reverse mode cannot follow a traced loop that ends early.
+    """
+    _, value_cov = value
+    drift, diffusion, dt, factor = inputs
     xp = namespace(dt)
-    halvings, h, unit = _halved(drift, dt)
-    A, moved, factor = _short_steps(drift, diffusion, h, unit)
+    halvings, h = _halve(drift, dt)
+    A, excess, wide_factor = _short_steps(drift, diffusion, h)
+    short = _Doubling(A=A, excess=excess, noise=gram(wide_factor) * h, remaining=halvings)
+    zero = constant(0.0, dt)
 
-    def double(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[()]]:
-        A, moved, P, left = state
-        active, offset = (xp.where(left > 0, x, constant(0.0, x)) for x in (A, moved))
-        square, moved = _squared(active, offset)
-        return (xp.where(left > 0, square, A), moved, P + mm(active, P, active.mT), left - 1), ()
+    def double_unfinished(state: _Doubling) -> tuple[_Doubling, tuple[()]]:
+        # A finished step takes part with a matrix of zeros, which adds nothing to its covariance
+        # and cannot overflow.
+        unfinished = state.remaining > 0
+        active = xp.where(unfinished, state.A, zero)
+        square, excess = _square(active, xp.where(unfinished, state.excess, zero))
+        doubled = _Doubling(
+            A=xp.where(unfinished, square, state.A),
+            excess=excess,
+            noise=state.noise + mm(active, state.noise, active.mT),
+            remaining=state.remaining - 1,
+        )
+        return doubled, ()
 
-    start = (A, moved, gram(factor) * h, halvings)
-    (A, _, cov, _), _ = scan(double, start, (), _DOUBLINGS)
-    return A, nan_unless(agrees(cov, value[1], gram(row_norms(root))), cov)
+    whole, _ = scan(double_unfinished, short, (), _MOST_DOUBLINGS)
+    valid = agrees(whole.noise, value_cov, gram(row_norms(factor)))
+    return whole.A, nan_unless(valid, whole.noise)
 
 
 def discretise(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Noise]:
-    """Return the transition matrices and their noise, for steps `dt`, (*batch, T, 1, 1)."""
+    """Return the transition matrices, (*batch, T, n, n), and their noise.
+
+    Parameters
+    ----------
+    drift : (n, n) or (*batch, 1, n, n)
+    diffusion : (n, shocks) or (*batch, 1, n, shocks)
+    dt : (*batch, T, 1, 1)
+        The lengths of the steps.
+    """
     batch = batch_shape(drift, diffusion, dt, core=3)
-    inputs = (broadcast(drift, (*batch, 1)), diffusion, dt)
-    A, root = _sample(*detach(inputs))
-    if not tracked(inputs):
-        return A, Noise(factor=root, cov=None)
-    A, cov = with_derivative((A, gram(root)), _twin, (*inputs, root))
-    return A, Noise(factor=root, cov=cov)
+    drift = broadcast(drift, (*batch, 1))
+    A, factor = _transitions(detach(drift), detach(diffusion), detach(dt))
+    if not tracked((drift, diffusion, dt)):
+        return A, Noise(factor=factor, cov=None)
+    inputs = (drift, diffusion, dt, factor)
+    A, cov = with_derivative((A, gram(factor)), _transitions_twin, inputs)
+    return A, Noise(factor=factor, cov=cov)

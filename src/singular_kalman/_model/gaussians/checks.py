@@ -1,4 +1,8 @@
-"""Checking arguments that have been read, and finding the entry to blame."""
+"""Checks of the user's arguments, and helpers that find the entry to blame.
+
+`name` is always the argument's name as the user knows it, and `remedy` the sentence that ends the
+message. A check of array values passes where those are traced, since they cannot be read there.
+"""
 
 from __future__ import annotations
 
@@ -10,20 +14,27 @@ import numpy as np
 from ..._backend import Array, all_true, backend, broadcast_shapes, detach, leaves, namespace
 from ..._tables.labels import Labels, entry, labels_of
 
+_NOISE_ARGUMENTS = ("cov", "factor", "variance")
+"""An infinity in one of these was probably meant to say that something is unknown."""
+
 
 def require_finite(name: str, x: Array, given: object, gaps: bool = False) -> None:
-    wrong = namespace(x).isinf(x) if gaps else ~namespace(x).isfinite(x)
+    """Refuse infinities in `x`, and NaN too unless it may have `gaps`.
+
+    `given` is the argument as the user passed it. If it is a table, its labels name the entry.
+    """
+    xp = namespace(x)
+    wrong = xp.isinf(x) if gaps else ~xp.isfinite(x)
     if all_true(~wrong) is not False:
         return
-    where, remedy = (
-        first_index(wrong),
-        "Correct it; only y, error bars and a regression's inputs may have gaps.",
-    )
-    if name in ("cov", "factor", "variance"):
+    where = first_index(wrong)
+    if name in _NOISE_ARGUMENTS:
         remedy = (
             "To switch a sensor off, put NaN in y; for an unknown start, use "
             "Gaussian(..., diffuse=True)."
         )
+    else:
+        remedy = "Correct it; only y, error bars and a regression's inputs may have gaps."
     raise ValueError(
         f"{name} must be finite, but {entry(name, where, labels_of(given))} is "
         f"{number_at(x, where)}. {remedy}"
@@ -31,17 +42,18 @@ def require_finite(name: str, x: Array, given: object, gaps: bool = False) -> No
 
 
 def first_index(condition: Array) -> tuple[int, ...]:
-    """Locate the first true entry, for an error message."""
+    """Return the index of the first true entry, for an error message."""
     if condition.ndim == 0:
         return ()
     xp = namespace(condition)
     entries = xp.reshape(backend(condition).gathered(condition), (-1,))
-    first = int(xp.argmax(xp.astype(entries, xp.int8)))  # JAX's `nonzero` fails on a mesh
+    # `nonzero` would be plainer, but JAX's fails on an array that is spread over devices.
+    first = int(xp.argmax(xp.astype(entries, xp.int8)))
     return tuple(map(int, np.unravel_index(first, tuple(condition.shape))))
 
 
 def number_at(x: Array, where: tuple[int, ...]) -> float:
-    """Read an entry, for an error message."""
+    """Read the entry of `x` at the index `where`, for an error message."""
     return float(backend(x).gathered(detach(x))[where])
 
 
@@ -55,7 +67,10 @@ def as_matrix(name: str, x: Array, remedy: str) -> Array:
 
 
 def common_shape(shapes: dict[str, tuple[int, ...]], what: str, remedy: str) -> tuple[int, ...]:
-    """Broadcast the leading axes of several arguments."""
+    """Broadcast the leading axes of several arguments, or say which shapes clash.
+
+    `shapes` maps each argument's name to those axes, and `what` is the message's word for them.
+    """
     try:
         return broadcast_shapes(*shapes.values())
     except ValueError:
@@ -64,7 +79,7 @@ def common_shape(shapes: dict[str, tuple[int, ...]], what: str, remedy: str) -> 
 
 
 def count(name: str, value: Any, least: int) -> int:
-    """Check a whole number."""
+    """Return `value` as an int, if it is an integer of at least `least`. A bool is refused."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be an integer, but got {value!r}. Pass int({name}).")
     if value < least:
@@ -73,7 +88,11 @@ def count(name: str, value: Any, least: int) -> int:
 
 
 def expect(name: str, value: object, kind: type, remedy: str) -> None:
-    """Check an argument's type. A value that is often mistaken for another has its own remedy."""
+    """Refuse a `value` that is not an instance of `kind`.
+
+    A class that is often passed by mistake, such as the result of a fit in place of its model, has
+    an attribute `_remedy`. That then replaces the general `remedy`.
+    """
     if not isinstance(value, kind):
         remedy = getattr(value, "_remedy", remedy)
         raise TypeError(
@@ -82,9 +101,10 @@ def expect(name: str, value: object, kind: type, remedy: str) -> None:
 
 
 def require_no_infinity(y: Array, labels: Labels | None) -> None:
-    xp = namespace(y)
-    if all_true(~xp.isinf(y)) is False:
-        where = first_index(xp.isinf(y))
+    """Refuse infinities in the observations. NaN is allowed, and marks a gap."""
+    infinite = namespace(y).isinf(y)
+    if all_true(~infinite) is False:
+        where = first_index(infinite)
         raise ValueError(
             f"y must hold finite numbers or NaN, but {entry('y', where, labels)} is "
             f"{number_at(y, where)}. Mark a missing entry with NaN."
@@ -92,7 +112,7 @@ def require_no_infinity(y: Array, labels: Labels | None) -> None:
 
 
 def require_values(name: str, tree: Any) -> None:
-    """Refuse traced arrays, for a search that ends when its values say so."""
+    """Refuse traced arrays in `tree`, for a function `name` that iterates until it converges."""
     if not all(backend(x).readable(x) for x in leaves(tree)):
         raise TypeError(
             f"{name} must read values to know when to stop, but they are traced. Call it outside "

@@ -1,4 +1,13 @@
-"""Marginalising, inverting and updating in square-root form: Propositions 3 and 4."""
+"""The public operations on one Gaussian and one conditional: `marginal`, `invert` and `update`.
+
+Throughout, the prior is x ~ N(mean, L Lᵀ), and the conditional is y = C x + offset + F w for a
+standard normal w. `invert` and `update` are Propositions 3 and 4 of Krämer and Tronarp,
+arXiv:2503.10279, extended to entries of y that are missing or *redundant*: determined exactly by
+the prior and the entries before them.
+
+`invert` and `update` are for users who take single steps by hand. No estimator calls them: those
+run the chains of `_linalg/chains/`. Other modules do use `push`, `carried` and `conflicts`.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +16,7 @@ from typing import Any
 
 from ..._backend import (
     Array,
+    Record,
     all_true,
     builder,
     compiled,
@@ -16,9 +26,9 @@ from ..._backend import (
     tracked,
     with_derivative,
 )
+from ..._linalg import tolerances_linalg as tolerances
 from ..._linalg.matrices import (
     LOG_2PI,
-    blur_of,
     constant,
     diagonal_matrix,
     epsilon,
@@ -28,6 +38,7 @@ from ..._linalg.matrices import (
     invert_lower,
     log_determinant,
     lq,
+    matrix_error_in_eps,
     mm,
     nan_unless,
     negligible,
@@ -38,7 +49,7 @@ from ..._linalg.matrices import (
     vstack,
 )
 from ..._linalg.ranks import eliminate, independent_rows, margin
-from ..._tables.labels import entry, labels_of
+from ..._tables.labels import Labels, entry, labels_of
 from .checks import common_shape, expect, first_index, number_at, require_no_infinity
 from .covariance_form import agrees, condition
 from .distributions import Conditional, Gaussian, make_conditional, make_gaussian
@@ -50,22 +61,46 @@ CONFLICT_REMEDY = (
     "set it to NaN, or give that sensor some noise."
 )
 
+_CONFLICT_MARGINS = 4
+"""A conflict exceeds its rounding error by so many times the `margin` of a pivot. Empirical."""
+
+_FIXED_ROUNDINGS = 8
+"""A spread that an exact y leaves is zero within so many roundings of the prior's. Empirical."""
+
 
 def conflicts(residual: Array, terms: Array, error: Array) -> Array:
-    """Keep the residuals of repeated entries that rounding does not explain; zero the rest.
+    """Keep the residuals of redundant entries that rounding does not explain, and zero the rest.
 
-    `terms` is the size of what was summed to form each, and `error` the rounding error of
-    its standard deviation, in units of ε.
+    Parameters
+    ----------
+    residual
+        By how much each entry misses the value that the earlier ones determine.
+    terms
+        The size of what was summed to form the residual.
+    error
+        The rounding error of the entry's standard deviation, in units of ε. The entry counted as
+        redundant although it may have a true spread of a few times that error.
     """
-    xp, eps = namespace(residual), epsilon(residual)
-    allowed = xp.maximum(math.sqrt(eps) * terms, 4 * margin(residual) * eps * error)
+    xp = namespace(residual)
+    eps = epsilon(residual)
+    from_terms = eps**tolerances.REPEAT_CONFLICT * terms
+    from_spread = _CONFLICT_MARGINS * margin(residual) * eps * error
+    allowed = xp.maximum(from_terms, from_spread)
     return residual * indicator(xp.abs(residual) > allowed, residual)
 
 
-def _pair(prior: Gaussian, conditional: Conditional, **more: Any) -> tuple[list[Any], Priority]:
+def _checked_arguments(
+    prior: Gaussian, conditional: Conditional, **more: Any
+) -> tuple[list[Any], Priority]:
+    """Check that a prior and a conditional fit, and bring them to one framework, device and dtype.
+
+    `more` are further arguments, as `read` returns them. Returns all arguments in their order, and
+    the priority of their common dtype.
+    """
     expect("prior", prior, Gaussian, "Wrap it: Gaussian(mean, cov=...).")
     expect("conditional", conditional, Conditional, "Wrap it: Conditional(matrix, cov=...).")
-    n, shape = prior._mean.shape[-1], tuple(conditional.matrix.shape)
+    n = prior._mean.shape[-1]
+    shape = tuple(conditional.matrix.shape)
     if shape[-1] != n:
         raise ValueError(
             f"conditional must have a matrix with {n} columns, one for each entry of the prior, "
@@ -77,103 +112,146 @@ def _pair(prior: Gaussian, conditional: Conditional, **more: Any) -> tuple[list[
     return unify(named | more)
 
 
-def _apply(matrix: Array, x: Array) -> Array:
+def _times_vector(matrix: Array, x: Array) -> Array:
+    """Multiply matrices (..., m, n) by vectors (..., n)."""
     return mm(x[..., None, :], matrix.mT)[..., 0, :]
 
 
+def _with_square_factor(gaussian: Gaussian) -> Gaussian:
+    return gaussian._replace(_noise=gaussian._noise.compressed())
+
+
 def carried(matrix: Array, flat: Array, approximate: bool = False) -> Array:
-    """Map flat directions. A row in which they cancel to rounding becomes exactly zero."""
-    xp, moved = namespace(matrix), mm(matrix, flat)
-    size = mm(xp.abs(matrix), xp.max(xp.abs(flat), axis=-1, keepdims=True))
-    least = negligible(matrix, blur_of(matrix, approximate))
-    real = xp.any(xp.abs(detach(moved)) > least * detach(size), axis=-1, keepdims=True)
-    return moved * indicator(real, matrix)
+    """Return `matrix @ flat` for flat directions, which are the columns of `flat`.
+
+    A row in which they all cancel to within rounding becomes exactly zero, since any other value
+    would make that entry's variance infinite. An `approximate` matrix is allowed a larger error.
+    """
+    xp = namespace(matrix)
+    mapped = mm(matrix, flat)
+    terms = mm(xp.abs(matrix), xp.max(xp.abs(flat), axis=-1, keepdims=True))
+    least_share = negligible(matrix, matrix_error_in_eps(matrix, approximate))
+    significant = xp.abs(detach(mapped)) > least_share * detach(terms)
+    return mapped * indicator(xp.any(significant, axis=-1, keepdims=True), matrix)
 
 
 def push(
     prior: Gaussian, conditional: Conditional, priority: Priority = Priority.DTYPE
 ) -> Gaussian:
-    """Compute `marginal` without checks, and with a factor that is wider than square."""
-    C, flat = conditional.matrix, prior.diffuse
-    flat = None if flat is None else carried(C, flat, conditional._approximate)
+    """Compute `marginal` without its checks, and leave the factor as the wide matrix [C L  F]."""
+    C = conditional.matrix
+    flat = None
+    if prior.diffuse is not None:
+        flat = carried(C, prior.diffuse, conditional._approximate)
     noise = mix([(C, prior._noise), (None, conditional._noise)])
-    return make_gaussian(plus(_apply(C, prior._mean), conditional._offset), noise, flat, priority)
+    mean = plus(_times_vector(C, prior._mean), conditional._offset)
+    return make_gaussian(mean, noise, flat, priority)
 
 
 @builder
 def marginal(prior: Gaussian, conditional: Conditional) -> Gaussian:
     """Return p(y) = ∫ p(y | x) p(x) dx. All leading axes are batch axes."""
-    (prior, conditional), priority = _pair(prior, conditional)
-    pushed = push(prior, conditional, priority)
-    return pushed._replace(_noise=pushed._noise.compressed())
+    (prior, conditional), priority = _checked_arguments(prior, conditional)
+    return _with_square_factor(push(prior, conditional, priority))
+
+
+class _Inversion(Record):
+    """What `_factorise_joint` finds for n states and m entries of y, in the symbols used there."""
+
+    gain: Array
+    """(..., n, m), K S⁻¹. Its columns are zero for the entries that are left out."""
+    noise: Noise
+    """The noise of x given y, whose factor is L'."""
+    whiten: Array
+    """(..., m, m), S⁻¹, likewise with columns of zeros."""
+    log_det: Array
+    """(..., 1, 1), log det S."""
+    kept: Array
+    """(..., m, 1), 1 for the entries that are neither missing nor redundant."""
+    constraints: Array
+    """(..., m, m). For a redundant entry, the combination of innovations that must be zero.
+
+    The rows of all other entries are zero.
+    """
+    row_sizes: Array
+    """(..., m, 1), the size of the terms in each row of [C L  F], which sets its rounding."""
 
 
 @compiled
-def _reverse(L: Array, C: Array, F: Array, observed: Array) -> tuple[Array, ...]:
-    """Factorise the joint distribution of (y, x), leaving out repeated entries of y.
+def _factorise_joint(L: Array, C: Array, F: Array, observed: Array) -> _Inversion:
+    """Factorise the joint distribution of (y, x), without derivatives:
 
         | C L  F |   LQ   | S  0  |
         | L    0 |  --->  | K  L' |
 
-    Returns the gain K S⁻¹, L', S⁻¹, log det S, the entries kept, the combinations of y that
-    the others make exactly known, and the rows' sizes.
+    `observed`, (..., m, 1), is 0 for missing entries of y. Their rows, and those of redundant
+    entries, are replaced by a unit entry in a new column. That keeps S invertible and says nothing
+    about x.
     """
-    xp, m = namespace(L), C.shape[-2]
-    top = hstack([mm(C, L), F])
-    size = mm(xp.abs(C), row_norms(L)) + row_norms(F)
-    kept, remainder = eliminate(
-        top, diagonal_matrix(size), observed, independent_rows(F, observed)[0]
-    )
-    top = hstack([kept * top, diagonal_matrix(1 - kept)])
-    lower = lq(vstack([top, pad(L, right=F.shape[-1] + m)]))
-    S, K, root = lower[..., :m, :m], lower[..., m:, :m], lower[..., m:, m:]
+    xp = namespace(L)
+    eps = epsilon(L)
+    m = C.shape[-2]
+    y_rows = hstack([mm(C, L), F])
+    row_sizes = mm(xp.abs(C), row_norms(L)) + row_norms(F)
+
+    # An entry with noise of its own is never redundant, however vague the prior is beside it.
+    has_own_noise, _ = independent_rows(F, observed)
+    kept, remainder = eliminate(y_rows, diagonal_matrix(row_sizes), observed, has_own_noise)
+
+    masked_rows = hstack([kept * y_rows, diagonal_matrix(1 - kept)])
+    lower = lq(vstack([masked_rows, pad(L, right=F.shape[-1] + m)]))
+    S = lower[..., :m, :m]
+    K = lower[..., m:, :m]
+    factor = lower[..., m:, m:]
     whiten = invert_lower(S) * kept.mT
     gain = mm(K, whiten)
-    # What is left of a component that y fixes exactly must not pass for a real spread later.
-    noiseless = row_norms(mm(gain, F)) <= epsilon(L) * row_norms(root)
-    fixed = noiseless & (row_norms(root) <= 8 * epsilon(L) * row_norms(L))
-    return (
-        gain,
-        root * indicator(~fixed, L),
-        whiten,
-        log_determinant(S),
-        kept,
-        (observed - kept) * remainder,
-        size,
+
+    # What is left of a component that y fixes exactly must not pass for a real spread later. A
+    # spread that comes from the noise of y is real, however small it is beside the prior's.
+    std = row_norms(factor)
+    takes_no_noise = row_norms(mm(gain, F)) <= eps * std
+    fixed = takes_no_noise & (std <= _FIXED_ROUNDINGS * eps * row_norms(L))
+    return _Inversion(
+        gain=gain,
+        noise=Noise(factor=factor * indicator(~fixed, L), cov=None),
+        whiten=whiten,
+        log_det=log_determinant(S),
+        kept=kept,
+        constraints=(observed - kept) * remainder,
+        row_sizes=row_sizes,
     )
 
 
-def _reverse_twin(value: tuple[Array, ...], inputs: tuple[Any, ...]) -> tuple[Array, ...]:
-    noise, C, sensor, kept = inputs
-    twin = condition(noise.covariance(), C, sensor.covariance(), kept)
-    unit = row_norms(noise.root())
-    valid = agrees(twin[1], value[1], unit * unit.mT) & agrees(twin[3], value[3], 1.0)
+def _inversion_twin(value: tuple[Array, ...], inputs: tuple[Any, ...]) -> tuple[Array, ...]:
+    """Compute the gain, L' L'ᵀ, S⁻¹ and log det S again from covariances, for their derivatives."""
+    _, cov, _, log_det = value
+    prior_noise, C, sensor_noise, kept = inputs
+    twin = condition(prior_noise.covariance(), C, sensor_noise.covariance(), kept)
+    prior_std = row_norms(prior_noise.root())
+    valid = agrees(twin.cov, cov, prior_std * prior_std.mT) & agrees(twin.log_det, log_det, 1.0)
     return tuple(nan_unless(valid, x) for x in twin)
 
 
-def _invert(
-    prior: Gaussian, conditional: Conditional, observed: Array, priority: Priority
-) -> tuple[Gaussian, Conditional, tuple[Array, ...]]:
+def _find_inversion(prior: Gaussian, conditional: Conditional, observed: Array) -> _Inversion:
+    """Run `_factorise_joint`, and attach derivatives to its results if any may be taken."""
     if prior.diffuse is not None:
         raise ValueError(
             "prior must be a proper Gaussian, but it is diffuse, so that p(y) has no density. "
             "Use filter or Stream, which take a diffuse start, also for a single step."
         )
-    C, noise, sensor = conditional.matrix, prior._noise, conditional._noise
-    gain, root, whiten, log_det, kept, *checks = _reverse(
-        noise.root(), detach(C), sensor.root(), observed
-    )
-    cov, inputs = None, (noise, C, sensor, kept)
-    if tracked(inputs):
-        value = (gain, gram(root), whiten, log_det)
-        gain, cov, whiten, log_det = with_derivative(value, _reverse_twin, inputs)
-    evidence = push(prior, conditional, priority)
-    offset = prior._mean - _apply(gain, evidence._mean)
-    return (
-        evidence,
-        make_conditional(gain, offset, Noise(factor=root, cov=cov), priority),
-        (whiten, log_det, kept, *checks),
-    )
+    C = conditional.matrix
+    prior_noise = prior._noise
+    sensor_noise = conditional._noise
+    inversion = _factorise_joint(prior_noise.root(), detach(C), sensor_noise.root(), observed)
+    inputs = (prior_noise, C, sensor_noise, inversion.kept)
+    if not tracked(inputs):
+        return inversion
+
+    factor = inversion.noise.factor
+    value = (inversion.gain, gram(factor), inversion.whiten, inversion.log_det)
+    gain, cov, whiten, log_det = with_derivative(value, _inversion_twin, inputs)
+    noise = Noise(factor=factor, cov=cov)
+    return inversion._replace(gain=gain, noise=noise, whiten=whiten, log_det=log_det)
 
 
 @builder
@@ -183,10 +261,53 @@ def invert(prior: Gaussian, conditional: Conditional) -> tuple[Gaussian, Conditi
     Entries of y that earlier ones determine get no weight in p(x | y). All leading axes are
     batch axes, and the prior must not be diffuse.
     """
-    (prior, conditional), priority = _pair(prior, conditional)
-    observed = constant([[1.0]] * conditional.matrix.shape[-2], prior._mean)
-    evidence, posterior, _ = _invert(prior, conditional, observed, priority)
-    return evidence._replace(_noise=evidence._noise.compressed()), posterior
+    (prior, conditional), priority = _checked_arguments(prior, conditional)
+    m = conditional.matrix.shape[-2]
+    all_observed = constant([[1.0]] * m, prior._mean)
+    inversion = _find_inversion(prior, conditional, all_observed)
+    predicted = push(prior, conditional, priority)
+    offset = prior._mean - _times_vector(inversion.gain, predicted._mean)
+    posterior = make_conditional(inversion.gain, offset, inversion.noise, priority)
+    return _with_square_factor(predicted), posterior
+
+
+def _checked_y(y: Array, labels: Labels | None, prior: Gaussian, conditional: Conditional) -> Array:
+    """Check the y of `update`, and return it as (..., m). A single number is a vector."""
+    if y.ndim == 0:
+        y = y[None]
+    m = conditional.matrix.shape[-2]
+    if y.shape[-1] != m:
+        raise ValueError(
+            f"y must have shape (..., {m}), one entry for each row of the conditional, "
+            f"but got {tuple(y.shape)}. For a series, use filter."
+        )
+    shapes = {"prior": prior._batch, "conditional": conditional._batch, "y": y.shape[:-1]}
+    common_shape(shapes, "batch axes", "Give them one batch shape.")
+    require_no_infinity(y, labels)
+    return y
+
+
+def _require_consistent(
+    inversion: _Inversion, innovation: Array, terms: Array, labels: Labels | None
+) -> Array:
+    """Raise if a redundant entry of y contradicts the entries before it.
+
+    `terms`, (..., m, 1), is the size of what was summed to form each innovation. Traced values
+    cannot raise, so this also returns whether each y is free of conflicts, (...).
+    """
+    xp = namespace(innovation)
+    residual = mm(inversion.constraints, innovation)
+    weights = xp.abs(inversion.constraints)
+    unexplained = conflicts(residual, mm(weights, terms), mm(weights, inversion.row_sizes))
+    conflict = detach(unexplained)[..., 0]
+    consistent = conflict == 0
+    if all_true(consistent) is False:
+        where = first_index(~consistent)
+        raise ValueError(
+            f"{entry('y', where, labels)} is determined by the prior and the entries before it, "
+            f"but differs from that value by {number_at(conflict, where):.3g}. {CONFLICT_REMEDY}"
+        )
+    return xp.all(consistent, axis=-1)
 
 
 @public
@@ -197,35 +318,24 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
     density. If it contradicts them, this raises, or gives −inf where values are traced.
     """
     labels = labels_of(y)
-    (prior, conditional, y), priority = _pair(prior, conditional, y=read("y", y))
-    xp, C = namespace(y), conditional.matrix
-    y = y[None] if y.ndim == 0 else y
-    if y.shape[-1] != C.shape[-2]:
-        raise ValueError(
-            f"y must have shape (..., {C.shape[-2]}), one entry for each row of the conditional, "
-            f"but got {tuple(y.shape)}. For a series, use filter."
-        )
-    shapes = {"prior": prior._batch, "conditional": conditional._batch, "y": y.shape[:-1]}
-    common_shape(shapes, "batch axes", "Give them one batch shape.")
-    require_no_infinity(y, labels)
-    observed = indicator(~xp.isnan(y), y)[..., None]
-    y = xp.where(xp.isnan(y), xp.zeros_like(y), y)
-    evidence, posterior, (whiten, log_det, kept, repeats, size) = _invert(
-        prior, conditional, observed, priority
-    )
-    v = (y - evidence._mean)[..., None]
-    shift, white = mm(posterior.matrix, v), mm(whiten, v)
-    log_density = -(total(white * white) + LOG_2PI * total(kept)) / 2 - log_det
-    terms = xp.abs(y[..., None]) + mm(xp.abs(C), xp.abs(prior._mean[..., None]) + xp.abs(shift))
-    weights = xp.abs(repeats)
-    conflict = conflicts(mm(repeats, v), mm(weights, terms), mm(weights, size))
-    conflict = detach(conflict)[..., 0]
-    if all_true(conflict == 0) is False:
-        where = first_index(conflict != 0)
-        raise ValueError(
-            f"{entry('y', where, labels)} is determined by the prior and the entries before it, "
-            f"but differs from that value by {number_at(conflict, where):.3g}. {CONFLICT_REMEDY}"
-        )
-    consistent = xp.all(conflict == 0, axis=-1)
-    log_density = xp.where(consistent, log_density[..., 0, 0], constant(-math.inf, y))
-    return make_gaussian(prior._mean + shift[..., 0], posterior._noise, None, priority), log_density
+    (prior, conditional, y), priority = _checked_arguments(prior, conditional, y=read("y", y))
+    y = _checked_y(y, labels, prior, conditional)
+    xp = namespace(y)
+    missing = xp.isnan(y)
+    observed = indicator(~missing, y)[..., None]
+    filled = xp.where(missing, xp.zeros_like(y), y)
+
+    inversion = _find_inversion(prior, conditional, observed)
+    predicted = push(prior, conditional, priority)
+    innovation = (filled - predicted._mean)[..., None]
+    correction = mm(inversion.gain, innovation)
+    whitened = mm(inversion.whiten, innovation)
+    squares = total(whitened * whitened)
+    log_density = -(squares + LOG_2PI * total(inversion.kept)) / 2 - inversion.log_det
+
+    state_size = xp.abs(prior._mean[..., None]) + xp.abs(correction)
+    terms = xp.abs(filled[..., None]) + mm(xp.abs(conditional.matrix), state_size)
+    consistent = _require_consistent(inversion, innovation, terms, labels)
+    log_likelihood = xp.where(consistent, log_density[..., 0, 0], constant(-math.inf, y))
+    posterior = make_gaussian(prior._mean + correction[..., 0], inversion.noise, None, priority)
+    return posterior, log_likelihood

@@ -1,4 +1,16 @@
-"""The stationary distribution of a stable transition, by doubling."""
+"""The stationary distribution of a stable transition, by doubling.
+
+For x ← A x + b + Q w, with a standard normal w, the stationary mean and covariance are
+
+    Σ Aʲ b    and    Σ Aʲ Q Qᵀ Aʲᵀ,    over j = 0, 1, 2, …
+
+If μ and L Lᵀ are the sums of the first N terms, then μ + Aᴺ μ and the factor [Aᴺ L  L] are those of
+the first 2 N. So each *doubling* squares the power of A, and the covariance is never formed.
+
+No eigenvalues are computed. A counts as stable if its powers *fade*: each entry falls to ε times
+its *peak*, the largest magnitude that it has had. The *growth* is the product of the peaks of
+entries (i, j) and (j, i). The units of the states affect neither.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +20,7 @@ from typing import Any
 
 from ..._backend import (
     Array,
+    Record,
     all_true,
     backend,
     batch_shape,
@@ -20,14 +33,14 @@ from ..._backend import (
     tree_map,
     with_derivative,
 )
-from ..._linalg.doubled import Pair, compressed, doubled, product
+from ..._linalg import tolerances_linalg as tolerances
+from ..._linalg.doubled import Doubled, doubled, factor_of_sum, product, side_by_side
 from ..._linalg.matrices import (
     broadcast,
     compress,
     constant,
     epsilon,
     gram,
-    hstack,
     indicator,
     mm,
     nan_unless,
@@ -40,78 +53,150 @@ from .covariance_form import agrees
 from .distributions import Conditional, Gaussian, make_gaussian
 from .noise import Noise
 
-
-def _doublings(like: Array) -> int:
-    """Enough for every modulus that is clearly below 1, too few for 1 less a rounding."""
-    return int(1 - 0.85 * math.log2(epsilon(like)))
+_HARMLESS_GROWTH = 128
+"""Below this growth, the sums in ordinary precision are accepted. The value is empirical."""
 
 
-def _until_faded(step: Callable[..., tuple[Any, ...]], A: Array, *state: Any) -> tuple[Any, ...]:
-    """Repeat `A, *state = step(peak, A, *state)`. Returns the growth, what faded, and the state."""
-    xp, eps = namespace(A), epsilon(A)
+class _PreciseSums(Record):
+    """What the doubling with twice the digits carries, beside the rounded power of A."""
 
-    def watched(carry: tuple[Any, ...]) -> tuple[tuple[Any, ...], Array]:
-        after = step(*carry)
-        size = xp.abs(after[0])
-        return (xp.maximum(carry[0], size), *after), ~(size > eps * carry[0])  # NaN ends it too
+    power_rest: Array
+    """(..., n, n), what the rounding of that power has left out."""
+    memory: Array
+    """(..., 1, 1), about how many steps the powers take to fade. It doubles until they have."""
+    mean: Doubled | None
+    """(..., n, 1), or None if there is no offset."""
+    factor: Doubled
+    """(..., n, n)."""
 
-    peak, power, *rest = backend(A).iterate(watched, (xp.abs(A), A, *state), _doublings(A))
-    # No choice of units affects the growth, or how far an entry has fallen from its peak.
-    return peak * peak.mT, xp.abs(power) <= eps * peak, *rest
+
+def _most_doublings(like: Array) -> int:
+    """Return a number that is enough for any modulus clearly below 1, but too small for 1 − ε."""
+    return int(1 + tolerances.STATIONARY_HORIZON * math.log2(epsilon(like)))
 
 
-def _with_more_digits(A: Array, b: Array | None, L: Array) -> list[Array]:
-    """Refuse where even those run out, or where a rounding of A could undo the fading."""
-    xp, eps = namespace(A), epsilon(A)
+def _double_until_faded(
+    double: Callable[[Array, Array, Any], tuple[Array, Any]], A: Array, sums: Any
+) -> tuple[Array, Array, Any]:
+    """Repeat `power, sums = double(peak, power, sums)` from the power A, until that has faded.
 
-    def step(peak: Array, A: Array, rest: Array, span: Array, b: Any, L: Pair) -> tuple[Any, ...]:
-        power = A, rest
-        if b is not None:
-            moved = product(power, b)
-            b = product((hstack([b[0], moved[0]]), hstack([b[1], moved[1]])), doubled(ones))
+    Returns the growth and whether each entry has faded, both (..., n, n), and the final sums.
+    """
+    xp = namespace(A)
+    eps = epsilon(A)
+
+    def step(state: tuple[Array, Array, Any]) -> tuple[tuple[Array, Array, Any], Array]:
+        peak, power, sums = state
+        square, new_sums = double(peak, power, sums)
+        size = xp.abs(square)
+        # Written as a negation, the test ends the loop for NaN too.
+        done = ~(size > eps * peak)
+        return (xp.maximum(peak, size), square, new_sums), done
+
+    peak, power, final_sums = backend(A).iterate(step, (xp.abs(A), A, sums), _most_doublings(A))
+    growth = peak * peak.mT
+    faded = xp.abs(power) <= eps * peak
+    return growth, faded, final_sums
+
+
+def _sum_precisely(A: Array, b: Array | None, L: Array) -> tuple[Array, Array | None, Array]:
+    """Sum both series with twice the digits, for a row b and a square factor L of the noise.
+
+    Returns whether each entry of the powers has clearly faded, the mean as a row, and the factor.
+    """
+    xp = namespace(A)
+    eps = epsilon(A)
+    ones = constant([[1.0], [1.0]], A)
+
+    def double(peak: Array, rounded_power: Array, sums: _PreciseSums) -> tuple[Array, _PreciseSums]:
+        power = Doubled(value=rounded_power, rest=sums.power_rest)
+        mean = None
+        if sums.mean is not None:
+            # A product with a column of ones adds two columns without losing the extra digits.
+            mean = product(side_by_side(sums.mean, product(power, sums.mean)), doubled(ones))
         square = product(power, power)
-        faded = xp.all(xp.abs(square[0]) <= eps * peak, axis=(-2, -1), keepdims=True)
-        return *square, span * (2 - indicator(faded, A)), b, compressed(product(power, L), L)
+        faded = xp.all(xp.abs(square.value) <= eps * peak, axis=(-2, -1), keepdims=True)
+        return square.value, _PreciseSums(
+            power_rest=square.rest,
+            memory=sums.memory * (2 - indicator(faded, A)),
+            mean=mean,
+            factor=factor_of_sum(product(power, sums.factor), sums.factor),
+        )
 
-    ones, span = constant([[1.0], [1.0]], A), xp.ones_like(A[..., :1, :1])
-    begun = *doubled(A), span, b if b is None else doubled(b.mT), doubled(L)
-    growth, faded, _, span, b, L = _until_faded(step, *begun)
-    clear = faded & (growth < eps**-1.15) & (xp.sqrt(growth) * span < eps**-0.85)
-    return [clear, b if b is None else b[0].mT, compress(L[0])]
+    first_terms = _PreciseSums(
+        power_rest=xp.zeros_like(A),
+        memory=xp.ones_like(A[..., :1, :1]),
+        mean=None if b is None else doubled(b.mT),
+        factor=doubled(L),
+    )
+    growth, faded, sums = _double_until_faded(double, A, first_terms)
+
+    digits_suffice = growth < eps**tolerances.STATIONARY_GROWTH
+    # A rounding of A itself is amplified by the growth and acts over the whole memory. Where that
+    # could undo the fading, A cannot be told from an unstable matrix.
+    survives_rounding = xp.sqrt(growth) * sums.memory < eps**tolerances.STATIONARY_HORIZON
+    mean = None
+    if sums.mean is not None:
+        mean = sums.mean.value.mT
+    return faded & digits_suffice & survives_rounding, mean, compress(sums.factor.value)
 
 
 @compiled
-def _double(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Array]:
-    """Sum the series Σ Aʲ b and Σ Aʲ Q Qᵀ Aʲᵀ, twice as many terms at each step.
+def _sum_series(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Array]:
+    """Return the stationary mean (..., 1, n), its factor (..., n, n), and whether A is stable.
 
-    Near a repeated root the powers grow large and their products cancel, so far that a double
-    unit root can pass for stable. Then the sums are taken again with more digits.
+    The first two are NaN where it is not. Near a repeated root, the powers grow large and their
+    products cancel, so far that a double unit root can pass for stable. So after much growth, the
+    sums are taken again with twice the digits.
     """
 
-    def step(peak: Array, A: Array, b: Array | None, L: Array) -> tuple[Array, ...]:
-        return mm(A, A), b if b is None else b + mm(b, A.mT), compress(mm(A, L), L)
+    def double(
+        peak: Array, power: Array, sums: tuple[Array | None, Array]
+    ) -> tuple[Array, tuple[Array | None, Array]]:
+        mean, factor = sums
+        if mean is not None:
+            mean = mean + mm(mean, power.mT)
+        return mm(power, power), (mean, compress(mm(power, factor), factor))
 
-    b = b if b is None else broadcast(b, batch_shape(A, b))
+    if b is not None:
+        b = broadcast(b, batch_shape(A, b))
     L = broadcast(compress(Q), batch_shape(A, Q))
-    growth, *plain = _until_faded(step, A, b, L)
-    faded, mean, root = backend(A).shortcut(
-        growth < 128, lambda: plain, lambda: _with_more_digits(A, b, L)
+    growth, plain_faded, (plain_mean, plain_factor) = _double_until_faded(double, A, (b, L))
+    faded, mean, factor = backend(A).shortcut(
+        growth < _HARMLESS_GROWTH,
+        lambda: (plain_faded, plain_mean, plain_factor),
+        lambda: _sum_precisely(A, b, L),
     )
     stable = namespace(A).all(faded, axis=(-2, -1), keepdims=True)
-    mean = zeros((1, A.shape[-1]), A) if mean is None else mean
-    return nan_unless(stable, mean), nan_unless(stable, root), stable[..., 0, 0]
+    if mean is None:
+        mean = zeros((1, A.shape[-1]), A)
+    return nan_unless(stable, mean), nan_unless(stable, factor), stable[..., 0, 0]
 
 
 @compiled
-def _twin(value: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Array, Array]:
-    def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[()]]:
-        A, b, P = state
-        return (mm(A, A), b + mm(b, A.mT), P + mm(A, P, A.mT)), ()
+def _stationary_twin(value: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Array, Array]:
+    """Compute the mean and the covariance again by doubling covariances, for their derivatives.
 
-    A, b, noise, root = inputs
-    (_, mean, cov), _ = scan(step, (A, b, noise.covariance()), (), _doublings(A))
-    valid = agrees(cov, value[1], gram(row_norms(root)))
+    The number of doublings is fixed, as reverse mode cannot follow a traced loop that ends early.
+    """
+    _, value_cov = value
+    A, b, noise, factor = inputs
+
+    def double(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[()]]:
+        power, mean, cov = state
+        square = mm(power, power)
+        return (square, mean + mm(mean, power.mT), cov + mm(power, cov, power.mT)), ()
+
+    (_, mean, cov), _ = scan(double, (A, b, noise.covariance()), (), _most_doublings(A))
+    valid = agrees(cov, value_cov, gram(row_norms(factor)))
     return nan_unless(valid, mean), nan_unless(valid, cov)
+
+
+def _without_time_axis(x: Array) -> Array:
+    """Drop the time axis of a constant stack of matrices, if it has that axis."""
+    if x.ndim > 2:
+        return x[..., 0, :, :]
+    return x
 
 
 @builder
@@ -128,26 +213,30 @@ def stationary(transition: Conditional) -> Gaussian:
     """
     expect("transition", transition, Conditional, "Wrap it: Conditional(matrix, cov=...).")
     shape = (*transition._batch, *transition.matrix.shape[-2:])
-    if shape[-1] != shape[-2] or shape[-3:-2] not in ((), (1,)):
+    varies_in_time = len(shape) > 2 and shape[-3] != 1
+    if shape[-1] != shape[-2] or varies_in_time:
         raise ValueError(
             f"transition must be square and constant in time, but has shape {shape}. "
             "Write a batch of constant transitions as (B, 1, n, n)."
         )
-    parts = (transition.matrix, transition.offset[..., None, :], transition._noise)
-    A, b, noise, Q = arrays = (*parts, transition._noise.root())
-    if len(shape) > 2:
-        A, b, noise, Q = tree_map(lambda x: x[..., 0, :, :] if x.ndim > 2 else x, arrays)
-    mean, root, stable = _double(*detach((A, None if transition._offset is None else b)), Q)
+
+    given = (transition.matrix, transition.offset[..., None, :], transition._noise)
+    Q = _without_time_axis(transition._noise.root())
+    A, b, noise = tree_map(_without_time_axis, given)
+    offset = None if transition._offset is None else detach(b)
+    mean, factor, stable = _sum_series(detach(A), offset, Q)
     if all_true(stable) is False:
         raise ValueError(
             "transition must be stable to have a stationary distribution, but "
             f"{entry('its matrix', first_index(~stable))} has an eigenvalue of modulus 1 or more, "
             "to within rounding. Start such states with Gaussian(..., diffuse=...)."
         )
+
     cov = None
-    if tracked(parts):
-        batch = batch_shape(mean, root)
-        value = broadcast(mean, batch), broadcast(gram(root), batch)
-        root = broadcast(root, batch)
-        mean, cov = with_derivative(value, _twin, (A, b, noise, root))
-    return make_gaussian(mean[..., 0, :], Noise(factor=root, cov=cov), None, transition._priority)
+    if tracked(given):
+        batch = batch_shape(mean, factor)
+        value = (broadcast(mean, batch), broadcast(gram(factor), batch))
+        factor = broadcast(factor, batch)
+        mean, cov = with_derivative(value, _stationary_twin, (A, b, noise, factor))
+    stationary_noise = Noise(factor=factor, cov=cov)
+    return make_gaussian(mean[..., 0, :], stationary_noise, None, transition._priority)
