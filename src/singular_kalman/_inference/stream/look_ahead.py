@@ -1,9 +1,11 @@
-"""A stream's routine: one observation after another, of one kind, on its own constant model.
+"""A stream's fast path: one observation after another, all alike, on its own constant model.
 
-Such a step would spend nearly all its time in calls from Python. So its checks and its strategy
-are kept from the step before. And since factors do not depend on the values of y, those of the
-next steps are found as one stretch, on the guess that nothing will be missing. An update then
-only moves the mean, and the stretch is scored when it ends, or when its score is asked for.
+Such an update would spend nearly all its time in calls from Python. Two things avoid most of those:
+
+- A `Routine` keeps the outcome of the checks, and the strategy, from the update before.
+- Factors do not depend on the values of y. So `look_ahead` finds those of the next steps as one
+  stretch, on the guess that nothing will be missing. An update then only moves the mean. The
+  stretch's log-likelihood is added up when it ends, or when it is asked for.
 """
 
 from __future__ import annotations
@@ -22,22 +24,32 @@ from ..._model.model import Model
 from ..._model.series import Gaps
 from .state import Progress, absorb, prepare
 
+_FIRST_LENGTH = 8
+"""How many steps' factors are found ahead at first. It is small, since a gap wastes the rest."""
+
+_GROWTH = 4
+"""Each later stretch is so many times as long as what was used of the one before (empirical)."""
+
 
 def _kind(y: Array) -> tuple[Any, ...]:
+    """Return what must be equal for a block to pass the same checks: type, dtype, shape, device."""
     return type(y), y.dtype, y.shape, backend(y).location(y)
 
 
 class Routine:
-    """A kind of y that has passed all checks, so that more of its kind need none."""
+    """A kind of y that has passed all checks against a model, so that more of it need none."""
 
     def __init__(self, y: Array, model: Model) -> None:
-        self.kind, self.model = _kind(y), model
+        self.kind = _kind(y)
+        self.model = model
         self.prepared: dict[Gaps, tuple[Steps, Strategy]] = {}
 
     def accepts(self, y: Array) -> bool:
+        """Tell whether y is of this kind, and is neither traced nor differentiated."""
         return self.kind == _kind(y) and not tracked(y)
 
     def prepare(self, progress: Progress, y: Array, gaps: Gaps) -> tuple[Steps, Strategy]:
+        """Return the steps and the strategy for y, which are found once for each kind of gaps."""
         if gaps not in self.prepared:
             self.prepared[gaps] = prepare(self.model, progress, y, gaps)
         return self.prepared[gaps]
@@ -47,56 +59,85 @@ class Ahead(NamedTuple):
     """A stretch whose factors are known, and whose data are arriving."""
 
     before: Progress
+    """The stream's progress before the stretch."""
     steps: Steps
-    how: Strategy
+    strategy: Strategy
     factors: Factors
+    """Those of all steps of the stretch, whether taken or still to come."""
     state: State
+    """The filter's state after the steps that have been taken."""
     whites: tuple[Array, ...]
-    """The whitened innovations of the steps that have been taken."""
+    """The whitened innovation of each step that has been taken, (*batch, 1, 1, m)."""
 
     @property
     def used_up(self) -> bool:
+        """Whether all steps of the stretch have been taken."""
         return len(self.whites) == self.factors.S.shape[-3]
 
     def take(self, y: Array) -> Ahead:
         """Take in one complete observation, (*batch, 1, 1, m)."""
-        before, steps, how, f, state, whites = self
-        now = (..., slice(len(whites), len(whites) + 1), slice(None), slice(None))
-        unused = dict.fromkeys(("L", "E", "J", "B", "log_density"))
-        factors = Factors._make(S=f.S[now], K=f.K[now], final=f.L[now], **unused)
-        step = take_steps(state, steps, y, how, factors)
+        taken = len(self.whites)
+        this_step = (..., slice(taken, taken + 1), slice(None), slice(None))
+        # Only what the mean pass reads is cut out, since each slice costs time at every update.
+        factors = Factors._make(
+            S=self.factors.S[this_step],
+            K=self.factors.K[this_step],
+            final=self.factors.L[this_step],
+            L=None,
+            E=None,
+            J=None,
+            B=None,
+            log_density=None,
+        )
+        step = take_steps(self.state, self.steps, y, self.strategy, factors)
         require_no_overflow(step.white)
         return Ahead(
-            before=before,
-            steps=steps,
-            how=how,
-            factors=f,
+            before=self.before,
+            steps=self.steps,
+            strategy=self.strategy,
+            factors=self.factors,
             state=step.end,
-            whites=(*whites, step.white),
+            whites=(*self.whites, step.white),
         )
 
     def progress(self) -> Progress:
-        length, white = len(self.whites), in_sequence(self.whites)
-        f = window(self.factors, 0, length)
+        """Return the stream's progress after the steps that have been taken."""
+        taken = len(self.whites)
         stretch = Stretch(
             steps=self.steps,
-            factors=f,
+            factors=window(self.factors, 0, taken),
             mean=None,
-            white=white,
+            white=in_sequence(self.whites),
             conflict=None,
             end=self.state,
-            length=length,
-            horizon=length,
+            length=taken,
+            horizon=taken,
         )
-        return absorb(self.before, stretch, self.how)
+        return absorb(self.before, stretch, self.strategy)
 
 
 def look_ahead(
-    progress: Progress, steps: Steps, y: Array, how: Strategy, previous: Ahead | None
+    progress: Progress, steps: Steps, y: Array, strategy: Strategy, previous: Ahead | None
 ) -> Ahead | None:
-    """Begin a stretch where that pays. It is a few times as long as the one that it follows."""
-    if progress.unknowns is not None or not (most := steps_ahead(steps, y, how)):
+    """Find the factors of the next steps, or return None where that is impossible or does not pay.
+
+    y is the next observation, which is not taken in yet. `previous` is the stretch that has just
+    ended, if the stream was looking ahead.
+    """
+    if progress.unknowns is not None:
         return None
-    length = min(most, 4 * (len(previous.whites) if previous else 2))
-    f = plain_factors(progress.state.L, steps, None, length, how.trying)
-    return Ahead(before=progress, steps=steps, how=how, factors=f, state=progress.state, whites=())
+    max_steps = steps_ahead(steps, y, strategy)
+    if max_steps == 0:
+        return None
+
+    wanted = _FIRST_LENGTH if previous is None else _GROWTH * len(previous.whites)
+    # `trying` keeps the factor L after each step, which each update's estimate needs.
+    factors = plain_factors(progress.state.L, steps, None, min(max_steps, wanted), strategy.trying)
+    return Ahead(
+        before=progress,
+        steps=steps,
+        strategy=strategy,
+        factors=factors,
+        state=progress.state,
+        whites=(),
+    )

@@ -1,103 +1,49 @@
-"""The gradient of the log-likelihood, by the adjoint recursion.
+"""The gradient of the log-likelihood: the adjoint recursion over a whole series.
 
-Step t has the innovation v, its covariance Σ, the gain G, the filtering covariance P and the
-smoothed mean x̂, and is followed by the transition A. With ρ' and H' from the next step, which
-are zero after the last, go backwards:
+`adjoint_recursion.py` has the equations. This file takes them through the stretches of a forward
+pass, from the last to the first, and adds up what those contribute. The start takes the place of
+the offset b and of the process noise before step 0. So with ρ and H of step 0, and the diffuse
+coefficients δ,
 
-    u = Σ⁻¹v − GᵀAᵀρ'      D = Σ⁻¹ + GᵀAᵀH' A G
-    ρ = Aᵀρ' + Cᵀu         H = CᵀΣ⁻¹C + (I − G C)ᵀAᵀH' A (I − G C)
-    ∂d = u                 ∂Cov(sensor) = (u uᵀ − D)/2        ∂C = u x̂ᵀ − Gᵀ(I − AᵀH' A P)
-    ∂b = ρ'                ∂Cov(process) = (ρ'ρ'ᵀ − H')/2     ∂A = ρ' x̂ᵀ − H' A P
+    ∂mean = ρ        ∂Cov(start) = (ρ ρᵀ − H)/2        ∂diffuse = ρ δᵀ,
 
-The start takes the place of b and of the process noise before step 0. ρ is the adapter's solve
-chain and a factor of H its LQ chain, and only Σ is inverted. With flat directions, the gradient
-is the mean of this one over their coefficients' posterior, which turns each outer product into
-a sum over the rows of the mean; see `costate.py`.
+each as its expectation over the posterior of δ.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 import operator
 from collections.abc import Iterable
 
-from ..._backend import Array, namespace, tree_map
-from ..._linalg.chains.definition import Chains, LqChain, SolveChain
-from ..._linalg.matrices import (
-    diagonal,
-    epsilon,
-    eye,
-    gram,
-    in_sequence,
-    largest,
-    mm,
-    nan_unless,
-    total,
-    zeros,
-)
-from ..._linalg.timelines import (
-    each_step,
-    last,
-    time_into_columns,
-    time_into_rows,
-    time_sum,
-    window,
-)
+from ..._backend import Array, namespace
+from ..._linalg import tolerances_diffuse as tolerances
+from ..._linalg.chains.definition import Chains
+from ..._linalg.matrices import epsilon, gram, in_sequence, largest, mm, nan_unless, zeros
+from ..._linalg.timelines import each_step, last, time_sum, window
 from ..._model.terms import Terms
 from ..likelihood import score
-from ..passes.factor_pass import gains, in_user_coordinates
 from ..passes.forward import Stretch
 from ..passes.solution import Solution
 from ..reduction.plans import Plan
 from ..schedule.strategy import Needs
 from ..tasks import Sizes, Task
-from .costate import Costate, across
+from .adjoint_recursion import Contribution, back_through_link, back_through_steps, needs_states
+from .costate import Costate
 
 EVERYTHING = frozenset((*Terms._fields, "y"))
-Component = dict[str, Array]
+"""The names of all that the log-likelihood can be differentiated in."""
 
-
-def _outer(a: Array, b: Array, like: Array) -> Array:
-    """Return Σ aᵀb over the rows, and over time as well if `like` is constant."""
-    if like.shape[-3] == 1:
-        a, b = time_into_rows(a), time_into_rows(b)
-    return mm(a.mT, b)
-
-
-def _gram(Z: Array, like: Array) -> Array:
-    """Return Z Zᵀ, summed over time if `like` is constant."""
-    return gram(time_into_columns(Z) if like.shape[-3] == 1 else Z)
-
-
-def _as_timed(x: Array, like: Array | None) -> Array:
-    """Sum over time, unless `like` varies in time."""
-    return time_sum(x, 1) if like is None or like.shape[-3] == 1 else x
-
-
-def _part(stretch: Stretch, start: int, stop: int) -> Stretch:
-    if stop - start == stretch.length:
-        return stretch
-    f, mean, white = window((stretch.factors, stretch.mean, stretch.white), start, stop)
-    steps, length = stretch.steps.during(start, stop), stop - start
-    return Stretch(
-        steps=steps,
-        factors=f,
-        mean=mean,
-        white=white,
-        conflict=None,
-        end=stretch.end,
-        length=length,
-        horizon=min(stretch.horizon, length),
-    )
+_OF_THE_START = frozenset({"mean", "start", "diffuse"})
 
 
 @dataclasses.dataclass(frozen=True)
 class Adjoint(Task):
     """The log-likelihood, with each series' gradient in the `wanted` fields of `Terms`, and y.
 
-    The gradients are shaped in time like those fields, and the others are None.
+    The gradients are shaped in time like those fields, and the others are None. Those of the three
+    noises are gradients in their covariances. A series without a finite likelihood gets NaN.
     """
 
     # The order of a set differs between processes, and a `repr` goes into compiled programs.
@@ -107,186 +53,183 @@ class Adjoint(Task):
 
     @property
     def needs(self) -> Needs:
-        return Needs(states=bool(self.wanted & {"A", "C"}), backward=True)
+        return Needs(states=needs_states(self.wanted), backward=True)
 
     def outputs(self, t: Terms, T: int) -> Sizes:
+        """List the sizes of the likelihood's outputs, and of each wanted gradient."""
         m, n = t.C.shape[-2:]
-        matrices = {"mean": (1, n), "start": (n, n), "A": (n, n), "b": (1, n), "process": (n, n)}
-        matrices |= {"C": (m, n), "d": (1, m), "sensor": (m, m)}
+        shapes = {
+            "mean": (1, n),
+            "start": (n, n),
+            "A": (n, n),
+            "b": (1, n),
+            "process": (n, n),
+            "C": (m, n),
+            "d": (1, m),
+            "sensor": (m, m),
+        }
         if t.diffuse is not None:
-            matrices["diffuse"] = t.diffuse.shape[-2:]
+            shapes["diffuse"] = t.diffuse.shape[-2:]
+
         sizes = super().outputs(t, T)
-        for name in sorted(self.wanted & matrices.keys()):
-            like = getattr(t, name)
-            sizes[f"gradient.{name}"] = (1 if like is None else like.shape[-3], *matrices[name])
+        for name in sorted(self.wanted & shapes.keys()):
+            field = getattr(t, name)
+            length = 1 if field is None else field.shape[-3]
+            rows, columns = shapes[name]
+            sizes[f"gradient.{name}"] = (length, rows, columns)
         if "y" in self.wanted:
             sizes["y_gradient"] = (T, 1, m)
         return sizes
 
-    def _moves(
-        self, t: Terms, costate: Costate, later: Array, root: Array, A: Array, mean: Array, L: Array
-    ) -> tuple[Component, Array, Array]:
-        """Return the share of the transitions that leave these states, x̂, and rootᵀ A P."""
-        share, wanted, weighted, smoothed, spread = (
-            {},
-            self.wanted,
-            costate.weighted(later),
-            None,
-            None,
-        )
-        if "b" in wanted:
-            share["b"] = _as_timed(later[..., -1:, :], t.b)
-        if "process" in wanted:
-            share["process"] = (_outer(weighted, later, t.process) - _gram(root, t.process)) / 2
-        if self.needs.states:
-            P, moved = gram(L), mm(root.mT, A)
-            smoothed, spread = costate.mixed(mean) + mm(later, A, P), mm(moved, P)
-            share["A"] = _outer(weighted, smoothed, t.A) - _outer(root.mT, spread, t.A)
-            # Where this is large, H A P is a small difference of large terms.
-            share["risk"] = total(moved * moved * diagonal(P).mT)
-        return share, smoothed, spread
-
-    def _pull_back(
-        self, t: Terms, stretch: Stretch, following: Array | None, costate: Costate, chains: Chains
-    ) -> tuple[Component, Costate]:
-        """Go back through one stretch, and the transitions that follow its steps, if any."""
-        f, C, length, wanted = stretch.factors, stretch.steps.C, stretch.length, self.wanted
-        A = eye(C.shape[-1], C)[None, ...] if following is None else following
-        whiten, gain = gains(stretch.steps, f)
-        ahead = mm(A, gain).mT
-        r = mm(costate.mixed(stretch.white), whiten)
-        chain = SolveChain(
-            start=costate.rho,
-            A=A.mT,
-            length=length,
-            states="before",
-            r=r,
-            C=gain.mT,
-            K=C.mT,
-            reverse=True,
-        )
-        later, u, rho = chains.solve(chain)
-        closed = mm(-ahead.mT, C)
-        closed += A
-        load = mm(whiten, C).mT
-        found = chains.lq(
-            LqChain(
-                start=costate.Z,
-                G=closed.mT,
-                N=load,
-                length=stretch.horizon,
-                states="before",
-                reverse=True,
-            )
-        )
-        root = found.L  # H' = root rootᵀ
-        if stretch.horizon < length:  # they are summed, and the first stands for all before it
-            root = in_sequence([math.sqrt(length - stretch.horizon) * window(root, 0, 1), root])
-        seen, count = mm(ahead, root).mT, length if f.S.shape[-3] == 1 else 1
-        L = in_user_coordinates(stretch.steps, f.L) if self.needs.states else None
-        share, smoothed, spread = self._moves(t, costate, later, root, A, stretch.mean, L)
-        if following is None:
-            share = {}
-        elif self.needs.states:
-            share["risk"] = largest(share["risk"][..., -stretch.horizon :, :, :])
-        if "y" in wanted:
-            share["y"] = -u[..., -1:, :]
-        if "d" in wanted:
-            share["d"] = _as_timed(u[..., -1:, :], t.d)
-        if "sensor" in wanted:
-            D = count * _outer(whiten, whiten, t.sensor) + _outer(seen, seen, t.sensor)
-            share["sensor"] = (_outer(costate.weighted(u), u, t.sensor) - D) / 2
-        if "C" in wanted:
-            share["C"] = (
-                _outer(costate.weighted(u), smoothed, t.C)
-                + _outer(seen, spread, t.C)
-                - count * _as_timed(gain.mT, t.C)
-            )
-        return share, costate._replace(rho=rho, Z=found.final)
-
-    def _cross(self, t: Terms, stretch: Stretch, costate: Costate) -> tuple[Component, Costate]:
-        """Go back through the transition into a linked step, and through its link."""
-        link, A = stretch.link, stretch.steps.A
-        assert link is not None
-        share = self._moves(t, costate, costate.rho, costate.Z, A, link.mean, link.L)[0]
-        return share, across(link, A, costate)
-
-    def _link_by_link(
-        self, t: Terms, stretch: Stretch, costate: Costate, chains: Chains
-    ) -> tuple[Component, Costate]:
-        """Go back through a stretch that has a link before each of its steps."""
-        batch = stretch.white.shape[:-3]
-        names: list[str] = []
-
-        def step(costate: Costate, here: Stretch) -> tuple[Costate, tuple[Array, ...]]:
-            share, costate = self._pull_back(t, here, None, costate, chains)
-            moves, costate = self._cross(t, here, costate)
-            names[:] = share | moves
-            return costate.like_an_earlier_one(batch), tuple((share | moves).values())
-
-        single = stretch._replace(end=None, unknowns=None, running=None, length=1, horizon=1)
-        start = costate.like_an_earlier_one(batch)
-        costate, values = each_step(step, start, single, stretch.length, reverse=True)
-        return dict(zip(names, values, strict=True)), costate
-
-    def _shares(
-        self, t: Terms, stretches: list[Stretch], costate: Costate, chains: Chains
-    ) -> tuple[list[Component], Costate]:
-        """Return the shares of the gradient in the order of time, and the earliest costate."""
-        following = t.A if t.A.shape[-3] == 1 else in_sequence([t.A, last(t.A)])
-        stop, crossed = sum(stretch.length for stretch in stretches), False
-        shares: list[Component] = []
-        for stretch in reversed(stretches):
-            start, end = stop - stretch.length, stretch.length - crossed
-            if stretch.link is not None and stretch.length > 1:
-                share, costate = self._link_by_link(t, stretch, costate, chains)
-                shares, stop, crossed = [share, *shares], start, True
-                continue
-            if crossed:  # the transition after its last step has been dealt with
-                share, costate = self._pull_back(
-                    t, _part(stretch, end, end + 1), None, costate, chains
-                )
-                shares.insert(0, share)
-            if end:
-                A = window(following, start, start + end)
-                share, costate = self._pull_back(t, _part(stretch, 0, end), A, costate, chains)
-                shares.insert(0, share)
-            if stretch.link is not None:
-                share, costate = self._cross(t, stretch, costate)
-                shares.insert(0, share if start else {})
-            stop, crossed = start, stretch.link is not None
-        return shares, costate
-
     def collect(
         self, t: Terms, plan: Plan, chains: Chains, stretches: Iterable[Stretch]
     ) -> Solution:
+        """Score the stretches of a forward pass, and run the adjoint back through them."""
+        xp = namespace(t.A)
+        n = t.A.shape[-1]
         stretches = list(stretches)
-        solution, found, latest = score(plan, stretches, True)
-        value, xp, n = solution.log_likelihood, namespace(t.A), t.A.shape[-1]
-        rho, Z = zeros((1, latest.white.shape[-2], n), t.A), zeros((1, n, n), t.A)
-        shares, end = self._shares(
-            t, stretches, Costate(rho=rho, Z=Z, mixing=found and found.mixing, weights=None), chains
+        solution, coefficients, latest = score(plan, stretches, True)
+
+        after_the_end = Costate(
+            rho=zeros((1, latest.white.shape[-2], n), t.A),
+            Z=zeros((1, n, n), t.A),
+            mixing=None if coefficients is None else coefficients.mixing,
+            weights=None,
         )
-        weighted = end.weighted(end.rho).mT
-        whole = {"mean": end.rho[..., -1:, :], "start": (mm(weighted, end.rho) - gram(end.Z)) / 2}
-        if end.mixing is not None and plan.scales is not None:
-            whole["diffuse"] = mm(weighted, end.mixing[..., :-1]) * plan.scales.diffuse.mT
-        for name in sorted(self.wanted - {"mean", "start", "diffuse"}):
-            parts, like = [share[name] for share in shares if name in share], getattr(t, name, None)
-            if name == "y":
-                whole[name] = in_sequence(parts)
-            elif like is None or like.shape[-3] == 1:
-                whole[name] = functools.reduce(operator.add, (time_sum(x, 1) for x in parts))
-            else:  # no transition follows the last step
-                whole[name] = window(in_sequence(parts), 0, like.shape[-3])
-            if name in ("A", "C"):
-                risk = largest(in_sequence([share["risk"] for share in shares if "risk" in share]))
-                whole[name] = nan_unless(risk < epsilon(t.A) ** -0.75, whole[name])
-        unit = nan_unless(xp.isfinite(value), xp.ones_like(value))
-        *fields, y = tree_map(
-            lambda x: unit * x,
-            tuple(
-                whole.get(name) if name in self.wanted else None for name in (*Terms._fields, "y")
-            ),
-        )
-        return solution._replace(gradient=Terms(*fields), y_gradient=y)
+        contributions, first = _backward_pass(t, self.wanted, stretches, after_the_end, chains)
+
+        gradient = _of_the_start(first, plan)
+        for name in sorted(self.wanted - _OF_THE_START):
+            gradient[name] = _added_up(name, contributions, t)
+        if needs_states(self.wanted):
+            cancellation = largest(in_sequence(_parts("cancellation", contributions)))
+            accurate = cancellation < epsilon(t.A) ** tolerances.ADJOINT_LARGEST_CANCELLATION
+            for name in sorted(self.wanted & {"A", "C"}):
+                gradient[name] = nan_unless(accurate, gradient[name])
+
+        # This factor also gives every gradient the whole batch shape.
+        value = solution.log_likelihood
+        one_or_nan = nan_unless(xp.isfinite(value), xp.ones_like(value))
+
+        def finished(name: str) -> Array | None:
+            if name in self.wanted and name in gradient:
+                return one_or_nan * gradient[name]
+            return None
+
+        fields = {name: finished(name) for name in Terms._fields}
+        return solution._replace(gradient=Terms(**fields), y_gradient=finished("y"))
+
+
+def _backward_pass(
+    t: Terms, wanted: frozenset[str], stretches: list[Stretch], costate: Costate, chains: Chains
+) -> tuple[list[Contribution], Costate]:
+    """Return the contributions to the gradient in the order of time, and the costate of step 0.
+
+    Each step is taken together with the transition that follows it. But a link stands between a
+    step and that transition, which then goes with the link, and the step is taken alone.
+    """
+    # No transition follows the last step. Any matrix will do there, since the costate is zero.
+    transitions = t.A
+    if t.A.shape[-3] != 1:
+        transitions = in_sequence([t.A, last(t.A)])
+
+    latest_first: list[Contribution] = []
+    stop = sum(stretch.length for stretch in stretches)
+    link_follows = False
+    for stretch in reversed(stretches):
+        start = stop - stretch.length
+        if stretch.link is not None and stretch.length > 1:
+            both, costate = _link_by_link(t, wanted, stretch, costate, chains)
+            latest_first.extend(both)
+        else:
+            length = stretch.length
+            if link_follows:
+                length -= 1
+                last_step = _part(stretch, length, length + 1)
+                added, costate = back_through_steps(t, wanted, last_step, None, costate, chains)
+                latest_first.append(added)
+            if length > 0:
+                A = window(transitions, start, start + length)
+                steps = _part(stretch, 0, length)
+                added, costate = back_through_steps(t, wanted, steps, A, costate, chains)
+                latest_first.append(added)
+            if stretch.link is not None:
+                added, costate = back_through_link(t, wanted, stretch, costate)
+                if start > 0:  # The transition into step 0 is an identity, and not the model's.
+                    latest_first.append(added)
+        stop = start
+        link_follows = stretch.link is not None
+    return latest_first[::-1], costate
+
+
+def _link_by_link(
+    t: Terms, wanted: frozenset[str], stretch: Stretch, costate: Costate, chains: Chains
+) -> tuple[tuple[Contribution, Contribution], Costate]:
+    """Go back through a stretch that has a link before each step, in a loop that can be compiled.
+
+    Returns the contributions of the observations and of the transitions, which share no field and
+    have an entry for each step, and the costate before the first link.
+    """
+    batch = stretch.white.shape[:-3]
+
+    def step(
+        later: Costate, one_step: Stretch
+    ) -> tuple[Costate, tuple[Contribution, Contribution]]:
+        of_observation, predicted = back_through_steps(t, wanted, one_step, None, later, chains)
+        of_transition, earlier = back_through_link(t, wanted, one_step, predicted)
+        return earlier.in_loop_shapes(batch), (of_observation, of_transition)
+
+    # The loop cuts the arrays into steps. The other fields must say so already.
+    by_step = stretch._replace(end=None, unknowns=None, running=None, length=1, horizon=1)
+    start = costate.in_loop_shapes(batch)
+    earliest, contributions = each_step(step, start, by_step, stretch.length, reverse=True)
+    return contributions, earliest
+
+
+def _part(stretch: Stretch, start: int, stop: int) -> Stretch:
+    """Cut some steps out of a stretch, with what the adjoint reads of them."""
+    length = stop - start
+    if length == stretch.length:
+        return stretch
+    factors, mean, white = window((stretch.factors, stretch.mean, stretch.white), start, stop)
+    return Stretch(
+        steps=stretch.steps.during(start, stop),
+        factors=factors,
+        mean=mean,
+        white=white,
+        conflict=None,
+        end=stretch.end,
+        length=length,
+        horizon=min(stretch.horizon, length),
+    )
+
+
+def _of_the_start(costate: Costate, plan: Plan) -> dict[str, Array]:
+    """Return the gradients in the start's fields by name, from the costate of step 0."""
+    weighted_rho = costate.weighted(costate.rho).mT
+    gradient = {
+        "mean": costate.rho[..., -1:, :],
+        "start": (mm(weighted_rho, costate.rho) - gram(costate.Z)) / 2,
+    }
+    if costate.mixing is not None and plan.scales is not None:
+        # The filter's coefficients belong to the scaled directions, and not to the user's.
+        gradient["diffuse"] = mm(weighted_rho, costate.mixing[..., :-1]) * plan.scales.diffuse.mT
+    return gradient
+
+
+def _parts(name: str, contributions: list[Contribution]) -> list[Array]:
+    """List one field of the contributions that have it."""
+    fields = [getattr(contribution, name) for contribution in contributions]
+    return [field for field in fields if field is not None]
+
+
+def _added_up(name: str, contributions: list[Contribution], t: Terms) -> Array:
+    """Sum the contributions to a constant field, or join those to a field that varies in time."""
+    parts = _parts(name, contributions)
+    if name == "y":
+        return in_sequence(parts)
+    field = getattr(t, name)
+    if field is None or field.shape[-3] == 1:
+        return functools.reduce(operator.add, (time_sum(part, 1) for part in parts))
+    # This drops the entry of the transition after the last step, which the model does not have.
+    return window(in_sequence(parts), 0, field.shape[-3])

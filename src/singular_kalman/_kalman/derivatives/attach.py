@@ -1,12 +1,18 @@
-"""Attaching derivatives to what the square-root estimators computed."""
+"""Attaching derivatives to what the square-root estimators computed.
+
+The log-likelihood gets the adjoint as its first derivative. Its higher derivatives, and all those
+of the moments, come from the twin in `covariance_filter.py`. Derivatives are taken in the model's
+`parameters`, whose noises are covariances. A twin that misses the square-root value has lost too
+many digits to be believed, and its derivatives are made NaN.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
 
 from ..._backend import Array, backend, compiled, detach, namespace, tracked, with_derivative
+from ..._linalg import tolerances_diffuse as tolerances
 from ..._linalg.matrices import (
     diagonal,
     epsilon,
@@ -31,116 +37,170 @@ from ..schedule.strategy import came_from_the_host
 from ..solver import solve, solve_quietly
 from ..tasks import Filter, Smooth, Task
 from .adjoint import Adjoint
-from .covariance_filter import moments
+from .covariance_filter import TwinMoments, moments
+
+_Inputs = tuple[Terms, Array]
+"""What derivatives are taken in: the model's parameters, and y as (*batch, T, 1, m)."""
+
+_Fixed = tuple[Model | Reduced, Array, Array | None]
+"""The model, y as (*batch, T, m), and the likelihood if it is known, all without derivatives."""
 
 
 @dataclasses.dataclass(frozen=True)
 class _LikelihoodRules:
-    """What the adapter needs to differentiate the log-likelihood.
-
-    `fixed` is the model, y, and the value if it is known already, all without derivatives.
-    """
+    """What a backend's `with_gradient` needs to differentiate the log-likelihood."""
 
     method: str
     gaps: Gaps
     wanted: frozenset[str] = frozenset()
-    """The inputs that may be differentiated."""
+    """The names of the inputs that may be differentiated."""
 
-    def _solve(self, fixed: tuple[Any, ...], task: Task) -> Solution:
-        source, y, value = fixed
-        found = solve(source, y, task, self.method, self.gaps)
-        if value is None:  # or else the user has been told
-            require_pinned(found, model_of(source))
-        return found
+    def _solve(self, fixed: _Fixed, task: Task) -> Solution:
+        source, y, known_value = fixed
+        solution = solve(source, y, task, self.method, self.gaps)
+        if known_value is None:  # Otherwise the call that found the value has checked this.
+            require_pinned(solution, model_of(source))
+        return solution
 
-    def value(self, fixed: tuple[Any, ...]) -> Array:
-        value = fixed[2]
-        return (self._solve(fixed, Task()).log_likelihood if value is None else value)[..., 0, 0, 0]
+    def value(self, fixed: _Fixed) -> Array:
+        """Return each series' log-likelihood, (*batch,)."""
+        _, _, value = fixed
+        if value is None:
+            value = self._solve(fixed, Task()).log_likelihood
+        return value[..., 0, 0, 0]
 
-    def gradient(self, fixed: tuple[Any, ...]) -> tuple[Array, tuple[Terms, Array], Array | None]:
+    def gradient(self, fixed: _Fixed) -> tuple[Array, _Inputs, Array | None]:
+        """Return the value, each series' gradient, and the entries of y that were left out.
+
+        The gradient has an array for each array of the inputs, with zeros where it is not wanted.
+        """
         source, y, _ = fixed
-        found = self._solve(fixed, Adjoint(self.wanted))
-        value, slopes = (
-            found.log_likelihood[..., 0, 0, 0],
-            [*vars(found.gradient).values(), found.y_gradient],
-        )
-        inputs = [*vars(parameters(model_of(source))).values(), y[..., None, :]]
-        *fields, y = (
-            zeros((*value.shape, *x.shape[-3:]), x) if slope is None and x is not None else slope
-            for slope, x in zip(slopes, inputs, strict=True)
-        )
-        return value, (Terms(*fields), y), found.dropped
+        solution = self._solve(fixed, Adjoint(self.wanted))
+        value = solution.log_likelihood[..., 0, 0, 0]
 
-    def twin(self, value: Array, inputs: tuple[Any, ...]) -> Array:
-        (t, y), fixed, dropped = inputs
-        scales, T = find_scales(terms(model_of(detach(fixed[0])))), y.shape[-3]
+        def or_zeros(slope: Array | None, like: Array | None) -> Array | None:
+            if slope is None and like is not None:
+                return zeros((*value.shape, *like.shape[-3:]), like)
+            return slope
+
+        t = parameters(model_of(source))
+        slopes = {
+            name: or_zeros(getattr(solution.gradient, name), getattr(t, name))
+            for name in Terms._fields
+        }
+        y_slope = or_zeros(solution.y_gradient, y[..., None, :])
+        return value, (Terms(**slopes), y_slope), solution.dropped
+
+    def twin(self, value: Array, arguments: tuple[_Inputs, _Fixed, Array | None]) -> Array:
+        """Recompute the log-likelihood in covariance form, with NaN where that misses `value`."""
+        (t, y), (source, _, _), dropped = arguments
+        T = y.shape[-3]
+        scales = find_scales(terms(model_of(detach(source))))
         twin = time_sum(moments(t, y, detach(dropped), scales, smoothing=False).increments, T)
-        value = value[..., None, None, None]
-        return nan_unless(agrees(twin, value, T), twin)[..., 0, 0, 0]
+        accurate = agrees(twin, value[..., None, None, None], T)
+        return nan_unless(accurate, twin)[..., 0, 0, 0]
 
 
 def log_likelihood(
     source: Model | Reduced, y: Array, method: str, gaps: Gaps, value: Array | None = None
 ) -> Array:
-    """Return the log-likelihood, with the adjoint as its derivative."""
-    if not tracked((model_of(source), y)):
+    """Return the log-likelihood of y, (*batch, T, m), with the adjoint as its derivative.
+
+    `value` is that log-likelihood, (*batch, 1, 1, 1), if an estimator has found it already.
+    """
+    model = model_of(source)
+    if not tracked((model, y)):
         return _LikelihoodRules(method, gaps).value((source, y, value))
-    inputs = (parameters(model_of(source)), y[..., None, :])
-    wanted = frozenset(name for name, x in (vars(inputs[0]) | {"y": y}).items() if tracked(x))
-    rules = _LikelihoodRules(method, gaps, wanted)
+
+    t = parameters(model)
+    wanted = {name for name in Terms._fields if tracked(getattr(t, name))}
+    if tracked(y):
+        wanted.add("y")
+    rules = _LikelihoodRules(method, gaps, frozenset(wanted))
+    inputs = (t, y[..., None, :])
     return backend(y).with_gradient(rules, detach((source, y, value)), inputs)
 
 
-def _solved_again(model: Model, y: Array, smoothing: bool, steps: int) -> Solution:
-    """Return what a twin is held to, for the last so many steps of y."""
-    task = Smooth() if smoothing else Filter()
-    found = solve_quietly(model, y[..., 0, :], task, "auto", Gaps.UNKNOWN)
-    T = y.shape[-3]
-    mean, cov, flat = window((found.mean, found.spread("cov"), found.flat), T - steps, T)
-    return Solution(
-        log_likelihood=found.log_likelihood, dropped=found.dropped, mean=mean, cov=cov, flat=flat
-    )
+def moment(name: str, value: Array, model: Model, y: Array, solution: Solution) -> Array:
+    """Give a `value` that was read from a solution the derivatives of its twin.
+
+    `name` says what the value is: "mean", "cov", "std", "factor", "cross_cov" or "increments". The
+    solution may cover only the last steps of y, as a forecast does.
+    """
+    if not tracked((model, y)):
+        return value
+    smoothing = solution.pieces[0].Z is not None
+    steps = solution.mean.shape[-3]
+    twin = functools.partial(_moment_twin, name=name, smoothing=smoothing, steps=steps)
+    # A call to the host would form all that the twin is given, even if no derivative is taken.
+    reference = None if came_from_the_host(solution) else solution
+    return with_derivative(value, twin, (parameters(model), y[..., None, :], (model, reference)))
 
 
 @compiled
 def _moment_twin(
-    value: Array, inputs: tuple[Any, ...], *, name: str, smoothing: bool, steps: int
+    value: Array,
+    arguments: tuple[Terms, Array, tuple[Model, Solution | None]],
+    *,
+    name: str,
+    smoothing: bool,
+    steps: int,
 ) -> Array:
-    t, y, (model, solution) = inputs[0], inputs[1], detach(inputs[2])
+    """Recompute a moment of the last `steps` steps in covariance form.
+
+    The arguments are the parameters, y, and the model with the solution that the twin is held to.
+    A series gets NaN throughout if the twin misses any step's mean or covariance.
+    """
+    t, y, fixed = arguments
+    model, solution = detach(fixed)
     if solution is None:
         solution = _solved_again(model, y, smoothing, steps)
-    xp, scales = namespace(y), find_scales(terms(model))
-    T, dropped = y.shape[-3], solution.dropped
-    if dropped is not None:  # a forecast has steps without data
+    xp = namespace(y)
+    T = y.shape[-3]
+    scales = find_scales(terms(model))
+
+    dropped = solution.dropped
+    if dropped is not None:  # A forecast has further steps, without data.
         dropped = in_sequence([dropped, zeros((T - dropped.shape[-3], *y.shape[-2:]), y)])
-    twin = moments(t, y, dropped, scales, smoothing=smoothing)
-    twin = window(twin, T - steps, T)
+    twin = window(moments(t, y, dropped, scales, smoothing=smoothing), T - steps, T)
+
     cov = solution.spread("cov")
     unit = xp.sqrt(diagonal(cov)) + scales.state
-    rounding = epsilon(y) ** (1 / 2) * xp.abs(solution.mean)
-    # Along flat directions the two describe one distribution by different numbers.
-    fixed = (
-        xp.ones_like(unit) if solution.flat is None else indicator(row_norms(solution.flat) == 0, y)
-    )
-    close = agrees(gram(fixed) * twin.cov, gram(fixed) * cov, gram(unit)) & agrees(
-        fixed.mT * twin.mean, fixed.mT * solution.mean, unit.mT + rounding
-    )
-    valid = xp.all(close, axis=-3, keepdims=True) & xp.isfinite(solution.log_likelihood)
-    if name == "std":  # the variance of an exactly known component is rounding alone
-        return nan_unless(valid, std_twin(value, diagonal(twin.cov), epsilon(y) ** (1 / 2) * unit))
-    return nan_unless(
-        valid, cholesky_twin(value, twin.cov) if name == "factor" else getattr(twin, name)
-    )
+    valid = _twin_agrees(twin, solution, cov, unit) & xp.isfinite(solution.log_likelihood)
+
+    if name == "std":  # The variance of an exactly known component is rounding alone.
+        floor = epsilon(y) ** tolerances.TWIN_ZERO_STD * unit
+        return nan_unless(valid, std_twin(value, diagonal(twin.cov), floor))
+    if name == "factor":
+        return nan_unless(valid, cholesky_twin(value, twin.cov))
+    return nan_unless(valid, getattr(twin, name))
 
 
-def moment(name: str, value: Array, model: Model, y: Array, solution: Solution) -> Array:
-    """Give the solution's mean, cov, std, factor, cross_cov or increments their derivatives."""
-    if not tracked((model, y)):
-        return value
-    smoothing = solution.pieces[0].Z is not None
-    twin = functools.partial(
-        _moment_twin, name=name, smoothing=smoothing, steps=solution.mean.shape[-3]
+def _twin_agrees(twin: TwinMoments, solution: Solution, cov: Array, unit: Array) -> Array:
+    """Tell, for each series, whether a twin has the solution's mean and its `cov` at all steps.
+
+    Each state is measured in its `unit`, (n, 1). Diffuse states are not compared, since the two
+    describe one distribution there by different numbers.
+    """
+    xp = namespace(cov)
+    if solution.flat is None:
+        compared = xp.ones_like(unit)
+    else:
+        compared = indicator(row_norms(solution.flat) == 0, cov)
+    compared_pairs = gram(compared)
+    cov_agrees = agrees(compared_pairs * twin.cov, compared_pairs * cov, gram(unit))
+
+    mean_unit = unit.mT + epsilon(cov) ** tolerances.TWIN_MEAN_ROUNDING * xp.abs(solution.mean)
+    mean_agrees = agrees(compared.mT * twin.mean, compared.mT * solution.mean, mean_unit)
+    return xp.all(cov_agrees & mean_agrees, axis=-3, keepdims=True)
+
+
+def _solved_again(model: Model, y: Array, smoothing: bool, steps: int) -> Solution:
+    """Run the square-root estimator anew, for what a twin is held to in the last `steps` steps."""
+    T = y.shape[-3]
+    task = Smooth() if smoothing else Filter()
+    whole = solve_quietly(model, y[..., 0, :], task, "auto", Gaps.UNKNOWN)
+    mean, cov, flat = window((whole.mean, whole.spread("cov"), whole.flat), T - steps, T)
+    return Solution(
+        log_likelihood=whole.log_likelihood, dropped=whole.dropped, mean=mean, cov=cov, flat=flat
     )
-    # A call to the host would form all that the twin is given, even if no derivative is taken.
-    given = None if came_from_the_host(solution) else solution
-    return with_derivative(value, twin, (parameters(model), y[..., None, :], (model, given)))

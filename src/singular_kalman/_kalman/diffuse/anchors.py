@@ -1,17 +1,27 @@
-"""Describing the same distribution anew, so that flat directions cost no digits.
+"""Moving the anchor: describing the same distribution anew, so that it costs no digits.
 
-Left alone, the rows of M grow, decay or turn parallel until a sensor sees them, and the mean and
-L grow along them. A new anchor, between two steps, deals with each direction c of δ:
+The augmented filter holds the state as x = a + δ M + z Lᵀ. Left alone, the rows of M grow, decay or
+turn parallel until a sensor sees them, and a and L grow along them. Between two steps, `re_anchor`
+therefore changes variables, to x = a' + δ' M' + z' L'ᵀ.
 
-- A flat one is brought to echelon form at the state's own scale. What lies along it is removed
-  from the mean, from L and from the other directions, since its coefficient absorbs that.
-- Those that have been seen *collapse* into L if that is of ordinary size in all of them.
-  Otherwise they stay in the least-squares problem.
+Each direction of δ meets one of three fates:
+
+- A *flat* one, which the data have not seen, is brought to echelon form at the state's own scale.
+  Whatever lies along it is removed from a, from L and from the other directions, since a flat
+  coefficient plus anything is still flat.
+- The seen ones *collapse* if all of them are pinned down to an ordinary spread: their posterior
+  goes into a' and L', as in the collapse of de Jong's filter.
+- Otherwise the seen ones *stay* in the least-squares problem.
+
+Fates are masks of zeros and ones, so shapes do not depend on values, and each series of a batch
+has its own. The change of variables is affine. It is kept as a `Link`, which the smoother and the
+adjoint run backwards. States here are never reduced, so L is n × n.
 """
 
 from __future__ import annotations
 
 from ..._backend import Array, Record, namespace
+from ..._linalg import tolerances_diffuse as tolerances
 from ..._linalg.echelon import echelon
 from ..._linalg.matrices import (
     block_diagonal,
@@ -31,159 +41,389 @@ from ..._linalg.matrices import (
     total,
     vstack,
 )
-from .coefficients import Directions, solve_coefficients
-from .unknowns import Unknowns, Watch
+from .coefficients import solve_coefficients
+from .directions import Directions
+from .unknowns import RoundingEstimate, Unknowns
+
+_CANCELLED_WITHIN = 8
+"""An entry of a new basis within so many roundings of its terms is set to zero. It is empirical."""
 
 
 class Link(Record):
-    """From one anchor to the next: (z, c) = shift + J (z', δ') + B noise, and δ = c @ basis."""
+    """The state under a new anchor, and the way back to the variables of the old one.
+
+    The old coefficients are δ = c @ basis. With standard normal noise that is independent of all
+    that follows,
+
+        (z, c) = shift + (z', δ') Jᵀ + noise Bᵀ.
+
+    There are d old coefficients, and d' ≤ d new ones.
+    """
 
     mean: Array
+    """(d' + 1, n): the new augmented mean [M'; a']."""
     L: Array
+    """(n, n): the new factor L'."""
     R: Array | None
+    """(n, n): the new factor of the rounding error, where the filter keeps one."""
     unknowns: Unknowns | None
-    """These four are the new description. Without unknowns, the plain filter follows."""
+    """The evidence about δ'. None means that d' = 0, so that the plain filter follows."""
     shift: Array
+    """(1, n + d)."""
     J: Array
+    """(n + d, n + d')."""
     B: Array
+    """(n + d, n + d)."""
     basis: Array
+    """(d, d)."""
     flat: Array
-    """The flat directions of the state, as rows."""
-    along: Array
-    """x − x @ along.mT @ flat is what remains of x without them."""
+    """(d, n): the flat directions of the state as rows, and a zero row for each other direction."""
+    dual: Array
+    """(d, n): x @ dualᵀ are the coordinates of x along `flat`, read off the pivot columns."""
     log_density: Array
-    """What the log-likelihood keeps of the old unknowns."""
+    """(1, 1): what the log-likelihood keeps of the old unknowns."""
 
     def backwards(self) -> tuple[Array, Array, Array]:
-        """Return the shift, J and B that give (z, δ)."""
-        back = block_diagonal(eye(self.L.shape[-1], self.L), self.basis)
-        return mm(self.shift, back), mm(back.mT, self.J), mm(back.mT, self.B)
+        """Return the shift, J and B that give (z, δ) in the place of (z, c)."""
+        to_old = block_diagonal(eye(self.L.shape[-1], self.L), self.basis)
+        return mm(self.shift, to_old), mm(to_old.mT, self.J), mm(to_old.mT, self.B)
+
+
+class _Separated(Record):
+    """Coefficients c in which the flat directions stand apart: δ = c @ basis."""
+
+    basis: Array
+    """(d, d)."""
+    log_volume: Array
+    """(1, 1): log |det basis|."""
+    seen_rows: Array
+    """(d, n): the rows of basis @ M for the seen directions, and zeros for the flat ones."""
+    flat: Array
+    """(d, n): the rows of basis @ M for the flat directions, and zeros for the seen ones."""
+    dual: Array
+    """(d, n): as in `Link`."""
+    flat_error: Array | None
+    """(d, 1): the rounding error that the flat directions inherit, in units of ε."""
+
+
+class _Fates(Record):
+    """What becomes of each direction. All but `residual` are (d, 1), and masks hold 0 or 1."""
+
+    flat: Array
+    collapsing: Array
+    staying: Array
+    """Exactly one of these three masks is 1 for each direction."""
+    pinned: Array
+    """The mask of the directions that are pinned down. One that stays may be too weak for that."""
+    strength: Array
+    """As in `Directions`, but 1 for a flat direction."""
+    residual: Array
+    """(1, d): as in `Directions`, but 0 for a flat direction."""
 
 
 def is_ordinary(spread: Array, scale: Array) -> Array:
-    """Tell whether rows of spreads may join L. The adjoint loses the square of their size."""
+    """Tell whether rows of spreads, (d, n), are small enough beside the `scale` to join L."""
     xp = namespace(spread)
-    return xp.all(
-        xp.abs(spread) <= epsilon(spread) ** (-1 / 6) * scale, axis=(-2, -1), keepdims=True
-    )
-
-
-def _rounding(R: Array, L: Array, flat: Array, along: Array, added: Array, gain: Array) -> Array:
-    """Carry the checked step's factor of the rounding error across the link."""
-    xp, size = namespace(L), row_norms(L)
-    size = size + mm(xp.abs(flat.mT), mm(xp.abs(along), size)) + row_norms(added)
-    return compress(gain * (R - mm(flat.mT, mm(along, R))), diagonal_matrix(size))
-
-
-def _combined(weights: Array, basis: Array) -> Array:
-    """Combine directions. Where huge entries cancel, their rounding must not remain."""
-    xp, combined = namespace(basis), mm(weights, basis)
-    size = mm(xp.abs(weights), xp.abs(basis))
-    return combined * indicator(xp.abs(combined) > 8 * epsilon(basis) * size, basis)
+    limit = epsilon(spread) ** tolerances.DIFFUSE_COLLAPSE_SPREAD * scale
+    return xp.all(xp.abs(spread) <= limit, axis=(-2, -1), keepdims=True)
 
 
 def re_anchor(
-    mean: Array, L: Array, R: Array | None, unknowns: Unknowns, found: Directions, scale: Array
+    augmented: Array,
+    L: Array,
+    R: Array | None,
+    unknowns: Unknowns,
+    directions: Directions,
+    scale: Array,
 ) -> Link:
-    """Move the anchor to here. `scale` is a row of powers of two, which suit the steps to come."""
-    xp, (d, k), watch = namespace(L), (found.basis.shape[-1], L.shape[-1]), unknowns.watch
-    rows, mean = mm(found.basis, shared(mean[..., :-1, :], L)), mean[..., -1:, :]
-    seen = found.seen
-    free, strength, pull = 1 - seen, or_one(seen * found.strength), found.pull * seen.mT
-    basis, log_volume, flat, along = found.basis, found.log_volume, 0 * rows, 0 * rows
-    if watch is not None:
-        # The error that a flat direction has gathered must not grow each time it is rescaled.
-        most = 1 + xp.sqrt(watch.age)
-        size = mm(xp.abs(basis), watch.size) + xp.minimum(found.error, most) * watch.scale
-        flat, turn, log_turn, along = echelon(free * rows, free * size, scale)
-        basis, log_volume = _combined(turn, basis), log_volume + log_turn
-        error = free * xp.minimum(mm(xp.abs(turn), found.error), most)
-    drag = mm(seen * rows, along.mT)
-    rows, basis = seen * rows - mm(drag, flat), _combined(eye(d, L) - drag, basis)
-    collapses = is_ordinary(rows / strength, scale) & (total(seen - found.pinned) == 0)
-    gone = seen * indicator(collapses, L)
-    # Each c is shift + spread · noise + kept δ', less what it absorbs if it is flat.
-    kept, spread, shift = 1 - gone, gone / strength + free, -pull * (gone / strength).mT
-    effect = rows + flat
-    added, moved = (spread * effect).mT, mm(along, L)
-    joint = [
-        hstack([L - mm(flat.mT, moved), added]),
-        eye(k, L, k + d),
-        hstack([-moved, diagonal_matrix(spread)]),
-    ]
-    lower = lq(vstack(joint))
-    J = hstack([lower[..., k:, :k], pad(diagonal_matrix(kept), top=k)])
-    level = mm(mean, along.mT)
-    mean = vstack([kept * effect, mean - mm(level, flat) + mm(shift, effect)])
+    """Move the anchor to the state that has the augmented mean [M; a] and the factor L.
+
+    R is the state's factor of the rounding error, if it has one. `directions` is the diagonal form
+    of `unknowns`, and `scale`, (1, n), holds powers of two that suit the steps to come. Unknowns
+    without a rounding estimate must be fit to collapse, which the caller checks by `is_ordinary`.
+
+    1. Choose coefficients c, with δ = c @ basis, that are independent given the data so far, and
+       in which the flat directions are in echelon form. With effect = basis @ M,
+
+           x = a + c @ effect + z Lᵀ.
+
+    2. Give each c_j its fate, and write it in terms of a new coefficient δ'_j and a fresh standard
+       normal η_j:
+
+           collapsing:   c_j = (η_j − residual_j) / strength_j       its posterior
+           staying:      c_j = δ'_j
+           flat:         c_j = δ'_j + η_j − (a + z Lᵀ) @ dual_jᵀ
+
+       Shifting a flat coefficient leaves it flat. Its last term cancels the part of a + z Lᵀ that
+       lies along the direction, and η_j puts noise of the state's own scale in that part's place.
+       For all three at once, with products entry by entry,
+
+           c = centre + spread η + kept δ' − (a + z Lᵀ) @ dualᵀ.
+
+    3. Put that into x. With the projection Π = I − dualᵀ flat, which removes the flat directions,
+
+           x = (a Π + centre @ effect) + δ' (kept effect) + z Lᵀ Π + η (spread effect).
+
+       The first bracket is a', and the second is M'.
+
+    4. The last two terms must become z' L'ᵀ. One LQ decomposition finds L', and with it the
+       distribution of (z, c) given z'. Its rows belong to x, z and c, and its columns to (z, η)
+       on the left and to (z', noise) on the right:
+
+           | Πᵀ L       (spread effect)ᵀ |   LQ    | L'    0 |
+           | I          0                |  --->   | J_z   B |
+           | −dual L    diag(spread)     |         |         |
+
+       The link's J is J_z, with the columns diag(kept) for δ' beside it.
+
+    5. Restart the evidence for δ', and settle the old unknowns' part of the log-likelihood.
+    """
+    n = L.shape[-1]
+    d = directions.basis.shape[-1]
+    mean = augmented[..., -1:, :]
+    seen = directions.seen
+
+    # Step 1.
+    separated = _separate(shared(augmented[..., :-1, :], L), directions, seen, unknowns, scale)
+    flat = separated.flat
+    effect = separated.seen_rows + flat
+
+    # Step 2.
+    fates = _choose_fates(directions, seen, separated.seen_rows, scale)
+    collapsing_std = fates.collapsing / fates.strength
+    centre = -fates.residual * collapsing_std.mT
+    spread = collapsing_std + fates.flat
+    kept = 1 - fates.collapsing
+
+    # Step 3.
+    mean_along_flat = mm(mean, separated.dual.mT)
+    new_mean = mean - mm(mean_along_flat, flat) + mm(centre, effect)
+    new_M = kept * effect
+
+    # Step 4. Where L' is singular, more than d columns of B may be in use, so all are kept.
+    L_along_flat = mm(separated.dual, L)
+    added_columns = (spread * effect).mT
+    rows_of_x = hstack([L - mm(flat.mT, L_along_flat), added_columns])
+    rows_of_z = eye(n, L, n + d)
+    rows_of_c = hstack([-L_along_flat, diagonal_matrix(spread)])
+    lower = lq(vstack([rows_of_x, rows_of_z, rows_of_c]))
+    J = hstack([lower[..., n:, :n], pad(diagonal_matrix(kept), top=n)])
+
+    new_R = None
     if R is not None:
-        # Those that collapsed at an earlier anchor have no effect, and must not count again.
-        fresh = spread * gone * indicator(row_norms(effect) > 0, L)
-        R = _rounding(R, L, flat, along, added, 1 + row_norms(mm(fresh.mT, xp.abs(basis))))
-    after, log_density = None, solve_coefficients(unknowns, found).log_density
-    if watch is not None:
-        stays = seen - gone
-        error = error + stays * found.error
-        after = Unknowns(
-            block=diagonal_matrix(stays * strength + gone),
-            data=pad(pull * stays.mT, right=1),
-            watch=Watch(
-                error=error,
-                size=xp.abs(kept * effect),
-                doubtful=1 - found.pinned,
-                age=watch.age,
-                scale=scale,
-                blur=watch.blur,
-            ),
+        # A direction that collapsed at an earlier anchor has no effect, and must not count again.
+        newly_collapsing_std = spread * fates.collapsing * indicator(row_norms(effect) > 0, L)
+        new_R = _rounding_factor(R, L, separated, added_columns, newly_collapsing_std)
+
+    # Step 5.
+    log_density = solve_coefficients(unknowns, directions).log_density
+    new_unknowns = None
+    if unknowns.rounding is not None:
+        log_density, deferred = _settle_likelihood(
+            log_density, unknowns, directions, separated, fates, L
         )
-        # The running likelihood does not jump here. What it then lacks is deferred.
-        log_density = log_density + total(xp.log(or_one(stays * found.pinned * strength)))
-        log_density = log_density + total((pull * (1 - found.pinned).mT) ** 2) / 2
-        exact = log_volume - (found.misfit + total((found.pull - pull) ** 2)) / 2
-        exact = plus(exact - total(xp.log(or_one(gone * strength))), unknowns.deferred)
-        lacking = shared(exact - log_density, L) * indicator(total(1 - found.pinned) > 0, L)
-        after = after._replace(deferred=lacking)
-    shift = pad(shift - level, left=k)
-    B = lower[..., k:, k:]  # where L' is singular, more than d columns may be in use
+        rounding = unknowns.rounding._replace(
+            error=separated.flat_error + fates.staying * directions.error,
+            term_sizes=namespace(L).abs(new_M),
+            unpinned=1 - fates.pinned,
+            scale=scale,
+        )
+        new_unknowns = _restarted_evidence(fates, rounding, deferred)
+
     link = Link(
-        mean=mean,
-        L=lower[..., :k, :k],
-        R=R,
-        unknowns=after,
-        shift=shift,
+        mean=vstack([new_M, new_mean]),
+        L=lower[..., :n, :n],
+        R=new_R,
+        unknowns=new_unknowns,
+        shift=pad(centre - mean_along_flat, left=n),
         J=J,
-        B=B,
-        basis=basis,
+        B=lower[..., n:, n:],
+        basis=separated.basis,
         flat=flat,
-        along=along,
+        dual=separated.dual,
         log_density=log_density,
     )
-    return link if watch is not None else _with_unknowns(link, None)
+    if new_unknowns is None:
+        return _without_unknowns(link)
+    return link
 
 
-def _with_unknowns(link: Link, pick: Array | None) -> Link:
-    """Keep the new unknowns that the rows of `pick` select, or none."""
-    k, unknowns = link.L.shape[-1], link.unknowns
-    if pick is None or unknowns is None or unknowns.watch is None:
-        return link._replace(mean=link.mean[..., -1:, :], J=link.J[..., :k], unknowns=None)
-    watch, both = unknowns.watch, block_diagonal(pick, eye(1, pick))
-    error, size, doubtful = (mm(pick, x) for x in (watch.error, watch.size, watch.doubtful))
-    unknowns = unknowns._replace(
-        block=mm(pick, unknowns.block, pick.mT),
-        data=mm(unknowns.data, both.mT),
-        watch=watch._replace(error=error, size=size, doubtful=doubtful),
+def _separate(
+    M: Array, directions: Directions, seen: Array, unknowns: Unknowns, scale: Array
+) -> _Separated:
+    """Bring the flat directions to echelon form, and clear the seen ones of them.
+
+    Neither change spoils the diagonal form of the evidence, which says nothing along flat
+    directions: they may be combined with each other, and added to the seen ones, at will.
+    """
+    xp = namespace(M)
+    rounding = unknowns.rounding
+    basis = directions.basis
+    log_volume = directions.log_volume
+    rows = mm(basis, M)
+
+    if rounding is None:  # No direction is flat.
+        flat = 0 * rows
+        dual = flat
+        flat_error = None
+    else:
+        # The error that a flat direction has gathered must not grow each time it is rescaled.
+        error_cap = 1 + xp.sqrt(rounding.age)
+        gathered = xp.minimum(directions.error, error_cap) * rounding.scale
+        term_sizes = mm(xp.abs(basis), rounding.term_sizes) + gathered
+        unseen = 1 - seen
+        flat, weights, log_det, dual = echelon(unseen * rows, unseen * term_sizes, scale)
+        basis = _combined(weights, basis)
+        log_volume = log_volume + log_det
+        flat_error = unseen * xp.minimum(mm(xp.abs(weights), directions.error), error_cap)
+
+    # Subtracting flat directions from seen ones is a shear, which keeps the volume.
+    seen_rows = seen * rows
+    overlap = mm(seen_rows, dual.mT)
+    return _Separated(
+        basis=_combined(eye(basis.shape[-1], M) - overlap, basis),
+        log_volume=log_volume,
+        seen_rows=seen_rows - mm(overlap, flat),
+        flat=flat,
+        dual=dual,
+        flat_error=flat_error,
     )
-    J = hstack([link.J[..., :k], mm(link.J[..., k:], pick.mT)])
-    return link._replace(mean=mm(both, link.mean), J=J, unknowns=unknowns)
+
+
+def _combined(weights: Array, basis: Array) -> Array:
+    """Return weights @ basis, with exact zeros where huge terms cancel to their rounding."""
+    xp = namespace(basis)
+    combined = mm(weights, basis)
+    term_sizes = mm(xp.abs(weights), xp.abs(basis))
+    significant = xp.abs(combined) > _CANCELLED_WITHIN * epsilon(basis) * term_sizes
+    return combined * indicator(significant, basis)
+
+
+def _choose_fates(directions: Directions, seen: Array, seen_rows: Array, scale: Array) -> _Fates:
+    """Let a series' seen directions collapse, all or none: all must be pinned and ordinary."""
+    pinned = directions.pinned
+    strength = or_one(seen * directions.strength)
+    all_seen_are_pinned = total(seen - pinned) == 0
+    may_collapse = is_ordinary(seen_rows / strength, scale) & all_seen_are_pinned
+    collapsing = seen * indicator(may_collapse, seen)
+    return _Fates(
+        flat=1 - seen,
+        collapsing=collapsing,
+        staying=seen - collapsing,
+        pinned=pinned,
+        strength=strength,
+        residual=directions.residual * seen.mT,
+    )
+
+
+def _rounding_factor(
+    R: Array, L: Array, separated: _Separated, added_columns: Array, collapsing_std: Array
+) -> Array:
+    """Carry the factor R of the rounding error, by which repeats are found, across a link.
+
+    The old error is projected like L. It is also amplified, by 1 plus a bound on the spread that
+    the collapsing directions give δ. The link's own sums then add a fresh error to each state, of
+    the size of their terms.
+    """
+    xp = namespace(L)
+    flat = separated.flat
+    dual = separated.dual
+    amplification = 1 + row_norms(mm(collapsing_std.mT, xp.abs(separated.basis)))
+    carried = amplification * (R - mm(flat.mT, mm(dual, R)))
+
+    std = row_norms(L)
+    term_sizes = std + mm(xp.abs(flat.mT), mm(xp.abs(dual), std)) + row_norms(added_columns)
+    return compress(carried, diagonal_matrix(term_sizes))
+
+
+def _restarted_evidence(fates: _Fates, rounding: RoundingEstimate, deferred: Array) -> Unknowns:
+    """Return the evidence about the new coefficients, which is diagonal.
+
+    A direction that stays keeps its strength and its residual, and a flat one has neither. One
+    that has collapsed keeps its place, as a standard normal coefficient without any effect.
+    """
+    return Unknowns(
+        factor=diagonal_matrix(fates.staying * fates.strength + fates.collapsing),
+        data=pad(fates.residual * fates.staying.mT, right=1),
+        rounding=rounding,
+        deferred=deferred,
+    )
+
+
+def _settle_likelihood(
+    old_log_density: Array,
+    unknowns: Unknowns,
+    directions: Directions,
+    separated: _Separated,
+    fates: _Fates,
+    L: Array,
+) -> tuple[Array, Array]:
+    """Return the link's log-density, and the constant that the new unknowns defer.
+
+    Changing variables, and integrating the collapsing directions out, multiplies the likelihood
+    by a constant, whose logarithm is
+
+        exact = log |det basis| − Σ_collapsing log strength_j − (misfit + Σ_flat residual_j²) / 2.
+
+    But while a direction is flat, the running log-likelihood depends on how that direction is
+    scaled, and so adding `exact` would make it jump at each anchor. The link instead takes the
+    value with which it does not jump: `old_log_density`, less what the new evidence starts with.
+    The difference from `exact` is deferred until no direction is flat.
+    """
+    xp = namespace(L)
+    unpinned = 1 - fates.pinned
+    log_strengths = total(xp.log(or_one(fates.staying * fates.pinned * fates.strength)))
+    unpinned_squares = total((fates.residual * unpinned.mT) ** 2)
+    continuous = old_log_density + log_strengths + unpinned_squares / 2
+
+    flat_squares = total((directions.residual - fates.residual) ** 2)
+    exact = (
+        separated.log_volume
+        - (directions.misfit + flat_squares) / 2
+        - total(xp.log(or_one(fates.collapsing * fates.strength)))
+    )
+    exact = plus(exact, unknowns.deferred)
+
+    # The data cancel in the difference, so the series that share L share it too.
+    deferred = shared(exact - continuous, L) * indicator(total(unpinned) > 0, L)
+    return continuous, deferred
+
+
+def _without_unknowns(link: Link) -> Link:
+    """Drop all new coefficients, which must have collapsed."""
+    n = link.L.shape[-1]
+    return link._replace(mean=link.mean[..., -1:, :], J=link.J[..., :n], unknowns=None)
 
 
 def without_collapsed(link: Link) -> Link:
-    """Drop the unknowns that have collapsed in every series. This reads values."""
-    assert link.unknowns is not None
-    assert link.unknowns.watch is not None
-    xp, watch = namespace(link.L), link.unknowns.watch
-    d = watch.error.shape[-2]
-    stays = watch.error + watch.doubtful != 0  # as after an overflow, which is reported later
-    (live,) = xp.nonzero(xp.any(xp.reshape(stays, (-1, d)), axis=0))
-    if live.shape[0] == d:
+    """Drop the new coefficients that have collapsed in every series. This reads values."""
+    unknowns = link.unknowns
+    assert unknowns is not None
+    rounding = unknowns.rounding
+    assert rounding is not None
+    xp = namespace(link.L)
+    n = link.L.shape[-1]
+    d = rounding.error.shape[-2]
+
+    # A collapsed coefficient is pinned down and has no error. NaN counts as in use, so that an
+    # overflow is still there to be reported later.
+    in_use = rounding.error + rounding.unpinned != 0
+    (indices,) = xp.nonzero(xp.any(xp.reshape(in_use, (-1, d)), axis=0))
+    if indices.shape[0] == d:
         return link
-    return _with_unknowns(link, xp.take(eye(d, link.L), live, axis=0) if live.shape[0] else None)
+    if indices.shape[0] == 0:
+        return _without_unknowns(link)
+
+    select = xp.take(eye(d, link.L), indices, axis=0)
+    select_augmented = block_diagonal(select, eye(1, select))
+    fewer = unknowns._replace(
+        factor=mm(select, unknowns.factor, select.mT),
+        data=mm(unknowns.data, select_augmented.mT),
+        rounding=rounding._replace(
+            error=mm(select, rounding.error),
+            term_sizes=mm(select, rounding.term_sizes),
+            unpinned=mm(select, rounding.unpinned),
+        ),
+    )
+    J = hstack([link.J[..., :n], mm(link.J[..., n:], select.mT)])
+    return link._replace(mean=mm(select_augmented, link.mean), J=J, unknowns=fewer)

@@ -1,18 +1,33 @@
-"""Solving the least-squares problem for δ, as far as the data determine it."""
+"""The posterior of the diffuse coefficients δ, and what it makes of the state and the likelihood.
+
+Where the data pin all directions down, δ is Gaussian: δ = δ̂ + η @ spread, with η standard normal.
+Putting that into x = a + δ M + z Lᵀ gives the augmented filter's estimate of the state,
+
+    E[x] = a + δ̂ M,        Cov(x) = L Lᵀ + (spread M)ᵀ (spread M).
+
+With the information matrix S and the sum of squares q of `unknowns.py`, the innovations add
+
+    log ∫ exp(−q(δ) / 2) dδ / (2π)^(d/2) = −(log det S + q(δ̂)) / 2
+
+to the log-likelihood, which makes it Durbin and Koopman's diffuse log-likelihood.
+
+Where some directions are still flat, all this holds for the part of δ that is orthogonal to them.
+The state is then diffuse along their images under M. In this file, every direction that is not
+pinned down counts as flat.
+"""
 
 from __future__ import annotations
 
 import math
 
 from ..._backend import Array, Record, namespace
+from ..._linalg import tolerances_diffuse as tolerances
 from ..._linalg.matrices import (
     constant,
-    decompose,
     diagonal_matrix,
     epsilon,
     hstack,
     indicator,
-    invert_lower,
     log_determinant,
     lq,
     mm,
@@ -25,160 +40,166 @@ from ..._linalg.matrices import (
     total,
     vstack,
 )
-from .unknowns import Unknowns, Watch
+from .directions import Directions, diagonalise
+from .unknowns import RoundingEstimate, Unknowns
 
-
-class Directions(Record):
-    """With δ = c @ basis, the evidence is that each strength c + pull is standard normal."""
-
-    basis: Array
-    strength: Array
-    pull: Array
-    error: Array
-    """The rounding error of each strength, in units of ε. It is 0 where no sensor has reached."""
-    misfit: Array
-    """The sum of squares that no δ explains."""
-    log_volume: Array
-    """log |det basis|."""
-    blur: float = 1.0
-    _static = ("blur",)
-
-    @property
-    def pinned(self) -> Array:
-        return indicator(self.strength > negligible(self.error, self.blur) * self.error, self.error)
-
-    @property
-    def seen(self) -> Array:
-        """These stand above the usual rounding, though some are too weak to count as pinned."""
-        if self.blur > 1:
-            return self.pinned
-        return indicator(self.strength > 2 * epsilon(self.error) * self.error, self.error)
-
-
-def directions(unknowns: Unknowns) -> Directions:
-    """Diagonalise the evidence, with each coefficient in units of its rounding error."""
-    xp, block, d = namespace(unknowns.block), unknowns.block, unknowns.block.shape[-1]
-    data, misfit = unknowns.data[..., :d], unknowns.data[..., d:] ** 2
-    if unknowns.watch is None:
-        ones = xp.ones_like(block[..., :1])
-        return Directions(
-            basis=invert_lower(block),
-            strength=ones,
-            pull=data,
-            error=ones,
-            misfit=misfit,
-            log_volume=-log_determinant(block),
-        )
-    unit = xp.maximum(unknowns.watch.error, row_norms(block))
-    # Units too far apart would turn the rounding of a faint coefficient into a direction.
-    touched, least = (
-        indicator(unit > 0, block),
-        epsilon(unit) ** (1 / 3) * xp.max(unit, axis=-2, keepdims=True),
-    )
-    unit = or_one(touched * xp.maximum(unit, least))
-    # A singular value above all others keeps each untouched coefficient a direction of its own.
-    # It is not far above, since the largest sets the rounding of all.
-    scaled = block / unit
-    bound = xp.sqrt(total(scaled * scaled))
-    finite = xp.isfinite(bound)
-    bound = or_one(xp.where(finite, bound, 0 * touched[..., :1, :]))
-    marks = (1 - touched) * bound * constant([[2 + j / d] for j in range(d)], block)
-    marked = hstack([xp.where(finite, scaled, 0 * marks), diagonal_matrix(marks)])
-    U, values, Vt = decompose("svd", marked, full_matrices=False)
-    reached = indicator(values[..., None] < 1.5 * bound, block)
-    basis = xp.where(reached > 0, U.mT * touched.mT, xp.round(U.mT)) / unit.mT
-    Vt = reached * Vt[..., :d]
-    pull, length = mm(data, Vt.mT), or_one(row_norms(basis))
-    return Directions(
-        basis=basis / length,
-        strength=reached * values[..., None] / length,
-        pull=pull,
-        error=reached / length,
-        misfit=misfit + row_norms(data - mm(pull, Vt)) ** 2 + 0 * total(scaled),
-        log_volume=-total(xp.log(unit)) - total(xp.log(length)),
-        blur=unknowns.watch.blur,
-    )
+_STRICTER_FOR_STATES = 32
+"""A flat direction's effect on a state is taken for rounding only if it is so many times smaller
+than `negligible` asks. The value is empirical."""
 
 
 class Coefficients(Record):
-    """What the data say about δ."""
+    """What the data say about δ. The last three fields are None if no direction can be flat."""
 
     mixing: Array
-    """Takes rows of a mean to: the columns that δ adds to the factor, then the mean itself."""
+    """(d + 1, d + 1): [spread 0; δ̂ 1]. See `resolve` for its product with an augmented mean."""
     log_density: Array
-    """The part of the log-likelihood that comes from the whitened innovations."""
+    """(1, 1): the part of the log-likelihood that comes from the whitened innovations."""
     unpinned: Array = None
-    """How many directions are still flat. This and what follows is None if none can be."""
+    """(1, 1): how many directions are still flat."""
     free: Array = None
-    """Orthonormal rows for those directions, padded with zeros."""
+    """(d, d): orthonormal rows that span the flat directions, and a zero row for each other."""
     unclear: Array = None
-    """A row with the size of each coefficient in the directions that may or may not be flat."""
+    """(1, d): the size of each coefficient in the directions that may or may not be flat."""
 
 
-def solve_coefficients(unknowns: Unknowns, found: Directions | None = None) -> Coefficients:
-    """Solve the least-squares problem. Along flat directions, δ is left at 0."""
-    xp, found = namespace(unknowns.block), found or directions(unknowns)
-    value = found.log_volume - found.misfit / 2
-    rest: tuple[Array, ...] = ()
-    if unknowns.watch is None:
-        spread, value = found.basis, plus(value, unknowns.deferred)
-    else:
-        pinned = found.pinned
-        flat, strength, unpinned = 1 - pinned, or_one(pinned * found.strength), total(1 - pinned)
-        volume = lq(hstack([flat * found.basis, diagonal_matrix(pinned + epsilon(flat))]))
-        free, spread = solve_lower(volume, flat * found.basis), pinned * found.basis / strength
-        spread = spread - mm(spread, free.mT, free)
-        value = value - total(flat.mT * found.pull**2) / 2 - total(xp.log(strength))
-        value = value - log_determinant(volume)
-        if unknowns.deferred is not None:
-            value = value + unknowns.deferred * indicator(unpinned == 0, value)
-        rest = unpinned, free, _unclear(found)
-    estimate = -mm(found.pull, spread)
-    mixing = vstack([pad(spread, right=1), hstack([estimate, xp.ones_like(value)])])
-    return Coefficients(mixing, value, *rest)
+def solve_coefficients(unknowns: Unknowns, directions: Directions | None = None) -> Coefficients:
+    """Solve the least-squares problem. Along flat directions, δ̂ is left at 0.
 
-
-def _unclear(found: Directions) -> Array:
-    """Find the directions in doubt, where strengths fade into rounding with no gap between.
-
-    Slow waves do so at first. Their weakest directions are not flat, but cannot be computed.
+    `directions` is the diagonal form of the same evidence, if the caller has it already.
     """
-    xp, error = namespace(found.error), found.error
-    weak = indicator(found.strength < math.sqrt(negligible(error)) * error, error)
-    doubt = (total(weak * found.pinned) > 0) & (total(weak * (1 - found.pinned)) > 0)
-    doubt = doubt | (total(found.seen - found.pinned) > 0)
-    return indicator(doubt, error) * xp.max(weak * xp.abs(found.basis), axis=-2, keepdims=True)
+    if directions is None:
+        directions = diagonalise(unknowns)
+    if unknowns.rounding is not None:
+        return _solve_singular(directions, unknowns.deferred)
+
+    # Each strength is 1, so the basis is itself a factor of δ's covariance.
+    log_density = plus(directions.log_volume - directions.misfit / 2, unknowns.deferred)
+    mixing = _mixing(directions.basis, directions.residual, log_density)
+    return Coefficients(mixing=mixing, log_density=log_density)
 
 
-def resolve(rows: Array, coefficients: Coefficients) -> tuple[Array, Array]:
-    """Return the mean as a row, and the columns that δ's uncertainty adds to the factor."""
-    mixed = mm(coefficients.mixing, rows)
+def _mixing(spread: Array, residual: Array, log_density: Array) -> Array:
+    """Return [spread 0; δ̂ 1], with δ̂ = −residual @ spread. `log_density` gives the 1 its batch."""
+    estimate = -mm(residual, spread)
+    one = namespace(spread).ones_like(log_density)
+    return vstack([pad(spread, right=1), hstack([estimate, one])])
+
+
+def _solve_singular(directions: Directions, deferred: Array | None) -> Coefficients:
+    """Solve a problem in which some directions may be flat.
+
+    Each pinned direction adds basis_j / strength_j to the spread, less its part along the flat
+    ones. The likelihood is integrated over the complement of the flat directions, which gives
+
+        log |det basis| − log vol(flat rows of the basis) − Σ_pinned log strength_j
+                        − (misfit + Σ_flat residual_j²) / 2.
+    """
+    xp = namespace(directions.basis)
+    pinned = directions.pinned
+    flat = 1 - pinned
+    unpinned = total(flat)
+    strength = or_one(pinned * directions.strength)
+
+    # This triangle makes the flat rows orthonormal, and its determinant is their volume. The extra
+    # columns keep it invertible: they put a 1 in the place of each pinned row.
+    flat_rows = flat * directions.basis
+    triangle = lq(hstack([flat_rows, diagonal_matrix(pinned + epsilon(flat))]))
+    free = solve_lower(triangle, flat_rows)
+
+    pinned_rows = pinned * directions.basis / strength
+    spread = pinned_rows - mm(pinned_rows, free.mT, free)
+
+    log_density = (
+        directions.log_volume
+        - directions.misfit / 2
+        - total(flat.mT * directions.residual**2) / 2
+        - total(xp.log(strength))
+        - log_determinant(triangle)
+    )
+    if deferred is not None:
+        log_density = log_density + deferred * indicator(unpinned == 0, log_density)
+    return Coefficients(
+        mixing=_mixing(spread, directions.residual, log_density),
+        log_density=log_density,
+        unpinned=unpinned,
+        free=free,
+        unclear=_unclear(directions, pinned),
+    )
+
+
+def _unclear(directions: Directions, pinned: Array) -> Array:
+    """Return each coefficient's size in the weak directions, if their rank is in doubt, or else 0.
+
+    The rank is in doubt where the strengths fade into rounding with no gap between them. Slow
+    waves do so at first. Their weakest directions are not flat, but cannot be computed.
+    """
+    xp = namespace(pinned)
+    error = directions.error
+    threshold = negligible(error) ** tolerances.DIFFUSE_WEAK_DIRECTION
+    weak = indicator(directions.strength < threshold * error, error)
+    weak_on_both_sides = (total(weak * pinned) > 0) & (total(weak * (1 - pinned)) > 0)
+    seen_but_unpinned = total(directions.seen - pinned) > 0
+    in_doubt = indicator(weak_on_both_sides | seen_but_unpinned, error)
+    return in_doubt * xp.max(weak * xp.abs(directions.basis), axis=-2, keepdims=True)
+
+
+def resolve(augmented: Array, coefficients: Coefficients) -> tuple[Array, Array]:
+    """Put the posterior of δ into an augmented mean [M; a].
+
+    Returns the mean a + δ̂ M, (1, n), and the columns (spread M)ᵀ, (n, d), that the uncertainty
+    of δ adds to the state's factor.
+    """
+    mixed = mm(coefficients.mixing, augmented)
     return mixed[..., -1:, :], mixed[..., :-1, :].mT
 
 
-def irregular(sizes: Array) -> Array:
-    """Turn a row of sizes into a direction in which no sensor's weights cancel."""
+def generic_direction(sizes: Array) -> Array:
+    """Turn a row of sizes into a direction in which a sensor's weights are unlikely to cancel.
+
+    Each size is multiplied by a fixed number between 1 and 3, and those follow no simple pattern.
+    """
     return sizes * constant([[2 + math.cos(i * i) for i in range(sizes.shape[-1])]], sizes)
 
 
-def reach(free: Array, unclear: Array, rows: Array, watch: Watch, mixing: Array) -> Array:
-    """Return, as columns, where the `free` directions move the state, and else exact zeros.
+def flat_in_the_state(
+    free: Array, unclear: Array, augmented: Array, rounding: RoundingEstimate, mixing: Array
+) -> Array:
+    """Return (free @ M)ᵀ: as columns, the directions in which the flat ones move the state.
 
-    Rounding leaves in them a little of the directions that `mixing` says are pinned down. Where
-    the `unclear` ones move the state, the last column gets an irregular entry.
+    `free`, `unclear` and `mixing` are as in `Coefficients`. A state that is moved only by rounding
+    gets a row of exact zeros, since any other entry would make its variance infinite. The states
+    that the `unclear` directions move get an entry in the last column, and so count as diffuse.
     """
-    xp, effect = namespace(rows), rows[..., :-1, :]
-    flat, blur = mm(free, effect), watch.scale + row_norms(mm(mixing[..., :-1, :], rows).mT).mT
-    blur = xp.minimum(blur, watch.scale * negligible(rows) ** -0.25)  # beyond that, rather say inf
-    size = mm(xp.abs(free), xp.abs(effect)) + mm(xp.abs(free), watch.error) * blur
-    own = xp.max(xp.abs(flat) / watch.scale, axis=-1, keepdims=True)
-    size = size + epsilon(rows) * own * watch.scale  # a masked gain need not be exactly zero
-    real = xp.any(xp.abs(flat) > negligible(rows, watch.blur) / 32 * size, axis=-2, keepdims=True)
-    doubt = pad(irregular(mm(unclear, xp.abs(effect))), top=flat.shape[-2] - 1)
-    return (flat * indicator(real, rows) + doubt).mT
+    xp = namespace(augmented)
+    M = augmented[..., :-1, :]
+    scale = rounding.scale
+    flat = mm(free, M)
+
+    # An error in the evidence leaks the pinned directions into the free ones. That moves a state
+    # by the error times the standard deviation which the pinned directions give that state.
+    pinned_std = row_norms(mm(mixing[..., :-1, :], augmented).mT).mT
+    cap = scale * negligible(augmented) ** tolerances.DIFFUSE_LARGEST_LEAK
+    leak = xp.minimum(scale + pinned_std, cap)
+    term_sizes = mm(xp.abs(free), xp.abs(M)) + mm(xp.abs(free), rounding.error) * leak
+
+    # The gain of a masked entry need not be exactly zero, so a trace of each direction's largest
+    # entry may show in any state.
+    peak = xp.max(xp.abs(flat) / scale, axis=-1, keepdims=True)
+    term_sizes = term_sizes + epsilon(augmented) * peak * scale
+
+    threshold = negligible(augmented, rounding.matrix_error_in_eps) / _STRICTER_FOR_STATES
+    moved = xp.any(xp.abs(flat) > threshold * term_sizes, axis=-2, keepdims=True)
+    in_doubt = pad(generic_direction(mm(unclear, xp.abs(M))), top=flat.shape[-2] - 1)
+    return (flat * indicator(moved, augmented) + in_doubt).mT
 
 
-def flat_directions(rows: Array, found: Coefficients, unknowns: Unknowns) -> Array | None:
-    """Return the directions of the state that are still flat, or None if none can be."""
-    watch = unknowns.watch
-    return None if watch is None else reach(found.free, found.unclear, rows, watch, found.mixing)
+def flat_directions(
+    augmented: Array, coefficients: Coefficients, unknowns: Unknowns
+) -> Array | None:
+    """Return the directions of the state that are still flat, (n, d), or None if none can be."""
+    if unknowns.rounding is None:
+        return None
+    return flat_in_the_state(
+        coefficients.free, coefficients.unclear, augmented, unknowns.rounding, coefficients.mixing
+    )

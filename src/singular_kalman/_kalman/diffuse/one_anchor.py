@@ -1,7 +1,10 @@
 """The schedule for a diffuse start that the first steps plainly pin down.
 
-The flat directions ride through an opening, and then collapse into the plain filter. Whether that
-was sound shows only afterwards. If it was not, the solver starts again with `careful.py`.
+This is the augmented filter in its usual form. The anchor stays at step 0 during an *opening* of a
+few steps. After that, the unknowns collapse into the plain filter, where that pays.
+
+Whether the opening was accurate shows only afterwards. If it was not, the solution is marked as not
+sound, and `runs.py` starts again with `moving_anchor.py`.
 """
 
 from __future__ import annotations
@@ -18,80 +21,137 @@ from ..reduction.plans import Plan, Steps
 from ..schedule import stretches as schedule
 from ..schedule.strategy import Strategy
 from .anchors import Link, is_ordinary, re_anchor
-from .coefficients import directions
-from .evidence import loss, tolerable_loss, with_evidence
+from .directions import diagonalise
+from .evidence import estimate_loss, tolerable_loss, with_evidence
 from .unknowns import Unknowns, no_evidence
 
+_LONGEST_OPENING = 8
+"""An opening that is not sound is doubled, up to so many times its first length (empirical)."""
 
-def step_from(link: Link, state: State, steps: Steps, y: Array, strategy: Strategy) -> Stretch:
-    """Take the one step that follows a new anchor."""
-    stretch = take_steps(state._replace(mean=link.mean, L=link.L, R=link.R), steps, y, strategy)
+_LAST_TRY_TO_COLLAPSE = 4
+"""A collapse is tried again only if the series is over so many times as long as the steps before
+the try. A later one would leave too few steps to repay its cost. The value is empirical."""
+
+
+def step_after_link(
+    link: Link, state: State, steps: Steps, y: Array, strategy: Strategy
+) -> Stretch:
+    """Take the one step that follows a new anchor. `state` is that from before the link."""
+    anchored = state._replace(mean=link.mean, L=link.L, R=link.R)
+    stretch = take_steps(anchored, steps, y, strategy)
     if link.unknowns is not None:
         (stretch,) = with_evidence(link.mean, link.unknowns, [stretch], strategy)
     return stretch._replace(link=link)
 
 
-def ride(
+def under_one_anchor(
     state: State, unknowns: Unknowns | None, steps: Steps, y: Array, strategy: Strategy
 ) -> Iterator[Stretch]:
-    """Filter y under one anchor."""
+    """Filter y without moving the anchor. Without unknowns, this is the plain filter."""
     stretches = schedule.stretches(state, steps, y, strategy)
-    return (
-        stretches if unknowns is None else with_evidence(state.mean, unknowns, stretches, strategy)
-    )
+    if unknowns is None:
+        return stretches
+    return with_evidence(state.mean, unknowns, stretches, strategy)
 
 
 def once_pinned(
     state: State, unknowns: Unknowns, steps: Steps, y: Array, strategy: Strategy, scale: Array
 ) -> Iterator[Stretch]:
-    """Let the unknowns ride until they can collapse, which is tried at growing intervals."""
-    T, t, unknowns = y.shape[-3], 0, unknowns._replace(watch=None)
-    while t < T:
-        found = directions(unknowns)
-        if all_true(is_ordinary(mm(found.basis, state.mean[..., :-1, :]), scale)):
-            link = re_anchor(state.mean, state.L, state.R, unknowns, found, scale)
-            step = step_from(link, state, steps.during(t, t + 1), y[..., t : t + 1, :, :], strategy)
-            yield step
-            yield from ride(step.end, None, steps.during(t + 1, T), y[..., t + 1 :, :, :], strategy)
+    """Filter y from a state whose unknowns are all pinned down, and collapse them when possible.
+
+    They can collapse once the spread that they give the state is ordinary beside its `scale`.
+    That is tried at once, and then at growing intervals. This reads values.
+    """
+    T = y.shape[-3]
+    unknowns = unknowns._replace(rounding=None)
+    start = 0
+    while start < T:
+        directions = diagonalise(unknowns)
+        spread = mm(directions.basis, state.mean[..., :-1, :])
+        if all_true(is_ordinary(spread, scale)):
+            link = re_anchor(state.mean, state.L, state.R, unknowns, directions, scale)
+            stop = start + 1
+            stretch = step_after_link(
+                link, state, steps.during(start, stop), y[..., start:stop, :, :], strategy
+            )
+            yield stretch
+            yield from under_one_anchor(
+                stretch.end, None, steps.during(stop, T), y[..., stop:, :, :], strategy
+            )
             return
-        stop = 2 * t + strategy.head
-        stop = stop if 4 * stop < T else T
-        for stretch in ride(state, unknowns, steps.during(t, stop), window(y, t, stop), strategy):
+
+        stop = 2 * start + strategy.head
+        if _LAST_TRY_TO_COLLAPSE * stop >= T:
+            stop = T
+        for stretch in under_one_anchor(
+            state, unknowns, steps.during(start, stop), window(y, start, stop), strategy
+        ):
             yield stretch
         assert stretch.unknowns is not None
-        state, unknowns, t = stretch.end, stretch.unknowns, stop
+        state = stretch.end
+        unknowns = stretch.unknowns
+        start = stop
+
+
+def _is_sound(opening: list[Stretch], M_at_anchor: Array, scale: Array) -> Array:
+    """Tell whether an opening has pinned all directions down in every series, at a small loss."""
+    xp = namespace(scale)
+    unknowns = opening[-1].unknowns
+    assert unknowns is not None
+    loss = estimate_loss(M_at_anchor, opening, scale, None)
+    sound = xp.all(loss <= tolerable_loss(unknowns.data))
+    if unknowns.rounding is None:
+        return sound
+    return sound & xp.all(diagonalise(unknowns).pinned > 0)
 
 
 def run(
     state: State, plan: Plan, y: Array, strategy: Strategy, collect: schedule.Collect
 ) -> Solution:
-    """Do what `schedule.run` does. The solution counts only where it is marked as `sound`."""
-    assert plan.scales is not None
-    xp, T, scale = namespace(y), y.shape[-3], plan.scales.state.mT
-    unknowns = no_evidence(plan.origin, plan.scales, strategy.needs.running)
+    """Filter a whole series from a diffuse start, and `collect` its stretches into a solution.
 
-    def from_opening(stretches: Iterable[Stretch]) -> Solution:
-        opening, t = list(with_evidence(state.mean, unknowns, stretches, strategy)), strategy.head
+    The solution counts only if it is marked as `sound`. Entry t of `plan.rest` belongs to step
+    t + 1 of y, since the first step has a plan of its own.
+    """
+    assert plan.scales is not None
+    T = y.shape[-3]
+    head = strategy.head
+    scale = plan.scales.state.mT
+    longest_opening = min(T, _LONGEST_OPENING * head, max(head, strategy.slab))
+    # Estimates at every step include the first few, at which some directions are still flat.
+    prior = no_evidence(plan.origin, plan.scales, estimates_rounding=strategy.needs.running)
+
+    def finish(first_stretches: Iterable[Stretch]) -> Solution:
+        """Lengthen the opening until it is sound, and then filter the rest of the series."""
+        opening = list(with_evidence(state.mean, prior, first_stretches, strategy))
+        done = head
         while True:
-            end, now = opening[-1].end, opening[-1].unknowns
-            assert now is not None
-            sound = loss(plan.origin[..., :-1, :], opening, scale, None) <= tolerable_loss(y)
-            sound = xp.all(sound) & (now.watch is None or xp.all(directions(now).pinned > 0))
+            end = opening[-1].end
+            unknowns = opening[-1].unknowns
+            assert unknowns is not None
+            sound = _is_sound(opening, plan.origin[..., :-1, :], scale)
+            # Traced values cannot be read here. The caller then branches on the solution's mark.
             if all_true(sound) is not False:
                 break
-            if t >= min(T, 8 * strategy.head, max(strategy.head, strategy.slab)):
-                return Solution(log_likelihood=now.data[..., :1], sound=indicator(sound, y))
-            stop = min(T, 2 * t)
-            opening += ride(
-                end, now, plan.rest.during(t - 1, stop - 1), y[..., t:stop, :, :], strategy
-            )
-            t = stop
-        rest = (end, now._replace(watch=None), plan.rest.during(t - 1, T - 1), y[..., t:, :, :])
-        later = once_pinned(*rest, strategy, scale) if strategy.collapses else ride(*rest, strategy)
-        return collect(itertools.chain(opening, later))._replace(sound=indicator(sound, y))
+            if done >= longest_opening:
+                placeholder = unknowns.data[..., :1]
+                return Solution(log_likelihood=placeholder, sound=indicator(sound, y))
+            stop = min(T, 2 * done)
+            steps = plan.rest.during(done - 1, stop - 1)
+            opening += under_one_anchor(end, unknowns, steps, y[..., done:stop, :, :], strategy)
+            done = stop
 
-    head = strategy.head
+        pinned = unknowns._replace(rounding=None)
+        later_steps = plan.rest.during(done - 1, T - 1)
+        later_y = y[..., done:, :, :]
+        if strategy.collapses:
+            later = once_pinned(end, pinned, later_steps, later_y, strategy, scale)
+        else:
+            later = under_one_anchor(end, pinned, later_steps, later_y, strategy)
+        solution = collect(itertools.chain(opening, later))
+        return solution._replace(sound=indicator(sound, y))
+
     if head < T:
         plan_of_head = plan._replace(rest=plan.rest.during(0, head - 1))
-        return schedule.run(state, plan_of_head, y[..., :head, :, :], strategy, from_opening)
-    return schedule.run(state, plan, y, strategy, from_opening)
+        return schedule.run(state, plan_of_head, y[..., :head, :, :], strategy, finish)
+    return schedule.run(state, plan, y, strategy, finish)

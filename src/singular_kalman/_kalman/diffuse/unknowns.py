@@ -1,11 +1,12 @@
-"""The data's evidence about the coefficients δ of the flat directions.
+"""The data's evidence about the diffuse coefficients δ, as a triangular least-squares problem.
 
-The state is x = mean + δ M + L z, where the rows of M ride through the mean pass above the mean.
-So the whitened innovations are affine in δ, (δ, 1) @ white, and δ solves a least-squares problem.
-That loses fewer digits than pinning each direction as soon as an entry sees it.
+The mean pass gives each step a (d + 1) × m matrix `white`, such that (δ, 1) @ white is the step's
+whitened innovation. The likelihood of δ is therefore proportional to exp(−q(δ) / 2), where
 
-The flat directions are also part of the factor L. Flat plus Gaussian is still flat, and it keeps
-exact observations from being singular.
+    q(δ) = Σ_t |(δ, 1) @ white_t|².
+
+The augmented filter accumulates Σ white whiteᵀ. Here a triangular factor of that sum is kept
+instead, so that the condition number is not squared. See the package's docstring for the words.
 """
 
 from __future__ import annotations
@@ -30,70 +31,97 @@ from ..._linalg.timelines import time_into_columns
 from ..reduction.scales import Scales
 
 
-class Watch(Record):
+class RoundingEstimate(Record):
     """What it takes to tell a direction that the data have seen from rounding error."""
 
     error: Array
-    """A column with the rounding error in each row of the evidence, in units of ε."""
-    size: Array
-    """The size of the terms that formed M in the latest step."""
-    doubtful: Array
-    """A column with 1 for the coefficients that were not pinned down at the anchor."""
+    """(d, 1): the rounding error in each row of the evidence's factor, in units of ε."""
+    term_sizes: Array
+    """(d, n): the size of the terms that formed each entry of M in the latest step."""
+    unpinned: Array
+    """(d, 1): 1 for the coefficients that were not pinned down at the anchor, and else 0."""
     age: Array
-    """The number of steps at which a sensor has read a state that these reach."""
+    """(1, 1): the number of steps at which a sensor read a state that an unpinned one moves."""
     scale: Array
-    """A row with each state's typical spread."""
-    blur: float = 1.0
-    """The greatest of the steps' so far; see `Terms`."""
-    _static = ("blur",)
+    """(1, n): the states' scales at the anchor."""
+    matrix_error_in_eps: float = 1.0
+    """How many roundings the entries of A and C may be off by: the most of any step so far."""
+    _static = ("matrix_error_in_eps",)
 
 
 class Unknowns(Record):
-    """[block 0; data] is a lower triangular factor of Σ white whiteᵀ since the anchor.
+    """The evidence since the anchor: q(δ) = |δ @ factor + data[:d]|² + data[d]².
 
-    Series that share their factors share all but `data`.
+    So [factor 0; data] is a lower triangular factor of Σ white whiteᵀ, and factor factorᵀ is the
+    information matrix of δ. Series that share their covariances share all fields but `data`.
     """
 
-    block: Array
+    factor: Array
+    """(d, d), lower triangular. It is singular while some direction is flat."""
     data: Array
-    watch: Watch | None
-    """None where the block is known to be invertible."""
+    """(1, d + 1)."""
+    rounding: RoundingEstimate | None
+    """None where `factor` is taken to be invertible, so that no direction can be flat."""
     deferred: Array | None = None
-    """A constant of the log-likelihood, which counts once no direction is flat."""
+    """(1, 1): a constant of the log-likelihood that counts once no direction is flat, or None.
+
+    Moving the anchor leaves it behind; see `anchors.py`.
+    """
 
     def triangle(self) -> Array:
-        return vstack([pad(self.block, right=1), self.data])
+        """Return the whole (d + 1) × (d + 1) factor."""
+        return vstack([pad(self.factor, right=1), self.data])
 
     def with_triangle(self, triangle: Array) -> Unknowns:
-        return self._replace(block=triangle[..., :-1, :-1], data=triangle[..., -1:, :])
+        """Replace the evidence by that of a whole (d + 1) × (d + 1) factor."""
+        return self._replace(factor=triangle[..., :-1, :-1], data=triangle[..., -1:, :])
 
 
-def no_evidence(origin: Array, scales: Scales, watched: bool) -> Unknowns:
-    """Return the unknowns before any data. A redundant direction counts as pinned."""
-    redundant, watch = indicator(scales.diffuse == 0, origin), None
-    if watched:
-        size, age = namespace(origin).abs(origin[..., :-1, :]), zeros((1, 1, 1), origin)
-        watch = Watch(
-            error=0 * redundant, size=size, doubtful=1 - redundant, age=age, scale=scales.state.mT
+def no_evidence(origin: Array, scales: Scales, *, estimates_rounding: bool) -> Unknowns:
+    """Return the unknowns before any data, for the augmented mean `origin`.
+
+    A redundant coefficient has no effect on the state, so no data could pin it down. It is given
+    a standard normal prior instead, which changes neither the state nor the likelihood.
+    """
+    redundant = indicator(scales.diffuse == 0, origin)
+    rounding = None
+    if estimates_rounding:
+        rounding = RoundingEstimate(
+            error=0 * redundant,
+            term_sizes=namespace(origin).abs(origin[..., :-1, :]),
+            unpinned=1 - redundant,
+            age=zeros((1, 1, 1), origin),
+            scale=scales.state.mT,
         )
-    return Unknowns(
-        block=diagonal_matrix(redundant), data=zeros((1, 1, origin.shape[-2]), origin), watch=watch
-    )
+    data = zeros((1, 1, origin.shape[-2]), origin)
+    return Unknowns(factor=diagonal_matrix(redundant), data=data, rounding=rounding)
 
 
 def add_evidence(unknowns: Unknowns, white: Array, L: Array) -> Unknowns:
-    """Take in the whitened innovations of a whole stretch, whose factor is L."""
-    rows = shared(white[..., :-1, :], L)
-    if rows.shape[:-3] == white.shape[:-3]:
+    """Take in the whitened innovations of a whole stretch, by one orthogonal decomposition.
+
+    The filter's factor L is used only for its batch shape, which says which series share their
+    covariances, and with them the first d rows of `white`.
+    """
+    regressors = shared(white[..., :-1, :], L)
+    if regressors.shape[:-3] == white.shape[:-3]:
         return unknowns.with_triangle(lq(hstack([unknowns.triangle(), time_into_columns(white)])))
-    Q, R = decompose("qr", hstack([unknowns.block, time_into_columns(rows)]).mT)
+
+    # Several series share the regressors. Those are decomposed once, and each series' data are
+    # projected on them. What the projection leaves is the residual, whose length is enough.
+    Q, R = decompose("qr", hstack([unknowns.factor, time_into_columns(regressors)]).mT)
     data = hstack([unknowns.data[..., :-1], time_into_columns(white[..., -1:, :])])
     explained = mm(data, Q)
-    misfit = row_norms(hstack([unknowns.data[..., -1:], data - mm(explained, Q.mT)]))
-    return unknowns._replace(block=R.mT, data=hstack([explained, misfit]))
+    residual_norm = row_norms(hstack([unknowns.data[..., -1:], data - mm(explained, Q.mT)]))
+    return unknowns._replace(factor=R.mT, data=hstack([explained, residual_norm]))
 
 
 def evidence_at_each_step(unknowns: Unknowns, white: Array, chains: Chains) -> Unknowns:
+    """Return the evidence after each step of a stretch, along the time axis.
+
+    The triangle follows T_t T_tᵀ = T_{t-1} T_{t-1}ᵀ + white_t white_tᵀ, which is an LQ chain
+    whose transition is the identity.
+    """
     identity = eye(white.shape[-2], white)[None, ...]
     chain = LqChain(
         start=unknowns.triangle(), G=identity, N=white, length=white.shape[-3], states="after"
