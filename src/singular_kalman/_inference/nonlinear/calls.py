@@ -1,4 +1,7 @@
-"""Calling a user's function, and checking the type and shape of what it returns."""
+"""Calling a user's function, and checking the type and shape of what it returns.
+
+The library holds a state as a row, (..., 1, n). A user's function takes vectors, (..., n).
+"""
 
 from __future__ import annotations
 
@@ -13,60 +16,83 @@ from .user_errors import note_origin, unusable
 
 
 @dataclasses.dataclass(frozen=True)
-class Checked:
-    """A function that returns an array like its argument, whose last axes are `core`."""
+class CheckedFunction:
+    """A user's function or Jacobian, whose values are checked at each call.
+
+    A value must have the framework and the leading axes of the states, and is cast to their dtype.
+    """
 
     function: Callable[..., Any]
     name: str
+    """What messages call it, such as "observation's jacobian"."""
     core: tuple[int, ...] | None
-    """None allows any one axis."""
+    """A value's last axes: (rows,), or (rows, n) for a Jacobian. None allows any single axis."""
 
-    def __call__(self, x: Array, *others: Array) -> Array:
+    def __call__(self, x: Array, *inputs: Array) -> Array:
         copy = backend(x).copy
         try:
-            value = self.function(copy(x), *others)  # it may write into that
+            # The function gets a copy, since it may write into its argument.
+            value = self.function(copy(x), *inputs)
         except Exception as error:
-            note_origin(error, self.name, x, *others)
+            note_origin(error, self.name, x, *inputs)
             raise
         if type(value) is not type(x) or value.dtype != x.dtype:
             value = self._converted(value, x)
-        if value.shape != x.shape[:-1] + (self.core or value.shape[-1:] or (1,)):
+        core = self.core
+        if core is None:
+            core = value.shape[-1:] if value.ndim else (1,)
+        if value.shape != x.shape[:-1] + core:
             value = self._broadcast(value, x)
-        return copy(value)  # it may be a buffer that the next call fills
+        # The value may be a buffer that the function fills again at its next call.
+        return copy(value)
 
     def _converted(self, value: Any, x: Array) -> Array:
-        ops, found = backend(x), type(value).__name__
-        remedy = "Return its outputs as stack([...], axis=-1)."
+        """Return a value in the framework and dtype of the states x, or raise."""
+        ops = backend(x)
+        if not (is_array(value) or hasattr(value, "dtype")):
+            remedy = "Return its outputs as stack([...], axis=-1)."
+            raise self._wrong_type(x, type(value).__name__, remedy)
         try:
-            array = read("it", value)[0] if is_array(value) or hasattr(value, "dtype") else None
+            array = read("it", value)[0]
         except TypeError:
-            array, found = None, f"an array of {value.dtype}"
             remedy = "Compute in the states' dtype, and turn any autocast off within it."
-        if array is not None and backend(array) is HOST and ops.adopts_numpy:
-            array = unify({"x": (x, Priority.DTYPE), "it": (array, Priority.NOTHING)})[0][1]
-        if array is not None and (other := backend(array)) is not ops:
-            array, found = None, f"a {other.name} array"
+            raise self._wrong_type(x, f"an array of {value.dtype}", remedy) from None
+        if backend(array) is HOST and ops.adopts_numpy:
+            (_, array), _ = unify({"x": (x, Priority.DTYPE), "it": (array, Priority.NOTHING)})
+        other = backend(array)
+        if other is not ops:
             remedy = f"Write it with {ops.name}, or give y and the start as {other.name} arrays."
-        if array is None:
-            raise unusable(
-                f"The {self.name} must return one {ops.name} array of real numbers, like the "
-                "states that it is given, but",
-                f" returned {found}. {remedy}",
-            )
-        return array if array.dtype == x.dtype else ops.xp.astype(array, x.dtype)
+            raise self._wrong_type(x, f"a {other.name} array", remedy)
+        if array.dtype != x.dtype:
+            return ops.xp.astype(array, x.dtype)
+        return array
+
+    def _wrong_type(self, x: Array, returned: str, remedy: str) -> ValueError:
+        return unusable(
+            f"The {self.name} must return one {backend(x).name} array of real numbers, like the "
+            "states that it is given, but",
+            f" returned {returned}. {remedy}",
+        )
 
     def _broadcast(self, value: Array, x: Array) -> Array:
-        core, shape = self.core or ("rows",), tuple(value.shape)
-        if len(core) == 2 and shape == core:  # a Jacobian that is the same everywhere
+        """Give a constant Jacobian the leading axes of x. Any other wrong shape is an error."""
+        core = ("rows",) if self.core is None else self.core
+        is_jacobian = len(core) == 2
+        shape = tuple(value.shape)
+        if is_jacobian and shape == core:
             return broadcast(value, x.shape[:-1])
-        remedy = "Keep the leading axes: take entries by x[..., i], and stack with axis=-1."
-        if len(core) == 2:
+
+        leading = tuple(x.shape[:-1])
+        if is_jacobian:
             remedy = "It has a row for each output and a column for each state, even for one."
-        elif shape == tuple(x.shape[:-1]):
+        elif shape == leading:
             remedy = "A single output keeps its axis: add [..., None]."
-        elif shape[:-1] == tuple(x.shape[:-1]):
-            each = "state" if "transition" in self.name else "column of y and row of its noise"
-            remedy = f"It has an output for each {each}."
+        elif shape[:-1] != leading:
+            remedy = "Keep the leading axes: take entries by x[..., i], and stack with axis=-1."
+        elif "transition" in self.name:
+            remedy = "It has an output for each state."
+        else:
+            remedy = "It has an output for each column of y and row of its noise."
         raise unusable(
             f"The {self.name} must map states of shape (..., {x.shape[-1]}) to shape "
             f"(..., {', '.join(map(str, core))}), but",
@@ -75,5 +101,10 @@ class Checked:
 
 
 def arguments(x: Array, u: Array | None) -> tuple[Array, ...]:
-    """Turn rows of states and of inputs into vectors, with the leading axes of the states."""
-    return (x[..., 0, :],) if u is None else (x[..., 0, :], broadcast(u, x.shape[:-2])[..., 0, :])
+    """Turn rows of states and of inputs into the vectors that a user's function takes.
+
+    The inputs, if there are any, are broadcast to the leading axes of the states.
+    """
+    if u is None:
+        return (x[..., 0, :],)
+    return x[..., 0, :], broadcast(u, x.shape[:-2])[..., 0, :]

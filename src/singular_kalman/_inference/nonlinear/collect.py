@@ -1,114 +1,137 @@
-"""The pass that collects the linear model which the rules make along the filter's estimates."""
+"""The pass that collects the linear model which the rules make along the filter's estimates.
+
+It runs the `Stepper` along time. Under JAX the whole pass is one compiled loop.
+"""
 
 from __future__ import annotations
 
-from ..._backend import Array, Record, all_true, backend, compiled, memoised, namespace, tree_map
+from ..._backend import Array, all_true, backend, compiled, memoised, namespace, tree_map
 from ..._kalman.reduction.plans import Repeats
-from ..._kalman.schedule import strategy
+from ..._kalman.schedule.strategy import Strategy, choose_for_one_step
 from ..._linalg.matrices import broadcast, in_sequence, row_norms
 from ..._linalg.ranks import independent_rows
 from ..._linalg.timelines import window
 from ..._model.gaussians.noise import Noise
 from ..._model.series import Gaps
 from ..._model.terms import timed
-from .equations import Side
-from .filter_state import Belief, MayRepeat
-from .point import Around
-from .step import Seen, Stepper
+from .collected import Collected, CollectedTransitions, unflatten
+from .equations import ModelEquation, at_first_step, with_time_axis
+from .filter_state import FilterState, MayRepeat
+from .point import LinearisationPoint
+from .step import Stepper
 from .user_errors import name_step
 
 
-class Collected(Record):
-    """The steps' outputs along time, with the whole batch shape."""
-
-    move: tuple[Array, ...]
-    """The matrix, offset and noise of each transition, as far as a rule has made them."""
-    left: Array
-    """The mean that each transition leads from, or None if there is no transition."""
-    seen: Seen
-    end: tuple[Array, Array]
-    """The last mean, and the usual spreads."""
-
-
 @compiled
-def _exact_rows(F: Array) -> Array:
-    return 1 - independent_rows(F, namespace(F).ones_like(row_norms(F)))[0]
+def _dependent_rows(factor: Array) -> Array:
+    """Return a column with 1 for the rows of a factor that those before them determine."""
+    all_rows = namespace(factor).ones_like(row_norms(factor))
+    independent, _ = independent_rows(factor, all_rows)
+    return 1 - independent
 
 
 @memoised
 def exact_rows(noise: Noise) -> Array:
-    """Return a column with 1 for the rows that have no noise of their own."""
-    return _exact_rows(timed(noise.root()))
+    """Return a column, (..., time, m, 1), with 1 for the rows that have no noise of their own."""
+    return _dependent_rows(timed(noise.root()))
+
+
+def collect(
+    y: Array,
+    exact: Array,
+    transition: ModelEquation,
+    observation: ModelEquation,
+    start: LinearisationPoint | FilterState,
+    *,
+    method: str,
+    gaps: Gaps,
+    slack: float,
+    done: int,
+) -> Collected:
+    """Linearise a model along y, (*batch, T, 1, m).
+
+    `start` is the point before any data, or a stream's state after `done` steps. `exact` comes from
+    `exact_rows`, and `slack` is that of `Stepper`.
+
+    Plain steps are taken for as long as no entry can repeat others. Once one can, the pass begins
+    again with checked steps, which need the rounding of all that went before.
+    """
+    repeats = Repeats.NONE if all_true(exact == 0) else Repeats.UNKNOWN
+    strategy = choose_for_one_step(y, method, gaps, repeats)
+    # Compiled code is not told the count, or else a stream would compile each of its steps anew.
+    known_done = done if strategy.reads_values else None
+    operands = (y, exact, transition, observation, start)
+    try:
+        return _collect(*operands, strategy=strategy, slack=slack, done=known_done)
+    except MayRepeat:
+        # The second pass runs outside this handler, so that its errors are not chained to this one.
+        pass
+    checked = strategy._replace(repeats=Repeats.ANY)
+    return _collect(*operands, strategy=checked, slack=slack, done=known_done)
 
 
 @compiled
 def _collect(
     y: Array,
     exact: Array,
-    move: Side,
-    see: Side,
-    start: Around | Belief,
+    transition: ModelEquation,
+    observation: ModelEquation,
+    start: LinearisationPoint | FilterState,
     *,
-    how: strategy.Strategy,
+    strategy: Strategy,
     slack: float,
     done: int | None,
 ) -> Collected:
-    stepper = Stepper(move.f, see.f, how, slack, done)
+    """Run the pass once, and name the step in any error from a user's function."""
+    stepper = Stepper(transition.f, observation.f, strategy, slack, done)
     try:
-        return _run(stepper, y, exact, move, see, start)
+        return _take_all_steps(stepper, y, exact, transition, observation, start)
     except Exception as error:
-        name_step(error, stepper.step)
+        name_step(error, stepper.current_step)
         raise
 
 
-def _run(
-    stepper: Stepper, y: Array, exact: Array, move: Side, see: Side, start: Around | Belief
-) -> Collected:
-    T, batch = y.shape[-3], y.shape[:-3]
-    inputs, seen, moves = (y, exact, *see.arrays), [], (None, None, None, None)
-    if isinstance(start, Around):
-        now = tree_map(lambda x: x[..., 0, :, :], inputs)
-        start, A, first = stepper.first(start, *now[:2], *move.first(), *now[2:])
-        seen = [tree_map(lambda x: x[..., None, :, :], first)]
-        inputs, T = window(inputs, 1, T), T - 1
-        moves = (A[..., None, :, :], *moves[1:])  # for a diffuse start's scales, if none follows
-    if T:
-        both = (*inputs[:2], *move.arrays, *inputs[2:])
-        start, outputs = backend(y).scan(stepper.later, start, both, T, False)
-        moves, seen = outputs[:4], [*seen, outputs[4:]]
-    joined = tree_map(
-        lambda *stretches: in_sequence([broadcast(x, batch, 3) for x in stretches]), *seen
-    )
-    return Collected(
-        move=moves[:3],
-        left=moves[3],
-        seen=Seen(*joined),
-        end=(start.around.mean, start.around.usual),
-    )
-
-
-def collect(
+def _take_all_steps(
+    stepper: Stepper,
     y: Array,
     exact: Array,
-    move: Side,
-    see: Side,
-    start: Around | Belief,
-    method: str,
-    gaps: Gaps,
-    slack: float,
-    done: int,
+    transition: ModelEquation,
+    observation: ModelEquation,
+    start: LinearisationPoint | FilterState,
 ) -> Collected:
-    """Go through y, (*batch, T, 1, m), from the start or from the belief after `done` steps.
+    """Observe the start, unless a stream has done so, and then loop over the later steps."""
+    batch = y.shape[:-3]
+    T = y.shape[-3]
+    transitions = CollectedTransitions()
+    stretches = []
 
-    Plain steps are taken for as long as no entry can repeat others. Once one can, the pass begins
-    again with checked steps, which need the rounding of all that went before.
-    """
-    repeats = Repeats.NONE if all_true(exact == 0) else Repeats.UNKNOWN
-    how = strategy.choose_for_one_step(y, method, gaps, repeats)
-    given = (y, exact, move, see, start)
-    counted = done if how.reads_values else None  # or a stream would compile each step anew
-    try:
-        return _collect(*given, how=how, slack=slack, done=counted)
-    except MayRepeat:
-        pass
-    return _collect(*given, how=how._replace(repeats=Repeats.ANY), slack=slack, done=counted)
+    if isinstance(start, LinearisationPoint):
+        first_y, first_exact = at_first_step((y, exact))
+        state, A, first = stepper.first(
+            start, first_y, first_exact, transition.first_arrays(), observation.first_arrays()
+        )
+        stretches.append(with_time_axis(first))
+        # If no transition follows, the linear model still needs A for a diffuse start's scales.
+        transitions = CollectedTransitions(matrix=A[..., None, :, :])
+        y, exact = window((y, exact), 1, T)
+        observation = observation.during(1, T)
+        later_steps = T - 1
+    else:
+        state = start
+        later_steps = T
+
+    if later_steps > 0:
+        inputs = (y, exact, *transition.arrays, *observation.arrays)
+        state, outputs = backend(y).scan(stepper.later, state, inputs, later_steps, False)
+        transitions, later = unflatten(outputs)
+        stretches.append(later)
+
+    def joined(*arrays: Array) -> Array:
+        return in_sequence([broadcast(x, batch, 3) for x in arrays])
+
+    return Collected(
+        transitions=transitions,
+        observations=tree_map(joined, *stretches),
+        last_mean=state.point.mean,
+        last_usual=state.point.usual,
+    )

@@ -1,181 +1,167 @@
-"""A model's transition and observation in one form, whether they are linear or not."""
+"""A model's two equations, the transition and the observation, in one form, linear or not."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..._backend import Array, Record, backend, detach, namespace, tree_map
+from ..._backend import Array, Record, detach, namespace, tree_map
 from ..._kalman.reduction.scales import first_positive
-from ..._linalg.matrices import broadcast, eye, hstack, mm, move_axis, plus, row_norms, zero_for_nan
+from ..._linalg.matrices import broadcast, eye, row_norms, zero_for_nan
 from ..._linalg.timelines import window
 from ..._model.gaussians.distributions import Conditional, exact_map, make_conditional
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.nonlinear import Nonlinear
 from ..._model.model import Model, batch_of, sensor_count, state_count, time_length, with_sensors
 from ..._model.terms import timed
-from .point import Around
-from .prepared import Bound, bind, count_outputs
-from .probes import autodiff_follows
-from .rules import differentiated, taylor, unscented
+from .point import LinearisationPoint
+from .prepared import PreparedFunction, count_outputs, prepare
 from .user_errors import AtStep
 
-Arrays = tuple[Array, ...]
+_TRIAL_SHARE = 1 / 1024
+"""A state without any spread is tried out within this share of its magnitude. It is empirical."""
 
 
-class Side(Record):
-    """A function and its inputs, or else a matrix and an offset, laid out as in `Terms`."""
+class EquationArrays(NamedTuple):
+    """The arrays of a `ModelEquation`, for all steps or, without the time axis, for one."""
 
-    f: Bound | None
     inputs: Array
     matrix: Array
     offset: Array
     noise: Array
 
-    @property
-    def arrays(self) -> tuple[Array, Array, Array, Array]:
-        return self.inputs, self.matrix, self.offset, self.noise
 
-    def during(self, start: int, stop: int) -> Side:
-        return Side(self.f, *window(self.arrays, start, stop))
+class ModelEquation(Record):
+    """The equation f(x, inputs) + noise z, or else matrix x + offset + noise z.
 
-    def first(self) -> Arrays:
-        """Return the arrays of the first step, without a time axis."""
-        found: Arrays = tree_map(lambda x: x[..., 0, :, :], self.arrays)
-        return found
+    z is standard normal. The fields of the other form are None. As in `Terms`, a time axis of
+    length 1 means constant.
+    """
 
-
-class Linear(NamedTuple):
-    """What a rule makes of a function. The offset is a row."""
-
+    f: PreparedFunction | None
+    inputs: Array
+    """(..., time, 1, k), or None if the function takes none."""
     matrix: Array
+    """(..., time, rows, n)."""
     offset: Array
+    """(..., time, 1, rows), or None for zero."""
     noise: Array
+    """(..., time, rows, columns). A factor of the noise's covariance."""
+
+    @property
+    def arrays(self) -> EquationArrays:
+        """The arrays that run along time, which are what a loop over the steps takes."""
+        return EquationArrays(
+            inputs=self.inputs, matrix=self.matrix, offset=self.offset, noise=self.noise
+        )
+
+    def during(self, start: int, stop: int) -> ModelEquation:
+        """Return the equation for the steps from `start` up to `stop`."""
+        inputs, matrix, offset, noise = window(self.arrays, start, stop)
+        return ModelEquation(f=self.f, inputs=inputs, matrix=matrix, offset=offset, noise=noise)
+
+    def first_arrays(self) -> EquationArrays:
+        """Return the arrays of the first step, without a time axis."""
+        inputs, matrix, offset, noise = at_first_step(self.arrays)
+        return EquationArrays(inputs=inputs, matrix=matrix, offset=offset, noise=noise)
 
 
-def linearise(f: Bound | None, arrays: Arrays, around: Around, y: Array | None = None) -> Linear:
-    """Apply a side's rule at one step. Angles gain the whole turns that bring them nearest to y."""
-    u, matrix, offset, noise = arrays
-    if f is None:
-        return Linear(matrix, offset, noise)
-    if f.rule == "unscented":
-        value, matrix, residual = unscented(f, around, u)
-        noise = hstack([noise, residual])
-    else:
-        value, matrix = taylor(f, around, u)
-    if y is not None and f.turns is not None:
-        value = value + f.whole_turns(y - value)
-    return Linear(matrix, value - mm(around.mean, matrix.mT), noise)
+def at_first_step(tree: Any) -> Any:
+    """Take the first step of each array in a tree, and drop the time axis."""
+    return tree_map(lambda x: x[..., 0, :, :], tree)
 
 
-def _time_first(x: Array, like: Array) -> Array:
-    """Put time before the batch axes of `like`, so that what a function closes over meets those."""
-    return move_axis(broadcast(x, like.shape[:-2]), -3, 0)
-
-
-def values_along(side: Side, path: Array) -> Array:
-    """Return the value at each step of a path."""
-    if side.f is None:
-        return plus(mm(path, side.matrix.mT), side.offset)
-    with AtStep(None):
-        value = side.f(*tree_map(lambda a: _time_first(a, path), (path, side.inputs)))
-    return move_axis(detach(value), 0, -3)
-
-
-def along_path(side: Side, around: Around) -> tuple[Array, Array]:
-    """Return the value and the Jacobian at each step of a path, whatever the side's rule."""
-    x = around.mean
-    if side.f is None:
-        return values_along(side, x), side.matrix
-    u, *fields = tree_map(lambda a: _time_first(a, x), (side.inputs, *around))
-    with AtStep(None):
-        value, matrix = taylor(side.f, Around(*fields), u)
-    return move_axis(value, 0, -3), move_axis(matrix, 0, -3)
-
-
-def parameters_of(side: Side, path: Array | None) -> Arrays:
-    """Return arrays that depend on what the side's functions close over, along a path."""
-    if side.f is None or path is None or not backend(path).differentiates:
-        return ()
-    with AtStep(None):
-        return side.f.closed_over(*tree_map(lambda a: _time_first(a, path), (path, side.inputs)))
-
-
-def is_followed(side: Side, path: Array | None, spread: Array, with_slopes: bool) -> bool:
-    """Tell whether autodiff sees all of a side's function along a path, or of its Jacobian too."""
-    if (f := side.f) is None or path is None or not backend(path).records_as_it_runs:
-        return True
-    rows, u = tree_map(lambda a: _time_first(detach(a), path), (path, side.inputs))
-    x, spread = rows[..., 0, :], first_positive(namespace(path).max(spread, axis=-3))[..., 0, :]
-
-    def outputs(x: Array) -> Array:
-        found = differentiated(f, x[..., None, :], u) if with_slopes else None
-        if found is None:
-            return f(x[..., None, :], u)[..., 0, :]
-        both = hstack([found[0].mT, found[1]])
-        return namespace(x).reshape(both, (*x.shape[:-1], -1))
-
-    with AtStep(None):
-        return autodiff_follows(outputs, x, spread)
+def with_time_axis(tree: Any) -> Any:
+    """Give each array in a tree a time axis of length 1."""
+    return tree_map(lambda x: x[..., None, :, :], tree)
 
 
 def as_conditional(
-    matrix: Array, offset: Array | None, noise: Noise, approximate: bool
+    matrix: Array, offset: Array | None, noise: Noise, *, approximate: bool
 ) -> Conditional:
+    """Make a `Conditional` from a matrix and an offset that is a row.
+
+    `approximate` marks a matrix that lacks some digits, which the tests for redundant entries and
+    for flat directions then allow for.
+    """
     vector = None if offset is None else offset[..., 0, :]
     return make_conditional(matrix, vector, noise)._replace(_approximate=approximate)
 
 
-def at_the_start(model: Model, batch: tuple[int, ...]) -> Around:
-    """Describe the state before any data."""
+def at_the_start(model: Model, batch: tuple[int, ...]) -> LinearisationPoint:
+    """Return the point for the state before any data, broadcast to `batch`."""
     start = detach(model.initial)
-    mean, root = broadcast(start._mean[..., None, :], batch), start._noise.root()
-    process = row_norms(timed(model.transition._noise.root())[..., 0, :, :])
-    usual = namespace(mean).maximum(row_norms(root), process).mT
+    mean = broadcast(start._mean[..., None, :], batch)
+    root = start._noise.root()
     flat = None if start.diffuse is None else broadcast(start.diffuse, batch)
-    return Around(mean=mean, root=broadcast(root, batch), flat=flat, usual=broadcast(usual, batch))
+
+    # The first process noise gives a scale to a state whose start is exact or flat.
+    process_std = row_norms(timed(model.transition._noise.root())[..., 0, :, :])
+    usual = namespace(mean).maximum(row_norms(root), process_std).mT
+    return LinearisationPoint(
+        mean=mean, root=broadcast(root, batch), flat=flat, usual=broadcast(usual, batch)
+    )
 
 
 def with_sensors_counted(model: Model) -> Model:
-    """Settle the number of sensors where neither noise nor data do."""
+    """Settle an open number of sensors, by calling the observation's function at the start."""
     if sensor_count(model):
         return model
-    see, x = model.observation, at_the_start(model, batch_of(model)).mean
+    x = at_the_start(model, batch_of(model)).mean
+    u = at_first_step(model.observation._inputs)
     with AtStep(0):
-        return with_sensors(
-            model, count_outputs(see, x, tree_map(lambda u: u[..., 0, :, :], see._inputs))
-        )
+        return with_sensors(model, count_outputs(model.observation, x, u))
 
 
-def _side(part: Any, name: str, around: Around, step: int, noise: Callable[[Noise], Array]) -> Side:
-    root = timed(noise(part._noise))
+def _linear_equation(part: Conditional, noise: Array) -> ModelEquation:
+    """Lay out a linear part. NaN becomes 0, since a regression may lack inputs where y does."""
+    offset = None
+    if part._offset is not None:
+        offset = zero_for_nan(timed(part._offset[..., None, :]))
+    matrix = zero_for_nan(timed(part.matrix))
+    return ModelEquation(f=None, inputs=None, matrix=matrix, offset=offset, noise=noise)
+
+
+def _equation(
+    part: Conditional | Nonlinear,
+    name: str,
+    point: LinearisationPoint,
+    step: int,
+    factor_of: Callable[[Noise], Array],
+) -> ModelEquation:
+    """Lay out a part, and try any function of it out near the point. Errors name this `step`."""
+    noise = timed(factor_of(part._noise))
     if not isinstance(part, Nonlinear):
-        offset = None if part._offset is None else timed(part._offset[..., None, :])
-        # A regression's inputs may be missing where y is.
-        return Side(
-            f=None,
-            inputs=None,
-            matrix=zero_for_nan(timed(part.matrix)),
-            offset=tree_map(zero_for_nan, offset),
-            noise=root,
-        )
-    xp, inputs, size = namespace(root), tree_map(timed, part._inputs), abs(around.mean)
-    near = first_positive(xp.minimum(around.usual, size), around.usual, size / 1024)
+        return _linear_equation(part, noise)
+
+    # The trials stay near the mean even under a vague prior, lest they leave the function's domain.
+    magnitude = abs(point.mean)
+    nearby = namespace(noise).minimum(point.usual, magnitude)
+    trial_spread = first_positive(nearby, point.usual, magnitude * _TRIAL_SHARE)
+    inputs = tree_map(timed, part._inputs)
     with AtStep(step):
-        f = bind(part, name, around.mean, detach(inputs), near)
-    return Side(f=f, inputs=inputs, matrix=None, offset=None, noise=root)
+        f = prepare(part, name, point.mean, detach(inputs), trial_spread)
+    return ModelEquation(f=f, inputs=inputs, matrix=None, offset=None, noise=noise)
 
 
-def sides_of(
+def equations_of(
     model: Model,
-    around: Around,
+    point: LinearisationPoint,
+    *,
     done: int = 0,
-    moves: bool = True,
-    noise: Callable[[Noise], Array] = Noise.root,
-) -> tuple[Side, Side]:
-    """Check the functions near a state, before step `done`. Unless the state `moves`, it stays."""
-    move = model.transition
-    if isinstance(move, Nonlinear) and not (moves and time_length(move)):
-        move = exact_map(eye(state_count(model), around.mean))._replace(_noise=move._noise)
-    see = _side(model.observation, "observation", around, done, noise)
-    return _side(move, "transition", around, max(0, done - 1), noise), see
+    needs_transition: bool = True,
+    factor_of: Callable[[Noise], Array] = Noise.root,
+) -> tuple[ModelEquation, ModelEquation]:
+    """Return a model's transition and observation, with their functions tried out near a point.
+
+    `done` counts the steps that a stream has taken before, for messages. A nonlinear transition
+    that is not needed, or that has no steps, is replaced by the identity, so that its function is
+    never called. `factor_of` gives the factor of a noise.
+    """
+    transition = model.transition
+    if isinstance(transition, Nonlinear) and not (needs_transition and time_length(transition) > 0):
+        identity = exact_map(eye(state_count(model), point.mean))
+        transition = identity._replace(_noise=transition._noise)
+    observation_equation = _equation(model.observation, "observation", point, done, factor_of)
+    transition_equation = _equation(transition, "transition", point, max(0, done - 1), factor_of)
+    return transition_equation, observation_equation

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..._linalg.matrices import broadcast, finite_or_zero, gram, vstack, zeros
 from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Conditional
 from ..._model.gaussians.noise import Noise
+from ..._model.gaussians.nonlinear import Nonlinear
 from ..._model.missing_inputs import require_inputs
 from ..._model.model import Model, batch_of, make_model, sizes_of
 from ..._model.series import Gaps
@@ -21,78 +22,54 @@ from ..._tables.labels import Labels
 from ..._warn import warn
 from ..results.memory import require_room
 from . import diagnostics
-from .collect import Collected, collect, exact_rows
-from .covariance_pass import has_twin, twin
-from .equations import (
-    Arrays,
-    Side,
-    as_conditional,
-    at_the_start,
-    linearise,
-    parameters_of,
-    sides_of,
+from .collect import collect, exact_rows
+from .collected import Collected
+from .covariance_pass import (
+    CollectedMaps,
+    LinearisationTwinInputs,
+    MapWithCovariance,
+    has_twin,
+    twin,
 )
-from .filter_state import Belief
+from .equations import ModelEquation, as_conditional, at_the_start, equations_of
+from .filter_state import FilterState
+from .paths import parameters_along
+from .rules import linearise
 from .user_errors import AtStep
 
 
 class Use(enum.Enum):
-    """What the linear model is for."""
+    """What the linear model is for, which decides its derivatives, warnings and errors."""
 
     ESTIMATE = enum.auto()
-    LIKELIHOOD = enum.auto()  # to which a conflict gives −inf, with a warning
-    STREAM = enum.auto()  # whose derivatives are NaN
-    SEARCH = enum.auto()  # which takes no derivative and gives no warning
+    """Filtering, smoothing or forecasting. A conflict between exact entries is an error."""
+    LIKELIHOOD = enum.auto()
+    """A conflict draws a warning, and the likelihood is then −inf."""
+    STREAM = enum.auto()
+    """A block of a stream, whose derivatives are NaN."""
+    SEARCH = enum.auto()
+    """A trial of `fit` or `mode`, which takes no derivative and no warning about the pass."""
 
 
 class Past(NamedTuple):
-    """What a stream has taken before."""
+    """What a stream has taken before this block."""
 
-    belief: Belief
+    filter_state: FilterState
     y: Array | None
-    """Its latest observation, if that was of the same function."""
+    """(..., 1, 1, m). Its latest observation, if that was of the same function."""
 
 
 class Linearised(NamedTuple):
+    """The linear model that stands for a nonlinear one, on one set of data."""
+
     model: Model
     y: Array
-    """It is spoiled where a traced function has returned NaN."""
+    """(*batch, T, m). The data, spoiled by infinities where a traced function has returned NaN."""
     guess: tuple[Array, Array]
-    """The last mean and the usual spreads, from which a stream goes on."""
+    """The last mean and the usual spreads, each (*batch, 1, n), from which a stream goes on."""
 
 
-def _with_derivatives(
-    model: Model, y: Array, move: Side, see: Side, collected: Collected, use: Use
-) -> tuple[Arrays, Arrays]:
-    """Return each side's matrix, offset and covariance. The last is None unless it is needed."""
-    (A, b, process), seen = collected.move, collected.seen
-    plain = (A, b, None), (seen.matrix, seen.offset, None)
-    if use is Use.SEARCH:
-        return plain
-    held = parameters_of(move, collected.left) + parameters_of(see, seen.predicted)
-    if not tracked((y, model, held)):
-        return plain
-    found = (A, b, tree_map(gram, process)), (seen.matrix, seen.offset, tree_map(gram, seen.noise))
-    possible = use is not Use.STREAM and model.initial.diffuse is None
-    paths = ((move, collected.left), (see, seen.predicted))
-    if not (possible and all(has_twin(side, path, seen.usual) for side, path in paths)):
-        return without_derivative(found, (y, model, held))
-    start = broadcast(model.initial._mean[..., None, :], y.shape[:-3])
-    move = move._replace(noise=timed(model.transition._noise.covariance()))
-    see = see._replace(noise=timed(model.observation._noise.covariance()))
-    given = (y, start, model.initial._noise.covariance(), move, see, held)
-    return with_derivative(found, twin, (given, collected))
-
-
-def _conditional(part: Any, side: Side, arrays: Arrays, root: Array | None) -> Conditional:
-    matrix, offset, cov = arrays
-    noise = part._noise if root is None else Noise(factor=root, cov=cov)
-    if not isinstance(part, Conditional):
-        return as_conditional(matrix, offset, noise, side.f is not None and side.f.approximate)
-    return part if root is None else part._replace(_noise=noise)
-
-
-@np.errstate(all="ignore")  # what the functions return is checked
+@np.errstate(all="ignore")  # What the functions return is checked.
 def linearised(
     model: Model,
     y: Array,
@@ -107,54 +84,181 @@ def linearised(
     slack: float = 0.0,
     limit: float | None = None,
 ) -> Linearised:
-    """Apply the rules along y, (*batch, T, m), and for `ahead` steps beyond it.
+    """Apply the rules along y, (*batch, T, m), and return the time-varying linear model.
 
-    Messages count the steps from `done`. `slack` is that of `Stepper`, and `limit` is in bytes.
+    Parameters
+    ----------
+    ahead
+        How many steps beyond y to linearise as well, for a forecast.
+    done, past
+        How many steps a stream has taken, and its state after them. Messages count from `done`.
+    slack
+        A noise for the exact rows, as a share of their terms' spread; see `Stepper`.
+    limit
+        The most bytes that the linear model may take.
     """
-    around = past.belief.around if past else at_the_start(model, batch_of(model, y=y.shape[:-2]))
-    (n, m), batch, T = sizes_of(model), around.mean.shape[:-2], y.shape[-2]
-    held, instead = (
-        math.prod(batch) * (T + ahead) * n * (n + m),
-        "Pass fewer series, or stream them.",
+    if past is None:
+        point = at_the_start(model, batch_of(model, y=y.shape[:-2]))
+    else:
+        point = past.filter_state.point
+    batch = point.mean.shape[:-2]
+    n, m = sizes_of(model)
+    T = y.shape[-2]
+    numbers_held = math.prod(batch) * (T + ahead) * n * (n + m)
+    remedy = "Pass fewer series, or stream them."
+    require_room("The linearised model", numbers_held, y, limit, remedy, False)
+
+    # The steps of a forecast are steps at which all of y is missing.
+    padded = y
+    if ahead:
+        padded = vstack([y, zeros((ahead, m), y) + math.nan])
+        gaps = Gaps.OWN
+    rows = broadcast(padded[..., None, :], batch, 3)
+
+    # A diffuse start takes its scales from the transition, even for a single step.
+    needs_transition = T + ahead > 1 or past is not None or point.flat is not None
+    transition, observation = equations_of(
+        model, point, done=done, needs_transition=needs_transition
     )
-    require_room("The linearised model", held, y, limit, instead, False)
-    data = vstack([y, zeros((ahead, m), y) + math.nan]) if ahead else y
-    data, gaps = broadcast(data[..., None, :], batch, 3), Gaps.OWN if ahead else gaps
-    moves = T + ahead > 1 or past is not None or around.flat is not None
-    sides = sides_of(model, around, done, moves)
-    plain, move, see = detach((data, *sides))
-    start = around if past is None else past.belief
-    exact = exact_rows(model.observation._noise)
-    collected = collect(plain, exact, move, see, start, method, gaps, slack, done)
-    diagnostics.require_finite_steps(collected, move, see, plain, T, done)
-    if conflict := diagnostics.conflict_in(collected, labels, done):
+
+    # The pass runs on values alone, and the derivatives are attached afterwards.
+    plain_rows, plain_transition, plain_observation = detach((rows, transition, observation))
+    collected = collect(
+        plain_rows,
+        exact_rows(model.observation._noise),
+        plain_transition,
+        plain_observation,
+        point if past is None else past.filter_state,
+        method=method,
+        gaps=gaps,
+        slack=slack,
+        done=done,
+    )
+
+    diagnostics.require_finite_steps(
+        collected, plain_transition, plain_observation, plain_rows, T, done
+    )
+    conflict = diagnostics.describe_conflict(collected, labels, done)
+    if conflict is not None:
         if use is not Use.LIKELIHOOD:
             raise ValueError(conflict)
         warn(conflict)
     elif use is not Use.SEARCH:
-        diagnostics.warn_if_preserved(collected, move, see, plain, None if past is None else past.y)
-        diagnostics.warn_if_unsettled(collected, done)
-    moved, seen = _with_derivatives(model, data, *sides, collected, use)
+        previous_y = None if past is None else past.y
+        diagnostics.warn_if_preserved(
+            collected, plain_transition, plain_observation, plain_rows, previous_y
+        )
+        diagnostics.warn_if_unconverged(collected, done)
+
+    transitions, observations = _collected_maps(
+        model, rows, transition, observation, collected, use
+    )
     linear = make_model(
         model.initial,
-        _conditional(model.transition, move, moved, collected.move[2]),
-        _conditional(model.observation, see, seen, collected.seen.noise),
+        _linear_part(model.transition, transition, transitions, collected.transitions.noise),
+        _linear_part(model.observation, observation, observations, collected.observations.noise),
         model.names,
     )
-    return Linearised(linear, require_inputs(linear, y, labels), collected.end)
+    return Linearised(
+        model=linear,
+        y=require_inputs(linear, y, labels),
+        guess=(collected.last_mean, collected.last_usual),
+    )
+
+
+def _collected_maps(
+    model: Model,
+    y: Array,
+    transition: ModelEquation,
+    observation: ModelEquation,
+    collected: Collected,
+    use: Use,
+) -> CollectedMaps:
+    """Return the collected transitions and observations, with derivatives if any may be taken.
+
+    A collected noise takes its derivatives through its covariance, which is formed only then.
+    """
+    moved = collected.transitions
+    observed = collected.observations
+    transitions = MapWithCovariance(matrix=moved.matrix, offset=moved.offset, cov=None)
+    observations = MapWithCovariance(matrix=observed.matrix, offset=observed.offset, cov=None)
+    if use is Use.SEARCH:
+        return transitions, observations
+    parameters = parameters_along(transition, moved.origin)
+    parameters += parameters_along(observation, observed.predicted)
+    if not tracked((y, model, parameters)):
+        return transitions, observations
+
+    maps = (
+        transitions._replace(cov=tree_map(gram, moved.noise)),
+        observations._replace(cov=tree_map(gram, observed.noise)),
+    )
+    differentiable = (
+        use is not Use.STREAM
+        and model.initial.diffuse is None
+        and has_twin(transition, moved.origin, observed.usual)
+        and has_twin(observation, observed.predicted, observed.usual)
+    )
+    if not differentiable:
+        return without_derivative(maps, (y, model, parameters))
+
+    start_mean = broadcast(model.initial._mean[..., None, :], y.shape[:-3])
+    process_cov = timed(model.transition._noise.covariance())
+    sensor_cov = timed(model.observation._noise.covariance())
+    inputs = LinearisationTwinInputs(
+        y=y,
+        start_mean=start_mean,
+        start_cov=model.initial._noise.covariance(),
+        transition=transition._replace(noise=process_cov),
+        observation=observation._replace(noise=sensor_cov),
+        parameters=parameters,
+        collected=collected,
+    )
+    return with_derivative(maps, twin, inputs)
+
+
+def _linear_part(
+    part: Conditional | Nonlinear,
+    equation: ModelEquation,
+    maps: MapWithCovariance,
+    noise_factor: Array | None,
+) -> Conditional:
+    """Return the `Conditional` that stands for a model's transition or observation.
+
+    `noise_factor` is the collected noise, or None if the part keeps its own.
+    """
+    noise = part._noise
+    if noise_factor is not None:
+        noise = Noise(factor=noise_factor, cov=maps.cov)
+    if not isinstance(part, Conditional):
+        approximate = equation.f is not None and equation.f.approximate
+        return as_conditional(maps.matrix, maps.offset, noise, approximate=approximate)
+    if noise_factor is None:
+        return part
+    return part._replace(_noise=noise)
 
 
 def at_the_mean(model: Model) -> Model:
-    """Linearise the first step at the start's mean. NaN there counts as 0."""
-    around = at_the_start(model, batch_of(model))
+    """Return the constant linear model that the first step's rules make at the start.
 
-    def linear(part: Any, side: Side) -> Conditional:
+    Entries that are not finite count as 0, and each part keeps its own noise.
+    """
+    point = at_the_start(model, batch_of(model))
+    transition, observation = equations_of(model, point)
+
+    def linear_part(part: Conditional | Nonlinear, equation: ModelEquation) -> Conditional:
         if isinstance(part, Conditional):
             return part
         with AtStep(0):
-            found = linearise(side.f, side.first(), around)[:2]
-        matrix, offset = tree_map(lambda x: finite_or_zero(x)[..., None, :, :], found)
-        return as_conditional(matrix, offset, part._noise, False)
+            linear = linearise(equation.f, equation.first_arrays(), point)
+        matrix, offset = tree_map(
+            lambda x: finite_or_zero(x)[..., None, :, :], (linear.matrix, linear.offset)
+        )
+        return as_conditional(matrix, offset, part._noise, approximate=False)
 
-    move, see = map(linear, (model.transition, model.observation), sides_of(model, around))
-    return make_model(model.initial, move, see, model.names)
+    return make_model(
+        model.initial,
+        linear_part(model.transition, transition),
+        linear_part(model.observation, observation),
+        model.names,
+    )

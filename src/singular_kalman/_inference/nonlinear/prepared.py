@@ -1,4 +1,4 @@
-"""A `Nonlinear`'s functions as the rules call them."""
+"""A `Nonlinear`'s functions as the rules call them: tried out, checked, and mapping rows."""
 
 from __future__ import annotations
 
@@ -10,117 +10,184 @@ from ..._backend import Array, Closure, Record, all_true, backend, detach, names
 from ..._linalg.matrices import constant, zero_for_nan
 from ..._model.gaussians.checks import first_index, number_at
 from ..._model.gaussians.nonlinear import Nonlinear
-from .calls import Checked, arguments
-from .probes import autodiff_follows, last_series, require_batches, trial_states
+from .calls import CheckedFunction, arguments
+from .probes import TrialStates, autodiff_follows, last_series, require_batches, trial_states
 from .user_errors import unusable
 
+_ENTRIES_SHOWN = 8
+"""A message shows at most so many entries of a state."""
 
-class Bound(Record):
-    """A `Nonlinear`'s functions, ready for states of one shape."""
+
+class PreparedFunction(Record):
+    """A `Nonlinear`'s function and Jacobian, ready for states of one shape."""
 
     function: Closure
+    """Maps vectors, (..., n), to (..., rows)."""
     jacobian: Closure | None
+    """The user's Jacobian, if there is one. It maps (..., n) to (..., rows, n)."""
     turns: Array | None
-    """A row with 2π for the outputs that are angles, and else 0."""
+    """(1, rows). 2π for the outputs that are angles, and else 0. None if there are no angles."""
     rule: str
+    """One of "extended", "iterated" and "unscented"."""
     name: str
+    """Either "transition" or "observation", for messages."""
     by_differences: bool
+    """Whether the Jacobian comes from central differences."""
     _static = ("rule", "name", "by_differences")
 
     @property
     def approximate(self) -> bool:
-        """Whether the rule needs the state's spread, and its matrix then lacks some digits."""
+        """Whether the matrix comes from differences or sigma points, and so lacks some digits.
+
+        Both need the state's spread as well as its mean.
+        """
         return self.by_differences or self.rule == "unscented"
 
     def __call__(self, x: Array, u: Array | None) -> Array:
-        """Map rows, (..., 1, n), to rows."""
+        """Map rows of states, (..., 1, n), to rows of outputs, (..., 1, rows)."""
         return self.function(*arguments(x, u))[..., None, :]
 
     def wrapped(self, difference: Array) -> Array:
-        """Bring the angles in a difference of outputs within half a turn."""
-        return difference if self.turns is None else difference - self.whole_turns(difference)
+        """Bring the angles in a difference of outputs within ±π."""
+        if self.turns is None:
+            return difference
+        return difference - self.whole_turns(difference)
 
     def whole_turns(self, difference: Array) -> Array:
-        return self.turns * namespace(difference).round(zero_for_nan(detach(difference)) / math.tau)
+        """Round each angle in a difference of outputs to a multiple of 2π. Other outputs give 0."""
+        count = namespace(difference).round(zero_for_nan(detach(difference)) / math.tau)
+        return self.turns * count
 
     def closed_over(self, x: Array, u: Array | None) -> tuple[Array, ...]:
         """Return arrays that depend on the parameters which the functions use at these states."""
-        functions = (f for f in (self.function, self.jacobian) if f is not None)
-        return sum((backend(x).closed_over(f, *arguments(x, u)) for f in functions), ())
+        ops = backend(x)
+        arrays = ops.closed_over(self.function, *arguments(x, u))
+        if self.jacobian is not None:
+            arrays += ops.closed_over(self.jacobian, *arguments(x, u))
+        return arrays
 
 
-def count_outputs(part: Nonlinear, x: Array, u: Array | None) -> int:
-    """Call an observation's function, to learn how many sensors it has."""
-    return int(Checked(part._function, "observation's function", None)(*arguments(x, u)).shape[-1])
+def prepare(
+    part: Nonlinear, name: str, x: Array, inputs: Array | None, spread: Array
+) -> PreparedFunction:
+    """Try a part's functions out near the state x, and prepare them for states of its shape.
 
-
-def require_finite(f: Bound, found: Array, x: Array, u: Array | None) -> None:
-    """Say why a row that was `found` at the state x is not finite."""
-    xp = namespace(x)
-    if all_true(xp.isfinite(found)):
-        return
-    *series, _, row = first_index(~xp.isfinite(found))
-    state = [number_at(x, (*series, 0, i)) for i in range(x.shape[-1])]
-    where = f"the state [{', '.join(f'{v:.6g}' for v in state[:8])}{', …' * (len(state) > 8)}]"
-    where += f" of series {', '.join(map(str, series))}" * bool(series)
-    if not all(abs(v) < xp.finfo(x.dtype).max ** 0.5 for v in state):
-        raise OverflowError(
-            f"The states must stay finite, but overflow {x.dtype}: the {f.name} is given {where}. "
-            "Check that the transition is stable, and that the start is near the truth."
-        )
-    kind, value = "function", number_at(f(x, u), (*series, 0, row))
-    remedy = "Keep the states within its domain, as by a logarithm, or start from another mean."
-    if not math.isfinite(value):
-        problem = f"returned {'NaN' if math.isnan(value) else value} in output {row}"
-    elif f.rule == "unscented" and f.jacobian is None:
-        problem = f"returned NaN or inf in output {row} at a sigma point around"
-    elif f.jacobian is not None and f.rule != "unscented":
-        kind, problem = "jacobian", f"returned NaN or inf in row {row}"
-    else:
-        problem = f"has a slope of NaN or inf in output {row}, or such a value nearby,"
-    raise unusable(
-        f"The {f.name}'s {kind} must be finite, but",
-        f" it {problem}{' for' * (not problem.endswith('around'))} {where}. {remedy}",
-    )
-
-
-def bind(part: Nonlinear, name: str, x: Array, inputs: Array | None, spread: Array) -> Bound:
-    """Check a part's functions near the state x, and prepare them for states like it."""
-    ops, rows, n = backend(x), part._rows, x.shape[-1]
+    `name` is "transition" or "observation". x and `spread` are (*batch, 1, n), and the trials lie
+    well within that spread of x. `inputs` are those of all steps, (..., time, 1, k).
+    """
+    ops = backend(x)
+    rows = part._rows
+    n = x.shape[-1]
     u = None if inputs is None else inputs[..., 0, :, :]
-    learnt = {} if part._learnt is None else part._learnt
+    remembered = {} if part._learnt is None else part._learnt
 
-    def once(what: Any, probe: Callable[[Array, Array], bool]) -> bool:
-        if (key := (name, what, rows, tuple(x.shape), ops.name)) not in learnt:
-            learnt[key] = probe(*trial_states(x, inputs, spread, rows))
-        return learnt[key]
+    def probe_once(question: str, probe: Callable[[TrialStates], bool]) -> bool:
+        """Run a probe, unless the part remembers its answer for this shape and framework."""
+        key = (name, question, rows, tuple(x.shape), ops.name)
+        if key not in remembered:
+            remembered[key] = probe(trial_states(x, inputs, spread, rows))
+        return remembered[key]
 
-    def prepared(function: Callable[..., Any], kind: str, *core: int) -> Closure:
-        call = Checked(function, f"{name}'s {kind}", core)
-        takes_one = once(kind, lambda *trials: require_batches(call, x, u, *trials))
-        # Where a function is traced, its values cannot be probed. Traced on one, it mixes none.
-        return ops.closure(call, *arguments(*(last_series(x, u) if takes_one else (x, u))))
+    def as_closure(function: Callable[..., Any], kind: str, core: tuple[int, ...]) -> Closure:
+        checked = CheckedFunction(function=function, name=f"{name}'s {kind}", core=core)
+        takes_single_state = probe_once(kind, lambda trials: require_batches(checked, x, u, trials))
+        if takes_single_state:
+            # The values of a traced function cannot be probed. But if it is traced on a single
+            # state and then mapped over the batch, it cannot mix states.
+            return ops.closure(checked, *arguments(*last_series(x, u)))
+        return ops.closure(checked, *arguments(x, u))
 
-    function = prepared(part._function, "function", rows)
+    function = as_closure(part._function, "function", (rows,))
 
-    def can_differentiate(states: Array, inputs: Array | None) -> bool:
+    def can_differentiate(trials: TrialStates) -> bool:
         if not ops.records_as_it_runs:
             return ops.can_differentiate(function, *arguments(x, u))
-        points, *others = arguments(states, inputs)
-        return autodiff_follows(lambda x: function(x, *others), points, spread[..., 0, :])
+        states, *others = arguments(trials.states, trials.inputs)
+        return autodiff_follows(lambda x: function(x, *others), states, spread[..., 0, :])
 
-    jacobian = None if part._jacobian is None else prepared(part._jacobian, "jacobian", rows, n)
-    angles = {i % rows for i in part._angles}
-    turns = constant([[math.tau * (i in angles) for i in range(rows)]], x) if angles else None
-    # The unscented rule is for functions that autodiff cannot follow, too.
-    by_differences = jacobian is None and (
-        part._rule == "unscented" or not once("autodiff", can_differentiate)
-    )
-    return Bound(
+    jacobian = None
+    if part._jacobian is not None:
+        jacobian = as_closure(part._jacobian, "jacobian", (rows, n))
+        by_differences = False
+    elif part._rule == "unscented":
+        # This rule is also meant for functions that autodiff cannot follow.
+        by_differences = True
+    else:
+        by_differences = not probe_once("autodiff", can_differentiate)
+
+    return PreparedFunction(
         function=function,
         jacobian=jacobian,
-        turns=turns,
+        turns=_turns(part._angles, rows, x),
         rule=part._rule,
         name=name,
         by_differences=by_differences,
     )
+
+
+def _turns(angles: tuple[int, ...], rows: int, like: Array) -> Array | None:
+    """Return a row with 2π at the positions `angles` and 0 elsewhere, or None without angles."""
+    if not angles:
+        return None
+    turns = [0.0] * rows
+    for position in angles:
+        turns[position % rows] = math.tau
+    return constant([turns], like)
+
+
+def count_outputs(part: Nonlinear, x: Array, u: Array | None) -> int:
+    """Call an observation's function, to learn how many sensors it has."""
+    checked = CheckedFunction(function=part._function, name="observation's function", core=None)
+    return int(checked(*arguments(x, u)).shape[-1])
+
+
+def require_finite(f: PreparedFunction, values: Array, x: Array, u: Array | None) -> None:
+    """Raise, with the likeliest cause, if what was computed from f at the state x is not finite.
+
+    `values`, (*batch, 1, rows), have an entry for each output. They may be the offset of a
+    linearisation, f(x) − J x, which also shows a slope that is not finite.
+    """
+    xp = namespace(x)
+    if all_true(xp.isfinite(values)):
+        return
+    *series, _, row = first_index(~xp.isfinite(values))
+    state = [number_at(x, (*series, 0, i)) for i in range(x.shape[-1])]
+    where = _describe_state(state, series)
+
+    # Beyond this, the square of a state overflows.
+    largest_state = xp.finfo(x.dtype).max ** 0.5
+    if not all(abs(entry) < largest_state for entry in state):
+        raise OverflowError(
+            f"The states must stay finite, but overflow {x.dtype}: the {f.name} is given {where}. "
+            "Check that the transition is stable, and that the start is near the truth."
+        )
+
+    value = number_at(f(x, u), (*series, 0, row))
+    culprit = "function"
+    if math.isnan(value):
+        problem = f"returned NaN in output {row} for"
+    elif math.isinf(value):
+        problem = f"returned {value} in output {row} for"
+    elif f.rule == "unscented" and f.jacobian is None:
+        problem = f"returned NaN or inf in output {row} at a sigma point around"
+    elif f.rule != "unscented" and f.jacobian is not None:
+        culprit = "jacobian"
+        problem = f"returned NaN or inf in row {row} for"
+    else:
+        problem = f"has a slope of NaN or inf in output {row}, or such a value nearby, for"
+    raise unusable(
+        f"The {f.name}'s {culprit} must be finite, but",
+        f" it {problem} {where}. Keep the states within its domain, as by a logarithm, or start "
+        "from another mean.",
+    )
+
+
+def _describe_state(state: list[float], series: list[int]) -> str:
+    """Name a state for a message, as in "the state [1, -2.5] of series 3"."""
+    entries = [f"{entry:.6g}" for entry in state[:_ENTRIES_SHOWN]]
+    if len(state) > _ENTRIES_SHOWN:
+        entries.append("…")
+    description = f"the state [{', '.join(entries)}]"
+    if series:
+        description += f" of series {', '.join(map(str, series))}"
+    return description

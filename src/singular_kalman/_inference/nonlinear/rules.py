@@ -1,108 +1,51 @@
-"""The rules, each of which turns a function and a Gaussian into a linear map with more noise."""
+"""Applying an equation's rule at one step, which turns its function into a linear map."""
 
 from __future__ import annotations
 
-import math
+from typing import NamedTuple
 
-from ..._backend import Array, all_true_if_cheap, backend, detach, namespace
-from ..._linalg.matrices import (
-    diagonal_matrix,
-    epsilon,
-    finite_or_zero,
-    hstack,
-    indicator,
-    invert_lower,
-    lq,
-    mm,
-    pad,
-    row_norms,
-    total,
-    vstack,
-)
-from ..._linalg.ranks import clearly_invertible, eliminate, margin
-from .calls import arguments
-from .differences import behind, by_differences, in_front
-from .point import Around
-from .prepared import Bound
+from ..._backend import Array
+from ..._linalg.matrices import hstack, mm
+from .equations import EquationArrays
+from .point import LinearisationPoint
+from .prepared import PreparedFunction
+from .taylor import taylor_expansion
+from .unscented import unscented_fit
 
 
-def differentiated(f: Bound, x: Array, u: Array | None) -> tuple[Array, Array] | None:
-    """Return the value and the Jacobian that the user or autodiff gives, if either does."""
-    given = arguments(x, u)
-    if f.jacobian is not None:
-        return f.function(*given)[..., None, :], f.jacobian(*given)
-    found = backend(x).jacobian(f.function, *given)
-    return None if found is None else (found[0][..., None, :], found[1])
+class Linearisation(NamedTuple):
+    """The map x ↦ matrix x + offset + noise z of one step, with z standard normal."""
+
+    matrix: Array
+    """(..., rows, n)."""
+    offset: Array
+    """(..., 1, rows). It is None for a linear equation that has no offset."""
+    noise: Array
+    """(..., rows, k). A factor of the noise, with any that the rule has added."""
 
 
-def taylor(f: Bound, around: Around, u: Array | None, search: bool = True) -> tuple[Array, Array]:
-    """Return the value and the Jacobian at the mean."""
-    found = None if f.by_differences else detach(differentiated(f, around.mean, u))
-    if found is None:
-        return detach(f(around.mean, u)), by_differences(f, around, u, search)
-    value, J = found
-    # In reverse mode, a NaN in one output or in a branch that is not taken spoils all slopes.
-    if f.jacobian is None and all_true_if_cheap(finite := namespace(J).isfinite(J)) is False:
-        J = namespace(J).where(finite, J, by_differences(f, around, u))
-    return value, J
+def linearise(
+    f: PreparedFunction | None,
+    arrays: EquationArrays,
+    point: LinearisationPoint,
+    y: Array | None = None,
+) -> Linearisation:
+    """Linearise an equation at a point, given its function and its arrays for that step.
 
+    A linear equation, whose f is None, stays as it is. If y is given, each angle gains the whole
+    turns that bring it nearest to y, so that the innovation goes the short way round.
 
-def sigma_moments(f: Bound, x: Array, L: Array, u: Array | None, J: Array) -> tuple[Array, ...]:
-    """Evaluate at x and x ± √n L: the unscented transform with α = 1, β = 2 and κ = 0.
-
-    Returns the mean, the odd part D, which stands for the matrix times L, and a factor of what no
-    matrix explains. No weight is negative, so nothing is downdated. An angle may move by more than
-    half a turn where the matrix J says that it does.
+    The iterated rule is the extended one here. It differs in its point, which `iterated.py` finds.
     """
-    xp, n = namespace(x), x.shape[-1]
-    reach = math.sqrt(n) * L.mT
-    values = behind(f(in_front(vstack([x, x + reach, x - reach])), u))
-    centre = values[..., :1, :]
-    moves = f.wrapped(values[..., 1:, :] - centre)
-    if f.turns is not None:
-        miss = mm(vstack([reach, -reach]), J.mT) - moves
-        moves = moves + f.whole_turns(miss) * indicator(xp.abs(f.wrapped(miss)) < 0.25, x)
-    upper, lower = moves[..., :n, :], moves[..., n:, :]
-    even = (upper + lower) / 2
-    shift = xp.sum(even, axis=-2, keepdims=True) / n
-    residual = vstack([(even - shift) / math.sqrt(n), math.sqrt(2) * shift])
-    return centre + shift, (upper - lower).mT / (2 * math.sqrt(n)), residual.mT
-
-
-def _triangle(around: Around) -> tuple[Array, Array]:
-    """Return the Cholesky factor, and a triangle that has a unit row for each of its zero pivots.
-
-    Where a state follows from those before it, to half the digits, its column is zero. A plain
-    decomposition would leave the later columns to rounding.
-    """
-    std = around.std().mT
-    root, n, eps = around.root * indicator(std > 0, std), std.shape[-2], epsilon(std)
-    L, size = lq(root), std / (margin(std) * math.sqrt(eps))
-    if all_true_if_cheap(clearly_invertible(L, size)):
-        return L, L
-    kept, _ = eliminate(L, diagonal_matrix(size), namespace(std).ones_like(std))
-    lower = lq(vstack([hstack([kept * L, diagonal_matrix(1 - kept)]), pad(L, right=n)]))
-    return lower[..., n:, :n], lower[..., :n, :n]
-
-
-def unscented(f: Bound, around: Around, u: Array | None) -> tuple[Array, Array, Array]:
-    """Return the mean, the matrix that fits the sigma points, and a factor of the fit's residual.
-
-    The points correct the Jacobian. So that stands where they have no spread, where they show only
-    rounding, and wholly while a direction is flat.
-    """
-    xp, x, (L, triangle) = namespace(around.mean), around.mean, _triangle(around)
-    value, J = taylor(f, around, u, search=around.flat is not None)
-    if around.flat is None:
-        J = finite_or_zero(J)
+    if f is None:
+        return Linearisation(matrix=arrays.matrix, offset=arrays.offset, noise=arrays.noise)
+    if f.rule == "unscented":
+        value, matrix, residual = unscented_fit(f, point, arrays.inputs)
+        noise = hstack([arrays.noise, residual])
     else:
-        proper = total(xp.abs(around.flat)) == 0
-        J, L = xp.where(proper, finite_or_zero(J), J), L * indicator(proper, L)
-    mean, D, residual = detach(sigma_moments(f, x, L, u, J))
-    terms = xp.abs(value.mT) + mm(xp.abs(J), xp.abs(x.mT) + row_norms(L))
-    rounding = 4 * epsilon(x) * terms
-
-    def real(part: Array) -> Array:
-        return part * indicator(xp.abs(part) > rounding, x)
-
-    return mean, J + mm(real(D - mm(J, L)), invert_lower(triangle)), real(residual)
+        value, matrix = taylor_expansion(f, point, arrays.inputs)
+        noise = arrays.noise
+    if y is not None and f.turns is not None:
+        value = value + f.whole_turns(y - value)
+    offset = value - mm(point.mean, matrix.mT)
+    return Linearisation(matrix=matrix, offset=offset, noise=noise)

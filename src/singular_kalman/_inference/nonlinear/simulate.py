@@ -1,4 +1,4 @@
-"""Drawing states and observations from a nonlinear model."""
+"""Drawing states and observations from a nonlinear model. Nothing is linearised here."""
 
 from __future__ import annotations
 
@@ -24,62 +24,142 @@ from ..._model.gaussians.noise import Noise
 from ..._model.missing_inputs import without_inputs
 from ..._model.model import Model, batch_of, require_length
 from ..._model.simulation import overflow, require_proper_start
-from .diagnostics import require_finite_along
-from .equations import Arrays, Side, at_the_start, is_followed, sides_of, with_sensors_counted
-from .prepared import Bound, require_finite
+from .diagnostics import PathValues, require_finite_along
+from .equations import ModelEquation, at_the_start, equations_of, with_sensors_counted
+from .paths import autodiff_follows_along
+from .prepared import PreparedFunction, require_finite
 from .user_errors import AtStep
 
 
-def _drawn(f: Bound | None, arrays: Arrays, x: Array, z: Array, step: int) -> Array:
-    u, matrix, offset, root = arrays
+def _draw_from(
+    f: PreparedFunction | None,
+    x: Array,
+    z: Array,
+    step: int,
+    u: Array,
+    matrix: Array,
+    offset: Array,
+    noise: Array,
+) -> Array:
+    """Draw from an equation at the state x, with the standard normal numbers z.
+
+    The last four arguments are its `EquationArrays` at this `step`.
+    """
     if f is None:
-        return plus(mm(x, matrix.mT) + mm(z, root.mT), offset)
+        return plus(mm(x, matrix.mT) + mm(z, noise.mT), offset)
     with AtStep(step):
-        found = f.wrapped(f(x, u) + mm(z, root.mT))
-        if all_true_if_cheap(namespace(x).isfinite(found)) is False:
-            require_finite(f, *detach((found, x, u)))
-    return found
+        drawn = f.wrapped(f(x, u) + mm(z, noise.mT))
+        if all_true_if_cheap(namespace(x).isfinite(drawn)) is False:
+            require_finite(f, *detach((drawn, x, u)))
+    return drawn
 
 
 @compiled
-def _propagate(z: Array, mean: Array, root: Array, move: Side, see: Side) -> tuple[Array, Array]:
-    """Use the standard normal numbers z as a linear model's simulation does."""
-    T, (p, q, r) = z.shape[-3], (x.shape[-1] for x in (root, move.noise, see.noise))
-    numbers = itertools.count()
+def _propagate(
+    normals: Array,
+    start_mean: Array,
+    start_factor: Array,
+    transition: ModelEquation,
+    observation: ModelEquation,
+) -> tuple[Array, Array]:
+    """Return the states and the observations, as rows, that standard normal numbers lead to.
 
-    def step(x: Array, z: Array, *arrays: Array) -> tuple[Array, tuple[Array, Array]]:
-        x = _drawn(move.f, arrays[:4], x, z[..., r : r + q], t := next(numbers))
-        return x, (x, _drawn(see.f, arrays[4:], x, z[..., :r], t + 1))
+    `normals`, (*batch, T, 1, width), are used as a linear model's simulation uses them. At each
+    step the first columns drive the sensors. The next drive the start, or later the process.
+    """
+    T = normals.shape[-3]
+    sensor_width = observation.noise.shape[-1]
+    sensor_columns = slice(0, sensor_width)
+    start_columns = slice(sensor_width, sensor_width + start_factor.shape[-1])
+    process_columns = slice(sensor_width, sensor_width + transition.noise.shape[-1])
 
-    x = mean + mm(z[..., 0, :, r : r + p], root.mT)
-    first = x[..., None, :, :], _drawn(see.f, see.first(), x, z[..., 0, :, :r], 0)[..., None, :, :]
+    first_x = start_mean + mm(normals[..., 0, :, start_columns], start_factor.mT)
+    first_z = normals[..., 0, :, sensor_columns]
+    first_y = _draw_from(observation.f, first_x, first_z, 0, *observation.first_arrays())
+    states = first_x[..., None, :, :]
+    observations = first_y[..., None, :, :]
     if T == 1:
-        return first
-    inputs = (window(z, 1, T), *move.arrays, *see.during(1, T).arrays)
-    later = backend(z).scan(step, x, inputs, T - 1, False)[1]
-    return in_sequence([first[0], later[0]]), in_sequence([first[1], later[1]])
+        return states, observations
+
+    step_numbers = itertools.count()
+
+    def step(
+        before: Array,
+        z: Array,
+        u: Array,
+        A: Array,
+        b: Array,
+        process: Array,
+        *observation_arrays: Array,
+    ) -> tuple[Array, tuple[Array, Array]]:
+        t = next(step_numbers)
+        x = _draw_from(transition.f, before, z[..., process_columns], t, u, A, b, process)
+        y = _draw_from(observation.f, x, z[..., sensor_columns], t + 1, *observation_arrays)
+        return x, (x, y)
+
+    inputs = (window(normals, 1, T), *transition.arrays, *observation.during(1, T).arrays)
+    _, (later_states, later_observations) = backend(normals).scan(
+        step, first_x, inputs, T - 1, False
+    )
+    return in_sequence([states, later_states]), in_sequence([observations, later_observations])
 
 
-@np.errstate(all="ignore")  # what the functions return is checked
+def _require_finite_draws(
+    transition: ModelEquation, observation: ModelEquation, x: Array, y: Array
+) -> None:
+    """Raise if a draw is not finite. If no function is to blame, a linear part has overflowed."""
+    if all_true(namespace(x).isfinite(hstack([x, y]))) is not False:
+        return
+    T = x.shape[-3]
+    states, values = detach((x, y))
+    paths = [PathValues(equation=observation, values=values, states=states, first_step=0)]
+    if T > 1:
+        later = window(states, 1, T)
+        paths.append(PathValues(equation=transition, values=later, states=states, first_step=0))
+    require_finite_along(paths)
+    raise overflow(y, T)
+
+
+def _autodiff_follows_draws(
+    transition: ModelEquation, observation: ModelEquation, x: Array, spread: Array
+) -> bool:
+    """Tell whether autodiff sees all of both functions along the drawn states x."""
+    T = x.shape[-3]
+    if T > 1:
+        origins = window(x, 0, T - 1)
+        if not autodiff_follows_along(transition, origins, spread, with_jacobian=False):
+            return False
+    return autodiff_follows_along(observation, x, spread, with_jacobian=False)
+
+
+@np.errstate(all="ignore")  # What the functions return is checked.
 def draw(model: Model, T: int, rng: Any) -> tuple[Array, Array]:
     """Return states (*batch, T, n) and observations (*batch, T, m). Angles lie within ±π."""
     require_length(model, T, f"for T = {T}")
     require_proper_start(model)
-    model, batch = with_sensors_counted(model), batch_of(model)
+    batch = batch_of(model)
+    model = with_sensors_counted(model)
     start = at_the_start(model, batch)
-    move, see = sides_of(model, start, 0, T > 1, Noise.public_factor)
-    mean, root = model.initial._mean[..., None, :], model.initial._noise.public_factor()
-    width = see.noise.shape[-1] + max(root.shape[-1], move.noise.shape[-1])
-    z = backend(mean).normal(rng, (*batch, T, 1, width), mean)
-    x, y = _propagate(z, mean, root, move, see)
-    if all_true(namespace(x).isfinite(hstack([x, y]))) is False:
-        states, values = detach((x, y))
-        later = (move, window(states, 1, T), states, 0)
-        require_finite_along((see, values, states, 0), *[later] * (T > 1))
-        raise overflow(y, T)
+    transition, observation = equations_of(
+        model, start, needs_transition=T > 1, factor_of=Noise.public_factor
+    )
+
+    # These keep their derivatives, which the arrays of `start` do not.
+    start_mean = model.initial._mean[..., None, :]
+    start_factor = model.initial._noise.public_factor()
+    width = observation.noise.shape[-1] + max(start_factor.shape[-1], transition.noise.shape[-1])
+    normals = backend(start_mean).normal(rng, (*batch, T, 1, width), start_mean)
+    x, y = _propagate(normals, start_mean, start_factor, transition, observation)
+    _require_finite_draws(transition, observation, x, y)
+
+    # Derivatives that would silently lack a term are made NaN.
     spread = start.usual[..., None, :, :]
-    paths = ((move, window(x, 0, T - 1) if T > 1 else None), (see, x))
-    if tracked((x, y)) and not all(is_followed(side, path, spread, False) for side, path in paths):
+    if tracked((x, y)) and not _autodiff_follows_draws(transition, observation, x, spread):
         x, y = without_derivative((x, y), (x, y))
-    missing = without_inputs(model)
-    return x[..., 0, :], y[..., 0, :] if missing is None else nan_unless(~missing, y[..., 0, :])
+
+    states = x[..., 0, :]
+    observations = y[..., 0, :]
+    lacks_inputs = without_inputs(model)
+    if lacks_inputs is not None:
+        observations = nan_unless(~lacks_inputs, observations)
+    return states, observations

@@ -1,10 +1,15 @@
-"""One step: apply the rules, and let the linear filter say where to apply them next."""
+"""One step of the pass: apply the rules, and let the linear filter say where to apply them next.
+
+The transition is linearised at the last filtered Gaussian. The observation is linearised at the
+prediction, or for the iterated rule near the updated mean. Within a step no array has a time axis:
+y is (*batch, 1, m), and `exact`, (..., m, 1), is 1 for the rows without noise of their own.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..._backend import Array, Record, all_true_if_cheap, namespace
+from ..._backend import Array, all_true_if_cheap, namespace
 from ..._kalman.passes.forward import Stretch
 from ..._kalman.reduction.plans import Repeats
 from ..._kalman.schedule.strategy import Strategy
@@ -20,147 +25,289 @@ from ..._linalg.matrices import (
     zero_for_nan,
 )
 from ..._model.terms import ApproximateTerms, Terms
-from .equations import Arrays, Linear, linearise
-from .filter_state import Belief, first_step, later_step
-from .iterated import settle
-from .point import Around
-from .prepared import Bound, require_finite
+from .collected import CollectedObservations, CollectedTransitions, flatten
+from .equations import EquationArrays, with_time_axis
+from .filter_state import FilterState, first_step, later_step
+from .iterated import find_fixed_point
+from .point import LinearisationPoint
+from .prepared import PreparedFunction, require_finite
+from .rules import Linearisation, linearise
+
+Update = Callable[[Linearisation], tuple[FilterState, Stretch]]
+"""Takes the linear filter's step with a linearised observation."""
 
 
-class Seen(Record):
-    """What a step's observation gave. What the rule has left alone is None."""
-
-    matrix: Array
-    offset: Array
-    noise: Array
-    predicted: Array
-    usual: Array
-    kept: Array
-    conflict: Array
-    """These two are None where no entry can repeat others."""
-    unsettled: Array
-    """1 where the iterated rule has not converged."""
-
-
-def _with_time(*arrays: Array) -> list[Array]:
-    return [None if x is None else x[..., None, :, :] for x in arrays]
-
-
-def _made_by(f: Bound | None, found: Linear) -> Arrays:
+def _made_by_rule(f: PreparedFunction | None, linear: Linearisation) -> Linearisation:
+    """Put None for the arrays that the model already has, so that they are not stored each step."""
     if f is None:
-        return None, None, None
-    return found if f.rule == "unscented" else (*found[:2], None)
+        return Linearisation(matrix=None, offset=None, noise=None)
+    if f.rule == "unscented":
+        return linear
+    return Linearisation(matrix=linear.matrix, offset=linear.offset, noise=None)
 
 
 class Stepper:
-    """The steps of one run, after `done` others.
+    """Takes the steps of one run, and counts them so that an error can name its step.
 
-    `slack` gives the exact rows a noise of that share of their terms' spread, or their whole miss
-    if they have no spread.
+    Parameters
+    ----------
+    transition, observation
+        The equations' functions, or None for a linear equation.
+    strategy
+        How the linear filter takes a step.
+    slack
+        If it is not 0, each exact row gets a noise of this share of the spread of its terms.
+        `mode` uses that for its first path, on which linearised constraints may contradict.
+    done
+        How many steps came before this run, or None if that is not known.
     """
 
     def __init__(
-        self, move: Bound | None, see: Bound | None, how: Strategy, slack: float, done: int | None
+        self,
+        transition: PreparedFunction | None,
+        observation: PreparedFunction | None,
+        strategy: Strategy,
+        slack: float,
+        done: int | None,
     ) -> None:
-        self.move, self.see, self.how, self.slack, self.done = move, see, how, slack, done
-        approximate = any(f is not None and f.approximate for f in (move, see))
-        self.leaving = False
-        self.terms = ApproximateTerms if approximate else Terms
-        self.iterates = see is not None and see.rule == "iterated"
-        self.with_spread, self.taken = approximate or self.iterates or bool(slack), 0
+        self.transition = transition
+        self.observation = observation
+        self.strategy = strategy
+        self.slack = slack
+        self.done = done
+
+        approximate = any(f is not None and f.approximate for f in (transition, observation))
+        self.make_terms = ApproximateTerms if approximate else Terms
+        self.iterates = observation is not None and observation.rule == "iterated"
+        self.needs_spread = approximate or self.iterates or slack != 0
+
+        self.steps_taken = 0
+        self.in_transition = False
 
     @property
-    def step(self) -> int | None:
-        """The number of the state that the functions are being given, if that is known."""
-        return None if self.done is None else self.done + self.taken - self.leaving
+    def current_step(self) -> int | None:
+        """The number of the state that a function is being given, if that is known."""
+        if self.done is None:
+            return None
+        step = self.done + self.steps_taken
+        if self.in_transition:
+            return step - 1
+        return step
 
-    def _moved(self, arrays: Arrays, around: Around) -> Linear:
-        if self.move is None:
-            return Linear(*arrays[1:])
-        self.leaving = True
-        found = linearise(self.move, arrays, around)
-        if all_true_if_cheap(namespace(found.offset).isfinite(found.offset)) is False:
-            require_finite(self.move, found.offset, around.mean, arrays[0])
-        self.leaving = False
-        return found
+    def first(
+        self,
+        start: LinearisationPoint,
+        y: Array,
+        exact: Array,
+        transition: EquationArrays,
+        observation: EquationArrays,
+    ) -> tuple[FilterState, Array, CollectedObservations]:
+        """Condition the start on the first observation.
 
-    def _seen(
-        self, arrays: Arrays, around: Around, y: Array, exact: Array
-    ) -> tuple[Linear, Linear]:
-        """Return the observation, and the same with zeros for what is NaN where y is missing."""
-        xp = namespace(y)
-        found = usable = linearise(self.see, arrays, around, y)
-        if self.see is not None and not all_true_if_cheap(finite := xp.isfinite(found.offset)):
-            idle, zero = ~finite & xp.isnan(y), constant(0.0, y)
-            pairs = zip((idle.mT, idle, idle.mT), found, strict=True)
-            usable = Linear(*(xp.where(mark, zero, x) for mark, x in pairs))
-            if all_true_if_cheap(xp.isfinite(usable.offset)) is False:
-                require_finite(self.see, usable.offset, around.mean, arrays[0])
-            spoil = 0 * found.offset  # NaN marks such a row, as it does a missing input
-            found = Linear(found.matrix + spoil.mT, found.offset + spoil, usable.noise)
-        return found, self._loosened(usable, around, y, exact)
+        No transition is taken, but a diffuse start's scales depend on the transition's matrix.
+        That matrix is returned as the second value. It is the identity for a proper start.
+        """
+        if start.flat is None:
+            A = eye(start.mean.shape[-1], y)
+        else:
+            A = finite_or_zero(linearise(self.transition, transition, start).matrix)
 
-    def _loosened(self, seen: Linear, around: Around, y: Array, exact: Array) -> Linear:
-        if not self.slack:
-            return seen
-        spread = mm(abs(seen.matrix), namespace(y).maximum(around.std(), around.usual).mT)
-        miss = zero_for_nan(y - plus(mm(around.mean, seen.matrix.mT), seen.offset)).mT
-        give = exact * namespace(y).where(spread > 0, self.slack * spread, miss)
-        return seen._replace(noise=hstack([seen.noise, diagonal_matrix(give)]))
+        def update(observed: Linearisation) -> tuple[FilterState, Stretch]:
+            terms = self.make_terms(
+                mean=start.mean,
+                diffuse=start.flat,
+                start=start.root,
+                A=A,
+                b=None,
+                process=transition.noise,
+                C=observed.matrix,
+                d=observed.offset,
+                sensor=observed.noise,
+            )
+            return first_step(with_time_axis(terms), y[..., None, :, :], start, self.strategy)
+
+        after, collected = self._observe(update, start, observation, y, exact)
+        return after, A, collected
+
+    def later(
+        self,
+        before: FilterState,
+        y: Array,
+        exact: Array,
+        transition_inputs: Array,
+        A: Array,
+        b: Array,
+        process: Array,
+        observation_inputs: Array,
+        C: Array,
+        d: Array,
+        sensor: Array,
+    ) -> tuple[FilterState, tuple[Array, ...]]:
+        """Predict and observe. This is the body of a `scan`, so arrays come and go one by one.
+
+        After `exact` come the transition's `EquationArrays`, and then the observation's. The
+        outputs are those that `unflatten` takes.
+        """
+        transition = EquationArrays(inputs=transition_inputs, matrix=A, offset=b, noise=process)
+        observation = EquationArrays(inputs=observation_inputs, matrix=C, offset=d, noise=sensor)
+        moved = self._linearise_transition(transition, before.point)
+        predicted = before.point.predict(moved.matrix, moved.offset, moved.noise, self.needs_spread)
+
+        def update(observed: Linearisation) -> tuple[FilterState, Stretch]:
+            # This runs at every step, so it adds the time axes without a walk over the record.
+            terms = self.make_terms(
+                mean=None,
+                diffuse=None,
+                start=None,
+                A=moved.matrix[..., None, :, :],
+                b=None if moved.offset is None else moved.offset[..., None, :, :],
+                process=moved.noise[..., None, :, :],
+                C=observed.matrix[..., None, :, :],
+                d=None if observed.offset is None else observed.offset[..., None, :, :],
+                sensor=observed.noise[..., None, :, :],
+            )
+            may_check = self.steps_taken == 0
+            return later_step(
+                before, terms, y[..., None, :, :], predicted, self.strategy, may_check
+            )
+
+        after, collected_observation = self._observe(update, predicted, observation, y, exact)
+        made = _made_by_rule(self.transition, moved)
+        collected_transition = CollectedTransitions(
+            matrix=made.matrix, offset=made.offset, noise=made.noise, origin=before.point.mean
+        )
+        return after, flatten(collected_transition, collected_observation)
+
+    def _linearise_transition(
+        self, arrays: EquationArrays, point: LinearisationPoint
+    ) -> Linearisation:
+        """Linearise the transition, and raise at once if the result is seen not to be finite."""
+        # An error leaves this flag set, for `current_step` to read.
+        self.in_transition = True
+        linear = linearise(self.transition, arrays, point)
+        if self.transition is not None:
+            finite = namespace(linear.offset).isfinite(linear.offset)
+            if all_true_if_cheap(finite) is False:
+                require_finite(self.transition, linear.offset, point.mean, arrays.inputs)
+        self.in_transition = False
+        return linear
 
     def _observe(
         self,
-        update: Callable[[Linear], tuple[Belief, Stretch]],
-        ahead: Around,
-        arrays: Arrays,
+        update: Update,
+        predicted: LinearisationPoint,
+        arrays: EquationArrays,
         y: Array,
         exact: Array,
-    ) -> tuple[Belief, Arrays]:
-        """Return the new belief, and the fields of `Seen`."""
-        at, unsettled, kept, conflict = ahead, None, None, None
+    ) -> tuple[FilterState, CollectedObservations]:
+        """Linearise the observation, and finish the step with it."""
+        point = predicted
+        unconverged = None
         if self.iterates:
-            at, unsettled = settle(
-                lambda x: self._loosened(linearise(self.see, arrays, x, y), x, y, exact),
-                lambda seen: update(seen)[0].around,
-                ahead,
-                y,
-            )
-        found, usable = self._seen(arrays, at, y, exact)
-        belief, stretch = update(usable)
-        matrix, offset, noise = _made_by(self.see, found)
-        if self.how.repeats is not Repeats.NONE:
-            kept, conflict = stretch.factors.kept, stretch.conflict
-            kept = indicator(~namespace(y).isnan(y), y) if kept is None else kept[..., 0, :, :]
-            conflict = 0 * kept if conflict is None else conflict[..., 0, :, :]
-        self.taken += 1
-        noise = usable.noise if self.slack else noise
-        return belief, (matrix, offset, noise, ahead.mean, ahead.usual, kept, conflict, unsettled)
+            point, unconverged = self._iterate(update, predicted, arrays, y, exact)
+        to_collect, to_filter = self._linearise_observation(arrays, point, y)
+        to_filter = self._with_slack(to_filter, point, y, exact)
+        after, stretch = update(to_filter)
 
-    def first(
-        self, start: Around, y: Array, exact: Array, *arrays: Array
-    ) -> tuple[Belief, Array, Arrays]:
-        """Observe the start. Also returns the transition's matrix, for a diffuse one's scales."""
-        move, A = arrays[:4], eye(start.mean.shape[-1], y)
-        if start.flat is not None:
-            A = finite_or_zero(linearise(self.move, move, start).matrix)
+        kept = None
+        conflict = None
+        if self.strategy.repeats is not Repeats.NONE:
+            kept, conflict = _kept_and_conflict(stretch, y)
+        made = _made_by_rule(self.observation, to_collect)
+        collected = CollectedObservations(
+            matrix=made.matrix,
+            offset=made.offset,
+            noise=to_filter.noise if self.slack else made.noise,
+            predicted=predicted.mean,
+            usual=predicted.usual,
+            kept=kept,
+            conflict=conflict,
+            unconverged=unconverged,
+        )
+        self.steps_taken += 1
+        return after, collected
 
-        def update(seen: Linear) -> tuple[Belief, Stretch]:
-            t = self.terms(*_with_time(start.mean, start.flat, start.root, A, None, move[3], *seen))
-            return first_step(t, y[..., None, :, :], start, self.how)
+    def _iterate(
+        self,
+        update: Update,
+        predicted: LinearisationPoint,
+        arrays: EquationArrays,
+        y: Array,
+        exact: Array,
+    ) -> tuple[LinearisationPoint, Array]:
+        """Return the iterated rule's point, and 1 for the series that have not converged."""
 
-        belief, seen = self._observe(update, start, arrays[4:], y, exact)
-        return belief, A, seen
+        def linearise_at(point: LinearisationPoint) -> Linearisation:
+            linear = linearise(self.observation, arrays, point, y)
+            return self._with_slack(linear, point, y, exact)
 
-    def later(
-        self, before: Belief, y: Array, exact: Array, *arrays: Array
-    ) -> tuple[Belief, Arrays]:
-        """Predict and observe. Outputs are the transition, the mean that it left, and `Seen`."""
-        move = self._moved(arrays[:4], before.around)
-        ahead = before.around.moved(*move, self.with_spread)
+        def updated_point(linear: Linearisation) -> LinearisationPoint:
+            after, _ = update(linear)
+            return after.point
 
-        def update(seen: Linear) -> tuple[Belief, Stretch]:
-            t = self.terms(None, None, None, *_with_time(*move, *seen))
-            return later_step(before, t, y[..., None, :, :], ahead, self.how, not self.taken)
+        return find_fixed_point(linearise_at, updated_point, predicted, y)
 
-        belief, seen = self._observe(update, ahead, arrays[4:], y, exact)
-        return belief, (*_made_by(self.move, move), before.around.mean, *seen)
+    def _linearise_observation(
+        self, arrays: EquationArrays, point: LinearisationPoint, y: Array
+    ) -> tuple[Linearisation, Linearisation]:
+        """Return the linearised observation twice: to be collected, and for the linear filter.
+
+        The function may be NaN where y is missing. The filter gets zeros in such a row. The
+        collected map has NaN there, which is also how a linear model marks a missing input.
+        """
+        linear = linearise(self.observation, arrays, point, y)
+        if self.observation is None:
+            return linear, linear
+        xp = namespace(y)
+        finite = xp.isfinite(linear.offset)
+        if all_true_if_cheap(finite):
+            return linear, linear
+
+        excused = ~finite & xp.isnan(y)
+        zero = constant(0.0, y)
+        to_filter = Linearisation(
+            matrix=xp.where(excused.mT, zero, linear.matrix),
+            offset=xp.where(excused, zero, linear.offset),
+            noise=xp.where(excused.mT, zero, linear.noise),
+        )
+        if all_true_if_cheap(xp.isfinite(to_filter.offset)) is False:
+            require_finite(self.observation, to_filter.offset, point.mean, arrays.inputs)
+
+        nan_or_zero = 0 * linear.offset
+        to_collect = Linearisation(
+            matrix=linear.matrix + nan_or_zero.mT,
+            offset=linear.offset + nan_or_zero,
+            noise=to_filter.noise,
+        )
+        return to_collect, to_filter
+
+    def _with_slack(
+        self, linear: Linearisation, point: LinearisationPoint, y: Array, exact: Array
+    ) -> Linearisation:
+        """Add the slack to the noise of the exact rows.
+
+        A row whose terms have no spread cannot be moved, and so gets its whole residual as noise.
+        """
+        if not self.slack:
+            return linear
+        xp = namespace(y)
+        state_spread = xp.maximum(point.std(), point.usual)
+        row_spread = mm(abs(linear.matrix), state_spread.mT)
+        value = plus(mm(point.mean, linear.matrix.mT), linear.offset)
+        residual = zero_for_nan(y - value).mT
+        slack = exact * xp.where(row_spread > 0, self.slack * row_spread, residual)
+        return linear._replace(noise=hstack([linear.noise, diagonal_matrix(slack)]))
+
+
+def _kept_and_conflict(stretch: Stretch, y: Array) -> tuple[Array, Array]:
+    """Return which entries of y a step has used, and by how much the others contradict them.
+
+    A plain step reports neither. It has used all that are present, and has found no conflict.
+    """
+    if stretch.factors.kept is None:
+        kept = indicator(~namespace(y).isnan(y), y)
+    else:
+        kept = stretch.factors.kept[..., 0, :, :]
+    if stretch.conflict is None:
+        return kept, 0 * kept
+    return kept, stretch.conflict[..., 0, :, :]

@@ -12,13 +12,13 @@ from ..._model.model import Model, batch_of, sensor_count
 from ..._model.series import Gaps
 from ..._tables.labels import Labels
 from ..nonlinear.equations import at_the_start, with_sensors_counted
-from ..nonlinear.filter_state import Belief, believed
+from ..nonlinear.filter_state import FilterState, read_filter_state
 from ..nonlinear.linearised import Linearised, Past, Use, linearised
-from ..nonlinear.point import Around
+from ..nonlinear.point import LinearisationPoint
 from .state import Progress
 
 Guess = tuple[Array, Array]
-"""The mean along flat directions, and the usual spreads; see `Around`."""
+"""The mean along flat directions, and the usual spreads; see `LinearisationPoint`."""
 
 Latest = tuple[Any, Array]
 """The function of the latest observation, and its data."""
@@ -41,9 +41,9 @@ def count_sensors(model: Model, observation: Any, progress: Progress | None) -> 
     return sensor_count(model)
 
 
-def belief_of(
+def filter_state_of(
     model: Model, progress: Progress, guess: Guess | None, batch: tuple[int, ...]
-) -> Belief:
+) -> FilterState:
     """Describe the stream's state for a rule. Only a nonlinear model's stream keeps a guess."""
     progress = detach(progress)
     held = (progress.state, progress.unknowns)
@@ -57,7 +57,9 @@ def belief_of(
     if batch:
         held = tree_map(lambda x: broadcast(x, batch, 3), held)
     mean, usual = (broadcast(x, batch) for x in guess)
-    return believed(*held, progress.scale, Around(mean=mean, root=None, flat=None, usual=usual))
+    return read_filter_state(
+        *held, progress.scale, LinearisationPoint(mean=mean, root=None, flat=None, usual=usual)
+    )
 
 
 def linearise_block(
@@ -75,7 +77,7 @@ def linearise_block(
         batch = batch_of(model, y=y.shape[:-2], stream=progress.state.mean.shape[:-3])
         alike = latest is not None and latest[0] is getattr(model.observation, "_function", None)
         earlier = latest[1] if latest and alike and backend(latest[1]) is backend(y) else None
-        past = Past(belief_of(model, progress, guess, batch), earlier)
+        past = Past(filter_state_of(model, progress, guess, batch), earlier)
     return linearised(model, y, Use.STREAM, "auto", gaps, labels, done=done or 0, past=past)
 
 

@@ -46,8 +46,8 @@ from .forecasting import forecast_from
 from .linearising import (
     Guess,
     Latest,
-    belief_of,
     count_sensors,
+    filter_state_of,
     for_one_step,
     latest_of,
     linearise_block,
@@ -342,7 +342,7 @@ class Stream(Record):
         """
         progress, state = self._started("forecast"), self.filtered
         if state.diffuse is not None and self._guess is not None:
-            guess = belief_of(self._model, progress, self._guess, state._batch).around.mean
+            guess = filter_state_of(self._model, progress, self._guess, state._batch).point.mean
             state = state._replace(_mean=guess[..., 0, :])
         future = Future(count("steps", steps, 1), inputs, times)
         return forecast_from(state, self._model, future, self._done(), self._seen, self._time)

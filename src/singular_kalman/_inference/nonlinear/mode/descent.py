@@ -1,13 +1,18 @@
-"""The iteration, and knowing when to stop."""
+"""The iteration towards the most probable path, and knowing when to stop.
+
+Each iteration linearises along the path, solves for a Gauss–Newton step, and takes the *share* of
+it that the merit accepts. A *move* is a step in units of the states' spreads. A series has
+converged once its path is at rest and its exact equations hold to rounding.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from ...._backend import Array, all_true, compiled, namespace, tree_map
 from ...._kalman.reduction.scales import find_scales
+from ...._linalg import tolerances_nonlinear as tolerances
 from ...._linalg.matrices import (
     constant,
     epsilon,
@@ -22,154 +27,309 @@ from ...._linalg.matrices import (
 from ...._model.model import Model
 from ...._model.series import Gaps
 from ...._model.terms import terms
-from ..point import Around, across
+from ..point import LinearisationPoint, without_flat_part
 from ..user_errors import unless_out_of_range
-from .gauss_newton import Step, model_of_change, newton_step, slack_of
-from .merit import Line, Point, go_along, line_from, search_along
-from .residuals import Equation, Problem, equations, exact_parts, violation
+from .gauss_newton import (
+    GaussNewtonStep,
+    PerEquation,
+    choose_slack,
+    model_of_change,
+    solve_for_step,
+)
+from .merit import MeritLine, PathIterate, backtrack, line_from, try_share
+from .residuals import (
+    LinearisedPath,
+    ModeProblem,
+    exact_constraints,
+    largest_violation,
+    linearise_path,
+)
 
-_LOOKS = 8
-"""In so many iterations a step may be longer than the merit allows; see `_bolder`."""
+# All of these values are empirical.
+
+_PATH_ROUNDINGS = 4
+"""A state is taken to be off by so many roundings of its largest magnitude along the path."""
 
 _PATIENCE = 3
-"""Moves that are too small to show in the merit are rounding, once so many find no smaller."""
+"""Moves too small to show in the merit are rounding, once so many in a row find no smaller one."""
+
+_SHARE_GROWTH = 4
+"""The share grows by at most this factor in one iteration."""
+
+_SLACK_DECAY = 0.1
+"""The slack, as a share of the spread, shrinks by this factor in each iteration."""
+
+_SPREAD_FLOOR = 1 / 1024
+"""A state's spread is taken to be at least this share of that which the first step has found."""
+
+_TIMID_SHARE = 1 / 4
+"""If the merit accepts no more than this share of a step, full steps are tried."""
+
+_MAX_TRIAL_RUNS = 8
+"""A series tries full steps in at most so many iterations."""
+
+_MAX_TRIAL_STEPS = 6
+"""One such run of full steps is at most so long."""
+
+_TRIAL_SHRINKAGE = 1 / 4
+"""Full steps are kept only if they shrink the squared length of the move to this share."""
 
 
-class Outcome(NamedTuple):
+class ModeSearchResult(NamedTuple):
+    """Where the search has ended."""
+
     path: Array
-    equations: tuple[Equation, ...]
+    """(*batch, T, 1, n)."""
+    linear: LinearisedPath
+    """The equations, linearised at that path."""
     slack: Array
+    """(*batch, T, 1, m). The slack of the last iteration."""
     converged: Array
+    """(*batch, 1, 1, 1). Whether each series has converged."""
     violation: Array
+    """(*batch, 1, 1, 1). The largest residual of an exact equation, in its own units."""
     iterations: int
 
 
-@compiled
-def _moves(path: Array, step: Step) -> Array:
-    """Return the step in units of the spread, less what rounding explains."""
-    xp, eps = namespace(path), epsilon(path)
-    rounding = 4 * eps * xp.max(xp.abs(path), axis=-3, keepdims=True)
-    beyond = step.change - xp.maximum(-rounding, xp.minimum(step.change, rounding))
-    return beyond / or_one(step.std + rounding * eps**-0.25)
+def _points_along(path: Array, std: Array | None, usual: Array) -> LinearisationPoint:
+    """Return the points of linearisation on a path. Without `std`, every state counts as flat."""
+    peak = namespace(path).max(abs(path), axis=-3, keepdims=True)
+    if std is not None:
+        # Only the lengths of a factor's rows are read, so one column of spreads will do.
+        return LinearisationPoint(mean=path, root=std.mT, flat=None, usual=usual, peak=peak)
+    n = path.shape[-1]
+    return LinearisationPoint(
+        mean=path, root=zeros((1, n, 0), path), flat=eye(n, path)[None, ...], usual=usual, peak=peak
+    )
+
+
+class _StepSolver(NamedTuple):
+    """Finds Gauss–Newton steps, with the spreads and the slack of one iteration."""
+
+    model: Model
+    problem: ModeProblem
+    gaps: Gaps
+    std: Array
+    usual: Array
+    slack: Array
+    previous_slack: Array
+
+    def step_from(
+        self, iterate: PathIterate, linear: LinearisedPath, is_first: bool = False
+    ) -> GaussNewtonStep:
+        """Return the step from an iterate, given the linearisation at its path."""
+        # The multipliers were found with the previous slack, so a larger one must not scale them.
+        least_slack = namespace(self.slack).minimum(self.slack, self.previous_slack)
+        shift = least_slack**2 * iterate.multipliers.observation
+        change_model = model_of_change(self.model, self.problem, iterate.path, linear, self.slack)
+        return solve_for_step(change_model, self.problem.y, self.slack, shift, self.gaps, is_first)
+
+    def linearise_and_step_from(self, iterate: PathIterate) -> GaussNewtonStep:
+        """Return the step from an iterate whose path has not been linearised yet."""
+        points = _points_along(iterate.path, self.std, self.usual)
+        return self.step_from(iterate, linearise_path(points, self.problem))
+
+
+class _RestDetector:
+    """Tells from the sizes of each series' successive moves when its path is at rest."""
+
+    def __init__(self, ones: Array) -> None:
+        self.smallest_size = math.inf * ones
+        self.idle_iterations = 0 * ones
+
+    def update(self, size: Array, merit_is_blind: Array) -> Array:
+        """Take the size of a new move, and mark the series that are at rest.
+
+        A series is at rest if its move is tiny, or if it has been idle for some iterations. It is
+        idle if the merit cannot see its move, and an earlier move was no larger.
+        """
+        is_idle = merit_is_blind & (size >= self.smallest_size)
+        self.idle_iterations = (self.idle_iterations + 1) * indicator(is_idle, size)
+        self.smallest_size = namespace(size).minimum(self.smallest_size, size)
+        is_tiny = size <= epsilon(size) ** tolerances.MODE_CONVERGED
+        return is_tiny | (self.idle_iterations >= _PATIENCE)
 
 
 @compiled
-def _next_share(share: Array, moves: Array, earlier: Array) -> Array:
-    """Apply the secant rule, which shortens a step that turns back where the merit is blind."""
-    xp = namespace(moves)
-    rate = summed(moves * earlier) / or_one(summed(earlier * earlier))
-    share = share / xp.maximum(1 - rate, constant(1 / 4, rate))
-    return zero_for_nan(xp.minimum(share, constant(1.0, rate)))
+def _as_move(path: Array, change: Array, std: Array) -> Array:
+    """Return a change of the path in units of the spreads, less what rounding explains."""
+    xp = namespace(path)
+    eps = epsilon(path)
+    rounding = _PATH_ROUNDINGS * eps * xp.max(xp.abs(path), axis=-3, keepdims=True)
+    within_rounding = xp.maximum(-rounding, xp.minimum(change, rounding))
+    unit = or_one(std + rounding * eps**tolerances.MODE_LEAST_SPREAD)
+    return (change - within_rounding) / unit
 
 
-def _around(path: Array, std: Array | None, usual: Array) -> Around:
-    peak, n = namespace(path).max(abs(path), axis=-3, keepdims=True), path.shape[-1]
-    if std is None:  # nothing is known of any spread
-        return Around(
-            mean=path,
-            root=zeros((1, n, 0), path),
-            flat=eye(n, path)[None, ...],
-            usual=usual,
-            peak=peak,
-        )
-    return Around(mean=path, root=std.mT, flat=None, usual=usual, peak=peak)
+@compiled
+def _secant_share(share: Array, move: Array, previous_move: Array) -> Array:
+    """Return the share to try first, which is smaller for a step that turns back on the last.
 
-
-def _first_point(path: Array, start: Around, found: tuple[Equation, ...]) -> Point:
-    miss = path[..., 0, :, :] - start.mean
-    miss = miss if start.flat is None else across(miss, start.flat, start.usual)
-    nothing = (0 * miss[..., None, :, :], *(0 * x.miss for x in found))
-    return Point(path=path, multipliers=nothing, weights=nothing, start=miss[..., None, :, :])
-
-
-def _bolder(
-    line: Line, point: Point, timid: Array, problem: Problem, step_at: Callable[[Point], Step]
-) -> tuple[Point, Array]:
-    """Take a few full steps, and keep them if they end at a lower merit and a shorter step.
-
-    Under a smooth prior the multipliers are huge and cancel, so that the merit allows only a
-    fraction of steps that converge quickly as they are. Returns the series that are still `timid`.
+    If the share s of the previous move d has led to a move whose component along d is r d, then
+    that component would have vanished at the share s / (1 − r). This damps a cycle even where the
+    moves are too small for the merit to see.
     """
-    size = summed(_moves(line.foot.path, line.step) ** 2)
-    ahead, trying = line, timid
-    for _ in range(6):
-        trial, _, merit = go_along(indicator(trying, size), ahead, problem)
-        if all_true(~(trying := trying & (merit <= line.merit / epsilon(size) ** 0.5))):
-            break
-        trial = _either(trying, trial, point)
-        if (step := unless_out_of_range(step_at, trial)) is None:
-            break
-        ahead = line._replace(foot=trial, step=step)
-        moves = _moves(line.foot.path, line.step._replace(change=ahead.step.change))
-        better = trying & (summed(moves**2) <= size / 4) & (merit <= line.merit)
-        point, timid, trying = _either(better, trial, point), timid & ~better, trying & ~better
-    return point, timid
+    xp = namespace(move)
+    rate = summed(move * previous_move) / or_one(summed(previous_move * previous_move))
+    secant = share / xp.maximum(1 - rate, constant(1 / _SHARE_GROWTH, rate))
+    return zero_for_nan(xp.minimum(secant, constant(1.0, rate)))
 
 
-def _either(which: Array, a: Point, b: Point) -> Point:
-    return Point(*tree_map(lambda x, y: namespace(x).where(which, x, y), a, b))
+def _first_iterate(path: Array, start: LinearisationPoint, linear: LinearisedPath) -> PathIterate:
+    """Return the iterate at a path with all multipliers 0, so that no residual is explained."""
+    residual = path[..., 0, :, :] - start.mean
+    if start.flat is not None:
+        residual = without_flat_part(residual, start.flat, start.usual)
+    start_residual = residual[..., None, :, :]
+    all_zero = PerEquation(
+        start=0 * start_residual,
+        transition=0 * linear.transition.residual,
+        observation=0 * linear.observation.residual,
+    )
+    return PathIterate(
+        path=path, multipliers=all_zero, weights=all_zero, start_unexplained=start_residual
+    )
+
+
+def _where(condition: Array, a: PathIterate, b: PathIterate) -> PathIterate:
+    """Take each series from a where the condition holds, and else from b."""
+    xp = namespace(a.path)
+    chosen: PathIterate = tree_map(lambda x, y: xp.where(condition, x, y), a, b)
+    return chosen
+
+
+def _try_full_steps(
+    line: MeritLine, iterate: PathIterate, timid: Array, solver: _StepSolver
+) -> tuple[PathIterate, Array]:
+    """Try a few full steps, and keep them if they end at a lower merit and a shorter step.
+
+    Under a smooth prior the multipliers are huge and cancel, so that the merit allows only a small
+    share of steps that would converge quickly as they are. The series marked `timid` set out from
+    the line's origin. `iterate` is where the line search has led, and stands wherever they fail.
+
+    Returns the new iterate, and marks the series whose full steps were kept.
+    """
+    path = line.origin.path
+    std = line.step.std
+    first_length = summed(_as_move(path, line.step.change, std) ** 2)
+    hopeless_merit = line.merit / epsilon(first_length) ** tolerances.MODE_TRIAL_MERIT
+
+    trial_line = line
+    trying = timid
+    still_timid = timid
+    for _ in range(_MAX_TRIAL_STEPS):
+        trial, _, merit = try_share(indicator(trying, first_length), trial_line, solver.problem)
+        trying = trying & (merit <= hopeless_merit)
+        if all_true(~trying):
+            break
+        trial = _where(trying, trial, iterate)
+        step = unless_out_of_range(solver.linearise_and_step_from, trial)
+        if step is None:
+            break
+        trial_line = line._replace(origin=trial, step=step)
+
+        # All moves are measured in the units of the first, so that their lengths compare.
+        length = summed(_as_move(path, step.change, std) ** 2)
+        better = trying & (length <= _TRIAL_SHRINKAGE * first_length) & (merit <= line.merit)
+        iterate = _where(better, trial, iterate)
+        still_timid = still_timid & ~better
+        trying = trying & ~better
+    return iterate, timid & ~still_timid
 
 
 def search(
     model: Model,
-    problem: Problem,
-    start: Around,
+    problem: ModeProblem,
+    start: LinearisationPoint,
     path: Array,
     std: Array | None,
     gaps: Gaps,
-    limit: int,
-) -> Outcome:
-    """Iterate from a path, (*batch, T, 1, n), whose spread is `std` if that is known."""
-    xp, eps, usual = namespace(path), epsilon(path), start.usual[..., None, :, :]
-    found, exact = equations(_around(path, std, usual), problem), exact_parts(problem)
+    max_iterations: int,
+) -> ModeSearchResult:
+    """Iterate from a path, (*batch, T, 1, n), until each series has converged or is stuck.
+
+    `std` is the spread of the path's states, or None if that is not known. `start` is the model's
+    state before any data.
+    """
+    xp = namespace(path)
+    usual = start.usual[..., None, :, :]
+    linear = linearise_path(_points_along(path, std, usual), problem)
+    constraints = exact_constraints(problem)
+    _, observation_constraints = constraints
     if std is None:
-        linear = model_of_change(model, problem, path, found, None)
-        std = find_scales(terms(linear), rounded=False).state.mT
-    prior = abs(start.mean[..., None, :, :]) + usual
-    point, share = _first_point(path, start, found), xp.ones_like(largest(path))
-    earlier, least, idle, converged = 0 * path, math.inf * share, 0 * share, share < 0
-    slack, floor, looks = 0 * found[1].miss, None, 0 * share
+        change_model = model_of_change(model, problem, path, linear, None)
+        std = find_scales(terms(change_model), rounded=False).state.mT
+    start_size = abs(start.mean[..., None, :, :]) + usual
+    least_slack_share = epsilon(path) ** tolerances.MODE_LEAST_SLACK
 
-    def step_at(point: Point, found: tuple[Equation, ...] = (), first: bool = False) -> Step:
-        found = found or equations(_around(point.path, std, usual), problem)
-        shift = xp.minimum(slack, before) ** 2 * point.multipliers[2]
-        linear = model_of_change(model, problem, point.path, found, slack)
-        return newton_step(linear, problem.y, slack, shift, gaps, first)
+    iterate = _first_iterate(path, start, linear)
+    share = xp.ones_like(largest(path))
+    rest = _RestDetector(share)
+    converged = share < 0  # This is all False, in the right shape.
+    trial_runs = 0 * share
+    previous_move = 0 * path
+    slack = 0 * linear.observation.residual
+    least_std = None
 
-    for iteration in range(1, limit + 1):
-        given, before = constant(max(eps ** (1 / 3), 0.1**iteration), path), slack
-        slack = slack_of(found[1], exact[1][0], std, given)
-        step = (
-            step_at(point, found, True)
-            if iteration == 1
-            else unless_out_of_range(step_at, point, found)
+    for iteration in range(1, max_iterations + 1):
+        # Find the step.
+        previous_slack = slack
+        slack_share = constant(max(least_slack_share, _SLACK_DECAY**iteration), path)
+        slack = choose_slack(linear.observation, observation_constraints.is_exact, std, slack_share)
+        solver = _StepSolver(
+            model=model,
+            problem=problem,
+            gaps=gaps,
+            std=std,
+            usual=usual,
+            slack=slack,
+            previous_slack=previous_slack,
         )
+        step: GaussNewtonStep | None
+        if iteration == 1:
+            # A failure of the first step is the user's to see. A later one only ends the search.
+            step = solver.step_from(iterate, linear, is_first=True)
+        else:
+            step = unless_out_of_range(solver.step_from, iterate, linear)
         if step is None:
             break
-        line, moves = line_from(point, step, found, problem), _moves(point.path, step)
-        size, blind = largest(moves), abs(line.slope) <= line.rounding
-        idle, least = (idle + 1) * indicator(blind & (size >= least), path), xp.minimum(least, size)
-        still = (size <= math.sqrt(eps)) | (idle >= _PATIENCE)
-        # The last step is a full one, which leaves nothing of the exact equations' misses.
-        share = xp.where(still, xp.ones_like(share), _next_share(share, moves, earlier))
-        point, share = search_along(line, share * indicator(~converged, path), problem)
-        if not all_true(~(timid := (share > 0) & (share <= 1 / 4) & ~blind & (looks < _LOOKS))):
-            looks = looks + indicator(timid, share)
-            point, still_timid = _bolder(line, point, timid, problem, step_at)
-            share = xp.maximum(share, indicator(timid & ~still_timid, share))
-        # An exactly observed state's spread is the slack, which must not shrink for ever.
-        floor = step.std / 1024 if floor is None else floor
-        std, earlier = xp.where(share > 0, xp.maximum(step.std, floor), std), moves
-        found = equations(_around(point.path, std, usual), problem)
-        missed, roundings = violation(found, exact, abs(point.path) + std + prior)
-        converged = converged | (still & (roundings <= 1))
+
+        # Judge it.
+        line = line_from(iterate, step, linear, problem)
+        move = _as_move(iterate.path, step.change, step.std)
+        merit_is_blind = abs(line.predicted_change) <= line.rounding
+        at_rest = rest.update(largest(move), merit_is_blind)
+
+        # Go along it. The last step is a full one, which leaves nothing of the exact residuals.
+        share = xp.where(at_rest, xp.ones_like(share), _secant_share(share, move, previous_move))
+        iterate, share = backtrack(line, share * indicator(~converged, path), problem)
+        is_short = (share > 0) & (share <= _TIMID_SHARE)
+        timid = is_short & ~merit_is_blind & (trial_runs < _MAX_TRIAL_RUNS)
+        if not all_true(~timid):
+            trial_runs = trial_runs + indicator(timid, share)
+            iterate, took_full_steps = _try_full_steps(line, iterate, timid, solver)
+            share = xp.maximum(share, indicator(took_full_steps, share))
+        previous_move = move
+
+        # An exactly observed state's spread is the slack, which is in turn a share of that spread.
+        # Without a floor, both would shrink for ever.
+        if least_std is None:
+            least_std = _SPREAD_FLOOR * step.std
+        std = xp.where(share > 0, xp.maximum(step.std, least_std), std)
+
+        # Linearise at the new path, and see whether the exact equations hold there.
+        linear = linearise_path(_points_along(iterate.path, std, usual), problem)
+        state_size = abs(iterate.path) + std + start_size
+        violation, roundings = largest_violation(linear, constraints, state_size)
+        converged = converged | (at_rest & (roundings <= 1))
         if all_true(converged | (share == 0)):
             break
-    return Outcome(
-        path=point.path,
-        equations=found,
+
+    return ModeSearchResult(
+        path=iterate.path,
+        linear=linear,
         slack=slack,
         converged=converged,
-        violation=missed,
+        violation=violation,
         iterations=iteration,
     )

@@ -1,18 +1,24 @@
 """The Gauss–Newton step from a path, and its multipliers: one smoothing and one adjoint.
 
-The linear model is that of the *change* of the path, whose offsets are the misses. So each step
-also removes the rounding of those before it.
+The step is the smoothed mean of a linear model for the *change* δ of the path x. With the
+Jacobians A and C, and the residuals r of the transitions and e of the observations,
+
+    δ_0 = (start's mean − x_0) + noise
+    δ_{t+1} = A δ_t − r_t + noise
+    0 = C δ_t − e_t + noise.
+
+So each step also removes the rounding of those before it. An equation's *multiplier* λ is the
+gradient of this model's log-likelihood in the equation's offset. For a noise with the factor F,
+the smoothed noise is F Fᵀ λ.
 
 Far from the mode, linearised constraints can contradict each other. So exact rows get a little
-noise, the slack s, and their offset is moved by s² λ, as in the method of multipliers. At a fixed
-point that leaves them exact.
+noise, the *slack* s, and their data are shifted by s² λ, as in the method of multipliers. At a
+fixed point that leaves them exact.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-from ...._backend import Array, compiled, namespace
+from ...._backend import Array, Record, compiled, namespace
 from ...._kalman.derivatives.adjoint import Adjoint
 from ...._kalman.failures import require_pinned
 from ...._kalman.solver import solve_quietly
@@ -22,68 +28,104 @@ from ...._model.gaussians.noise import Noise
 from ...._model.model import Model, make_model
 from ...._model.series import Gaps
 from ..equations import as_conditional
-from .residuals import Equation, Problem
+from .residuals import LinearisedEquation, LinearisedPath, ModeProblem
+
+_LEAST_SLACK_ROUNDINGS = 4
+"""A slack is at least so many roundings of its row's terms. The value is empirical."""
 
 
-class Step(NamedTuple):
+class PerEquation(Record):
+    """A number for each entry of the start, of the transitions and of the observations."""
+
+    start: Array
+    """(*batch, 1, 1, n)."""
+    transition: Array
+    """(*batch, time, 1, n)."""
+    observation: Array
+    """(*batch, T, 1, m)."""
+
+
+class GaussNewtonStep(Record):
+    """The solution of the linear model for the change of a path."""
+
     change: Array
+    """(*batch, T, 1, n). The full step."""
     std: Array
-    multipliers: tuple[Array, ...]
-    """The likelihood's gradients in the start's mean and the two offsets."""
-    given: Array
-    """By how much the step leaves the exact rows unmet."""
+    """(..., T, 1, n). The states' smoothed spreads."""
+    multipliers: PerEquation
+    unmet: Array
+    """(*batch, T, 1, m). By how much the slack lets the step leave the exact rows unmet."""
 
 
 @compiled
-def slack_of(seen: Equation, exact: Array, std: Array, share: Array) -> Array:
-    """Return that share of the spread of each exact row's terms, but more than their rounding.
+def choose_slack(
+    observation: LinearisedEquation, is_exact: Array, std: Array, share: Array
+) -> Array:
+    """Return the slack, (*batch, T, 1, m): a `share` of the spread of each exact row's terms.
 
-    A row without spread, which nothing can move, is given its whole miss.
+    It always exceeds the row's rounding. A row without spread, which nothing can move, is given
+    its whole residual. The rows that are not exact get 0.
     """
     xp = namespace(std)
-    spread = mm(std, xp.abs(seen.matrix.mT))
-    slack = xp.where(spread > 0, share * spread, xp.abs(seen.miss))
-    return exact * xp.maximum(slack, 4 * epsilon(std) * seen.terms)
+    spread = mm(std, xp.abs(observation.matrix.mT))
+    slack = xp.where(spread > 0, share * spread, xp.abs(observation.residual))
+    rounding = _LEAST_SLACK_ROUNDINGS * epsilon(std) * observation.magnitude
+    return is_exact * xp.maximum(slack, rounding)
 
 
-def with_slack(noise: Array, slack: Array | None) -> Noise:
-    return Noise(
-        factor=noise if slack is None else hstack([noise, diagonal_matrix(slack.mT)]), cov=None
-    )
+def with_slack(factor: Array, slack: Array | None) -> Noise:
+    """Return the noise of a factor, with an independent slack added to each row."""
+    if slack is not None:
+        factor = hstack([factor, diagonal_matrix(slack.mT)])
+    return Noise(factor=factor, cov=None)
 
 
 def model_of_change(
-    model: Model, problem: Problem, path: Array, found: tuple[Equation, ...], slack: Array | None
+    model: Model, problem: ModeProblem, path: Array, linear: LinearisedPath, slack: Array | None
 ) -> Model:
-    """The slack keeps entries from repeating others, so the matrices need not count as rough."""
-    moved, seen = found
-    return make_model(
-        model.initial._replace(_mean=model.initial._mean - path[..., 0, 0, :]),
-        as_conditional(
-            moved.matrix, -moved.miss, Noise(factor=problem.move.noise, cov=None), False
-        ),
-        as_conditional(seen.matrix, -seen.miss, with_slack(problem.see.noise, slack), False),
-        model.names,
-    )
+    """Return the linear model for the change of a path, as this module's docstring states it.
 
-
-def newton_step(
-    linear: Model, y: Array, slack: Array, shift: Array, gaps: Gaps, first: bool
-) -> Step:
-    """Solve the model of the change, whose data are the `shift` s² λ where y is present.
-
-    A later step that leaves the start flat is NaN, and ends the search.
+    The slack keeps entries from repeating others, so the matrices need not count as approximate.
     """
-    data = (0 * y + shift)[..., 0, :]
-    smoothed = solve_quietly(linear, data, Smooth(), "auto", gaps)
-    if first:
-        require_pinned(smoothed, linear, every_series=True)
-    found = solve_quietly(linear, data, Adjoint(frozenset({"mean", "b", "y"})), "auto", gaps)
-    assert found.gradient is not None
-    multipliers = found.gradient.mean, found.gradient.b, -found.y_gradient
-    return Step(
+    start = model.initial._replace(_mean=model.initial._mean - path[..., 0, 0, :])
+    transition = as_conditional(
+        linear.transition.matrix,
+        -linear.transition.residual,
+        Noise(factor=problem.transition.noise, cov=None),
+        approximate=False,
+    )
+    observation = as_conditional(
+        linear.observation.matrix,
+        -linear.observation.residual,
+        with_slack(problem.observation.noise, slack),
+        approximate=False,
+    )
+    return make_model(start, transition, observation, model.names)
+
+
+def solve_for_step(
+    change_model: Model, y: Array, slack: Array, shift: Array, gaps: Gaps, is_first: bool
+) -> GaussNewtonStep:
+    """Solve the model of the change, whose data are the `shift` s² λ wherever y is present.
+
+    If the first step leaves a diffuse start flat, that is an error. A later step that does so is
+    NaN, and ends the search.
+    """
+    data = (0 * y + shift)[..., 0, :]  # The product keeps the NaN of each gap.
+    smoothed = solve_quietly(change_model, data, Smooth(), "auto", gaps)
+    if is_first:
+        require_pinned(smoothed, change_model, every_series=True)
+
+    task = Adjoint(frozenset({"mean", "b", "y"}))
+    adjoint = solve_quietly(change_model, data, task, "auto", gaps)
+    assert adjoint.gradient is not None
+    # The gradient in the observation's offset is minus that in y.
+    multipliers = PerEquation(
+        start=adjoint.gradient.mean, transition=adjoint.gradient.b, observation=-adjoint.y_gradient
+    )
+    return GaussNewtonStep(
         change=smoothed.mean,
         std=row_norms(smoothed.root()).mT,
         multipliers=multipliers,
-        given=slack**2 * multipliers[2] - shift,
+        unmet=slack**2 * multipliers.observation - shift,
     )

@@ -1,4 +1,4 @@
-"""`mode`, and what it returns."""
+"""The public function `mode`, which finds the most probable path, and the result `Mode`."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._backend import Record, all_true, detach, namespace, public
+from ...._backend import Array, Record, all_true, detach, namespace, public
 from ...._kalman.failures import require_pinned
 from ...._kalman.reduction.reduced import Reduced, model_of
 from ...._kalman.solver import solve, solve_quietly
@@ -15,6 +15,7 @@ from ...._linalg.matrices import broadcast, mm
 from ...._model.gaussians.checks import count, first_index, require_values
 from ...._model.gaussians.covariance_form import without_derivative
 from ...._model.gaussians.distributions import Conditional
+from ...._model.gaussians.noise import Noise
 from ...._model.model import Model, batch_of, make_model
 from ...._model.series import find_gaps
 from ...._tables.labels import entry
@@ -22,11 +23,12 @@ from ...._warn import warn
 from ...estimators import make_result
 from ...intake import take_data
 from ...results.smoothed import Smoothed
-from ..equations import as_conditional, at_the_start, parameters_of, sides_of, values_along
-from .descent import Outcome, search
+from ..equations import ModelEquation, as_conditional, at_the_start, equations_of
+from ..paths import parameters_along, values_along
+from .descent import ModeSearchResult, search
 from .first_path import default_start, given_start
 from .gauss_newton import with_slack
-from .residuals import Problem
+from .residuals import LinearisedEquation, ModeProblem, transition_origins, transition_targets
 
 
 class Mode(Record):
@@ -39,8 +41,9 @@ class Mode(Record):
     model : Model
         The linear model at the path.
     converged : bool
-        Whether every series has.
+        Whether every series has converged.
     iterations : int
+        How many Gauss–Newton iterations were begun.
     violation : float
         The largest miss of an exact equation on the path, in that equation's own units.
     """
@@ -60,36 +63,70 @@ class Mode(Record):
         )
 
 
-def _linear_model(model: Model, problem: Problem, outcome: Outcome, converged: bool) -> Model:
-    """Return the model at the path. Its repeats are only as exact as the path's convergence."""
-    xp, parts = namespace(outcome.path), [model.transition, model.observation]
-    for i, (side, x, target) in enumerate(problem.pairs(outcome.path)):
-        miss, matrix = outcome.equations[i].miss, outcome.equations[i].matrix
-        if not isinstance(parts[i], Conditional):
-            value = xp.where(xp.isnan(target), values_along(side, x), target - miss)
-            offset = value - mm(x, matrix.mT)
-            parts[i] = as_conditional(matrix + 0 * offset.mT, offset, parts[i]._noise, True)
-    if not converged:  # its exact rows may contradict each other
-        parts[1] = parts[1]._replace(_noise=with_slack(problem.see.noise, outcome.slack))
-    return make_model(model.initial, parts[0], parts[1], model.names)
+def _conditional_at(
+    equation: ModelEquation, linear: LinearisedEquation, states: Array, target: Array, noise: Noise
+) -> Conditional:
+    """Return a nonlinear equation's linearisation at the `states` as a `Conditional`.
+
+    It counts as approximate, since its repeats are only as exact as the path's convergence.
+    """
+    xp = namespace(states)
+    # Going back from the target gives each angle the whole turns that bring it nearest to that.
+    value = xp.where(xp.isnan(target), values_along(equation, states), target - linear.residual)
+    offset = value - mm(states, linear.matrix.mT)
+    # Where the function is NaN in a gap, the row is NaN too, as for a missing input.
+    matrix = linear.matrix + 0 * offset.mT
+    return as_conditional(matrix, offset, noise, approximate=True)
 
 
-def _why_not(outcome: Outcome, missed: float, limit: int) -> str:
-    failed = ~outcome.converged
-    others, series = int(namespace(failed).count_nonzero(failed)) - 1, first_index(failed)[:-3]
-    which = f" for {entry('y', series)}" * bool(series) + f" and {others} more" * bool(others)
-    how = "no step improves the path" if outcome.iterations < limit else "the path still moves"
-    exact = f" An exact equation misses by {missed:.2g}, and there may be no solution." * (
-        missed > 0
-    )
-    return (
-        f"mode has not converged{which}: after {outcome.iterations} iterations {how}.{exact} Try "
-        "another path as start=, or raise max_iterations."
-    )
+def _linear_model(
+    model: Model, problem: ModeProblem, result: ModeSearchResult, converged: bool
+) -> Model:
+    """Return the linear model at the path where the search has ended."""
+    path = result.path
+    transition = model.transition
+    if not isinstance(transition, Conditional):
+        transition = _conditional_at(
+            problem.transition,
+            result.linear.transition,
+            transition_origins(path),
+            transition_targets(path),
+            transition._noise,
+        )
+    observation = model.observation
+    if not isinstance(observation, Conditional):
+        observation = _conditional_at(
+            problem.observation, result.linear.observation, path, problem.y, observation._noise
+        )
+    if not converged:
+        # The exact rows may contradict each other, so they keep their slack.
+        noise = with_slack(problem.observation.noise, result.slack)
+        observation = observation._replace(_noise=noise)
+    return make_model(model.initial, transition, observation, model.names)
+
+
+def _not_converged(result: ModeSearchResult, violation: float, max_iterations: int) -> str:
+    """Return the warning for a search that has not converged, which names the first such series."""
+    failed = ~result.converged
+    others = int(namespace(failed).count_nonzero(failed)) - 1
+    series = first_index(failed)[:-3]
+
+    message = "mode has not converged"
+    if series:
+        message += f" for {entry('y', series)}"
+    if others:
+        message += f" and {others} more"
+    if result.iterations < max_iterations:
+        message += f": after {result.iterations} iterations no step improves the path."
+    else:
+        message += f": after {result.iterations} iterations the path still moves."
+    if violation > 0:
+        message += f" An exact equation misses by {violation:.2g}, and there may be no solution."
+    return message + " Try another path as start=, or raise max_iterations."
 
 
 @public
-@np.errstate(all="ignore")  # what the functions return is checked
+@np.errstate(all="ignore")  # What the functions return is checked.
 def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: int = 100) -> Mode:
     """Find the most probable path of the states, on which exact observations hold to rounding.
 
@@ -110,43 +147,61 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
     """
     limit = count("max_iterations", max_iterations, 1)
     source, data, labels = take_data(model, y, "auto")
-    given, gaps = model_of(source), find_gaps(data, True, labels)
-    model, y = detach((given, data))
-    path = None if start is None else given_start(start, model, y)
-    around = at_the_start(
-        model, batch_of(model, y=y.shape[:-2]) if path is None else path.shape[:-3]
+    given_model = model_of(source)
+    gaps = find_gaps(data, True, labels)
+    plain_model, plain_y = detach((given_model, data))
+
+    # The functions are tried out where the search will begin.
+    if start is None:
+        path = None
+        initial = at_the_start(plain_model, batch_of(plain_model, y=plain_y.shape[:-2]))
+        first_point = initial
+    else:
+        path = given_start(start, plain_model, plain_y)
+        initial = at_the_start(plain_model, path.shape[:-3])
+        first_point = initial._replace(mean=path[..., 0, :, :])
+    T = plain_y.shape[-2]
+    transition, observation = equations_of(plain_model, first_point, needs_transition=T > 1)
+    require_values("mode", (plain_model, plain_y, path, transition, observation))
+    problem = ModeProblem(
+        y=broadcast(plain_y[..., None, :], initial.mean.shape[:-2], 3),
+        start_factor=initial.root[..., None, :, :],
+        transition=detach(transition),
+        observation=detach(observation),
     )
-    near = around if path is None else around._replace(mean=path[..., 0, :, :])
-    move, see = sides_of(model, near, 0, y.shape[-2] > 1)
-    require_values("mode", (model, y, path, move, see))
-    rows = broadcast(y[..., None, :], around.mean.shape[:-2], 3)
-    problem, std = (
-        Problem(y=rows, start=around.root[..., None, :, :], move=detach(move), see=detach(see)),
-        None,
-    )
+
+    std = None
     if path is None:
-        path, std = default_start(model, problem, around.mean, gaps)
-    elif move.f is not None and move.f.turns is not None:
-        path = path + move.f.whole_turns(around.mean - near.mean)[..., None, :, :]
-    outcome = search(model, problem, around, path, std, gaps, limit)
-    path, converged = outcome.path, bool(all_true(outcome.converged))
-    held = parameters_of(move, problem.pairs(path)[0][1]) + parameters_of(see, path)
-    linear = _linear_model(model, problem, outcome, converged)
-    linear = without_derivative(linear, (given, data, held))
-    # The path has had its rounding removed by each step, and so is the better mean.
-    found = (solve if converged else solve_quietly)(linear, y, Smooth(), "auto", gaps, labels)
+        path, std = default_start(plain_model, problem, initial.mean, gaps)
+    elif transition.f is not None and transition.f.turns is not None:
+        # The start's equation does not wrap, so the path's angles must begin near the start's mean.
+        turns = transition.f.whole_turns(initial.mean - first_point.mean)
+        path = path + turns[..., None, :, :]
+    result = search(plain_model, problem, initial, path, std, gaps, limit)
+    converged = bool(all_true(result.converged))
+
+    # The search has no derivatives, so those of the result are made NaN, and not left at 0.
+    parameters = parameters_along(transition, transition_origins(result.path))
+    parameters += parameters_along(observation, result.path)
+    linear = _linear_model(plain_model, problem, result, converged)
+    linear = without_derivative(linear, (given_model, data, parameters))
+
     if converged:
-        require_pinned(found, linear, every_series=True)
-    smoothed = make_result(
-        Smoothed, found._replace(mean=path), linear, data, (labels, "auto", gaps, None, False)
-    )
-    missed = float(namespace(y).max(outcome.violation))
+        solution = solve(linear, plain_y, Smooth(), "auto", gaps, labels)
+        require_pinned(solution, linear, every_series=True)
+    else:
+        solution = solve_quietly(linear, plain_y, Smooth(), "auto", gaps, labels)
+    # Each step has removed rounding from the path, which is thus better than the smoother's mean.
+    solution = solution._replace(mean=result.path)
+    smoothed = make_result(Smoothed, solution, linear, data, (labels, "auto", gaps, None, False))
+
+    violation = float(namespace(plain_y).max(result.violation))
     if not converged:
-        warn(_why_not(outcome, missed, limit))
+        warn(_not_converged(result, violation, limit))
     return Mode(
         smoothed=smoothed,
         model=linear,
         converged=converged,
-        iterations=outcome.iterations,
-        violation=missed,
+        iterations=result.iterations,
+        violation=violation,
     )
