@@ -1,4 +1,15 @@
-"""Holding what is asked for against what EM can move in a model, and against the data."""
+"""Checking what `learn` asks for against what EM can move in one equation of a model.
+
+The M-step has a closed form only under these rules:
+
+- What is learned, and the noise of its equation, is the same for all steps and series.
+- Only rows that have noise can move.
+- A covariance is learned in *blocks*, each with all variances and covariances of some rows.
+- Rows whose noises are correlated, or may become so, form a *group*. The rows of a group learn the
+  same columns of the matrix, and either all of them or none learn their offset and their noise.
+
+A request that breaks a rule raises an error that says which.
+"""
 
 from __future__ import annotations
 
@@ -14,123 +25,183 @@ from ..._model.gaussians.distributions import Gaussian
 from ..._tables.labels import shown
 from .masks import FIELDS, Names, take_mask
 
+NO_GROUP = -1
+"""The group of a row that has no noise."""
+
+_NO_BLOCK = -1
+"""The block of a row whose noise is not learned."""
+
 _USE_FIT = "Leave it out of learn, or use fit, which can move any parameter."
 
 
-class Wish(NamedTuple):
-    """What to learn of one equation. The arrays are NumPy's, with an entry for each row."""
+class Learnable(NamedTuple):
+    """What EM is to learn of one equation, as NumPy arrays."""
 
     free: np.ndarray
-    """Marks entries of [matrix, offset]."""
+    """(rows, states + 1). Marks the entries of [matrix, offset] that are learned."""
     learns_noise: np.ndarray
+    """(rows,). Marks the rows whose noise is learned."""
     group: np.ndarray
-    """Numbers the groups of rows whose noises are, or may become, correlated; −1 for no noise."""
+    """(rows,). A number that the rows of each group share, or `NO_GROUP`."""
 
 
-def _shapes(part: Any) -> tuple[tuple[int, ...], ...]:
-    """Return those of the matrix, the offset and the covariance."""
-    cov = (*part._noise.given.shape[:-1], part._noise.given.shape[-2])
+class _FieldShapes(NamedTuple):
+    """The shapes of an equation's fields, with any axes for series and time."""
+
+    matrix: tuple[int, ...]
+    offset: tuple[int, ...]
+    cov: tuple[int, ...]
+
+
+def _field_shapes(part: Any) -> _FieldShapes:
+    """Return the shapes for a `Conditional`, or for the initial `Gaussian`, which has no matrix."""
+    # The noise may be given as a factor, which need not be square.
+    noise = part._noise.given.shape
+    cov = (*noise[:-1], noise[-2])
     if isinstance(part, Gaussian):
-        return (0, 0), tuple(part._mean.shape), cov
-    return tuple(part.matrix.shape), tuple(part.offset.shape), cov
+        return _FieldShapes(matrix=(0, 0), offset=tuple(part._mean.shape), cov=cov)
+    return _FieldShapes(matrix=tuple(part.matrix.shape), offset=tuple(part.offset.shape), cov=cov)
 
 
 def require_constant(name: str, part: Any, asked: dict[str, Any]) -> None:
-    """A field that is learned is one for all steps and series, and so is its equation's noise."""
-    for field, shape, core in zip(FIELDS[name], _shapes(part), (2, 1, 2), strict=True):
-        if math.prod(leading := shape[:-core]) == 1:
+    """Raise if a field that is asked for, or its equation's noise, varies by step or by series.
+
+    `name` is that of the equation, and `part` is the model's attribute of that name.
+    """
+    fields = FIELDS[name]
+    for field, shape in zip(fields, _field_shapes(part), strict=True):
+        core_axes = 1 if field == fields.offset else 2
+        leading = shape[:-core_axes]
+        if math.prod(leading) == 1:
             continue
-        in_time = name != "initial" and leading[-1] != 1
-        found = f"{'varies in time' if in_time else 'differs between series'}, with shape {shape}"
+        if name != "initial" and leading[-1] != 1:
+            finding = f"varies in time, with shape {shape}"
+        else:
+            finding = f"differs between series, with shape {shape}"
         if field in asked:
             raise ValueError(
-                f"learn must name fields that all steps and series share, but {field} {found}. "
+                f"learn must name fields that all steps and series share, but {field} {finding}. "
                 f"{_USE_FIT}"
             )
-        if field == FIELDS[name][2]:
-            other = next(x for x in FIELDS[name] if x in asked)
+        if field == fields.cov:
+            learned = next(other for other in fields if other in asked)
             raise ValueError(
-                f"learn may name {other} only beside a noise that all steps and series share, but "
-                f"{field} {found}. {_USE_FIT}"
+                f"learn may name {learned} only beside a noise that all steps and series share, "
+                f"but {field} {finding}. {_USE_FIT}"
             )
 
 
-def _components(links: np.ndarray) -> np.ndarray:
-    from scipy.sparse.csgraph import connected_components
-
-    found: np.ndarray = connected_components(links, directed=False)[1]
-    return found
-
-
-def _correlated(F: Array) -> np.ndarray:
-    """Number the groups of rows whose noises are correlated."""
+def _correlated_groups(F: Array) -> np.ndarray:
+    """Number the rows of a noise's factor, so that rows that correlations link share a number."""
     if all_true(shares_no_column(F)):
         return np.arange(F.shape[0])
-    return _components(backend(F).to_numpy(abs(correlations(F)) > negligible(F)))
+
+    from scipy.sparse.csgraph import connected_components
+
+    links = backend(F).to_numpy(abs(correlations(F)) > negligible(F))
+    _, groups = connected_components(links, directed=False)
+    return groups
 
 
-def _require_noisy(field: str, asked: Any, noisy: np.ndarray, rows: Names) -> None:
-    if (asked & ~noisy).any():
+def _require_noisy(field: str, marked: Any, noisy: np.ndarray, rows: Names) -> None:
+    """Raise if a row that a field's mask has `marked` has no noise."""
+    exact = marked & ~noisy
+    if exact.any():
         raise ValueError(
             f"learn[{field!r}] must keep to rows that have noise, since EM cannot move the others, "
-            f"but asks for that of {shown(rows[np.argmax(asked & ~noisy)])}, which has none. Leave "
+            f"but asks for that of {shown(rows[np.argmax(exact)])}, which has none. Leave "
             "that row out of the mask, start it with some noise, or use fit."
         )
 
 
-def _blocks(field: str, mask: np.ndarray) -> np.ndarray:
-    """Number the blocks of a covariance's mask, with −1 for the rows outside them."""
-    first = np.where(mask.any(axis=1), mask.argmax(axis=1), -1)
-    if (wrong := mask != ((first[:, None] == first) & (first >= 0))).any():
+def _require_alike(
+    field: str, marks: np.ndarray, group: np.ndarray, rows: Names, remedy: str
+) -> None:
+    """Raise unless the rows of each group have equal `marks`, which are (rows, ...)."""
+    _, first_rows, inverse = np.unique(group, return_index=True, return_inverse=True)
+    first_of_group = first_rows[inverse]
+    differs = (marks != marks[first_of_group]).reshape(len(group), -1).any(axis=1)
+    if differs.any():
+        i = np.argmax(differs)
+        raise ValueError(
+            f"learn[{field!r}] must treat alike the rows whose noises are correlated, but differs "
+            f"between {shown(rows[first_of_group[i]])} and {shown(rows[i])}. {remedy}"
+        )
+
+
+def _blocks_of_mask(field: str, mask: np.ndarray) -> np.ndarray:
+    """Number each row of a covariance's mask by the first row of its block, or raise."""
+    block = np.where(mask.any(axis=1), mask.argmax(axis=1), _NO_BLOCK)
+    whole_blocks = (block[:, None] == block) & (block != _NO_BLOCK)
+    wrong = mask != whole_blocks
+    if wrong.any():
         i, j = np.argwhere(wrong)[0]
         raise ValueError(
             f"learn[{field!r}] must mark whole blocks, each with all variances and covariances of "
             f"some rows, but entry [{i}, {j}] breaks that. For the variances of the rows that v "
             "marks, pass numpy.diag(v), and for their covariances too, numpy.outer(v, v)."
         )
-    return first
+    return block
 
 
-def _first_of_group(group: np.ndarray) -> np.ndarray:
-    _, first, inverse = np.unique(group, return_index=True, return_inverse=True)
-    return first[inverse]
+def _noise_blocks(
+    field: str, asked: dict[str, Any], shape: tuple[int, ...], noisy: np.ndarray, rows: Names
+) -> np.ndarray:
+    """Return the block of each row in the covariance `field`, or `_NO_BLOCK`."""
+    if field not in asked:
+        return np.full(len(rows), _NO_BLOCK)
+    value = asked[field]
+    if value is True:
+        return np.where(noisy, 0, _NO_BLOCK)
+    if isinstance(value, str):  # The only string that `take_learn` lets through is "diagonal".
+        return np.where(noisy, np.arange(len(rows)), _NO_BLOCK)
+    block = _blocks_of_mask(field, take_mask(field, value, shape, (rows, rows)))
+    _require_noisy(field, block != _NO_BLOCK, noisy, rows)
+    return block
 
 
-def _require_alike(what: str, marks: np.ndarray, group: np.ndarray, rows: Names, how: str) -> None:
-    first = _first_of_group(group)
-    if (differs := (marks != marks[first]).reshape(len(group), -1).any(axis=1)).any():
-        i = np.argmax(differs)
-        raise ValueError(
-            f"learn[{what!r}] must treat alike the rows whose noises are correlated, but differs "
-            f"between {shown(rows[first[i]])} and {shown(rows[i])}. {how}"
-        )
+def take_wish(name: str, part: Any, asked: dict[str, Any], rows: Names, states: Names) -> Learnable:
+    """Return what EM is to learn of one equation, or raise if that breaks a rule.
 
+    `name` is that of the equation, and `part` is the model's attribute of that name. `asked` comes
+    from `take_learn`. `rows` and `states` label the rows and columns of the equation's matrix.
 
-def take_wish(name: str, part: Any, asked: dict[str, Any], rows: Names, states: Names) -> Wish:
-    """Resolve the fields of one equation. True and "diagonal" pass over rows without noise."""
-    F, size, (matrix, offset, cov) = part._noise.root(), len(rows), FIELDS[name]
-    xp, shapes = namespace(F), _shapes(part)
+    True and "diagonal" pass over rows without noise, whereas a mask must leave them out.
+    """
+    fields = FIELDS[name]
+    shapes = _field_shapes(part)
+    size = len(rows)
+    F = part._noise.root()
+    xp = namespace(F)
     F = xp.reshape(F, F.shape[-2:])
-    noisy, group = backend(F).to_numpy(xp.any(F != 0, axis=-1)), _correlated(F)
-    block = np.full(size, -1)
-    if (value := asked.get(cov)) is True or isinstance(value, str):
-        block = np.where(noisy, 0 if value is True else np.arange(size), -1)
-    elif cov in asked:
-        block = _blocks(cov, take_mask(cov, value, shapes[2], (rows, rows)))
-        _require_noisy(cov, block >= 0, noisy, rows)
+    noisy = backend(F).to_numpy(xp.any(F != 0, axis=-1))
+    correlated = _correlated_groups(F)
+
+    block = _noise_blocks(fields.cov, asked, shapes.cov, noisy, rows)
     remedy = "Learn them as one block, as True or the mask `cov != 0` does, or start uncorrelated."
-    _require_alike(cov, block, group, rows, remedy)
-    already, group = group, np.where(noisy, np.where(block >= 0, size + block, group), -1)
-    masks = []
-    for field, shape, axes in ((matrix, shapes[0], (rows, states)), (offset, shapes[1], (rows,))):
-        mask = np.zeros((size, len(states) if len(axes) == 2 else 1), bool)
-        if field in asked and asked[field] is True:
-            mask |= noisy[:, None]
-        elif field in asked:
-            mask |= take_mask(field, asked[field], shape, axes).reshape(size, -1)
-            _require_noisy(field, mask.any(axis=1), noisy, rows)
-            _require_alike(field, mask, already, rows, "Give them one mask, or use fit.")
-            remedy = f'Learning all of {cov} correlates them too: use "diagonal", or one mask.'
-            _require_alike(field, mask, group, rows, remedy)
-        masks.append(mask)
-    return Wish(np.hstack(masks), block >= 0, group)
+    _require_alike(fields.cov, block, correlated, rows, remedy)
+    learns_noise = block != _NO_BLOCK
+    # The rows of a block will become correlated. Adding `size` keeps its number apart from those
+    # of the groups whose noise stays as it is.
+    group = np.where(learns_noise, size + block, correlated)
+    group = np.where(noisy, group, NO_GROUP)
+
+    def free_entries(
+        field: str | None, shape: tuple[int, ...], axes: tuple[Names, ...], columns: int
+    ) -> np.ndarray:
+        """Return the mask of the matrix or of the offset, as (rows, columns)."""
+        mask = np.zeros((size, columns), bool)
+        if field is None or field not in asked:
+            return mask
+        if asked[field] is True:
+            return mask | noisy[:, None]
+        mask |= take_mask(field, asked[field], shape, axes).reshape(size, -1)
+        _require_noisy(field, mask.any(axis=1), noisy, rows)
+        _require_alike(field, mask, correlated, rows, "Give them one mask, or use fit.")
+        remedy = f'Learning all of {fields.cov} correlates them too: use "diagonal", or one mask.'
+        _require_alike(field, mask, group, rows, remedy)
+        return mask
+
+    matrix = free_entries(fields.matrix, shapes.matrix, (rows, states), columns=len(states))
+    offset = free_entries(fields.offset, shapes.offset, (rows,), columns=1)
+    return Learnable(free=np.hstack([matrix, offset]), learns_noise=learns_noise, group=group)

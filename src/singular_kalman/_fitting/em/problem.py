@@ -1,4 +1,11 @@
-"""A model and its data, evaluated for the equations that EM has reached."""
+"""Running the E-step: a model and its data, evaluated at the equations that EM has reached.
+
+This file builds the present model and runs the adjoint and the smoother on it. `expectation.py`
+turns their results into sums.
+
+Where there are many independent sensors, the filter *pools* them: it replaces them by a few
+summaries, and reads only the sizes of their noises (see `_kalman/reduction/pooling.py`).
+"""
 
 from __future__ import annotations
 
@@ -19,100 +26,173 @@ from ..._linalg.matrices import block_diagonal, row_norms, taken
 from ..._model.series import Gaps
 from ..._model.terms import Terms
 from .convergence import basis_is_free
-from .expectation import Moments, moments_of
+from .expectation import GroupSums, sums_of
 from .groups import TERMS, Equation, with_equations
 
 Equations = tuple[Equation, ...]
+"""Those in which something is learned, in the order initial, transition, observation."""
+
+Sums = tuple[tuple[GroupSums, ...], ...]
+"""The sums of each stack of each equation."""
 
 
 class Point(NamedTuple):
+    """The result of an E-step."""
+
     equations: Equations
+    """Those at which it was taken."""
     found: Solution
-    """The adjoint's."""
+    """The solution that the adjoint has returned."""
     value: float
-    sums: tuple[tuple[Moments, ...], ...] | None
-    """Those of each stack of each equation, or None unless they are all finite."""
+    """The log-likelihood, summed over all series."""
     repeats: int
+    """How many entries of y the filter has left out because they are redundant."""
     digit_risk: float
+    """The filter's code for why digits may be lost, or 0."""
+    sums: Sums | None = None
+    """None unless they are all finite, and the smoother has left no state diffuse."""
     increments: Array | None = None
-    """Each step's log-density, where the states' basis is free."""
+    """Each step's log-density, where the states' basis is free; see `basis_is_free`."""
 
 
 class FixedSensors:
     """The noise of sensors that are not learned, which is read once and not at every step."""
 
     def __init__(self, t: Terms) -> None:
-        self.std, self.independent = row_norms(t.sensor), independent_sensors(t)
-        self._factors: dict[Pool | None, Array] = {None: t.sensor}
+        self.std = row_norms(t.sensor)
+        """Each sensor's standard deviation, as a column."""
+        self.independent = independent_sensors(t)
+        """Marks the sensors whose noise is their own, or is None if pooling is ruled out."""
+        self._whole_factor = t.sensor
+        self._last_pool: Pool | None = None
+        self._last_factor: Array = None
 
     def factor(self, pool: Pool | None) -> Array:
-        """Pooled sensors share one column, as in `Equation.factor`."""
-        if pool is not None and pool not in self._factors:
-            xp, own = namespace(self.std), taken(whole := self._factors[None], pool.others, -2)
-            used = xp.any(own != 0, axis=tuple(range(own.ndim - 1)))
-            own = taken(own, np.flatnonzero(backend(own).to_numpy(used)), -1)
-            rows = block_diagonal(own, taken(self.std, pool.pooled, -2))
-            self._factors = {None: whole, pool: taken(rows, pool.places, -2)}
-        return self._factors[pool]
+        """Return the noise's factor, in which pooled sensors share one column.
+
+        That is the form of `Equation.factor`. The pool rarely changes, so the last is remembered.
+        """
+        if pool is None:
+            return self._whole_factor
+        if pool != self._last_pool:
+            self._last_factor = self._pooled_factor(pool)
+            self._last_pool = pool
+        return self._last_factor
+
+    def _pooled_factor(self, pool: Pool) -> Array:
+        others = taken(self._whole_factor, pool.others, -2)
+        is_used = namespace(others).any(others != 0, axis=tuple(range(others.ndim - 1)))
+        used_columns = np.flatnonzero(backend(others).to_numpy(is_used))
+        others = taken(others, used_columns, -1)
+        others_first = block_diagonal(others, taken(self.std, pool.pooled, -2))
+        return taken(others_first, pool.places, -2)
+
+
+def _all_finite(sums: Sums, like: Array) -> bool:
+    """Tell whether all sums are finite, with a single read from the device."""
+    xp = namespace(like)
+    # Zero times an entry is NaN unless the entry is finite.
+    return bool(all_true(sum(xp.sum(0 * x) for x in leaves(sums)) == 0))
 
 
 class Problem:
-    """`t` is the model that EM starts from, and y is (*batch, T, 1, m)."""
+    """What stays fixed while EM runs.
+
+    `t` is the model that EM starts from, and y is (*batch, T, 1, m). `method` and `gaps` go to the
+    filter.
+    """
 
     def __init__(self, t: Terms, y: Array, method: str, gaps: Gaps) -> None:
-        self.t, self.y, self.method, self.gaps = t, y, method, gaps
+        self.t = t
+        self.y = y
+        self.method = method
+        self.gaps = gaps
 
     @functools.cached_property
-    def _fixed(self) -> FixedSensors:
+    def _fixed_sensors(self) -> FixedSensors:
         return FixedSensors(self.t)
 
     def _model(self, start: Terms, equations: Equations) -> tuple[Terms, Pool | None]:
-        """Pool anew at each step, since a noise may have become too small to be pooled."""
+        """Return the present model, and which of its sensors to pool.
+
+        The pool is chosen anew at each step, since a noise may have become too small to be pooled.
+        That choice needs only the sizes of the noises, and so is made on a model in which they
+        share a column.
+        """
         if self.method == "sequential":
             return with_equations(start, equations, pool=None), None
-        if not (sensors := equations[-1]).observes:
-            t = with_equations(start._replace(sensor=self._fixed.std), equations, pool=None)
-            pool = pool_among(t, self._fixed.independent)
-            return t._replace(sensor=self._fixed.factor(pool)), pool
-        # A pool that leaves no others gives the sizes of the noises in O(m) numbers.
-        t = with_equations(start, equations, pool=Pool((), ()))
-        own = np.isin(np.arange(sensors.size), sensors.singles)
-        pool = pool_among(t, namespace(t.C).asarray(own, device=backend(t.C).device(t.C)))
+
+        last = equations[-1]
+        if not last.is_observation:
+            fixed = self._fixed_sensors
+            t = with_equations(start._replace(sensor=fixed.std), equations, pool=None)
+            pool = pool_among(t, fixed.independent)
+            return t._replace(sensor=fixed.factor(pool)), pool
+
+        # A pool that leaves no others puts the noises of all singles into one column.
+        t = with_equations(start, equations, pool=Pool(pooled=(), others=()))
+        is_single = np.isin(np.arange(last.size), last.single_rows)
+        independent = namespace(t.C).asarray(is_single, device=backend(t.C).device(t.C))
+        pool = pool_among(t, independent)
         return with_equations(start, equations, pool=pool), pool
 
-    @np.errstate(all="ignore")  # each point is checked
+    @np.errstate(all="ignore")  # Each point is checked.
     def at(self, equations: Equations, without_data: bool = False) -> Point:
-        """Take an E-step. `without_data` sets y and the offsets that EM started from to zero."""
-        t, y = self.t, self.y
+        """Take an E-step.
+
+        `without_data` sets y, and the offsets that EM started from, to zero. The gaps stay. The
+        gradients then show the likelihood's curvature, which `offsets.py` and `small_noises.py`
+        need.
+        """
+        start = self.t
+        y = self.y
         if without_data:
-            t, y = t._replace(mean=0 * t.mean, b=None, d=None), 0 * y
-        t, pool = self._model(t, equations)
-        wanted = frozenset().union(*(equation.wanted for equation in equations))
+            start = start._replace(mean=0 * start.mean, b=None, d=None)
+            y = 0 * y
+        t, pool = self._model(start, equations)
         solve = prepared(t, y, pool, self.method, self.gaps)
-        found = solve(Adjoint(wanted.union(*(TERMS[x.name][1:] for x in equations))))
-        value = float(namespace(y).sum(found.log_likelihood))
-        health = found.count_repeats(y), found.greatest_digit_risk()
-        if not math.isfinite(value) or found.gradient is None:
-            return Point(equations, found, value, None, *health)
-        pooled = pool is not None and equations[-1].observes
-        smoothed = solve(Smooth()) if pooled or wanted & {"A", "C"} else found
+
+        # The sums need the gradients in an equation's offset and noise, even if those are fixed.
+        learned: frozenset[str] = frozenset()
+        needed: frozenset[str] = frozenset()
+        for equation in equations:
+            names = TERMS[equation.name]
+            learned |= equation.wanted
+            needed |= {names.offset, names.noise}
+        adjoint = solve(Adjoint(wanted=learned | needed))
+        point = Point(
+            equations=equations,
+            found=adjoint,
+            value=float(namespace(y).sum(adjoint.log_likelihood)),
+            repeats=adjoint.count_repeats(y),
+            digit_risk=adjoint.greatest_digit_risk(),
+        )
+        if not math.isfinite(point.value) or adjoint.gradient is None:
+            return point
+
+        # Only a matrix, or sensors that the adjoint has not seen, need the smoothed states.
+        smoothed = adjoint
+        learns_pooled = pool is not None and equations[-1].is_observation
+        if learns_pooled or "A" in learned or "C" in learned:
+            smoothed = solve(Smooth())
         sums = tuple(
-            moments_of(
+            sums_of(
                 y,
                 t,
                 equation,
-                found.gradient,
+                adjoint.gradient,
                 smoothed,
-                series=math.prod(found.log_likelihood.shape),
-                has_gaps=equation.observes and self.gaps is not Gaps.NONE,
-                pool=pool if equation.observes else None,
-                slab=strategy.pooling_slab(t, y, Gaps.OWN),
+                series=math.prod(adjoint.log_likelihood.shape),
+                has_gaps=equation.is_observation and self.gaps is not Gaps.NONE,
+                pool=pool if equation.is_observation else None,
+                max_steps=strategy.pooling_slab(t, y, Gaps.OWN),
             )
             for equation in equations
         )
-        finite = all_true(sum(namespace(y).sum(0 * x) for x in leaves(sums)) == 0)
-        in_range = smoothed.flat is None or all_true(smoothed.flat == 0)
-        paced = basis_is_free(wanted, y.shape[-3]) and not without_data
-        increments = solve(Filter()).increments if paced else None
-        sound = finite and in_range
-        return Point(equations, found, value, sums if sound else None, *health, increments)
+        finite = _all_finite(sums, y)
+        determined = smoothed.flat is None or all_true(smoothed.flat == 0)
+        if finite and determined:
+            point = point._replace(sums=sums)
+        if basis_is_free(learned, y.shape[-3]) and not without_data:
+            point = point._replace(increments=solve(Filter()).increments)
+        return point

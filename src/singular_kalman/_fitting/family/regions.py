@@ -1,19 +1,42 @@
-"""Where parameters are valid, and coordinates in which such a region is a box.
+"""Where a family's parameters are valid, and coordinates in which such a region is a box.
 
-All is NumPy on the host, and leading axes are batch axes.
+Each argument of a part has a `Region`, such as the numbers above zero or the stationary
+autoregressions. The search can keep only to a box, with a lower and an upper bound on each
+coordinate. So a region offers `Coordinates` in two ways:
+
+- `each` gives the coordinate of a single entry. That always works, but the box may then hold
+  invalid points, from which the search has to step back.
+- `whole` gives coordinates for an argument whose entries are all free, in which the region is
+  exactly a box. They are the partial autocorrelations of a lag polynomial, and the factors L D Lᵀ
+  of a covariance.
+
+All arrays are NumPy's, on the host, and their leading axes are batch axes.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import enum
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..._linalg import tolerances_search as tolerances
 from ..._linalg.polynomials import from_partials, inverse_roots, to_partials
+
+# Two starts that are this close in every coordinate count as neighbours, of which only the better
+# is followed. The values are empirical.
+_USUAL_REACH = 0.5
+_LOG_VARIANCE_REACH = 3.5
+_DAMPING_REACH = 1.0
+_AUTOREGRESSION_REACH = 0.25
+_MOVING_AVERAGE_REACH = 0.2
+
+_UNSTABLE_COEFFICIENT = 2
+"""It stands in for NaN in a vector autoregression, on which `eigvals` would raise."""
 
 
 class Style(enum.IntEnum):
@@ -24,55 +47,72 @@ class Style(enum.IntEnum):
     OPEN = 1
     """Its units are found from the curvature."""
     MEAN = 2
-    """Likewise, and the model's arrays are linear in it."""
+    """Its units are found from the curvature, and the model's arrays are linear in it."""
     VARIANCE = 3
-    """They are linear in it too. It moves by factors while it is large, and may end at 0."""
+    """The model's arrays are linear in it. It moves by factors while large, and may end at 0."""
     EDGED = 4
-    """It has no units, and nears each of its two bounds as a variance does 0."""
+    """It has no units, and nears each of its two bounds as a variance nears 0."""
 
 
-def _same(x: np.ndarray) -> np.ndarray:
+def _identity(x: np.ndarray) -> np.ndarray:
     return x
 
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    """Maps between some coordinates and their parameters, both along the last axis."""
+    """Maps between some coordinates and as many parameters, both along the last axis.
+
+    `style`, `low`, `high` and `reach` are either one number, or an array with one for each.
+    """
 
     style: Any
+    """A `Style`."""
     low: Any = -math.inf
+    """The coordinates' lower bound."""
     high: Any = math.inf
-    natural: Callable[[np.ndarray], np.ndarray] = _same
-    inner: Callable[[np.ndarray], np.ndarray] = _same
-    reach: Any = 0.5
+    """Their upper bound."""
+    natural: Callable[[np.ndarray], np.ndarray] = _identity
+    """Maps the coordinates to the parameters."""
+    inner: Callable[[np.ndarray], np.ndarray] = _identity
+    """Maps the parameters to the coordinates."""
+    reach: Any = _USUAL_REACH
     """Starts that are closer than this, in logarithms for a variance, count as neighbours."""
     is_root: bool = False
     """Whether it is the inverse tanh of a root, whose distance from 1 has ever fewer digits."""
 
 
-OPEN = Coordinates(Style.OPEN)
-_VARIANCE = Coordinates(Style.VARIANCE, 0.0, reach=3.5)
+OPEN = Coordinates(style=Style.OPEN)
+"""A parameter that is its own coordinate, and has no bounds."""
+
+_VARIANCE = Coordinates(style=Style.VARIANCE, low=0.0, reach=_LOG_VARIANCE_REACH)
 
 
 @dataclasses.dataclass(frozen=True)
 class Limits:
-    """What the edges of regions depend on."""
+    """The facts about the data on which the edges of regions depend."""
 
     eps: float
+    """The machine epsilon of their dtype."""
     steps: int
+    """The length of the series."""
 
     @property
     def nearly_one(self) -> float:
         """The inverse tanh of a root that `stationary` can still tell from 1."""
-        return math.atanh(1 - self.eps**0.75)
+        return math.atanh(1 - self.eps**tolerances.REGION_STATIONARY_MARGIN)
 
 
 class Region:
-    """Any real numbers."""
+    """The values that an argument may take. This base class allows any real numbers.
+
+    `neutral` is a valid value for every entry.
+    """
 
     words = "finite"
+    """What a valid argument is, to end the sentence "The start must be …"."""
+
     boxed = True
-    """Whether `each` alone keeps the parameters valid."""
+    """Whether the bounds that `each` gives are enough to keep the parameters valid."""
 
     def __init__(self, neutral: float = 0.0) -> None:
         self._neutral = neutral
@@ -82,15 +122,15 @@ class Region:
         return np.full(shape, self._neutral)
 
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
-        """Tell for each argument, in the last `rank` axes, whether it is valid."""
+        """Tell for each argument, which takes up the last `rank` axes of x, whether it is valid."""
         return np.isfinite(x).all(axis=tuple(range(-rank, 0)))
 
     def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
-        """Return the coordinate of one entry."""
+        """Return the coordinate of the entry at this position in the argument."""
         return OPEN
 
     def whole(self, shape: tuple[int, ...], limits: Limits) -> Coordinates | None:
-        """Return coordinates for an argument that is wholly free, if there are better ones."""
+        """Return coordinates for an argument that is wholly free, or None if `each` is as good."""
         return None
 
 
@@ -98,14 +138,16 @@ class Means(Region):
     """Numbers that only shift y."""
 
     def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
-        return Coordinates(Style.MEAN)
+        return Coordinates(style=Style.MEAN)
 
 
 class Variance(Region):
+    """A single variance, which may be exactly 0."""
+
     words = "at least 0"
 
     def __init__(self) -> None:
-        super().__init__(1.0)
+        super().__init__(neutral=1.0)
 
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
         return x >= 0
@@ -115,56 +157,97 @@ class Variance(Region):
 
 
 class Above(Region):
-    """Numbers above `least`. A period is also kept within so many `spans` of the series."""
+    """A number above `least`, such as a period or a time scale. Its logarithm is the coordinate.
+
+    Parameters
+    ----------
+    least : float
+        The strict lower bound, which is at least 0.
+    spans : float
+        The search goes no further than so many lengths of the series.
+    reach : float
+        Starts whose logarithms are closer than this count as neighbours.
+    step : float
+        The neutral value lies this far above twice the bound.
+    """
 
     def __init__(
         self, least: float, spans: float = math.inf, reach: float = 1.2, step: float = 1.0
     ) -> None:
-        super().__init__(2 * least + step)
-        self.least, self.spans, self.reach, self.words = least, spans, reach, f"above {least:g}"
+        super().__init__(neutral=2 * least + step)
+        self.least = least
+        self.spans = spans
+        self.reach = reach
+        self.words = f"above {least:g}"
 
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
         return x > self.least
 
     def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
-        low = math.log(self.least * (1 + limits.eps**0.25)) if self.least else -math.inf
+        low = -math.inf
+        if self.least:
+            margin = limits.eps**tolerances.REGION_LOWER_BOUND_MARGIN
+            low = math.log(self.least * (1 + margin))
         high = math.log(self.spans * max(limits.steps, self.least))
-        return Coordinates(Style.PURE, low, high, np.exp, np.log, self.reach)
+        return Coordinates(
+            style=Style.PURE, low=low, high=high, natural=np.exp, inner=np.log, reach=self.reach
+        )
 
 
 class Damping(Region):
+    """A factor by which a state decays at each step. Its inverse tanh is the coordinate."""
+
     words = "at least 0 and below 1"
 
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
         return (x >= 0) & (x < 1)
 
     def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
-        return Coordinates(Style.PURE, 0.0, limits.nearly_one, np.tanh, np.arctanh, 1.0, True)
+        return Coordinates(
+            style=Style.PURE,
+            low=0.0,
+            high=limits.nearly_one,
+            natural=np.tanh,
+            inner=np.arctanh,
+            reach=_DAMPING_REACH,
+            is_root=True,
+        )
 
 
 class Stationary(Region):
-    words, boxed = "a stationary autoregression", False
+    """The coefficients of a stationary autoregression.
+
+    It is stationary exactly if all its partial autocorrelations lie between −1 and 1. Their inverse
+    tanh are the coordinates of the whole.
+    """
+
+    words = "a stationary autoregression"
+    boxed = False
 
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
         return (np.abs(to_partials(x)) < 1).all(axis=-1)
 
     def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
-        return Coordinates(Style.PURE)
+        return Coordinates(style=Style.PURE)
 
     def whole(self, shape: tuple[int, ...], limits: Limits) -> Coordinates:
         return Coordinates(
-            Style.PURE,
-            -limits.nearly_one,
-            limits.nearly_one,
-            lambda x: from_partials(np.tanh(x)),
-            lambda ar: np.arctanh(to_partials(ar)),
-            0.25,
-            True,
+            style=Style.PURE,
+            low=-limits.nearly_one,
+            high=limits.nearly_one,
+            natural=lambda x: from_partials(np.tanh(x)),
+            inner=lambda ar: np.arctanh(to_partials(ar)),
+            reach=_AUTOREGRESSION_REACH,
+            is_root=True,
         )
 
 
 class Invertible(Stationary):
-    """The likelihood is finite on the edge of this region, and often highest there."""
+    """The coefficients of an invertible moving average: minus those of a stationary autoregression.
+
+    The likelihood is finite on the edge of this region, and often highest there. So the coordinates
+    of the whole are the partial autocorrelations themselves, which can reach the edge in a step.
+    """
 
     words = "an invertible moving average"
 
@@ -172,61 +255,100 @@ class Invertible(Stationary):
         return super().holds(-x, rank)
 
     def whole(self, shape: tuple[int, ...], limits: Limits) -> Coordinates:
-        edge = 1 - limits.eps**0.5
+        edge = 1 - limits.eps**tolerances.REGION_INVERTIBLE_MARGIN
         return Coordinates(
-            Style.EDGED, -edge, edge, lambda x: -from_partials(x), lambda ma: to_partials(-ma), 0.2
+            style=Style.EDGED,
+            low=-edge,
+            high=edge,
+            natural=lambda x: -from_partials(x),
+            inner=lambda ma: to_partials(-ma),
+            reach=_MOVING_AVERAGE_REACH,
         )
 
 
 class StationaryMatrices(Region):
-    words, boxed = "a stationary vector autoregression", False
+    """The coefficients, (lags, m, m), of a stationary vector autoregression."""
+
+    words = "a stationary vector autoregression"
+    boxed = False
 
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
-        top = np.concatenate(np.moveaxis(np.nan_to_num(x, nan=2), -3, 0), axis=-1)
-        return (np.abs(inverse_roots(top)) < 1).all(axis=-1)
+        by_lag = np.moveaxis(np.nan_to_num(x, nan=_UNSTABLE_COEFFICIENT), -3, 0)
+        top_of_companion = np.concatenate(by_lag, axis=-1)
+        return (np.abs(inverse_roots(top_of_companion)) < 1).all(axis=-1)
 
 
-def _from_triangle(x: np.ndarray, m: int) -> np.ndarray:
-    """Return the lower triangle of L D Lᵀ. That of x has D on its diagonal, and L below."""
-    lower, index = np.zeros((*x.shape[:-1], m, m)), (..., *np.tril_indices(m))
-    lower[index] = x
-    L = np.tril(lower, -1) + np.eye(m)
-    return (L * np.linalg.diagonal(lower)[..., None, :] @ L.mT)[index]
+def _unpack_triangle(entries: np.ndarray, m: int) -> np.ndarray:
+    """Return the lower triangular matrices, (..., m, m), that have these entries row by row."""
+    rows, columns = np.tril_indices(m)
+    matrix = np.zeros((*entries.shape[:-1], m, m))
+    matrix[..., rows, columns] = entries
+    return matrix
 
 
-def _to_triangle(entries: np.ndarray, m: int) -> np.ndarray:
-    x, index = np.zeros((*entries.shape[:-1], m, m)), (..., *np.tril_indices(m))
-    x[index] = entries
+def _pack_triangle(matrix: np.ndarray) -> np.ndarray:
+    """Return the entries of the lower triangles, row by row."""
+    rows, columns = np.tril_indices(matrix.shape[-1])
+    return matrix[..., rows, columns]
+
+
+def _from_ldl(x: np.ndarray, m: int) -> np.ndarray:
+    """Return the packed triangle of L D Lᵀ, where that of x has D on its diagonal and L below."""
+    factors = _unpack_triangle(x, m)
+    L = np.tril(factors, -1) + np.eye(m)
+    D = np.linalg.diagonal(factors)[..., None, :]
+    return _pack_triangle((L * D) @ L.mT)
+
+
+def _to_ldl(entries: np.ndarray, m: int) -> np.ndarray:
+    """Invert `_from_ldl`, by Gaussian elimination. Below a pivot of zero, L is zero."""
+    work = _unpack_triangle(entries, m)
     for j in range(m):
-        pivot, column = x[..., j : j + 1, j], x[..., j + 1 :, j].copy()
-        x[..., j + 1 :, j] = np.divide(column, pivot, out=0 * column, where=pivot > 0)
-        x[..., j + 1 :, j + 1 :] -= x[..., j + 1 :, j, None] * column[..., None, :]
-    return x[index]
+        below = slice(j + 1, None)
+        pivot = work[..., j : j + 1, j]
+        column = work[..., below, j].copy()
+        multipliers = np.divide(column, pivot, out=0 * column, where=pivot > 0)
+        work[..., below, j] = multipliers
+        work[..., below, below] -= multipliers[..., None] * column[..., None, :]
+    return _pack_triangle(work)
 
 
 class Covariance(Region):
-    words, boxed = "symmetric and positive semi-definite", False
+    """A covariance matrix, whose parameters are the entries of its lower triangle.
+
+    The coordinates of the whole are those of L D Lᵀ, with a unit lower triangle L and a diagonal D.
+    Any L is valid, and each entry of D is a variance that may be 0, so the matrix may be singular.
+    """
+
+    words = "symmetric and positive semi-definite"
+    boxed = False
 
     def neutral(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.eye(shape[0])
 
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
+        # The eigenvalues are those of the correlations, so that units do not matter.
         std = np.sqrt(np.abs(np.linalg.diagonal(x)))[..., None]
         std = np.where(std > 0, std, 1)
-        least = np.linalg.eigvalsh(np.nan_to_num(x / std / std.mT, nan=-1))[..., 0]
-        return (least >= -x.shape[-1] * np.finfo(float).eps) & (x == x.mT).all(axis=(-2, -1))
+        correlations = np.nan_to_num(x / std / std.mT, nan=-1)
+        least_eigenvalue = np.linalg.eigvalsh(correlations)[..., 0]
+        rounding = x.shape[-1] * np.finfo(float).eps
+        is_symmetric = (x == x.mT).all(axis=(-2, -1))
+        return (least_eigenvalue >= -rounding) & is_symmetric
 
     def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
-        return _VARIANCE if position[0] == position[1] else OPEN
+        if position[0] == position[1]:
+            return _VARIANCE
+        return OPEN
 
     def whole(self, shape: tuple[int, ...], limits: Limits) -> Coordinates:
         m = shape[0]
-        diagonal = np.equal(*np.tril_indices(m))
+        rows, columns = np.tril_indices(m)
+        on_diagonal = rows == columns
         return Coordinates(
-            np.where(diagonal, Style.VARIANCE, Style.OPEN),
-            np.where(diagonal, 0, -math.inf),
-            math.inf,
-            lambda x: _from_triangle(x, m),
-            lambda entries: _to_triangle(entries, m),
-            np.where(diagonal, _VARIANCE.reach, OPEN.reach),
+            style=np.where(on_diagonal, Style.VARIANCE, Style.OPEN),
+            low=np.where(on_diagonal, 0, -math.inf),
+            natural=functools.partial(_from_ldl, m=m),
+            inner=functools.partial(_to_ldl, m=m),
+            reach=np.where(on_diagonal, _VARIANCE.reach, OPEN.reach),
         )

@@ -2,6 +2,9 @@
 
 Each iteration is one batch through the filter. For a small model that costs little more than a
 single gradient, so the Hessian is found anew each time, and gives the standard errors at the end.
+
+This file holds the loop: it chooses each search's units, tries its step, and decides when it ends.
+`trust_region.py` finds the step. Unless a reason is given, the constants are empirical.
 """
 
 from __future__ import annotations
@@ -12,72 +15,156 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._kalman.digits import NOISE_IS_ROUNDING
-from ..family.coordinates import Chart
+from ..._linalg import tolerances_search as tolerances
 from .batch_objective import Surface
-from .newton_state import ON_A_RIDGE, Quadratic, Searches, Status, floors, quadratic
+from .newton_state import Searches, Status
+from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic
+from .trust_region import choose_step, newton_gain, next_radius
 
-_DAMPINGS = np.append(0, 2.0 ** np.arange(-20, 40, 0.5))
+_TOLERANCE = 1e-6
+"""A search has converged once a Newton step would gain no more than this."""
+
+_TOLERANCE_IF_QUICK = 1e-8
+_QUICK_ITERATIONS = 12
+"""Within so many iterations the tolerance is tighter, since one more step usually reaches it."""
+
+_TOLERANCE_IF_STALLED = 1e-3
+"""On a flat ridge, the gradient's own error can predict this much gain, which no step finds."""
+
+_ROUNDINGS_OF_A_VALUE = 16
+"""A log-likelihood is taken to be off by this many roundings."""
+
+_FASTEST_GROWTH_OF_A_UNIT = 10
+"""A new unit, or the standard error within that of a variance, is at most so many old units."""
+
+_LARGEST_UNIT_OF_A_MEAN = 10
+"""Relative to the coordinate, or to 1. A larger unit would let rounding pass for information."""
+
+_LARGEST_UNIT = 1e6
+"""Relative to the coordinate, or to 1. It limits a unit on which the data have no information."""
+
+_JOINING_DISTANCE = 2
+_JOINING_GAIN = 1
+"""A search joins its series' best if it is within this squared distance in standard errors, and
+the best has less than this left to gain."""
+
+_OPTIMISM = 8
+_MARGIN = 1
+"""A search cannot catch up if so many times its predicted gain leaves it this far behind."""
 
 
-def _gain(q: Quadratic, floor: np.ndarray, radius: np.ndarray) -> np.ndarray:
-    """A saddle counts until steps have shrunk so far that leaving it would gain next to nothing."""
-    values, vectors = q.spectrum(q.held, q.size)
-    pull = (vectors.mT @ (q.slope * ~q.held / q.size)[..., None])[..., 0]
-    gain = np.sum(pull**2 / np.maximum(np.abs(values), floor), axis=1) / 2
-    rise = -values[:, 0] * np.minimum(1, radius * q.size.max(axis=1)) ** 2
-    return np.where(rise > np.sqrt(floor[:, 0]), math.inf, gain)
+def _units(searches: Searches, surface: Surface, entries: np.ndarray) -> np.ndarray:
+    """Return new units, (k, p), in which each entry of y gives about one unit of information.
 
+    `entries` counts the entries of each series. There are two exceptions to the rule:
 
-def _step(q: Quadratic, s: Searches, chart: Chart, floor: np.ndarray) -> np.ndarray:
-    """Return the least damped step within the radius. What meets a bound stays on it."""
-    (low, high), radius = chart.room(s.x, s.unit), s.radius[:, None]
-    size = np.sqrt(q.size**2 + np.abs(q.slope) / radius)
-    held, step, rows = q.held, np.zeros_like(q.slope), np.arange(len(radius))
-    for _ in range(3):
-        values, vectors = q.spectrum(held, size)
-        slope = q.slope - (q.information @ (step * held)[..., None])[..., 0]
-        pull = (vectors.mT @ (slope * ~held / size)[..., None])[..., 0]
-        least = np.where(values < -np.sqrt(floor), -values / 2, 0)  # to leave a saddle
-        pull = np.copysign(np.maximum(np.abs(pull), least), pull)
-        damped = pull[:, None] / (np.maximum(np.abs(values), floor)[:, None] + _DAMPINGS[:, None])
-        options = damped @ vectors.mT * (~held / size)[:, None]
-        fits = np.abs(options).max(axis=-1) <= radius
-        wanted = step * held + options[rows, np.where(fits.any(axis=1), fits.argmax(axis=1), -1)]
-        step = np.clip(wanted, low, high)
-        if (step == wanted).all():
-            break
-        held = held | (step != wanted)
-    return step
-
-
-def _units(s: Searches, surface: Surface, entries: np.ndarray) -> np.ndarray:
-    """Return units in which each entry of y gives about one unit of information.
-
-    That of a variance is itself plus its standard error: so it moves by factors while the data
-    can tell it from 0, and can then step to 0. That of a mean reaches towards its best value, but
-    stays so small that rounding does not pass for information.
+    - The unit of a variance is itself plus its standard error. So it moves by factors while the
+      data can tell it from 0, and can then step to 0. Any coordinate with a side is treated so,
+      with its distance from the nearer bound in place of itself.
+    - The unit of a mean is at least the distance to its best value.
     """
-    chart, slope = surface.chart, np.abs(s.slope * s.unit)
-    bend = np.abs(np.linalg.diagonal(s.information) * s.unit) * s.unit
-    usual = np.fmax(np.sqrt(entries[s.series, None] / bend), chart.is_mean * slope / bend)
-    usual = np.maximum(s.unit * np.minimum(usual, 10), surface.eps**0.45 * ~chart.is_linear)
-    error = s.unit * np.minimum(1 / np.hypot(np.sqrt(bend), slope), 10)
-    most = np.where(chart.is_mean, 10, 1e6) * np.maximum(1, np.abs(s.x))
-    gap = np.minimum(s.x - chart.low, chart.high - s.x)
-    wanted = np.where(chart.sides(s.x), gap + error, usual)
-    return np.minimum(wanted, np.where(chart.is_pure, 1, most))
+    chart = surface.chart
+    x = searches.x
+    unit = searches.unit
+    slope = np.abs(searches.slope * unit)
+    curvature = np.abs(np.linalg.diagonal(searches.information) * unit) * unit
+
+    growth = np.sqrt(entries[searches.series, None] / curvature)
+    growth = np.fmax(growth, chart.is_mean * slope / curvature)
+    least = surface.eps**tolerances.NEWTON_LEAST_UNIT * ~chart.is_linear
+    usual = np.maximum(unit * np.minimum(growth, _FASTEST_GROWTH_OF_A_UNIT), least)
+
+    # Where the slope is steep, the value changes by 1 within less than the curvature says.
+    error_in_units = 1 / np.hypot(np.sqrt(curvature), slope)
+    standard_error = unit * np.minimum(error_in_units, _FASTEST_GROWTH_OF_A_UNIT)
+    to_bound = np.minimum(x - chart.low, chart.high - x)
+    wanted = np.where(chart.sides(x), to_bound + standard_error, usual)
+
+    largest_ratio = np.where(chart.is_mean, _LARGEST_UNIT_OF_A_MEAN, _LARGEST_UNIT)
+    largest = largest_ratio * np.maximum(1, np.abs(x))
+    return np.minimum(wanted, np.where(chart.is_pure, 1, largest))
 
 
-def _drop_the_beaten(s: Searches) -> None:
-    """Stop searches that are about to join their series' best, or that cannot catch up with it."""
-    order = np.lexsort((-np.nan_to_num(s.value, nan=-math.inf), s.series))
-    best = order[np.searchsorted(s.series[order], s.series)]
-    apart = (s.x - s.x[best])[..., None]
-    distance = (apart.mT @ s.information[best] @ apart)[:, 0, 0]
-    close = (np.abs(apart[..., 0]) < s.unit[best] / 2).all(axis=1) & (np.abs(distance) < 2)
-    beaten = (close & (s.gain[best] < 1)) | (s.value + 8 * s.gain + 1 < s.value[best])
-    others = (s.status == Status.RUNNING) & (best != np.arange(len(best)))
-    s.status[others & beaten] = Status.DROPPED
+def _value_error(searches: Searches, surface: Surface, entries: np.ndarray) -> np.ndarray:
+    """Return how far rounding may have moved each search's value, which has so many `entries`."""
+    of_the_sum = surface.eps * (np.abs(searches.value) + entries)
+    of_the_data = surface.rounding(searches.x, searches.series)[:, 0]
+    return _ROUNDINGS_OF_A_VALUE * (of_the_sum + of_the_data)
+
+
+def _stop_the_finished(
+    searches: Searches, eps: float, value_error: np.ndarray, ceiling: np.ndarray, limit: int
+) -> None:
+    """End the searches that have stalled, converged or lost their noise.
+
+    Where several of these hold, the last one counts. A value above `ceiling` is unbounded.
+    """
+    running = searches.status == Status.RUNNING
+    stalled = searches.radius < eps**tolerances.NEWTON_STALLED_RADIUS
+    searches.status[running & stalled] = Status.STALLED
+
+    slow = searches.iterations >= min(limit, _QUICK_ITERATIONS)
+    tolerance = np.select([stalled, slow], [_TOLERANCE_IF_STALLED, _TOLERANCE], _TOLERANCE_IF_QUICK)
+    converged = searches.gain <= np.maximum(tolerance, value_error)
+    searches.status[running & converged] = Status.CONVERGED
+
+    unbounded = (searches.digit_risk == NOISE_IS_ROUNDING) | (searches.value > ceiling)
+    searches.status[running & unbounded] = Status.UNBOUNDED
+
+
+def _best_of_own_series(searches: Searches) -> np.ndarray:
+    """Return, for each search, the index of the search with the highest value for its series."""
+    value = np.nan_to_num(searches.value, nan=-math.inf)
+    order = np.lexsort((-value, searches.series))
+    return order[np.searchsorted(searches.series[order], searches.series)]
+
+
+def _drop_the_beaten(searches: Searches) -> None:
+    """End the searches that are about to join their series' best, or cannot catch up with it."""
+    best = _best_of_own_series(searches)
+    apart = (searches.x - searches.x[best])[..., None]
+    distance = (apart.mT @ searches.information[best] @ apart)[:, 0, 0]
+    # Along a ridge, a point can be near in standard errors and yet far away in its coordinates.
+    within_half_a_unit = (np.abs(apart[..., 0]) < searches.unit[best] / 2).all(axis=1)
+    close = within_half_a_unit & (np.abs(distance) < _JOINING_DISTANCE)
+    joining = close & (searches.gain[best] < _JOINING_GAIN)
+    hopeless = searches.value + _OPTIMISM * searches.gain + _MARGIN < searches.value[best]
+
+    followers = (searches.status == Status.RUNNING) & (best != np.arange(len(best)))
+    searches.status[followers & (joining | hopeless)] = Status.DROPPED
+
+
+def _try_steps(
+    searches: Searches, rows: np.ndarray, surface: Surface, value_error: np.ndarray
+) -> np.ndarray:
+    """Try a step in the searches with these indices, and return the indices of those that move."""
+    chart = surface.chart
+    now = searches[rows]
+    model = local_quadratic(now, chart)
+    step = choose_step(model, now, chart, eigenvalue_floor(surface, now))
+    x = chart.moved(now.x, now.unit, step)
+    # The unit of a coordinate with a side includes its distance from the bound, which has changed.
+    unit = now.unit + chart.sides(now.x) * (x - now.x)
+
+    eigenvalues, _ = model.spectrum(model.held, model.scale)
+    on_a_ridge = np.abs(eigenvalues).min(axis=1) < ON_A_RIDGE
+    sample, information = surface.with_information(x, unit, now.series, central=on_a_ridge)
+
+    gained = sample.value - now.value
+    # Densities of different entries cannot be compared, so leaving some out is no gain.
+    taken = (gained > -value_error) & (sample.repeats <= now.repeats)
+    searches.radius[rows] = next_radius(model, now.radius, step, gained, taken)
+    searches.iterations[rows] += 1
+
+    moved = rows[taken]
+    searches.x[moved] = x[taken]
+    searches.unit[moved] = unit[taken]
+    searches.value[moved] = sample.value[taken]
+    searches.slope[moved] = sample.slope[taken]
+    searches.information[moved] = information[taken]
+    searches.digit_risk[moved] = sample.digit_risk[taken]
+    searches.repeats[moved] = sample.repeats[taken]
+    return moved
 
 
 def maximise(
@@ -89,50 +176,44 @@ def maximise(
     limit: int,
     report: Callable[[Searches], object],
 ) -> Searches:
-    """Climb from each row of x, until a step would gain less than 1e-6, or than rounding.
+    """Climb from each start, until a step would gain less than the tolerance, or than rounding.
 
-    A search that has been quick goes on to 1e-8, which takes it one step more at most. On a
-    flat ridge the gradient's own error can hide up to 1e-3, which no step then finds.
+    Parameters
+    ----------
+    x : (k, p)
+        The starts, in the coordinates of the surface's chart.
+    series : (k,)
+        The series that each start belongs to.
+    entries : (series,)
+        How many entries of y each series has.
+    typical : (series,)
+        About each series' log-likelihood under white noise of the data's own spread.
+    limit : int
+        The most iterations of any search. A search that reaches it stays `RUNNING`.
+    report : callable
+        It sees the searches before the first iteration, and after each.
     """
-    chart, s, size = surface.chart, Searches.begin(surface, x, series), entries[series]
-    # There the noise has shrunk to rounding, from its start or from the data's own spread.
-    ceiling = np.maximum(s.value, typical[series]) - size * math.log(surface.eps)
-    rows = fresh = np.flatnonzero(s.status == Status.RUNNING)
+    searches = Searches.begin(surface, x, series)
+    own_entries = entries[series]
+    # Shrinking an entry's standard deviation by ε adds −log ε to its log-density. So above this
+    # value the noise has shrunk to rounding, from its start or from the data's own spread.
+    ceiling = np.maximum(searches.value, typical[series]) - own_entries * math.log(surface.eps)
+
+    active = np.flatnonzero(searches.status == Status.RUNNING)
+    moved = active
     while True:
-        noise = 16 * (surface.eps * (np.abs(s.value) + size) + surface.rounding(s.x, series)[:, 0])
-        s.unit[fresh] = _units(s[fresh], surface, entries)
-        s.gain[rows] = _gain(quadratic(s[rows], chart), floors(surface, s[rows]), s.radius[rows])
-        running, stalled = s.status == Status.RUNNING, s.radius < surface.eps ** (1 / 3)
-        s.status[running & stalled] = Status.STALLED
-        enough = np.select([stalled, s.iterations >= min(limit, 12)], [1e-3, 1e-6], 1e-8)
-        s.status[running & (s.gain <= np.maximum(enough, noise))] = Status.CONVERGED
-        exact = (s.digit_risk == NOISE_IS_ROUNDING) | (s.value > ceiling)
-        s.status[running & exact] = Status.UNBOUNDED
-        _drop_the_beaten(s)
-        report(s)
-        if not (rows := np.flatnonzero((s.status == Status.RUNNING) & (s.iterations < limit))).size:
-            return s
-        fresh = _advance(s, rows, surface, noise[rows])
+        value_error = _value_error(searches, surface, own_entries)
+        searches.unit[moved] = _units(searches[moved], surface, entries)
+        now = searches[active]
+        model = local_quadratic(now, surface.chart)
+        searches.gain[active] = newton_gain(model, eigenvalue_floor(surface, now), now.radius)
 
+        _stop_the_finished(searches, surface.eps, value_error, ceiling, limit)
+        _drop_the_beaten(searches)
+        report(searches)
 
-def _advance(s: Searches, rows: np.ndarray, surface: Surface, noise: np.ndarray) -> np.ndarray:
-    """Try a step in each of these searches, and return those that have taken it."""
-    now, chart = s[rows], surface.chart
-    q = quadratic(now, chart)
-    step = _step(q, now, chart, floors(surface, now))
-    central = np.abs(q.spectrum(q.held, q.size)[0]).min(axis=1) < ON_A_RIDGE
-    x = chart.moved(now.x, now.unit, step)
-    unit = now.unit + chart.sides(now.x) * (x - now.x)
-    sample, information = surface.second(x, unit, now.series, central)
-    hoped = np.sum(step * (q.slope - (q.information @ step[..., None])[..., 0] / 2), axis=1)
-    gained, length = sample.value - now.value, np.abs(step).max(axis=1)
-    # Densities of different entries cannot be compared, so leaving some out is no gain.
-    taken = (gained > -noise) & (sample.repeats <= now.repeats)
-    poor, good = ~taken | (gained <= hoped / 4), gained > 0.6 * hoped
-    shrunk, grown = np.minimum(length, now.radius) / 3, np.clip(2 * length, now.radius, 8)
-    s.radius[rows] = np.select([poor, good], [shrunk, grown], now.radius)
-    s.iterations[rows] += 1
-    found = sample._asdict() | {"x": x, "unit": unit, "information": information}
-    for name, new in found.items():
-        getattr(s, name)[rows[taken]] = new[taken]
-    return rows[taken]
+        running = searches.status == Status.RUNNING
+        active = np.flatnonzero(running & (searches.iterations < limit))
+        if not active.size:
+            return searches
+        moved = _try_steps(searches, active, surface, value_error[active])

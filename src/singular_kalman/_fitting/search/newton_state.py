@@ -1,93 +1,101 @@
-"""The state of many searches, and the quadratic that describes the log-likelihood near each."""
+"""The state of many Newton searches that advance together.
+
+A *search* climbs from one start, for one series. A series may have several searches. Each moves in
+the coordinates of `family/coordinates.py`, in which the valid parameters form a box.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import enum
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from ..family.coordinates import Chart
 from .batch_objective import Surface
 
-ON_A_RIDGE = 0.02
-"""Below this eigenvalue of the scaled information, it takes central differences to find it."""
+_FIRST_UNIT_OF_A_VARIANCE = 1.25
+"""A variance's unit is itself plus its standard error, which is first guessed as a quarter."""
+
+_LEAST_SHARE_OF_A_VARIANCE = 1e-5
+"""A variance's first unit is at least this share of the largest variance.
+
+A much smaller change would not show in the likelihood. The value is empirical.
+"""
 
 
 class Status(enum.IntEnum):
+    """Whether a search goes on, or why it has ended."""
+
     RUNNING = 0
+    """It goes on, or has used up its iterations."""
     CONVERGED = 1
+    """A Newton step would gain next to nothing."""
     STALLED = 2
+    """A gain is predicted, but the trust region has collapsed without finding it."""
     UNBOUNDED = 3
-    DROPPED = 4  # it has no likelihood, or another search of its series does better
+    """The noise has shrunk to rounding, so the likelihood has no maximum."""
+    DROPPED = 4
+    """Its start has no likelihood, or another search of its series does better."""
 
 
 @dataclasses.dataclass
 class Searches:
-    """The state of each search, along the first axis."""
+    """The state of k searches in p coordinates. The optimiser updates the arrays in place."""
 
     series: np.ndarray
+    """(k,). The series that each search fits."""
     x: np.ndarray
+    """(k, p). The point that it has reached."""
     unit: np.ndarray
-    """Steps are measured in these."""
+    """(k, p). The length along each coordinate in which steps and the radius are measured."""
     value: np.ndarray
+    """(k,). The log-likelihood at x, or NaN if there is none."""
     slope: np.ndarray
+    """(k, p). The gradient in x."""
     information: np.ndarray
+    """(k, p, p). Minus the Hessian in x."""
     digit_risk: np.ndarray
+    """(k,). The filter's code for why digits may be lost at x, or 0."""
     repeats: np.ndarray
+    """(k,). How many entries of y the filter leaves out at x, because they are redundant."""
     radius: np.ndarray
+    """(k,). The trust region: no entry of a step may be larger."""
     status: np.ndarray
+    """(k,). A `Status`."""
     iterations: np.ndarray
+    """(k,). How many steps have been tried, whether they were taken or not."""
     gain: np.ndarray
-    """What a Newton step would add to the value; infinite at a saddle."""
+    """(k,). What a Newton step would add to the value. It is infinite at a saddle."""
 
     @classmethod
     def begin(cls, surface: Surface, x: np.ndarray, series: np.ndarray) -> Self:
-        chart, ones = surface.chart, np.ones(len(x))
-        least = 1e-5 * np.max(x * chart.is_variance, axis=1, keepdims=True)  # that would matter
-        unit = np.where(chart.is_variance & (x > 0), np.maximum(1.25 * x, least), 1.0)
-        (value, slope, digit_risk, repeats), information = surface.second(
-            x, unit, series, ones == 0
+        """Begin a search at each row of x, (k, p). Those without a likelihood are dropped."""
+        count = len(x)
+        is_variance = surface.chart.is_variance
+        largest_variance = np.max(x * is_variance, axis=1, keepdims=True)
+        variance_unit = np.maximum(
+            _FIRST_UNIT_OF_A_VARIANCE * x, _LEAST_SHARE_OF_A_VARIANCE * largest_variance
         )
-        status = np.where(np.isnan(value), Status.DROPPED, Status.RUNNING)
-        found = value, slope, information, digit_risk, repeats
-        return cls(series, x, unit, *found, ones, status, np.zeros(len(x), int), np.inf * ones)
+        unit = np.where(is_variance & (x > 0), variance_unit, 1.0)
+        sample, information = surface.with_information(
+            x, unit, series, central=np.zeros(count, bool)
+        )
+        return cls(
+            series=series,
+            x=x,
+            unit=unit,
+            value=sample.value,
+            slope=sample.slope,
+            information=information,
+            digit_risk=sample.digit_risk,
+            repeats=sample.repeats,
+            radius=np.ones(count),
+            status=np.where(np.isnan(sample.value), Status.DROPPED, Status.RUNNING),
+            iterations=np.zeros(count, int),
+            gain=np.full(count, np.inf),
+        )
 
     def __getitem__(self, rows: np.ndarray) -> Self:
-        return type(self)(*(x[rows] for x in vars(self).values()))
-
-
-class Quadratic(NamedTuple):
-    """The log-likelihood near each search's point, in its units."""
-
-    slope: np.ndarray
-    information: np.ndarray
-    size: np.ndarray
-    """About the inverse of each coordinate's standard error."""
-    held: np.ndarray
-    """Marks the coordinates that the slope presses against a bound."""
-
-    def spectrum(self, held: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Decompose the information of the other coordinates, each divided by its size."""
-        weight = ~held / size
-        matrix = self.information * weight[..., None] * weight[:, None, :]
-        return np.linalg.eigh(matrix + held[..., None] * np.eye(held.shape[1]))
-
-
-def quadratic(s: Searches, chart: Chart) -> Quadratic:
-    slope, information = s.slope * s.unit, s.information * s.unit[..., None] * s.unit[:, None, :]
-    outward = np.where(s.x <= chart.low, -1.0, 0.0) + (s.x >= chart.high)
-    bend = np.linalg.diagonal(information)
-    size = np.sqrt(np.abs(bend) + np.where(chart.is_mean, 1, 1e-4))
-    # On the edge of its region, a moving average has no slope even at a minimum.
-    convex = (np.abs(slope) < -bend * np.minimum(s.radius, 1)[:, None] / 16) & ~chart.is_variance
-    slope = np.where((outward != 0) & convex, -outward * np.maximum(np.abs(slope), 1e-6), slope)
-    held = (outward * slope >= 0) & (outward != 0)
-    information = information - (chart.sides(s.x) * slope)[..., None] * np.eye(s.x.shape[1])
-    return Quadratic(slope=slope, information=information, size=size, held=held)
-
-
-def floors(surface: Surface, s: Searches) -> np.ndarray:
-    """Return the least eigenvalue of a scaled information that is not its own error."""
-    return np.maximum(surface.eps**0.3, surface.rounding(s.x, s.series) ** 0.5) / 2
+        """Return a copy of the searches that have these indices."""
+        return type(self)(**{name: field[rows] for name, field in vars(self).items()})

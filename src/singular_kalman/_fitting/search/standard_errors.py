@@ -1,43 +1,122 @@
-"""Standard errors, and the parameters that have none."""
+"""Standard errors at the end of Newton's searches, and the parameters that have none.
+
+The covariance of the estimates is the inverse of the information, carried from the search's
+coordinates to the parameters by the delta method. With the scaled information V Λ Vᵀ of
+`quadratic.py`, its scales D, and the Jacobian J of the parameters in the coordinates,
+
+    cov = B Λ⁻¹ Bᵀ,        B = J D⁻¹ V.
+
+Row i of B holds the *loadings* of parameter i on the eigenvectors. An eigenvector is *flat* if its
+eigenvalue cannot be told from zero. A parameter that loads on a flat one is *undetermined*: other
+values of it fit the data as well. The constants are empirical.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from ..family.coordinates import Chart
 from .batch_objective import Surface
-from .newton_state import ON_A_RIDGE, Quadratic, Searches, floors, quadratic
+from .newton_state import Searches
+from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic
+
+_SAFETY = 4
+"""An eigenvalue, or the slope against a bound, counts only if it is so many times its error."""
+
+_COARSE_ROUNDING = 1e-11
+"""Data that are rounded more than this make the differences too wide to be one-sided."""
+
+_JACOBIAN_STEP = 1e-5
+"""The step, in units, of the central differences that give J. It is about ε^(1/3) in float64."""
+
+_FLAT_SHARE = 1e-3
+"""A parameter is undetermined if more than this share of its squared loadings is flat."""
+
+
+class _Spectrum(NamedTuple):
+    """The scaled information of k searches, decomposed."""
+
+    scale: np.ndarray
+    """(k, p). The diagonal of D."""
+    held: np.ndarray
+    """(k, p). Marks the coordinates that are fixed on a bound."""
+    values: np.ndarray
+    """(k, p). The diagonal of Λ, rising."""
+    vectors: np.ndarray
+    """(k, p, p). V."""
+
+
+def _decompose(searches: Searches, chart: Chart, floor: np.ndarray) -> _Spectrum:
+    """Decompose the information of all coordinates but those that a clear slope holds on a bound.
+
+    A coordinate on a bound that has no clear slope may be the end of a ridge, which must show.
+    """
+    model = local_quadratic(searches, chart)
+    has_slope = np.abs(model.slope) > _SAFETY * np.sqrt(floor) * model.scale
+    held = model.held & has_slope
+    values, vectors = model.spectrum(held, model.scale)
+    return _Spectrum(scale=model.scale, held=held, values=values, vectors=vectors)
+
+
+def _refine_information(surface: Surface, searches: Searches, rows: np.ndarray) -> None:
+    """Replace the information of the searches with these indices by central differences."""
+    chosen = searches[rows]
+    sample, information = surface.with_information(
+        chosen.x, chosen.unit, chosen.series, central=np.ones(len(rows), bool)
+    )
+    valid = ~np.isnan(sample.value)
+    searches.information[rows[valid]] = information[valid]
+
+
+def _jacobian(searches: Searches, chart: Chart) -> np.ndarray:
+    """Return J, (k, p, p): the derivatives of the parameters in the coordinates, per unit."""
+    # A long step is exact where the map is linear, and loses no digits.
+    length = np.where(chart.is_linear, 1, _JACOBIAN_STEP)
+    steps = np.eye(searches.x.shape[1])[:, None, :] * searches.unit * length
+    upper = chart.natural(searches.x + steps, searches.series)
+    lower = chart.natural(searches.x - steps, searches.series)
+    return np.moveaxis(upper - lower, 0, -1) / (2 * length)
 
 
 def covariances(surface: Surface, s: Searches) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the covariances in natural units, their roots, and what the data do not determine.
+    """Return the uncertainty of the parameters that the k searches `s` have reached.
 
-    Entries for those parameters are NaN, and so are those for one on a bound.
+    Where the last Hessian is in doubt, it is found again, and replaced in `s`.
+
+    Returns
+    -------
+    cov : (k, p, p)
+        NaN in the rows and columns of parameters that are undetermined, or on a bound.
+    errors : (k, p)
+        The roots of its diagonal. They are finite even where the variances overflow.
+    undetermined : (k, p)
+        Marks the parameters that the data do not determine.
     """
-    chart, floor = surface.chart, floors(surface, s)
+    chart = surface.chart
+    floor = eigenvalue_floor(surface, s)
+    spectrum = _decompose(s, chart, floor)
+    coarse = surface.rounding(s.x, s.series)[:, 0] > _COARSE_ROUNDING
+    doubtful = np.flatnonzero((spectrum.values[:, 0] < ON_A_RIDGE) | coarse)
+    if doubtful.size:
+        _refine_information(surface, s, doubtful)
+        spectrum = _decompose(s, chart, floor)
 
-    def decomposed() -> tuple[Quadratic, np.ndarray, np.ndarray, np.ndarray]:
-        q = quadratic(s, chart)
-        held = q.held & (np.abs(q.slope) > 4 * np.sqrt(floor) * q.size)
-        return q, held, *q.spectrum(held, q.size)
+    inverse_scale = ~spectrum.held / spectrum.scale
+    loadings = (_jacobian(s, chart) * inverse_scale[:, None, :]) @ spectrum.vectors
+    # Each row's size is set apart, since its square may overflow.
+    size = np.abs(loadings).max(axis=-1, keepdims=True)
+    loadings = loadings / np.where(size > 0, size, 1)
 
-    q, held, values, vectors = decomposed()
-    coarse = surface.rounding(s.x, s.series)[:, 0] > 1e-11  # so that the differences are wide
-    if (doubtful := np.flatnonzero((values[:, 0] < ON_A_RIDGE) | coarse)).size:
-        d = s[doubtful]
-        sample, better = surface.second(d.x, d.unit, d.series, np.ones(len(doubtful), bool))
-        sound = ~np.isnan(sample.value)
-        s.information[doubtful[sound]] = better[sound]
-        q, held, values, vectors = decomposed()
-    steps = np.eye(s.x.shape[1])[:, None, :] * s.unit * np.where(chart.is_linear, 1, 1e-5)
-    ends = [chart.natural(s.x + sign * steps, s.series) for sign in (1, -1)]
-    jacobian = np.moveaxis(ends[0] - ends[1], 0, -1) / np.where(chart.is_linear, 2, 2e-5)
-    loading = (jacobian * (~held / q.size)[:, None, :]) @ vectors
-    size = np.abs(loading).max(axis=-1, keepdims=True)  # whose square may overflow
-    flat, loading = (values <= 4 * floor)[:, None, :], loading / np.where(size > 0, size, 1)
-    squares = loading**2
-    undetermined = np.sum(squares * flat, axis=-1) > 1e-3 * np.sum(squares, axis=-1)
-    cov = (loading * ~flat / np.where(flat, 1, values[:, None, :])) @ loading.mT
-    size[undetermined | (s.x <= chart.low) | (s.x >= chart.high)] = math.nan
-    return size * cov * size.mT, size[..., 0] * np.sqrt(np.linalg.diagonal(cov)), undetermined
+    flat = (spectrum.values <= _SAFETY * floor)[:, None, :]
+    squares = loadings**2
+    undetermined = np.sum(squares * flat, axis=-1) > _FLAT_SHARE * np.sum(squares, axis=-1)
+    scaled_cov = (loadings * ~flat / np.where(flat, 1, spectrum.values[:, None, :])) @ loadings.mT
+
+    on_bound = (s.x <= chart.low) | (s.x >= chart.high)
+    size[undetermined | on_bound] = math.nan
+    cov = size * scaled_cov * size.mT
+    errors = size[..., 0] * np.sqrt(np.linalg.diagonal(scaled_cov))
+    return cov, errors, undetermined
