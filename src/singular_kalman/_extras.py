@@ -1,4 +1,4 @@
-"""Importing the libraries that come with an extra."""
+"""Importing optional libraries, each of which comes with an extra of this package."""
 
 from __future__ import annotations
 
@@ -7,7 +7,11 @@ from typing import Any
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:
-    """Import a library that only some features need."""
+    """Import a module that only some features need, or say how to install it.
+
+    `extra` is the extra that brings the library. `purpose` names the feature, and begins the
+    error's message.
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import inspect
-import itertools
 import warnings
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
-    """Warn from the caller of the outermost frame of this package."""
-    frame, outermost = inspect.currentframe(), 1
-    for level in itertools.count(1):
-        if frame is None:
-            break
-        if frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    """Warn from the line that called the outermost frame of this package.
+
+    The whole stack is searched, because frames of a framework such as JAX may lie between two of
+    this package's.
+    """
+    frame = inspect.currentframe()
+    level = 1  # `warnings.warn` counts this function's frame as level 1.
+    outermost = level
+    while frame is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package == __package__:
             outermost = level
         frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=outermost + 1)

@@ -1,6 +1,9 @@
-"""Pictures of one series' results, from any backend. They need the `plot` extra.
+"""Plots of the results for one series, from any array framework.
 
-Each function draws on the axes it is given, or on a new figure, and returns the axes.
+They need matplotlib, which comes with the `plot` extra. Each function draws on the axes that it is
+given, or on a new figure, and returns the axes. For a batch, pick one series with `result[i]`.
+
+If y came from pandas, its index is the horizontal axis. A sensor is one column of y.
 """
 
 from __future__ import annotations
@@ -11,20 +14,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._backend import Array, public
+from ._backend import public
 from ._extras import optional
 from ._inference.results.base import Estimate
 from ._inference.results.filtered import Filtered
-from ._inference.results.forecast import Forecast
+from ._inference.results.forecast import Forecast, forecast_index
+from ._inference.results.interface import data_in, data_index, sensor_names_in, state_names_in
 from ._inference.results.to_frame import one_series
-from ._inference.results.whiteness import autocorrelations
+from ._inference.results.whiteness import correlogram
 from ._model.gaussians.checks import count, expect
 from ._model.gaussians.distributions import central_interval
-from ._model.series import sensor_names
-from ._tables.continue_index import is_row_numbers
+from ._tables.continue_index import POSITIONS_NAME, is_row_numbers
 from ._tables.dates import read_times
 from ._tables.instants import as_instants
-from ._tables.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,68 +34,16 @@ if TYPE_CHECKING:
 __all__ = ["components", "diagnostics", "estimates", "forecast"]
 
 _DOTS: dict[str, Any] = {"ls": "none", "marker": ".", "ms": 3, "color": "0.15", "zorder": 3}
+"""The style of data: small dark dots, above the lines and the bands."""
 
+_BAND_OPACITY = 0.25
+"""The opacity of the shaded interval around an estimate."""
 
-def _new_axes(columns: int = 1, rows: int = 1) -> Any:
-    pyplot = optional("matplotlib.pyplot", "plot", "Plotting")
-    size = (6 + 2 * columns, 1.75 + 1.75 * rows)
-    return pyplot.subplots(rows, columns, figsize=size, layout="constrained", sharex="col")[1]
+_REFERENCE_BAND: dict[str, Any] = {"alpha": 0.15, "linewidth": 0}
+"""The style of the band within which a diagnostic is expected to lie."""
 
-
-def _short_dates(ax: Axes) -> None:
-    """Keep matplotlib's full dates from running into each other."""
-    dates = optional("matplotlib.dates", "plot", "Plotting")
-    if isinstance(ax.xaxis.get_major_formatter(), dates.AutoDateFormatter):
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-
-
-def _position(argument: str, key: int | str, names: Sequence[Any]) -> int:
-    if key in names:
-        return list(names).index(key)
-    if isinstance(key, int | np.integer) and 0 <= key < len(names):
-        return int(key)
-    raise ValueError(
-        f"{argument} must be one of {list(names)}, but got {key!r}. Give a name or its position."
-    )
-
-
-def _axis(index: Any) -> np.ndarray:
-    if (instants := None if hasattr(index, "is_unique") else as_instants(index)) is not None:
-        return instants
-    found = None if np.asarray(index).dtype.kind in "iuf" else read_times(index)
-    return np.asarray(index if found is None else found.times)
-
-
-def _times(labels: Labels | None, y: Array) -> np.ndarray:
-    return _axis(range(y.shape[-2]) if labels is None or labels.index is None else labels.index)
-
-
-def _both_times(result: Forecast) -> tuple[np.ndarray, np.ndarray]:
-    """Return the times of the data and of the forecast, or positions unless both have them."""
-    ahead, T = result._index(), result._y.shape[-2]
-    unlabelled = result._labels is None or is_row_numbers(result._labels.index)
-    if getattr(ahead, "name", None) == "step" or (unlabelled and T > 1):
-        return np.arange(T), np.arange(T, T + len(ahead))
-    return _times(result._labels, result._y), _axis(ahead)
-
-
-def _band(ax: Axes, times: np.ndarray, shown: Any, column: int, level: float, label: str) -> None:
-    mean, std = (one_series(x, "A plot")[:, column] for x in (shown.mean, shown.std))
-    mean = np.where(np.isfinite(std), mean, np.nan)  # a diffuse state has no estimate yet
-    interval = central_interval(mean, std, level)
-    (line,) = ax.plot(times, mean, linewidth=1.2, label=label, marker="o" * (len(mean) == 1))
-    if len(mean) == 1:  # which has no width
-        ax.vlines(times, *interval, color=line.get_color(), alpha=0.25, linewidth=6)
-    ax.fill_between(
-        times,
-        *interval,
-        color=line.get_color(),
-        alpha=0.25,
-        linewidth=0,
-        label=f"{100 * level:g}% interval",
-    )
-    ax.legend()
-    _short_dates(ax)
+_NORMAL_95 = 1.96
+"""A standard normal variable lies within this distance of zero with a probability of 95%."""
 
 
 @public
@@ -105,18 +55,41 @@ def estimates(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a sensor's estimated signal and its band over the data, or else one `state`."""
+    """Plot a sensor's estimated signal over its data, or else one state, with an interval.
+
+    Parameters
+    ----------
+    result : Filtered or Smoothed
+    state : int or str, optional
+        The name or position of a state. If it is given, that state is drawn, without data.
+    sensor : int or str
+        The name or position of a column of y. Its signal is what it would read without noise.
+    level : float
+        The probability of the shaded interval.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     expect("result", result, Estimate, "Pass what filter or smooth returns.")
-    y, times = one_series(result._y, "A plot"), _times(result._labels, result._y)
-    names = result._model.names if state is not None else sensor_names(result._labels, y)
-    column = (
-        _position("sensor", sensor, names) if state is None else _position("state", state, names)
-    )
-    ax = _new_axes() if ax is None else ax
+    y = one_series(data_in(result), "A plot")
+    times = _data_times(result)
+    if state is None:
+        names = sensor_names_in(result)
+        column = _position("sensor", sensor, names)
+    else:
+        names = state_names_in(result)
+        column = _position("state", state, names)
+    if ax is None:
+        ax = _new_axes()
+    label = type(result).__name__.lower()
     if state is None:
         ax.plot(times, y[:, column], label="data", **_DOTS)
-    shown = result.signal if state is None else result
-    _band(ax, times, shown, column, level, type(result).__name__.lower())
+        _draw_estimate(ax, times, result.signal, column, level, label)
+    else:
+        _draw_estimate(ax, times, result, column, level, label)
     ax.set_ylabel(str(names[column]))
     return ax
 
@@ -130,16 +103,35 @@ def forecast(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a sensor's forecast and its band, after the last `history` steps of the data."""
+    """Plot a sensor's data, followed by its forecast with a prediction interval.
+
+    Parameters
+    ----------
+    result : Forecast
+    sensor : int or str
+        The name or position of a column of y.
+    history : int, optional
+        How many of the last steps of the data to show; by default, all.
+    level : float
+        The probability of the shaded interval, which includes the sensor noise.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     expect("result", result, Forecast, "Pass what singular_kalman.forecast returns.")
-    y, names = one_series(result._y, "A plot"), sensor_names(result._labels, result._y)
+    y = one_series(data_in(result), "A plot")
+    names = sensor_names_in(result)
     column = _position("sensor", sensor, names)
     start = 0 if history is None else -count("history", history, 1)
-    past, ahead = _both_times(result)
-    ax = _new_axes() if ax is None else ax
-    if not np.isnan(y).all():  # a stream keeps none
+    past, future = _past_and_future_times(result)
+    if ax is None:
+        ax = _new_axes()
+    if not np.isnan(y).all():  # A forecast from a stream has no data.
         ax.plot(past[start:], y[start:, column], label="data", **_DOTS)
-    _band(ax, ahead, result.observations, column, level, "forecast")
+    _draw_estimate(ax, future, result.observations, column, level, "forecast")
     ax.set_ylabel(str(names[column]))
     return ax
 
@@ -152,27 +144,43 @@ def components(
     level: float = 0.95,
     axes: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
-    """Draw each part's share of a sensor's signal, with its band, in a panel of its own.
+    """Plot each component of a sensor's signal, such as its trend, in a panel of its own.
 
-    To continue them with a forecast, pass that with the `axes` that this returns.
+    Parameters
+    ----------
+    result : Filtered, Smoothed or Forecast
+    sensor : int or str
+        The name or position of a column of y.
+    level : float
+        The probability of the shaded intervals.
+    axes : sequence of matplotlib.axes.Axes, optional
+        One for each entry of `result.components`; by default, those of a new figure. To continue
+        a plot with a forecast, pass the axes that the first call returned.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
     """
     if isinstance(result, Forecast):
-        times = _both_times(result)[1]
+        _, times = _past_and_future_times(result)
     else:
         expect("result", result, Estimate, "Pass what filter, smooth or forecast returns.")
-        times = _times(result._labels, result._y)
-    column = _position("sensor", sensor, sensor_names(result._labels, result._y))
-    shares = result.components
-    for share in shares.values():
-        one_series(share.mean, "A plot")
-    panels = np.ravel(np.asarray(_new_axes(1, len(shares)) if axes is None else axes, dtype=object))
-    if len(panels) != len(shares):
+        times = _data_times(result)
+    column = _position("sensor", sensor, sensor_names_in(result))
+    by_name = result.components
+    for component in by_name.values():
+        one_series(component.mean, "A plot")  # Refuse a batch before a figure is opened.
+    if axes is None:
+        axes = _new_axes(rows=len(by_name))
+    panels = np.ravel(np.asarray(axes, dtype=object))
+    if len(panels) != len(by_name):
         raise ValueError(
-            f"axes must be one for each of {list(shares)}, but got {len(panels)}. "
-            f"Use plt.subplots({len(shares)})."
+            f"axes must be one for each of {list(by_name)}, but got {len(panels)}. "
+            f"Use plt.subplots({len(by_name)})."
         )
-    for ax, (name, share) in zip(panels, shares.items(), strict=True):
-        _band(ax, times, share, column, level, type(result).__name__.lower())
+    label = type(result).__name__.lower()
+    for ax, (name, component) in zip(panels, by_name.items(), strict=True):
+        _draw_estimate(ax, times, component, column, level, label)
         ax.set_ylabel(name)
         ax.get_legend().set_visible(ax is panels[0])
     return list(panels)
@@ -182,29 +190,149 @@ def components(
 def diagnostics(
     result: Filtered, *, sensor: int | str = 0, lags: int = 10, axes: Sequence[Axes] | None = None
 ) -> Sequence[Axes]:
-    """Draw a sensor's standardised innovations, their autocorrelations and their quantiles.
+    """Plot a sensor's standardised innovations, their autocorrelations and a normal Q–Q plot.
 
-    `axes` are three. Under a right model, the innovations are white and standard normal.
+    If the model is right, the innovations are white and standard normal. About 95% of the points
+    and of the bars then lie within the shaded bands, and the quantiles follow the line.
+
+    Parameters
+    ----------
+    result : Filtered
+    sensor : int or str
+        The name or position of a column of y.
+    lags : int
+        How many autocorrelations to show. The Ljung–Box p-value in the title covers these lags.
+    axes : sequence of three matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    sequence of three matplotlib.axes.Axes
     """
     expect("result", result, Filtered, "Pass what filter returns.")
     if axes is not None and np.size(np.asarray(axes, dtype=object)) != 3:
         raise ValueError(f"axes must be three axes, but got {axes!r}. Use plt.subplots(1, 3).")
-    column = _position("sensor", sensor, sensor_names(result._labels, result._y))
-    e = one_series(result.innovations, "A plot")[:, column : column + 1]
+    column = _position("sensor", sensor, sensor_names_in(result))
+    innovations = one_series(result.innovations, "A plot")[:, column : column + 1]
     p_value = float(result.whiteness(lags).p_value[column])
-    series, correlogram, quantiles = axes = _new_axes(3) if axes is None else axes
-    series.plot(_times(result._labels, e), e, **_DOTS)
-    series.tick_params(axis="x", labelrotation=45)  # dates are wide for a third of a figure
-    series.axhspan(-1.96, 1.96, alpha=0.15, linewidth=0)
-    series.set_title("Standardised innovations")
-    seen = np.sort(e[~np.isnan(e)])
-    correlogram.bar(
-        np.arange(1, lags + 1), autocorrelations(e, lags)[0][:, 0], color="0.3", width=0.5
-    )
-    correlogram.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(seen)), alpha=0.15, linewidth=0)
-    correlogram.set(title=f"Autocorrelation (Ljung–Box p = {p_value:.2f})", xlabel="lag")
-    normal = [statistics.NormalDist().inv_cdf((i + 0.5) / len(seen)) for i in range(len(seen))]
-    quantiles.plot(normal, seen, **_DOTS)
-    quantiles.axline((0, 0), slope=1, linewidth=1)
-    quantiles.set(title="Quantiles", xlabel="standard normal")
+    if axes is None:
+        axes = _new_axes(columns=3)
+    left, middle, right = axes
+    _draw_innovations(left, _data_times(result), innovations)
+    _draw_autocorrelations(middle, innovations, lags, p_value)
+    _draw_quantiles(right, innovations)
     return axes
+
+
+def _draw_estimate(
+    ax: Axes, times: np.ndarray, estimate: Any, column: int, level: float, label: str
+) -> None:
+    """Draw one column of anything with a `mean` and a `std`, as a line within a shaded band."""
+    mean = one_series(estimate.mean, "A plot")[:, column]
+    std = one_series(estimate.std, "A plot")[:, column]
+    mean = np.where(np.isfinite(std), mean, np.nan)  # A diffuse state has no estimate yet.
+    lower, upper = central_interval(mean, std, level)
+    # A line and a band over a single step would be invisible, so it gets a dot and a bar.
+    single_step = len(mean) == 1
+    marker = "o" if single_step else ""
+    (line,) = ax.plot(times, mean, linewidth=1.2, label=label, marker=marker)
+    color = line.get_color()
+    if single_step:
+        ax.vlines(times, lower, upper, color=color, alpha=_BAND_OPACITY, linewidth=6)
+    band_label = f"{100 * level:g}% interval"
+    ax.fill_between(
+        times, lower, upper, color=color, alpha=_BAND_OPACITY, linewidth=0, label=band_label
+    )
+    ax.legend()
+    _shorten_dates(ax)
+
+
+def _draw_innovations(ax: Axes, times: np.ndarray, innovations: np.ndarray) -> None:
+    ax.plot(times, innovations, **_DOTS)
+    ax.tick_params(axis="x", labelrotation=45)  # Dates are too wide for a third of a figure.
+    ax.axhspan(-_NORMAL_95, _NORMAL_95, **_REFERENCE_BAND)
+    ax.set_title("Standardised innovations")
+
+
+def _draw_autocorrelations(ax: Axes, innovations: np.ndarray, lags: int, p_value: float) -> None:
+    """Draw a correlogram. For N white values, each bar has a standard deviation of about 1 / √N."""
+    correlations = correlogram(innovations, lags).correlations[:, 0]
+    ax.bar(np.arange(1, lags + 1), correlations, color="0.3", width=0.5)
+    bound = _NORMAL_95 / np.sqrt(np.count_nonzero(~np.isnan(innovations)))
+    ax.axhspan(-bound, bound, **_REFERENCE_BAND)
+    ax.set(title=f"Autocorrelation (Ljung–Box p = {p_value:.2f})", xlabel="lag")
+
+
+def _draw_quantiles(ax: Axes, innovations: np.ndarray) -> None:
+    """Draw the i-th smallest of N values, from i = 0, over the normal quantile at (i + ½) / N."""
+    ordered = np.sort(innovations[~np.isnan(innovations)])
+    N = len(ordered)
+    normal_quantiles = [statistics.NormalDist().inv_cdf((i + 0.5) / N) for i in range(N)]
+    ax.plot(normal_quantiles, ordered, **_DOTS)
+    ax.axline((0, 0), slope=1, linewidth=1)
+    ax.set(title="Quantiles", xlabel="standard normal")
+
+
+def _new_axes(columns: int = 1, rows: int = 1) -> Any:
+    """Open a figure with a grid of panels, and return its axes as `pyplot.subplots` does."""
+    pyplot = optional("matplotlib.pyplot", "plot", "Plotting")
+    inches = (6 + 2 * columns, 1.75 + 1.75 * rows)
+    _, axes = pyplot.subplots(rows, columns, figsize=inches, layout="constrained", sharex="col")
+    return axes
+
+
+def _shorten_dates(ax: Axes) -> None:
+    """Keep matplotlib's full dates from running into each other."""
+    dates = optional("matplotlib.dates", "plot", "Plotting")
+    if isinstance(ax.xaxis.get_major_formatter(), dates.AutoDateFormatter):
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
+def _position(argument: str, key: int | str, names: Sequence[Any]) -> int:
+    """Find the state or sensor that the user picked. A name comes before a position."""
+    if key in names:
+        return list(names).index(key)
+    if isinstance(key, int | np.integer) and 0 <= key < len(names):
+        return int(key)
+    raise ValueError(
+        f"{argument} must be one of {list(names)}, but got {key!r}. Give a name or its position."
+    )
+
+
+def _data_times(result: Estimate | Forecast) -> np.ndarray:
+    """Return the horizontal coordinates of the data: their times, or else their positions."""
+    index = data_index(result)
+    if index is None:
+        index = range(data_in(result).shape[-2])
+    return _coordinates(index)
+
+
+def _past_and_future_times(result: Forecast) -> tuple[np.ndarray, np.ndarray]:
+    """Return the horizontal coordinates of the data and of the forecast.
+
+    They share an axis, so both are positions unless both have times. A forecast from a stream has
+    one blank row in place of data, and keeps its own labels.
+    """
+    future = forecast_index(result)
+    T = data_in(result).shape[-2]
+    future_lacks_times = getattr(future, "name", None) == POSITIONS_NAME
+    past_lacks_times = is_row_numbers(data_index(result)) and T > 1
+    if future_lacks_times or past_lacks_times:
+        return np.arange(T), np.arange(T, T + len(future))
+    return _data_times(result), _coordinates(future)
+
+
+def _coordinates(labels: Any) -> np.ndarray:
+    """Turn labels into an array for matplotlib: numbers as they are, and others as their times."""
+    is_pandas_index = hasattr(labels, "is_unique")
+    if not is_pandas_index:
+        instants = as_instants(labels)
+        if instants is not None:
+            return instants
+    array = np.asarray(labels)
+    if array.dtype.kind in "iuf":
+        return array
+    reading = read_times(labels)
+    if reading is None:
+        return array
+    return np.asarray(reading.times)

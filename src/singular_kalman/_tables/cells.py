@@ -1,8 +1,12 @@
-"""Reading lists and tables as NumPy arrays of real numbers."""
+"""Reading numbers, lists and tables as NumPy arrays of real numbers.
+
+A table is a Series or DataFrame of pandas or Polars. `as_numbers` is the way in. Most of this
+module serves its errors, which name the cell that holds no number, and the likely remedy. In all
+functions, `name` is what the user calls the argument, such as "y".
+"""
 
 from __future__ import annotations
 
-import datetime
 import inspect
 import math
 import sys
@@ -11,98 +15,20 @@ from typing import Any
 import numpy as np
 
 from .._warn import warn
+from .instants import TIME_TYPES
 from .labels import Labels, columns_of, entry, is_table, labels_of, shown
 
-_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
-_CONVERT = "Convert it to float32 or float64; write a complex value as two real ones."
-_COUNT = (
+_REAL_KINDS = "biuf"
+"""NumPy's kinds of dtype for booleans, integers and floats."""
+
+_REMEDY_FOR_DTYPE = "Convert it to float32 or float64; write a complex value as two real ones."
+_REMEDY_FOR_TEXT = (
+    "Convert text to numbers, with NaN for a missing value, or leave that column out."
+)
+_REMEDY_FOR_DATES = (
     "Leave a column of dates out, or in pandas move it to the index. Where times are meant, count "
     'them in a unit of your choice: (times - times.min()) / numpy.timedelta64(1, "D").'
 )
-
-
-def not_real(name: str, found: object, remedy: str = _CONVERT) -> TypeError:
-    return TypeError(
-        f"{name} must hold real numbers (float32, float64 or integers), but got {found}. {remedy}"
-    )
-
-
-def require_real_dtype(name: str, dtype: np.dtype[Any], where: str = "") -> None:
-    if dtype.kind not in "biuf" or dtype == np.float16:
-        found = "text" if dtype.kind in "SUT" else dtype
-        raise not_real(name, f"{found}{where}", _COUNT if dtype.kind in "mM" else _CONVERT)
-
-
-def _is_real(item: object) -> bool:
-    number = hasattr(item, "__float__") and not isinstance(item, (str, bytes, complex, *_TIMES))
-    return number or item is None
-
-
-def _reads_as_number(item: Any) -> bool:
-    try:
-        return _is_real(item) or float(item) is not None
-    except (TypeError, ValueError):
-        return False
-
-
-def _not_a_number(name: str, array: np.ndarray, labels: Labels | None) -> TypeError:
-    """Blame the first item that is no number even as text: it made text of the rest."""
-    wrong = [i for i in np.ndindex(array.shape) if not _is_real(array[i])]
-    where = next((i for i in wrong if not _reads_as_number(array[i])), wrong[0])
-    item: Any = array[where]
-    remedy = _CONVERT
-    if isinstance(item, str | bytes):
-        remedy = "Convert text to numbers, with NaN for a missing value, or leave that column out."
-    elif isinstance(item, _TIMES) or hasattr(item, "to_timestamp"):
-        remedy = _COUNT
-    elif isinstance(item, dict):
-        remedy = f"Pass pandas.Series({name}), whose entries meet by name, or a list."
-    elif hasattr(item, "_remedy"):
-        remedy = item._remedy
-    elif inspect.isfunction(item):
-        item, remedy = item.__name__, f"Call it: {item.__name__}()."
-    elif hasattr(item, "collect"):
-        item, remedy = "a lazy table", f"Pass {name}.collect()."
-    place = f" in {entry(name, where, labels)}" if where else ""
-    return not_real(name, f"{shown(item)} of type {type(array[where]).__name__}{place}", remedy)
-
-
-def _with_nan(objects: np.ndarray) -> np.ndarray:
-    pandas = sys.modules.get("pandas")
-    return objects if pandas is None else np.where(pandas.isna(objects), math.nan, objects)
-
-
-def _as_floats(name: str, array: np.ndarray, labels: Labels | None) -> np.ndarray:
-    if array.dtype != object:
-        require_real_dtype(name, array.dtype, f" in {shown(labels.columns[0])}" if labels else "")
-        return np.asarray(array, dtype=np.float64)
-    array = _with_nan(array)
-    if not all(map(_is_real, array.flat)):
-        raise _not_a_number(name, array, labels)
-    return np.asarray(array, dtype=np.float64)
-
-
-def _from_table(name: str, table: Any) -> np.ndarray:
-    """Read each column by itself, unless all hold numbers: a joint dtype can make one of a date."""
-    if 0 in table.shape:
-        return np.zeros(table.shape)
-    if not hasattr(table, "schema") and (array := table.to_numpy()).dtype.kind in "biuf":
-        return _as_floats(name, array, labels_of(table))
-    given = [(x.to_numpy(), labels_of(x)) for x in columns_of(table)]
-    for array, labels in given:  # one such cell can make text of a whole table
-        if array.dtype == object and not all(map(_reads_as_number, _with_nan(array))):
-            raise _not_a_number(name, _with_nan(array), labels)
-    columns = [_as_floats(name, array, labels) for array, labels in given]
-    return np.stack(columns, axis=1) if len(table.shape) == 2 else columns[0]
-
-
-def _warn_of_columns(name: str, tables: Any) -> None:
-    columns = [tuple(x.columns) for x in tables if is_table(x) and len(x.shape) == 2]
-    if other := next((x for x in columns if x != columns[0] and set(x) & set(columns[0])), None):
-        warn(
-            f"The tables in {name} meet by position, but one has the columns {list(columns[0])} "
-            f"and another {list(other)}. Give them one order, or pass their .to_numpy()."
-        )
 
 
 def as_numbers(name: str, value: Any) -> np.ndarray:
@@ -110,8 +36,9 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
     if is_table(value):
         return _from_table(name, value)
     if isinstance(value, list | tuple) and value and is_table(value[0]):
-        _warn_of_columns(name, value)
+        _warn_if_columns_differ(name, value)
     try:
+        # A lazy table is read as an object, which `_cell_error` then recognises.
         array = np.array(value, dtype=object) if hasattr(value, "collect") else np.asarray(value)
     except ValueError:
         raise ValueError(
@@ -119,3 +46,130 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
             "Make them equally long; in data, None marks a missing entry."
         ) from None
     return _as_floats(name, array, None)
+
+
+def not_real(name: str, found: object, remedy: str = _REMEDY_FOR_DTYPE) -> TypeError:
+    """Return the error for an argument that holds `found` in place of real numbers."""
+    return TypeError(
+        f"{name} must hold real numbers (float32, float64 or integers), but got {found}. {remedy}"
+    )
+
+
+def require_real_dtype(name: str, dtype: np.dtype[Any], where: str = "") -> None:
+    """Refuse all dtypes but booleans, integers, and floats of more than 16 bits.
+
+    `where` follows the dtype in the message, as in " in 'sales'".
+    """
+    if dtype.kind in _REAL_KINDS and dtype != np.float16:
+        return
+    if dtype.kind in "SUT":
+        raise not_real(name, f"text{where}")
+    if dtype.kind in "mM":
+        raise not_real(name, f"{dtype}{where}", _REMEDY_FOR_DATES)
+    raise not_real(name, f"{dtype}{where}")
+
+
+def _from_table(name: str, table: Any) -> np.ndarray:
+    """Read a table in one piece if it plainly holds numbers, and otherwise column by column.
+
+    A dtype that is common to all columns can turn a date into a number. So a Polars frame, which
+    is known by its `schema`, is always read by columns.
+    """
+    if 0 in table.shape:
+        return np.zeros(table.shape)
+    if not hasattr(table, "schema"):
+        whole = table.to_numpy()
+        if whole.dtype.kind in _REAL_KINDS:
+            return _as_floats(name, whole, labels_of(table))
+    columns = [(column.to_numpy(), labels_of(column)) for column in columns_of(table)]
+    # One cell such as "n/a" can turn a whole table into text, so look for that cell first.
+    for cells, labels in columns:
+        if cells.dtype == object and not all(map(_spells_number, _missing_as_nan(cells))):
+            raise _cell_error(name, _missing_as_nan(cells), labels)
+    floats = [_as_floats(name, cells, labels) for cells, labels in columns]
+    if len(table.shape) == 1:
+        return floats[0]
+    return np.stack(floats, axis=1)
+
+
+def _as_floats(name: str, array: np.ndarray, labels: Labels | None) -> np.ndarray:
+    """Check an array's dtype, or each of its objects, and convert it to float64."""
+    if array.dtype != object:
+        where = "" if labels is None else f" in {shown(labels.columns[0])}"
+        require_real_dtype(name, array.dtype, where)
+        return np.asarray(array, dtype=np.float64)
+    cells = _missing_as_nan(array)
+    if not all(map(_is_real, cells.flat)):
+        raise _cell_error(name, cells, labels)
+    return np.asarray(cells, dtype=np.float64)
+
+
+def _missing_as_nan(cells: np.ndarray) -> np.ndarray:
+    """Replace pandas' missing values, such as NA and NaT, in an array of objects."""
+    pd = sys.modules.get("pandas")
+    if pd is None:
+        return cells
+    return np.where(pd.isna(cells), math.nan, cells)
+
+
+def _is_real(item: object) -> bool:
+    """Tell whether an object is a real number, or None, which marks a missing one."""
+    if item is None:
+        return True
+    return hasattr(item, "__float__") and not isinstance(item, (str, bytes, complex, *TIME_TYPES))
+
+
+def _spells_number(item: Any) -> bool:
+    """Tell whether an object is a real number, or something like "1.5" that `float` can read."""
+    try:
+        if not _is_real(item):
+            float(item)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _cell_error(name: str, cells: np.ndarray, labels: Labels | None) -> TypeError:
+    """Return the error for an array of objects of which some are not real numbers.
+
+    It blames the first cell that does not even spell a number, if there is one. Such a cell is
+    usually the reason why the others were read as text.
+    """
+    wrong = [place for place in np.ndindex(cells.shape) if not _is_real(cells[place])]
+    blamed = next((place for place in wrong if not _spells_number(cells[place])), wrong[0])
+    item = cells[blamed]
+    description, remedy = _diagnose(name, item)
+    found = f"{shown(description)} of type {type(item).__name__}"
+    if blamed:  # A single object has no axes, and so no place.
+        found += f" in {entry(name, blamed, labels)}"
+    return not_real(name, found, remedy)
+
+
+def _diagnose(name: str, item: Any) -> tuple[Any, str]:
+    """Return what to show of an object that is no number, and the likely remedy."""
+    if isinstance(item, str | bytes):
+        return item, _REMEDY_FOR_TEXT
+    if isinstance(item, TIME_TYPES) or hasattr(item, "to_timestamp"):
+        return item, _REMEDY_FOR_DATES
+    if isinstance(item, dict):
+        return item, f"Pass pandas.Series({name}), whose entries meet by name, or a list."
+    if hasattr(item, "_remedy"):  # The library's own objects, such as a fit, bring their remedy.
+        return item, item._remedy
+    if inspect.isfunction(item):
+        return item.__name__, f"Call it: {item.__name__}()."
+    if hasattr(item, "collect"):
+        return "a lazy table", f"Pass {name}.collect()."
+    return item, _REMEDY_FOR_DTYPE
+
+
+def _warn_if_columns_differ(name: str, tables: Any) -> None:
+    """Warn if tables in a list share names of columns, but not all of them in the same order."""
+    headers = [tuple(x.columns) for x in tables if is_table(x) and len(x.shape) == 2]
+    for header in headers:
+        if header != headers[0] and set(header) & set(headers[0]):
+            warn(
+                f"The tables in {name} meet by position, but one has the columns "
+                f"{list(headers[0])} and another {list(header)}. Give them one order, or pass "
+                "their .to_numpy()."
+            )
+            return

@@ -1,4 +1,8 @@
-"""The labels that follow an index."""
+"""The labels that follow a pandas index, which a forecast takes for its steps.
+
+An index is continued only if its step is regular. The new labels are written like the old ones,
+so "Dec 2020" is followed by "Jan 2021". Any other index is followed by positions.
+"""
 
 from __future__ import annotations
 
@@ -9,80 +13,145 @@ from typing import Any
 import numpy as np
 
 from .dates import read_times
+from .pandas_compat import local_time_errors
+
+POSITIONS_NAME = "step"
+"""The name of an index that holds positions, because the labels could not be continued."""
+
+_CALENDAR_FREQUENCIES = ("B", "SMS", "SMS-16", "SME")
+"""Business days, and three kinds of half month. They are tried where pandas infers no frequency."""
+
+_STEP_TOLERANCE = 1e-6
+"""The relative difference up to which steps between numbers count as equal. It is empirical."""
 
 
-def _no_such_time() -> tuple[type[Exception], ...]:
-    """Return the errors for a local time that is skipped or repeated. pandas 2 raises pytz's."""
-    pytz = sys.modules.get("pytz")
-    return (ValueError, pytz.InvalidTimeError) if pytz else (ValueError,)
+def is_row_numbers(index: Any) -> bool:
+    """Tell whether an index is absent, or is a range from 0 as pandas' default index is.
 
-
-def _in_zone(local: Any, zone: Any) -> Any:
-    """Give local times a zone: a skipped one moves forward, and a repeated one is the first."""
-    return local.tz_localize(zone, np.ones(len(local), bool), nonexistent="shift_forward")
-
-
-def _by_months(times: Any, steps: int) -> Any:
-    """Continue dates that fall on one day of the month, or on its last if it is shorter."""
-    pd, day = sys.modules["pandas"], times.day.max()
-    strides = set(np.diff(12 * times.year + times.month))
-    day = 31 if times.is_month_end.all() else day
-    if (
-        len(strides) != 1
-        or 0 in strides
-        or (times.day != np.minimum(day, times.days_in_month)).any()
-    ):
-        return None
-    months = int(strides.pop()) * np.arange(1, steps + 1)
-    last = times[-1].tz_localize(None)
-    dates = [last + pd.DateOffset(months=int(k), day=int(day)) for k in months]
-    return _in_zone(pd.DatetimeIndex(dates, dtype=f"M8[{times.unit}]"), times.tz)
-
-
-def _dates_after(times: Any, steps: int) -> Any:
-    pd, dated = sys.modules["pandas"], times.dtype.kind == "M"
-    make, freq = pd.date_range if dated else pd.timedelta_range, times.freq
-    if dated and not freq and (on_months := _by_months(times, steps)) is not None:
-        return on_months
-    freq = freq or type(times)(times, freq="infer").freq
-    others = [times[-1] - times[-2]] if len(times) > 1 else []
-    for candidate in [freq] if freq else [*others, *("B", "SMS", "SMS-16", "SME") * dated]:
-        with contextlib.suppress(*_no_such_time(), ZeroDivisionError):
-            both = make(times[0], periods=len(times) + steps, freq=candidate, unit=times.unit)
-            if freq or (len(times) > 1 and (both[: len(times)] == times).all()):
-                return make(times[-1], periods=steps + 1, freq=candidate, unit=times.unit)[1:]
-    if dated and times.tz and (local := _dates_after(times.tz_localize(None), steps)) is not None:
-        # A change of the clocks skips or repeats one of these local times.
-        return _in_zone(local, times.tz)
-    return None
-
-
-def _numbers_after(times: Any, steps: int) -> Any:
-    if len(times) < 2 or not (step := times[-1] - times[-2]):
-        return None
-    if not np.allclose(np.diff(times), step, rtol=1e-6, atol=0):
-        return None
-    return sys.modules["pandas"].Index(times[-1] + step * np.arange(1, steps + 1))
+    Such an index says nothing about time.
+    """
+    return index is None or (type(index).__name__ == "RangeIndex" and index.start == 0)
 
 
 def continued(index: Any, steps: int) -> Any:
-    """Return the labels that follow an index, or positions where it has no regular step."""
-    pd, following = sys.modules["pandas"], None
+    """Return the `steps` labels that follow an index, or positions if it has no regular step."""
+    pd = sys.modules["pandas"]
     if isinstance(index, pd.PeriodIndex):
-        stride = set(np.diff(index.asi8)) or {index.freq.n}
-        if len(stride) == 1 and (step := int(stride.pop()) // index.freq.n) > 0:
-            following = pd.PeriodIndex([index[-1] + step * (i + 1) for i in range(steps)])
-    elif (found := read_times(index)) is not None and found.times.notna().all():
-        after = _dates_after if found.times.dtype.kind in "mM" else _numbers_after
-        if (times := after(found.times, steps)) is not None:
-            following = found.write(times)
+        following = _periods_after(index, steps)
+    else:
+        following = _labels_after(index, steps)
     if following is None:
-        return pd.RangeIndex(len(index), len(index) + steps, name="step")
+        return pd.RangeIndex(len(index), len(index) + steps, name=POSITIONS_NAME)
     if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
         following = following.astype(index.dtype)
     return following.set_names(index.names)
 
 
-def is_row_numbers(index: Any) -> bool:
-    """Tell whether an index is absent, or the default one, and so says nothing."""
-    return index is None or (type(index).__name__ == "RangeIndex" and index.start == 0)
+def _periods_after(periods: Any, steps: int) -> Any:
+    """Continue periods that rise evenly, or return None."""
+    # Ordinals count base units, such as months, and a period of "2M" has `freq.n` = 2 of them.
+    strides = set(np.diff(periods.asi8))
+    if not strides:
+        strides = {periods.freq.n}
+    if len(strides) != 1:
+        return None
+    step = int(strides.pop()) // periods.freq.n
+    if step <= 0:
+        return None
+    return sys.modules["pandas"].PeriodIndex([periods[-1] + step * (i + 1) for i in range(steps)])
+
+
+def _labels_after(index: Any, steps: int) -> Any:
+    """Continue the times that the labels stand for, and write those as labels. Or return None."""
+    reading = read_times(index)
+    if reading is None or not reading.times.notna().all():
+        return None
+    if reading.times.dtype.kind in "mM":
+        later = _times_after(reading.times, steps)
+    else:
+        later = _numbers_after(reading.times, steps)
+    return None if later is None else reading.to_labels(later)
+
+
+def _numbers_after(numbers: Any, steps: int) -> Any:
+    """Continue evenly spaced numbers, or return None."""
+    if len(numbers) < 2:
+        return None
+    step = numbers[-1] - numbers[-2]
+    if not step or not np.allclose(np.diff(numbers), step, rtol=_STEP_TOLERANCE, atol=0):
+        return None
+    return sys.modules["pandas"].Index(numbers[-1] + step * np.arange(1, steps + 1))
+
+
+def _times_after(times: Any, steps: int) -> Any:
+    """Continue an index of dates or durations that has a regular step, or return None."""
+    are_dates = times.dtype.kind == "M"
+    if are_dates and times.freq is None:
+        monthly = _by_months(times, steps)
+        if monthly is not None:
+            return monthly
+    later = _by_frequency(times, steps)
+    if later is not None or not are_dates or times.tz is None:
+        return later
+    # A change of the clocks may have skipped or repeated a local time, so try without the zone.
+    local = _times_after(times.tz_localize(None), steps)
+    return None if local is None else _in_zone(local, times.tz)
+
+
+def _by_months(dates: Any, steps: int) -> Any:
+    """Continue dates that are a fixed number of months apart, or return None.
+
+    All must fall on one day of the month, or on the last day of a month that is shorter.
+    """
+    pd = sys.modules["pandas"]
+    strides = set(np.diff(12 * dates.year + dates.month))
+    if len(strides) != 1 or 0 in strides:
+        return None
+    day = 31 if dates.is_month_end.all() else dates.day.max()
+    if (dates.day != np.minimum(day, dates.days_in_month)).any():
+        return None
+    months_ahead = int(strides.pop()) * np.arange(1, steps + 1)
+    last = dates[-1].tz_localize(None)
+    later = [last + pd.DateOffset(months=int(months), day=int(day)) for months in months_ahead]
+    return _in_zone(pd.DatetimeIndex(later, dtype=f"M8[{dates.unit}]"), dates.tz)
+
+
+def _by_frequency(times: Any, steps: int) -> Any:
+    """Continue dates or durations at one of pandas' frequencies, or return None.
+
+    The frequency is the index's own, or the one that pandas infers. Failing both, a guess is
+    accepted if it reproduces all the given times.
+    """
+    pd = sys.modules["pandas"]
+    make_range = pd.date_range if times.dtype.kind == "M" else pd.timedelta_range
+    frequency = times.freq
+    if frequency is None:
+        frequency = type(times)(times, freq="infer").freq
+    candidates = _guessed_frequencies(times) if frequency is None else [frequency]
+    for candidate in candidates:
+        with contextlib.suppress(*local_time_errors(), ZeroDivisionError):
+            whole = make_range(
+                times[0], periods=len(times) + steps, freq=candidate, unit=times.unit
+            )
+            if frequency is not None or (len(times) > 1 and (whole[: len(times)] == times).all()):
+                from_last = make_range(
+                    times[-1], periods=steps + 1, freq=candidate, unit=times.unit
+                )
+                return from_last[1:]
+    return None
+
+
+def _guessed_frequencies(times: Any) -> list[Any]:
+    """List the last step, and for dates also the calendars whose steps differ in length."""
+    guesses = []
+    if len(times) > 1:
+        guesses.append(times[-1] - times[-2])
+    if times.dtype.kind == "M":
+        guesses.extend(_CALENDAR_FREQUENCIES)
+    return guesses
+
+
+def _in_zone(local: Any, zone: Any) -> Any:
+    """Give local times a zone. A skipped time moves forward, and a repeated one is the first."""
+    summer_time = np.ones(len(local), bool)
+    return local.tz_localize(zone, ambiguous=summer_time, nonexistent="shift_forward")

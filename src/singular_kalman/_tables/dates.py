@@ -1,4 +1,21 @@
-"""The times that the labels of a pandas index stand for, whatever their type."""
+"""The times that the labels of a pandas index stand for, whatever their type.
+
+A label is an entry of an index as the user wrote it. A time is what the label means, in a form that
+can be ordered and subtracted: a date, a duration or a number. `read_times` is the way in. It
+serves the checks of an index, the labels of a forecast, and the axis of a plot.
+
+    labels                              example                    times
+    dates and durations of pandas                                  themselves
+    periods                             Period("2020Q1")           their first instants
+    dates of Python's                   datetime.date(2020, 1, 1)  dates
+    text in a format of dates           "Jan 2020", "2020-W05"     dates
+    quarters as text                    "2020Q1", "Q1 2020"        their first days
+    fiscal years as text                "2019/20"                  the earlier year
+    months, weeks or days as integers   202012, 20201231           dates
+    quarters as integers                20204                      a count of quarters
+    pairs of a year and its part        (2020, 12)                 a count of the parts
+    other numbers, also as text         1871, "1871"               themselves
+"""
 
 from __future__ import annotations
 
@@ -12,163 +29,283 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .pandas_compat import period_starts, to_dates, without_arrow
+
 _FORMATS = (
-    *("%Y-%m", "%Y/%m", "%YM%m", "%Y-%b", "%Y %b", "%m/%Y", "%m-%Y", "%m.%Y", "%b %Y", "%B %Y"),
-    *("%b-%Y", "%b-%y", "%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%G-W%V", "%GW%V"),
-    *("%Y-%m-%d", "%Y-%m-%d %H:%M:%S"),  # pandas 2 guesses none before 1677
+    # Months.
+    "%Y-%m",
+    "%Y/%m",
+    "%YM%m",
+    "%Y-%b",
+    "%Y %b",
+    "%m/%Y",
+    "%m-%Y",
+    "%m.%Y",
+    "%b %Y",
+    "%B %Y",
+    "%b-%Y",
+    "%b-%y",
+    # Days, with two digits for the year.
+    "%m/%d/%y",
+    "%d/%m/%y",
+    "%d.%m.%y",
+    "%d-%b-%y",
+    # ISO weeks.
+    "%G-W%V",
+    "%GW%V",
+    # ISO dates, for which pandas 2 guesses no format before 1677.
+    "%Y-%m-%d",
+    "%Y-%m-%d %H:%M:%S",
 )
+"""The formats that are tried after pandas' own guesses. Of two that fit alike, the first wins."""
+
+_INTEGER_FORMATS = (("%Y%m", 100), ("%G%V", 100), ("%Y%m%d", 10_000))
+"""Months, ISO weeks and days that are written as integers, each with the year's place value."""
+
+_FIRST_YEAR = 1700
+_END_YEAR = 2200
+"""An integer is read as a date only if its year lies from `_FIRST_YEAR` up to before this one."""
+
+_PARTS_OF_A_YEAR = (2, 4, 12)
+"""Halves, quarters and months: the parts that may follow the year in a pair."""
+
+_EVEN_STEPS = 1.25
+"""Steps count as even while the longest is within this many medians. Months differ by less."""
+
 _QUARTER = re.compile(r"(?P<year>\d{4})[-: ]?[Qq](?P<quarter>[1-4])")
 _QUARTER_FIRST = re.compile(r"[Qq](?P<quarter>[1-4])[-/ ]?(?P<year>\d{4})")
-_YEARS = re.compile(r"(\d{4})([-/–])(\d{2}|\d{4})")
+_FISCAL_YEAR = re.compile(r"(?P<start>\d{4})(?P<separator>[-/–])(?P<end>\d{2}|\d{4})")
+_WHOLE_NUMBER = re.compile(r"-?\d+(\.0)?")
+_YEAR_THEN_DAY = re.compile(r"%Y.?%d")
 
 
-class Reading(NamedTuple):
+class TimeReading(NamedTuple):
+    """One way to read the labels of an index as times, and the way back."""
+
     times: Any
-    """An index of dates, durations or numbers, with NaT or NaN for labels that are none."""
-    write: Callable[[Any], Any]
-    """Turns such times into labels like the original ones."""
+    """An index of dates, durations or numbers, with NaT or NaN for a label that is no time."""
+    to_labels: Callable[[Any], Any]
+    """Turns an index of such times into labels like the original ones."""
 
 
-def without_arrow(index: Any) -> Any:
-    """Return an index that is held by NumPy, with any time zone. Arrow's lack much arithmetic."""
-    pd = sys.modules["pandas"]
-    if not isinstance(index.dtype, pd.ArrowDtype):
-        return index
-    return pd.Index(sys.modules["pyarrow"].array(index.array).to_pandas(), name=index.name)
+def read_times(index: Any) -> TimeReading | None:
+    """Read the labels of a pandas index as times, or return None if they are not times.
 
-
-def period_starts(periods: Any) -> Any:
-    """Return when periods begin. `to_timestamp` would count nanoseconds; see `_as_dates`."""
-    if periods.freq.rule_code in ("ms", "us", "ns"):
-        return periods.to_timestamp()
-    return sys.modules["pandas"].DatetimeIndex(periods.asfreq("s", "start").asi8.view("M8[s]"))
-
-
-def _as_dates(labels: Any, read_one: Callable[[Any], Any], **options: Any) -> Any:
-    """Do what `pandas.to_datetime` does, with NaT for a label that is no date.
-
-    pandas 2 counts nanoseconds, which reach from 1677 to 2262. `read_one` gives a date of Python's
-    for the labels beyond.
+    Numbers, text and objects count as times if more than half of them can be read. The rest,
+    such as a row "Total", become NaT or NaN, so that a check can point at them.
     """
-    pd = sys.modules["pandas"]
-    times = pd.to_datetime(labels, errors="coerce", **options)
-    if times.unit != "ns" or times.tz is not None or not times.hasnans:
-        return times
-    wide = times.as_unit("us").to_numpy(copy=True)
-    for i in np.flatnonzero(times.isna()):
-        with contextlib.suppress(TypeError, ValueError):
-            wide[i] = read_one(labels[i])
-    return pd.DatetimeIndex(wide)
-
-
-def _parsed(text: Any, form: str) -> Any:
-    def read_one(label: str) -> datetime.datetime:
-        return datetime.datetime.strptime(label, form)
-
-    return _as_dates(text, read_one, format=form, utc="%z" in form)
-
-
-def _by_format(text: Any, form: str) -> Reading:
-    day = ("-1", "-%u") if "%V" in form else ("", "")  # a week is read as its Monday
-    times = _parsed(text + day[0], form + day[1])
-    return Reading(times, lambda times: times.strftime(form))
-
-
-def _by_quarter(text: Any, sample: re.Match[str]) -> Reading:
-    pd, found = sys.modules["pandas"], [sample.re.fullmatch(label) for label in text]
-    form = re.sub(r"(?<=[Qq])\d", "{0.quarter}", sample[0].replace(sample["year"], "{0.year}"))
-    times = [x and f"{x['year']}-{3 * int(x['quarter']) - 2}" for x in found]
-    times = _parsed(times, "%Y-%m")
-    return Reading(times, lambda times: pd.Index(list(map(form.format, times))))
-
-
-def _readings(text: Any, sample: str) -> Iterator[Reading]:
-    """Read all labels in each way that suits one of them, the likeliest first."""
-    pd = sys.modules["pandas"]
-    if match := _QUARTER.fullmatch(sample) or _QUARTER_FIRST.fullmatch(sample):
-        yield _by_quarter(text, match)
-        return
-    with warnings.catch_warnings(action="ignore"):  # pandas remarks on each guess
-        orders = (True, False) if "." in sample[:3] else (False, True)
-        guesses = [pd.tseries.api.guess_datetime_format(sample, dayfirst=x) for x in orders]
-    for form in dict.fromkeys([*guesses, *_FORMATS]):
-        if form and not re.match(r"%Y.?%d", form):
-            with contextlib.suppress(ValueError):
-                if _by_format(pd.Index([sample]), form).times.notna().all():
-                    yield _by_format(text, form)
-
-
-def _unevenness(reading: Reading) -> tuple[int, float]:
-    steps = np.abs(np.diff(reading.times.dropna().asi8))
-    ratio = steps.max() / max(np.median(steps), 1) if len(steps) else 1
-    return reading.times.isna().sum(), max(ratio, 1.25)  # months differ by less
-
-
-def _from_numbers(index: Any) -> Reading:
-    """Numbers stand for themselves, unless they leap as 202012, 202101 do, or are about to."""
-    pd, known = sys.modules["pandas"], index.dropna()
-    months = 0 < len(known) <= 12 and (known % 100).isin(range(1, 13)).all()
-    months = months and 1700 <= known.min() // 100 < 2200 and not isinstance(index, pd.RangeIndex)
-    if (months or len(set(np.diff(known))) > 1) and (known % 1 == 0).all():
-        if ((known >= 17_000) & (known < 22_000) & (known % 10).isin([1, 2, 3, 4])).all():
-            return Reading(index // 10 * 4 + index % 10 - 1, lambda x: x // 4 * 10 + x % 4 + 1)
-        for form, size in (("%Y%m", 100), ("%G%V", 100), ("%Y%m%d", 10_000)):
-            if ((known >= 1700 * size) & (known < 2200 * size)).all():
-                times = _by_format(pd.Index([f"{x:.0f}" for x in index]), form).times
-                if times.notna().sum() == len(known):
-                    return Reading(times, lambda x, form=form: x.strftime(form).astype(int))  # type: ignore[misc]
-    return Reading(index, lambda times: times)
-
-
-def _from_objects(index: Any) -> Reading | None:
-    pd, sample = sys.modules["pandas"], index[len(index) // 2]
-    if isinstance(sample, datetime.date | pd.Period):
-        dates = [period_starts(pd.Index([x]))[0] if isinstance(x, pd.Period) else x for x in index]
-        dates = [x if isinstance(x, datetime.date) else None for x in dates]
-        times = _as_dates(dates, np.datetime64, utc=bool(getattr(sample, "tzinfo", None)))
-        plain = type(sample) is datetime.date
-        return Reading(times, lambda times: pd.Index(times.date) if plain else times)
-    text = pd.Index([str(label).strip() for label in index], dtype=object)
-    if re.fullmatch(r"-?\d+(\.0)?", middle := text[len(text) // 2]):
-        times, write = _from_numbers(pd.to_numeric(text, errors="coerce"))
-        return Reading(
-            times, lambda x: write(x).astype(str) if isinstance(sample, str) else write(x)
-        )
-    if (span := _YEARS.fullmatch(middle)) and len(index) > 1:
-        years = [(x := _YEARS.fullmatch(label)) and (int(x[1]), int(x[3])) for label in text]
-        if all(pair and (pair[0] + 1 - pair[1]) % 100 == 0 for pair in years):
-            return Reading(
-                pd.Index([int(label[:4]) for label in text]),
-                lambda x: pd.Index([f"{i}{span[2]}{str(i + 1)[-len(span[3]) :]}" for i in x]),
-            )
-    return min(_readings(text, middle), key=_unevenness, default=None)
-
-
-def _from_pairs(index: Any) -> Reading | None:
-    """Read pairs of a year and its month or quarter."""
-    levels = [without_arrow(index.get_level_values(i)) for i in range(index.nlevels)]
-    if len(levels) != 2 or any(x.dtype.kind not in "iu" for x in levels):
-        return None
-    (year, part), size = levels, levels[1].max()
-    if size not in (2, 4, 12) or part.min() != 1:
-        return None
-    pairs = type(index).from_arrays
-    return Reading(year * size + part - 1, lambda x: pairs([x // size, x % size + 1]))
-
-
-def read_times(index: Any) -> Reading | None:
-    """Read the labels as times, or return None unless most of them are."""
     pd = sys.modules["pandas"]
     index = without_arrow(index)
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(list(index))
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return Reading(index, lambda times: times)
+        return _as_they_are(index)
     if isinstance(index, pd.PeriodIndex):
-        return Reading(period_starts(index), lambda times: times.to_period(index.freq))
+        return TimeReading(
+            times=period_starts(index), to_labels=lambda times: times.to_period(index.freq)
+        )
     if isinstance(index, pd.MultiIndex):
         return _from_pairs(index)
     if isinstance(index, pd.IntervalIndex) or index.dtype.kind in "bc":
         return None
-    found = _from_numbers(index) if index.dtype.kind in "iuf" else _from_objects(index)
-    return found if found and 2 * found.times.notna().sum() > len(index) else None
+    reading = _from_numbers(index) if index.dtype.kind in "iuf" else _from_objects(index)
+    if reading is None or 2 * reading.times.notna().sum() <= len(index):
+        return None
+    return reading
+
+
+def _as_they_are(index: Any) -> TimeReading:
+    return TimeReading(times=index, to_labels=lambda times: times)
+
+
+def _from_pairs(index: Any) -> TimeReading | None:
+    """Read a `MultiIndex` of years and their halves, quarters or months, numbered from 1."""
+    levels = [without_arrow(index.get_level_values(i)) for i in range(index.nlevels)]
+    if len(levels) != 2 or any(level.dtype.kind not in "iu" for level in levels):
+        return None
+    year, part = levels
+    per_year = part.max()
+    if per_year not in _PARTS_OF_A_YEAR or part.min() != 1:
+        return None
+
+    def to_labels(counts: Any) -> Any:
+        return type(index).from_arrays([counts // per_year, counts % per_year + 1])
+
+    return TimeReading(times=year * per_year + part - 1, to_labels=to_labels)
+
+
+def _from_numbers(index: Any) -> TimeReading:
+    """Read numbers as dates if they are written like 20204, 202012 or 20201231.
+
+    All other numbers stand for themselves.
+    """
+    present = index.dropna()
+    if not _may_be_dates(index, present):
+        return _as_they_are(index)
+    if _begin_with_years(present, place=10) and (present % 10).isin([1, 2, 3, 4]).all():
+        return TimeReading(
+            times=index // 10 * 4 + index % 10 - 1,
+            to_labels=lambda quarters: quarters // 4 * 10 + quarters % 4 + 1,
+        )
+    for form, place in _INTEGER_FORMATS:
+        if _begin_with_years(present, place):
+            reading = _integers_by_format(index, form)
+            if reading.times.notna().sum() == len(present):
+                return reading
+    return _as_they_are(index)
+
+
+def _may_be_dates(index: Any, present: Any) -> bool:
+    """Tell whether the numbers `present` in an index are whole, and leap as dates do.
+
+    Dates leap at the end of a year, as from 202012 to 202101, while a count has even steps. The
+    months of one year have not leapt yet, but a forecast of them will.
+    """
+    few_months = (
+        0 < len(present) <= 12
+        and (present % 100).isin(range(1, 13)).all()
+        and _FIRST_YEAR <= present.min() // 100 < _END_YEAR
+        and not isinstance(index, sys.modules["pandas"].RangeIndex)
+    )
+    if not few_months and len(set(np.diff(present))) <= 1:
+        return False
+    return bool((present % 1 == 0).all())
+
+
+def _begin_with_years(numbers: Any, place: int) -> bool:
+    """Tell whether each number is a plausible year times `place`, plus a remainder."""
+    return bool(((numbers >= _FIRST_YEAR * place) & (numbers < _END_YEAR * place)).all())
+
+
+def _integers_by_format(index: Any, form: str) -> TimeReading:
+    text = sys.modules["pandas"].Index([f"{number:.0f}" for number in index])
+    return TimeReading(
+        times=_by_format(text, form).times,
+        to_labels=lambda times: times.strftime(form).astype(int),
+    )
+
+
+def _from_objects(index: Any) -> TimeReading | None:
+    """Read labels of any other type, in the way that suits the one in the middle.
+
+    The middle label is the sample, since a stray heading or total would stand at an end.
+    """
+    pd = sys.modules["pandas"]
+    middle = len(index) // 2
+    sample = index[middle]
+    if isinstance(sample, datetime.date | pd.Period):
+        return _from_date_objects(index, sample)
+    text = pd.Index([str(label).strip() for label in index], dtype=object)
+    if _WHOLE_NUMBER.fullmatch(text[middle]):
+        numbers = _from_numbers(pd.to_numeric(text, errors="coerce"))
+        if not isinstance(sample, str):
+            return numbers
+        return TimeReading(
+            times=numbers.times, to_labels=lambda times: numbers.to_labels(times).astype(str)
+        )
+    fiscal_year = _FISCAL_YEAR.fullmatch(text[middle])
+    # A single label such as "2011-12" is taken for a month.
+    if fiscal_year and len(index) > 1 and all(map(_is_fiscal_year, text)):
+        return _by_fiscal_year(text, fiscal_year)
+    quarter = _QUARTER.fullmatch(text[middle]) or _QUARTER_FIRST.fullmatch(text[middle])
+    if quarter:
+        return _by_quarter(text, quarter)
+    return min(_by_each_format(text, text[middle]), key=_misfit, default=None)
+
+
+def _from_date_objects(index: Any, sample: Any) -> TimeReading:
+    """Read an index of objects, whose `sample` is a date, a datetime or a period."""
+    pd = sys.modules["pandas"]
+
+    def as_date(label: Any) -> datetime.date | None:
+        if isinstance(label, pd.Period):
+            label = period_starts(pd.Index([label]))[0]
+        return label if isinstance(label, datetime.date) else None
+
+    zoned = bool(getattr(sample, "tzinfo", None))
+    dates = to_dates([as_date(label) for label in index], np.datetime64, utc=zoned)
+    if type(sample) is datetime.date:
+        return TimeReading(times=dates, to_labels=lambda times: pd.Index(times.date))
+    return _as_they_are(dates)
+
+
+def _is_fiscal_year(label: str) -> bool:
+    """Tell whether a label names two consecutive years, as "2019/20" and "2019-2020" do."""
+    match = _FISCAL_YEAR.fullmatch(label)
+    if match is None:
+        return False
+    return (int(match["start"]) + 1 - int(match["end"])) % 100 == 0
+
+
+def _by_fiscal_year(text: Any, sample: re.Match[str]) -> TimeReading:
+    pd = sys.modules["pandas"]
+    separator = sample["separator"]
+    digits = len(sample["end"])
+
+    def to_labels(years: Any) -> Any:
+        return pd.Index([f"{year}{separator}{str(year + 1)[-digits:]}" for year in years])
+
+    return TimeReading(times=pd.Index([int(label[:4]) for label in text]), to_labels=to_labels)
+
+
+def _by_quarter(text: Any, sample: re.Match[str]) -> TimeReading:
+    """Read the labels that match the pattern of `sample` as the first days of their quarters."""
+    pd = sys.modules["pandas"]
+
+    def first_month(label: str) -> str | None:
+        match = sample.re.fullmatch(label)
+        if match is None:
+            return None
+        return f"{match['year']}-{3 * int(match['quarter']) - 2}"
+
+    # `strftime` has no code for a quarter, so "2020Q1" becomes "{0.year}Q{0.quarter}".
+    with_year = sample[0].replace(sample["year"], "{0.year}")
+    template = re.sub(r"(?<=[Qq])\d", "{0.quarter}", with_year)
+    return TimeReading(
+        times=_parse([first_month(label) for label in text], "%Y-%m"),
+        to_labels=lambda times: pd.Index([template.format(time) for time in times]),
+    )
+
+
+def _by_each_format(text: Any, sample: str) -> Iterator[TimeReading]:
+    """Read all labels in each format that fits the `sample`, the likeliest first."""
+    pd = sys.modules["pandas"]
+    # Dates with dots, such as 01.02.2020, usually begin with the day.
+    day_first = "." in sample[:3]
+    guess = pd.tseries.api.guess_datetime_format
+    with warnings.catch_warnings(action="ignore"):  # pandas remarks on each guess.
+        guesses = [guess(sample, dayfirst=day_first), guess(sample, dayfirst=not day_first)]
+    for form in dict.fromkeys([*guesses, *_FORMATS]):
+        # With `dayfirst`, pandas may guess year, day, month. That order is never taken.
+        if not form or _YEAR_THEN_DAY.match(form):
+            continue
+        with contextlib.suppress(ValueError):
+            if _by_format(pd.Index([sample]), form).times.notna().all():
+                yield _by_format(text, form)
+
+
+def _misfit(reading: TimeReading) -> tuple[int, float]:
+    """Rank a reading by its unread labels, and then by its longest step over the median.
+
+    "01/02/2020" can be read in two ways. The wrong way usually makes the steps uneven.
+    """
+    unread = reading.times.isna().sum()
+    steps = np.abs(np.diff(reading.times.dropna().asi8))
+    if not len(steps):
+        return unread, _EVEN_STEPS
+    unevenness = steps.max() / max(np.median(steps), 1)
+    return unread, max(unevenness, _EVEN_STEPS)
+
+
+def _by_format(text: Any, form: str) -> TimeReading:
+    """Read an index of text in a format of `strptime`. A week is read as its Monday."""
+    is_week = "%V" in form
+    dates = _parse(text + "-1", form + "-%u") if is_week else _parse(text, form)
+    return TimeReading(times=dates, to_labels=lambda times: times.strftime(form))
+
+
+def _parse(text: Any, form: str) -> Any:
+    def read_one(label: str) -> datetime.datetime:
+        return datetime.datetime.strptime(label, form)
+
+    return to_dates(text, read_one, format=form, utc="%z" in form)

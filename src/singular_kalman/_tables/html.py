@@ -1,4 +1,4 @@
-"""The small tables that a notebook shows."""
+"""The small tables that a notebook shows for a model, a fit or a result."""
 
 from __future__ import annotations
 
@@ -6,16 +6,25 @@ import html
 from collections.abc import Iterable, Sequence
 
 MOST_ROWS = 12
+"""A longer table is cut here, and ends in a row of dots."""
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.6g}"
+    return html.escape(str(cell))
 
 
 def _row(tag: str, cells: Iterable[object]) -> str:
-    texts = (f"{x:.6g}" if isinstance(x, float) else html.escape(str(x)) for x in cells)
-    return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
+    content = "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in cells)
+    return f"<tr>{content}</tr>"
 
 
 def html_table(caption: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Write a table in HTML, with all text escaped and floats shown to six digits."""
     body = [_row("td", cells) for cells in rows[:MOST_ROWS]]
-    body += [_row("td", ["…"] * len(header))] * (len(rows) > MOST_ROWS)
+    if len(rows) > MOST_ROWS:
+        body.append(_row("td", ["…" for _ in header]))
     return (
         f"<table><caption>{html.escape(caption)}</caption>"
         f"<thead>{_row('th', header)}</thead><tbody>{''.join(body)}</tbody></table>"

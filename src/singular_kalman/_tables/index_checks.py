@@ -1,14 +1,48 @@
-"""Finding the first label of an index that does not follow the one before it by one step."""
+"""Checking a pandas index of observations, and comparing two indexes.
+
+The estimators take each row of y for the next step, whatever its label. A flaw is a label that
+says otherwise: one that is blank, repeated, out of order, or not one usual step after the last.
+`first_flaw` words it for a warning. A panel is several series that are stacked into one column.
+
+The thresholds below are empirical. They decide only whether the user is warned.
+"""
 
 from __future__ import annotations
 
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .dates import Reading, read_times, without_arrow
+from .dates import TimeReading, read_times
 from .labels import shown
+from .pandas_compat import without_arrow
+
+_LONG_STEP = 1.6
+"""A step of this many usual steps, or more, has skipped a row."""
+
+_SHORT_STEP = 0.6
+"""A step of this many usual steps, or fewer, leads to a row that does not belong."""
+
+_DAILY_SHORTEST = 0.9
+_DAILY_LONGEST = 1.1
+"""Data are daily if their usual step, in days, lies between `_DAILY_SHORTEST` and this."""
+
+_LONGEST_CLOSURE = 14
+"""The most days that a step over a weekend or a holiday may take."""
+
+_ROWS_FOR_ONE_CLOSED_DAY = 18
+"""Beyond this many daily rows, a Saturday or Sunday that never occurs is taken to be closed."""
+
+_FRIDAY = 4
+_SATURDAY = 5
+_SUNDAY = 6
+
+_PARTS_OF_A_YEAR = (2, 4, 12, 13, 52, 53)
+"""How many halves, quarters, months, periods of four weeks, or weeks a year has."""
+
+_SMALLEST_YEAR = 1000
+"""Numbers below this are not taken for years."""
 
 _PANEL = (
     "It looks like several series stacked into one column: give each a column of its own, with "
@@ -16,83 +50,150 @@ _PANEL = (
 )
 
 
-def _first(marks: Any) -> int | None:
+class _UnevenStep(NamedTuple):
+    """A step that is much longer or much shorter than the usual one."""
+
+    row: int
+    """The row from which the step starts."""
+    is_long: bool
+
+
+def _first_true(marks: Any) -> int | None:
     return int(np.argmax(marks)) if np.any(marks) else None
 
 
-def _closed_days(times: Any) -> Any:
-    """Mark the steps that pass weekends and holidays, in a series that has no weekends."""
-    absent, days = set(range(7)) - set(times.day_of_week), (times[1:] - times[:-1]).days
-    weekend = absent >= {5, 6} or absent >= {4, 5} or (absent & {5, 6} and len(times) > 18)
-    return (days <= 14) & bool(weekend)
+def first_flaw(index: Any, evenly: bool) -> str | None:
+    """Describe the first flaw of an index and its remedy, or return None if it has none.
+
+    `evenly` says that the model needs equal steps. Otherwise a step may have any length, even 0.
+    """
+    pd = sys.modules["pandas"]
+    index = without_arrow(index)
+    if isinstance(index, pd.MultiIndex):
+        return _flaw_in_levels(index, evenly)
+    if _rises_by_construction(index) or len(index) < 2:
+        return None
+    reading = read_times(index)
+    flaw = _unreadable_label(index, reading)
+    if flaw is None:
+        flaw = _flaw_in_sequence(index, reading, evenly)
+    return flaw
 
 
-def _closed_hours(times: Any, usual: Any) -> Any:
-    """Mark the steps that pass nights, or lead to a time of the day or week that always opens."""
-    day, steps = sys.modules["pandas"].Timedelta(days=1), times[1:] - times[:-1]
-    hour, nights = times - times.normalize(), (steps >= day / 4) & (steps > 2 * usual)
-    closed = nights & (steps <= 14 * day) & (2 * nights.sum() >= times.normalize().nunique() > 2)
-    for phase, period in ((hour, day), (hour + times.day_of_week * day, 7 * day)):
-        opens = phase.duplicated(keep=False) & ~((phase - usual) % period).isin(phase)
-        closed |= opens[1:]
-    return closed
+def _rises_by_construction(index: Any) -> bool:
+    """Tell whether an index is a rising range of numbers or dates, and so needs no look."""
+    pd = sys.modules["pandas"]
+    if isinstance(index, pd.RangeIndex):
+        return bool(index.step > 0)
+    return isinstance(index, pd.DatetimeIndex) and index.freq is not None and index.freq.n > 0
 
 
-def _uneven(times: Any) -> tuple[int, bool] | None:
-    """Return the first step that is much longer or shorter than usual, and whether longer."""
-    pd, steps = sys.modules["pandas"], times[1:] - times[:-1]
-    usual = steps.sort_values()[(len(steps) - 1) // 2]
-    ratio = np.asarray(steps / usual, dtype=float)
-    long, short = ratio >= 1.6, ratio <= 0.6
-    if isinstance(times, pd.DatetimeIndex) and long.any():
-        local, days = times.tz_localize(None), usual / pd.Timedelta(days=1)
-        if days < 1.1:
-            long &= ~(_closed_days(local) if days > 0.9 else _closed_hours(local, usual))
-    return None if (i := _first(long | short)) is None else (i, bool(long[i]))
+def _unreadable_label(index: Any, reading: TimeReading | None) -> str | None:
+    """Describe the first label that is blank, or else the first that is no time among times."""
+    blank = index.isna()
+    if index.dtype.kind == "O":
+        blank = blank | [not str(label).strip() for label in index]
+    row = _first_true(blank)
+    if row is not None:
+        after = f", after {shown(index[row - 1])}," if row else ""
+        return f"the label of row {row}{after} is blank. Drop that row, or give it its label."
+    if reading is None:
+        return None
+    row = _first_true(reading.times.isna())
+    if row is None:
+        return None
+    return f"{shown(index[row])} is not a time like the other labels. Drop or correct that row."
 
 
-def _in_levels(index: Any, evenly: bool) -> str | None:
-    """Levels that do not vary say nothing. Of the others, dates must not come twice."""
+def _flaw_in_levels(index: Any, evenly: bool) -> str | None:
+    """Do the work of `first_flaw` for a `MultiIndex`, whose constant levels say nothing."""
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
-    levels = [level for level in levels if level.nunique(dropna=False) > 1]
-    if len(levels) == 1:
-        return first_flaw(levels[0], evenly)
-    for i, level in enumerate(levels):
-        found = read_times(level)
-        if found is None or (again := _first(level.duplicated())) is None:
+    varying = [level for level in levels if level.nunique(dropna=False) > 1]
+    flaw = first_flaw(varying[0], evenly) if len(varying) == 1 else _panel_in_levels(index, varying)
+    if flaw is not None:
+        return flaw
+    reading = read_times(index)
+    if reading is None:
+        return None
+    return _flaw_in_sequence(index, reading, evenly)
+
+
+def _panel_in_levels(index: Any, levels: list[Any]) -> str | None:
+    """Describe a time that comes again in one of the `levels`, if that shows a panel.
+
+    Dates that come again always do. Numbers also come again in a calendar such as (year, month),
+    so they count only as the second of two levels that are no calendar, as in (firm, year).
+    """
+    for position, level in enumerate(levels):
+        reading = read_times(level)
+        if reading is None:
             continue
-        numbers = found.times.dtype.kind in "iuf"  # (year, month) is a calendar, (firm, year) not
-        calendar = level.nunique() in (2, 4, 12, 13, 52, 53) and found.times.min() < 1000
-        if not numbers or (
-            i and (not calendar or read_times(levels[0]) is None) and len(levels) == 2
-        ):
-            level = levels[0] if numbers and i and found.times.max() < 1000 else level
-            again = _first(level.duplicated()) or again
-            return f"{shown(level[again])} comes again at {shown(index[again])}. {_PANEL}"
+        row = _first_true(level.duplicated())
+        if row is None:
+            continue
+        divides_year = level.nunique() in _PARTS_OF_A_YEAR and reading.times.min() < _SMALLEST_YEAR
+        blamed = level
+        if reading.times.dtype.kind in "iuf":
+            if position != 1 or len(levels) != 2:
+                continue
+            if divides_year and read_times(levels[0]) is not None:
+                continue
+            # Small numbers may name the series, as in (year, firm), so point at the first level.
+            if reading.times.max() < _SMALLEST_YEAR:
+                blamed = levels[0]
+        repeat = _first_true(blamed.duplicated())
+        if repeat is not None:
+            row = repeat
+        return f"{shown(blamed[row])} comes again at {shown(index[row])}. {_PANEL}"
     return None
 
 
-def _in_order(index: Any, found: Reading | None, evenly: bool) -> str | None:
-    """Find a label that is repeated, out of order or out of step."""
-    times = index if found is None else found.times
-    if (i := _first(repeated := times.duplicated())) is not None:
-        back = found is not None and not times.is_monotonic_increasing
-        if repeated.sum() >= len(index) / 3 and (evenly or back):
-            return f"{shown(index[i])} comes again in row {i}. {_PANEL}"
-        if evenly:
-            return (
-                f"{shown(index[i])} comes twice. Keep one row for each step, with "
-                "y[~y.index.duplicated()] or y.groupby(level=0).mean()."
-            )
-    if found is None:
+def _flaw_in_sequence(index: Any, reading: TimeReading | None, evenly: bool) -> str | None:
+    """Describe a label that is repeated, or else out of order, or else out of step."""
+    flaw = _repeated_label(index, reading, evenly)
+    if flaw is not None or reading is None:
+        return flaw
+    flaw = _label_out_of_order(index, reading.times)
+    if flaw is not None or not evenly:
+        return flaw
+    return _label_out_of_step(index, reading.times)
+
+
+def _repeated_label(index: Any, reading: TimeReading | None, evenly: bool) -> str | None:
+    """Describe the first repeat. If a third of the rows are repeats, a panel is suspected."""
+    times = index if reading is None else reading.times
+    repeated = times.duplicated()
+    row = _first_true(repeated)
+    if row is None:
         return None
-    if (i := _first(times[1:] < times[:-1])) is not None:
-        text = "Convert the labels to dates, and pass" if isinstance(index[i], str) else "Pass"
-        return f"{shown(index[i + 1])} comes after {shown(index[i])}. {text} y.sort_index()."
-    if not evenly or (uneven := _uneven(times)) is None:
+    goes_back = reading is not None and not times.is_monotonic_increasing
+    if repeated.sum() >= len(index) / 3 and (evenly or goes_back):
+        return f"{shown(index[row])} comes again in row {row}. {_PANEL}"
+    if not evenly:
         return None
-    before, after = (shown(index[uneven[0] + j]) for j in (0, 1))
-    if uneven[1]:
+    return (
+        f"{shown(index[row])} comes twice. Keep one row for each step, with "
+        "y[~y.index.duplicated()] or y.groupby(level=0).mean()."
+    )
+
+
+def _label_out_of_order(index: Any, times: Any) -> str | None:
+    row = _first_true(times[1:] < times[:-1])
+    if row is None:
+        return None
+    remedy = "Pass y.sort_index()."
+    if isinstance(index[row], str):  # Text would be sorted by the alphabet.
+        remedy = "Convert the labels to dates, and pass y.sort_index()."
+    return f"{shown(index[row + 1])} comes after {shown(index[row])}. {remedy}"
+
+
+def _label_out_of_step(index: Any, times: Any) -> str | None:
+    step = _first_uneven_step(times)
+    if step is None:
+        return None
+    before = shown(index[step.row])
+    after = shown(index[step.row + 1])
+    if step.is_long:
         return (
             f"steps are skipped between {before} and {after}. Give them rows of NaN, with asfreq "
             "or reindex; for irregular times, use a continuous part."
@@ -103,49 +204,118 @@ def _in_order(index: Any, found: Reading | None, evenly: bool) -> str | None:
     )
 
 
-def first_flaw(index: Any, evenly: bool) -> str | None:
-    """Describe what is wrong, and the remedy. Unless `evenly`, steps may have any length."""
+def _first_uneven_step(times: Any) -> _UnevenStep | None:
+    """Compare the steps of rising times with the usual step, which is their lower median.
+
+    In data that are daily or finer, a long step is excused if it passes a time when a market or
+    a shop would be closed.
+    """
     pd = sys.modules["pandas"]
-    index = without_arrow(index)
-    if isinstance(index, pd.MultiIndex):
-        if (flaw := _in_levels(index, evenly)) or read_times(index) is None:
-            return flaw
-        return _in_order(index, read_times(index), evenly)
-    stride = index.step if isinstance(index, pd.RangeIndex) else 0
-    if isinstance(index, pd.DatetimeIndex) and index.freq is not None:
-        stride = index.freq.n
-    if stride > 0 or len(index) < 2:
+    steps = times[1:] - times[:-1]
+    usual = steps.sort_values()[(len(steps) - 1) // 2]
+    ratio = np.asarray(steps / usual, dtype=float)
+    long = ratio >= _LONG_STEP
+    short = ratio <= _SHORT_STEP
+    if isinstance(times, pd.DatetimeIndex) and long.any():
+        local = times.tz_localize(None)
+        usual_days = usual / pd.Timedelta(days=1)
+        if usual_days <= _DAILY_SHORTEST:
+            long &= ~_passes_closed_hours(local, usual)
+        elif usual_days < _DAILY_LONGEST:
+            long &= ~_passes_closed_days(local)
+    row = _first_true(long | short)
+    if row is None:
         return None
-    found = read_times(index)
-    blank = index.isna() if index.dtype.kind != "O" else [not str(x).strip() for x in index]
-    if (i := _first(index.isna() | blank)) is not None:
-        after = f", after {shown(index[i - 1])}," if i else ""
-        return f"the label of row {i}{after} is blank. Drop that row, or give it its label."
-    if found is not None and (i := _first(found.times.isna())) is not None:
-        return f"{shown(index[i])} is not a time like the other labels. Drop or correct that row."
-    return _in_order(index, found, evenly)
+    return _UnevenStep(row=row, is_long=bool(long[row]))
+
+
+def _passes_closed_days(dates: Any) -> Any:
+    """Mark the steps of daily data that may pass weekends and holidays.
+
+    No step is marked unless the series leaves out its weekends.
+    """
+    absent = set(range(7)) - set(dates.day_of_week)
+    lacks_two_days = absent >= {_SATURDAY, _SUNDAY} or absent >= {_FRIDAY, _SATURDAY}
+    lacks_one_day = _SATURDAY in absent or _SUNDAY in absent
+    skips_weekends = lacks_two_days or (lacks_one_day and len(dates) > _ROWS_FOR_ONE_CLOSED_DAY)
+    days = (dates[1:] - dates[:-1]).days
+    return (days <= _LONGEST_CLOSURE) & skips_weekends
+
+
+def _passes_closed_hours(times: Any, usual: Any) -> Any:
+    """Mark the steps of data within the day that pass a night, or that end at an opening time.
+
+    A night is a step of at least six hours and more than two `usual` steps. Nights count if the
+    series covers three days or more, and has a night for at least half of them.
+    """
+    day = sys.modules["pandas"].Timedelta(days=1)
+    steps = times[1:] - times[:-1]
+    midnights = times.normalize()
+    days_covered = midnights.nunique()
+    nights = (steps >= day / 4) & (steps > 2 * usual)
+    closes_at_night = days_covered > 2 and 2 * nights.sum() >= days_covered
+    closed = nights & (steps <= _LONGEST_CLOSURE * day) & closes_at_night
+
+    time_of_day = times - midnights
+    time_of_week = time_of_day + times.day_of_week * day
+    closed |= _is_opening(time_of_day, usual, period=day)[1:]
+    closed |= _is_opening(time_of_week, usual, period=7 * day)[1:]
+    return closed
+
+
+def _is_opening(phase: Any, usual: Any, period: Any) -> Any:
+    """Mark the times of the day or week that recur, while the time one step earlier never occurs.
+
+    `phase` is the time since the start of the `period`, which is a day or a week.
+    """
+    one_step_earlier = (phase - usual) % period
+    return phase.duplicated(keep=False) & ~one_step_earlier.isin(phase)
 
 
 def first_difference(index: Any, other: Any) -> int | None:
-    """Return the first row that two indexes label differently, if they can be compared."""
-    pd, size = sys.modules["pandas"], min(len(index), len(other))
-    a = without_arrow(index[:size])
-    b = without_arrow(other[:size])
-    if a.equals(b):
+    """Return the first row that two indexes label differently, within the shorter one's length.
+
+    Labels are compared by the times that they stand for, so "2020-01" meets its date. The result
+    is None if the indexes agree, and also if they cannot be compared, as dates and numbers cannot.
+    """
+    pd = sys.modules["pandas"]
+    size = min(len(index), len(other))
+    left = without_arrow(index[:size])
+    right = without_arrow(other[:size])
+    if left.equals(right):
         return None
-    if any(x.equals(pd.RangeIndex(size)) for x in (a, b)):  # row numbers meet only their like
-        related = all(x.dtype.kind in "iu" for x in (a, b)) and a.isin(b).any()
-        return _first(a != b) if related else None
-    for periods, dates in ((a, b), (b, a)):
+
+    # Row numbers are compared only with integers that have some of the same values.
+    row_numbers = pd.RangeIndex(size)
+    if left.equals(row_numbers) or right.equals(row_numbers):
+        integers = left.dtype.kind in "iu" and right.dtype.kind in "iu"
+        if integers and left.isin(right).any():
+            return _first_true(left != right)
+        return None
+
+    # A period meets any date that falls within it.
+    for periods, dates in ((left, right), (right, left)):
         if isinstance(periods, pd.PeriodIndex) and isinstance(dates, pd.DatetimeIndex):
-            return _first(dates.tz_localize(None).to_period(periods.freq) != periods)
-    found = read_times(a), read_times(b)
-    if found[0] is not None and found[1] is not None:
-        a, b = found[0].times, found[1].times
-        if a.dtype.kind == "M" == b.dtype.kind and (a.tz is None) != (b.tz is None):
-            a, b = a.tz_localize(None), b.tz_localize(None)
-        if (a.dtype.kind == "M") != (b.dtype.kind == "M"):
-            return None
-    elif found[0] is not None or found[1] is not None:
+            return _first_true(dates.tz_localize(None).to_period(periods.freq) != periods)
+
+    left_reading = read_times(left)
+    right_reading = read_times(right)
+    if left_reading is None and right_reading is None:
+        return _first_unequal(left, right)
+    if left_reading is None or right_reading is None:
         return None
-    return _first([x != y for x, y in zip(a, b, strict=True)])
+    return _first_unequal_time(left_reading.times, right_reading.times)
+
+
+def _first_unequal_time(left: Any, right: Any) -> int | None:
+    """Compare two indexes of times. If only one has a time zone, their local times are compared."""
+    are_dates = left.dtype.kind == "M"
+    if are_dates != (right.dtype.kind == "M"):
+        return None
+    if are_dates and (left.tz is None) != (right.tz is None):
+        return _first_unequal(left.tz_localize(None), right.tz_localize(None))
+    return _first_unequal(left, right)
+
+
+def _first_unequal(left: Any, right: Any) -> int | None:
+    return _first_true([a != b for a, b in zip(left, right, strict=True)])

@@ -1,4 +1,9 @@
-"""Dates and durations, of whatever library, as NumPy's; and their differences in a unit."""
+"""Dates and durations of any library, converted to NumPy's or to a pandas index.
+
+Continuous-time parts take their times from Python, NumPy, pandas or Polars. Here an instant is one
+date, period or duration of any of those. NumPy's `datetime64` has no time zone, so dates that have
+one are converted to UTC.
+"""
 
 from __future__ import annotations
 
@@ -9,105 +14,160 @@ from typing import Any
 
 import numpy as np
 
-from .dates import period_starts, read_times
+from .dates import read_times
 from .labels import is_table
+from .pandas_compat import period_starts
 
-_UNITS = {"min": "m", "d": "D", "H": "h"}
-_KINDS = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+"""The types of a date or a duration. pandas' `Timestamp` and `Timedelta` derive from Python's."""
+
+_NUMPY_UNITS = {"min": "m", "d": "D", "H": "h"}
+"""NumPy's names for the units that users may spell in another way."""
+
+_CALENDAR_UNITS = ("Y", "M")
+"""Years and months differ in length, so they are converted to seconds before any arithmetic."""
 
 
 def _is_period(item: object) -> bool:
+    """Recognise one `pandas.Period`, without importing pandas."""
     return hasattr(type(item), "start_time") and not hasattr(item, "__len__")
 
 
-def _instant(item: Any) -> Any:
+def _is_instant(item: object) -> bool:
+    return isinstance(item, TIME_TYPES) or _is_period(item)
+
+
+def _as_numpy_scalar(item: Any) -> Any:
+    """Convert one instant to `datetime64` or `timedelta64`. A period stands for its start."""
     if _is_period(item):
         item = period_starts(sys.modules["pandas"].Index([item]))[0]
-    if hasattr(item, "to_numpy"):  # which keeps pandas' nanoseconds
+    if hasattr(item, "to_numpy"):  # pandas' own conversion keeps the nanoseconds.
         return item.to_numpy()
+    if isinstance(item, datetime.timedelta | np.timedelta64):
+        return np.timedelta64(item)
     if isinstance(item, datetime.datetime) and item.tzinfo is not None:
         item = item.astimezone(datetime.UTC).replace(tzinfo=None)
-    durations = isinstance(item, datetime.timedelta | np.timedelta64)
-    return np.timedelta64(item) if durations else np.datetime64(item)
-
-
-def _is_instant(item: object) -> bool:
-    return isinstance(item, _KINDS) or _is_period(item)
+    return np.datetime64(item)
 
 
 def as_instants(value: Any) -> np.ndarray | None:
-    """Return dates in UTC, or durations, as an array of NumPy's. Anything else gives None."""
-    pd = sys.modules.get("pandas")
-    if (
-        pd is not None
-        and isinstance(value, pd.Index | pd.Series)
-        and value.dtype.kind not in "iufb"
-    ):
-        found = read_times(pd.Index(value)) if len(value) else None
-        if found is None or found.times.dtype.kind not in "mM":
-            return None
-        zoned = getattr(found.times, "tz", None) is not None
-        value = (found.times.tz_convert(None) if zoned else found.times).to_numpy()
-    elif is_table(value):
-        value = value.to_numpy()
-    elif _is_instant(value):
-        value = [value]
-    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
-        items = np.ravel(value) if isinstance(value, np.ndarray) else value
-        if not (len(items) and all(map(_is_instant, items))):
-            return None
-        value = np.array([_instant(item) for item in items])
-    if not isinstance(value, np.ndarray) or value.dtype.kind not in "mM":
+    """Return dates in UTC, or durations, as a NumPy array with at least one axis.
+
+    `value` may be one instant, or a list, array, index or table of them. The result is None for
+    anything else, such as plain numbers.
+    """
+    array = _as_numpy(value)
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "mM":
         return None
-    calendar = np.datetime_data(value.dtype)[0] in "YM"  # whose lengths differ
-    return np.atleast_1d(value.astype(f"{value.dtype.kind}8[s]") if calendar else value)
+    if np.datetime_data(array.dtype)[0] in _CALENDAR_UNITS:
+        array = array.astype(f"{array.dtype.kind}8[s]")
+    return np.atleast_1d(array)
+
+
+def _as_numpy(value: Any) -> Any:
+    """Convert any collection of instants to an array of NumPy's.
+
+    A value that holds no instants comes back as None, or as something that is no such array.
+    """
+    pd = sys.modules.get("pandas")
+    is_pandas = pd is not None and isinstance(value, pd.Index | pd.Series)
+    if is_pandas and value.dtype.kind not in "iufb":
+        return _from_labels(value)
+    if is_table(value):
+        value = value.to_numpy()
+    if _is_instant(value):
+        return _from_items([value])
+    if isinstance(value, list | tuple):
+        return _from_items(value)
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return _from_items(np.ravel(value))
+    return value
+
+
+def _from_labels(labels: Any) -> np.ndarray | None:
+    """Read a pandas index or series as `read_times` does, if that gives dates or durations."""
+    if not len(labels):
+        return None
+    reading = read_times(sys.modules["pandas"].Index(labels))
+    if reading is None or reading.times.dtype.kind not in "mM":
+        return None
+    times = reading.times
+    if getattr(times, "tz", None) is not None:
+        times = times.tz_convert(None)
+    return times.to_numpy()
+
+
+def _from_items(items: Any) -> np.ndarray | None:
+    if not len(items) or not all(map(_is_instant, items)):
+        return None
+    return np.array([_as_numpy_scalar(item) for item in items])
 
 
 def from_text(times: Any) -> Any:
-    """Read a date, or a list of them, that is written as 2025-01-31 is. All else stays."""
+    """Read ISO text such as "2025-01-31", or a list of it, as a list of datetimes.
+
+    Any other value is returned as it is.
+    """
     items = times if isinstance(times, list | tuple) else [times]
-    if items and all(isinstance(x, str) and "-" in x for x in items):
+    if items and all(isinstance(item, str) and "-" in item for item in items):
         with contextlib.suppress(ValueError):
-            return list(map(datetime.datetime.fromisoformat, items))
+            return [datetime.datetime.fromisoformat(item) for item in items]
     return times
 
 
 def has_zone(name: str, dates: Any) -> bool | None:
-    """Tell whether dates name their time zone. NumPy's cannot, and suit both kinds: None."""
-    items = [dates] if _is_instant(dates) or not np.ndim(dates) else dates
-    if str(getattr(items, "dtype", "object")) != "object":  # so they are all alike
-        items = [next(iter(items))]
+    """Tell whether the dates in the argument `name` have a time zone, and refuse a mixture.
+
+    The result is None for durations and for NumPy's dates. Those cannot have a zone, and so go
+    with dates of either kind.
+    """
+    items = dates
+    if _is_instant(dates) or not np.ndim(dates):
+        items = [dates]
+    if str(getattr(items, "dtype", "object")) != "object":
+        items = [next(iter(items))]  # The items of a typed array are all alike.
     neutral = np.generic | np.ndarray | datetime.timedelta
-    found = {getattr(x, "tzinfo", None) is not None for x in items if not isinstance(x, neutral)}
-    if len(found) > 1:
+    answers = {
+        getattr(item, "tzinfo", None) is not None for item in items if not isinstance(item, neutral)
+    }
+    if len(answers) > 1:
         raise TypeError(
             f"{name} must all have a time zone, or none of them, but only some have one. Give all "
             "of them one, with tz_localize."
         )
-    return found.pop() if found else None
+    return answers.pop() if answers else None
 
 
 def as_index(times: Any) -> Any:
-    """Return one time, or several that are on the host, as a pandas index."""
+    """Return one time, or several that are in host memory, as a pandas index without a name."""
     pd = sys.modules["pandas"]
     times = from_text(times)
-    times = times if hasattr(times, "__len__") and np.ndim(times) else [np.ravel(times)[0]]
+    if not hasattr(times, "__len__") or not np.ndim(times):
+        times = [np.ravel(times)[0]]
     if isinstance(times, np.ndarray | pd.Index | pd.Series):
         return pd.Index(times).rename(None)
     index = pd.Index(list(times))
     if isinstance(index, pd.DatetimeIndex) and not index.nanosecond.any():
-        return index.as_unit("us")  # or on pandas 2 it could not follow dates before 1677
+        # In the nanoseconds of pandas 2, the index could not be joined to dates before 1677.
+        return index.as_unit("us")
     return index
 
 
 def as_unit(unit: Any) -> np.timedelta64:
-    """Read a unit of time. A year is 365.2425 days, and a month a twelfth of that."""
+    """Read a unit of time, given as a code such as "D" or as a positive duration.
+
+    A year is 365.2425 days, and a month is a twelfth of that.
+    """
     with contextlib.suppress(TypeError, ValueError):
-        code: Any = _UNITS.get(unit, unit) if isinstance(unit, str) else None
-        length = np.timedelta64(1, code) if code else _instant(unit)
+        if isinstance(unit, str):
+            code: Any = _NUMPY_UNITS.get(unit, unit)
+            length = np.timedelta64(1, code)
+        else:
+            length = _as_numpy_scalar(unit)
         resolution = np.datetime_data(length.dtype)[0]
-        if length.dtype.kind == "m" and resolution != "generic" and length > length * 0:
-            return length.astype("m8[s]") if resolution in "YM" else length
+        is_duration = length.dtype.kind == "m" and resolution != "generic"
+        if is_duration and length > length * 0:
+            return length.astype("m8[s]") if resolution in _CALENDAR_UNITS else length
     raise ValueError(
         'unit must be "ns", "us", "ms", "s", "min", "h", "D", "W", "M", "Y" or a positive '
         f"duration, but got {unit!r}. Take the one in which the parameters are meant."

@@ -1,4 +1,9 @@
-"""What filtered and smoothed results have in common."""
+"""What filtered and smoothed results have in common.
+
+A result wraps the `Solution` of the passes, which holds the means and compact factors, and forms
+everything else when it is asked for. Values come from the factors. `attach` then gives them their
+derivatives, if the model or y is being differentiated.
+"""
 
 from __future__ import annotations
 
@@ -21,18 +26,22 @@ from ..._model.gaussians.noise import Noise
 from ..._model.model import Model, state_count
 from ..._model.series import Gaps, sensor_names
 from ..._tables.labels import Labels
-from .indexing import some_series
+from .indexing import pick_series
 from .memory import require_room
-from .signals import Of, components, signal, table
-from .to_frame import summary, to_frame
+from .signals import components_from, signal_from
+from .to_frame import Of, frame_by_sensor, html_summary, moments_frame
 
 if TYPE_CHECKING:
     import pandas
 
 
 @compiled
-def _read(solution: Solution, *, name: str) -> Array:
-    """Compute the std, cov or factor of the states, once for each settled stretch."""
+def _state_moment(solution: Solution, *, name: str) -> Array:
+    """Form the states' "std", "cov" or triangular "factor" for all steps.
+
+    A stretch in the steady state is computed once, and then repeated. The exception is a factor
+    to which the coefficients of a diffuse start add columns, since those differ at each step.
+    """
     if name != "factor":
         return solution.spread(name)
     if solution.extra is None:
@@ -42,127 +51,175 @@ def _read(solution: Solution, *, name: str) -> Array:
 
 @public_members
 class Estimate(Record):
-    """Gaussian estimates of the state at each step, in the user's coordinates.
+    """Gaussian estimates of the state at each step.
 
-    All but `mean` and `log_likelihood` is computed when it is asked for. `result[i]` is one series
-    of a batch.
+    Only `mean` and `log_likelihood` are stored whole. All else is computed when it is asked for.
+    `result[i]` is the result for one series of a batch.
     """
 
     _solution: Solution
     _model: Model
+    """The linear model that was solved, with all its batch and time axes written out."""
     _y: Array
+    """The data, (*batch, T, m). A batch axis has length 1 where the series share them."""
     _labels: Labels | None
+    """The index and columns of y, if it was a table."""
     _method: str
     _gaps: Gaps
     _limit: float | None
+    """The user's `memory_limit` in bytes, or None for the machine's memory."""
     _reduced: bool
+    """Whether the estimator was given the result of `reduce`."""
     _static = ("_labels", "_method", "_gaps", "_limit", "_reduced")
-
-    def _moment(self, name: str, value: Array) -> Array:
-        return attach.moment(name, value, self._model, self._y, self._solution)
-
-    def _whole(self, x: Array) -> Array:
-        """Give what series share the batch shape of all of them."""
-        return backend(x).for_each(x, self._solution.mean)
-
-    def _require_matrices(self, name: str) -> None:
-        solution, n = self._solution, state_count(self._model)
-        series = max(
-            math.prod(x.shape[:-3])
-            for x in (solution.pieces[-1].L, solution.extra)
-            if x is not None
-        )
-        instead = "Read .std, which forms no matrices, or estimate a shorter part of the series."
-        require_room(
-            f".{name}", series * solution.mean.shape[-3] * n * n, self._y, self._limit, instead
-        )
 
     @property
     def log_likelihood(self) -> Array:
-        """log p(y), of shape (*batch,)."""
+        """The log-likelihood log p(y) of each series, of shape (*batch,)."""
         value = self._solution.log_likelihood
         return attach.log_likelihood(self._model, self._y, self._method, self._gaps, value)
 
     @property
     def mean(self) -> Array:
-        """The means, (*batch, T, n)."""
-        return self._moment("mean", self._solution.mean)[..., 0, :]
+        """The mean of the state at each step, (*batch, T, n)."""
+        return self._differentiable("mean", self._solution.mean)[..., 0, :]
 
     @property
     @memoised
     def std(self) -> Array:
-        """The standard deviations, (*batch, T, n)."""
-        std = self._moment("std", self._whole(_read(self._solution, name="std")))
-        return flat_std(std, self._solution.flat)[..., 0]
+        """The standard deviation of each state at each step, (*batch, T, n).
 
-    @memoised
-    def _finite_cov(self) -> Array:
-        self._require_matrices("cov")
-        return self._moment("cov", self._whole(_read(self._solution, name="cov")))
+        It is infinite for a state that is still diffuse. No covariance matrix is formed, so this
+        needs much less memory than `cov`.
+        """
+        return flat_std(self._finite_moment("std"), self._solution.flat)[..., 0]
 
     @property
     def cov(self) -> Array:
-        """The covariances, (*batch, T, n, n)."""
+        """The covariance of the state at each step, (*batch, T, n, n).
+
+        It is singular where exact observations fix a combination of the states, and has infinite
+        entries for states that are still diffuse.
+        """
         return flat_cov(self._finite_cov(), self._solution.flat)
 
     @property
     @memoised
     def factor(self) -> Array:
-        """Lower triangular factors of the covariances' finite parts, (*batch, T, n, n)."""
-        self._require_matrices("factor")
-        return self._moment("factor", self._whole(_read(self._solution, name="factor")))
+        """A lower triangular L at each step with `L @ L.mT == cov`, (*batch, T, n, n).
 
-    def _states(self) -> Gaussian:
-        """Return the estimates as one Gaussian, whose last batch axis is time."""
-        self._require_matrices("factor")
-        cov = self._finite_cov() if tracked((self._model, self._y)) else None
-        noise = Noise(factor=self._solution.root(), cov=cov)
-        return make_gaussian(self.mean, noise, self._solution.flat)
+        While some states are diffuse, it is a factor of the covariance's finite part.
+        """
+        self._require_room_for_matrices("factor")
+        return self._finite_moment("factor")
 
     @property
     def signal(self) -> Gaussian:
-        """What the sensors would read without their noise; its mean is (*batch, T, m)."""
-        return signal(self._states(), self._model)
+        """What the sensors would read without their noise, C x_t + d.
+
+        C and d are the observation's matrix and offset. The mean is (*batch, T, m).
+        """
+        return signal_from(self._states(), self._model)
 
     @property
     def components(self) -> dict[str, Gaussian]:
-        """Each part's share of the signal, by name; their means are (*batch, T, m).
+        """Each part's contribution to the signal, by name, such as "trend" or "seasonal".
 
-        A second part of a kind is primed. A model that was not built from parts is one component,
-        named after its first state.
+        Their means are (*batch, T, m), and add up to the signal's. A second part of one kind is
+        primed, as in "seasonal'". A model that was not built from parts is one component, named
+        after its first state.
         """
-        return components(self._states(), self._model)
+        return components_from(self._states(), self._model)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Return the lower and upper ends of each state's central interval."""
+        """Return the central interval that holds each state with the probability `level`.
+
+        Returns
+        -------
+        lower, upper : (*batch, T, n)
+        """
         return central_interval(self.mean, self.std, level)
 
     def to_frame(self, level: float = 0.95, *, of: Of | None = None) -> pandas.DataFrame:
-        """Return a table of one series' states, or else `of` its components or its signal.
+        """Return the estimates for one series as a pandas DataFrame, with a row for each step.
 
-        The smoother's also has its "observations", which are y with its gaps filled.
+        Parameters
+        ----------
+        level : float
+            The probability of the interval from `lower` to `upper`.
+        of : {"states", "components", "signal", "observations"}, optional
+            What to tabulate; by default, the states. "observations" is y with its gaps filled,
+            which the smoother has and the filter has not.
 
-        It has the index of y if that came from pandas. Columns are pairs (name, statistic), with
-        the statistics mean, std, lower and upper. With several sensors, those of the components
-        are (name, sensor, statistic).
+        Returns
+        -------
+        pandas.DataFrame
+            It has the index of y, if that came from pandas. The columns are pairs (name,
+            statistic), with the statistics mean, std, lower and upper. With several sensors, the
+            columns of the components are (name, sensor, statistic).
         """
         index = None if self._labels is None else self._labels.index
         if of is None or of == "states":
-            return to_frame(self, level, index, self._model.names)
-        return table(self, of, level, index, sensor_names(self._labels, self._y))
+            return moments_frame(self, level, index, self._model.names)
+        return frame_by_sensor(self, of, level, index, sensor_names(self._labels, self._y))
 
+    # Without this, Python would iterate over a result by calling `__getitem__`.
     __iter__ = None
 
     @public
     def __getitem__(self, key: Any) -> Self:
-        return some_series(self, key, self._solution.mean.shape[:-3])
-
-    @public
-    def _repr_html_(self) -> str:
-        return summary(
-            repr(self), "state at the last step", self._model.names, self, slice(-1, None)
-        )
+        """Pick series out of a batch by position, by slice, or by their column's name."""
+        return pick_series(self, key, self._solution.mean.shape[:-3])
 
     def __repr__(self) -> str:
         *batch, T, _, n = self._solution.mean.shape
         return f"{type(self).__name__}(shape={(*batch, T, n)}, {describe(self._y)})"
+
+    @public
+    def _repr_html_(self) -> str:
+        return html_summary(
+            self,
+            caption=repr(self),
+            heading="state at the last step",
+            names=self._model.names,
+            steps=slice(-1, None),
+        )
+
+    def _states(self) -> Gaussian:
+        """Return the estimates as one Gaussian, whose last batch axis is time."""
+        self._require_room_for_matrices("factor")
+        # The factor has no derivatives, so the covariance goes along if they may be needed.
+        cov = self._finite_cov() if tracked((self._model, self._y)) else None
+        noise = Noise(factor=self._solution.root(), cov=cov)
+        return make_gaussian(self.mean, noise, self._solution.flat)
+
+    @memoised
+    def _finite_cov(self) -> Array:
+        self._require_room_for_matrices("cov")
+        return self._finite_moment("cov")
+
+    def _finite_moment(self, name: str) -> Array:
+        """Return the "std", "cov" or "factor", without the infinities of diffuse directions."""
+        value = self._for_each_series(_state_moment(self._solution, name=name))
+        return self._differentiable(name, value)
+
+    def _differentiable(self, name: str, value: Array) -> Array:
+        """Give a value the derivatives of the moment `name` in the model and in y."""
+        return attach.moment(name, value, self._model, self._y, self._solution)
+
+    def _for_each_series(self, shared: Array) -> Array:
+        """Broadcast an array that the series may share, as they do factors, to the whole batch."""
+        return backend(shared).for_each(shared, self._solution.mean)
+
+    def _require_room_for_matrices(self, attribute: str) -> None:
+        """Refuse an attribute if an n × n matrix for each step would exceed the memory limit.
+
+        Series that share their factors are counted once.
+        """
+        solution = self._solution
+        series = math.prod(solution.pieces[-1].L.shape[:-3])
+        if solution.extra is not None:
+            series = max(series, math.prod(solution.extra.shape[:-3]))
+        T = solution.mean.shape[-3]
+        n = state_count(self._model)
+        instead = "Read .std, which forms no matrices, or estimate a shorter part of the series."
+        require_room(f".{attribute}", series * T * n * n, self._y, self._limit, instead)

@@ -1,8 +1,15 @@
-"""The noises of a model, given all data."""
+"""The noises of a model given all data, which is known as disturbance smoothing.
+
+In the model
+
+    x_{t+1} = A x_t + b + η_t,      y_t = C x_t + d + ε_t,
+
+η is the process noise and ε the sensor noise. ε follows from the smoothed states, as
+`imputation.py` describes. η comes from a second run of the smoother, on a model that carries it
+among its states.
+"""
 
 from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 from ..._backend import (
     Array,
@@ -16,91 +23,127 @@ from ..._backend import (
 )
 from ..._kalman.solver import solve_quietly
 from ..._kalman.tasks import Smooth
-from ..._linalg.matrices import eye, indicator, mm, pad, row_norms, vstack, zeros
+from ..._linalg.matrices import eye, indicator, pad, row_norms, vstack, zeros
 from ..._model.batches import aligned, with_rank
 from ..._model.gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
 from ..._model.gaussians.noise import Noise, mix
 from ..._model.gaussians.operations import push
 from ..._model.model import Model, during, make_model, state_count
 from ..._model.series import in_any_series
-
-if TYPE_CHECKING:
-    from .smoothed import Smoothed
-
-
-def _with_noise_as_states(model: Model) -> tuple[Model, Array]:
-    """Add states for the process noise that led to each step. Also return the map from them to it.
-
-    Differences of the smoothed states would lose the noise beside a large level, and along a
-    direction that the data never pin down.
-    """
-    n, move, seen = state_count(model), model.transition, model.observation
-    xp, pick = namespace(move.matrix), eye(n, move.matrix)
-    if not tracked(model):  # rows without noise need no state
-        noisy = xp.reshape(in_any_series(row_norms(move._noise.root()) > 0, 2), (n,))
-        pick = xp.take(pick, xp.nonzero(noisy)[0], axis=0)
-    k = pick.shape[0]
-    lift, both = eye(n + k, pick, n), vstack([eye(n, pick), pick])
-    offset = tree_map(lambda b: pad(b[..., None], bottom=k)[..., 0], move._offset)
-    larger = make_model(
-        push(model.initial, exact_map(lift)),
-        make_conditional(pad(move.matrix, right=k, bottom=k), offset, mix([(both, move._noise)])),
-        make_conditional(pad(seen.matrix, right=k), seen._offset, seen._noise),
-        (),
-    )
-    return larger, pad(pick.mT, left=n)
-
-
-def _where_noisy(found: Gaussian, noise: Noise) -> Gaussian:
-    """Make exactly zero the rows that have no noise, and keep their derivatives."""
-    noisy, mean = indicator(row_norms(noise.root()) > 0, found._mean), found._mean
-    cov = found._noise.covariance() if tracked(found) else None
-    root = noisy * found._noise.root()
-    return make_gaussian(mean - detach(mean) * (1 - noisy[..., 0]), Noise(factor=root, cov=cov))
+from .base import Estimate
+from .imputation import sensor_noise_given_state
 
 
 @public_members
 class Disturbances(Record):
-    """The noises given all data, as Gaussians. Large ones show breaks and outliers."""
+    """The model's noises given all the data, as Gaussians.
 
-    _result: Smoothed
+    A large process noise points to a structural break, and a large sensor noise to an outlier.
+    """
+
+    _result: Estimate
+    """The smoother's result."""
 
     @property
     @memoised
     def process(self) -> Gaussian:
-        """x_{t+1} less its prediction from x_t; its mean is (*batch, T − 1, n).
+        """The process noise: x_{t+1} less its prediction from x_t.
 
-        This smooths the series once more.
+        The mean is (*batch, T − 1, n). It is in the coordinates of the state, and so corresponds
+        to `selection @ smoothed_state_disturbance` in statsmodels. Reading it runs the smoother
+        once more, on a larger model.
         """
-        result, rank = self._result, self._result._y.ndim - 2
-        result._require_matrices("disturbances")
-        if result._y.shape[-2] == 1:
-            shape = (*result.mean.shape[:-2], 0, state_count(result._model))
-            return make_gaussian(
-                zeros(shape, result._y), Noise(factor=zeros((*shape, 0), result._y), cov=None)
-            )
-        model, noise = _with_noise_as_states(result._model)
-        solution = solve_quietly(model, result._y, Smooth(), result._method, result._gaps)
-        larger = result._replace(
-            _solution=with_rank(solution, rank + 3), _model=aligned(model, rank)
-        )
-        later = during(larger._states()._replace(_diffuse=None), 1, result._y.shape[-2])
-        found = push(later, exact_map(noise))
-        return _where_noisy(found, result._model.transition._noise)
+        self._result._require_room_for_matrices("disturbances")
+        return _smoothed_process_noise(self._result)
 
     @property
     @memoised
     def sensor(self) -> Gaussian:
-        """y_t less its signal; its mean is (*batch, T, m).
+        """The sensor noise: y_t less its signal. The mean is (*batch, T, m).
 
-        Where y is missing, it is the sensor's noise, less what correlated sensors reveal of it.
+        Where y is missing, the noise keeps its prior distribution, unless it is correlated with
+        the noise of sensors that were observed at the same step.
         """
-        result, noise = self._result, self._result._model.observation._noise
-        U, C, d, y = result._gaps_filled_by()
-        rest = U - eye(U.shape[-1], U)
-        offset = mm(rest, (d - y)[..., None])[..., 0]
-        found = push(result._states(), make_conditional(mm(rest, C), offset, mix([(U, noise)])))
-        return _where_noisy(found, noise)
+        result = self._result
+        model = result._model
+        given_state = sensor_noise_given_state(model, result._y)
+        estimate = push(result._states(), given_state)
+        return _zero_where_noiseless(estimate, model.observation._noise)
 
     def __repr__(self) -> str:
         return f"Disturbances({self._result!r})"
+
+
+def _smoothed_process_noise(result: Estimate) -> Gaussian:
+    """Return p(η_t | all data) for the T − 1 transitions of a smoothed result.
+
+    Differences of the smoothed states would be cheaper. But they would lose the noise in the
+    rounding of a large level, and along a direction that the data never determine.
+    """
+    model = result._model
+    y = result._y
+    T = y.shape[-2]
+    if T == 1:
+        empty = (*result.mean.shape[:-2], 0, state_count(model))
+        return make_gaussian(zeros(empty, y), Noise(factor=zeros((*empty, 0), y), cov=None))
+
+    augmented, to_noise = _with_noise_as_states(model)
+    solution = solve_quietly(augmented, y, Smooth(), result._method, result._gaps)
+    batch_rank = y.ndim - 2
+    smoothed = result._replace(
+        _solution=with_rank(solution, batch_rank + 3), _model=aligned(augmented, batch_rank)
+    )
+    # No diffuse direction reaches the added states. Step t + 1 holds η_t, so step 0 is dropped.
+    states = during(smoothed._states()._replace(_diffuse=None), 1, T)
+    estimate = push(states, exact_map(to_noise))
+    return _zero_where_noiseless(estimate, model.transition._noise)
+
+
+def _with_noise_as_states(model: Model) -> tuple[Model, Array]:
+    """Append to each state the process noise that led to it.
+
+    With P, (k, n), picking the k entries of η that are not always zero, the new transition is
+
+        | x_{t+1} |   | A  0 | | x_t       |   | b |   | I |
+        | P η_t   | = | 0  0 | | P η_{t−1} | + | 0 | + | P | η_t.
+
+    Returns the augmented model, and the matrix [0  Pᵀ], which maps its state to η.
+    """
+    transition = model.transition
+    observation = model.observation
+    xp = namespace(transition.matrix)
+    n = state_count(model)
+    P = eye(n, transition.matrix)
+    # A traced model must keep its shapes, and even a noise of zero may have derivatives.
+    if not tracked(model):
+        has_noise = in_any_series(row_norms(transition._noise.root()) > 0, 2)
+        noisy_rows = xp.nonzero(xp.reshape(has_noise, (n,)))[0]
+        P = xp.take(P, noisy_rows, axis=0)
+    k = P.shape[0]
+
+    initial = push(model.initial, exact_map(eye(n + k, P, n)))
+    A = pad(transition.matrix, right=k, bottom=k)
+    b = tree_map(lambda offset: pad(offset[..., None], bottom=k)[..., 0], transition._offset)
+    process_noise = mix([(vstack([eye(n, P), P]), transition._noise)])
+    C = pad(observation.matrix, right=k)
+    augmented = make_model(
+        initial,
+        make_conditional(A, b, process_noise),
+        make_conditional(C, observation._offset, observation._noise),
+        (),
+    )
+    return augmented, pad(P.mT, left=n)
+
+
+def _zero_where_noiseless(estimate: Gaussian, prior: Noise) -> Gaussian:
+    """Make an estimated noise exactly zero in the entries whose `prior` has no variance.
+
+    Rounding would otherwise leave small numbers there. The entries keep their derivatives, because
+    the mean is cancelled by a copy that has none, and the covariance is left as it is.
+    """
+    mean = estimate._mean
+    noisy = indicator(row_norms(prior.root()) > 0, mean)
+    cov = estimate._noise.covariance() if tracked(estimate) else None
+    factor = noisy * estimate._noise.root()
+    cleared_mean = mean - detach(mean) * (1 - noisy[..., 0])
+    return make_gaussian(cleared_mean, Noise(factor=factor, cov=cov))

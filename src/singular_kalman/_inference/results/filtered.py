@@ -1,10 +1,15 @@
-"""The filter's result, with its predictions and diagnostics."""
+"""The filter's result, with its one-step predictions and its diagnostics.
+
+The solution holds the filtered states, so the predictions are formed from those when they are
+asked for. An innovation is an observation less its one-step prediction.
+"""
 
 from __future__ import annotations
 
 import math
 
 from ..._backend import Array, compiled, detach, namespace, public_members
+from ..._linalg import tolerances_results as tolerances
 from ..._linalg.matrices import (
     LOG_2PI,
     constant,
@@ -32,129 +37,214 @@ from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.operations import push
 from ..._model.model import during
 from .base import Estimate
-from .signals import signal as signal_of
+from .signals import signal_from
 from .whiteness import Whiteness, ljung_box
-
-
-def _then(first: Gaussian, later: Gaussian, steps: int) -> Gaussian:
-    """Put a Gaussian in front of `steps` others, whose last batch axis is time."""
-
-    def join(a: Array, b: Array) -> Array:
-        width = max(a.shape[-1], b.shape[-1])
-        a, b = (pad(x, right=width - x.shape[-1]) for x in (a, b))
-        return in_sequence([a[..., None, :, :], expand(b, steps)])
-
-    mean = join(first._mean[..., None, :], later._mean[..., None, :])[..., 0, :]
-    cov = None if later._noise.cov is None else join(first._noise.covariance(), later._noise.cov)
-    noise = Noise(factor=join(first._noise.root(), later._noise.root()), cov=cov)
-    return make_gaussian(
-        mean, noise, None if first.diffuse is None else join(first.diffuse, later.diffuse)
-    )
-
-
-@compiled
-def _exact_log_density(v: Array, root: Array, F: Array, used: Array) -> Array:
-    """Evaluate N(v; 0, root rootᵀ) along an orthonormal basis of the null space of Fᵀ."""
-    noisy, remainder = independent_rows(F * used, used)
-    exact = used - noisy
-    rows, filler = exact * remainder, diagonal_matrix(1 - exact)
-    lower = lq(hstack([mm(rows, root), filler]))
-    white = solve_lower(lower, mm(rows, v))
-    volume = log_determinant(lq(hstack([rows, filler])))
-    return volume - log_determinant(lower) - (total(white * white) + LOG_2PI * total(exact)) / 2
 
 
 @public_members
 class Filtered(Estimate):
-    """p(x_t | y_0, …, y_t) for each step; see `filter`.
+    """The distribution of each state given the data up to its step, p(x_t | y_0, …, y_t).
 
-    Until the data pin down a diffuse start, the states that it still reaches have infinite
-    `std` and `cov`, and a finite `mean` that says nothing. The others are exact.
+    `filter` returns it. `mean` and `cov` are statsmodels' `filtered_state` and
+    `filtered_state_cov`, with time before the axes of the state, or filterpy's `x` and `P` after
+    each `update`. Shapes are written for T steps, n states and m sensors.
+
+    Only `mean` and `log_likelihood` are stored whole. All else is computed when it is asked for.
+    `result[i]` is the result for one series of a batch.
+
+    Notes
+    -----
+    After a diffuse start, a state stays diffuse until the data determine it. Until then its `std`
+    and its variance are infinite, and its `mean` is finite but meaningless. The estimates of the
+    other states are valid from the first step.
     """
 
     @property
     def diffuse(self) -> Array | None:
-        """The directions that are still flat, (*batch, T, n, d), or None for a proper start."""
-        flat = self._solution.flat
-        return None if flat is None else without_derivative(flat, self._model)
+        """The directions of the state that are still diffuse, as columns, (*batch, T, n, d).
+
+        It is None if the start was not diffuse.
+        """
+        directions = self._solution.flat
+        if directions is None:
+            return None
+        return without_derivative(directions, self._model)
 
     @property
     def increments(self) -> Array:
-        """log p(y_t | earlier y), (*batch, T). While a start is diffuse, only their sum counts."""
-        return self._moment("increments", self._whole(self._solution.increments))[..., 0, 0]
+        """Each step's term of the log-likelihood, log p(y_t | y_0, …, y_{t−1}), (*batch, T).
+
+        These are statsmodels' `llf_obs`. Of the steps at which the state is still diffuse, only
+        the sum is meaningful.
+        """
+        increments = self._for_each_series(self._solution.increments)
+        return self._differentiable("increments", increments)[..., 0, 0]
 
     @property
     def exact_increments(self) -> Array:
-        """log p(y^c_t | earlier y), (*batch, T), for a model from `reduce`: Proposition 2.
+        """The part of `increments` that comes from noise-free observations, (*batch, T).
 
-        y^c holds the coordinates of y in an orthonormal basis of its noise-free directions. A
-        step whose prediction is still diffuse has no such split, and is NaN.
+        It is log p(y^c_t | y_0, …, y_{t−1}), where y^c holds the coordinates of y in an
+        orthonormal basis of the directions that have no sensor noise. See Proposition 2 of Krämer
+        and Tronarp, arXiv:2503.10279. It is NaN at a step whose prediction is still diffuse, and
+        its derivatives are NaN.
+
+        Raises
+        ------
+        ValueError
+            Unless the filter was run on a model from `reduce`.
         """
         if not self._reduced:
             raise ValueError(
                 "The exact and noisy parts of the likelihood belong to a reduced model, but this "
                 "result is from a plain one. For a linear model, call filter(reduce(model), y)."
             )
-        xp, plain = namespace(self._y), detach(self)
-        predicted, used = plain.predicted_observations, plain._used()
-        v = xp.where(used, plain._y - predicted._mean, constant(0.0, self._y))[..., None]
-        F, mask = plain._model.observation._noise.root(), indicator(used, v)[..., None]
-        value = _exact_log_density(v, predicted._noise.root(), F, mask)
+        xp = namespace(self._y)
+        detached = detach(self)
+        predicted = detached.predicted_observations
+        is_used = detached._used_entries()
+        zero = constant(0.0, self._y)
+        innovation = xp.where(is_used, detached._y - predicted._mean, zero)[..., None]
+        sensor_factor = detached._model.observation._noise.root()
+        used = indicator(is_used, innovation)[..., None]
+        value = _exact_log_density(innovation, predicted._noise.root(), sensor_factor, used)
         if predicted.diffuse is not None:
-            value = nan_unless(total(xp.abs(predicted.diffuse) * mask) == 0, value)
-        return without_derivative(
-            value[..., 0, 0], (self._model, xp.where(used, self._y, constant(0.0, v)))
-        )
+            value = nan_unless(total(xp.abs(predicted.diffuse) * used) == 0, value)
+        used_data = xp.where(is_used, self._y, zero)
+        return without_derivative(value[..., 0, 0], (self._model, used_data))
 
     @property
     def noisy_increments(self) -> Array:
-        """log p(y^u_t | y^c_t, earlier y), (*batch, T): the rest of `increments`."""
-        return self.increments - self.exact_increments
+        """`increments` less `exact_increments`, (*batch, T).
 
-    def _used(self) -> Array:
-        used, dropped = ~namespace(self._y).isnan(self._y), self._solution.dropped
-        return used if dropped is None else used & (dropped[..., 0, :] == 0)
+        It is log p(y^u_t | y^c_t, y_0, …, y_{t−1}), where y^u holds the coordinates of y that
+        have sensor noise.
+        """
+        return self.increments - self.exact_increments
 
     @property
     def predicted(self) -> Gaussian:
-        """p(x_t | earlier y); its mean is (*batch, T, n)."""
+        """The one-step predictions of the state, p(x_t | y_0, …, y_{t−1}).
+
+        The mean is (*batch, T, n), and entry 0 is the model's initial distribution. Unlike
+        statsmodels' `predicted_state`, there is no entry for the step after the data; `forecast`
+        gives that.
+        """
         steps = self._y.shape[-2] - 1
-        earlier = during(self._states(), 0, steps)
-        return _then(self._model.initial, push(earlier, self._model.transition), steps)
+        all_but_last = during(self._states(), 0, steps)
+        later = push(all_but_last, self._model.transition)
+        return _prepend(self._model.initial, later, steps)
 
     @property
     def predicted_observations(self) -> Gaussian:
-        """p(y_t | earlier y); its mean is (*batch, T, m)."""
+        """The one-step predictions of y, p(y_t | y_0, …, y_{t−1}), including the sensor noise.
+
+        The mean is (*batch, T, m).
+        """
         return push(self.predicted, self._model.observation)
 
     @property
     def innovations(self) -> Array:
-        """Each sensor's one-step error over its own standard deviation, (*batch, T, m).
+        """The standardised one-step prediction errors, (*batch, T, m).
 
-        NaN where an entry is missing, or where its prediction is diffuse or has no spread.
+        Each sensor's error is divided by its own standard deviation, so different sensors may
+        still be correlated. If the model is right, each column is white and standard normal. An
+        entry is NaN where y is missing, and where its prediction is diffuse or has variance 0.
         """
-        xp, predicted, observation = namespace(self._y), self.predicted, self._model.observation
-        signal = signal_of(predicted, self._model)
-        spread, noise = signal._noise.std()[..., 0], observation._noise.std()[..., 0]
-        variance = spread**2 + noise**2
-        size = mm(xp.abs(observation.matrix), row_norms(predicted._noise.root()))[..., 0]
-        defined = ~xp.isnan(self._y) & (
-            detach(variance) > detach(epsilon(size) ** 0.75 * size) ** 2
-        )
+        xp = namespace(self._y)
+        predicted = self.predicted
+        observation = self._model.observation
+        signal = signal_from(predicted, self._model)
+        signal_std = signal._noise.std()[..., 0]
+        noise_std = observation._noise.std()[..., 0]
+        variance = signal_std**2 + noise_std**2
+
+        # The signal's standard deviation would be this large if no terms cancelled in C x.
+        scale = mm(xp.abs(observation.matrix), row_norms(predicted._noise.root()))[..., 0]
+        rounding = detach(epsilon(scale) ** tolerances.INNOVATION_ROUNDING * scale)
+        defined = ~xp.isnan(self._y) & (detach(variance) > rounding**2)
         if signal.diffuse is not None:
             defined = defined & xp.all(signal.diffuse == 0, axis=-1)
+
+        # Undefined entries are computed from harmless numbers, or their NaN would spread to the
+        # derivatives of the others.
         zero = constant(0.0, variance)
         error = xp.where(defined, self._y, zero) - signal._mean
-        scaled = error / xp.sqrt(or_one(xp.where(defined, variance, zero)))
-        return xp.where(defined, scaled, constant(math.nan, variance))
+        standardised = error / xp.sqrt(or_one(xp.where(defined, variance, zero)))
+        return xp.where(defined, standardised, constant(math.nan, variance))
 
     def whiteness(self, lags: int = 10) -> Whiteness:
-        """Test whether each sensor's innovations are uncorrelated up to `lags` steps apart.
+        """Test each sensor's `innovations` for autocorrelation, with the Ljung–Box test.
 
-        Gaps are skipped. The degrees of freedom are `lags`, with no allowance for fitted
-        parameters. A sensor with too few innovations gets NaN.
+        Parameters
+        ----------
+        lags : int
+            The test covers the lags from 1 to this one, which must be less than T. It is also the
+            number of degrees of freedom, with no allowance for fitted parameters.
+
+        Returns
+        -------
+        Whiteness
+            Its `statistic` and `p_value` are (*batch, m). Gaps are skipped, and a sensor with too
+            few innovations gets NaN.
         """
         T = self._y.shape[-2]
         if count("lags", lags, 1) >= T:
             raise ValueError(f"lags must be less than the {T} steps, but got {lags}. Lower it.")
-        return Whiteness(*ljung_box(self.innovations, lags=lags))
+        statistic, p_value = ljung_box(self.innovations, lags=lags)
+        return Whiteness(statistic=statistic, p_value=p_value)
+
+    def _used_entries(self) -> Array:
+        """Mark the entries of y that are neither missing nor redundant, (*batch, T, m)."""
+        observed = ~namespace(self._y).isnan(self._y)
+        dropped = self._solution.dropped
+        if dropped is None:
+            return observed
+        return observed & (dropped[..., 0, :] == 0)
+
+
+def _prepend(first: Gaussian, later: Gaussian, steps: int) -> Gaussian:
+    """Put the Gaussian `first` in front of `later`, whose last batch axis has `steps` steps."""
+
+    def join(head: Array, tail: Array) -> Array:
+        # Factors may differ in width, and columns of zeros leave their covariances unchanged.
+        width = max(head.shape[-1], tail.shape[-1])
+        head = pad(head, right=width - head.shape[-1])
+        tail = pad(tail, right=width - tail.shape[-1])
+        return in_sequence([head[..., None, :, :], expand(tail, steps)])
+
+    mean = join(first._mean[..., None, :], later._mean[..., None, :])[..., 0, :]
+    cov = None
+    if later._noise.cov is not None:
+        cov = join(first._noise.covariance(), later._noise.cov)
+    factor = join(first._noise.root(), later._noise.root())
+    diffuse = None
+    if first.diffuse is not None:
+        diffuse = join(first.diffuse, later.diffuse)
+    return make_gaussian(mean, Noise(factor=factor, cov=cov), diffuse)
+
+
+@compiled
+def _exact_log_density(v: Array, S: Array, F: Array, used: Array) -> Array:
+    """Return the log-density of the noise-free coordinates of an innovation, (..., 1, 1).
+
+    The innovation v, (..., m, 1), has the covariance S Sᵀ, and the sensor noise has the factor F.
+    `used`, (..., m, 1), has 1 for the entries that count.
+
+    Elimination on F gives k rows W with W F = 0, so W v is free of sensor noise. The rows are not
+    orthonormal, and the change to an orthonormal basis adds the first term of
+
+        ½ log det(W Wᵀ) + log N(W v; 0, W S Sᵀ Wᵀ).
+
+    k may differ between steps. To keep the shapes fixed, W has m rows, of which m − k are zero.
+    Those get a unit variance of their own, which changes neither determinant.
+    """
+    noisy, remainder = independent_rows(F * used, used)
+    exact = used - noisy
+    W = exact * remainder
+    unit_variances = diagonal_matrix(1 - exact)
+    lower = lq(hstack([mm(W, S), unit_variances]))
+    whitened = solve_lower(lower, mm(W, v))
+    log_volume = log_determinant(lq(hstack([W, unit_variances])))
+    squares = total(whitened * whitened)
+    return log_volume - log_determinant(lower) - (squares + LOG_2PI * total(exact)) / 2

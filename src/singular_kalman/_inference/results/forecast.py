@@ -1,7 +1,8 @@
-"""The result of a forecast."""
+"""The result of a forecast, and the labels of its steps."""
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any, Self
 
 from ..._backend import Array, Record, detach, namespace, public, public_members
@@ -14,9 +15,9 @@ from ..._model.series import sensor_names
 from ..._model.simulation import paths
 from ..._tables.continue_index import continued
 from ..._tables.labels import Labels
-from .indexing import sample_shape, some_series
-from .signals import Of, components, signal, table
-from .to_frame import summary, to_frame
+from .indexing import pick_series, sample_shape
+from .signals import components_from, signal_from
+from .to_frame import Of, frame_by_sensor, html_summary, moments_frame
 
 if TYPE_CHECKING:
     import pandas
@@ -24,83 +25,112 @@ if TYPE_CHECKING:
 
 @public_members
 class Forecast(Record):
-    """The distributions of the steps after the data; see `forecast`.
+    """The distributions of the states and observations after the data, given all the data.
 
-    `result[i]` is that of one series of a batch.
+    `forecast` returns it. Shapes are written for n states and m sensors. `result[i]` is the
+    forecast for one series of a batch.
 
     Attributes
     ----------
     states : Gaussian
-        Its mean is (*batch, steps, n).
+        The future states. The mean is (*batch, steps, n).
     observations : Gaussian
-        Its mean is (*batch, steps, m), and its spread includes the sensors' noise.
+        The future observations, including the sensor noise. The mean is (*batch, steps, m). Its
+        `mean` and `interval()` are the `predicted_mean` and `conf_int()` of statsmodels'
+        `get_forecast`.
     """
 
     states: Gaussian
     observations: Gaussian
     _y: Array
+    """The data before the forecast, (*batch, T, m). From a stream, it is one row of NaN."""
     _model: Model
-    """It has the observations of these steps, and the transitions between them."""
+    """The model with the observations of the forecast's steps, and the transitions between them."""
     _labels: Labels | None
+    """The index and columns of y, if it was a table."""
     _ahead: Labels | None = None
-    """The labels of these steps, unless they simply continue those of y."""
+    """The labels of the forecast's steps, unless they simply continue those of y."""
     _static = ("_labels", "_ahead")
 
     @property
     def signal(self) -> Gaussian:
-        """What the sensors would read without their noise; its mean is (*batch, steps, m)."""
-        return signal(self.states, self._model)
+        """What the sensors would read without their noise. The mean is (*batch, steps, m)."""
+        return signal_from(self.states, self._model)
 
     @property
     def components(self) -> dict[str, Gaussian]:
-        """Each part's share of the signal, by name; their means are (*batch, steps, m)."""
-        return components(self.states, self._model)
+        """Each part's contribution to the signal, by name. Their means are (*batch, steps, m)."""
+        return components_from(self.states, self._model)
 
     def sample(self, rng: Any, shape: int | tuple[int, ...] = ()) -> Array:
-        """Draw joint paths of future observations, (*shape, *batch, steps, m).
+        """Draw whole paths of the future observations, with their correlations over time.
 
-        `rng` is an integer seed, or the framework's own generator or key. An observation of
-        infinite spread cannot be drawn, and is NaN. So are the derivatives of samples.
+        Parameters
+        ----------
+        rng : int, or a generator or key of the array framework
+        shape : int or tuple of int
+            How many paths to draw for each series. By default one is drawn, with no new axis.
+
+        Returns
+        -------
+        paths : (*shape, *batch, steps, m)
+            An observation of infinite variance is NaN. Derivatives of samples are NaN.
         """
-        xp, plain, whole = namespace(self._y), detach(self), tuple(self.observations.mean.shape)
-        shape, draws = sample_shape(shape, (*whole[:-1], sum(sizes_of(self._model))), self._y, None)
-        model = plain._model._replace(initial=at_first_step(plain.states._replace(_diffuse=None)))
-        y = paths(model, whole[-2], rng, chains_for_simulation(model), draws)[1]
-        y = xp.reshape(xp.moveaxis(y, -2, 0), (*shape, *whole))
-        if plain.observations.diffuse is not None:
-            y = nan_unless(xp.all(plain.observations.diffuse == 0, axis=-1), y)
+        xp = namespace(self._y)
+        detached = detach(self)
+        *batch, steps, m = self.observations.mean.shape
+        # The states are drawn too, and so count towards the memory.
+        one_draw = (*batch, steps, sum(sizes_of(self._model)))
+        shape = sample_shape(shape, one_draw, self._y, None)
+
+        # Simulate the model from the forecast of its first step. Diffuse directions cannot be
+        # drawn, so they are left out, and the observations that they reach become NaN.
+        start = at_first_step(detached.states._replace(_diffuse=None))
+        model = detached._model._replace(initial=start)
+        y = paths(model, steps, rng, chains_for_simulation(model), math.prod(shape))[1]
+        y = xp.reshape(xp.moveaxis(y, -2, 0), (*shape, *batch, steps, m))
+        diffuse = detached.observations.diffuse
+        if diffuse is not None:
+            y = nan_unless(xp.all(diffuse == 0, axis=-1), y)
         return without_derivative(y, (self.states._mean, self.observations._noise))
-
-    __iter__ = None
-
-    @public
-    def __getitem__(self, key: Any) -> Self:
-        return some_series(self, key, self.observations.mean.shape[:-2])
-
-    def _each_observation(self) -> Gaussian:
-        return self.observations
-
-    def _index(self) -> Any:
-        T, steps = self._y.shape[-2], self.states.mean.shape[-2]
-        if self._ahead is not None:
-            return self._ahead.index
-        index = None if self._labels is None else self._labels.index
-        return range(T, T + steps) if index is None else continued(index, steps)
 
     def to_frame(
         self, level: float = 0.95, *, states: bool = False, of: Of | None = None
     ) -> pandas.DataFrame:
-        """Return a table of one series' observations, or `of` its states, components or signal.
+        """Return the forecast for one series as a pandas DataFrame, with a row for each step.
 
-        The index continues that of y, or holds the times that were given. Where there are none
-        and no regular step, it counts positions. `states=True` is `of="states"`.
+        Parameters
+        ----------
+        level : float
+            The probability of the interval from `lower` to `upper`.
+        states : bool
+            True is the same as `of="states"`.
+        of : {"observations", "states", "components", "signal"}, optional
+            What to tabulate; by default, the observations.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are those of `Smoothed.to_frame`. The index holds the times that were
+            given to `forecast`, or else continues the index of y. If that has no regular step,
+            the index counts positions, from T on.
         """
         if states and of not in (None, "states"):
             raise ValueError(f"of must be left out beside states=True, but is {of!r}. Drop one.")
-        sensors = sensor_names(self._labels, self._y)
+        index = forecast_index(self)
         if states or of == "states":
-            return to_frame(self.states, level, self._index(), self._model.names)
-        return table(self, "observations" if of is None else of, level, self._index(), sensors)
+            return moments_frame(self.states, level, index, self._model.names)
+        if of is None:
+            of = "observations"
+        return frame_by_sensor(self, of, level, index, sensor_names(self._labels, self._y))
+
+    # Without this, Python would iterate over a result by calling `__getitem__`.
+    __iter__ = None
+
+    @public
+    def __getitem__(self, key: Any) -> Self:
+        """Pick series out of a batch by position, by slice, or by their column's name."""
+        return pick_series(self, key, self.observations.mean.shape[:-2])
 
     def __repr__(self) -> str:
         return f"Forecast(shape={tuple(self.observations.mean.shape)}, {describe(self._y)})"
@@ -108,5 +138,27 @@ class Forecast(Record):
     @public
     def _repr_html_(self) -> str:
         sensors = sensor_names(self._labels, self._y)
-        names = [f"{x}, {label}" for label in self._index() for x in sensors]
-        return summary(repr(self), "observation", names, self.observations, slice(None))
+        names = [f"{sensor}, {label}" for label in forecast_index(self) for sensor in sensors]
+        return html_summary(
+            self.observations,
+            caption=repr(self),
+            heading="observation",
+            names=names,
+            steps=slice(None),
+        )
+
+    def _marginal_observations(self) -> Gaussian:
+        """Return what `frame_by_sensor` tabulates as "observations"."""
+        return self.observations
+
+
+def forecast_index(result: Forecast) -> Any:
+    """Return the labels of a forecast's steps: a pandas index, or else positions or times."""
+    if result._ahead is not None:
+        return result._ahead.index
+    steps = result.states.mean.shape[-2]
+    labels = result._labels
+    if labels is None or labels.index is None:
+        T = result._y.shape[-2]
+        return range(T, T + steps)
+    return continued(labels.index, steps)

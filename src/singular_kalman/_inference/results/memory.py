@@ -10,22 +10,10 @@ import pathlib
 
 from ..._backend import Array, namespace
 
+_CONTAINER_LIMIT = pathlib.Path("/sys/fs/cgroup/memory.max")
+"""Where Linux states a container's memory: a number of bytes, or "max" for no limit."""
 
-@functools.cache
-def _installed() -> float:
-    """Return the machine's memory, or its container's if that is less, in bytes."""
-    sizes = [math.inf]
-    if hasattr(os, "sysconf"):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    cgroup = pathlib.Path("/sys/fs/cgroup/memory.max")
-    if os.access(cgroup, os.R_OK) and (text := cgroup.read_text().strip()).isdigit():
-        sizes.append(int(text))
-    return min(sizes)
-
-
-def _size(count: float) -> str:
-    power = min(4, max(0, int(math.log2(max(count, 1))) // 10))
-    return f"{count / 1024**power:,.1f} {('B', 'KiB', 'MiB', 'GiB', 'TiB')[power]}"
+_UNITS = ("B", "KiB", "MiB", "GiB", "TiB")
 
 
 def require_room(
@@ -36,16 +24,55 @@ def require_room(
     instead: str,
     adjustable: bool = True,
 ) -> None:
-    """Raise if that many numbers of the dtype of `like` exceed the limit."""
-    if limit is not None and not (isinstance(limit, numbers.Real) and limit > 0):
+    """Raise a `MemoryError` if so many numbers would exceed a limit.
+
+    Parameters
+    ----------
+    what : str
+        What needs the memory. It begins the message.
+    numbers_held : int
+    like : array
+        An array with the dtype of those numbers.
+    limit : float or None
+        The user's `memory_limit` in bytes, or None for the machine's memory.
+    instead : str
+        A sentence that tells the user what to do instead.
+    adjustable : bool
+        Whether the message should point to `memory_limit=`.
+    """
+    if limit is None:
+        limit = _installed_memory()
+    elif not (isinstance(limit, numbers.Real) and limit > 0):
         raise ValueError(
             f"memory_limit must be a positive number of bytes, but got {limit!r}. "
             "Pass math.inf for no limit."
         )
     needed = numbers_held * namespace(like).finfo(like.dtype).bits // 8
-    limit = _installed() if limit is None else limit
     if needed > limit:
-        raise MemoryError(
-            f"{what} needs at least {_size(needed)}, but the limit is {_size(limit)}. {instead}"
-            + " To raise the limit, pass memory_limit= in bytes." * adjustable
+        message = (
+            f"{what} needs at least {_in_units(needed)}, but the limit is {_in_units(limit)}. "
+            f"{instead}"
         )
+        if adjustable:
+            message += " To raise the limit, pass memory_limit= in bytes."
+        raise MemoryError(message)
+
+
+@functools.cache
+def _installed_memory() -> float:
+    """Return the bytes of the machine, or of its container if fewer, or infinity if unknown."""
+    sizes = [math.inf]
+    if hasattr(os, "sysconf"):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    if os.access(_CONTAINER_LIMIT, os.R_OK):
+        text = _CONTAINER_LIMIT.read_text().strip()
+        if text.isdigit():
+            sizes.append(int(text))
+    return min(sizes)
+
+
+def _in_units(size: float) -> str:
+    """Write a number of bytes in the largest unit that it fills, as in "1.5 GiB"."""
+    power = int(math.log2(max(size, 1))) // 10
+    power = min(power, len(_UNITS) - 1)
+    return f"{size / 1024**power:,.1f} {_UNITS[power]}"

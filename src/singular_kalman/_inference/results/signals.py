@@ -1,47 +1,26 @@
-"""The signal of any estimates, and each part's share of it."""
+"""The signal of estimated states, and each part's contribution to it.
+
+For the observation y = C x + d + noise, the signal is C x + d. A component is the term of that sum
+which comes from one part of the model, such as its trend.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
-
-from ..._extras import optional
 from ..._model.components import each_component
 from ..._model.gaussians.distributions import Gaussian, exact_map
 from ..._model.gaussians.operations import push
 from ..._model.model import Model
-from .to_frame import to_frame
-
-if TYPE_CHECKING:
-    import pandas
-
-Of: TypeAlias = Literal["states", "components", "signal", "observations"]
 
 
-def signal(states: Gaussian, model: Model) -> Gaussian:
-    seen = model.observation
-    return push(
-        states, exact_map(seen.matrix, seen._offset)._replace(_approximate=seen._approximate)
-    )
+def signal_from(states: Gaussian, model: Model) -> Gaussian:
+    """Return the distribution of C x + d. The last batch axis of `states` is time."""
+    observation = model.observation
+    noiseless = exact_map(observation.matrix, observation._offset)
+    # How accurate C is decides whether a diffuse direction counts as reaching the signal.
+    return push(states, noiseless._replace(_approximate=observation._approximate))
 
 
-def components(states: Gaussian, model: Model) -> dict[str, Gaussian]:
-    return {name: push(states, x) for name, x in each_component(model.observation, model.names)}
-
-
-def table(
-    result: Any, of: str, level: float, index: Any, sensors: Sequence[Any]
-) -> pandas.DataFrame:
-    """Return a result's signal, observations or components, each for every sensor."""
-    if of == "signal":
-        return to_frame(result.signal, level, index, sensors)
-    if of == "observations" and hasattr(result, "_each_observation"):
-        return to_frame(result._each_observation(), level, index, sensors)
-    if of != "components":
-        raise ValueError(
-            f'of must be "states", "components" or "signal", but got {of!r}. Choose one, or leave '
-            'it out. The results of smooth and forecast also have "observations".'
-        )
-    frames = {name: to_frame(x, level, index, sensors) for name, x in result.components.items()}
-    whole = optional("pandas", "pandas", "to_frame").concat(frames, axis=1)
-    return whole.droplevel(1, axis=1) if len(sensors) == 1 else whole
+def components_from(states: Gaussian, model: Model) -> dict[str, Gaussian]:
+    """Return the distribution of each component, by the name of its part."""
+    maps = each_component(model.observation, model.names)
+    return {name: push(states, to_component) for name, to_component in maps}

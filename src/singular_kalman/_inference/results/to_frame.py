@@ -1,9 +1,13 @@
-"""Results as tables, for pandas and for notebooks."""
+"""Results as tables, for pandas and for notebooks.
+
+Below, `estimate` is anything with a `mean` and a `std` of shape (*batch, T, entries): a filtered or
+smoothed result, or a Gaussian whose last batch axis is time.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -15,9 +19,15 @@ from ..._tables.html import MOST_ROWS, html_table
 if TYPE_CHECKING:
     import pandas
 
+Of: TypeAlias = Literal["states", "components", "signal", "observations"]
+"""What a result's `to_frame` can tabulate."""
+
 
 def one_series(x: Array, purpose: str) -> np.ndarray:
-    """Bring an array of shape (T, entries) to the host."""
+    """Return an array of shape (T, entries) in NumPy, and refuse a batch.
+
+    `purpose` names what needs the array, and begins the error's message.
+    """
     if x.ndim != 2:
         raise ValueError(
             f"{purpose} takes the result of one series, but got a batch of shape "
@@ -26,25 +36,72 @@ def one_series(x: Array, purpose: str) -> np.ndarray:
     return backend(x).to_numpy(x)
 
 
-def to_frame(shown: Any, level: float, index: Any, names: Sequence[Any]) -> pandas.DataFrame:
-    """Tabulate anything that has a `mean` and a `std`."""
+def moments_frame(
+    estimate: Any, level: float, index: Any, names: Sequence[Any]
+) -> pandas.DataFrame:
+    """Tabulate the mean, std and central interval of each entry, in columns (name, statistic)."""
     pd = optional("pandas", "pandas", "to_frame")
-    mean, std = one_series(shown.mean, "to_frame"), one_series(shown.std, "to_frame")
-    values = np.stack([mean, std, *central_interval(mean, std, level)], axis=-1)
-    columns = pd.MultiIndex.from_product(
-        [pd.Index(names, tupleize_cols=False), ["mean", "std", "lower", "upper"]]
-    )
+    mean = one_series(estimate.mean, "to_frame")
+    std = one_series(estimate.std, "to_frame")
+    lower, upper = central_interval(mean, std, level)
+    values = np.stack([mean, std, lower, upper], axis=-1)
+    # A name that is a tuple stays one label, and does not become several levels.
+    entries = pd.Index(names, tupleize_cols=False)
+    columns = pd.MultiIndex.from_product([entries, ["mean", "std", "lower", "upper"]])
     return pd.DataFrame(values.reshape(len(mean), -1), index=index, columns=columns)
 
 
-def summary(caption: str, heading: str, names: Sequence[str], shown: Any, steps: slice) -> str:
-    """Show the first few means and spreads at these steps, in a batch's first series."""
-    mean, rows = shown.mean, []
-    if backend(mean).readable(mean):
-        where = (*(0,) * (mean.ndim - 2), steps, slice(None))
-        columns = (
-            backend(x).to_numpy(x[where]).ravel()[: MOST_ROWS + 1] for x in (mean, shown.std)
+def frame_by_sensor(
+    result: Any, of: str, level: float, index: Any, sensors: Sequence[Any]
+) -> pandas.DataFrame:
+    """Tabulate a result's "signal", "observations" or "components", for each sensor.
+
+    A result offers "observations" by having the method `_marginal_observations`.
+    """
+    if of == "signal":
+        return moments_frame(result.signal, level, index, sensors)
+    if of == "observations" and hasattr(result, "_marginal_observations"):
+        return moments_frame(result._marginal_observations(), level, index, sensors)
+    if of != "components":
+        raise ValueError(
+            f'of must be "states", "components" or "signal", but got {of!r}. Choose one, or leave '
+            'it out. The results of smooth and forecast also have "observations".'
         )
-        rows = list(zip(names, *(x.tolist() for x in columns), strict=False))
-    heading += ", in the first series" * (mean.ndim > 2)
+    frames = {
+        name: moments_frame(component, level, index, sensors)
+        for name, component in result.components.items()
+    }
+    joined = optional("pandas", "pandas", "to_frame").concat(frames, axis=1)
+    if len(sensors) == 1:
+        return joined.droplevel(1, axis=1)
+    return joined
+
+
+def html_summary(
+    estimate: Any, *, caption: str, heading: str, names: Sequence[str], steps: slice
+) -> str:
+    """Write the first few means and standard deviations at these steps as a table in HTML.
+
+    `names` has one entry for each row, step by step, and `heading` stands above them. A batch
+    shows its first series. Traced values cannot be read, and give a table without rows.
+    """
+    mean = estimate.mean
+    batch_rank = mean.ndim - 2
+    rows = []
+    if backend(mean).readable(mean):
+        means = _leading_values(mean, batch_rank, steps)
+        stds = _leading_values(estimate.std, batch_rank, steps)
+        rows = list(zip(names, means, stds, strict=False))
+    if batch_rank > 0:
+        heading += ", in the first series"
     return html_table(caption, [heading, "mean", "std"], rows)
+
+
+def _leading_values(x: Array, batch_rank: int, steps: slice) -> list[float]:
+    """List the first series' values at these steps, up to one more than a table shows.
+
+    The extra value tells `html_table` that rows were left out.
+    """
+    first_series = (0,) * batch_rank
+    values = backend(x).to_numpy(x[(*first_series, steps, slice(None))])
+    return values.ravel()[: MOST_ROWS + 1].tolist()

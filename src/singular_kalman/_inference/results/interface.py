@@ -1,0 +1,34 @@
+"""What other packages may read of a result, beyond its public attributes.
+
+The labels of a forecast's own steps come from `forecast_index` in `forecast.py`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._backend import Array
+from ..._model.series import sensor_names
+from .base import Estimate
+from .forecast import Forecast
+
+
+def data_in(result: Estimate | Forecast) -> Array:
+    """Return the y that a result was computed from, (*batch, T, m), with NaN in its gaps."""
+    return result._y
+
+
+def data_index(result: Estimate | Forecast) -> Any:
+    """Return the index of that y, or None unless it came from pandas."""
+    labels = result._labels
+    return None if labels is None else labels.index
+
+
+def sensor_names_in(result: Estimate | Forecast) -> tuple[Any, ...]:
+    """Return the names of the columns of y, or "y0", "y1", … if it was no table."""
+    return sensor_names(result._labels, result._y)
+
+
+def state_names_in(result: Estimate | Forecast) -> tuple[str, ...]:
+    """Return the names of the model's states."""
+    return result._model.names
