@@ -14,7 +14,7 @@ import math
 from typing import NamedTuple
 
 from .._backend import Array, all_true, namespace
-from .._linalg import tolerances_passes as tolerances
+from .._linalg import tolerances
 from .._linalg.matrices import constant, epsilon, eye, largest, mm, row_norms
 from .._linalg.timelines import last
 from .passes.factor_pass import full_gain, in_user_coordinates
@@ -121,11 +121,11 @@ def assess_digit_risk(
     eps = epsilon(log_likelihood)
     m = innovation_std.low.shape[-1]
 
-    least_ordinary = -(eps**-tolerances.HUGE_INNOVATIONS) * T * m
+    least_ordinary = -(eps**tolerances.HUGE_INNOVATIONS) * T * m
     likelihood_is_ordinary = log_likelihood >= least_ordinary
 
     std_ratio = innovation_std.high / innovation_std.low
-    greatest_std_ratio = eps**-tolerances.INNOVATION_STD_RANGE
+    greatest_std_ratio = eps**tolerances.INNOVATION_STD_RANGE
 
     level_in_stds = _level_of_data(last_stretch, log_likelihood) / innovation_std.low
     greatest_level_in_stds = 1 / (_FEW_ROUNDINGS * eps)
@@ -158,9 +158,7 @@ def risk_of_repairs(repeat_error: SensorRange) -> Array:
     so much, such a repair may amplify it.
     """
     low = repeat_error.low
-    varies_hugely = (
-        largest(repeat_error.high / low) > epsilon(low) ** -tolerances.REPAIR_ERROR_RANGE
-    )
+    varies_hugely = largest(repeat_error.high / low) > epsilon(low) ** tolerances.REPAIR_ERROR_RANGE
     return namespace(low).where(varies_hugely, constant(HARD_CASE, low), constant(NO_RISK, low))
 
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._backend import Array, all_true, namespace, tree_map
-from .._linalg import tolerances_passes as tolerances
+from .._linalg import tolerances
 from .._linalg.matrices import constant, epsilon, finite_or_zero, indicator, row_norms
 from .._linalg.timelines import window
 from .._model.terms import Terms

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, backend, namespace
-from . import tolerances_linalg as tolerances
+from . import tolerances
 
 LOG_2PI = math.log(2 * math.pi)
 

@@ -13,7 +13,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._backend import Array, backend, batch_shape, compiled, namespace, scan
-from . import tolerances_linalg as tolerances
+from . import tolerances
 from .chains.definition import Triangles
 from .matrices import (
     broadcast,

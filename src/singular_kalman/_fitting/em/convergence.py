@@ -11,7 +11,7 @@ import itertools
 import math
 
 from ..._backend import Array, namespace
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 
 _GAINS_KEPT = 4
 """So many gains give three rates, of which the slowest counts."""

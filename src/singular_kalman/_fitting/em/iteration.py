@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..._kalman.digits import NOISE_IS_ROUNDING
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import epsilon
 from .convergence import Convergence
 from .groups import Groups

@@ -16,7 +16,7 @@ and the log-likelihood by at least as much. `expectation.py` gives the sums.
 from __future__ import annotations
 
 from ..._backend import Array, compiled, namespace
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import constant, decompose, epsilon, gram, mm, or_one, symmetric, total
 from ..._linalg.ranks import pseudo_inverse
 from .expectation import GroupSums

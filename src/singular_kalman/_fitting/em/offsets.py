@@ -13,7 +13,7 @@ steps are enough.
 from __future__ import annotations
 
 from ..._backend import Array, namespace
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import epsilon, hstack, mm, or_one
 from .groups import TERMS
 from .problem import Equations, Point, Problem

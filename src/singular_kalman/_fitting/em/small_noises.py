@@ -17,7 +17,7 @@ F is the factor of a group's noise. G, N and S are as in `expectation.py`.
 from __future__ import annotations
 
 from ..._backend import Array, compiled, namespace
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     decompose,
     diagonal,

@@ -24,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from ..._linalg.polynomials import from_partials, inverse_roots, to_partials
 
 # Two starts that are this close in every coordinate count as neighbours, of which only the better

@@ -26,7 +26,7 @@ from ..._inference.nonlinear.user_errors import NO_MODEL
 from ..._kalman.derivatives.adjoint import Adjoint
 from ..._kalman.solver import solve_quietly
 from ..._kalman.tasks import Task
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import constant, epsilon, sum_to, to_host
 from ..._model.batches import aligned, select
 from ..._model.model import Model, batch_of

@@ -22,7 +22,7 @@ from ..._inference.nonlinear.linearised import Use, at_the_mean, linearised
 from ..._kalman.reduction.reduced import model_of
 from ..._kalman.solver import solve_quietly
 from ..._kalman.tasks import Entries
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from ..._model.model import Model, is_linear
 from ..starts.rescale import MEANS, NOISES, best_means, move_only
 from .objective import (

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from ..starts.rescale import NOISES, in_units_of_the_data, move_only
 from .differenced import Differenced
 from .line_search import backtrack, leave_plateau

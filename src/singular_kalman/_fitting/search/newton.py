@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._kalman.digits import NOISE_IS_ROUNDING
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from .batch_objective import Surface
 from .newton_state import Searches, Status
 from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic

@@ -31,7 +31,7 @@ from ..._kalman.failures import require_pinned
 from ..._kalman.passes.solution import Solution
 from ..._kalman.reduction.reduced import Reduced, model_of
 from ..._kalman.solver import solve_quietly
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import constant, epsilon, sum_to
 from ..._model.gaussians.reading import Priority, unify
 from ..._model.model import Model

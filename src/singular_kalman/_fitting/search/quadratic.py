@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from ..family.coordinates import Chart
 from .batch_objective import Surface
 from .newton_state import Searches

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array, backend, namespace
-from ..._linalg import tolerances_search as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import gram, mm, or_one, row_norms
 from ..._model.terms import Terms
 from ..search.objective import Objective, Point, in_one_row

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 from ..._backend import Array, Record, backend, compiled, detach, namespace, tree_map
-from ..._linalg import tolerances_nonlinear as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     broadcast,
     diagonal,

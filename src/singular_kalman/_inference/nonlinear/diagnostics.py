@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..._backend import Array, all_true, namespace
-from ..._linalg import tolerances_nonlinear as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import epsilon, hstack, mm, move_axis, row_norms, zeros
 from ..._linalg.timelines import shifted, window
 from ..._model.gaussians.checks import first_index, number_at

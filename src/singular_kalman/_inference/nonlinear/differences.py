@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from ..._backend import Array, all_true_if_cheap, detach, namespace
 from ..._kalman.reduction.scales import first_positive
-from ..._linalg import tolerances_nonlinear as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     constant,
     epsilon,

@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..._backend import Array, Record, backend, namespace, tree_map
-from ..._linalg import tolerances_nonlinear as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     constant,
     epsilon,

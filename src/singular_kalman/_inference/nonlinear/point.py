@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from ..._backend import Array, Record, namespace
 from ..._kalman.reduction.scales import first_positive
-from ..._linalg import tolerances_nonlinear as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import epsilon, hstack, indicator, mm, plus, row_norms, vstack, zeros
 from ..._linalg.ranks import independent_rows
 from ..._model.gaussians.operations import carried

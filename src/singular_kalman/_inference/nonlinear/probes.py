@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
 from ..._backend import Array, Closure, all_true, backend, detach, namespace
-from ..._linalg import tolerances_nonlinear as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import broadcast, constant, epsilon, negligible, or_one, zero_for_nan
 from ..._warn import warn
 from .calls import CheckedFunction, arguments

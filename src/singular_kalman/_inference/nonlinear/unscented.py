@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 from ..._backend import Array, all_true_if_cheap, detach, namespace
-from ..._linalg import tolerances_nonlinear as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     diagonal_matrix,
     epsilon,

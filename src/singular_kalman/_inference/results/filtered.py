@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from ..._backend import Array, compiled, detach, namespace, public_members
-from ..._linalg import tolerances_results as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     LOG_2PI,
     constant,

@@ -18,7 +18,7 @@ import operator
 from collections.abc import Iterable
 
 from ..._backend import Array, namespace
-from ..._linalg import tolerances_diffuse as tolerances
+from ..._linalg import tolerances
 from ..._linalg.chains.definition import Chains
 from ..._linalg.matrices import epsilon, gram, in_sequence, largest, mm, nan_unless, zeros
 from ..._linalg.timelines import each_step, last, time_sum, window

@@ -12,7 +12,7 @@ import dataclasses
 import functools
 
 from ..._backend import Array, backend, compiled, detach, namespace, tracked, with_derivative
-from ..._linalg import tolerances_diffuse as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     diagonal,
     epsilon,

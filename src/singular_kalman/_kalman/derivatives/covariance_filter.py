@@ -12,7 +12,7 @@ and an augmented mean is [M; a], for the state a + δ M + noise.
 from __future__ import annotations
 
 from ..._backend import Array, Record, backend, compiled, detach, namespace, scan
-from ..._linalg import tolerances_diffuse as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     LOG_2PI,
     constant,

@@ -21,7 +21,7 @@ adjoint run backwards. States here are never reduced, so L is n × n.
 from __future__ import annotations
 
 from ..._backend import Array, Record, namespace
-from ..._linalg import tolerances_diffuse as tolerances
+from ..._linalg import tolerances
 from ..._linalg.echelon import echelon
 from ..._linalg.matrices import (
     block_diagonal,

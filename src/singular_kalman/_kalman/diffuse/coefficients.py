@@ -21,7 +21,7 @@ from __future__ import annotations
 import math
 
 from ..._backend import Array, Record, namespace
-from ..._linalg import tolerances_diffuse as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     constant,
     diagonal_matrix,

@@ -12,7 +12,7 @@ point, each strength has to be compared with its own rounding error.
 from __future__ import annotations
 
 from ..._backend import Array, Record, namespace
-from ..._linalg import tolerances_diffuse as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     constant,
     decompose,

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 
 from ..._backend import Array, namespace
-from ..._linalg import tolerances_diffuse as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     constant,
     diagonal,

@@ -15,7 +15,7 @@ import math
 from collections.abc import Iterator
 
 from ..._backend import Array, all_true, namespace, tree_map
-from ..._linalg import tolerances_diffuse as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import broadcast, epsilon, eye, indicator, lq, row_norms, shared, zeros
 from ..._linalg.timelines import each_step, window
 from ..._model.terms import Terms

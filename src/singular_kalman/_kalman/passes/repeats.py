@@ -20,7 +20,7 @@ Within this file, marks and sizes for the entries of y are columns, (..., m, 1).
 from __future__ import annotations
 
 from ..._backend import Array, namespace, scan
-from ..._linalg import tolerances_passes as tolerances
+from ..._linalg import tolerances
 from ..._linalg.chains.definition import blocks, lq_step
 from ..._linalg.matrices import (
     compress,

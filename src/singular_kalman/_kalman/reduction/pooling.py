@@ -20,7 +20,7 @@ import dataclasses
 import numpy as np
 
 from ..._backend import Array, backend, compiled, memoised, namespace
-from ..._linalg import tolerances_linalg as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     LOG_2PI,
     block_diagonal,

@@ -15,7 +15,7 @@ import math
 from typing import Any, NamedTuple
 
 from ..._backend import Array, backend, leaves, namespace, tree_map, with_derivative
-from ..._linalg import tolerances_linalg as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     diagonal_matrix,
     epsilon,

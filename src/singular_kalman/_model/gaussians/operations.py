@@ -26,7 +26,7 @@ from ..._backend import (
     tracked,
     with_derivative,
 )
-from ..._linalg import tolerances_linalg as tolerances
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     LOG_2PI,
     constant,

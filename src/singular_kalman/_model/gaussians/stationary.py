@@ -33,7 +33,7 @@ from ..._backend import (
     tree_map,
     with_derivative,
 )
-from ..._linalg import tolerances_linalg as tolerances
+from ..._linalg import tolerances
 from ..._linalg.doubled import Doubled, doubled, factor_of_sum, product, side_by_side
 from ..._linalg.matrices import (
     broadcast,

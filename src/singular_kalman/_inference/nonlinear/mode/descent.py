@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ...._backend import Array, all_true, compiled, namespace, tree_map
 from ...._kalman.reduction.scales import find_scales
-from ...._linalg import tolerances_nonlinear as tolerances
+from ...._linalg import tolerances
 from ...._linalg.matrices import (
     constant,
     epsilon,
