@@ -41,11 +41,22 @@ def in_simd_form(chain):
         return KERNEL.lq(chain) if isinstance(chain, LqChain) else KERNEL.solve(chain)
 
 
+def nears_underflow(chain):
+    """Tell whether rounding of rounding, which a singular chain has, gets near the subnormals."""
+    limits = np.finfo(chain.start.dtype)
+    results = leaves(in_simd_form(chain._replace(states="after")))
+    return any(((x != 0) & (np.abs(x) < limits.tiny / limits.eps**2)).any() for x in results)
+
+
 def require_the_bits_of_the_simd_form(source, chain, found):
-    # A CPU flushes subnormal numbers, and `lift` is applied by the framework's own product.
-    if kernel.has_lanes() and source.unit >= 1 and getattr(chain, "lift", None) is None:
-        for a, b in zip(leaves(found), leaves(in_simd_form(chain)), strict=True):
-            np.testing.assert_array_equal(a, b, strict=True)
+    if not kernel.has_lanes():
+        return
+    if source.unit < 1 or nears_underflow(chain):  # a CPU flushes subnormal numbers
+        return
+    if getattr(chain, "lift", None) is not None:  # it is applied by the framework's own product
+        return
+    for a, b in zip(leaves(found), leaves(in_simd_form(chain)), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
 
 
 @pytest.mark.usefixtures("fibres")
