@@ -18,7 +18,7 @@ FLOORS = [
     {"_kalman", "_data"},
     {"_inference"},
     {"_fitting"},
-    {"parts", "plot", "_statsmodels"},
+    {"parts", "plot", "_statsmodels", "_saving"},
     {"__init__"},
 ]
 

@@ -21,6 +21,7 @@ from ._model.gaussians.nonlinear import Nonlinear
 from ._model.gaussians.operations import invert, marginal, update
 from ._model.gaussians.stationary import stationary
 from ._model.model import Model
+from ._saving.files import load, save
 from ._statsmodels import from_statsmodels
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "free",
     "from_statsmodels",
     "invert",
+    "load",
     "log_likelihood",
     "log_likelihood_gradient",
     "marginal",
@@ -52,6 +54,7 @@ __all__ = [
     "parts",
     "plot",
     "reduce",
+    "save",
     "simulate",
     "smooth",
     "stationary",

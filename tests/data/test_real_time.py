@@ -279,8 +279,10 @@ def test_a_monthly_forecast_keeps_its_dates_when_the_clocks_change(last, zone, e
     ("call", "message"),
     [
         (lambda: sk.filter(spline(STAMPS, unit="h"), DATED.shift(1, "h")), "times meet y row by"),
-        (lambda: sk.Stream(spline(STAMPS, unit="h")).extend(DATED[1:]), "times meet y row by"),
-        (lambda: sk.Stream(WITH_INPUTS).update(1, time=STAMPS[1]), "inputs meet y row by"),
+        (
+            lambda: sk.Stream(spline(STAMPS, unit="h")).extend(DATED.shift(1, "h")),
+            "times meet y row by",
+        ),
         (
             lambda: sk.forecast(WITH_INPUTS, DATED[:6], 2, times=STAMPS[6:].shift(1, "h")),
             "inputs meet y row by",
@@ -300,6 +302,14 @@ def test_a_monthly_forecast_keeps_its_dates_when_the_clocks_change(last, zone, e
 def test_times_that_do_not_meet_warn(call, message):
     with pytest.warns(RuntimeWarning, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_stream_that_begins_later_finds_its_rows_by_time():
+    stream = sk.Stream(spline(STAMPS, unit="h")).extend(DATED[1:])
+    assert stream.log_likelihood == pytest.approx(sk.log_likelihood(spline(HOURS[1:]), Y[1:]))
+    stream = sk.Stream(WITH_INPUTS).update(1, time=STAMPS[1])
+    assert stream.filtered.mean[0] == pytest.approx(1 - np.cos(HOURS[1]))
 
 
 @pytest.mark.parametrize(

@@ -116,9 +116,10 @@ def test_later_tables_meet_the_model_by_name(be):
     be.close(sk.Stream(model).extend(turned).filtered.mean, be.numpy(expected.mean)[-1])
     with pytest.warns(RuntimeWarning, match="by position.*'g' where the model has learned 'b'"):
         sk.log_likelihood(model, y.rename(columns={"b": "g"}))
-    with pytest.warns(RuntimeWarning, match="by position.*'f' where the model has learned 'a'"):
-        sk.log_likelihood(parts.constrain(model, [[1, 1]]), turned.assign(total=0.0))
-    with pytest.warns(RuntimeWarning, match="by position.*'a' where the model has learned 'f'"):
+    constrained = parts.constrain(model, [[1, 1]])
+    in_order = be.numpy(sk.log_likelihood(constrained, y.assign(total=0.0).to_numpy()))
+    be.close(sk.log_likelihood(constrained, turned.assign(total=0.0)), in_order)
+    with pytest.warns(RuntimeWarning, match="by position.*'a' where another has learned 'f'"):
         sk.log_likelihood(model + parts.factors(turned, 1), y)
     with pytest.warns(RuntimeWarning, match="The tables in y meet by position"):
         sk.log_likelihood(model, [y, turned])

@@ -1,133 +1,170 @@
-"""Making a model again for the steps at hand: with their times, inputs and error bars."""
+"""Building a model or a family again from its description, for the steps at hand."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
-from .._backend import backend
+import numpy as np
+
+from .._backend import HOST, backend
 from .._linalg.matrices import in_sequence
 from .._linalg.timelines import expand, window
-from .._model.gaussians.reading import gather, unify
-from .._model.model import Model, during, time_length
-from .._model.recipes import Recipe, is_ingredient
+from .._model.description import PART_TYPES, Arguments, PartType, description_of, with_ingredients
+from .._model.fields import get_field, with_fields
+from .._model.gaussians.nonlinear import Nonlinear
+from .._model.gaussians.reading import Input, Priority, gather, unify
+from .._model.model import Model, with_description, with_priority
+from .._model.time_axis import during, time_length
 from .._tables.labels import Labels
-from .forecast_inputs import Future
-from .times import Times
+from .._tables.lookup import are_all_found
+from .regression_rows import rows_of_forecast
+from .rows import index_of, rows_at, rows_of_data
+from .span import Span
+
+Change: TypeAlias = Callable[[PartType, Arguments], Arguments]
+"""Returns those arguments of a part that are to change."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Span:
-    """The `length` steps that have data, and those of a forecast after them."""
+def _as_before(made: Model, source: Model) -> Model:
+    """Give a model that was just built the dtype, the replaced fields and the labels of `source`.
 
-    length: int
-    labels: Labels | None = None
-    future: Future | None = None
-    done: int | None = None
-    """How many steps a stream has taken before. The latest of them is then part of the span."""
-    times: Times | None = None
-    """A stream's times for that step and for the data."""
-    anchor: tuple[Any, int] | None = None
-    """The latest label that a stream has seen, and its step."""
-
-    @property
-    def lead(self) -> int:
-        return 1 if self.done else 0
-
-    @property
-    def ahead(self) -> int:
-        return 0 if self.future is None else self.future.steps
-
-    @property
-    def start(self) -> int:
-        return (self.done or 0) - self.lead
-
-    @property
-    def index(self) -> Any:
-        return None if self.labels is None else self.labels.index
-
-    def stop(self, with_future: bool = True) -> int:
-        return (self.done or 0) + self.length + self.ahead * with_future
-
-    def require(self, name: str, available: int, with_future: bool, remedy: str) -> slice:
-        """Return where the span lies among so many steps, or raise if they end before it."""
-        if available < (stop := self.stop(with_future)):
-            raise ValueError(f"{name} must cover {stop} steps, but cover {available}. {remedy}")
-        return slice(self.start, stop)
-
-
-def _cut(part: Any, shift: int, span: Span) -> Any:
-    """Cut a stream's steps out of a conditional. A transition's entries are `shift`ed by 1."""
-    if span.done is None or time_length(part) <= 1:
-        return part
-    remedy = "Build the model for more steps."
-    steps = span.require("What varies in time", time_length(part) + shift, True, remedy)
-    return during(part, steps.start, max(steps.start + 1, steps.stop - shift))
-
-
-def _continued(part: Any, shift: int, span: Span) -> Any:
-    """Give a function a forecast's inputs, or return None if there are none for it."""
-    future = span.future
-    if future is None or future.inputs is None or getattr(part, "_inputs", None) is None:
-        return None
-    (later,), priority = gather(
-        inputs=future.take_inputs(None, part._inputs.shape[-1], span.index)[0]
-    )
-    (part, later), priority = unify(
-        {"the model": (part, part._priority), "inputs": (later[..., None, :], priority)}
-    )
-    # A stream's latest step has no more data, so any row will do for it.
-    past, own = span.lead + span.length - shift, window(later, 0, 1) if span.done else part._inputs
-    own = expand(own, past) if own.shape[-3] == 1 else own[..., : min(past, own.shape[-3]), :, :]
-    noise = _cut(part._replace(_inputs=None), shift, span)._noise
-    return part._replace(_inputs=in_sequence([own, later]), _noise=noise, _priority=priority)
-
-
-def _plain(model: Model, span: Span) -> Model:
-    """Suit a model that has no recipe to the span."""
-    pairs = ((model.transition, 1), (model.observation, 0))
-    continued = [_continued(*pair, span) for pair in pairs]
-    move, see = (x or _cut(*pair, span) for x, pair in zip(continued, pairs, strict=True))
-    if any(continued):
-        return Model(model.initial, move, see, names=model.names)
-    unchanged = move is model.transition and see is model.observation
-    return model if unchanged else model._replace(transition=move, observation=see)
-
-
-def remade(
-    source: Any,
-    change: Callable[[Recipe, dict[str, Any]], dict[str, Any]],
-    plain: Callable[[Model], Model] = lambda model: model,
-) -> Any:
-    """Follow a model's or a family's recipes again, with the arguments that `change` returns.
-
-    `plain` is applied to the models that have none.
+    The description's arrays may be NumPy's where the model's are not: JAX builds on NumPy's views,
+    and EM and `load` convert a whole model.
     """
-    if (recipe := source._recipe) is None:
-        return plain(source)
-    given = recipe.arguments
-    arguments = {k: remade(x, change, plain) if is_ingredient(x) else x for k, x in given.items()}
-    arguments |= change(recipe, arguments)
-    if all(x is given.get(name) for name, x in arguments.items()):
+    description = description_of(source)
+    sample = source.initial._mean
+    is_plain = backend(sample) is HOST and sample.dtype == np.float64
+    if is_plain and not description.is_amended:
+        return made
+
+    priority = source._priority if is_plain else Priority.DTYPE
+    named = {"the inputs and times": (made, made._priority), "the model": (source, priority)}
+    (made, source), _ = unify(named)
+    priority = max(made._priority, source._priority)
+    made = with_fields(made, {name: get_field(source, name) for name in description.replaced})
+    new_call = description_of(made).arguments
+    return with_description(
+        with_priority(made, priority), dataclasses.replace(description, arguments=new_call)
+    )
+
+
+def rebuilt(source: Any, change: Change, own_arrays: Callable[[Model], Model]) -> Any:
+    """Call the parts behind a model or a family again, with the arguments that `change` returns.
+
+    `own_arrays` is applied to the models whose parts hold no data along time, or that no part has
+    made. Whatever nothing changes in stays the same object.
+    """
+    description = description_of(source)
+    if isinstance(source, Model) and not description.facts.depends_on_steps:
+        return own_arrays(source)
+    assert description.part is not None
+    part = PART_TYPES[description.part]
+
+    arguments = with_ingredients(description, lambda x: rebuilt(x, change, own_arrays))
+    arguments.update(change(part, arguments))
+    if all(value is description.arguments[name] for name, value in arguments.items()):
         return source
-    made = recipe.build(**arguments)
-    if isinstance(source, Model) and source._restarted:
-        restarted = Model(source.initial, made.transition, made.observation, names=source.names)
-        return restarted._with_notes_of(made)
-    if isinstance(source, Model) and backend(source._sample()).adopts_numpy:
-        # A model that was built on NumPy's views has those in its recipe.
-        return unify({"it": (made, made._priority), "the model": (source, source._priority)})[0][0]
-    return made
+    made = part.make(**arguments)
+    return _as_before(made, source) if isinstance(source, Model) else made
+
+
+# Arrays and functions of the user's own
+
+
+def _cut(conditional: Any, shift: int, span: Span) -> Any:
+    """Cut a stream's steps out of a conditional, which has `shift` entries fewer than steps."""
+    if span.stream is None or time_length(conditional) <= 1:
+        return conditional
+    available = time_length(conditional) + shift
+    steps = span.by_position(
+        "What varies in time", available, True, "Build the model for more steps."
+    )
+    return during(conditional, steps.start, max(steps.start + 1, steps.stop - shift))
+
+
+def _given_rows(function: Nonlinear, span: Span) -> Input:
+    """Take a function's columns of `inputs=`: a row for each step ahead, or else for each of y."""
+    assert span.inputs is not None
+    given = span.inputs.take(None, function._inputs.shape[-1])
+    if span.future is not None:
+        return rows_of_forecast(given, span, span.past)
+    if given.array.shape[-2] == span.length:
+        return given
+    places = rows_of_data(index_of(given), span)
+    if not are_all_found(places):
+        raise ValueError(
+            f"inputs must have a row for each of the {span.length} steps of y, but has "
+            f"{given.array.shape[-2]}. Row t belongs to step t, and drives the transition into it."
+        )
+    return rows_at(given, places)
+
+
+def _with_given_inputs(function: Nonlinear, shift: int, span: Span) -> Nonlinear:
+    """Give a function its rows of `inputs=`. A transition has no use for that of the first step."""
+    (rows,), priority = gather(inputs=_given_rows(function, span))
+    named = {"the model": (function, function._priority), "inputs": (rows[..., None, :], priority)}
+    (function, rows), priority = unify(named)
+
+    if span.lead:  # a stream's latest step has no more data, so any row will do for it
+        earlier = expand(window(rows, 0, 1), 1 - shift)
+        inputs = in_sequence([earlier, rows])
+    elif span.future is not None:
+        count = span.length - shift
+        earlier = function._inputs
+        if earlier.shape[-3] == 1:
+            earlier = expand(earlier, count)
+        earlier = earlier[..., : min(count, earlier.shape[-3]), :, :]
+        inputs = in_sequence([earlier, rows])
+    else:
+        inputs = rows[..., min(shift, span.length - 1) :, :, :]
+
+    noise = _cut(function._replace(_inputs=None), shift, span)._noise
+    return function._replace(_inputs=inputs, _noise=noise, _priority=priority, _flat_inputs=False)
+
+
+def _own_arrays_for(model: Model, span: Span) -> Model:
+    """Suit a model that is not built again: cut its arrays, and hand its functions their inputs."""
+    suited = {}
+    takes_inputs = False
+    for name, shift in (("transition", 1), ("observation", 0)):
+        conditional = getattr(model, name)
+        has_inputs = isinstance(conditional, Nonlinear) and conditional._inputs is not None
+        if has_inputs and span.inputs is not None:
+            suited[name] = _with_given_inputs(conditional, shift, span)
+            takes_inputs = True
+        else:
+            suited[name] = _cut(conditional, shift, span)
+
+    if takes_inputs:  # which may have another framework or dtype
+        return Model(model.initial, suited["transition"], suited["observation"], names=model.names)
+    if suited["transition"] is model.transition and suited["observation"] is model.observation:
+        return model
+    return model._replace(**suited)
+
+
+# The two reasons to build again
 
 
 def for_span(source: Any, span: Span) -> Any:
     """Return a model or a family whose entries in time are those of the span."""
-    made = remade(
-        source,
-        lambda recipe, arguments: recipe.adapt(arguments, span) if recipe.adapt else {},
-        lambda model: _plain(model, span),
-    )
+
+    def change(part: PartType, arguments: Arguments) -> Arguments:
+        return {} if part.for_steps is None else part.for_steps(arguments, span)
+
+    suited = rebuilt(source, change, lambda model: _own_arrays_for(model, span))
+    if span.inputs is not None:
+        span.inputs.require_used()
     if span.future is not None:
         span.future.require_used()
-    return made
+    return suited
+
+
+def for_series(source: Any, labels: Labels) -> Any:
+    """Return a model or a family for a table with a series in each column. It keeps all rows."""
+
+    def change(part: PartType, arguments: Arguments) -> Arguments:
+        return {} if part.for_series is None else part.for_series(arguments, labels)
+
+    return rebuilt(source, change, lambda model: model)

@@ -1,4 +1,4 @@
-"""Meeting a stream's earlier tables by label: their columns, and the end of their index."""
+"""The labels that a stream keeps from block to block: its columns, and the end of its index."""
 
 from __future__ import annotations
 
@@ -7,129 +7,117 @@ import sys
 from typing import Any, NamedTuple
 
 from .._backend import HOST, Array, backend, is_array
-from .._model.model import Model, sensor_count
-from .._model.recipes import indexes_of_bars
-from .._tables.continue_index import is_row_numbers
+from .._model.description import Names, description_of, facts_of
+from .._model.gaussians.reading import Input
+from .._model.model import Model, known_sensors, sensor_count
 from .._tables.instants import as_index, as_instants
-from .._tables.labels import Labels, labels_of, names_along, order_of
-from .._warn import warn
-from .label_warnings import warn_of_dates, warn_of_index, warn_of_inputs
+from .._tables.labels import Labels, names_along
+from .columns import align, in_order_of_sensors, sensors_to_remember, warn_if_orders_differ
+from .label_warnings import warn_of_index
+from .span import Calendar
+from .times import Times
 
 _TAIL = 24
 """How many labels are kept: enough to tell trading days from days."""
 
 
-class Seen(NamedTuple):
-    """The labels that a stream has been given."""
+class StreamLabels(NamedTuple):
+    """What a stream has been told of its sensors and its steps."""
 
-    columns: tuple[Any, ...] | None = None
-    tail: tuple[Any, ...] = ()
-    until: int | None = None
-    """The number of steps after which `tail` ends."""
+    columns: Names | None = None
+    """The columns of the first table, or those that the model has learned."""
     name: Any = None
-    """That of a single column."""
-
-    @property
-    def anchor(self) -> tuple[Any, int] | None:
-        return (self.tail[-1], self.until - 1) if self.tail and self.until else None
-
-    def index_until(self, done: int | None) -> Any:
-        """Return the latest labels, if they reach up to this number of steps."""
-        return sys.modules["pandas"].Index(self.tail) if self.tail and self.until == done else None
+    """The name of a single column."""
+    calendar: Calendar = Calendar()
+    time: Times | None = None
+    """That of the latest step, where the model's times are open."""
 
 
-def _follows(tail: tuple[Any, ...], label: Any) -> bool:
-    """Tell at a glance whether a label takes the same step as the one before it."""
+def first_labels(model: Model) -> StreamLabels:
+    """Return the labels of a stream that has seen no data."""
+    columns = description_of(model).series
+    warn_if_orders_differ(model)
+    if columns is None and sensor_count(model) > 1:
+        columns = known_sensors(model)
+    return StreamLabels(columns=columns)
+
+
+# Columns
+
+
+def labels_of_row(row: Any, y: Array, calendar: Calendar) -> Labels:
+    """Read a pandas row, whose index names the sensors, and whose name is the step's label."""
+    index = None
+    if len(row.shape) == 1:
+        label = getattr(row, "name", None) if hasattr(row, "index") else None
+        is_column_name = isinstance(label, str) and not calendar.tail
+        if label is not None and not is_column_name:
+            index = sys.modules["pandas"].Index([label])
+    return Labels(index=index, columns=names_along(row) or tuple(range(y.shape[-1])))
+
+
+def in_order_of_stream(y: Input, known: StreamLabels, model: Model) -> tuple[Input, StreamLabels]:
+    """Put the columns of a block in the order of the first table's, or remember them."""
+    labels = y.labels
+    assert labels is not None
+    if y.is_column:
+        return y, known._replace(name=labels.columns[0])
+    if known.columns is None:
+        y = in_order_of_sensors(y, model)
+        return y, known._replace(columns=sensors_to_remember(y.labels))
+
+    order = align("y", labels.columns, known.columns, "the stream has had")
+    if order is None:
+        return y, known
+    labels = dataclasses.replace(labels, columns=known.columns)
+    return y._replace(array=y.array[..., order], labels=labels), known
+
+
+# The index
+
+
+def _takes_the_same_step(tail: tuple[Any, ...], label: Any) -> bool:
+    """Tell at a glance whether a label takes the same step as the tail's last label did."""
     try:
         return bool(label > tail[-1] and label - tail[-1] == tail[-1] - tail[-2])
     except (TypeError, IndexError):
         return False
 
 
-def _after_tail(model: Model, tail: tuple[Any, ...], index: Any, evenly: bool) -> tuple[Any, ...]:
-    """Warn of a flaw in the labels that are new, and return the new tail."""
-    if len(index) > 1 or not _follows(tail, index[0]):
-        pd = sys.modules["pandas"]
-        index = index if isinstance(index, pd.Index) else pd.Index(index)
-        if warn_of_index(model, pd.Index(tail).append(index) if tail else index, evenly):
-            return (index[-1],)
-    return (*tail, *index[-_TAIL:])[-_TAIL:]
+def after_block(
+    calendar: Calendar, done: int, index: Any, model: Model, has_own_steps: bool
+) -> Calendar:
+    """Return the calendar after a block with this index, and warn unless its labels follow on.
 
-
-def by_label(
-    model: Model,
-    seen: Seen,
-    done: int | None,
-    table: Any,
-    y: Array,
-    row: bool,
-    own_steps: bool,
-    own_sensors: bool,
-) -> tuple[Array, Labels, Seen]:
-    """Put the columns of a block, or the entries of one `row`, in the order of the first table's.
-
-    `y` holds the table's numbers. Returns them, their labels, and what has now been seen.
+    Steps that came with their own time or transition need not be even.
     """
-    labels, flat = labels_of(table), len(table.shape) == 1
-    assert labels is not None
-    names, columns, index = (
-        names_along(table) if row or not flat else None,
-        seen.columns,
-        labels.index,
-    )
-    if columns and index is not None and (row or not flat):
-        numbers = tuple(range(len(columns)))
-        names = names or (numbers if order_of(numbers, columns) else None)
-    if row:  # the name of a row is its label, unless it is one that a column would have
-        label = getattr(table, "name", None) if flat and index is not None else None
-        index = None if label is None or (isinstance(label, str) and not seen.tail) else [label]
-        labels = Labels(None, names or tuple(range(y.shape[-1])))
-    if names is not None and own_sensors and columns not in (None, names):
-        assert columns is not None
-        if (order := order_of(names, columns)) is not None:
-            y, labels = y[..., order], Labels(labels.index, columns)
-        elif len(names) == len(columns):
-            warn(
-                f"y meets the sensors by position, because its labels {list(names)} are not "
-                f"{list(columns)}, as before. Rename them, or pass y.to_numpy()."
-            )
-    columns = names if columns is None and own_sensors else columns
-    name = labels.columns[0] if flat and not row and own_sensors else seen.name
-    seen = seen._replace(columns=columns, name=name)
-    if index is None or done is None or not len(index) or is_row_numbers(index):
-        return y, labels, seen
-    labels = Labels(index, labels.columns)
-    tail = _after_tail(model, seen.tail if seen.until == done else (), index, own_steps)
-    return y, labels, seen._replace(tail=tail, until=done + len(index))
+    tail = calendar.tail
+    if calendar.until != done:  # steps without labels have come between
+        counted = calendar.labels(done - _TAIL, done)
+        tail = () if counted is None else tuple(counted)
+
+    until = done + len(index)
+    if len(index) > 1 or not _takes_the_same_step(tail, index[0]):
+        joined = sys.modules["pandas"].Index(tail).append(index) if tail else index
+        if warn_of_index(model, joined, not has_own_steps):
+            return Calendar(tail=(index[-1],), until=until)
+    return Calendar(tail=(*tail, *index[-_TAIL:])[-_TAIL:], until=until)
 
 
-def _holds_times(own: Any, times: Any) -> bool:
+def _holds_times(index: Any, times: Any) -> bool:
     """Tell an index of such times from one that counts rows."""
     if as_instants(times) is not None:
-        return as_instants(own[:1]) is not None
-    if own.dtype.kind in "iu":
-        return type(own).__name__ != "RangeIndex" and bool(times.isin(own).all())
-    return bool(own.dtype.kind == "f")
+        return as_instants(index[:1]) is not None
+    if index.dtype.kind in "iu":
+        return type(index).__name__ != "RangeIndex" and bool(times.isin(index).all())
+    return bool(index.dtype.kind == "f")
 
 
-def by_time(
-    model: Model, seen: Seen, done: int | None, labels: Labels | None, times: Any
-) -> tuple[Labels | None, Seen]:
-    """Let the times of steps that have no labels meet those of inputs and error bars."""
-    own, m = [*indexes_of_bars(model), *(x.index for x in model._inputs)], sensor_count(model)
-    on_host = not is_array(times) or backend(times) is HOST
-    if not (own and on_host) or done is None or (labels and not is_row_numbers(labels.index)):
-        return labels, seen
+def times_as_index(model: Model, times: Any) -> Any:
+    """Return a block's `time=` as labels, if inputs and error bars are indexed by time."""
+    facts = facts_of(model)
+    indexes = [x.index for x in (*facts.error_bars, *facts.inputs) if x.index is not None]
+    if not indexes or (is_array(times) and backend(times) is not HOST):
+        return None
     index = as_index(times)
-    if not all(_holds_times(x, index) for x in own):
-        return labels, seen
-    labels = dataclasses.replace(labels or Labels(None, tuple(range(m))), index=index)
-    return labels, seen._replace(tail=(index[-1],), until=done + len(index))
-
-
-def warn_of_rows(model: Model, index: Any, done: int | None) -> None:
-    """Warn where the inputs or the dates that the stream walks along are not those of y."""
-    if (model._inputs or model._dates) and done is not None and not is_row_numbers(index):
-        index = index if hasattr(index, "is_unique") else as_index(index)
-        warn_of_inputs(model, index, done)
-        warn_of_dates(model, index, done)
+    return index if all(_holds_times(own, index) for own in indexes) else None

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import HOST, Array, all_true, backend, is_array, namespace
+from .._linalg.matrices import taken
 from .._model.gaussians.checks import first_index, require_finite
 from .._model.gaussians.reading import Input, Priority, gather, read, unify
 from .._tables.instants import as_instants, as_unit, from_text, has_zone
@@ -19,14 +20,17 @@ class Times(NamedTuple):
     array: Array
     priority: Priority
     zoned: bool | None = None
+    rows: Any = None
+    """The index of the pandas Series that they came in, or None."""
 
     @property
     def kind(self) -> str:
         code = self.array.dtype.kind if isinstance(self.array, np.ndarray) else ""
         return {"M": "dates", "m": "durations"}.get(code, "numbers")
 
-    def during(self, steps: slice) -> Times:
-        return self._replace(array=self.array[steps])
+    def during(self, steps: slice | np.ndarray) -> Times:
+        array = self.array[steps] if isinstance(steps, slice) else taken(self.array, steps, 0)
+        return self._replace(array=array, rows=None if self.rows is None else self.rows[steps])
 
 
 def take_times(name: str, times: Any) -> Times:
@@ -63,14 +67,20 @@ def take_times(name: str, times: Any) -> Times:
             f"{name} must not decrease, but {entry(name, (i + 1,), labels)} is before "
             f"{entry(name, (i,), labels)}. Sort them, and y with them."
         )
-    return Times(array, priority, None if instants is None else has_zone(name, times))
+    labels = labels_of(times)
+    return Times(
+        array=array,
+        priority=priority,
+        zoned=None if instants is None else has_zone(name, times),
+        rows=None if labels is None else labels.index,
+    )
 
 
 def then(earlier: Times | None, later: Times, name: str) -> Times:
     """Join two vectors of times, of which the later one is the argument `name`."""
     if earlier is None:
         return later
-    (a, priority, zoned), b = earlier, later.array
+    (a, priority, zoned, _), b = earlier, later.array
     if earlier.kind != later.kind:
         raise TypeError(
             f"{name} must be {earlier.kind}, as the earlier times are, but got {later.kind}. "
@@ -103,10 +113,12 @@ def then(earlier: Times | None, later: Times, name: str) -> Times:
 
 def intervals(times: Any, unit: Any) -> Input:
     """Return the column of time differences. A single time has one unused step of 0."""
-    array, priority, _ = taken = take_times("times", times)
+    times = take_times("times", times)
+    array = times.array
+    priority = times.priority
     length = None if unit is None else as_unit(unit)
     steps = array[1:] - array[:-1] if array.shape[0] > 1 else array - array
-    if taken.kind != "numbers":
+    if times.kind != "numbers":
         if unit is None:
             raise TypeError(
                 "times must be numbers unless unit is given, but got dates. Say what one unit of "

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._backend import Array, all_true, namespace
 from .._linalg.matrices import constant, indicator
+from .._model.description import Total
 from .._model.gaussians.checks import first_index
-from .._model.model import Model
 from .._tables.labels import Labels, entry
 from .._warn import warn
 
@@ -49,10 +51,10 @@ def _warn_of_spacing(
         )
 
 
-def warn_of_totals(model: Model, y: Array, labels: Labels | None) -> None:
+def warn_of_totals(totals: Sequence[Total], y: Array, labels: Labels | None) -> None:
     """Warn of totals that do not stand at the ends of their periods."""
     xp = namespace(y)
-    for sensor, period, steps in model._totals:
+    for sensor, period, steps in totals:
         missing = xp.isnan(y[..., sensor : sensor + 1])
         if isinstance(period, tuple):
             _warn_of_calendar(missing, sensor, period, labels, y)

@@ -9,23 +9,24 @@ from typing import Any
 import numpy as np
 
 from .._backend import Record, backend, caller, detach, namespace
-from .._data.label_warnings import warn_of_mismatch
+from .._data.columns import with_learned_sensors
+from .._data.meeting import meet
 from .._inference.estimators import log_likelihood
-from .._inference.intake import Method, matched
+from .._inference.intake import Method, reduced_like, require_method
 from .._kalman.digits import NOISE_IS_ROUNDING
-from .._kalman.reduction.reduced import model_of
+from .._kalman.reduction.reduced import Reduced, model_of
 from .._linalg.matrices import constant, to_host
 from .._model.gaussians.checks import count
-from .._model.gaussians.reading import Priority, gather, read, unify
-from .._model.model import batch_of, is_linear
+from .._model.gaussians.reading import Priority, gather, read, take, unify
+from .._model.model import Model, batch_of, is_linear
 from .._model.series import find_gaps
 from .._progress import progress_bar
-from .._tables.labels import labels_of
+from .._tables.labels import Labels
 from .._warn import warn
 from .result import Fit
 from .search.differenced import Differenced
 from .search.lbfgs import maximise
-from .search.objective import Build, Objective, Point
+from .search.objective import Build, Objective, Point, built_from
 from .verdicts import NO_MAXIMUM, UNDETERMINED_REMEDY, smallest_roots, undetermined_note
 
 
@@ -47,6 +48,11 @@ def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
                 f"[{low:g}, {high:g}]. Move it inside."
             )
     return limits
+
+
+def _with_labels_of_y(source: Model | Reduced, labels: Labels | None) -> Model | Reduced:
+    model = with_learned_sensors(model_of(source), labels)
+    return source._replace(model=model) if isinstance(source, Reduced) else model
 
 
 @caller
@@ -102,13 +108,10 @@ def fit(
         raise ValueError(
             f"start must be a vector, but got {found}. Give one number for each parameter."
         )
-    data, firmness = read("y", y)
-    (data, _), _ = unify(
-        {
-            "y": (data, firmness),
-            "start": (None, Priority.NOTHING) if firmness else (first, priority),
-        }
-    )
+    table = take("y", y)
+    decides_alone = table.priority is not Priority.NOTHING
+    beside = (None, Priority.NOTHING) if decides_alone else (first, priority)
+    (data, _), _ = unify({"y": (table.array, table.priority), "start": beside})
     params = np.atleast_1d(to_host(first))
     names = getattr(build, "names", None) if names is None and isinstance(build, Record) else names
     names = tuple(f"params[{i}]" for i in range(len(params))) if names is None else tuple(names)
@@ -116,13 +119,19 @@ def fit(
         raise ValueError(
             f"names must hold {len(params)} names, but got {names}. Name each parameter."
         )
-    find_gaps(data, True, labels := labels_of(y))
-    given = (build, detach(data), method, _take_bounds(bounds, params), labels)
-    objective = Objective(*given)
-    source, series = matched(objective.source(params), objective.y, method, labels)
-    if not (linear := is_linear(model_of(source))):
-        objective = Differenced(*given)
-    warn_of_mismatch(model_of(source), series, labels)
+    find_gaps(data, True, table.labels)
+    limits = _take_bounds(bounds, params)
+
+    # The first model meets y. All later ones are suited to the same steps.
+    data = detach(data)
+    source = built_from(build, params, data)
+    require_method(method)
+    met = meet(model_of(source), table._replace(array=data, priority=Priority.DTYPE))
+    source = reduced_like(source, met.model)
+    series = met.y
+    linear = is_linear(met.model)
+    kind = Objective if linear else Differenced
+    objective = kind(build, namespace(data).astype(met.y, data.dtype), method, limits, met.labels)
     xp, scale = namespace(series), np.where(params == 0, 1.0, np.abs(params))
     has_data = xp.any(~xp.isnan(series), axis=-1)
     copies = math.prod(batch_of(model_of(source), y=series.shape[:-2])) // math.prod(
@@ -173,7 +182,7 @@ def fit(
     params, cov = (constant(x.tolist(), series) for x in (objective.natural(best.params), cov))
     return Fit(
         params=params,
-        model=model,
+        model=_with_labels_of_y(model, met.labels),
         log_likelihood=best.value,
         cov=cov,
         converged=not failure,

@@ -6,37 +6,35 @@ import contextlib
 import itertools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .._backend import Array, backend, detach, is_chunked, snapshot
-from .._data.label_warnings import warn_of_mismatch
-from .._data.rebuild import Span, for_span
+from .._backend import Array, backend, detach, is_chunked
+from .._data.columns import with_learned_sensors
+from .._data.meeting import meet
+from .._data.rebuild import for_series
 from .._inference.estimators import log_likelihood
-from .._inference.intake import Method, matched, require_method
+from .._inference.intake import Method, require_method
 from .._linalg.matrices import constant
 from .._model.gaussians.checks import count
-from .._model.gaussians.reading import Input, read
-from .._model.model import Model, batch_of, sensor_count
-from .._model.series import by_columns, find_gaps, steps_of
+from .._model.model import Model, amended, batch_of, sensor_count, snapshot_of
+from .._model.series import find_gaps
 from .._progress import progress_bar
-from .._tables.labels import Labels, is_table, labels_of, shown
+from .._tables.labels import Labels, shown
 from .._warn import warn
+from .family.tree import FamilyTree, member, parameter_index, parameter_names, prototype
 from .lazy_fit import estimate_blocks
 from .result import Fit, Fits
 from .run import Estimates, estimate
 from .search.newton_state import Status
 from .verdicts import NO_MAXIMUM, UNDETERMINED_REMEDY, smallest_roots, undetermined_note
 
-if TYPE_CHECKING:
-    from .family.family import Family
 
-
-def _sensors(family: Family) -> int | None:
+def _sensors(family: FamilyTree) -> int | None:
     """Return how many there are, or None if error bars have a column for each of many series."""
     with contextlib.suppress(ValueError):
-        return sensor_count(family._prototype)
+        return sensor_count(prototype(family))
     return None
 
 
@@ -117,12 +115,16 @@ def _messages(
 
 @np.errstate(over="ignore")  # a variance's variance may be out of range
 def _result(
-    family: Family, found: Estimates, like: Array, batch: tuple[int, ...], labels: Labels | None
+    family: FamilyTree, found: Estimates, like: Array, batch: tuple[int, ...], labels: Labels | None
 ) -> Fit:
     def beside_y(x: np.ndarray) -> Array:
         return constant(x.reshape((*batch, *x.shape[1:])), like)
 
-    model, names = detach(snapshot(family._model(beside_y(found.params)))), family.names
+    model, names = (
+        detach(snapshot_of(member(family, beside_y(found.params)))),
+        parameter_names(family),
+    )
+    model = with_learned_sensors(model, labels)
     messages = _messages(found, model, names, batch, labels)
     converged, lost = found.status == Status.CONVERGED, found.status == Status.DROPPED
     params = beside_y(np.where(lost[:, None], math.nan, found.params))
@@ -141,7 +143,7 @@ def _result(
             _errors=errors,
         )
     unfitted = _listed(list(lost), batch, labels) if lost.any() else None
-    model = model._replace(_series=labels and labels.series, _unfitted=unfitted)
+    model = amended(model, series=None if labels is None else labels.series, unfitted=unfitted)
     text: Any = np.array(messages, object).reshape(batch)
     value, done, size = beside_y(found.value), beside_y(converged) > 0, np.maximum(size, 1)
     return Fits(
@@ -158,25 +160,21 @@ def _result(
 
 
 def fit_family(
-    family: Family, y: Any, separately: bool, limit: int, method: Method, progress: bool | None
+    family: FamilyTree, y: Any, separately: bool, limit: int, method: Method, progress: bool | None
 ) -> Fit:
     require_method(method)
     if not isinstance(separately, bool):
         raise TypeError(f"separately must be True or False, but got {separately!r}. Pass one.")
-    if not family._index:
+    if not parameter_index(family):
         raise ValueError(
             "family must have a parameter to fit, but each free() has size 0. Add one."
         )
-    limit, labels = count("max_iterations", limit, 1), labels_of(y)
+    limit = count("max_iterations", limit, 1)
     if is_chunked(y):
         found, like, batch = estimate_blocks(family, y, separately, limit, method, progress)
         return _result(family, found, like, batch, None)
-    if separately and is_table(y) and len(y.shape) == 2 and _sensors(family) in (1, None):
-        y, labels = by_columns(y)
-    y = Input(*read("y", y))
-    bound = for_span(family, Span(steps_of(y.array), labels))
-    model, data = matched(bound._prototype, y, method, labels)
-    assert isinstance(model, Model)
+    sensors = _sensors(family)
+    model, data, labels, _, bound = meet(family, y, separately=separately and sensors in (1, None))
     if not backend(data).readable(data):
         raise TypeError(
             "y and the family must have values to be fitted, but are traced. Fit outside jit, vmap "
@@ -184,7 +182,6 @@ def fit_family(
         )
     if not (batch := batch_of(model, y=data.shape[:-2]) if separately else ()):
         find_gaps(data, True, labels)
-    warn_of_mismatch(model, data, labels)
     with progress_bar(progress, "series", math.prod(batch)) as advance:
         found = estimate(bound, detach(data), separately, limit, method, advance)
     if not batch and not found.steps_with_data[0]:
@@ -195,7 +192,9 @@ def fit_family(
         and (found.status[0] == Status.DROPPED or found.digit_risk[0])
     ):
         # This raises if the start is not pinned down, and warns if digits are gone.
-        log_likelihood(bound._model(constant(found.params[0], data)), data, method=method)
+        log_likelihood(member(bound, constant(found.params[0], data)), data, method=method)
         if found.status[0] == Status.DROPPED:
             raise ValueError(f"y must be possible under the family, but {_failure(found, 0)}.")
-    return _result(family if _sensors(family) else bound, found, data, batch, labels)
+    if sensors is None and labels is not None:
+        family = for_series(family, labels)
+    return _result(family, found, data, batch, labels)

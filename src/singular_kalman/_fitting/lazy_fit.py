@@ -5,26 +5,24 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._backend import Array
-from .._data.rebuild import for_span
+from .._data.meeting import meet
 from .._extras import optional
 from .._inference.intake import matched
-from .._inference.lazy import blocks_of, span_of
+from .._inference.lazy import blocks_of
 from .._model.model import batch_of
 from .._progress import progress_bar
 from .family.pick import picked
+from .family.tree import FamilyTree, prototype
 from .run import Estimates, estimate
 
-if TYPE_CHECKING:
-    from .family.family import Family
 
-
-def _estimate_block(family: Family, y: Array, limit: int, method: str) -> Estimates:
-    series = matched(family._prototype, y.reshape(-1, *y.shape[-2:]), method)[1]
+def _estimate_block(family: FamilyTree, y: Array, limit: int, method: str) -> Estimates:
+    series = matched(prototype(family), y.reshape(-1, *y.shape[-2:]), method)[1]
     return estimate(family, series, True, limit, method, lambda count, remark: None)
 
 
@@ -43,7 +41,7 @@ def _computed(tasks: list[Any], on_result: Callable[[Any], object]) -> list[Esti
 
 
 def estimate_blocks(
-    family: Family, y: Any, separately: bool, limit: int, method: str, progress: bool | None
+    family: FamilyTree, y: Any, separately: bool, limit: int, method: str, progress: bool | None
 ) -> tuple[Estimates, Array, tuple[int, ...]]:
     """Return the estimates, an array of the blocks' framework and dtype, and the batch shape."""
     if not separately:
@@ -51,13 +49,14 @@ def estimate_blocks(
             "y must be held in memory for its series to share parameters, but is a Dask array. "
             "Pass y.compute(), or separately=True to give each series its own."
         )
-    family = for_span(family, span_of(y))
-    y, like, blocks = blocks_of(family._prototype, y)
+    met = meet(family, y, may_be_lazy=True)
+    family = met.suited
+    y, like, blocks = blocks_of(met.model, met.y)
     batch, delayed = y.shape[:-2], sys.modules["dask"].delayed
     numbers, tasks, rows = np.arange(math.prod(batch)).reshape(batch), [], []
     for block, data in blocks.values():
         if (own := numbers[block].ravel()).size:
-            those = picked(family, batch, own) if batch_of(family._prototype) else family
+            those = picked(family, batch, own) if batch_of(prototype(family)) else family
             tasks.append(
                 delayed(_estimate_block)(delayed(those, traverse=False), data, limit, method)
             )

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._backend import Array, Record, backend, namespace, public_members
 from .._extras import optional
-from .._kalman.reduction.reduced import Reduced
+from .._kalman.reduction.reduced import Reduced, model_of
+from .._model.description import description_of
 from .._model.gaussians.distributions import central_interval
 from .._model.model import Model
 from .._tables.html import html_table
@@ -136,7 +137,7 @@ class Fits(Fit):
         return namespace(self._size).log(self._size)
 
     def _index(self, pd: Any) -> Any:
-        batch, series = self.params.shape[:-1], getattr(self.model, "_series", None)
+        batch, series = self.params.shape[:-1], description_of(model_of(self.model)).series
         levels = [pd.Index(series, tupleize_cols=False)] if series else list(map(range, batch))
         names = ["series"] if len(batch) == 1 else [None] * len(batch)
         return pd.MultiIndex.from_product([*levels, self._names], names=[*names, "parameter"])

@@ -3,29 +3,29 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, all_true, namespace
 from .._linalg.matrices import broadcast, nan_unless, to_host
+from .._model.components import Component
+from .._model.description import PART_TYPES, PartType, calls_in
 from .._model.gaussians.reading import Priority, read, unify
-from .._model.model import Model, batch_of, sizes_of, time_length
-from .._model.recipes import recipes_in
+from .._model.model import Model, batch_of, components_in, sizes_of
 from .._model.series import find_gaps
+from .._model.time_axis import time_length
 from .._progress import Advance
 from .family.coordinates import Chart
 from .family.pick import pick, picked
-from .family.slots import neutral
+from .family.slots import Weighs, neutral
+from .family.tree import FamilyTree, member, parameter_index, parts_of, prototype, slots_of
 from .search.batch_objective import Members, Surface
 from .search.newton import maximise
 from .search.newton_state import Searches, Status
 from .search.standard_errors import covariances
 from .starts.screen import candidates, choose_starts
 from .starts.statistics import Summary
-
-if TYPE_CHECKING:
-    from .family.family import Family
 
 
 class Estimates(NamedTuple):
@@ -47,63 +47,80 @@ class Estimates(NamedTuple):
     """Such a series is fitted as if it had no data."""
 
 
+def _part_type(component: Component) -> PartType | None:
+    """Return what the part behind a component declares. The user's own arrays have no part."""
+    return PART_TYPES.get(component.name)
+
+
 def _wanders(model: Model) -> bool:
     """Tell whether a part starts diffuse, other than one whose effect keeps to its range."""
-    flat, steady = model.initial.diffuse, ("regression", "aggregate", "cycle")
-    return flat is not None and any(
-        not all_true(flat[..., x.start : x.stop, :] == 0)
-        for x in model._components.shares
-        if x.name not in steady
-    )
+    diffuse = model.initial.diffuse
+    if diffuse is None:
+        return False
+    for component in components_in(model).shares:
+        part = _part_type(component)
+        may_wander = part is None or part.wanders
+        if may_wander and not all_true(diffuse[..., component.start : component.stop, :] == 0):
+            return True
+    return False
 
 
-def _lags(family: Family) -> tuple[int, ...]:
+def _has_a_mean(model: Model) -> bool:
+    for component in components_in(model).shares:
+        part = _part_type(component)
+        if part is not None and part.offset_is_mean and component.offset is not None:
+            return True
+    return False
+
+
+def _lags(family: FamilyTree) -> tuple[int, ...]:
     """Return the differences that take away the unit roots of all parts, or about that."""
-    own = [part.lags for part in family._parts()]
+    own = [part.lags for part in parts_of(family)]
     if not (lags := max(own, key=len)):
-        return (1,) if _wanders(family._prototype) else ()
+        return (1,) if _wanders(prototype(family)) else ()
     seasons = sorted({lag for x in own for lag in x if lag > 1} - set(lags))
     # A seasonal difference takes away a level too.
     return (*(lags[1:] if seasons and lags[0] == 1 else lags), *seasons)
 
 
-def _summarise(family: Family, y: Array, batch: tuple[int, ...], series: int) -> Summary:
+def _summarise(family: FamilyTree, y: Array, batch: tuple[int, ...], series: int) -> Summary:
     xp = namespace(y)
 
     def laid_out(x: Array) -> Array:
         return xp.reshape(broadcast(x, batch), (series, -1, *x.shape[-2:]))
 
     inputs = {}
-    for recipe in recipes_in(family):
-        if "inputs" in recipe.arguments:
-            given = read("inputs", recipe.arguments["inputs"])[0], Priority.NOTHING
+    for part, arguments in calls_in(family):
+        if part.regressors is not None:
+            given = read(part.regressors, arguments[part.regressors])[0], Priority.NOTHING
             x = unify({"inputs": given, "y": (y, Priority.DTYPE)})[0][0]
             x = x[:, None] if x.ndim == 1 else x
-            inputs[id(recipe.arguments)] = laid_out(broadcast(x, (*x.shape[:-2], y.shape[-2]), 1))
-    centred = any(
-        x.name == "arima" and x.offset is not None for x in family._prototype._components.shares
-    )
+            inputs[id(arguments)] = laid_out(broadcast(x, (*x.shape[:-2], y.shape[-2]), 1))
+    centred = _has_a_mean(prototype(family))
     return Summary(laid_out(y), inputs, _lags(family), centred)
 
 
-def _weights(family: Family, data: Summary) -> np.ndarray:
+def _weights(family: FamilyTree, data: Summary) -> np.ndarray:
     """Return how much each parameter weighs on the constant and on each input."""
-    weights = np.zeros((data.effects.shape[-1], len(family._index)))
-    for slot in family._slots:
-        columns = [0] if slot.name == "mean" else data.columns.get(id(slot.arguments))
-        if columns is not None and slot.name in ("mean", "coefficients"):
-            for column, place in zip(columns, slot.places(family._index).flat, strict=True):
+    weights = np.zeros((data.effects.shape[-1], len(parameter_index(family))))
+    for slot in slots_of(family):
+        if slot.kind.weighs is not None:
+            is_constant = slot.kind.weighs is Weighs.CONSTANT
+            columns = [0] if is_constant else data.columns[id(slot.arguments)]
+            for column, place in zip(
+                columns, slot.places(parameter_index(family)).flat, strict=True
+            ):
                 weights[column, place] += place >= 0
     return weights
 
 
-def _members(family: Family, y: Array, batch: tuple[int, ...], separately: bool) -> Members:
+def _members(family: FamilyTree, y: Array, batch: tuple[int, ...], separately: bool) -> Members:
     def shared(params: Array, series: np.ndarray) -> tuple[Model, Array]:
-        return family._model(params[(slice(None), slice(None), *(None,) * len(batch), ...)]), y
+        return member(family, params[(slice(None), slice(None), *(None,) * len(batch), ...)]), y
 
     def own(params: Array, series: np.ndarray) -> tuple[Model, Array]:
-        those = picked(family, batch, series) if batch_of(family._prototype) else family
-        return those._model(params), pick(broadcast(y, batch), batch, series)
+        those = picked(family, batch, series) if batch_of(prototype(family)) else family
+        return member(those, params), pick(broadcast(y, batch), batch, series)
 
     return own if separately and batch else shared
 
@@ -124,10 +141,10 @@ def _best(s: Searches) -> Searches:
 
 @np.errstate(all="ignore")  # the search checks what it finds
 def estimate(
-    family: Family, y: Array, separately: bool, limit: int, method: str, advance: Advance
+    family: FamilyTree, y: Array, separately: bool, limit: int, method: str, advance: Advance
 ) -> Estimates:
     """Fit a family that suits y, which has been checked."""
-    model, slots, index = family._prototype, family._slots, family._index
+    model, slots, index = prototype(family), slots_of(family), parameter_index(family)
     batch, (n, m), T, p = batch_of(model, y=y.shape[:-2]), sizes_of(model), y.shape[-2], len(index)
     count = math.prod(batch) if separately else 1
     y, has_infinity = _without_infinities(y, batch if separately else y.shape[:-2])

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend import backend
+from .._linalg.matrices import to_host
 from .._linalg.polynomials import inverse_roots
+from .._model.description import facts_of
+from .._model.gaussians.reading import read
 from .._model.model import Model
 
 NO_MAXIMUM = (
@@ -21,9 +23,15 @@ NO_MAXIMUM = (
 def smallest_roots(model: Model) -> np.ndarray:
     """Return, for each model of a batch, the least modulus of a moving average's roots."""
     largest = np.zeros(())
-    for column in model._averages:
-        top = -backend(column).to_numpy(column).mT
-        moduli = np.abs(inverse_roots(top[..., 0, :, :] if top.ndim > 2 else top))
+    for coefficients in facts_of(model).moving_averages:
+        array, _ = read("ma", coefficients)
+        values = to_host(array)
+        if values.size == 0:
+            continue
+        is_batch = values.ndim > 2  # (*batch, 1, 1, order)
+        moduli = np.abs(
+            inverse_roots(-(values[..., 0, :, :] if is_batch else values.reshape(1, -1)))
+        )
         largest = np.maximum(largest, moduli.max(axis=-1))
     return 1 / largest
 

@@ -6,8 +6,8 @@ import math
 from typing import Any, TypeVar
 
 from .._backend import Array, backend, is_chunked, public, snapshot, tracked
-from .._data.forecast_inputs import Future
-from .._data.label_warnings import labels_ahead
+from .._data.future import Future
+from .._data.label_warnings import labels_of_forecast
 from .._kalman.derivatives import attach
 from .._kalman.failures import warn_if_undetermined
 from .._kalman.passes.solution import Solution
@@ -16,13 +16,15 @@ from .._kalman.schedule.strategy import chains_for_simulation
 from .._kalman.solver import solve
 from .._kalman.tasks import Filter, Predict, Smooth, Task
 from .._linalg.matrices import vstack, zeros
+from .._linalg.memory import require_room
 from .._model.batches import aligned, with_rank
 from .._model.gaussians.checks import count
 from .._model.gaussians.operations import push
-from .._model.model import Model, batch_of, during, is_linear, make_model, sizes_of, state_count
+from .._model.model import Model, batch_of, is_linear, make_model, sizes_of, state_count
 from .._model.series import Gaps, find_gaps
 from .._model.simulation import draw
 from .._model.terms import terms
+from .._model.time_axis import during
 from .._tables.labels import Labels
 from .intake import Method, require_model, take_data
 from .lazy import estimate_lazily
@@ -31,7 +33,6 @@ from .nonlinear.linearised import Use, linearised
 from .results.base import Estimate
 from .results.filtered import Filtered
 from .results.forecast import Forecast
-from .results.memory import require_room
 from .results.smoothed import Smoothed
 
 E = TypeVar("E", bound=Estimate)
@@ -73,8 +74,9 @@ def _estimate(
     method: str,
     gaps: bool,
     limit: float | None,
+    inputs: Any,
 ) -> E:
-    source, y, labels = take_data(source, data, method)
+    source, y, labels = take_data(source, data, method, inputs=inputs)
     if not is_linear(model := model_of(source)):
         found = find_gaps(y, gaps, labels)
         source, y, _ = linearised(model, y, Use.ESTIMATE, method, found, labels, limit=limit)
@@ -90,7 +92,12 @@ def _estimate(
 
 @public
 def log_likelihood(
-    model: Model | Reduced, y: Any, *, method: Method = "auto", gaps: bool = True
+    model: Model | Reduced,
+    y: Any,
+    *,
+    method: Method = "auto",
+    gaps: bool = True,
+    inputs: Any = None,
 ) -> Array:
     """Return log p(y), of shape (*batch,). For a linear model, memory grows with y alone.
 
@@ -105,6 +112,11 @@ def log_likelihood(
         "auto" also freezes settled factors. All give the same answer, to rounding.
     gaps : bool
         False promises that y has no NaN, which saves work where y is traced.
+    inputs : (T, k), optional
+        Inputs for the model's regressions, whose columns go as for `forecast`. A table with an
+        index like that of y supplies the rows that the model lacks, and may be longer than y.
+        Anything else has a row for each step of y, and takes the place of the model's own. For
+        a `Nonlinear`, row t belongs to step t, and drives the transition into it.
 
     Notes
     -----
@@ -114,8 +126,8 @@ def log_likelihood(
     """
     if is_chunked(y):
         require_model(model, method)
-        return estimate_lazily(log_likelihood, model, y, method=method, gaps=gaps)
-    model, y, labels = take_data(model, y, method)
+        return estimate_lazily(log_likelihood, model, y, inputs, method=method, gaps=gaps)
+    model, y, labels = take_data(model, y, method, inputs=inputs)
     found = find_gaps(y, gaps, labels)
     if isinstance(model, Model) and not is_linear(model):
         model, y, _ = linearised(model, y, Use.LIKELIHOOD, method, found, labels)
@@ -130,6 +142,7 @@ def filter(
     method: Method = "auto",
     gaps: bool = True,
     memory_limit: float | None = None,
+    inputs: Any = None,
 ) -> Filtered:
     """Estimate each state from the observations up to its own step.
 
@@ -153,10 +166,10 @@ def filter(
     if is_chunked(y):
         require_model(model, method)
         lazy: Filtered = estimate_lazily(
-            filter, model, y, method=method, gaps=gaps, memory_limit=memory_limit
+            filter, model, y, inputs, method=method, gaps=gaps, memory_limit=memory_limit
         )
         return lazy
-    return _estimate(Filtered, Filter(), model, y, method, gaps, memory_limit)
+    return _estimate(Filtered, Filter(), model, y, method, gaps, memory_limit, inputs)
 
 
 @public
@@ -167,15 +180,16 @@ def smooth(
     method: Method = "auto",
     gaps: bool = True,
     memory_limit: float | None = None,
+    inputs: Any = None,
 ) -> Smoothed:
     """Estimate each state from all observations. Arguments and errors are those of `filter`."""
     if is_chunked(y):
         require_model(model, method)
         lazy: Smoothed = estimate_lazily(
-            smooth, model, y, method=method, gaps=gaps, memory_limit=memory_limit
+            smooth, model, y, inputs, method=method, gaps=gaps, memory_limit=memory_limit
         )
         return lazy
-    return _estimate(Smoothed, Smooth(), model, y, method, gaps, memory_limit)
+    return _estimate(Smoothed, Smooth(), model, y, method, gaps, memory_limit, inputs)
 
 
 def predict(
@@ -224,6 +238,8 @@ def forecast(
     inputs : (steps, k), optional
         The future inputs of the model's regressions. A table or a dict meets them by name, and an
         array by position, in the order of the parts. Those of a `Nonlinear` go by position too.
+        A longer table is cut by its index, and also supplies past rows that the model lacks. If the
+        model's own inputs reach far enough, none need be given.
     times : (steps,), optional
         The future times of its continuous parts. If theirs were left open, the default is to
         continue the index of y.
@@ -233,10 +249,10 @@ def forecast(
     Whatever else varies in time must cover those steps too, so T + `steps` in all. The other
     arguments and the errors are those of `filter`.
     """
-    future = Future(count("steps", steps, 1), inputs, times)
-    source, data, labels = take_data(model, y, method, future)
+    future = Future(count("steps", steps, 1), times)
+    source, data, labels = take_data(model, y, method, inputs=inputs, future=future)
     result = predict(source, data, labels, future.steps, method)
-    labels, ahead = labels_ahead(model_of(source), labels, future)
+    labels, ahead = labels_of_forecast(model_of(source), labels, future)
     return result._replace(_labels=labels, _ahead=ahead)
 
 

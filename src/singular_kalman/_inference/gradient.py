@@ -52,14 +52,19 @@ class Gradient(Record):
 
 @public
 def log_likelihood_gradient(
-    model: Model | Reduced, y: Any, *, method: Method = "auto", gaps: bool = True
+    model: Model | Reduced,
+    y: Any,
+    *,
+    method: Method = "auto",
+    gaps: bool = True,
+    inputs: Any = None,
 ) -> Gradient:
     """Return the log-likelihood and its gradient in every array, by the adjoint recursion.
 
     The arguments are those of `log_likelihood`. This is what `jax.grad` and `torch.autograd`
     use, and it needs neither. Where the likelihood is −inf, the gradient is NaN.
     """
-    source, y, labels = take_data(model, y, method)
+    source, y, labels = take_data(model, y, method, inputs=inputs)
     model = model_of(source)
     require_linear(
         model,

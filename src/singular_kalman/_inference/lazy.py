@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array
-from .._data.label_warnings import warn_if_unfitted
-from .._data.rebuild import Span, for_span
+from .._data.meeting import meet
 from .._extras import optional
 from .._kalman.reduction.reduced import Reduced, model_of
 from .._model.batches import aligned, select
+from .._model.description import OWN_ARRAYS, description_of
 from .._model.gaussians.reading import read, unify
-from .._model.model import Model, batch_of, require_length, state_count
-from .._model.series import as_series, steps_of
+from .._model.model import Model, amended, batch_of, state_count, with_description
+from .intake import reduced_like
 
 
 class LazyEstimate:
@@ -51,12 +51,10 @@ Blocks = dict[tuple[int, ...], tuple[tuple[slice, ...], Any]]
 
 
 def blocks_of(model: Model, y: Any) -> tuple[Any, Array, Blocks]:
-    """Check y, and return it with the whole batch, an array like its blocks, and those."""
+    """Return a y that has been met with the whole batch, an array like its blocks, and those."""
     da = optional("dask.array", "dask", "A Dask array")
-    y = as_series(y, model)
     (_, meta), _ = unify({"the model": (model, model._priority), "y": read("y", y._meta)})
     batch = batch_of(model, y=y.shape[:-2])
-    require_length(model, y.shape[-2], f"for y of shape {y.shape}")
     y = da.broadcast_to(y.rechunk({y.ndim - 2: -1, y.ndim - 1: -1}), (*batch, *y.shape[-2:]))
     edges, delayed, blocks = (
         [[0, *itertools.accumulate(x)] for x in y.chunks[:-2]],
@@ -69,32 +67,26 @@ def blocks_of(model: Model, y: Any) -> tuple[Any, Array, Blocks]:
     return y, meta, blocks
 
 
-def span_of(y: Any) -> Span:
-    if np.isnan(y.shape).any():
-        raise ValueError(
-            f"y must have a known shape, but got {y.shape}. Call y.compute_chunk_sizes() first."
-        )
-    return Span(steps_of(y))
-
-
 def estimate_lazily(
-    estimator: Callable[..., Any], source: Model | Reduced, y: Any, **options: Any
+    estimator: Callable[..., Any], source: Model | Reduced, y: Any, inputs: Any, **options: Any
 ) -> Any:
     """Apply `log_likelihood`, `filter` or `smooth` to each block of y, without computing any."""
     dask, da = (optional(name, "dask", "A Dask array") for name in ("dask", "dask.array"))
-    warn_if_unfitted(model_of(source))
-    model = for_span(model_of(source), span_of(y))._replace(_unfitted=None)
-    y, meta, blocks = blocks_of(model, y)
+    met = meet(model_of(source), y, inputs=inputs, may_be_lazy=True)
+    model = met.suited
+    if description_of(model).unfitted:  # of which no block need warn again
+        model = amended(model, unfitted=None)
+    y, meta, blocks = blocks_of(model, met.y)
     T, n, run = (
         y.shape[-2],
         state_count(model),
         dask.delayed(functools.partial(estimator, **options)),
     )
-    shared, tasks = dask.delayed(source, traverse=False), {}
+    shared, tasks = dask.delayed(reduced_like(source, model), traverse=False), {}
     for where, (block, series) in blocks.items():
         own = shared
         if batch_of(model):
-            members = select(aligned(model._following(None), len(block)), block)
+            members = select(aligned(with_description(model, OWN_ARRAYS), len(block)), block)
             own = dask.delayed(members, traverse=False)
         tasks[where] = run(own, series), tuple(s.stop - s.start for s in block)
 

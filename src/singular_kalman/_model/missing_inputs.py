@@ -7,6 +7,7 @@ import math
 from .._backend import Array, all_true, memoised, namespace
 from .._linalg.matrices import constant
 from .._tables.labels import Labels, entry, row_name, shown
+from .description import facts_of
 from .gaussians.checks import first_index
 from .gaussians.nonlinear import Nonlinear
 from .model import Model
@@ -62,7 +63,9 @@ def require_inputs(model: Model, y: Array, labels: Labels | None) -> Array:
     C, name = model.observation.matrix, "one"
     if C.ndim == 3 and all_true((row := C[min(step, C.shape[0] - 1), sensor, :]) == row) is False:
         name = shown(model.names[first_index(xp.isnan(row))[0]])
-    labels = model._inputs[0] if model._inputs and (fine or labels is None) else labels
+    own_labels = facts_of(model).inputs
+    if own_labels and (fine or labels is None):
+        labels = own_labels[0]
     raise ValueError(
         f"inputs may be missing only where y is, but {name} is missing at "
         f"{row_name(step, labels)}, {why}."

@@ -1,47 +1,37 @@
-"""`Model`: a start, a transition and an observation that fit together."""
+"""`Model`: a start, a transition and an observation that fit together.
+
+A public class shows users few names. So other packages ask about a model through the functions
+of this module, and about what it was made from through those of `description.py`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import dataclasses
+import functools
+import operator
+from collections.abc import Sequence
 from typing import Any
 
-from .._backend import Array, Record, builder, snapshot, tree_map
-from .._linalg.timelines import window
+from .._backend import Record, backend, builder, is_array, leaves, snapshot, tracked
 from .._tables.html import html_table
-from .._tables.labels import Labels
 from .components import Components, added, components_of, distinct
+from .description import (
+    OWN_ARRAYS,
+    PART_TYPES,
+    Arguments,
+    Description,
+    Names,
+    PartType,
+    description_of,
+    facts_of,
+)
 from .gaussians.checks import common_shape, expect
 from .gaussians.distributions import Conditional, Gaussian, describe
 from .gaussians.nonlinear import Nonlinear
 from .gaussians.reading import Priority, unify
-from .recipes import Recipe, add, is_elastic
 from .roles import as_observation, as_transition
 from .stacking import add_observations, side_by_side, stack_gaussians
-
-_NOTES = ("_inputs", "_totals", "_averages", "_intervals", "_dates", "_columns")
-
-
-def time_length(conditional: Conditional | Nonlinear) -> int:
-    return conditional._batch[-1] if conditional._batch else 1
-
-
-def _along_time(part: Any, cut: Callable[[Array], Array]) -> Any:
-    if isinstance(part, Nonlinear):
-        return tree_map(lambda x: x if x.ndim == 2 else cut(x), part)
-    name = "_mean" if isinstance(part, Gaussian) else "_offset"
-    rows = part._replace(**{name: tree_map(lambda x: x[..., None, :], getattr(part, name))})
-    rows = tree_map(lambda x: x if x.ndim == 2 else cut(x), rows)
-    return rows._replace(**{name: tree_map(lambda x: x[..., 0, :], getattr(rows, name))})
-
-
-def during(part: Any, start: int, stop: int) -> Any:
-    """Cut a stretch of time out of a conditional, or out of a Gaussian with a time axis."""
-    return _along_time(part, lambda x: window(x, start, stop))
-
-
-def at_first_step(part: Any) -> Any:
-    """Take its first step alone, without a time axis."""
-    return _along_time(part, lambda x: x[..., 0, :, :])
+from .time_axis import during, time_length
 
 
 class Model(Record):
@@ -69,27 +59,9 @@ class Model(Record):
     transition: Any
     observation: Any
     names: tuple[str, ...]
-    _inputs: tuple[Labels, ...] = ()
-    """The labels of regressions' inputs."""
-    _totals: tuple[tuple[int, int | tuple[int, ...], int], ...] = ()
-    """The sensors that read totals, each with the length of its period, or of each period, and
-    with how many steps the first total covers."""
-    _averages: tuple[Array, ...] = ()
-    """The coefficients of moving averages, without derivatives."""
-    _intervals: tuple[Array, ...] = ()
-    """The times between the steps of continuous parts."""
-    _dates: tuple[Array, ...] = ()
-    """Their times, where those are dates."""
-    _columns: tuple[tuple[Any, ...], ...] = ()
-    """The names of the sensors, in each table that a part has been learned from."""
-    _series: tuple[Any, ...] | None = None
-    """For a batch that was fitted to the columns of a table, their names."""
-    _unfitted: str | None = None
-    """Names the series of a batch for which a fit has found no parameters."""
-    _restarted: bool = False
-    """Whether the start and the names are the user's, and not those of the recipe."""
+    _description: Description = OWN_ARRAYS
     _static = ("names",)
-    _aside = (*_NOTES, "_series", "_unfitted", "_restarted")
+    _aside = ("_description",)
 
     @builder
     def __init__(
@@ -102,155 +74,198 @@ class Model(Record):
     ) -> None:
         expect("initial", initial, Gaussian, "Wrap it: Gaussian(mean, cov=...).")
         n = initial._mean.shape[-1]
-        transition, observation = as_transition(transition, n), as_observation(observation, n)
-        names = tuple(f"x{i}" for i in range(n)) if names is None else names
-        if isinstance(names, str) or len(set(names)) != n or len(names) != n:
-            raise ValueError(
-                f"names must be {n} different strings, but got {names!r}. Name each state once."
-            )
-        parts: dict[str, Any] = dict(
-            initial=initial, transition=transition, observation=observation
-        )
-        unified, priority = unify({name: (part, part._priority) for name, part in parts.items()})
-        parts = {
-            name: x if x._priority == priority else x._replace(_priority=priority)
-            for name, x in zip(parts, unified, strict=True)
+        given: dict[str, Any] = {
+            "initial": initial,
+            "transition": as_transition(transition, n),
+            "observation": as_observation(observation, n),
         }
-        super().__init__(**parts, names=tuple(map(str, names)), _restarted=True)
-        batch_of(self)
+        names = _take_names(names, n)
 
-    @property
-    def _recipe(self) -> Recipe | None:
-        """How to make the model for other steps, if a part of it depends on them."""
-        recipe: Recipe | None = self.observation._made_by
-        return recipe if recipe is self.transition._made_by else None
-
-    def _following(self, recipe: Recipe | None) -> Model:
-        transition, observation = (
-            x._replace(_made_by=recipe) for x in (self.transition, self.observation)
+        unified, priority = unify({name: (x, x._priority) for name, x in given.items()})
+        distributions = {
+            name: _with_priority(x, priority) for name, x in zip(given, unified, strict=True)
+        }
+        super().__init__(
+            **distributions, names=names, _description=_restarted(transition, observation)
         )
-        return self._replace(transition=transition, observation=observation, _restarted=False)
-
-    @property
-    def _components(self) -> Components:
-        return components_of(self.observation, self.names)
-
-    def _made_of(self, components: Components) -> Model:
-        return self._replace(observation=self.observation._replace(_components=components))
+        batch_of(self)
 
     @property
     def _priority(self) -> Priority:
         return self.initial._priority
 
-    @property
-    def _sensor_names(self) -> tuple[Any, ...] | None:
-        return next((names for names in self._columns if len(names) == sensor_count(self)), None)
-
     @builder
     def __add__(self, other: Model) -> Model:
         if not isinstance(other, Model):
             return NotImplemented
-        require_summands(self, other)
-        if sensor_count(self) != sensor_count(other):
-            raise ValueError(
-                "Models that are added must have as many sensors, but have "
-                f"{sensor_count(self)} and {sensor_count(other)}. Give both an observation with "
-                "the same rows."
-            )
-        (a, b), priority = unify(
-            {"left": (self, self._priority), "right": (other, other._priority)}
-        )
-        if (a._recipe or b._recipe) and _clash(a, b) and (is_elastic(a) or is_elastic(b)):
-            a, b = _without_steps(a), _without_steps(b)  # until the data say which are meant
-        model = make_model(
-            stack_gaussians(a.initial, b.initial, priority),
-            side_by_side(a.transition, b.transition, priority),
-            add_observations(a.observation, b.observation, priority)._replace(
-                _components=added(a._components, b._components, state_count(a))
-            ),
-            distinct([*a.names, *b.names]),
-        )
-        batch_of(model)
-        if self._recipe or other._recipe:
-            model = model._following(
-                Recipe(add, {"left": snapshot(self), "right": snapshot(other)})
-            )
-        return model._with_notes_of(a, b)
-
-    def _with_notes_of(self, *sources: Model) -> Model:
-        """Keep what the parts have set aside in the models that this one was made from."""
-        if not any(vars(x).get(key) for x in sources for key in _NOTES):
-            return self
-        return self._replace(**{key: sum((getattr(x, key) for x in sources), ()) for key in _NOTES})
+        return _sum(self, other)
 
     def __radd__(self, other: int) -> Model:
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+        if isinstance(other, int) and other == 0:  # with which sum() begins
+            return self
+        return NotImplemented
 
     def __repr__(self) -> str:
-        (n, m), batch = sizes_of(self), batch_of(self)
-        notes = [f"batch={batch}"] * bool(batch) + ["time-varying"] * varies_in_time(self)
-        notes += ["no times"] * (time_length(self.transition) == 0)
-        notes += ["nonlinear"] * (not is_linear(self))
+        notes = [f"states={state_count(self)}", f"sensors={sensor_count(self) or '?'}"]
+        batch = batch_of(self)
+        if batch:
+            notes.append(f"batch={batch}")
+        if varies_in_time(self):
+            notes.append("time-varying")
+        if time_length(self.transition) == 0:
+            notes.append("no times")
+        if not is_linear(self):
+            notes.append("nonlinear")
         notes.append(describe(self.initial._mean))
-        return f"Model(states={n}, sensors={m or '?'}, {', '.join(notes)})"
+        return f"Model({', '.join(notes)})"
 
     def _repr_html_(self) -> str:
         if not is_linear(self):
             return html_table(repr(self), ["state"], [[name] for name in self.names])
-        shares, rows = self._components.shares, []
-        for name, share in zip(distinct([x.name for x in shares]), shares, strict=True):
-            names = self.names[share.start : share.stop]
-            rows.append([name, len(names), ", ".join(names[:4]) + ", …" * (len(names) > 4)])
+        components = components_in(self).shares
+        rows = []
+        for name, component in zip(distinct([x.name for x in components]), components, strict=True):
+            states = self.names[component.start : component.stop]
+            shown = states if len(states) <= 4 else (*states[:4], "…")
+            rows.append([name, len(states), ", ".join(shown)])
         return html_table(repr(self), ["part", "states", "names"], rows)
 
 
-def require_summands(*summands: object) -> None:
-    for x in summands:
-        if isinstance(x, Model):
-            require_linear(
-                x,
-                "Adding models",
-                "Add the linear parts first, and give the sum's initial and transition a Nonlinear "
-                "observation.",
-            )
+# Making models
 
 
-def _clash(a: Model, b: Model) -> bool:
-    """Tell whether two models vary in time over different numbers of steps."""
-    pairs = ((a.transition, b.transition), (a.observation, b.observation))
-    return any(len({*map(time_length, pair)} - {1}) > 1 for pair in pairs)
+def _take_names(names: Sequence[str] | None, n: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"x{i}" for i in range(n))
+    if isinstance(names, str) or len(set(names)) != n or len(names) != n:
+        raise ValueError(
+            f"names must be {n} different strings, but got {names!r}. Name each state once."
+        )
+    return tuple(map(str, names))
 
 
-def _without_steps(model: Model) -> Model:
-    transition, observation = (during(x, 0, 0) for x in (model.transition, model.observation))
-    return model._replace(transition=transition, observation=observation)
+def _with_priority(distribution: Any, priority: Priority) -> Any:
+    if distribution._priority == priority:
+        return distribution
+    return distribution._replace(_priority=priority)
+
+
+def _restarted(transition: Any, observation: Any) -> Description:
+    """Describe a model of the user's own, which may be another model with a new start."""
+    origin = transition._origin
+    if origin is None or origin is not observation._origin:
+        return OWN_ARRAYS
+    return dataclasses.replace(origin, replaced=origin.replaced | {"initial", "names"})
 
 
 def make_model(
     initial: Gaussian, transition: Conditional, observation: Conditional, names: Sequence[str]
 ) -> Model:
-    """Assemble a model from parts that fit together, and have one `Priority`."""
+    """Assemble a model from distributions that fit together, and have one `Priority`."""
     return Model._make(
         initial=initial, transition=transition, observation=observation, names=tuple(names)
     )
 
 
-def sizes_of(model: Model) -> tuple[int, int]:
-    """The numbers of states and of sensors. A function without noise leaves the last at 0."""
-    return model.initial._mean.shape[-1], model.observation._noise.given.shape[-2]
+def with_description(model: Model, description: Description) -> Model:
+    """Return the model with another description.
+
+    Its conditionals remember that too, so that it survives `Model(new_start, a.transition,
+    a.observation)`.
+    """
+    if not is_linear(model):
+        return model._replace(_description=description)
+    return model._replace(
+        transition=model.transition._replace(_origin=description),
+        observation=model.observation._replace(_origin=description),
+        _description=description,
+    )
 
 
-def is_linear(model: Model) -> bool:
-    return type(model.transition) is not Nonlinear is not type(model.observation)
+def amended(model: Model, **changes: Any) -> Model:
+    """Return the model with some fields of its description changed."""
+    return with_description(model, dataclasses.replace(model._description, **changes))
+
+
+def with_components(model: Model, components: Components) -> Model:
+    return model._replace(observation=model.observation._replace(_components=components))
 
 
 def with_sensors(model: Model, m: int) -> Model:
-    """Settle their number, if it is open."""
-    return (
-        model
-        if sensor_count(model)
-        else model._replace(observation=model.observation._with_rows(m))
+    """Settle the number of sensors, if a function without noise has left it open."""
+    if sensor_count(model):
+        return model
+    return model._replace(observation=model.observation._with_rows(m))
+
+
+def with_priority(model: Model, priority: Priority) -> Model:
+    return model._replace(
+        initial=_with_priority(model.initial, priority),
+        transition=_with_priority(model.transition, priority),
+        observation=_with_priority(model.observation, priority),
     )
+
+
+def snapshot_of(model: Model) -> Model:
+    """Return the model as it is now, with its description, whatever an optimiser does later."""
+    if not tracked(model):
+        return model
+    return amended(snapshot(model), arguments=snapshot_of_arguments(model._description.arguments))
+
+
+def snapshot_of_arguments(arguments: Arguments) -> Arguments:
+    """Set a part's arguments apart from an optimiser's later steps."""
+
+    def as_it_is_now(value: Any) -> Any:
+        if isinstance(value, Model):
+            return snapshot_of(value)
+        if isinstance(value, Gaussian) or is_array(value):
+            return snapshot(value)
+        if type(value) in (list, tuple):
+            return type(value)([x if type(x) is float else as_it_is_now(x) for x in value])
+        if hasattr(value, "array") and tracked(value.array):  # an `Input`, or `Times`
+            return value._replace(array=snapshot(value.array))
+        return value
+
+    return {name: as_it_is_now(value) for name, value in arguments.items()}
+
+
+def follows_training(model: Model) -> bool:
+    """Tell whether the model holds parameters, which an optimiser changes in place."""
+    return tracked(model) and any(backend(x).follows_training(x) for x in leaves(model))
+
+
+# Asking about models
+
+
+def state_count(model: Model) -> int:
+    return int(model.initial._mean.shape[-1])
+
+
+def sensor_count(model: Model) -> int:
+    """Return m. It is 0 where a function without noise leaves it to y."""
+    return int(model.observation._noise.given.shape[-2])
+
+
+def sizes_of(model: Model) -> tuple[int, int]:
+    """Return the numbers of states and of sensors."""
+    return state_count(model), sensor_count(model)
+
+
+def components_in(model: Model) -> Components:
+    return components_of(model.observation, model.names)
+
+
+def known_sensors(model: Model) -> Names | None:
+    """Return the name of each sensor, if the model has been fitted to a table of them all."""
+    for names in facts_of(model).sensors:
+        if len(names) == sensor_count(model):
+            return names
+    return None
+
+
+def is_linear(model: Model) -> bool:
+    return not (isinstance(model.transition, Nonlinear) or isinstance(model.observation, Nonlinear))
 
 
 def require_linear(model: Model, what: str, remedy: str) -> None:
@@ -265,60 +280,87 @@ def varies_in_time(model: Model) -> bool:
     return max(time_length(model.transition), time_length(model.observation)) > 1
 
 
-def batch_of(model: Model, **more: tuple[int, ...]) -> tuple[int, ...]:
+def batch_of(model: Model, **others: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the model's batch shape, broadcast with that of `others`, such as y."""
     shapes = {
         "initial": model.initial._batch,
         "transition": model.transition._batch[:-1],
         "observation": model.observation._batch[:-1],
     }
     remedy = "A conditional's last leading axis is time: a constant batch is (B, 1, rows, columns)."
-    return common_shape(shapes | more, "batch axes", remedy)
+    return common_shape(shapes | others, "batch axes", remedy)
 
 
-def require_length(model: Model, T: int, why: str, transitions: int | None = None) -> None:
-    """Check that whatever varies in time covers T steps."""
-    transitions = T - 1 if transitions is None else transitions
-    batch_hint = "A batch of constant matrices is written (B, 1, rows, columns)."
-    for name, length in (("transition", transitions), ("observation", T)):
-        if isinstance(part := getattr(model, name), Nonlinear):
-            part._require_inputs(name, length, why)
-    if not time_length(model.observation):
+# Adding models
+
+
+def _add_all(summands: Sequence[Any]) -> Any:
+    return functools.reduce(operator.add, summands)
+
+
+SUM = PartType(name="sum", call=_add_all, make=_add_all)
+PART_TYPES[SUM.name] = SUM
+
+
+def sum_of(*summands: Any) -> Description:
+    """Describe a sum of models or families. It is flat: (a + b) + c has three summands."""
+    flat: list[Any] = []
+    for summand in summands:
+        description = description_of(summand)
+        if description.part == SUM.name and not description.is_amended:
+            flat += description.arguments["summands"]
+        elif isinstance(summand, Model):
+            flat.append(snapshot_of(summand))
+        else:
+            flat.append(summand)
+    return Description(part=SUM.name, arguments={"summands": tuple(flat)})
+
+
+def require_summands(*summands: object) -> None:
+    remedy = (
+        "Add the linear parts first, and give the sum's initial and transition a Nonlinear "
+        "observation."
+    )
+    for summand in summands:
+        if isinstance(summand, Model):
+            require_linear(summand, "Adding models", remedy)
+
+
+def _lengths_differ(a: Model, b: Model) -> bool:
+    """Tell whether two models vary in time over different numbers of steps."""
+    for one, other in ((a.transition, b.transition), (a.observation, b.observation)):
+        lengths = {time_length(one), time_length(other)} - {1}
+        if len(lengths) > 1:
+            return True
+    return False
+
+
+def _without_steps(model: Model) -> Model:
+    """Leave no entries in what varies in time, so that the model cannot be used as it is."""
+    return model._replace(
+        transition=during(model.transition, 0, 0), observation=during(model.observation, 0, 0)
+    )
+
+
+def _sum(left: Model, right: Model) -> Model:
+    """Put the states of two models side by side, and add their observations."""
+    require_summands(left, right)
+    if sensor_count(left) != sensor_count(right):
         raise ValueError(
-            f"The model's parts must cover the same steps, {T} {why}, but do not. Give inputs "
-            "and times a row for each step of y, and give a forecast the later ones as inputs= "
-            "and times=. Error bars meet y by label only if it is a pandas table."
+            f"Models that are added must have as many sensors, but have {sensor_count(left)} and "
+            f"{sensor_count(right)}. Give both an observation with the same rows."
         )
-    if (found := time_length(model.observation)) not in (1, T):
-        raise ValueError(
-            f"observation must have 1 or {T} entries in time {why}, but has {found}. "
-            "A regression's inputs, or whatever else varies in time, must have a row for each "
-            f"step, those of a forecast too, which takes them as inputs=. {batch_hint}"
-        )
-    if (found := time_length(model.transition)) not in (1, transitions):
-        remedy = (
-            "What varies in time must cover each step, a forecast's too, which takes a "
-            f"continuous part's as times=. {batch_hint}"
-        )
-        if found == 0:
-            remedy = (
-                "If the times of a continuous part were left open, they are not known here: "
-                "give them to the part."
-            )
-        elif found == T:
-            remedy = (
-                "Entry t leads from x_t to x_{t+1}: drop the last entry if yours do too (as in "
-                "statsmodels), or the first if entry t leads into x_t (as in dynamax)."
-            )
-        raise ValueError(
-            f"transition must have 1 or {transitions} entries in time {why}, but has {found}. "
-            f"{remedy}"
-        )
+    (a, b), priority = unify({"left": (left, left._priority), "right": (right, right._priority)})
+    if (facts_of(a).is_elastic or facts_of(b).is_elastic) and _lengths_differ(a, b):
+        # The sum is built again once y tells which steps are meant.
+        a = _without_steps(a)
+        b = _without_steps(b)
 
-
-def state_count(model: Model) -> int:
-    return int(model.initial._mean.shape[-1])
-
-
-def sensor_count(model: Model) -> int:
-    """Return m. It is 0 where a function without noise leaves it to y."""
-    return int(model.observation._noise.given.shape[-2])
+    initial = stack_gaussians(a.initial, b.initial, priority)
+    transition = side_by_side(a.transition, b.transition, priority)
+    observation = add_observations(a.observation, b.observation, priority)
+    components = added(components_in(a), components_in(b), state_count(a))
+    names = distinct([*a.names, *b.names])
+    model = make_model(initial, transition, observation._replace(_components=components), names)
+    batch_of(model)
+    return with_description(model, sum_of(left, right))

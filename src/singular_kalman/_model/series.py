@@ -7,10 +7,9 @@ import math
 from typing import Any
 
 from .._backend import Array, all_true, namespace
-from .._tables.labels import Labels, labels_of, order_of, shown
+from .._tables.labels import Labels, shown
 from .gaussians.checks import require_no_infinity
 from .gaussians.nonlinear import Nonlinear
-from .gaussians.reading import Input, read
 from .model import Model, sizes_of
 
 
@@ -85,32 +84,6 @@ def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
 def steps_of(y: Array) -> int:
     """Return the length of a series whose shape is yet to be checked."""
     return int(y.shape[-2] if y.ndim > 1 else math.prod(y.shape))
-
-
-def by_columns(table: Any, names: tuple[Any, ...] | None = None) -> tuple[Input, Labels]:
-    """Read each column of a table as one series of a batch, in the order of any `names`."""
-    (array, priority), labels = read("y", table), labels_of(table)
-    assert labels is not None
-    array = array[:, None] if array.ndim == 1 else array
-    if names not in (None, labels.columns):
-        assert names is not None
-        if (order := order_of(labels.columns, names)) is None:
-            raise ValueError(
-                f"y must have the columns that the model was fitted to, {_listed(names)}, but has "
-                f"{_listed(labels.columns)}. Pass those, and pick a series from the result."
-            )
-        array = array[:, order]
-    return Input(array.mT[..., None], priority), Labels(
-        labels.index, ("y",), names or labels.columns
-    )
-
-
-def in_order_of(names: tuple[Any, ...], table: Any, labels: Labels) -> tuple[Any, Labels]:
-    """Put a table's columns in the order of a model's sensors, if they have the same names."""
-    if labels.columns == names or (order := order_of(labels.columns, names)) is None:
-        return table, labels
-    array, priority = read("y", table)
-    return Input(array[:, order], priority), Labels(labels.index, names)
 
 
 def in_any_series(condition: Array, core: int) -> Array:

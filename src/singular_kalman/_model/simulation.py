@@ -13,8 +13,9 @@ from .._linalg.chains.definition import Chains, SolveChain
 from .._linalg.matrices import in_sequence, mm, nan_unless, plus
 from .._linalg.timelines import window
 from .gaussians.noise import Noise
+from .lengths import require_length
 from .missing_inputs import without_inputs
-from .model import Model, batch_of, require_length
+from .model import Model, batch_of
 from .terms import layout, terms
 
 

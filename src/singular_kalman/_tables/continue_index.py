@@ -33,18 +33,26 @@ def is_row_numbers(index: Any) -> bool:
     return index is None or (type(index).__name__ == "RangeIndex" and index.start == 0)
 
 
-def continued(index: Any, steps: int) -> Any:
-    """Return the `steps` labels that follow an index, or positions if it has no regular step."""
+def regular_continuation(index: Any, steps: int) -> Any:
+    """Return the `steps` labels that follow an index, or None if it has no regular step."""
     pd = sys.modules["pandas"]
     if isinstance(index, pd.PeriodIndex):
         following = _periods_after(index, steps)
     else:
         following = _labels_after(index, steps)
     if following is None:
-        return pd.RangeIndex(len(index), len(index) + steps, name=POSITIONS_NAME)
+        return None
     if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
         following = following.astype(index.dtype)
     return following.set_names(index.names)
+
+
+def continued(index: Any, steps: int) -> Any:
+    """Return the `steps` labels that follow an index, or positions if it has no regular step."""
+    following = regular_continuation(index, steps)
+    if following is None:
+        return sys.modules["pandas"].RangeIndex(len(index), len(index) + steps, name=POSITIONS_NAME)
+    return following
 
 
 def _periods_after(periods: Any, steps: int) -> Any:

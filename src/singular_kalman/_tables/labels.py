@@ -21,16 +21,9 @@ class Labels:
     """The names of the table's columns instead, where each is one series of a batch."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Sheet:
-    """Numbers that have been read already, with what is kept of the table that they came from."""
-
-    array: Any
-    priority: Any
-    labels: Labels | None
-    names: tuple[Any, ...] | None = None
-    """See `names_of_columns`."""
-    columns: Any = None
+def _has_been_read(value: object) -> bool:
+    """Tell an `Input`, which keeps the labels of the table that it was read from."""
+    return isinstance(value, tuple) and hasattr(value, "labels")
 
 
 def _is_table_of(library: str, value: object) -> bool:
@@ -46,18 +39,11 @@ def is_table(value: object) -> bool:
 
 def labels_of(value: Any) -> Labels | None:
     if not is_table(value):
-        return value.labels if isinstance(value, Sheet) else None
+        return value.labels if _has_been_read(value) else None
     index = value.index if _is_table_of("pandas", value) else None
     if len(value.shape) == 2:
         return Labels(index, tuple(value.columns))
     return Labels(index, ("y" if value.name is None or str(value.name) == "" else value.name,))
-
-
-def column_names(labels: Labels | None) -> tuple[tuple[Any, ...], ...]:
-    """Return the names that a model keeps of a table, alone in a tuple, or nothing."""
-    if labels is None or labels.series or labels.columns == tuple(range(len(labels.columns))):
-        return ()
-    return (labels.columns,)
 
 
 def columns_of(table: Any) -> list[Any]:
@@ -76,7 +62,7 @@ def names_along(value: Any) -> tuple[Any, ...] | None:
 
 def names_of_columns(value: Any) -> tuple[Any, ...] | None:
     """Return the names of a table's columns, or of a single one, if it has any."""
-    if isinstance(value, Sheet):
+    if _has_been_read(value):
         return value.names
     labels = labels_of(value)
     if labels is None or (len(value.shape) == 1 and value.name in (None, "")):

@@ -6,12 +6,15 @@ A part that is given `singular_kalman.free()` for one returns a `Family`, to be 
 States that have no stationary distribution start diffuse.
 """
 
-from ._autoregressive import arima, var
+from ._arima import arima
 from ._continuous import continuous, integrated_wiener, matern
 from ._exact import coloured_noise, constrain
 from ._factors import factors
-from ._structural import cycle, error_bars, level, noise, regression, seasonal, trend
+from ._noise import error_bars, noise
+from ._regression import regression
+from ._structural import cycle, level, seasonal, trend
 from ._totals import aggregate
+from ._var import var
 
 __all__ = [
     "aggregate",

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backend import Array, all_true, backend, builder, compiled, detach, namespace
 from .._data.column_checks import require_varying
+from .._data.columns import sensors_to_remember
 from .._linalg.matrices import (
     constant,
     decompose,
@@ -25,13 +26,14 @@ from .._linalg.matrices import (
     zero_for_nan,
 )
 from .._model.components import as_one_component
+from .._model.description import Description
 from .._model.gaussians import checks
 from .._model.gaussians.distributions import make_conditional
 from .._model.gaussians.noise import Noise
 from .._model.gaussians.reading import Input, read, unify
-from .._model.model import Model
-from .._tables.labels import column_names, labels_of
-from ._autoregressive import var
+from .._model.model import Model, with_components, with_description
+from .._tables.labels import labels_of
+from ._var import var
 
 _LEAST_SHARE = 0.05
 """Of its column's variance, a noise starts with this much or more: EM cannot move one of zero."""
@@ -136,5 +138,5 @@ def factors(y: Any, count: int, *, order: int = 1) -> Model:
     observation = make_conditional(pad(loadings, right=k * (order - 1)), mean, noise, priority)
     names = [name.replace("y", "factor") for name in dynamics.names]
     model = Model(dynamics.initial, dynamics.transition, observation, names=names)
-    model = model._made_of(as_one_component("factors", observation))
-    return model._replace(_columns=column_names(labels))
+    model = with_components(model, as_one_component("factors", observation))
+    return with_description(model, Description(sensors=sensors_to_remember(labels)))

@@ -1,99 +1,146 @@
-"""What makes a function a part: it takes `free`, names its component, and keeps its recipe."""
+"""What makes a function a part: the decorator `part`, and what a part declares with it.
+
+A part is a function from arguments to a `Model`. The decorator adds all the rest:
+
+- It keeps the call as the model's description, so that the model can be built again and saved.
+- It returns a `Family` where an argument is `free()`.
+- It gives the part's share of the signal its name.
+
+A new part is one function in this package, with its declarations above it, and its name in
+`__init__.py`. Its name and those of its arguments are then part of the file format.
+"""
 
 from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any, ParamSpec
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, ParamSpec, cast
 
-import numpy as np
-
-from .._backend import Record, backend, builder, is_array, snapshot
-from .._fitting.family.family import Family, Part
+from .._backend import builder
+from .._fitting.family.family import Family
 from .._fitting.family.free import holds_free
-from .._fitting.family.slots import Slot
+from .._fitting.family.slots import Kind, Slot
+from .._fitting.family.tree import FamilyPart, prototype
 from .._model.components import as_one_component
-from .._model.model import Model, require_linear
-from .._model.recipes import Recipe
-from .._tables.labels import is_table
-from ._guesses import Known
+from .._model.description import PART_TYPES, Arguments, Description, PartType
+from .._model.model import (
+    Model,
+    follows_training,
+    require_linear,
+    snapshot_of_arguments,
+    with_components,
+    with_description,
+)
+from ._arguments import NUMBERS, Argument
 
 P = ParamSpec("P")
 
 
-def _kept(value: Any) -> Any:
-    """Return an argument that later writes to the user's own do not reach."""
-    if type(value) in (list, tuple):
-        return [x if type(x) is float else _kept(x) for x in value]
-    if is_table(value):
-        return value.copy() if hasattr(value, "copy") else value.clone()
-    if np.ma.isMaskedArray(value):
-        return value.copy()
-    if is_array(value):
-        return snapshot(backend(value).own_copy(value))
-    return snapshot(value) if isinstance(value, Record) else value
+class Fitting(NamedTuple):
+    """What a part knows about fitting its arguments."""
+
+    kinds: Mapping[str, Kind]
+    """For each argument that may be free: where it is valid, and where a search should start."""
+    lags: tuple[int, ...] = ()
+    """Differences at these lags take away the part's unit roots."""
+    remedies: Mapping[str, str] = {}
+    """For arguments that cannot be free, what to do instead."""
 
 
-def _family(name: str, recipe: Recipe, known: Known) -> Family:
-    slots = []
-    for argument in (k for k, value in recipe.arguments.items() if holds_free(value)):
-        if argument not in known.kinds:
-            remedy = known.fixed.get(argument) or (
-                f"Only continuous parameters can be fitted, which for {name} are "
-                f"{list(known.kinds)}. Fit each value that you want to try, and compare their aic."
-            )
-            raise TypeError(f"{argument} must be given, but is free(). {remedy}")
-        slots.append(Slot(argument, known.kinds[argument], recipe.arguments))
-        slots[-1].require_valid_start()
-    family = Family(_recipe=recipe, _part=Part(name, tuple(slots), known.lags))
+def _slot(part_name: str, name: str, arguments: Arguments, fitting: Fitting) -> Slot:
+    if name not in fitting.kinds:
+        remedy = fitting.remedies.get(
+            name,
+            f"Only continuous parameters can be fitted, which for {part_name} are "
+            f"{list(fitting.kinds)}. Fit each value that you want to try, and compare their aic.",
+        )
+        raise TypeError(f"{name} must be given, but is free(). {remedy}")
+    slot = Slot(name, fitting.kinds[name], arguments)
+    slot.require_valid_start()
+    return slot
+
+
+def _family(name: str, arguments: Arguments, fitting: Fitting) -> Family:
+    free_names = [key for key, value in arguments.items() if holds_free(value)]
+    slots = tuple(_slot(name, key, arguments, fitting) for key in free_names)
+    family = Family(
+        _description=Description(part=name, arguments=arguments),
+        _part=FamilyPart(name=name, slots=slots, lags=fitting.lags),
+    )
     try:
-        _ = family._prototype  # which checks the other arguments
+        prototype(family)  # building it checks the other arguments
     except ValueError:
-        for slot in slots:
+        for slot in slots:  # plain starts may not suit the fixed entries beside them
             slot.require_valid_start(anyway=not slot.is_whole)
         raise
     return family
 
 
+def _require_linear_ingredients(name: str, arguments: Arguments) -> None:
+    remedy = (
+        "Write what it would add into your functions: a constraint is one more output of the "
+        "observation's, with no noise."
+    )
+    for value in arguments.values():
+        if isinstance(value, Model):
+            require_linear(value, f"parts.{name}", remedy)
+
+
 def part(
-    knows: Callable[[dict[str, Any]], Known],
-    adapt: Callable[..., dict[str, Any]] | None = None,
+    fitting: Callable[[Arguments], Fitting],
     *,
+    arguments: Mapping[str, Argument] | None = None,
     is_component: bool = True,
+    **declared: Any,
 ) -> Callable[[Callable[P, Model]], Callable[P, Any]]:
-    """Mark a part. `knows` describes its parameters, and `adapt` is that of its `Recipe`."""
+    """Mark a function as a part.
+
+    Parameters
+    ----------
+    fitting
+        Tells, for the arguments of a call, how those may be fitted.
+    arguments
+        The role of each argument that is not plain `NUMBERS`; see `_arguments.py`.
+    is_component
+        Whether all of the part's signal is one component, with the part's name. An operation on a
+        model keeps that model's components instead.
+    **declared
+        The other fields of its `PartType`.
+    """
 
     def mark(build: Callable[P, Model]) -> Callable[P, Any]:
-        signature, name = inspect.signature(build), build.__name__
+        name = build.__name__
+        signature = inspect.signature(build)
+        roles = dict.fromkeys(signature.parameters, NUMBERS) | dict(arguments or {})
 
-        def recipe(*args: P.args, **kwargs: P.kwargs) -> Recipe:
-            bound = signature.bind(*args, **kwargs)
-            bound.apply_defaults()
-            return Recipe(run, {k: _kept(x) for k, x in bound.arguments.items()}, adapt)
+        def make(**kept: Any) -> Model | Family:
+            _require_linear_ingredients(name, kept)
+            if any(isinstance(x, Family) or holds_free(x) for x in kept.values()):
+                return _family(name, snapshot_of_arguments(kept), fitting(kept))
+            model = cast(Callable[..., Model], build)(**kept)
+            if is_component:
+                model = with_components(model, as_one_component(name, model.observation))
+            # The description must change when the model does, and only then.
+            described = kept if follows_training(model) else snapshot_of_arguments(kept)
+            return with_description(model, Description(part=name, arguments=described))
 
         @builder
         @functools.wraps(build)
-        def run(*args: P.args, **kwargs: P.kwargs) -> Model | Family:
-            values = (*args, *kwargs.values())
-            for x in values:
-                if isinstance(x, Model):
-                    require_linear(
-                        x,
-                        f"parts.{name}",
-                        "Write what it would add into your functions: a constraint is one more "
-                        "output of the observation's, with no noise.",
-                    )
-            if any(isinstance(x, Family) or holds_free(x) for x in values):
-                made_by = recipe(*args, **kwargs)
-                return _family(name, made_by, knows(made_by.arguments))
-            model = build(*args, **kwargs)
-            if is_component:
-                model = model._made_of(as_one_component(name, model.observation))
-            if adapt or any(isinstance(x, Model) and x._recipe for x in values):
-                return model._following(recipe(*args, **kwargs))
-            return model
+        def call(*args: P.args, **kwargs: P.kwargs) -> Model | Family:
+            try:
+                bound = signature.bind(*args, **kwargs)
+            except TypeError as error:
+                raise TypeError(f"{name}() {error}") from None
+            bound.apply_defaults()
+            return make(**{key: roles[key].keep(key, x) for key, x in bound.arguments.items()})
 
-        return run
+        core_axes = {
+            key: role.core_axes for key, role in roles.items() if role.core_axes is not None
+        }
+        PART_TYPES[name] = PartType(
+            name=name, call=call, make=builder(make), core_axes=core_axes, **declared
+        )
+        return call
 
     return mark

@@ -4,17 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from .._backend import Array, all_true, detach, namespace, tracked
-from .._linalg.matrices import constant, eye, gram, zeros
+from .._linalg.matrices import constant, eye, gram, to_host, zeros
+from .._linalg.memory import require_bytes
 from .._model.gaussians.checks import count, first_index, number_at
-from .._model.gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
+from .._model.gaussians.distributions import (
+    Conditional,
+    Gaussian,
+    exact_map,
+    make_conditional,
+    make_gaussian,
+)
 from .._model.gaussians.noise import Noise, no_noise
 from .._model.gaussians.reading import Priority
-from .._model.gaussians.stationary import stationary
+from .._model.gaussians.stationary import Unstable, stationary
 from .._model.model import Model, make_model
 
 A_MODEL = "Pass the model itself; of a reduced one, its .model."
+NOT_STABLE = "has a root on or inside the unit circle, to within rounding"
+
+_SURELY_FITS = 1000
+"""A model with no more states is not checked against the machine's memory."""
+
+_MATRICES_TO_BUILD = 4
+"""Building a model takes at least so many n × n matrices of float64."""
 
 
 def is_batch(x: Array | None, rank: int = 2) -> bool:
@@ -70,6 +87,21 @@ def selector(name: str, sensors: Sequence[int], m: int, like: Array) -> Array:
     return constant([[float(i == j) for j in range(m)] for i in sensors], like)
 
 
+def values_in(x: Array, error: Unstable) -> np.ndarray:
+    """Pick the series that has failed out of what `number` or `vector` has returned."""
+    values = to_host(x)
+    batch = values.shape[:-3]
+    position = error.series[len(error.series) - len(batch) :]
+    # An axis of length 1 serves all series.
+    return values[tuple(min(i, size - 1) for i, size in zip(position, batch, strict=True))].ravel()
+
+
+def shown_value(x: Array, error: Unstable) -> str:
+    """Write a parameter of the series that has failed, for a message."""
+    values = values_in(x, error)
+    return f"{values.item():g}" if values.size == 1 else np.array2string(values, separator=", ")
+
+
 def shocks(name: str, variance: Array, loading: Array) -> Noise:
     """Return `loading` times independent shocks of one variance, differentiable at 0 too."""
     variance = number(name, variance, least=0)
@@ -99,6 +131,20 @@ def assemble(
     return make_model(initial, transition, exact_map(C, None, priority), names)
 
 
+def require_states(name: str, value: Any, n: int, remedy: str) -> None:
+    """Refuse at once an argument that asks for n states, if their matrices cannot fit in memory."""
+    if n > _SURELY_FITS:
+        what = f"{name}={value} gives a model of {n:,} states, which"
+        require_bytes(what, _MATRICES_TO_BUILD * 8 * n * n, remedy)
+
+
 def numbered(name: str, size: int) -> list[str]:
     """Name the first state after the part, and number the rest."""
     return [name if i == 0 else f"{name}.{i}" for i in range(size)]
+
+
+def stateless(observation: Conditional) -> Model:
+    """Return the model that has no states, and so only adds to the observations of others."""
+    empty = observation.matrix[:0, :]
+    model = assemble(empty, no_noise(0, empty), observation.matrix, [], observation._priority)
+    return model._replace(observation=observation)

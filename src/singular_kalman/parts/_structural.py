@@ -1,4 +1,4 @@
-"""Noise, error bars, level, trend, seasonal, cycle and regression."""
+"""Level, trend, seasonal and cycle."""
 
 from __future__ import annotations
 
@@ -9,89 +9,32 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, all_true, is_array, namespace
-from .._data.part_inputs import bars_for, inputs_for
+from .._fitting.family import regions
+from .._fitting.family.slots import Kind
 from .._linalg.matrices import (
     block_diagonal,
     constant,
-    diagonal_matrix,
     eye,
     hstack,
-    indicator,
-    mm,
-    nan_unless,
     vstack,
-    zero_for_nan,
-    zeros,
 )
-from .._model.components import Components
+from .._model.description import Arguments
 from .._model.gaussians.checks import count, first_index, number_at
-from .._model.gaussians.distributions import Conditional, exact_map, make_conditional
-from .._model.gaussians.noise import Noise, mix, no_noise
-from .._model.gaussians.reading import Input, Priority, gather, read
+from .._model.gaussians.noise import mix
+from .._model.gaussians.reading import Input, gather
+from .._model.gaussians.stationary import Unstable
 from .._model.model import Model
-from .._tables.labels import entry, labels_of, names_along, names_of_columns, order_of
-from .._warn import warn
-from . import _guesses
-from ._making import part
-from ._pieces import assemble, is_batch, number, numbered, shocks
+from ._arguments import SETTING
+from ._guesses import a_variance, for_all_series, likely_periods
+from ._making import Fitting, part
+from ._pieces import assemble, number, numbered, require_states, shocks, shown_value
 
 
-def _stateless(observation: Conditional) -> Model:
-    empty = observation.matrix[:0, :]
-    model = assemble(empty, no_noise(0, empty), observation.matrix, [], observation._priority)
-    return model._replace(observation=observation)
+def _fitting_level(arguments: Arguments) -> Fitting:
+    return Fitting(kinds={"variance": a_variance()}, lags=(1,))
 
 
-@part(_guesses.noise)
-def noise(variance: Any) -> Model:
-    """White noise on the sensors: a variance for one, or a covariance (..., m, m) for m.
-
-    It has no states, and is for adding to other parts.
-    """
-    (variance,), priority = gather(variance=variance)
-    if variance is not None and variance.ndim == 1 and variance.shape[0] > 1:
-        raise ValueError(
-            f"variance must be one number or a matrix, but got shape {tuple(variance.shape)}. For "
-            "one at each step pass variance[:, None, None], and for one for each sensor "
-            "diag(variance)."
-        )
-    if variance is None or variance.ndim < 2:
-        one = eye(1, number("variance", variance))
-        return _stateless(
-            make_conditional(one[:, :0], None, shocks("variance", variance, one), priority)
-        )
-    matrix = zeros((variance.shape[-1], 0), variance)
-    return _stateless(Conditional(matrix, cov=variance)._replace(_priority=priority))
-
-
-@part(_guesses.error_bars, bars_for, is_component=False)
-def error_bars(std: Any) -> Model:
-    """Sensor noise whose standard deviation is known for each entry of y.
-
-    `std` is shaped like y, and a table meets y by label. 0 makes an entry exact. A bar may be NaN
-    where y is, and then adds no noise. Nor does a forecast get any after the last bar.
-    """
-    labels, ((std,), priority) = labels_of(std), gather(["std"], std=std)
-    if std is None or std.ndim == 0 or 0 in std.shape:
-        raise ValueError(
-            f"std must be shaped like y, but got {None if std is None else tuple(std.shape)}. "
-            "For one size at all steps, use noise(std**2)."
-        )
-    xp = namespace(std)
-    if all_true(~(std < 0)) is False:
-        where = first_index(std < 0)
-        raise ValueError(
-            f"std must be at least 0, but {entry('std', where, labels)} is "
-            f"{number_at(std, where):g}. Mark a missing bar with NaN, and y there too."
-        )
-    column = (std[:, None] if std.ndim == 1 else std)[..., None]
-    noise = Noise(factor=diagonal_matrix(nan_unless(~(column < 0), zero_for_nan(column))), cov=None)
-    blanks = None if all_true(std == std) else indicator(xp.isnan(column), std)
-    model = _stateless(make_conditional(zeros((column.shape[-2], 0), std), None, noise, priority))
-    return model._made_of(Components(shares=(), blanks=blanks))
-
-
-@part(_guesses.level)
+@part(_fitting_level)
 def level(variance: Any) -> Model:
     """A random walk whose steps have this variance."""
     (variance,), priority = gather(variance=variance)
@@ -99,7 +42,12 @@ def level(variance: Any) -> Model:
     return assemble(one, shocks("variance", variance, one), one, ["level"], priority)
 
 
-@part(_guesses.trend)
+def _fitting_trend(arguments: Arguments) -> Fitting:
+    kinds = {"level_variance": a_variance(), "slope_variance": a_variance(lambda slot: 0.05)}
+    return Fitting(kinds=kinds, lags=(1,))
+
+
+@part(_fitting_trend)
 def trend(level_variance: Any, slope_variance: Any) -> Model:
     """A level that moves by a slope, each with random steps. A variance of 0 is allowed."""
     (first, second), priority = gather(level_variance=level_variance, slope_variance=slope_variance)
@@ -132,7 +80,22 @@ def _waves(period: Any, harmonics: int, like: Array) -> Array:
     return functools.reduce(block_diagonal, blocks)[..., :n, :n]
 
 
-@part(_guesses.seasonal)
+def _fitting_seasonal(arguments: Arguments) -> Fitting:
+    period = arguments["period"]
+    harmonics = arguments["harmonics"]
+    kinds = {"variance": a_variance(lambda slot: 0.1 / (harmonics or 1) ** 2)}
+    if isinstance(harmonics, int):
+        kinds["period"] = Kind(
+            rank=0,
+            region=regions.Above(2 * harmonics, 2, 0.1),
+            guess=lambda slot, data: likely_periods(data, harmonics or 1),
+        )
+    lags = (int(period),) if isinstance(period, int | np.integer) else ()
+    remedy = "Only with harmonics= is the period continuous, so that it can be fitted."
+    return Fitting(kinds=kinds, lags=lags, remedies={"period": remedy})
+
+
+@part(_fitting_seasonal, arguments={"harmonics": SETTING})
 def seasonal(period: Any, variance: Any = 0.0, *, harmonics: int | None = None) -> Model:
     """A pattern that repeats, and drifts with this variance.
 
@@ -145,16 +108,36 @@ def seasonal(period: Any, variance: Any = 0.0, *, harmonics: int | None = None) 
         (variance,), priority = gather(variance=variance)
     if harmonics is None:
         n = count("period", period, 2) - 1
+        require_states("period", period, n, "Pass harmonics= for a smooth season with few states.")
         A = eye(n, variance, shift=-1) - eye(n, variance, 1)
         loading, C = eye(n, variance, 1), eye(1, variance, n)
     else:
-        A = _waves(period, count("harmonics", harmonics, 1), variance)
+        harmonics = count("harmonics", harmonics, 1)
+        require_states("harmonics", harmonics, 2 * harmonics, "Most seasons need fewer than 20.")
+        A = _waves(period, harmonics, variance)
         n, loading = A.shape[-1], eye(A.shape[-1], A)
         C = constant([[1 - i % 2 for i in range(n)]], variance)
     return assemble(A, shocks("variance", variance, loading), C, numbered("seasonal", n), priority)
 
 
-@part(_guesses.cycle)
+def _fitting_cycle(arguments: Arguments) -> Fitting:
+    # An undamped wave that is much longer than the series is no different from a trend.
+    longest_in_series = 2 if arguments["damping"] is None else 1000
+    period = Kind(
+        rank=0,
+        region=regions.Above(2, longest_in_series, 0.3),
+        guess=lambda slot, data: likely_periods(data),
+    )
+    damping = Kind(
+        rank=0,
+        region=regions.Damping(0.5),
+        guess=lambda slot, data: for_all_series([0.9, 0.7, 0.98], data),
+    )
+    variance = a_variance(lambda slot: 0.3)
+    return Fitting(kinds={"period": period, "variance": variance, "damping": damping})
+
+
+@part(_fitting_cycle, wanders=False)
 def cycle(period: Any, variance: Any, *, damping: Any = None) -> Model:
     """A wave of `period` steps, pushed by shocks of this variance.
 
@@ -164,65 +147,16 @@ def cycle(period: Any, variance: Any, *, damping: Any = None) -> Model:
         period=period, variance=variance, damping=damping
     )
     A = _rotation(2 * math.pi / number("period", period, above=0))
-    A = A if damping is None else number("damping", damping) * A
+    names = numbered("cycle", 2)
     process = shocks("variance", variance, eye(2, A))
-    return assemble(A, process, eye(1, A, 2), numbered("cycle", 2), priority, damping is not None)
+    if damping is None:
+        return assemble(A, process, eye(1, A, 2), names, priority)
 
-
-def _in_order(coefficients: Any, columns: tuple[Any, ...] | None) -> Any:
-    """Let labelled coefficients meet labelled inputs by name."""
-    names = names_along(coefficients)
-    if names is None or columns is None or names == columns or len(names) != len(columns):
-        return coefficients
-    if (order := order_of(names, columns)) is not None:
-        array, priority = read("coefficients", coefficients)
-        return Input(array[..., order], priority)
-    warn(
-        f"coefficients meet inputs by position, because their labels {list(names)} are not the "
-        f"columns {list(columns)}. Rename one of them, or pass coefficients.to_numpy()."
-    )
-    return coefficients
-
-
-def _known_effect(inputs: Array, coefficients: Array, priority: Priority) -> Model:
-    xp, k = namespace(inputs), inputs.shape[-1]
-    batch = coefficients.shape[:-3] if is_batch(coefficients) else ()
-    if math.prod(shape := tuple(coefficients.shape[len(batch) :])) != k:
+    damping = number("damping", damping)
+    try:
+        return assemble(damping * A, process, eye(1, A, 2), names, priority, stable=True)
+    except Unstable as error:
         raise ValueError(
-            f"coefficients must hold {k} numbers, but got shape {shape}. "
-            "Give one for each column of inputs."
-        )
-    effect = mm(zero_for_nan(inputs), xp.reshape(coefficients, (*batch, k, 1)))
-    missing = xp.any(xp.isnan(inputs), axis=-1, keepdims=True)
-    effect = xp.where(missing, constant(math.nan, effect), effect)  # derivatives stay finite
-    return _stateless(exact_map(zeros((1, 0), inputs), effect, priority))
-
-
-@part(_guesses.regression, inputs_for)
-def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) -> Model:
-    """A linear effect of known `inputs`, (T, k) or (T,), on one sensor.
-
-    By default the k coefficients are states, which drift with `variance`. Given
-    `coefficients`, the effect is a known offset instead; with labels, they meet the columns of
-    `inputs` by name. An input may be NaN where y is. The estimates of that y are then NaN too.
-    """
-    labels, names = labels_of(inputs), getattr(inputs, "columns", None)
-    coefficients = _in_order(coefficients, None if names is None else names_of_columns(inputs))
-    (inputs, coefficients, variance), priority = gather(
-        ["inputs"], inputs=inputs, coefficients=coefficients, variance=variance
-    )
-    if inputs is None or inputs.ndim == 0:
-        raise ValueError(
-            "inputs must have shape (T, k), but got no rows. Give a row for each step."
-        )
-    inputs = inputs[:, None] if inputs.ndim == 1 else inputs
-    if coefficients is None:
-        k = inputs.shape[-1]
-        names = [f"coefficient.{i}" for i in range(k)] if names is None else list(names)
-        process = shocks("variance", variance, eye(k, inputs))
-        model = assemble(eye(k, inputs), process, inputs[..., None, :], names, priority)
-        # The constructor checks the names.
-        model = Model(model.initial, model.transition, model.observation, names=names)
-    else:
-        model = _known_effect(inputs, coefficients, priority)
-    return model if labels is None or labels.index is None else model._replace(_inputs=(labels,))
+            f"damping must lie between -1 and 1 for a stable cycle, but got "
+            f"{shown_value(damping, error)}. For one that never fades, pass damping=None."
+        ) from error

@@ -10,31 +10,35 @@ from typing import Any, Literal
 import numpy as np
 
 from .._backend import Array, all_true, backend, namespace, tree_map
-from .._data.rebuild import Span
+from .._data.span import Span
+from .._fitting.family.free import holds_free
 from .._linalg.matrices import constant, eye, hstack, mm, or_one, pad, plus, row_sums, vstack
+from .._linalg.memory import require_bytes
 from .._model.components import distinct, under_totals
+from .._model.description import Arguments, Facts, Total, facts_of
 from .._model.gaussians.checks import count, expect, first_index
 from .._model.gaussians.distributions import Conditional, exact_map, make_conditional
 from .._model.gaussians.noise import mix
 from .._model.gaussians.operations import push
-from .._model.gaussians.reading import gather, read, unify
+from .._model.gaussians.reading import gather, read, take, unify
 from .._model.missing_inputs import without_inputs
 from .._model.model import (
     Model,
-    at_first_step,
-    during,
+    components_in,
     sensor_count,
     sizes_of,
-    time_length,
     varies_in_time,
+    with_components,
 )
-from . import _guesses
-from ._making import part
-from ._pieces import A_MODEL, selector, vector
+from .._model.time_axis import at_first_step, during, time_length
+from ._arguments import DISTRIBUTION, SETTING
+from ._guesses import any_weights
+from ._making import Fitting, part
+from ._pieces import A_MODEL, require_states, selector, vector
 
 
 @dataclasses.dataclass(frozen=True)
-class _Calendar:
+class _Periods:
     """The lengths of consecutive periods, and the steps of them that a model covers."""
 
     lengths: tuple[int, ...]
@@ -46,8 +50,8 @@ class _Calendar:
         return np.concatenate([np.arange(x) for x in self.lengths])[self.start : self.stop]
 
 
-def _periods(steps: Any) -> int | _Calendar:
-    if isinstance(steps, _Calendar):
+def _periods(steps: Any) -> int | _Periods:
+    if isinstance(steps, _Periods):
         return steps
     if steps is None or isinstance(steps, str):
         raise TypeError(
@@ -63,15 +67,18 @@ def _periods(steps: Any) -> int | _Calendar:
             f"steps must be a whole number of at least 1, or a sequence of them, but got "
             f"{np.array2string(lengths, threshold=12)}. Give the number of steps in each period."
         )
-    return _Calendar(tuple(map(int, lengths)), 0, int(lengths.sum()))
+    total = sum(map(int, lengths))
+    remedy = "Give the number of steps in each period."
+    require_bytes(f"steps adds up to {total:,}, and a model for so many", 8 * 8 * total, remedy)
+    return _Periods(tuple(map(int, lengths)), 0, total)
 
 
-def _calendar_for(arguments: dict[str, Any], span: Span) -> dict[str, Any]:
+def _for_steps(arguments: Arguments, span: Span) -> Arguments:
     if arguments["steps"] is None or isinstance(own := _periods(arguments["steps"]), int):
         return {}
     remedy = "Give the length of each period, those of a forecast too."
-    steps = span.require("The periods of aggregate", sum(own.lengths), True, remedy)
-    calendar = _Calendar(own.lengths, steps.start, steps.stop)
+    steps = span.by_position("The periods of aggregate", sum(own.lengths), True, remedy)
+    calendar = _Periods(own.lengths, steps.start, steps.stop)
     return {} if calendar == own else {"steps": calendar}
 
 
@@ -81,7 +88,7 @@ def _require_every_step(model: Model) -> None:
             "model must have parts that cover the same steps, since a total needs each of them, "
             "but they differ in length. Cut the longer ones."
         )
-    blanks = model._components.blanks
+    blanks = components_in(model).blanks
     for what, missing in (
         ("inputs", without_inputs(model)),
         ("error bars", None if blanks is None else blanks[..., 0] > 0),
@@ -129,7 +136,9 @@ def _with_memory(model: Model, memory: Array, C: Array, names: list[str]) -> Mod
     observation = exact_map(pad(C, left=n), None, priority)
     names = distinct([*model.names, *(f"y{i}" for i in range(m)), *names])
     result = Model(initial, make_conditional(A, b, noise, priority), observation, names=names)
-    return result._made_of(under_totals(model._components, model.observation, len(names)))
+    return with_components(
+        result, under_totals(components_in(model), model.observation, len(names))
+    )
 
 
 def _over_a_window(model: Model, pick: Array, weights: Array, sensors: list[int]) -> Model:
@@ -165,12 +174,12 @@ def _by_calendar(
     model: Model,
     pick: Array,
     weights: Array | None,
-    calendar: _Calendar,
+    calendar: _Periods,
     mean: bool,
     sensors: list[int],
 ) -> Model:
     covered = max(time_length(model.observation), time_length(model.transition) + 1)
-    if model._recipe and varies_in_time(model):  # a forecast may bring the rest
+    if facts_of(model).depends_on_steps and varies_in_time(model):  # a forecast may bring the rest
         calendar = dataclasses.replace(calendar, stop=min(calendar.stop, calendar.start + covered))
     xp, places, total = namespace(pick), calendar.places(), sum(calendar.lengths)
     steps = len(places)
@@ -201,7 +210,51 @@ def _by_calendar(
     )
 
 
-@part(_guesses.aggregate, _calendar_for, is_component=False)
+def _fitting(arguments: Arguments) -> Fitting:
+    return Fitting(kinds={"weights": any_weights(1, np.ones)})
+
+
+def _facts(arguments: Arguments, facts: Facts) -> Facts:
+    """Tell which sensors read totals. Those of an inner `aggregate` are summed over in turn."""
+    model = arguments["model"]
+    steps = arguments["steps"]
+    has_calendar = not (steps is None or isinstance(steps, int))
+    facts = facts._replace(is_elastic=facts.is_elastic or has_calendar, totals=())
+    if not isinstance(model, Model) or holds_free(arguments["weights"]):
+        return facts  # it is a family, whose members will tell
+
+    period: int | tuple[int, ...]
+    if has_calendar:
+        periods = _periods(steps)
+        assert isinstance(periods, _Periods)
+        if periods.start > 0:  # a stream has gone on
+            return facts
+        period = periods.lengths
+        window = periods.lengths[0]
+    else:
+        window = steps
+        if arguments["weights"] is not None:
+            shape = take("weights", arguments["weights"]).array.shape
+            window = shape[-1] if shape else 1
+        if window == 1:
+            return facts
+        period = window if steps is None else steps
+
+    sensors = arguments["sensors"]
+    if sensors is None:
+        sensors = range(sensor_count(model))
+    totals = tuple(Total(sensor=i, period=period, window=window) for i in sensors)
+    return facts._replace(totals=totals)
+
+
+@part(
+    _fitting,
+    arguments={"model": DISTRIBUTION, "steps": SETTING, "how": SETTING, "sensors": SETTING},
+    is_component=False,
+    for_steps=_for_steps,
+    facts=_facts,
+    wanders=False,
+)
 def aggregate(
     model: Model,
     steps: int | Sequence[int] | None = None,
@@ -254,12 +307,10 @@ def aggregate(
     m, like = sensor_count(model), model.transition.matrix
     sensors = list(range(m)) if sensors is None else list(sensors)
     pick = selector("sensors", sensors, m, like)
-    if isinstance(periods, _Calendar):
-        result = _by_calendar(model, pick, weights, periods, how == "mean", sensors)
-        calendars = tuple(
-            (i, periods.lengths, periods.lengths[0]) for i in sensors if not periods.start
-        )
-        return result._with_notes_of(model)._replace(_totals=calendars)
+    if isinstance(periods, _Periods):
+        return _by_calendar(model, pick, weights, periods, how == "mean", sensors)
+    remedy = "Give steps as a list of the periods' lengths, which needs one state for each sensor."
+    require_states("steps", periods, periods * len(sensors), remedy)
     weights = constant([[1.0] * periods], like) if weights is None else weights
     if weights.shape[-1] < periods:
         raise ValueError(
@@ -270,7 +321,4 @@ def aggregate(
         if all_true(row_sums(weights) != 0) is False:
             raise ValueError('weights must not add up to 0 for a mean, but do. Pass how="sum".')
         weights = weights / row_sums(weights)
-    totals = tuple((i, periods, weights.shape[-1]) for i in sensors if weights.shape[-1] > 1)
-    return (
-        _over_a_window(model, pick, weights, sensors)._with_notes_of(model)._replace(_totals=totals)
-    )
+    return _over_a_window(model, pick, weights, sensors)

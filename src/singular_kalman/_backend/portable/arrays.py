@@ -60,6 +60,10 @@ class ArrayOps:
         """
         return self.xp.asarray(x, copy=True)
 
+    def follows_training(self, x: Array) -> bool:
+        """Tell whether an optimiser's steps change `x` in place."""
+        return False
+
     def snapshot(self, x: Array) -> Array:
         """Return `x` out of the reach of an optimiser's later steps, and with its derivatives."""
         return x

@@ -104,6 +104,9 @@ class TorchBackend(GpuBackend):
         parameters.share(x)  # so that a model follows its optimiser's steps
         return x
 
+    def follows_training(self, x: Array) -> bool:
+        return parameters.is_parameter(x)
+
     def snapshot(self, x: Array) -> Array:
         return x.clone() if self.tracked(x) else x
 

@@ -50,7 +50,7 @@ def is_shared(x: Array) -> bool:
     return isinstance(root, torch.nn.Parameter) or hasattr(root, "_held_by_a_model")
 
 
-def _is_parameter(x: object) -> bool:
+def is_parameter(x: object) -> bool:
     """Tell whether `x` is a parameter, or a view of one."""
     if not isinstance(x, torch.Tensor):
         return False
@@ -60,7 +60,7 @@ def _is_parameter(x: object) -> bool:
 
 def _held_parameters(trees: Iterable[Any]) -> list[Array]:
     """List the parameters among arrays and records, as often as they occur."""
-    return [_root(x) for x in leaves(tuple(trees)) if _is_parameter(x)]
+    return [_root(x) for x in leaves(tuple(trees)) if is_parameter(x)]
 
 
 def _nodes(arrays: Iterable[Array]) -> Iterator[Any]:
@@ -159,7 +159,7 @@ def _has_come_apart(record: Record) -> bool:
     arrays = [x for x in leaves(record) if isinstance(x, torch.Tensor)]
     if len({x.device for x in arrays}) > 1:
         return True
-    views = [x for x in arrays if x._base is not None and _is_parameter(x)]
+    views = [x for x in arrays if x._base is not None and is_parameter(x)]
     return any(_storage_address(x) != _storage_address(x._base) for x in views)
 
 
@@ -222,7 +222,7 @@ def _new_records(result: Any, arguments: list[Any]) -> list[Record]:
 def _stamps_for(made: list[Record], arguments: list[Any]) -> Stamps:
     """Stamp every parameter that the new records depend on through a derived array."""
     # The user has derived these arguments from parameters.
-    derived = [x for x in arguments if isinstance(x, torch.Tensor) and not _is_parameter(x)]
+    derived = [x for x in arguments if isinstance(x, torch.Tensor) and not is_parameter(x)]
     stamps = _make_stamps(parameters_behind(derived, _NEAREST_NODES), _COMPARED_ENTRIES)
 
     # The call has derived something from each parameter that it took more often than it kept.
@@ -252,4 +252,4 @@ def _attach(stamps: Stamps, record: Record) -> None:
 
 def _has_derived(record: Record) -> bool:
     """Tell whether a record has an array that requires a gradient, but is not a parameter."""
-    return any(getattr(x, "requires_grad", False) and not _is_parameter(x) for x in leaves(record))
+    return any(getattr(x, "requires_grad", False) and not is_parameter(x) for x in leaves(record))

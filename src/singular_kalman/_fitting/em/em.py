@@ -11,17 +11,18 @@ import numpy as np
 
 from ..._backend import Array, all_true, detach, namespace, public, snapshot
 from ..._data.column_checks import require_varying
+from ..._data.columns import sensors_to_remember
 from ..._inference.estimators import log_likelihood
 from ..._inference.intake import Method, require_model, take_data
 from ..._kalman.failures import require_no_conflict, require_pinned, require_success
 from ..._kalman.reduction.reduced import Reduced, model_of
 from ..._linalg.matrices import epsilon, mm
 from ..._model.gaussians.checks import count, require_values
-from ..._model.model import Model, require_linear
+from ..._model.model import Model, require_linear, snapshot_of
 from ..._model.series import find_gaps, sensor_names
 from ..._model.terms import terms
 from ..._progress import progress_bar
-from ..._tables.labels import Labels, column_names
+from ..._tables.labels import Labels
 from ..._warn import warn
 from .groups import equation_of
 from .iteration import Outcome, iterate
@@ -150,7 +151,8 @@ def em(
     require_model(model, method)
     require_linear(model_of(model), "em", "Use fit, with a function that builds the model.")
     source, data, labels = take_data(model_of(model), y, method)
-    given, suited, data = (detach(snapshot(x)) for x in (model_of(model), model_of(source), data))
+    given = detach(snapshot_of(model_of(model)))
+    suited, data = detach(snapshot((model_of(source), data)))
     require_values("em", (suited, data))
     _require_data(data)
     problem = Problem(terms(suited), data[..., None, :], method, find_gaps(data, True, labels))
@@ -180,8 +182,8 @@ def em(
         message = f"NOT converged: {failure}"
         warn(f"em has not converged: {failure}.")
     elif point.digit_risk:  # this warns if digits are gone
-        log_likelihood(with_learned(suited, point.equations, ()), data, method=method)
-    learned = with_learned(given, point.equations, column_names(labels))
+        log_likelihood(with_learned(suited, point.equations, None), data, method=method)
+    learned = with_learned(given, point.equations, sensors_to_remember(labels))
     converged = bool(tolerance) and not failure
     return Learned(
         model=learned,

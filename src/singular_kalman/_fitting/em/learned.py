@@ -9,14 +9,14 @@ import numpy as np
 from ..._backend import Array, Record, backend, namespace, public, public_members
 from ..._extras import optional
 from ..._linalg.matrices import broadcast, diagonal, diagonal_matrix, plus, row_norms
-from ..._model.components import with_more_offset
-from ..._model.gaussians.distributions import Conditional
+from ..._model.description import Names, description_of
+from ..._model.fields import get_field, with_fields
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.reading import Priority, unify
-from ..._model.model import Model, sensor_count
-from ..._model.recipes import Recipe
+from ..._model.model import Model, amended, known_sensors, sensor_count
 from ..._tables.html import html_table
 from .groups import TERMS, Equation
+from .masks import FIELDS
 
 if TYPE_CHECKING:
     import pandas
@@ -35,27 +35,36 @@ def _noise(equation: Equation, old: Noise) -> Noise:
     )
 
 
-def _moved(part: Any, equation: Equation) -> Any:
-    (matrix, offset, noise), change = TERMS[equation.name], equation.change()
+def _learned_fields(model: Model, equation: Equation) -> dict[str, Any]:
+    """Return the fields of one equation that EM has moved, by name."""
+    distribution = getattr(model, equation.name)
+    matrix_field, offset_field, noise_field = FIELDS[equation.name]
+    matrix, offset, noise = TERMS[equation.name]
+    change = equation.change()  # of [matrix | offset]
+
+    fields: dict[Any, Any] = {}
     if matrix in equation.wanted:
-        part = part._replace(_matrix=part._matrix + change[:, :-1])
-    if offset in equation.wanted and isinstance(part, Conditional):
-        components = part._components and with_more_offset(part._components, change[:, -1:])
-        part = part._replace(_offset=plus(change[:, -1], part._offset), _components=components)
-    elif offset in equation.wanted:
-        part = part._replace(_mean=part._mean + change[:, -1])
-    return part._replace(_noise=_noise(equation, part._noise)) if noise in equation.wanted else part
+        fields[matrix_field] = distribution.matrix + change[:, :-1]
+    if offset in equation.wanted:
+        fields[offset_field] = plus(change[:, -1], get_field(model, offset_field))
+    if noise in equation.wanted:
+        fields[noise_field] = _noise(equation, get_field(model, noise_field))
+    return fields
 
 
-def with_learned(model: Model, equations: tuple[Equation, ...], columns: Any) -> Model:
-    """Return the model that EM has reached, with a recipe for other steps if `model` has one."""
-    recipe = model._recipe and Recipe(
-        with_learned, {"model": model, "equations": equations, "columns": columns}
-    )
+def with_learned(model: Model, equations: tuple[Equation, ...], sensors: Names | None) -> Model:
+    """Return the model that EM has reached. Its description lists the fields that it replaces."""
     named = {"the model": (model, model._priority), "what was learned": (equations, Priority.DTYPE)}
     (model, equations), _ = unify(named)
-    changes = {x.name: _moved(getattr(model, x.name), x) for x in equations}
-    return model._replace(**changes, _columns=columns or model._columns)._following(recipe)
+    fields: dict[str, Any] = {}
+    for equation in equations:
+        fields |= _learned_fields(model, equation)
+    description = description_of(model)
+    return amended(
+        with_fields(model, fields),
+        replaced=description.replaced | set(fields),
+        sensors=description.sensors if sensors is None else sensors,
+    )
 
 
 @public_members
@@ -98,7 +107,7 @@ class Learned(Record):
             if set(x.shape[:-2]) <= {1}:
                 names += own
                 columns.append(backend(x).to_numpy(x).reshape(m, -1))
-        sensors = list(self.model._sensor_names or (f"y{i}" for i in range(m)))
+        sensors = list(known_sensors(self.model) or (f"y{i}" for i in range(m)))
         return sensors, names, np.hstack(columns) if columns else np.zeros((m, 0))
 
     def to_frame(self) -> pandas.DataFrame:

@@ -58,7 +58,7 @@ class Chart:
             (slot.places(index), other)
             for slot in slots
             for other in slots
-            if (slot.name, other.name) == ("intercept", "coefficients")
+            if slot.kind.intercept_of == other.name
             and slot.arguments is other.arguments
             and slot.is_whole
             and self.is_mean[slot.places(index)].all()

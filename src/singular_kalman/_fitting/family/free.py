@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from ..._backend import Role, is_array, public
 from ..._linalg.matrices import to_host
+from ..._linalg.memory import require_bytes
 from ..._model.gaussians.checks import count
 from ..._model.gaussians.reading import gather
 
@@ -63,6 +65,9 @@ def free(size: int | tuple[int, ...] | None = None, *, start: Any = None) -> Fre
             f"size must be an integer, but got {size!r}. For a start, pass free(start={size!r})."
         )
     shape = tuple(count("size", x, 0) for x in sizes)
+    p = math.prod(shape)
+    what = f"size={size} gives {p:,} parameters, whose covariance"
+    require_bytes(what, 8 * p * p, "size is the number of unknowns, and not their value.")
     if start is None:
         return Free(shape, None)
     (given,), _ = gather(start=start)

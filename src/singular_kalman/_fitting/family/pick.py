@@ -10,14 +10,12 @@ import numpy as np
 from ..._backend import Array, namespace, tree_map
 from ..._linalg.matrices import broadcast, taken
 from ..._model.batches import aligned, with_rank
+from ..._model.description import OWN_ARRAYS, PART_TYPES, description_of, with_ingredients
 from ..._model.gaussians.distributions import Gaussian
-from ..._model.gaussians.reading import read
-from ..._model.model import Model, batch_of
-from ..._tables.labels import Sheet, labels_of, names_of_columns
+from ..._model.gaussians.reading import take
+from ..._model.model import batch_of, with_description
 from .free import holds_free
-
-_CORES = {"inputs": 2, "std": 2, "matrix": 3, "cov": 3, "observed": 3}
-"""The arguments of parts that may have batch axes, and how many axes follow those."""
+from .tree import FamilyTree, with_arguments
 
 
 def pick(x: Array, batch: tuple[int, ...], rows: np.ndarray) -> Array:
@@ -29,26 +27,43 @@ def pick(x: Array, batch: tuple[int, ...], rows: np.ndarray) -> Array:
     return taken(flat, rows, 0)
 
 
-def picked(family: Any, batch: tuple[int, ...], rows: np.ndarray) -> Any:
+def _picked_ingredient(source: Any, batch: tuple[int, ...], rows: np.ndarray) -> Any:
+    if isinstance(source, FamilyTree):
+        return picked(source, batch, rows)
+    if not batch_of(source):
+        return source
+    whole = aligned(with_description(source, OWN_ARRAYS), len(batch))
+    return tree_map(lambda x: pick(x, batch, rows), whole)
+
+
+def _picked_gaussian(gaussian: Gaussian, batch: tuple[int, ...], rows: np.ndarray) -> Gaussian:
+    with_column = gaussian._replace(_mean=gaussian._mean[..., None])
+    some = tree_map(lambda x: pick(x, batch, rows), with_rank(with_column, len(batch) + 2))
+    return some._replace(_mean=some._mean[..., 0])
+
+
+def _picked_numbers(
+    name: str, value: Any, core: int, batch: tuple[int, ...], rows: np.ndarray
+) -> Any:
+    """Pick from an argument whose batch axes, if it has any, come before `core` others."""
+    if value is None or holds_free(value):
+        return value
+    numbers = take(name, value)
+    if numbers.array.ndim <= core:
+        return value
+    return numbers._replace(array=pick(with_rank(numbers.array, len(batch) + core), batch, rows))
+
+
+def picked(family: FamilyTree, batch: tuple[int, ...], rows: np.ndarray) -> Any:
     """Return the family for these rows of the flattened batch."""
+    description = description_of(family)
+    assert description.part is not None
+    core_axes = PART_TYPES[description.part].core_axes
 
-    def argument(name: str, value: Any) -> Any:
-        if isinstance(value, type(family)):
-            return picked(value, batch, rows)
-        if isinstance(value, Model):
-            whole = aligned(value._following(None), len(batch))
-            return tree_map(lambda x: pick(x, batch, rows), whole) if batch_of(value) else value
+    arguments = with_ingredients(description, lambda x: _picked_ingredient(x, batch, rows))
+    for name, value in description.arguments.items():
         if isinstance(value, Gaussian):
-            whole = with_rank(value._replace(_mean=value._mean[..., None]), len(batch) + 2)
-            taken = tree_map(lambda x: pick(x, batch, rows), whole)
-            return taken._replace(_mean=taken._mean[..., 0])
-        if name not in _CORES or value is None or holds_free(value):
-            return value
-        array, priority = read(name, value)
-        if array.ndim <= _CORES[name]:
-            return value
-        array = pick(with_rank(array, len(batch) + _CORES[name]), batch, rows)
-        return Sheet(array, priority, labels_of(value), names_of_columns(value))
-
-    recipe = family._recipe
-    return recipe.build(**{name: argument(name, x) for name, x in recipe.arguments.items()})
+            arguments[name] = _picked_gaussian(value, batch, rows)
+        elif name in core_axes:
+            arguments[name] = _picked_numbers(name, value, core_axes[name], batch, rows)
+    return with_arguments(family, arguments)

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+import enum
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..._backend import Array, backend, namespace
 from ..._linalg.matrices import broadcast
+from ..._model.description import Arguments
 from ..._model.gaussians.reading import Input, Priority, gather, read
+from ..starts.statistics import Summary
 from .free import Entry, Free, as_cells
 from .regions import Covariance, Region
-
-if TYPE_CHECKING:
-    from ..starts.statistics import Summary
 
 _SHAPES = {
     0: ("one number", "Pass free(). For a value for each series, fit with separately=True."),
@@ -28,7 +28,12 @@ _SHAPES = {
 _BESIDE_FIXED = "Beside these fixed entries, give the others a start that is: free(start=...)."
 
 
-@dataclasses.dataclass(frozen=True)
+class Weighs(enum.Enum):
+    CONSTANT = enum.auto()
+    REGRESSORS = enum.auto()  # those of its own part
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Kind:
     """What a part knows about one of its arguments."""
 
@@ -40,6 +45,12 @@ class Kind:
     """Arguments of one group take their options together."""
     size: Callable[[Slot, Summary], np.ndarray] | None = None
     """Returns typical sizes, (series, *shape), where the guesses do not show them."""
+    weighs: Weighs | None = None
+    """What it is the coefficient of, if it enters the mean of y linearly."""
+    labels: tuple[Any, ...] | None = None
+    """A name for each entry, in the place of its position."""
+    intercept_of: str | None = None
+    """For the intercept of an autoregression, the argument that holds the coefficients."""
 
 
 def _shaped(name: str, value: Any, kind: Kind) -> np.ndarray:
@@ -66,7 +77,7 @@ def _shaped(name: str, value: Any, kind: Kind) -> np.ndarray:
 class Slot:
     """An argument with free entries. `arguments` are all those of its part."""
 
-    def __init__(self, name: str, kind: Kind, arguments: dict[str, Any]) -> None:
+    def __init__(self, name: str, kind: Kind, arguments: Arguments) -> None:
         self.name, self.kind, self.arguments = name, kind, arguments
         self.cells = _shaped(name, arguments[name], kind)
         self.shape: tuple[int, ...] = self.cells.shape
@@ -129,8 +140,9 @@ class Slot:
                 f"{values.squeeze().tolist()}. {remedy}"
             )
 
-    def labels(self, columns: Sequence[Any] | None) -> list[str]:
+    def labels(self) -> list[str]:
         """Name the free entries, after the columns that they weigh if those have names."""
+        columns = self.kind.labels
         if columns is not None and len(columns) == self.cells.size:
             return [str(columns[position[0]]) for position in self.entries]
         plain = self.cells.size == 1 and self.kind.rank != 1

@@ -22,8 +22,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._backend import Array, all_true, compiled, detach, leaves, namespace, snapshot
-from ..._data.rebuild import Span
+from ..._backend import Array, all_true, compiled, detach, leaves, namespace
+from ..._data.span import Span
 from ..._inference.intake import matched, suited
 from ..._inference.nonlinear.user_errors import unless_out_of_range
 from ..._kalman.derivatives.adjoint import Adjoint
@@ -34,7 +34,7 @@ from ..._kalman.solver import solve_quietly
 from ..._linalg import tolerances
 from ..._linalg.matrices import constant, epsilon, sum_to
 from ..._model.gaussians.reading import Priority, unify
-from ..._model.model import Model
+from ..._model.model import Model, snapshot_of
 from ..._model.series import find_gaps, steps_of
 from ..._model.terms import Terms, parameters
 from ..._tables.labels import Labels
@@ -160,6 +160,18 @@ def _change_of_value(gradient: Array, upper: Array, lower: Array) -> Array:
     return xp.sum(xp.where(upper == lower, constant(0.0, gradient), gradient * (upper - lower)))
 
 
+def built_from(build: Build, params: np.ndarray, like: Array) -> Model | Reduced:
+    """Call the user's `build`, and return its model without derivatives."""
+    built = build(constant(params.tolist(), like))
+    if not isinstance(built, Model | Reduced):
+        remedy = "End it with `return Model(initial, transition, observation)`."
+        raise TypeError(
+            f"build must return a Model, but returned {type(built).__name__}. "
+            f"{getattr(built, '_remedy', remedy)}"
+        )
+    return detach(snapshot_of(built) if isinstance(built, Model) else built)
+
+
 class Objective:
     """The log-likelihood of one data set under the models that `build` makes.
 
@@ -224,14 +236,7 @@ class Objective:
 
     def built(self, params: np.ndarray) -> Model | Reduced:
         """Return a snapshot of the model that `build` makes, without derivatives."""
-        model = self.build(constant(self.natural(params).tolist(), self.y))
-        if not isinstance(model, Model | Reduced):
-            usual_remedy = "End it with `return Model(initial, transition, observation)`."
-            remedy = getattr(model, "_remedy", usual_remedy)
-            raise TypeError(
-                f"build must return a Model, but returned {type(model).__name__}. {remedy}"
-            )
-        return detach(snapshot(model))
+        return built_from(self.build, self.natural(params), self.y)
 
     def source(self, params: np.ndarray) -> Model | Reduced:
         """Build the model for the steps of y. Any error is left to the caller."""

@@ -12,8 +12,9 @@ from ..._linalg.timelines import window
 from ..._model.gaussians.distributions import Conditional, exact_map, make_conditional
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.nonlinear import Nonlinear
-from ..._model.model import Model, batch_of, sensor_count, state_count, time_length, with_sensors
+from ..._model.model import Model, batch_of, sensor_count, state_count, with_sensors
 from ..._model.terms import timed
+from ..._model.time_axis import time_length
 from .point import LinearisationPoint
 from .prepared import PreparedFunction, count_outputs, prepare
 from .user_errors import AtStep

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._backend import Array, detach, tracked, tree_map, with_derivative
 from ..._linalg.matrices import broadcast, finite_or_zero, gram, vstack, zeros
+from ..._linalg.memory import require_room
 from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Conditional
 from ..._model.gaussians.noise import Noise
@@ -20,7 +21,6 @@ from ..._model.series import Gaps
 from ..._model.terms import timed
 from ..._tables.labels import Labels
 from ..._warn import warn
-from ..results.memory import require_room
 from . import diagnostics
 from .collect import collect, exact_rows
 from .collected import Collected

@@ -21,8 +21,9 @@ from ..._linalg.matrices import hstack, in_sequence, mm, nan_unless, plus
 from ..._linalg.timelines import window
 from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.noise import Noise
+from ..._model.lengths import require_length
 from ..._model.missing_inputs import without_inputs
-from ..._model.model import Model, batch_of, require_length
+from ..._model.model import Model, batch_of
 from ..._model.simulation import overflow, require_proper_start
 from .diagnostics import PathValues, require_finite_along
 from .equations import ModelEquation, at_the_start, equations_of, with_sensors_counted

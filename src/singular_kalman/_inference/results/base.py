@@ -14,6 +14,7 @@ from ..._backend import Array, Record, backend, compiled, memoised, public, publ
 from ..._kalman.derivatives import attach
 from ..._kalman.passes.solution import Solution
 from ..._linalg.matrices import lq
+from ..._linalg.memory import require_room
 from ..._model.gaussians.distributions import (
     Gaussian,
     central_interval,
@@ -27,7 +28,6 @@ from ..._model.model import Model, state_count
 from ..._model.series import Gaps, sensor_names
 from ..._tables.labels import Labels
 from .indexing import pick_series
-from .memory import require_room
 from .signals import components_from, signal_from
 from .to_frame import Of, frame_by_sensor, html_summary, moments_frame
 

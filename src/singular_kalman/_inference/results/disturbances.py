@@ -28,8 +28,9 @@ from ..._model.batches import aligned, with_rank
 from ..._model.gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
 from ..._model.gaussians.noise import Noise, mix
 from ..._model.gaussians.operations import push
-from ..._model.model import Model, during, make_model, state_count
+from ..._model.model import Model, make_model, state_count
 from ..._model.series import in_any_series
+from ..._model.time_axis import during
 from .base import Estimate
 from .imputation import sensor_noise_given_state
 

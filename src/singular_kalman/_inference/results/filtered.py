@@ -35,7 +35,7 @@ from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Gaussian, make_gaussian
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.operations import push
-from ..._model.model import during
+from ..._model.time_axis import during
 from .base import Estimate
 from .signals import signal_from
 from .whiteness import Whiteness, ljung_box

@@ -10,9 +10,10 @@ from ..._kalman.schedule.strategy import chains_for_simulation
 from ..._linalg.matrices import nan_unless
 from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Gaussian, describe
-from ..._model.model import Model, at_first_step, sizes_of
+from ..._model.model import Model, sizes_of
 from ..._model.series import sensor_names
 from ..._model.simulation import paths
+from ..._model.time_axis import at_first_step
 from ..._tables.continue_index import continued
 from ..._tables.labels import Labels
 from .indexing import pick_series, sample_shape

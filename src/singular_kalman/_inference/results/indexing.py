@@ -11,10 +11,10 @@ from collections.abc import Hashable
 from typing import Any, TypeVar
 
 from ..._backend import Array, Record
+from ..._linalg.memory import require_room
 from ..._model.batches import select
 from ..._model.gaussians.checks import count
 from ..._tables.labels import Labels
-from .memory import require_room
 
 AnyResult = TypeVar("AnyResult", bound=Record)
 

@@ -3,61 +3,82 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
-from ..._backend import Array
-from ..._data.stream_times import walked
+from ..._backend import HOST, Array, backend
+from ..._data.stream_meeting import Block, walked
 from ..._data.total_warnings import warn_of_totals
+from ..._model.description import facts_of
 from ..._model.gaussians.reading import Priority, unify
+from ..._model.lengths import require_length
 from ..._model.missing_inputs import require_inputs
-from ..._model.model import (
-    Model,
-    batch_of,
-    require_length,
-    time_length,
-    varies_in_time,
-    with_sensors,
-)
+from ..._model.model import Model, batch_of, varies_in_time, with_sensors
 from ..._model.series import as_series, steps_of
-from ..._tables.labels import Labels
+from ..._model.time_axis import time_length
 from .state import Progress
 
 
-def admit(
-    own: Model,
-    progress: Progress | None,
-    count_steps: Callable[[], int | None],
-    transition: Any,
-    observation: Any,
-    y: Array,
-    priority: Priority,
-    labels: Labels | None,
-) -> tuple[Model, Array, Progress | None, bool]:
-    """Check a block, and bring it, its model and the stream to one framework and dtype.
+class Admitted(NamedTuple):
+    """A block, its model and the stream's progress, in one framework and dtype."""
 
-    Also tells whether the block's model is the stream's `own`, and constant.
-    """
-    fresh, T = progress is None, steps_of(y)
-    done = count_steps() if time_length(own.transition) != 1 or varies_in_time(own) else None
+    model: Model
+    y: Array
+    progress: Progress | None
+    is_unvarying: bool
+    """Whether the block's model is the stream's own, and constant."""
+
+
+def _model_of_block(own: Model, block: Block, count_steps: Callable[[], int | None]) -> Model:
+    """Take from the stream's `own` model whatever the block has not brought."""
+    T = steps_of(block.y.array)
+    is_constant = time_length(own.transition) == 1 and not varies_in_time(own)
+    done = None if is_constant else count_steps()  # counting reads from the device
+
+    transition = block.transition
     if transition is None:
         transition = walked(own.transition, "transition", 1, done, T)
+    observation = block.observation
     if observation is None:
         observation = walked(own.observation, "observation", 0, done, T)
-    unvarying = transition is own.transition and observation is own.observation
-    model = own if unvarying else Model(own.initial, transition, observation, names=own.names)
-    carried = (progress, Priority.NOTHING if fresh else own._priority)
-    named = {"the model": (model, model._priority), "y": (y, priority), "the stream": carried}
+    if transition is own.transition and observation is own.observation:
+        return own
+    initial = own.initial if block.initial is None else block.initial
+    return Model(initial, transition, observation, names=own.names)
+
+
+def admit(
+    own: Model, progress: Progress | None, count_steps: Callable[[], int | None], block: Block
+) -> Admitted:
+    """Check a block against the stream's `own` model, and its `progress` if it has begun."""
+    model = _model_of_block(own, block, count_steps)
+    is_own = model is own
+    labels = block.y.labels
+
+    if progress is None:
+        carried = Priority.NOTHING
+    elif backend(progress.log_density) is HOST:
+        carried = own._priority
+    else:  # plain numbers must not bring the framework's default dtype back
+        carried = Priority.DTYPE
+    named = {
+        "the model": (model, model._priority),
+        "y": (block.y.array, block.y.priority),
+        "the stream": (progress, carried),
+    }
     (model, y, progress), _ = unify(named)
+
     y = as_series(y, model, labels)
+    T = y.shape[-2]
     model = with_sensors(model, y.shape[-1])
-    earlier = () if progress is None else progress.log_density.shape[:-3]
-    batch_of(model, y=y.shape[:-2], stream=earlier)
-    require_length(model, T, f"for a block of {T} steps", T - 1 if fresh else T)
-    if fresh:
-        warn_of_totals(own if unvarying else model, y, labels)
-    return (
-        model,
-        require_inputs(model, y, labels),
-        progress,
-        unvarying and not varies_in_time(model),
+    earlier_batch = () if progress is None else progress.log_density.shape[:-3]
+    batch_of(model, y=y.shape[:-2], stream=earlier_batch)
+    transitions = T - 1 if progress is None else T
+    require_length(model, T, f"for a block of {T} steps", transitions)
+    if progress is None and is_own:
+        warn_of_totals(facts_of(own).totals, y, labels)
+    return Admitted(
+        model=model,
+        y=require_inputs(model, y, labels),
+        progress=progress,
+        is_unvarying=is_own and not varies_in_time(model),
     )

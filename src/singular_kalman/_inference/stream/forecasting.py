@@ -3,38 +3,40 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
-from ..._data.forecast_inputs import Future
-from ..._data.label_warnings import ROWS_AHEAD, warn_of_inputs
-from ..._data.rebuild import Span, for_span
-from ..._data.stream_labels import Seen
-from ..._data.times import Times
+from ..._data.future import Future
+from ..._data.meeting import fit_together
+from ..._data.stream_labels import StreamLabels
+from ..._data.stream_meeting import meet_future, stream_columns
 from ..._model.gaussians.distributions import Gaussian
-from ..._model.model import Model, sensor_count, varies_in_time
+from ..._model.gaussians.reading import take
+from ..._model.model import Model, sensor_count
 from ..._tables.labels import Labels
 from ..estimators import predict
-from ..intake import matched
 from ..results.forecast import Forecast
 
 
 def forecast_from(
-    state: Gaussian, model: Model, future: Future, done: int | None, seen: Seen, time: Times | None
+    state: Gaussian,
+    model: Model,
+    known: StreamLabels,
+    done: int | None,
+    future: Future,
+    inputs: Any,
 ) -> Forecast:
-    """Start a series with the latest step, which has no more data. `done` is None if traced."""
-    index, series = seen.index_until(done), model._series
-    if done is None and varies_in_time(model):
-        raise ValueError(
-            "A stream whose model varies in time must know its step to forecast, but that is "
-            "traced. Forecast outside the transformation."
-        )
-    model = for_span(model, Span(0, Labels(index, ()), future, done or 1, time, seen.anchor))
-    if model._inputs and (later := future.after(index)) is not None:
-        warn_of_inputs(model, index[-1:].append(later), 0, ROWS_AHEAD)
-    model = Model(state, model.transition, model.observation, names=model.names)
-    source, y = matched(model, [[math.nan] * sensor_count(model)], "auto", None, future.steps)
-    columns = seen.columns or (() if seen.name is None else (seen.name,))
-    labels = Labels(None, ("y",) if series else columns, series) if columns else None
-    result = predict(source, y, labels, future.steps, "auto", (done or 1) - 1)
-    if (ahead := future.index(index)) is None and done is not None:
-        ahead = range(done, done + future.steps)
-    return result._replace(_ahead=None if ahead is None else Labels(ahead, ()))
+    """Forecast a series whose only step is the stream's latest, which has no more data.
+
+    `done` counts the stream's steps, or is None if that is traced.
+    """
+    ahead = meet_future(model, known, done, future, inputs)
+    restarted = Model(state, ahead.model.transition, ahead.model.observation, names=model.names)
+    no_data = take("y", [[math.nan] * sensor_count(restarted)])
+    restarted, y = fit_together(restarted, no_data, future.steps)
+
+    latest_step = 0 if done is None else done - 1
+    labels = stream_columns(model, known)
+    result = predict(restarted, y, labels, future.steps, "auto", latest_step)
+    if ahead.index is None:
+        return result
+    return result._replace(_ahead=Labels(index=ahead.index, columns=()))

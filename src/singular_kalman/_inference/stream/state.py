@@ -64,9 +64,9 @@ class Progress(Record):
     """(n, 1): the states' usual scales, for later anchors. None if the start is not diffuse."""
     recent: RecentSteps | None
     """The last lag + 1 steps, or None if the lag is 0."""
-    anchor: EarlierState | None
-    """The state at which `pin` was last called, if any. It is unrelated to a diffuse anchor."""
-    surprise: Array = None
+    pinned: EarlierState | None
+    """The state at which `pin` was last called, if any."""
+    squared_distance: Array = None
     """(1, 1): the squared Mahalanobis distance of the latest observation from its prediction."""
 
 
@@ -99,7 +99,7 @@ def begin(
     if y.shape[-3] == 1:
         return progress, conflict
 
-    progress, later_conflicts = advance(y[..., 1:, :, :], t, plan.rest, progress, how=strategy)
+    progress, later_conflicts = advance(y[..., 1:, :, :], t, plan.rest, progress, strategy=strategy)
     if conflict is None:
         return progress, None
     return progress, in_sequence([conflict, later_conflicts])
@@ -125,7 +125,7 @@ def _first_step(
         unknowns=None,
         scale=scale,
         recent=None,
-        anchor=None,
+        pinned=None,
     )
     progress = absorb(before_any_data, stretch, strategy)
     if lag > 0:
@@ -143,28 +143,28 @@ def prepare(model: Model, progress: Progress, y: Array, gaps: Gaps) -> tuple[Ste
     """Return the steps and the strategy that `advance` needs for a later block."""
     plan = _later_plan(model)
     state = progress.state
-    smoothing = progress.recent is not None or progress.anchor is not None
+    smoothing = progress.recent is not None or progress.pinned is not None
     needs = _needs(smoothing=smoothing, tracks_rounding=state.R is not None)
     return plan.rest, choose_for_stream(plan, state.mean, state.L, y, needs, gaps)
 
 
 @compiled
 def advance(
-    y: Array, t: Terms, steps: Steps, progress: Progress, *, how: Strategy
+    y: Array, t: Terms, steps: Steps, progress: Progress, *, strategy: Strategy
 ) -> tuple[Progress, Array | None]:
     """Take in a later block. Returns the new progress, and the conflicts if any are possible."""
     T = y.shape[-3]
     blocks = [(steps, y)]
-    if T > 1 and progress.unknowns is not None and how.reads_values:
-        # `_surprise` needs the evidence from just before the last step, so that is taken apart.
+    if T > 1 and progress.unknowns is not None and strategy.reads_values:
+        # The distance needs the evidence from just before the last step, so that is taken apart.
         all_but_last = (steps.during(0, T - 1), window(y, 0, T - 1))
         last_step = (steps.during(T - 1, T), window(y, T - 1, T))
         blocks = [all_but_last, last_step]
 
     conflicts = []
     for block_steps, block_y in blocks:
-        for stretch in _forward_pass(t, progress, block_steps, block_y, how):
-            progress = absorb(progress, stretch, how)
+        for stretch in _forward_pass(t, progress, block_steps, block_y, strategy):
+            progress = absorb(progress, stretch, strategy)
             conflicts.append(stretch.conflict)
     if T == 1:
         return progress, conflicts[0]
@@ -203,7 +203,7 @@ def absorb(progress: Progress, stretch: Stretch, strategy: Strategy) -> Progress
     recent = progress.recent
     if recent is not None:
         recent = earlier_states.window_after(recent, stretch)
-    pinned = progress.anchor
+    pinned = progress.pinned
     if pinned is not None:
         pinned = earlier_states.pinned_after(pinned, stretch)
 
@@ -213,12 +213,12 @@ def absorb(progress: Progress, stretch: Stretch, strategy: Strategy) -> Progress
         unknowns=stretch.unknowns,
         scale=progress.scale,
         recent=recent,
-        anchor=pinned,
-        surprise=_surprise(stretch, progress.unknowns),
+        pinned=pinned,
+        squared_distance=_squared_distance(stretch, progress.unknowns),
     )
 
 
-def _surprise(stretch: Stretch, before: Unknowns | None) -> Array:
+def _squared_distance(stretch: Stretch, before: Unknowns | None) -> Array:
     """Return the squared Mahalanobis distance of a stretch's last observation.
 
     Without unknowns, that is the squared length of the whitened innovation. With them, it is what
@@ -257,7 +257,7 @@ def with_rounding(model: Model, progress: Progress, y: Array, done: int) -> Prog
 
 def pin(progress: Progress) -> Progress:
     """Begin to follow the latest state, so that later data improve its estimate."""
-    return progress._replace(anchor=earlier_states.pinned_at(progress.state))
+    return progress._replace(pinned=earlier_states.pinned_at(progress.state))
 
 
 def estimate(progress: Progress, which: str) -> Estimate:
@@ -276,8 +276,8 @@ def _estimate(progress: Progress, *, which: str) -> Estimate:
     state = progress.state
     unknowns = progress.unknowns
     n = state.L.shape[-1]
-    if which == "pinned" and progress.anchor is not None:
-        described = progress.anchor
+    if which == "pinned" and progress.pinned is not None:
+        described = progress.pinned
     elif which == "lagged" and progress.recent is not None:
         described = earlier_states.oldest_state(progress.recent, state)
     else:

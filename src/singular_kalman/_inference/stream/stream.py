@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, TypeAlias
+from typing import Any, cast
 
 from ..._backend import (
     Array,
@@ -18,12 +18,10 @@ from ..._backend import (
     public_members,
     tracked,
 )
-from ..._data.forecast_inputs import Future
+from ..._data.future import Future
 from ..._data.label_warnings import warn_if_unfitted
-from ..._data.rebuild import Span, for_span
-from ..._data.stream_labels import Seen, by_label, by_time, warn_of_rows
-from ..._data.stream_times import has_open_times, times_of_block
-from ..._data.times import Times
+from ..._data.stream_labels import StreamLabels, first_labels
+from ..._data.stream_meeting import Block, Offer, meet_block
 from ..._kalman.failures import require_no_conflict, require_no_overflow
 from ..._kalman.reduction.reduced import Reduced, model_of
 from ..._linalg.matrices import total
@@ -32,12 +30,11 @@ from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Conditional, Gaussian, make_gaussian
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.nonlinear import Nonlinear
-from ..._model.gaussians.reading import Priority, read, unify
-from ..._model.model import Model, during, is_linear, sensor_count, time_length
-from ..._model.recipes import indexes_of_bars
-from ..._model.series import Gaps, find_gaps, steps_of
+from ..._model.gaussians.reading import Priority, unify
+from ..._model.model import Model, is_linear
+from ..._model.series import Gaps, find_gaps
 from ..._model.terms import terms
-from ..._tables.labels import Labels, is_table, order_of
+from ..._tables.labels import Labels
 from ..intake import require_model
 from ..results.forecast import Forecast
 from . import state as online
@@ -54,8 +51,6 @@ from .linearising import (
 )
 from .look_ahead import Ahead, Routine, look_ahead
 from .state import Progress
-
-Part: TypeAlias = Conditional | Nonlinear | None
 
 
 @public_members
@@ -81,26 +76,33 @@ class Stream(Record):
     _model: Model
     _lag: int
     _progress: Progress | None
+    """The filter's state, or None before the first observation."""
     _steps: Array | None
-    _seen: Seen = Seen()
-    _time: Times | None = None
-    """That of the latest step, where the model's times are open."""
+    """How many steps have been taken. It is an array, so that a compiled loop can carry it."""
+    _known: StreamLabels = StreamLabels()
     _guess: Guess | None = None
     _latest: Latest | None = None
-    """These two serve nonlinear steps."""
+    """These two serve nonlinear steps; see `linearising.py`."""
     _static = ("_lag",)
-    _aside = ("_seen", "_time", "_latest")
+    _aside = ("_known", "_latest")
     _stays_for = frozenset(Role)  # it must keep the shapes that a compiled loop can carry
+
+    # What makes routine updates quick; see `look_ahead.py`. These are not fields, so a copy of the
+    # stream does without them. While there is an `_ahead`, `_progress` is worked out on demand.
+    _routine = cast(Routine | None, None)
+    _ahead = cast(Ahead | None, None)
 
     @public
     def __init__(self, model: Model | Reduced, *, lag: int = 0) -> None:
         require_model(model)
-        warn_if_unfitted(model := model_of(model))
-        seen = Seen(
-            columns=model._series or (model._sensor_names if sensor_count(model) > 1 else None)
-        )
+        model = model_of(model)
+        warn_if_unfitted(model)
         super().__init__(
-            _model=model, _lag=count("lag", lag, 0), _progress=None, _steps=None, _seen=seen
+            _model=model,
+            _lag=count("lag", lag, 0),
+            _progress=None,
+            _steps=None,
+            _known=first_labels(model),
         )
 
     def update(
@@ -110,6 +112,7 @@ class Stream(Record):
         transition: Conditional | Nonlinear | None = None,
         observation: Conditional | Nonlinear | None = None,
         time: Any = None,
+        inputs: Any = None,
     ) -> Stream:
         """Take one observation, (*batch, m). All NaN, or None, only predicts.
 
@@ -120,19 +123,26 @@ class Stream(Record):
         `time` is the step's, for a model whose times were left open. By default it is the label of
         a pandas row.
 
+        `inputs` are the step's, for the model's regressions or its `Nonlinear`: one row, or a table
+        in which the step is found by its label. They take the place of any that the model has.
+
         Raises
         ------
         ValueError
             If y is not valid, or contradicts what is known exactly.
         """
-        transition, observation = for_one_step(transition), for_one_step(observation)
+        observation = for_one_step(observation)
         if y is None:
             y = [math.nan] * count_sensors(self._model, observation, self._progress)
-        elif hasattr(y, "_fields") and observation is None and self._seen.columns:
-            y = [y[i] for i in order_of(y._fields, self._seen.columns) or range(len(y))]
-        data, priority = read("y", y)
-        data = (data[None] if data.ndim == 0 else data)[..., None, :]
-        return self._receive(y, data, priority, True, transition, observation, time)
+        offer = Offer(
+            y=y,
+            is_row=True,
+            transition=for_one_step(transition),
+            observation=observation,
+            times=time,
+            inputs=inputs,
+        )
+        return self._receive(offer)
 
     def extend(
         self,
@@ -141,65 +151,32 @@ class Stream(Record):
         transition: Conditional | Nonlinear | None = None,
         observation: Conditional | Nonlinear | None = None,
         times: Any = None,
+        inputs: Any = None,
     ) -> Stream:
         """Take a block of observations, (*batch, T, m), as that many calls of `update` would.
 
         A `transition` that varies in time has one entry for each step that it leads into: T,
-        or T − 1 in a stream's first block. Open `times` are by default the index of y.
+        or T − 1 in a stream's first block. Open `times` are by default the index of y. `inputs`
+        has a row for each step, or is a longer table in which they are found by their labels.
         """
-        return self._receive(y, *read("y", y), False, transition, observation, times)
-
-    def _receive(
-        self,
-        given: Any,
-        y: Array,
-        priority: Priority,
-        row: bool,
-        transition: Part,
-        observation: Part,
-        times: Any,
-    ) -> Stream:
-        """Meet the labels and the times of what the user has `given`, and take its numbers y."""
-        model, labels, seen = self._model, None, self._seen
-        if not (is_table(given) or times is not None or model._recipe):
-            return self._take(y, priority, transition, observation)
-        done, T, stamps = self._done(), steps_of(y), times
-        timed = transition is None and has_open_times(model)
-        if is_table(given):
-            own = transition is None and not timed, observation is None
-            y, labels, seen = by_label(model, seen, done, given, y, row, *own)
-            if model._series is not None and observation is None and y.ndim == 2:
-                y, labels = y.mT[..., None], Labels(labels.index, ("y",), labels.columns)
-        if timed or times is not None:
-            times = times_of_block(model, times, "time" if row else "times", labels, T, self._time)
-        if stamps is not None:
-            labels, seen = by_time(model, seen, done, labels, stamps)
-        if labels and observation is None:
-            warn_of_rows(model, labels.index, done)
-        bars = observation is None and indexes_of_bars(model)
-        unsettled = not time_length(model.observation) or (bars and (labels or seen.tail))
-        if timed or (unsettled and done is not None):
-            if timed and self.steps and self._time is None:
-                raise ValueError(
-                    "The step before must have a time too, but was given a transition alone. "
-                    "Pass time= beside each transition=."
-                )
-            span = Span(T, labels, done=self.steps, times=times, anchor=self._seen.anchor)
-            made = for_span(model, span)
-            transition = transition or made.transition
-            observation = observation or during(made.observation, span.lead, span.lead + T)
-        stream = self._take(y, priority, transition, observation, labels)
-        time = times and times.during(slice(-1, None))
-        stream.__dict__.update(_seen=seen, _time=time)  # it is new, and not yet anyone's value
-        return stream
+        offer = Offer(
+            y=y,
+            is_row=False,
+            transition=transition,
+            observation=observation,
+            times=times,
+            inputs=inputs,
+        )
+        return self._receive(offer)
 
     @functools.cached_property  # type: ignore[no-redef]
     def _progress(self) -> Progress | None:
         """Stand in for the field, which a stream leaves out while it looks ahead."""
-        return self.__dict__["_ahead"].progress()
+        assert self._ahead is not None
+        return self._ahead.progress()
 
     def _sample(self) -> Array | None:
-        steps = self.__dict__.get("_steps")
+        steps = self.__dict__.get("_steps")  # a stream that is being constructed has no fields
         return super()._sample() if steps is None else steps
 
     def _parameter_holder(self) -> Record:
@@ -208,83 +185,87 @@ class Stream(Record):
 
     def _done(self) -> int | None:
         """Return how many steps have been taken, or None if that is traced."""
-        return (
-            self.steps
-            if self._steps is None or backend(self._steps).readable(self._steps)
-            else None
-        )
+        if self._steps is None:
+            return 0
+        return int(self._steps) if backend(self._steps).readable(self._steps) else None
 
-    def _take(
-        self,
-        y: Array,
-        priority: Priority,
-        transition: Part,
-        observation: Part,
-        labels: Labels | None = None,
-    ) -> Stream:
-        routine, ahead = self.__dict__.get("_routine"), self.__dict__.get("_ahead")
-        if routine and transition is None and observation is None and routine.accepts(y):
-            return self._routinely(y, routine, ahead, labels)
+    def _receive(self, offer: Offer) -> Stream:
+        block = meet_block(self._model, self._known, self._done, offer)
+        is_plain = block.transition is None and block.observation is None
+        if is_plain and self._routine is not None and self._routine.accepts(block.y.array):
+            return self._take_routinely(block, self._routine)
+        return self._take(block)
 
-        given = (self._model, self._progress, self._done, transition, observation)
-        model, series, progress, unvarying = admit(*given, y, priority, labels)
-        gaps, guess, latest = find_gaps(series, True, labels), self._guess, latest_of(model, series)
+    def _take(self, block: Block) -> Stream:
+        """Check a block, make its model linear, and filter it."""
+        labels = block.y.labels
+        model, y, progress, is_unvarying = admit(self._model, self._progress, self._done, block)
+        gaps = find_gaps(y, True, labels)
+        guess = self._guess
+        latest = latest_of(model, y)
         if not is_linear(model):
-            model, series, end = linearise_block(
-                model, series, gaps, labels, progress, guess, self._done(), self._latest
+            model, y, end = linearise_block(
+                model, y, gaps, labels, progress, guess, self._done(), self._latest
             )
-            unvarying, guess = False, None if is_linear(self._model) else end
-        data = detach(series)[..., None, :]
-        if progress is None:
-            after, conflict = online.begin(model, data, gaps, self._lag, unvarying)
-        else:
-            earlier = detach(progress)
-            if not unvarying and earlier.state.R is None:
-                (_, usual), _ = unify(
-                    {"y": (series, Priority.DTYPE), "model": (self._model, Priority.NOTHING)}
-                )
-                earlier = online.with_rounding(usual, earlier, data, self.steps)
-            steps, how = online.prepare(model, earlier, data, gaps)
-            after, conflict = online.advance(data, terms(model), steps, earlier, how=how)
-        inputs = (model, series, progress)
-        reusable = unvarying and series is y and progress is not None and not tracked(inputs)
-        routine = Routine(y, model) if reusable else None
-        after = without_derivative(after, tuple(backend(series).origins(leaves(inputs))))
-        stream = self._after(after, conflict, series, routine, labels)
-        stream.__dict__.update(_guess=guess, _latest=latest)
-        return stream
+            is_unvarying = False
+            guess = None if is_linear(self._model) else end
 
-    def _routinely(
-        self, y: Array, routine: Routine, ahead: Ahead | None, labels: Labels | None
-    ) -> Stream:
-        gaps, data = find_gaps(y, True, labels), y[..., None, :]
+        data = detach(y)[..., None, :]
+        if progress is None:
+            after, conflict = online.begin(model, data, gaps, self._lag, is_unvarying)
+        else:
+            before = detach(progress)
+            if not is_unvarying and before.state.R is None:
+                named = {"y": (y, Priority.DTYPE), "model": (self._model, Priority.NOTHING)}
+                (_, own_model), _ = unify(named)
+                before = online.with_rounding(own_model, before, data, self.steps)
+            steps, strategy = online.prepare(model, before, data, gaps)
+            after, conflict = online.advance(data, terms(model), steps, before, strategy=strategy)
+
+        sources = (model, y, progress)
+        after = without_derivative(after, tuple(backend(y).origins(leaves(sources))))
+        self._require_success(after, conflict, labels)
+
+        needed_no_change = y is block.y.array
+        is_routine = is_unvarying and needed_no_change and progress is not None
+        routine = Routine(y, model) if is_routine and not tracked(sources) else None
+        return self._next(block, y, _progress=after, _routine=routine, _guess=guess, _latest=latest)
+
+    def _take_routinely(self, block: Block, routine: Routine) -> Stream:
+        """Take a block of a kind that has passed all checks before."""
+        y = block.y.array
+        gaps = find_gaps(y, True, block.y.labels)
+        data = y[..., None, :]
+        ahead = self._ahead
         if gaps is not Gaps.NONE or ahead is None or ahead.used_up:
             progress = self._started("update")
-            steps, how = routine.prepare(progress, data, gaps)
-            if (ahead := look_ahead(progress, steps, data, how, ahead)) is None:
-                after = online.advance(data, terms(routine.model), steps, progress, how=how)
-                return self._after(*after, y, routine, labels)
-        return self._next(y, _routine=routine, _ahead=ahead.take(data))
+            steps, strategy = routine.prepare(progress, data, gaps)
+            ahead = look_ahead(progress, steps, data, strategy, ahead)
+            if ahead is None:
+                model_terms = terms(routine.model)
+                after, conflict = online.advance(
+                    data, model_terms, steps, progress, strategy=strategy
+                )
+                self._require_success(after, conflict, block.y.labels)
+                return self._next(block, y, _progress=after, _routine=routine)
+        return self._next(block, y, _routine=routine, _ahead=ahead.take(data))
 
-    def _after(
-        self,
-        progress: Progress,
-        conflict: Array | None,
-        y: Array,
-        routine: Routine | None,
-        labels: Labels | None,
-    ) -> Stream:
-        """Return the stream that has taken the block y, unless that went wrong."""
+    def _require_success(
+        self, progress: Progress, conflict: Array | None, labels: Labels | None
+    ) -> None:
         if conflict is not None:
             require_no_conflict(conflict, labels, self._done() or 0)
         require_no_overflow(progress.log_density)
-        return self._next(y, _routine=routine, _progress=progress)
 
-    def _next(self, y: Array, **known: Any) -> Stream:
-        T, done = y.shape[-2], self._steps
-        steps = namespace(y).asarray(T, device=backend(y).device(y)) if done is None else done + T
-        stream = Stream._make(_model=self._model, _lag=self._lag, _steps=steps, _seen=self._seen)
-        stream.__dict__.update(known)
+    def _next(self, block: Block, y: Array, **state: Any) -> Stream:
+        """Return the stream after a block, with its `_progress` or else an `_ahead`."""
+        T = y.shape[-2]
+        if self._steps is None:
+            steps = namespace(y).asarray(T, device=backend(y).device(y))
+        else:
+            steps = self._steps + T
+        stream = Stream._make(_model=self._model, _lag=self._lag, _steps=steps, _known=block.known)
+        vars(stream).update(state)
         return stream
 
     def _started(self, what: str) -> Progress:
@@ -295,7 +276,7 @@ class Stream(Record):
         return self._progress
 
     def _gaussian(self, which: str) -> Gaussian:
-        ahead = self.__dict__.get("_ahead")
+        ahead = self._ahead
         if which == "filtered" and ahead:
             mean, root, flat = ahead.state.mean, ahead.state.L, None
         else:
@@ -329,10 +310,10 @@ class Stream(Record):
         missing, that repeat others, or whose prediction is still diffuse do not. To reject an
         outlier, go on with the stream from before it.
         """
-        if ahead := self.__dict__.get("_ahead"):
-            square = total(ahead.whites[-1] ** 2)
+        if self._ahead is not None:
+            square = total(self._ahead.whites[-1] ** 2)
         else:
-            square = self._started("distance").surprise
+            square = self._started("distance").squared_distance
         return without_derivative(namespace(square).sqrt(detach(square)), square)[..., 0, 0, 0]
 
     def forecast(self, steps: int, *, inputs: Any = None, times: Any = None) -> Forecast:
@@ -344,8 +325,8 @@ class Stream(Record):
         if state.diffuse is not None and self._guess is not None:
             guess = filter_state_of(self._model, progress, self._guess, state._batch).point.mean
             state = state._replace(_mean=guess[..., 0, :])
-        future = Future(count("steps", steps, 1), inputs, times)
-        return forecast_from(state, self._model, future, self._done(), self._seen, self._time)
+        future = Future(count("steps", steps, 1), times)
+        return forecast_from(state, self._model, self._known, self._done(), future, inputs)
 
     @property
     def filtered(self) -> Gaussian:
@@ -364,7 +345,7 @@ class Stream(Record):
     @property
     def pinned(self) -> Gaussian:
         """The state at which `pin` was last called, given all observations so far."""
-        if self._started("pinned").anchor is None:
+        if self._started("pinned").pinned is None:
             raise ValueError(
                 "pinned needs a pinned step, but there is none. Call pin() at that step."
             )

@@ -19,24 +19,17 @@ from ..._backend import (
     compiled,
     memoised,
     public_members,
-    snapshot,
 )
 from ..._linalg.matrices import eye, mm, zeros
 from ..._linalg.timelines import window
+from ..._model.description import facts_of
 from ..._model.gaussians.checks import expect
 from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import describe
-from ..._model.model import (
-    Model,
-    require_length,
-    require_linear,
-    sensor_count,
-    sizes_of,
-    state_count,
-    time_length,
-)
-from ..._model.recipes import leaves_times_open
+from ..._model.lengths import require_length
+from ..._model.model import Model, require_linear, sensor_count, sizes_of, snapshot_of, state_count
 from ..._model.terms import Terms, terms
+from ..._model.time_axis import time_length
 from .plans import Plan, Repeats, Steps, make_plan, with_repeats
 from .pooling import Pool, find_pool
 from .rotations import Frame, find_frame, joint_rows, noise_rank
@@ -217,11 +210,11 @@ def reduce(model: Model | Reduced) -> Reduced:
     expect("model", model, Model, "Build one: Model(initial, transition, observation).")
     require_linear(model, "reduce", "Its matrices depend on the data: pass it on as it is.")
     T = time_length(model.observation)
-    if T > 1 and not leaves_times_open(model):
+    if T > 1 and not facts_of(model).has_open_times:
         require_length(model, T, f"for an observation with {T}")
 
     # An optimiser may later change the model's arrays in place. The plan would not follow.
-    model = snapshot(model)
+    model = snapshot_of(model)
     t = terms(model)
     pool = find_pool(t)
     if pool is None:

@@ -207,13 +207,13 @@ class Conditional(Record):
     _noise: Noise
     _priority: Priority
     _components: Any = None
-    """An observation's parts; see `_model/shares.py`."""
-    _made_by: Any = None
-    """The recipe of the model that this belongs to, which so survives a change of its start."""
+    """An observation's parts; see `_model/components.py`."""
+    _origin: Any = None
+    """The description of this conditional's model, which so survives a change of the start."""
     _approximate: bool = False
     """Whether the matrix has only part of its dtype's digits, as one from differences has."""
     _static = ("_priority", "_approximate")
-    _aside = ("_made_by",)
+    _aside = ("_origin",)
 
     @builder
     def __init__(

@@ -68,7 +68,7 @@ class Nonlinear(Record):
     """What trying the functions out has shown. Copies share it."""
     _aside = ("_learnt",)
     _static = ("_function", "_jacobian", "_angles", "_rule", "_priority", "_flat_inputs")
-    _offset = _components = _made_by = None
+    _offset = _components = _origin = None
     _approximate = False
     _stays_for = frozenset(Role)  # its functions are written for the user's framework
     _remedy = "A Nonlinear belongs in a Model, for filter, smooth, mode or a Stream."

@@ -24,7 +24,7 @@ from ..._backend import (
     tree_map,
 )
 from ..._tables.cells import as_numbers, not_real, require_real_dtype
-from ..._tables.labels import Sheet, is_table
+from ..._tables.labels import Labels, is_table, labels_of, names_of_columns
 from .checks import require_finite
 
 
@@ -37,10 +37,15 @@ class Priority(enum.IntEnum):
 
 
 class Input(NamedTuple):
-    """An argument that has been read already."""
+    """An argument that has been read, with what is kept of the table that it came from."""
 
     array: Array
     priority: Priority
+    labels: Labels | None = None
+    names: tuple[Any, ...] | None = None
+    """The names of the columns, unless they are mere numbers, or it is an unnamed Series."""
+    is_column: bool = False
+    """Whether the table was a Series."""
 
 
 _NATIVE_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
@@ -71,7 +76,7 @@ def read(name: str, value: Any) -> tuple[Array, Priority]:
         return value, Priority.DTYPE
     if isinstance(value, float):
         return np.asarray(value), Priority.NOTHING
-    if isinstance(value, Input | Sheet):
+    if isinstance(value, Input):
         return value.array, value.priority
     if is_table(value):
         return as_numbers(name, value), Priority.NOTHING
@@ -100,6 +105,22 @@ def read(name: str, value: Any) -> tuple[Array, Priority]:
     if xp.isdtype(value.dtype, ("bool", "integral")):
         return value, Priority.FRAMEWORK
     raise not_real(name, value.dtype)
+
+
+def take(name: str, value: Any) -> Input:
+    """Read one argument, and keep its labels."""
+    if isinstance(value, Input):
+        return value
+    array, priority = read(name, value)
+    if not is_table(value):
+        return Input(array=array, priority=priority)
+    return Input(
+        array=array,
+        priority=priority,
+        labels=labels_of(value),
+        names=names_of_columns(value),
+        is_column=len(value.shape) == 1,
+    )
 
 
 def _leader(samples: dict[str, Array]) -> Array:

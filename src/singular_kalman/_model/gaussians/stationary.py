@@ -57,6 +57,13 @@ _HARMLESS_GROWTH = 128
 """Below this growth, the sums in ordinary precision are accepted. The value is empirical."""
 
 
+class Unstable(ValueError):
+    """A transition has no stationary distribution. A part words this in terms of its arguments."""
+
+    series: tuple[int, ...] = ()
+    """Where in a batch the first such transition is."""
+
+
 class _PreciseSums(Record):
     """What the doubling with twice the digits carries, beside the rounded power of A."""
 
@@ -226,11 +233,14 @@ def stationary(transition: Conditional) -> Gaussian:
     offset = None if transition._offset is None else detach(b)
     mean, factor, stable = _sum_series(detach(A), offset, Q)
     if all_true(stable) is False:
-        raise ValueError(
+        series = first_index(~stable)
+        error = Unstable(
             "transition must be stable to have a stationary distribution, but "
-            f"{entry('its matrix', first_index(~stable))} has an eigenvalue of modulus 1 or more, "
+            f"{entry('its matrix', series)} has an eigenvalue of modulus 1 or more, "
             "to within rounding. Start such states with Gaussian(..., diffuse=...)."
         )
+        error.series = series
+        raise error
 
     cov = None
     if tracked(given):

@@ -1,4 +1,4 @@
-"""Refusing, before any work, results that cannot fit in memory."""
+"""Refusing, before any work, what cannot fit in memory."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ import numbers
 import os
 import pathlib
 
-from ..._backend import Array, namespace
+import numpy as np
+
+from .._backend import Array, namespace
 
 _CONTAINER_LIMIT = pathlib.Path("/sys/fs/cgroup/memory.max")
 """Where Linux states a container's memory: a number of bytes, or "max" for no limit."""
@@ -56,6 +58,11 @@ def require_room(
         if adjustable:
             message += " To raise the limit, pass memory_limit= in bytes."
         raise MemoryError(message)
+
+
+def require_bytes(what: str, size: int, instead: str) -> None:
+    """Raise a `MemoryError` if so many bytes exceed the machine's memory."""
+    require_room(what, size // 8, np.empty(0), None, instead, adjustable=False)
 
 
 @functools.cache

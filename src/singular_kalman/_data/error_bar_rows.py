@@ -1,0 +1,114 @@
+"""Error bars for the steps and the columns at hand."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array
+from .._linalg.matrices import pad, taken, vstack, zeros
+from .._model.gaussians.reading import Input, take
+from .._tables.labels import Labels, shown
+from .._tables.lookup import ABSENT, find_labels
+from .columns import align
+from .given_inputs import as_columns
+from .rows import are_all_rows, index_of, rows_ahead, rows_at, rows_of_data
+from .span import Span
+
+
+def _in_order_of_y(bars: Input, labels: Labels | None) -> Input:
+    """Put the bars' columns in the order of y's, and make them a batch if those are."""
+    if labels is None:
+        return bars
+    wanted = labels.series or labels.columns
+    array = bars.array
+    if len(wanted) > 1:
+        order = align("std", bars.names, wanted, "y has")
+        if order is not None:
+            array = taken(array, order, -1)
+    if labels.series and array.ndim == 2 and array.shape[-1] == len(wanted):
+        array = array.mT[..., None]
+    if array is bars.array:
+        return bars
+    numbered = Labels(index=index_of(bars), columns=tuple(range(array.shape[-1])))
+    return Input(array=array, priority=bars.priority, labels=numbered)
+
+
+def bars_for_series(std: Any, labels: Labels) -> Input:
+    """Return the error bars with all their rows, as a batch for the columns of y."""
+    return _in_order_of_y(as_columns(take("std", std)), labels)
+
+
+def _require_findable(index: Any, span: Span) -> None:
+    """Refuse an index like that of y in which a label comes twice, so that it cannot be met."""
+    if index is None or span.index is None or index.is_unique:
+        return
+    if find_labels(index.unique(), span.index) is not None:
+        twice = shown(index[index.duplicated()][0])
+        raise ValueError(
+            f"std must have y's index, or each label once, but {twice} comes twice. "
+            "Give it the index of y, or pass std.to_numpy()."
+        )
+
+
+def _by_label(bars: Input, span: Span) -> Array | None:
+    """Return the bars of the steps with data and ahead, or None if labels cannot tell.
+
+    A step of y that has no bar gets NaN, which is an error if y has a value there. A step ahead
+    that has none gets no noise.
+    """
+    index = index_of(bars)
+    places = rows_of_data(index, span)
+    if places is None:
+        _require_findable(index, span)
+        return None
+    count, sensors = bars.array.shape[-2:]
+    nan_row = count
+    zero_row = count + 1
+    places = np.where(places == ABSENT, nan_row, places)
+
+    if span.future is not None:
+        later = rows_ahead(index, span, span.past)
+        if later is None and span.length == 0:
+            return None
+        if later is None:
+            later = np.full(span.ahead, ABSENT)
+        places = np.concatenate([places, np.where(later == ABSENT, zero_row, later)])
+    if are_all_rows(places, count):
+        return bars.array
+    zero = zeros((1, sensors), bars.array)
+    return taken(vstack([bars.array, zero + math.nan, zero]), places, -2)
+
+
+def _by_position(bars: Input, span: Span) -> Array:
+    count = bars.array.shape[-2]
+    needed = span.stop(with_future=False)
+    if span.stream is not None:
+        span.by_position("The error bars", count, False, "Build the model with more.")
+    may_be_longer = span.stream is not None or span.ahead > 0
+    if count < needed or (count > needed and not may_be_longer):
+        raise ValueError(
+            f"std must have a row for each of the {needed} steps of y, but has {count}. Give it "
+            "the shape of y, or give both an index."
+        )
+    if span.done == 0 and count == span.stop():
+        return bars.array
+    rows = rows_at(bars, slice(span.done, span.stop())).array
+    return pad(rows, bottom=span.length + span.ahead - rows.shape[-2])
+
+
+def bars_for(std: Any, span: Span) -> Any:
+    """Return the error bars for the span: the same object, if they suit it as they are."""
+    given = as_columns(take("std", std))
+    bars = _in_order_of_y(given, span.labels)
+    array = _by_label(bars, span)
+    if array is None:
+        array = _by_position(bars, span)
+    if array is given.array and not span.lead:
+        return std
+
+    is_y_alone = span.stream is None and span.future is None
+    labels = Labels(index=span.index if is_y_alone else None, columns=tuple(range(array.shape[-1])))
+    return Input(array=pad(array, top=span.lead), priority=bars.priority, labels=labels)

@@ -1,0 +1,165 @@
+"""A family from inside: its description, its list of parameters, and building its members.
+
+A family's description is that of a model, with `free()` among the arguments. Each argument that
+holds one is a `Slot`. The public class, `Family`, adds only what users call.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from ..._backend import HOST, Array, Record, Role, backend, is_array, namespace
+from ..._model.batches import aligned
+from ..._model.components import distinct
+from ..._model.description import (
+    OWN_ARRAYS,
+    PART_TYPES,
+    Arguments,
+    Description,
+    description_of,
+    ingredients,
+    with_ingredients,
+)
+from ..._model.gaussians.reading import Priority
+from ..._model.model import Model, batch_of, components_in
+from .free import Entry
+from .slots import Slot, neutral
+
+
+class FamilyPart(NamedTuple):
+    """One of a family's parts, with what it knows of its free arguments."""
+
+    name: str
+    slots: tuple[Slot, ...] = ()
+    lags: tuple[int, ...] = ()
+    """Differences at these lags take away its unit roots."""
+
+
+class FamilyTree(Record):
+    """A call of a part, or a sum, that has free arguments or families among its ingredients."""
+
+    _description: Description = OWN_ARRAYS
+    _part: FamilyPart | None = None
+    """None for a sum."""
+    _static = ("_description", "_part")
+    _stays_for = frozenset({Role.BUILDS, Role.READS})  # it keeps the arrays that it was given
+
+    def _mapped(self, function: Callable[[Any], Any]) -> FamilyTree:
+        arguments = function(self._description.arguments)
+        if arguments is self._description.arguments:
+            return self
+        return with_arguments(self, arguments)
+
+    def _sample(self) -> Array | None:
+        arguments = self._description.arguments.values()
+        for value in (*ingredients(self._description), *arguments):
+            sample = value._sample() if isinstance(value, Record) else value
+            if is_array(sample) and backend(sample) is not HOST:
+                return sample
+        return None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the description alone, since slots hold the parts' functions."""
+        return made_from, (self._description,)
+
+    @functools.cached_property
+    def _slots(self) -> list[Slot]:
+        return [slot for part in parts_of(self) for slot in part.slots]
+
+    @functools.cached_property
+    def _index(self) -> dict[Entry, int]:
+        entries = (entry for slot in self._slots for entry in slot.entries.values())
+        return {entry: i for i, entry in enumerate(dict.fromkeys(entries))}
+
+    @functools.cached_property
+    def _prototype(self) -> Model:
+        return member(self, neutral(self._slots, self._index), Priority.NOTHING)
+
+
+def made_from(description: Description) -> Any:
+    """Call the part of a description."""
+    assert description.part is not None
+    return PART_TYPES[description.part].make(**description.arguments)
+
+
+def with_arguments(family: FamilyTree, arguments: Arguments) -> Any:
+    """Call the family's part again. With no free argument left, that gives a model."""
+    return made_from(Description(part=description_of(family).part, arguments=arguments))
+
+
+def parts_of(family: FamilyTree) -> Iterator[FamilyPart]:
+    """Yield the parts in order. Those of a model have no slots, but their names are taken."""
+    for ingredient in ingredients(description_of(family)):
+        if isinstance(ingredient, FamilyTree):
+            yield from parts_of(ingredient)
+        else:
+            for component in components_in(ingredient).shares:
+                yield FamilyPart(name=component.name)
+    if family._part is not None:
+        yield family._part
+
+
+def slots_of(family: FamilyTree) -> list[Slot]:
+    """List the arguments that hold free entries, in the order of the parts."""
+    return family._slots
+
+
+def parameter_index(family: FamilyTree) -> dict[Entry, int]:
+    """Return the position of each free entry in a parameter vector."""
+    return family._index
+
+
+def prototype(family: FamilyTree) -> Model:
+    """Return a member, which shows the shapes that all members have."""
+    return family._prototype
+
+
+def parameter_names(family: FamilyTree) -> tuple[str, ...]:
+    """Name each parameter after the first part and argument in which it stands."""
+    parts = list(parts_of(family))
+    prefixes = distinct([part.name for part in parts])
+    names: dict[Entry, str] = {}
+    for prefix, part in zip(prefixes, parts, strict=True):
+        for slot in part.slots:
+            for entry, label in zip(slot.entries.values(), slot.labels(), strict=True):
+                names.setdefault(entry, f"{prefix}.{label}")
+    return tuple(distinct(list(names.values())))
+
+
+def _filled(
+    family: FamilyTree, params: Array, priority: Priority, index: dict[Entry, int]
+) -> Model:
+    """Build the model, with `params` in the place of the free entries that `index` lists."""
+
+    def fill(ingredient: Any) -> Any:
+        if isinstance(ingredient, FamilyTree):
+            return _filled(ingredient, params, priority, index)
+        return ingredient
+
+    part = family._part
+    arguments = with_ingredients(description_of(family), fill)
+    if part is not None:
+        for slot in part.slots:
+            arguments[slot.name] = slot.filled(params, priority, index)
+    try:
+        model: Model = with_arguments(family, arguments)
+    except ValueError as error:
+        if part is not None:
+            error.add_note(f"That is in the family's parts.{part.name}.")
+        raise
+    return model
+
+
+def member(family: FamilyTree, params: Array, priority: Priority = Priority.DTYPE) -> Model:
+    """Return the model for parameters (*batch, p) that have been checked."""
+    batch = params.shape[:-1]
+    index = parameter_index(family)
+    if not batch or math.prod(batch) != 1:
+        return _filled(family, params, priority, index)
+
+    # The parts cannot tell a batch of one from a plain argument, so its axes are added afterwards.
+    model = _filled(family, namespace(params).reshape(params, (-1,)), priority, index)
+    return aligned(model, max(len(batch), len(batch_of(model))))

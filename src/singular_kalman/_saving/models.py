@@ -1,0 +1,238 @@
+"""Models and families as nodes: each is its description, and is built again from that."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from .._backend import HOST, namespace, tree_map
+from .._fitting.family.family import Family
+from .._kalman.reduction.reduced import Reduced, reduce
+from .._model.batches import aligned
+from .._model.description import PART_TYPES, Description, description_of
+from .._model.fields import FIELD_NAMES, get_field, with_fields
+from .._model.gaussians.distributions import Gaussian
+from .._model.gaussians.noise import Noise
+from .._model.gaussians.reading import Priority
+from .._model.model import (
+    Model,
+    amended,
+    batch_of,
+    components_in,
+    is_linear,
+    sensor_count,
+    state_count,
+    with_components,
+    with_priority,
+)
+from .archive import NewerFile, Node, Reader, Writer, checked
+from .arguments import read_argument, sets_dtype, write_argument
+from .distributions import (
+    read_components,
+    read_conditional,
+    read_gaussian,
+    read_noise,
+    write_components,
+    write_conditional,
+    write_gaussian,
+    write_noise,
+)
+from .indexes import read_names, write_names
+
+_DTYPES = {None: np.float64, "float64": np.float64, "float32": np.float32}
+
+
+# The call of a part
+
+
+def _write_ingredient(value: Any, writer: Writer) -> Node:
+    if isinstance(value, Gaussian):
+        return write_gaussian(value, writer)
+    if isinstance(value, Family):
+        return write_family(value, writer)
+    if isinstance(value, Model):
+        return write_model(value, writer)
+    raise TypeError(
+        f"thing must be made of numbers, arrays and tables to be saved, but holds a "
+        f"{type(value).__name__}. Build it from one of those."
+    )
+
+
+def _read_ingredient(node: Node, reader: Reader) -> Any:
+    readers = {"gaussian": read_gaussian, "family": read_family, "model": read_model}
+    if node["type"] not in readers:
+        raise ValueError(f"it has an argument of the unknown type {node['type']!r}")
+    return readers[node["type"]](node, reader)
+
+
+def _write_call(description: Description, writer: Writer) -> dict[str, Node]:
+    write_other = functools.partial(_write_ingredient, writer=writer)
+    arguments = {
+        name: write_argument(value, writer, write_other)
+        for name, value in description.arguments.items()
+    }
+    return {"part": description.part, "arguments": arguments}
+
+
+def _read_call(node: Node, reader: Reader) -> Any:
+    if node["part"] not in PART_TYPES:
+        raise NewerFile(f"it has the part {node['part']!r}, which this release does not know")
+    part = PART_TYPES[node["part"]]
+    read_other = functools.partial(_read_ingredient, reader=reader)
+    arguments = {
+        name: read_argument(value, reader, read_other) for name, value in node["arguments"].items()
+    }
+    return part.call(**arguments)
+
+
+def write_family(family: Family, writer: Writer) -> Node:
+    return {"type": "family", **_write_call(description_of(family), writer)}
+
+
+def read_family(node: Node, reader: Reader) -> Family:
+    family = _read_call(node, reader)
+    if not isinstance(family, Family):
+        raise ValueError("it has a family without a free parameter")
+    return family
+
+
+# What a model has beyond the call
+
+
+def _write_field(name: str, value: Any, writer: Writer) -> Node:
+    if name == "initial":
+        return write_gaussian(value, writer)
+    if name == "names":
+        return list(value)
+    if isinstance(value, Noise):
+        return write_noise(value, writer)
+    return writer.array(value)
+
+
+def _read_field(name: str, node: Node, reader: Reader, model: Model) -> Any:
+    """Read a replaced field, and check it against the `model` that the part has built."""
+    if name == "initial":
+        return read_gaussian(node, reader)
+    if name == "names":
+        return tuple(checked(x, str) for x in checked(node, list))
+    if name not in FIELD_NAMES:
+        raise ValueError(f"it replaces the unknown field {name!r}")
+
+    rows = sensor_count(model) if name.startswith("observation") else state_count(model)
+    if name.endswith("_cov"):
+        return Gaussian(np.zeros(rows, np.float32), **read_noise(node, reader))._noise
+    array = reader.floats(node)
+    core = (rows, state_count(model)) if name.endswith("_matrix") else (rows,)
+    if array.shape[-len(core) :] != core or not np.isfinite(array).all():
+        raise ValueError(f"its {name} is not a finite array of shape {core}")
+    return HOST.own_copy(array)
+
+
+def _write_own_arrays(model: Model, writer: Writer) -> dict[str, Node]:
+    return {
+        "part": None,
+        "initial": write_gaussian(model.initial, writer),
+        "transition": write_conditional(model.transition, writer),
+        "observation": write_conditional(model.observation, writer),
+        "names": list(model.names),
+        "components": write_components(components_in(model), writer),
+    }
+
+
+def _read_own_arrays(node: Node, reader: Reader) -> Model:
+    initial = read_gaussian(node["initial"], reader)
+    transition = read_conditional(node["transition"], reader)
+    observation = read_conditional(node["observation"], reader)
+    names = [checked(name, str) for name in checked(node["names"], list)]
+    model = Model(initial, transition, observation, names=names)
+    return with_components(model, read_components(node["components"], reader, observation))
+
+
+def write_model(model: Model, writer: Writer) -> Node:
+    if not is_linear(model):
+        raise TypeError(
+            "thing must hold no function to be saved, since a file holds no code, but it has a "
+            "Nonlinear. Keep the code that builds the model, and store the numbers that it needs "
+            "with numpy.savez: a fit's params, or the mean and factor of a stream's filtered state."
+        )
+    description = description_of(model)
+    if description.part is None:
+        node = _write_own_arrays(model, writer)
+    else:
+        node = _write_call(description, writer)
+        node["replaced"] = {
+            name: _write_field(name, get_field(model, name), writer)
+            for name in FIELD_NAMES
+            if name in description.replaced
+        }
+
+    sample = model.initial._mean
+    dtype = f"float{namespace(sample).finfo(sample.dtype).bits}"
+    return {
+        "type": "model",
+        **node,
+        "dtype": dtype if sets_dtype(sample, model._priority) else None,
+        "batch": list(batch_of(model)),
+        "sensor_names": write_names(description.sensors, writer),
+        "series_names": write_names(description.series, writer),
+        "unfitted": description.unfitted,
+    }
+
+
+def _in_dtype(tree: Any, dtype: Any) -> Any:
+    return tree_map(lambda x: x if x.dtype == dtype else x.astype(dtype), tree)
+
+
+def _read_built(node: Node, reader: Reader, dtype: Any) -> Model:
+    model = _read_call(node, reader)
+    if not isinstance(model, Model):
+        raise ValueError("it has a model with a free parameter")
+    fields = {name: _read_field(name, x, reader, model) for name, x in node["replaced"].items()}
+    if not fields:
+        return _in_dtype(model, dtype)
+
+    fields = {name: x if name == "names" else _in_dtype(x, dtype) for name, x in fields.items()}
+    model = with_fields(_in_dtype(model, dtype), fields)
+    Model(model.initial, model.transition, model.observation, names=model.names)  # checks shapes
+    return amended(model, replaced=frozenset(fields))
+
+
+def read_model(node: Node, reader: Reader) -> Model:
+    dtype = _DTYPES[node["dtype"]]
+    if node["part"] is None:
+        model = _in_dtype(_read_own_arrays(node, reader), dtype)
+    else:
+        model = _read_built(node, reader, dtype)
+    model = with_priority(model, Priority.NOTHING if node["dtype"] is None else Priority.DTYPE)
+
+    batch = tuple(checked(node["batch"], list))
+    if len(batch_of(model)) < len(batch):  # the parts drop the axes of a batch of one
+        model = aligned(model, len(batch))
+    if batch_of(model) != batch:
+        raise ValueError(f"a model has the batch shape {batch_of(model)}, and not {batch}")
+
+    series = read_names(node["series_names"], reader)
+    if series is not None and len(series) != math.prod(batch):
+        raise ValueError(f"a model has {len(series)} names for a batch of shape {batch}")
+    return amended(
+        model,
+        sensors=read_names(node["sensor_names"], reader),
+        series=series,
+        unfitted=checked(node["unfitted"], str, type(None)),
+    )
+
+
+def write_model_or_reduced(source: Model | Reduced, writer: Writer) -> Node:
+    """A reduction is work that is done again on loading, and is not stored."""
+    if isinstance(source, Reduced):
+        return {"type": "reduced", "model": write_model(source.model, writer)}
+    return write_model(source, writer)
+
+
+def read_model_or_reduced(node: Node, reader: Reader) -> Model | Reduced:
+    if node["type"] == "reduced":
+        return reduce(read_model(node["model"], reader))
+    return read_model(node, reader)

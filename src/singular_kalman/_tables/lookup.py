@@ -1,0 +1,122 @@
+"""Finding the labels of one pandas index in another, which may write the same times differently."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any, TypeGuard
+
+import numpy as np
+
+from .continue_index import is_row_numbers
+from .dates import read_times
+from .pandas_compat import without_arrow
+
+ABSENT = -1
+"""The place of a label that an index does not have."""
+
+
+def _in_one_form(index: Any, labels: Any) -> tuple[Any, Any] | None:
+    """Write two indexes so that equal times are equal, or return None if they have none."""
+    pd = sys.modules["pandas"]
+    index = without_arrow(index)
+    labels = without_arrow(labels)
+    if is_row_numbers(index) or is_row_numbers(labels):  # which meet only whole numbers
+        if index.dtype.kind in "iu" and labels.dtype.kind in "iu":
+            return index, labels
+        return None
+    if isinstance(index, pd.PeriodIndex) and isinstance(labels, pd.DatetimeIndex):
+        return index, labels.tz_localize(None).to_period(index.freq)
+    if isinstance(labels, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex):
+        return index.tz_localize(None).to_period(labels.freq), labels
+    if index.dtype == labels.dtype and labels.isin(index).any():
+        return index, labels
+
+    first = read_times(index)
+    second = read_times(labels)
+    if first is None and second is None:
+        return index, labels
+    if first is None or second is None:
+        return None
+    index = first.times
+    labels = second.times
+    if (index.dtype.kind == "M") != (labels.dtype.kind == "M"):
+        return None
+    if index.dtype.kind == "M" and (index.tz is None) != (labels.tz is None):
+        return index.tz_localize(None), labels.tz_localize(None)
+    return index, labels
+
+
+def _as_a_run(index: Any, labels: Any) -> np.ndarray | None:
+    """Find labels as consecutive rows, which is the only sure way where some come twice."""
+    for start in index.get_indexer_for(labels[:1]):
+        if start != ABSENT and index[start : start + len(labels)].equals(labels):
+            return np.arange(start, start + len(labels))
+    return None
+
+
+def find_labels(index: Any, labels: Any, likely_start: int = 0) -> np.ndarray | None:
+    """Return the row of `index` at which each of `labels` stands, or `ABSENT`.
+
+    The result is None where the labels say nothing of the index: dates beside numbers, for
+    example. The rows from `likely_start` on are tried first, which is quick.
+    """
+    likely_stop = likely_start + len(labels)
+    if likely_start == 0 and likely_stop == len(index):
+        likely = index
+    else:
+        likely = index[likely_start:likely_stop]
+    if likely.dtype == labels.dtype and likely.equals(labels):
+        return np.arange(likely_start, likely_stop)
+
+    pair = _in_one_form(index, labels)
+    if pair is None:
+        return None
+    own, wanted = pair
+    if not own.is_unique:
+        return _as_a_run(own, wanted)
+    places: np.ndarray = own.get_indexer(wanted)
+    if (places == ABSENT).all() and is_row_numbers(index) != is_row_numbers(labels):
+        return None  # such as years beside row numbers
+    return places
+
+
+def first_difference(index: Any, other: Any) -> int | None:
+    """Return the first row that two indexes label differently, within the shorter one's length.
+
+    The result is None if the indexes agree, and also if the one says nothing of the other.
+    """
+    size = min(len(index), len(other))
+    index = without_arrow(index[:size])
+    other = without_arrow(other[:size])
+    if index.equals(other):
+        return None
+    pair = _in_one_form(index, other)
+    if pair is None:
+        return None
+
+    row_numbers = sys.modules["pandas"].RangeIndex(size)
+    counts_rows = index.equals(row_numbers) or other.equals(row_numbers)
+    if counts_rows and not index.isin(other).any():  # such as years beside row numbers
+        return None
+    for row, (own, wanted) in enumerate(zip(*pair, strict=True)):
+        if own != wanted:
+            return row
+    return None
+
+
+def are_all_found(places: np.ndarray | None) -> TypeGuard[np.ndarray]:
+    return places is not None and bool((places != ABSENT).all())
+
+
+def rows_after(index: Any, row: int, skip: int, count: int) -> np.ndarray:
+    """Return `count` rows that follow one in the order of time, after `skip` more.
+
+    Those beyond the end of the index are `ABSENT`. With a `skip` of −1, the first is `row` itself.
+    """
+    reading = read_times(index)
+    if reading is None:
+        order = np.arange(len(index))
+    else:
+        order = np.argsort(reading.times, kind="stable")
+    ranks = np.flatnonzero(order == row)[0] + 1 + skip + np.arange(count)
+    return np.where(ranks < len(index), order[np.minimum(ranks, len(index) - 1)], ABSENT)

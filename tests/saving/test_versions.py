@@ -1,0 +1,184 @@
+"""Files of every released version of the format still load, and mean what they meant.
+
+Never write a stored file again. For a new version, or a new kind of content, add a folder or a
+file: `python tests/saving/test_versions.py` writes those that are missing.
+
+The expected answers come from the things as this release builds them, without any file. Only fits
+are held to numbers, since a later search may end a little elsewhere.
+"""
+
+import pathlib
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import singular_kalman as sk
+from singular_kalman import free, parts
+from singular_kalman._saving.archive import VERSION
+
+HERE = pathlib.Path(__file__).parent
+DAYS = pd.date_range("2024-03-20", periods=24, tz="Europe/Paris", name="day")
+STEPS = np.arange(24.0)
+X = pd.DataFrame({"price": np.cos(STEPS**2), "open": STEPS % 7 > 1}, DAYS)
+Y = pd.Series(np.sin(STEPS / 4) + np.cos(STEPS**3) / 2 + 2 * X["price"], name="sales")
+PAIR = pd.DataFrame({"north": Y, "south": np.sin(STEPS / 4) + np.sin(STEPS**3)})
+MONTHS = pd.period_range("2020-01", periods=24, freq="M")
+
+
+def structural():
+    seasons = parts.seasonal(3, 0.1) + parts.seasonal(5.5, harmonics=1)
+    signal = parts.trend(0.1, np.array(0.01)) + seasons + parts.cycle(6, 0.2, damping=0.8)
+    return signal + parts.regression(X, variance=0.01) + parts.error_bars(X["price"].abs() + 1)
+
+
+def autoregressive():
+    seasonal = {"seasonal_ar": 0.2, "seasonal_ma": [0.1], "seasonal_differences": 1, "period": 2}
+    arima = parts.arima([0.5, -0.1], 0.3, 2.0, differences=1, mean=0.1, **seasonal)
+    known = parts.regression(X, coefficients=pd.Series({"open": 1.0, "price": 2.0}))
+    model = arima + parts.var([[[0.5]], [[0.2]]], [[1.0]], intercept=[1]) + known
+    return parts.coloured_noise(model, 0.4, 0.5, ma=[0.2], sensor=0)
+
+
+def continuous():
+    start = sk.Gaussian([1.0, 0.0], cov=np.eye(2))
+    spring = parts.continuous(
+        [[0, 1], [-1, -0.5]], [[0], [1]], DAYS, observed=[[1, 0.5]], initial=start, unit="D"
+    )
+    spline = parts.integrated_wiener(1, None, 0.1, unit=pd.Timedelta(hours=36))
+    return spring + spline + parts.matern(1.5, DAYS.to_series(), 30.0, unit="h") + parts.noise(0.5)
+
+
+def totals():
+    monthly = parts.level(0.1) + parts.regression(X["price"].set_axis(MONTHS)) + parts.noise(1.0)
+    window = parts.aggregate(monthly, 3, how="mean", weights=[1, 2, 1], sensors=[0])
+    return parts.constrain(window, np.eye(1, 5)), parts.aggregate(monthly, [6, 6, 6, 6])
+
+
+def own_arrays():
+    initial = sk.Gaussian([1, 2], factor=[[0], [1]], diffuse=[[1], [0]])
+    transition = sk.Conditional([[1, 0.5], [0, 0.8]], cov=np.float32([[1, 1], [1, 1]]))
+    observation = sk.Conditional(np.float32(np.eye(2)), offset=[0, 1], factor=[[0], [2]])
+    return sk.Model(initial, transition, observation, names=["höhe", "rate"])
+
+
+def family():
+    tied = free(start=0.5)
+    return parts.level(tied) + parts.arima([free(), 0.1], free(2), tied) + parts.regression(X)
+
+
+def shop():
+    return parts.level(0.1) + parts.regression(X) + parts.noise(free())
+
+
+def restarted():
+    model = shop()([0.5])
+    return sk.Model(sk.Gaussian([0, 1, 2], cov=np.eye(3)), model.transition, model.observation)
+
+
+def diffuse_stream():
+    """Its start is not yet determined, so that it has all that a stream can have."""
+    model = parts.seasonal(6) + shop()([0.5])
+    return sk.Stream(model, lag=2).extend(Y[:3]).pin().update(Y.iloc[3])
+
+
+def timed_stream():
+    model = parts.matern(0.5, None, 2.0, unit="D")
+    return sk.Stream(model).extend(Y[:4]).update(Y.iloc[3], time=DAYS[3])
+
+
+def forecast(model, y=Y):
+    return sk.forecast(model, y[:20], 2).to_frame()
+
+
+def at_ends(period):
+    return Y.set_axis(MONTHS).where(np.arange(1, 25) % period == 0)
+
+
+def estimates(stream):
+    stream = stream.extend(Y[4:20])
+    return stream.forecast(2).to_frame().assign(sum=stream.log_likelihood + stream.lagged.mean[0])
+
+
+def pinned(stream):
+    return estimates(stream).assign(pinned=stream.extend(Y[4:20]).pinned.mean[0])
+
+
+MADE_AGAIN = {
+    "structural": (structural, forecast),
+    "autoregressive": (autoregressive, forecast),
+    "continuous": (continuous, forecast),
+    "constrained": (
+        lambda: totals()[0],
+        lambda model: forecast(model, at_ends(3).to_frame().assign(level=np.nan)),
+    ),
+    "calendar": (lambda: totals()[1], lambda model: forecast(model, at_ends(6))),
+    "own_arrays": (own_arrays, lambda model: forecast(model, PAIR)),
+    "reduced": (lambda: sk.reduce(own_arrays()), lambda model: forecast(model, PAIR)),
+    "restarted": (restarted, forecast),
+    "family": (family, lambda family: forecast(family([0.5, 0.2, 0.3, 0.1]))),
+    "new_stream": (lambda: sk.Stream(shop()([0.5])), estimates),
+    "diffuse_stream": (diffuse_stream, pinned),
+    "timed_stream": (timed_stream, estimates),
+}
+FITTED = {
+    "fit": lambda: shop().fit(Y[:20]),
+    "separate_fits": lambda: (parts.level(0.1) + parts.noise(free())).fit(PAIR, separately=True),
+    "learned_factors": lambda: sk.em(parts.factors(PAIR, 1), PAIR, max_iterations=3, tolerance=0),
+    "learned_parts": lambda: sk.em(shop()([0.5]), Y[:20], max_iterations=3, tolerance=0),
+}
+
+
+def stored(name):
+    return sorted(HERE.glob(f"version_*/{name}.npz"))
+
+
+def test_each_version_has_files_and_each_file_a_test():
+    assert {x.parent.name for x in stored("*")} == {f"version_{i + 1}" for i in range(VERSION)}
+    assert {x.stem for x in stored("*")} == {*MADE_AGAIN, *FITTED}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("name", MADE_AGAIN)
+def test_a_stored_thing_gives_the_answers_of_a_new_one(be, name):
+    make, answers = MADE_AGAIN[name]
+    expected = answers(make())
+    tolerance = 1e-4 if name in ("own_arrays", "reduced") else 1e-8  # those are in float32
+    for path in stored(name):
+        found = answers(sk.load(path, like=be.array(0.0)))
+        pd.testing.assert_frame_equal(found, expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("name", "y"),
+    [
+        ("fit", Y[:20]),
+        ("separate_fits", PAIR[["south", "north"]]),
+        ("learned_factors", PAIR[["south", "north"]]),
+        ("learned_parts", Y[:20]),
+    ],
+    ids=FITTED,
+)
+def test_a_stored_fit_has_the_likelihood_that_it_states(name, y):
+    for path in stored(name):
+        fit = sk.load(path)
+        assert sk.log_likelihood(fit.model, y) == pytest.approx(fit.log_likelihood, abs=1e-9)
+        assert np.isfinite(sk.forecast(fit.model, y, 2).observations.mean).all()
+
+
+def test_a_stored_fit_has_its_whole_summary():
+    assert str(sk.load(HERE / "version_1" / "fit.npz")).splitlines() == [
+        "Maximum likelihood on 20 steps: converged in 4 iterations",
+        "log-likelihood -12.7120   AIC 27.42   BIC 28.42",
+        "parameter           estimate    std. error",
+        "noise.variance     0.0257304       0.02622",
+    ]
+
+
+if __name__ == "__main__":
+    makers = {name: make for name, (make, _) in MADE_AGAIN.items()} | FITTED
+    folder = HERE / f"version_{VERSION}"
+    folder.mkdir(exist_ok=True)
+    for name, make in makers.items():
+        if not (folder / f"{name}.npz").exists():
+            sk.save(folder / f"{name}.npz", make())
