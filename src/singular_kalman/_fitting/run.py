@@ -57,7 +57,7 @@ def _wanders(model: Model) -> bool:
     diffuse = model.initial.diffuse
     if diffuse is None:
         return False
-    for component in components_in(model).shares:
+    for component in components_in(model).parts:
         part = _part_type(component)
         may_wander = part is None or part.wanders
         if may_wander and not all_true(diffuse[..., component.start : component.stop, :] == 0):
@@ -66,7 +66,7 @@ def _wanders(model: Model) -> bool:
 
 
 def _has_a_mean(model: Model) -> bool:
-    for component in components_in(model).shares:
+    for component in components_in(model).parts:
         part = _part_type(component)
         if part is not None and part.offset_is_mean and component.offset is not None:
             return True

@@ -17,7 +17,7 @@ from .._kalman.solver import solve
 from .._kalman.tasks import Filter, Predict, Smooth, Task
 from .._linalg.matrices import vstack, zeros
 from .._linalg.memory import require_room
-from .._model.batches import aligned, with_rank
+from .._model.batch_axes import aligned, with_rank
 from .._model.gaussians.checks import count
 from .._model.gaussians.operations import push
 from .._model.model import Model, batch_of, is_linear, make_model, sizes_of, state_count

@@ -14,7 +14,7 @@ from .._backend import Array
 from .._data.meeting import meet
 from .._extras import optional
 from .._kalman.reduction.reduced import Reduced, model_of
-from .._model.batches import aligned, select
+from .._model.batch_axes import aligned, select
 from .._model.description import OWN_ARRAYS, description_of
 from .._model.gaussians.reading import read, unify
 from .._model.model import Model, amended, batch_of, state_count, with_description

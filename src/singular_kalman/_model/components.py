@@ -1,4 +1,8 @@
-"""What an observation that was added up from parts keeps of each of them."""
+"""What an observation that is a sum of parts remembers of each part.
+
+The signal is C x + d. A *component* is one part's contribution to it, and the components add up to
+the signal. A component holds no copy of C: it names its own states, and so its own columns of C.
+"""
 
 from __future__ import annotations
 
@@ -10,116 +14,135 @@ from .gaussians.distributions import Conditional, exact_map
 
 
 class Component(Record):
-    """A part's share of the signal: its own columns of the observation's matrix, and its offset."""
+    """One part's contribution to the signal of m sensors."""
 
     name: str
     start: int
+    """The position of the part's first state."""
     stop: int
+    """The position after its last state."""
     offset: Array | None = None
-    """A column."""
-    extra: Array | None = None
-    """More weights, on the states that end at `stop`. Those of all shares add up to zero."""
+    """(..., m, 1): the part's share of d, or None."""
+    transferred_weights: Array | None = None
+    """(..., m, k): weights on the k states before `stop` that are added to those in C, or None.
+
+    They move signal between components, so those of all components add up to zero. See
+    `under_totals`.
+    """
     _static = ("name", "start", "stop")
 
     def weights(self, matrix: Array) -> Array:
-        """Return the weights on the states that end at `stop`."""
+        """Return the weights on the states that end at `stop`, given the observation's matrix."""
         own = matrix[..., self.start : self.stop]
-        if self.extra is None:
+        transferred = self.transferred_weights
+        if transferred is None:
             return own
-        return pad(own, left=self.extra.shape[-1] - own.shape[-1]) + self.extra
+        return pad(own, left=transferred.shape[-1] - own.shape[-1]) + transferred
 
 
 class Components(Record):
-    """Its arrays are matrices with a row for each sensor, and the observation's leading axes."""
+    """All components of an observation.
 
-    shares: tuple[Component, ...]
-    blanks: Array | None = None
-    """A column that is above zero where an error bar is missing."""
+    Each array has the observation's leading axes, and a row for each of the m sensors.
+    """
+
+    parts: tuple[Component, ...]
+    missing_error_bars: Array | None = None
+    """(..., m, 1): above zero where an entry's error bar is missing. None if no error bar is."""
 
     def with_more_sensors(self, count: int) -> Components:
+        """Append sensors to which no component contributes."""
         result: Components = tree_map(lambda x: pad(x, bottom=count), self)
         return result
 
 
 def distinct(names: Sequence[str]) -> list[str]:
-    """Add primes to names that are taken."""
-    result: dict[str, None] = {}
+    """Make names differ, by adding primes to each name that an earlier one has taken."""
+    taken: dict[str, None] = {}  # A dict is a set that keeps its order.
     for name in names:
-        while name in result:
+        while name in taken:
             name += "'"
-        result[name] = None
-    return list(result)
+        taken[name] = None
+    return list(taken)
 
 
 def as_one_component(name: str, observation: Conditional) -> Components:
-    """Give all of the signal one name. Noise alone has no share."""
-    n, offset = observation.matrix.shape[-1], observation._offset
-    if not n and offset is None:
-        return Components(shares=())
-    return Components(
-        shares=(
-            Component(
-                name=name, start=0, stop=n, offset=None if offset is None else offset[..., None]
-            ),
-        )
-    )
+    """Give all of the signal one name. An observation that is pure noise has no component."""
+    n = observation.matrix.shape[-1]
+    offset = observation._offset
+    if n == 0 and offset is None:
+        return Components(parts=())
+    column = None if offset is None else offset[..., None]
+    return Components(parts=(Component(name=name, start=0, stop=n, offset=column),))
 
 
 def components_of(observation: Conditional, names: Sequence[str]) -> Components:
-    """A model of the user's own is one part, which is named after its first state."""
-    found: Components | None = observation._components
-    return found or as_one_component(names[0] if names else "offset", observation)
+    """Return an observation's components, given the names of the states.
+
+    A model that was not built from parts is one component, which is named after its first state.
+    """
+    components: Components | None = observation._components
+    if components is not None:
+        return components
+    name = names[0] if names else "offset"
+    return as_one_component(name, observation)
 
 
-def added(a: Components, b: Components, states_of_a: int) -> Components:
-    moved = (
-        Component(
-            name=x.name,
-            start=x.start + states_of_a,
-            stop=x.stop + states_of_a,
-            offset=x.offset,
-            extra=x.extra,
-        )
-        for x in b.shares
-    )
-    blanks = b.blanks if a.blanks is None else plus(a.blanks, b.blanks)
-    return Components(shares=(*a.shares, *moved), blanks=blanks)
+def components_of_sum(a: Components, b: Components, states_of_a: int) -> Components:
+    """Return the components of a sum of two models, in which b's states follow a's."""
+    shifted = [
+        part._replace(start=part.start + states_of_a, stop=part.stop + states_of_a)
+        for part in b.parts
+    ]
+    if a.missing_error_bars is None:
+        missing_error_bars = b.missing_error_bars
+    else:
+        missing_error_bars = plus(a.missing_error_bars, b.missing_error_bars)
+    return Components(parts=(*a.parts, *shifted), missing_error_bars=missing_error_bars)
 
 
 def with_more_offset(components: Components, change: Array) -> Components:
-    """Add a column to the first offset that a share has, or else as a share of its own."""
-    shares = [*components.shares, Component(name="offset", start=0, stop=0)]
-    i = next((i for i, x in enumerate(shares) if x.offset is not None), -1)
-    shares[i] = shares[i]._replace(offset=plus(change, shares[i].offset))
-    return components._replace(shares=tuple(shares if i < 0 else shares[:-1]))
+    """Add a column to the offset of the first component that has one, or else as a new one."""
+    parts = list(components.parts)
+    for i, part in enumerate(parts):
+        if part.offset is not None:
+            parts[i] = part._replace(offset=plus(change, part.offset))
+            break
+    else:
+        parts.append(Component(name="offset", start=0, stop=0, offset=change))
+    return components._replace(parts=tuple(parts))
 
 
 def under_totals(components: Components, observation: Conditional, states: int) -> Components:
-    """Let each part keep its effect on a single step, and give the rest to the added states."""
-    C, d, n = observation.matrix, observation._offset, observation.matrix.shape[-1]
-    shares = [x._replace(extra=x.weights(C)) for x in components.shares]
-    offset = None if d is None else -d[..., None]
-    return Components(
-        shares=(
-            *shares,
-            Component(
-                name="aggregate",
-                start=n,
-                stop=states,
-                offset=offset,
-                extra=pad(-C, right=states - n),
-            ),
-        )
+    """Return the components of a model whose sensors come to read totals over several steps.
+
+    `observation` is that of a single step, C x + d, and the model of the totals has `states` states
+    in all. Each part keeps its effect on a single step. A new component, "aggregate", gets the
+    rest, which is the total less C x + d.
+    """
+    C = observation.matrix
+    d = observation._offset
+    n = C.shape[-1]
+    parts = [part._replace(transferred_weights=part.weights(C)) for part in components.parts]
+    rest = Component(
+        name="aggregate",
+        start=n,
+        stop=states,
+        offset=None if d is None else -d[..., None],
+        transferred_weights=pad(-C, right=states - n),
     )
+    return Components(parts=(*parts, rest))
 
 
 def each_component(
     observation: Conditional, names: Sequence[str]
 ) -> Iterator[tuple[str, Conditional]]:
-    """Yield each part's name, and its share of the signal given all states."""
-    shares, n = components_of(observation, names).shares, observation.matrix.shape[-1]
-    for name, share in zip(distinct([x.name for x in shares]), shares, strict=True):
-        C = share.weights(observation.matrix)
-        C = pad(C, left=share.stop - C.shape[-1], right=n - share.stop)
-        offset = None if share.offset is None else share.offset[..., 0]
-        yield name, exact_map(C, offset)
+    """Yield each component's name, and the map from all states to its share of the signal."""
+    parts = components_of(observation, names).parts
+    part_names = distinct([part.name for part in parts])
+    n = observation.matrix.shape[-1]
+    for name, part in zip(part_names, parts, strict=True):
+        weights = part.weights(observation.matrix)
+        on_all_states = pad(weights, left=part.stop - weights.shape[-1], right=n - part.stop)
+        offset = None if part.offset is None else part.offset[..., 0]
+        yield name, exact_map(on_all_states, offset)

@@ -44,8 +44,10 @@ def require_inputs(model: Model, y: Array, labels: Labels | None) -> Array:
 
     Where values are traced, y is returned with infinities that spoil the result instead.
     """
-    if (components := model.observation._components) is not None and components.blanks is not None:
-        y = _require_bars(components.blanks, y, labels)
+    if (
+        components := model.observation._components
+    ) is not None and components.missing_error_bars is not None:
+        y = _require_bars(components.missing_error_bars, y, labels)
     if (missing := without_inputs(model)) is None:
         return y
     xp, T = namespace(y), y.shape[-2]

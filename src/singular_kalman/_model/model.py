@@ -14,7 +14,7 @@ from typing import Any
 
 from .._backend import Record, backend, builder, is_array, leaves, snapshot, tracked
 from .._tables.html import html_table
-from .components import Components, added, components_of, distinct
+from .components import Components, components_of, components_of_sum, distinct
 from .description import (
     OWN_ARRAYS,
     PART_TYPES,
@@ -29,7 +29,7 @@ from .gaussians.checks import common_shape, expect
 from .gaussians.distributions import Conditional, Gaussian, describe
 from .gaussians.nonlinear import Nonlinear
 from .gaussians.reading import Priority, unify
-from .roles import as_observation, as_transition
+from .shape_checks import as_observation, as_transition
 from .stacking import add_observations, side_by_side, stack_gaussians
 from .time_axis import during, time_length
 
@@ -122,7 +122,7 @@ class Model(Record):
     def _repr_html_(self) -> str:
         if not is_linear(self):
             return html_table(repr(self), ["state"], [[name] for name in self.names])
-        components = components_in(self).shares
+        components = components_in(self).parts
         rows = []
         for name, component in zip(distinct([x.name for x in components]), components, strict=True):
             states = self.names[component.start : component.stop]
@@ -359,7 +359,7 @@ def _sum(left: Model, right: Model) -> Model:
     initial = stack_gaussians(a.initial, b.initial, priority)
     transition = side_by_side(a.transition, b.transition, priority)
     observation = add_observations(a.observation, b.observation, priority)
-    components = added(components_in(a), components_in(b), state_count(a))
+    components = components_of_sum(components_in(a), components_in(b), state_count(a))
     names = distinct([*a.names, *b.names])
     model = make_model(initial, transition, observation._replace(_components=components), names)
     batch_of(model)

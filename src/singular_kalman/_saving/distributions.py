@@ -83,11 +83,11 @@ def write_components(components: Components, writer: Writer) -> Node:
             "start": component.start,
             "stop": component.stop,
             "offset": writer.array(component.offset),
-            "extra": writer.array(component.extra),
+            "extra": writer.array(component.transferred_weights),
         }
-        for component in components.shares
+        for component in components.parts
     ]
-    return {"parts": parts, "missing_error_bars": writer.array(components.blanks)}
+    return {"parts": parts, "missing_error_bars": writer.array(components.missing_error_bars)}
 
 
 def read_components(node: Node, reader: Reader, observation: Conditional) -> Components:
@@ -97,11 +97,13 @@ def read_components(node: Node, reader: Reader, observation: Conditional) -> Com
             start=checked(part["start"], int),
             stop=checked(part["stop"], int),
             offset=reader.floats_or_none(part["offset"]),
-            extra=reader.floats_or_none(part["extra"]),
+            transferred_weights=reader.floats_or_none(part["extra"]),
         )
         for part in node["parts"]
     )
-    components = Components(shares=parts, blanks=reader.floats_or_none(node["missing_error_bars"]))
+    components = Components(
+        parts=parts, missing_error_bars=reader.floats_or_none(node["missing_error_bars"])
+    )
 
     m, n = observation.matrix.shape[-2:]
     if not all(0 <= part.start <= part.stop <= n for part in parts):

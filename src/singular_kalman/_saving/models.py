@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import HOST, namespace, tree_map
 from .._fitting.family.family import Family
 from .._kalman.reduction.reduced import Reduced, reduce
-from .._model.batches import aligned
+from .._model.batch_axes import aligned
 from .._model.description import PART_TYPES, Description, description_of
 from .._model.fields import FIELD_NAMES, get_field, with_fields
 from .._model.gaussians.distributions import Gaussian

@@ -107,4 +107,4 @@ def error_bars(std: Any) -> Model:
     noise = Noise(factor=diagonal_matrix(nan_unless(~(column < 0), zero_for_nan(column))), cov=None)
     blanks = None if all_true(std == std) else indicator(xp.isnan(column), std)
     model = stateless(make_conditional(zeros((column.shape[-2], 0), std), None, noise, priority))
-    return with_components(model, Components(shares=(), blanks=blanks))
+    return with_components(model, Components(parts=(), missing_error_bars=blanks))

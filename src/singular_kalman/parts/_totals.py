@@ -88,7 +88,7 @@ def _require_every_step(model: Model) -> None:
             "model must have parts that cover the same steps, since a total needs each of them, "
             "but they differ in length. Cut the longer ones."
         )
-    blanks = components_in(model).blanks
+    blanks = components_in(model).missing_error_bars
     for what, missing in (
         ("inputs", without_inputs(model)),
         ("error bars", None if blanks is None else blanks[..., 0] > 0),

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._backend import Array, namespace, tree_map
 from ..._linalg.matrices import broadcast, taken
-from ..._model.batches import aligned, with_rank
+from ..._model.batch_axes import aligned, with_rank
 from ..._model.description import OWN_ARRAYS, PART_TYPES, description_of, with_ingredients
 from ..._model.gaussians.distributions import Gaussian
 from ..._model.gaussians.reading import take

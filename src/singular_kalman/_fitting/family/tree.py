@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from ..._backend import HOST, Array, Record, Role, backend, is_array, namespace
-from ..._model.batches import aligned
+from ..._model.batch_axes import aligned
 from ..._model.components import distinct
 from ..._model.description import (
     OWN_ARRAYS,
@@ -96,7 +96,7 @@ def parts_of(family: FamilyTree) -> Iterator[FamilyPart]:
         if isinstance(ingredient, FamilyTree):
             yield from parts_of(ingredient)
         else:
-            for component in components_in(ingredient).shares:
+            for component in components_in(ingredient).parts:
                 yield FamilyPart(name=component.name)
     if family._part is not None:
         yield family._part

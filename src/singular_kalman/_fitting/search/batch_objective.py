@@ -28,7 +28,7 @@ from ..._kalman.solver import solve_quietly
 from ..._kalman.tasks import Task
 from ..._linalg import tolerances
 from ..._linalg.matrices import constant, epsilon, sum_to, to_host
-from ..._model.batches import aligned, select
+from ..._model.batch_axes import aligned, select
 from ..._model.model import Model, batch_of
 from ..._model.series import Gaps
 from ..._model.terms import Terms, parameters

@@ -24,7 +24,7 @@ from ..._backend import (
 from ..._kalman.solver import solve_quietly
 from ..._kalman.tasks import Smooth
 from ..._linalg.matrices import eye, indicator, pad, row_norms, vstack, zeros
-from ..._model.batches import aligned, with_rank
+from ..._model.batch_axes import aligned, with_rank
 from ..._model.gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
 from ..._model.gaussians.noise import Noise, mix
 from ..._model.gaussians.operations import push

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from ..._backend import Array, Record
 from ..._linalg.memory import require_room
-from ..._model.batches import select
+from ..._model.batch_axes import select
 from ..._model.gaussians.checks import count
 from ..._tables.labels import Labels
 
