@@ -26,7 +26,7 @@ from .._warn import warn
 from .result import Fit
 from .search.differenced import Differenced
 from .search.lbfgs import maximise
-from .search.objective import Build, Objective, Point, built_from
+from .search.objective import Build, Evaluation, Objective, built_from
 from .verdicts import NO_MAXIMUM, UNDETERMINED_REMEDY, smallest_roots, undetermined_note
 
 
@@ -139,7 +139,7 @@ def fit(
     )
     if (size := int(xp.count_nonzero(has_data)) * copies) == 0:
         raise ValueError("y must hold data to fit, but it is all NaN. Check how it was loaded.")
-    point = Point(params, *objective.evaluate(params, scale, central=True))
+    point = Evaluation(params, *objective.evaluate(params, scale, central=True))
     if not (math.isfinite(point.value) and np.isfinite(point.slope).all()):
         raise ValueError(
             f"start must give a finite log-likelihood and gradient, but gives {point.value} and "

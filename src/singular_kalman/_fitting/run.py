@@ -16,11 +16,11 @@ from .._model.model import Model, batch_of, components_in, sizes_of
 from .._model.series import find_gaps
 from .._model.time_axis import time_length
 from .._progress import Advance
-from .family.coordinates import Chart
+from .family.coordinates import Coordinates
 from .family.pick import pick, picked
 from .family.slots import Weighs, neutral
 from .family.tree import FamilyTree, member, parameter_index, parts_of, prototype, slots_of
-from .search.batch_objective import Members, Surface
+from .search.batch_objective import BatchObjective, Members
 from .search.newton import maximise
 from .search.newton_state import Searches, Status
 from .search.standard_errors import covariances
@@ -150,17 +150,21 @@ def estimate(
     y, has_infinity = _without_infinities(y, batch if separately else y.shape[:-2])
     data = _summarise(family, y, batch, count)
     params, sizes = candidates(slots, index, data)
-    chart = Chart(slots, index, data, params[0], sizes, _weights(family, data))
+    coordinates = Coordinates(slots, index, data, params[0], sizes, _weights(family, data))
     flat = 0 if model.initial.diffuse is None else model.initial.diffuse.shape[-1]
     copies = math.prod(batch) // count
     varying = max(map(time_length, (model.transition, model.observation)))
     held = (n + m) ** 2 * (2 * T + 4 * (p + 1) * varying) * copies
     build = _members(family, y, batch, separately)
-    surface = Surface(build, chart, y, data.data_rounding, held, method, find_gaps(y, True))
-    surface.on_pass = lambda: advance(0, "choosing starts")
+    objective = BatchObjective(
+        build, coordinates, y, data.data_rounding, held, method, find_gaps(y, True)
+    )
+    objective.on_pass = lambda: advance(0, "choosing starts")
     entries, finished = np.maximum(1, data.entries - flat * copies), 0
     given = np.array([entry.start is not None for entry in index])
-    x, series = choose_starts(surface, chart, params, given, np.flatnonzero(data.entries), entries)
+    x, series = choose_starts(
+        objective, coordinates, params, given, np.flatnonzero(data.entries), entries
+    )
 
     def report(s: Searches) -> None:
         nonlocal finished
@@ -168,7 +172,7 @@ def estimate(
         before, finished = finished, count - len(np.unique(s.series[running]))
         remark = f"iteration {s.iterations.max()}"
         remark += f", log-likelihood {np.fmax.reduce(s.value):.4f}" * (count == 1)
-        surface.on_pass = lambda: advance(0, remark)
+        objective.on_pass = lambda: advance(0, remark)
         advance(finished - before, remark)
 
     found = Estimates(
@@ -187,8 +191,13 @@ def estimate(
     )
     if not len(x):
         return found
-    if len((s := _best(maximise(surface, x, series, entries, data.typical, limit, report))).x):
-        values = chart.natural(s.x, s.series), s.value, *covariances(surface, s), chart.capped(s.x)
+    if len((s := _best(maximise(objective, x, series, entries, data.typical, limit, report))).x):
+        values = (
+            coordinates.natural(s.x, s.series),
+            s.value,
+            *covariances(objective, s),
+            coordinates.capped(s.x),
+        )
         ends = s.status, s.iterations, s.gain, s.digit_risk
         for whole, part in zip(found, values + ends, strict=False):
             whole[s.series] = part

@@ -29,7 +29,7 @@ from .iteration import Outcome, iterate
 from .learnable import require_constant, take_wish
 from .learned import Learned, with_learned
 from .masks import FIELDS, take_learn
-from .problem import Equations, Point, Problem
+from .problem import Equations, EStep, Problem
 
 
 def _equations(
@@ -61,7 +61,7 @@ def _require_data(y: Array) -> None:
         )
 
 
-def _require_start(point: Point, model: Model, labels: Labels | None) -> None:
+def _require_start(point: EStep, model: Model, labels: Labels | None) -> None:
     require_no_conflict(point.found.conflict, labels)
     require_pinned(require_success(point.found, labels), model, every_series=True)
     if point.sums is None:

@@ -19,7 +19,7 @@ from .convergence import Convergence
 from .groups import Groups
 from .maximisation import maximise
 from .offsets import best_offsets
-from .problem import Equations, Point, Problem
+from .problem import Equations, EStep, Problem
 from .small_noises import examine
 
 _CREEPING_RATE = 0.96
@@ -49,7 +49,7 @@ _OUT_OF_REACH = (
 class Outcome(NamedTuple):
     """Where EM has ended."""
 
-    point: Point
+    point: EStep
     """The last point that was accepted."""
     history: list[float]
     """The log-likelihood at the start and after each step."""
@@ -70,7 +70,7 @@ class _Leap(NamedTuple):
     """About what the matrices and offsets could gain in directions in which nothing moves them."""
 
 
-def _m_step(point: Point) -> tuple[Equations, float]:
+def _m_step(point: EStep) -> tuple[Equations, float]:
     """Return the next equations, and the least that they will gain."""
     assert point.sums is not None
     equations = []
@@ -91,7 +91,7 @@ def _with_stack(equations: Equations, i: int, j: int, groups: Groups) -> Equatio
     return tuple(changed)
 
 
-def _best_leap(problem: Problem, point: Point, tolerance: float) -> _Leap:
+def _best_leap(problem: Problem, point: EStep, tolerance: float) -> _Leap:
     """Compare the best offsets with the best wider noise of each stack, and return the winner."""
     assert point.sums is not None
     best, best_gain = best_offsets(problem, point, tolerance)
@@ -112,7 +112,7 @@ def _best_leap(problem: Problem, point: Point, tolerance: float) -> _Leap:
     return _Leap(equations=best, gain=best_gain, out_of_reach=out_of_reach)
 
 
-def _why_refused(before: Point, after: Point, problem: Problem) -> str | None:
+def _why_refused(before: EStep, after: EStep, problem: Problem) -> str | None:
     """Say why the step from `before` to `after` cannot be taken, or return None if it can."""
     if after.digit_risk == NOISE_IS_ROUNDING or after.repeats != before.repeats:
         return _NO_MAXIMUM
@@ -131,7 +131,7 @@ def _why_refused(before: Point, after: Point, problem: Problem) -> str | None:
 
 
 def iterate(
-    problem: Problem, point: Point, limit: int, tolerance: float, report: Callable[[float], object]
+    problem: Problem, point: EStep, limit: int, tolerance: float, report: Callable[[float], object]
 ) -> Outcome:
     """Take up to `limit` steps from a point whose sums are finite.
 

@@ -16,13 +16,13 @@ from ..._backend import Array, namespace
 from ..._linalg import tolerances
 from ..._linalg.matrices import epsilon, hstack, mm, or_one
 from .groups import TERMS
-from .problem import Equations, Point, Problem
+from .problem import Equations, EStep, Problem
 
 _MOST_STEPS = 8
 """The most steps of conjugate gradients, each of which costs an E-step. The value is empirical."""
 
 
-def _scaled_slope(point: Point) -> Array:
+def _scaled_slope(point: EStep) -> Array:
     """Return the gradient in all offsets in scaled units, with zeros for those that are fixed."""
     assert point.sums is not None
     xp = namespace(point.equations[0].stacks[0].basis)
@@ -35,7 +35,7 @@ def _scaled_slope(point: Point) -> Array:
     return xp.concat(slopes)
 
 
-def _with_step(equations: Equations, point: Point, step: Array) -> Equations:
+def _with_step(equations: Equations, point: EStep, step: Array) -> Equations:
     """Add a step to the offsets of `equations`. It is laid out as `_scaled_slope(point)` is."""
     assert point.sums is not None
     xp = namespace(step)
@@ -54,7 +54,7 @@ def _with_step(equations: Equations, point: Point, step: Array) -> Equations:
     return tuple(moved)
 
 
-def _hessian_times(problem: Problem, point: Point, centred: Equations, vector: Array) -> Array:
+def _hessian_times(problem: Problem, point: EStep, centred: Equations, vector: Array) -> Array:
     """Return the scaled Hessian in the offsets times a vector, or zeros if the E-step fails.
 
     `centred` holds the equations of `point`, with their offsets back at the start.
@@ -65,7 +65,7 @@ def _hessian_times(problem: Problem, point: Point, centred: Equations, vector: A
     return _scaled_slope(probe)
 
 
-def best_offsets(problem: Problem, point: Point, tolerance: float) -> tuple[Equations, float]:
+def best_offsets(problem: Problem, point: EStep, tolerance: float) -> tuple[Equations, float]:
     """Return the equations of a point with better offsets, and what those gain.
 
     The steps end early once the slope is so small that even the least curvature that counts would

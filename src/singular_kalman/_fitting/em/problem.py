@@ -36,8 +36,8 @@ Sums = tuple[tuple[GroupSums, ...], ...]
 """The sums of each stack of each equation."""
 
 
-class Point(NamedTuple):
-    """The result of an E-step."""
+class EStep(NamedTuple):
+    """The result of an E-step, at one point of EM's path."""
 
     equations: Equations
     """Those at which it was taken."""
@@ -137,7 +137,7 @@ class Problem:
         return with_equations(start, equations, pool=pool), pool
 
     @np.errstate(all="ignore")  # Each point is checked.
-    def at(self, equations: Equations, without_data: bool = False) -> Point:
+    def at(self, equations: Equations, without_data: bool = False) -> EStep:
         """Take an E-step.
 
         `without_data` sets y, and the offsets that EM started from, to zero. The gaps stay. The
@@ -160,7 +160,7 @@ class Problem:
             learned |= equation.wanted
             needed |= {names.offset, names.noise}
         adjoint = solve(Adjoint(wanted=learned | needed))
-        point = Point(
+        point = EStep(
             equations=equations,
             found=adjoint,
             value=float(namespace(y).sum(adjoint.log_likelihood)),

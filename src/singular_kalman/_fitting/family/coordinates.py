@@ -9,11 +9,11 @@ import numpy as np
 
 from ..starts.statistics import Summary
 from .free import Entry
-from .regions import OPEN, Coordinates, Covariance, Limits, Style
+from .regions import OPEN, CoordinateMap, Covariance, Limits, Style
 from .slots import Slot
 
 
-def _common(found: Sequence[Coordinates]) -> Coordinates:
+def _common(found: Sequence[CoordinateMap]) -> CoordinateMap:
     """Return the coordinate of a parameter that has several places."""
     first = found[0]
     if all(
@@ -22,10 +22,10 @@ def _common(found: Sequence[Coordinates]) -> Coordinates:
     ):
         return first
     nonnegative = any(x.low >= 0 or x.natural is np.exp for x in found)
-    return Coordinates(Style.OPEN, 0.0) if nonnegative else OPEN
+    return CoordinateMap(Style.OPEN, 0.0) if nonnegative else OPEN
 
 
-class Chart:
+class Coordinates:
     """Maps coordinates, (..., rows, p), to the parameters of the series that the rows belong to.
 
     `guess` holds each series' likeliest parameters, and `sizes` their typical magnitudes.
@@ -76,7 +76,7 @@ class Chart:
 
     def _coordinates(
         self, slots: Sequence[Slot], limits: Limits
-    ) -> tuple[list[tuple[np.ndarray, Coordinates]], list[Slot]]:
+    ) -> tuple[list[tuple[np.ndarray, CoordinateMap]], list[Slot]]:
         """Return the coordinates of groups of parameters, and the slots that may be invalid."""
         uses = collections.Counter(x for slot in slots for x in slot.entries.values())
         blocks, unboxed, single = [], [], collections.defaultdict(list)

@@ -2,7 +2,7 @@
 
 Each argument of a part has a `Region`, such as the numbers above zero or the stationary
 autoregressions. The search can keep only to a box, with a lower and an upper bound on each
-coordinate. So a region offers `Coordinates` in two ways:
+coordinate. So a region offers a `CoordinateMap` in two ways:
 
 - `each` gives the coordinate of a single entry. That always works, but the box may then hold
   invalid points, from which the search has to step back.
@@ -59,7 +59,7 @@ def _identity(x: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Coordinates:
+class CoordinateMap:
     """Maps between some coordinates and as many parameters, both along the last axis.
 
     `style`, `low`, `high` and `reach` are either one number, or an array with one for each.
@@ -81,10 +81,10 @@ class Coordinates:
     """Whether it is the inverse tanh of a root, whose distance from 1 has ever fewer digits."""
 
 
-OPEN = Coordinates(style=Style.OPEN)
+OPEN = CoordinateMap(style=Style.OPEN)
 """A parameter that is its own coordinate, and has no bounds."""
 
-_VARIANCE = Coordinates(style=Style.VARIANCE, low=0.0, reach=_LOG_VARIANCE_REACH)
+_VARIANCE = CoordinateMap(style=Style.VARIANCE, low=0.0, reach=_LOG_VARIANCE_REACH)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,11 +125,11 @@ class Region:
         """Tell for each argument, which takes up the last `rank` axes of x, whether it is valid."""
         return np.isfinite(x).all(axis=tuple(range(-rank, 0)))
 
-    def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
+    def each(self, position: tuple[int, ...], limits: Limits) -> CoordinateMap:
         """Return the coordinate of the entry at this position in the argument."""
         return OPEN
 
-    def whole(self, shape: tuple[int, ...], limits: Limits) -> Coordinates | None:
+    def whole(self, shape: tuple[int, ...], limits: Limits) -> CoordinateMap | None:
         """Return coordinates for an argument that is wholly free, or None if `each` is as good."""
         return None
 
@@ -137,8 +137,8 @@ class Region:
 class Means(Region):
     """Numbers that only shift y."""
 
-    def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
-        return Coordinates(style=Style.MEAN)
+    def each(self, position: tuple[int, ...], limits: Limits) -> CoordinateMap:
+        return CoordinateMap(style=Style.MEAN)
 
 
 class Variance(Region):
@@ -152,7 +152,7 @@ class Variance(Region):
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
         return x >= 0
 
-    def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
+    def each(self, position: tuple[int, ...], limits: Limits) -> CoordinateMap:
         return _VARIANCE
 
 
@@ -183,13 +183,13 @@ class Above(Region):
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
         return x > self.least
 
-    def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
+    def each(self, position: tuple[int, ...], limits: Limits) -> CoordinateMap:
         low = -math.inf
         if self.least:
             margin = limits.eps**tolerances.REGION_LOWER_BOUND_MARGIN
             low = math.log(self.least * (1 + margin))
         high = math.log(self.spans * max(limits.steps, self.least))
-        return Coordinates(
+        return CoordinateMap(
             style=Style.PURE, low=low, high=high, natural=np.exp, inner=np.log, reach=self.reach
         )
 
@@ -202,8 +202,8 @@ class Damping(Region):
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
         return (x >= 0) & (x < 1)
 
-    def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
-        return Coordinates(
+    def each(self, position: tuple[int, ...], limits: Limits) -> CoordinateMap:
+        return CoordinateMap(
             style=Style.PURE,
             low=0.0,
             high=limits.nearly_one,
@@ -227,11 +227,11 @@ class Stationary(Region):
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
         return (np.abs(to_partials(x)) < 1).all(axis=-1)
 
-    def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
-        return Coordinates(style=Style.PURE)
+    def each(self, position: tuple[int, ...], limits: Limits) -> CoordinateMap:
+        return CoordinateMap(style=Style.PURE)
 
-    def whole(self, shape: tuple[int, ...], limits: Limits) -> Coordinates:
-        return Coordinates(
+    def whole(self, shape: tuple[int, ...], limits: Limits) -> CoordinateMap:
+        return CoordinateMap(
             style=Style.PURE,
             low=-limits.nearly_one,
             high=limits.nearly_one,
@@ -254,9 +254,9 @@ class Invertible(Stationary):
     def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
         return super().holds(-x, rank)
 
-    def whole(self, shape: tuple[int, ...], limits: Limits) -> Coordinates:
+    def whole(self, shape: tuple[int, ...], limits: Limits) -> CoordinateMap:
         edge = 1 - limits.eps**tolerances.REGION_INVERTIBLE_MARGIN
-        return Coordinates(
+        return CoordinateMap(
             style=Style.EDGED,
             low=-edge,
             high=edge,
@@ -336,16 +336,16 @@ class Covariance(Region):
         is_symmetric = (x == x.mT).all(axis=(-2, -1))
         return (least_eigenvalue >= -rounding) & is_symmetric
 
-    def each(self, position: tuple[int, ...], limits: Limits) -> Coordinates:
+    def each(self, position: tuple[int, ...], limits: Limits) -> CoordinateMap:
         if position[0] == position[1]:
             return _VARIANCE
         return OPEN
 
-    def whole(self, shape: tuple[int, ...], limits: Limits) -> Coordinates:
+    def whole(self, shape: tuple[int, ...], limits: Limits) -> CoordinateMap:
         m = shape[0]
         rows, columns = np.tril_indices(m)
         on_diagonal = rows == columns
-        return Coordinates(
+        return CoordinateMap(
             style=np.where(on_diagonal, Style.VARIANCE, Style.OPEN),
             low=np.where(on_diagonal, 0, -math.inf),
             natural=functools.partial(_from_ldl, m=m),

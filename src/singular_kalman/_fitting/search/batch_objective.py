@@ -32,7 +32,7 @@ from ..._model.batch_axes import aligned, select
 from ..._model.model import Model, batch_of
 from ..._model.series import Gaps
 from ..._model.terms import Terms, parameters
-from ..family.coordinates import Chart
+from ..family.coordinates import Coordinates
 
 _NUMBERS_IN_A_PASS = 2**24
 """Roughly how many numbers the rows of one pass may hold, which is 128 MiB in float64."""
@@ -110,14 +110,14 @@ def _by_row(x: Array | None, shape: tuple[int, ...], join: Callable[..., np.ndar
     return join(np.broadcast_to(on_host, shape).reshape(shape[0], -1), axis=1)
 
 
-class Surface:
+class BatchObjective:
     """A family's log-likelihood as a function of the search's coordinates, for many rows at once.
 
     Parameters
     ----------
     build : callable
         Returns the models and the data of some rows.
-    chart : Chart
+    coordinates : Coordinates
         Maps the coordinates to the parameters.
     like : array
         Shows the framework, device and dtype in which the filter runs.
@@ -132,14 +132,14 @@ class Surface:
     def __init__(
         self,
         build: Members,
-        chart: Chart,
+        coordinates: Coordinates,
         like: Array,
         data_rounding: np.ndarray,
         held: int,
         method: str,
         gaps: Gaps,
     ) -> None:
-        self.chart = chart
+        self.coordinates = coordinates
         self.eps = epsilon(like)
         self.on_pass: Callable[[], object] = lambda: None
         """It is called after each pass, to keep a progress bar alive."""
@@ -149,12 +149,13 @@ class Surface:
         self._gaps = gaps
         self._data_rounding = data_rounding
 
+        # The number of rows changes as searches end. A framework that compiles, such as JAX, would
+        # take seconds for each new shape, so there it is cheaper to pad every pass to one shape.
         self._one_shape = backend(like).compiles
-        """Whether all passes are made alike, since each new shape would take seconds to compile."""
         self._rows_per_pass = max(1, _NUMBERS_IN_A_PASS // held)
         if self._one_shape:
             # This is enough for one Hessian of each series.
-            wanted = max(_FEWEST_COMPILED_ROWS, len(data_rounding) * (len(chart.style) + 1))
+            wanted = max(_FEWEST_COMPILED_ROWS, len(data_rounding) * (len(coordinates.style) + 1))
             self._rows_per_pass = min(self._rows_per_pass, _MOST_COMPILED_ROWS, wanted)
 
     def values(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
@@ -196,7 +197,7 @@ class Surface:
 
         A root r = tanh(x) magnifies rounding by 1 / (1 − r²), which is cosh²(x).
         """
-        magnification = np.cosh(np.max(np.abs(x) * self.chart.is_root, axis=1)) ** 2
+        magnification = np.cosh(np.max(np.abs(x) * self.coordinates.is_root, axis=1)) ** 2
         return np.maximum(self._data_rounding[series], self.eps * magnification)[:, None]
 
     def _one_sided(
@@ -215,7 +216,9 @@ class Surface:
         points, hessian_steps = self._with_neighbours(x, sign * unit * hessian_share)
 
         # A long step is exact where the model is linear in the coordinate, and loses no digits.
-        model_share = np.where(self.chart.is_linear, 1.0, rounding**tolerances.NEWTON_MODEL_STEP)
+        model_share = np.where(
+            self.coordinates.is_linear, 1.0, rounding**tolerances.NEWTON_MODEL_STEP
+        )
         wanted_steps = np.tile(unit * model_share, (p + 1, 1))
         variants, model_steps = self._with_neighbours(points.reshape(-1, p), wanted_steps)
 
@@ -240,7 +243,7 @@ class Surface:
         A step that would leave the box is reversed.
         """
         p = x.shape[-1]
-        outside = (x + steps > self.chart.high) | (x + steps < self.chart.low)
+        outside = (x + steps > self.coordinates.high) | (x + steps < self.coordinates.low)
         # Adding and subtracting x leaves the step as rounding will make it.
         true_steps = (x + np.where(outside, -steps, steps)) - x
         directions = np.eye(p + 1, p, -1)[:, None, :]
@@ -252,9 +255,9 @@ class Surface:
         x is (variants, rows, p), with 1 or p + 1 variants. It may take several passes.
         """
         _, rows, p = x.shape
-        params = self.chart.natural(x, series)
+        params = self.coordinates.natural(x, series)
         sample = _values_alone(np.full(rows, math.nan), p)
-        valid = np.flatnonzero(self.chart.valid(params).all(axis=0))
+        valid = np.flatnonzero(self.coordinates.valid(params).all(axis=0))
         for start in range(0, len(valid), self._rows_per_pass):
             self._fill(sample, valid[start : start + self._rows_per_pass], params, series)
         finite = np.isfinite(sample.value) & np.isfinite(sample.slope).all(axis=1)

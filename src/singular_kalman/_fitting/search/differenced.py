@@ -29,8 +29,8 @@ from .objective import (
     LEAST_DIVISOR,
     LEAST_RATIO,
     RATIO_IF_INVALID,
+    Evaluation,
     Objective,
-    Point,
     ends_of_difference,
 )
 
@@ -145,7 +145,7 @@ class Differenced(Objective):
             neighbours.append(_Neighbour(steps=steps, value=value))
         return neighbours
 
-    def information(self, point: Point, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def information(self, point: Evaluation, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return minus the Hessian, (p, p), and each parameter's error given the others."""
         return self._second_differences(point.params, scale)
 
@@ -232,7 +232,7 @@ class Differenced(Objective):
                 if before is not None and self._has_changed(name, before, after):
                     self.moves[i] |= {name}
 
-    def _rescale_noises(self, point: Point) -> tuple[np.ndarray, float]:
+    def _rescale_noises(self, point: Evaluation) -> tuple[np.ndarray, float]:
         """Bring each noise to its order of magnitude, and return the parameters and their value.
 
         The functions fix the states' units, so the noises have no common scale. The sensors come
@@ -252,7 +252,7 @@ class Differenced(Objective):
                     value = self.value(params * factors)
         return params, best
 
-    def in_units(self, point: Point, scale: np.ndarray) -> tuple[Point, np.ndarray]:
+    def in_units(self, point: Evaluation, scale: np.ndarray) -> tuple[Evaluation, np.ndarray]:
         """Return a start that is no worse, and typical sizes for its parameters.
 
         This takes the place of `in_units_of_the_data`. The noises are rescaled by values alone,

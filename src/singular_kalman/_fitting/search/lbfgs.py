@@ -24,7 +24,7 @@ from ..._linalg import tolerances
 from ..starts.rescale import NOISES, in_units_of_the_data, move_only
 from .differenced import Differenced
 from .line_search import backtrack, leave_plateau
-from .objective import Objective, Point
+from .objective import Evaluation, Objective
 
 _TOLERANCE = 1e-6
 """The search has converged once a Newton step would gain no more than this."""
@@ -75,7 +75,7 @@ _UNBOUNDED = "the likelihood grows without bound; check for a constant series"
 class LbfgsResult:
     """Where the search has ended."""
 
-    point: Point
+    point: Evaluation
     cov: np.ndarray
     """(p, p). The inverse of the information, in the search's coordinates. It is NaN for the
     parameters that a bound holds, and for those that are undetermined."""
@@ -106,8 +106,8 @@ class _NewtonStep(NamedTuple):
 
 
 def _start(
-    objective: Objective, point: Point, scale: np.ndarray, size: int
-) -> tuple[Point, np.ndarray]:
+    objective: Objective, point: Evaluation, scale: np.ndarray, size: int
+) -> tuple[Evaluation, np.ndarray]:
     """Move the start to the data's level and units, and return it with the first round's scales."""
     if isinstance(objective, Differenced):
         point, typical = objective.in_units(point, scale)
@@ -126,8 +126,8 @@ def _start(
 
 
 def _run_lbfgs(
-    objective: Objective, origin: Point, scale: np.ndarray, size: int, limit: int
-) -> tuple[Point, int]:
+    objective: Objective, origin: Evaluation, scale: np.ndarray, size: int, limit: int
+) -> tuple[Evaluation, int]:
     """Run L-BFGS-B, and return the best point that it has seen and its number of iterations.
 
     It minimises (ℓ(origin) − ℓ(origin + scale · u)) / size over u, so that both the cost and the
@@ -139,7 +139,7 @@ def _run_lbfgs(
 
     def cost_and_gradient(u: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        trial: Point | None = origin
+        trial: Evaluation | None = origin
         if u.any():
             params = objective.clipped(origin.params + u * scale)
             trial = objective.attempt(params, scale, central=False)
@@ -164,7 +164,7 @@ def _run_lbfgs(
 
 
 def _newton_step(
-    objective: Objective, point: Point, information: np.ndarray, errors: np.ndarray
+    objective: Objective, point: Evaluation, information: np.ndarray, errors: np.ndarray
 ) -> _NewtonStep:
     """Return the Newton step from a point, whose parameters have these standard errors.
 
@@ -198,8 +198,12 @@ def _newton_step(
 
 
 def _leap(
-    objective: Objective, point: Point, scale: np.ndarray, suspects: np.ndarray, least_gain: float
-) -> Point | None:
+    objective: Objective,
+    point: Evaluation,
+    scale: np.ndarray,
+    suspects: np.ndarray,
+    least_gain: float,
+) -> Evaluation | None:
     """Return the first better point that lies far along one of the `suspects`, or None.
 
     Only parameters that move nothing but noises are tried.
@@ -241,7 +245,7 @@ def _covariance(newton: _NewtonStep, errors: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")  # The search checks what it finds.
 def maximise(
-    objective: Objective, point: Point, scale: np.ndarray, size: int, limit: int
+    objective: Objective, point: Evaluation, scale: np.ndarray, size: int, limit: int
 ) -> LbfgsResult:
     """Climb from a point in rounds, until nothing is left to gain or `limit` iterations are used.
 

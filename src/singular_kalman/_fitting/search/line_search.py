@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .objective import Objective, Point
+from .objective import Evaluation, Objective
 
 _BACKTRACKS = 8
 _BACKTRACK_FACTOR = 4
@@ -39,8 +39,8 @@ _RESOLUTION = 0.25
 
 
 def backtrack(
-    objective: Objective, point: Point, step: np.ndarray, scale: np.ndarray, slack: float
-) -> Point:
+    objective: Objective, point: Evaluation, step: np.ndarray, scale: np.ndarray, slack: float
+) -> Evaluation:
     """Take a step, shortened until it loses no more than `slack`. If no length does, stay."""
     for tries in range(_BACKTRACKS):
         params = objective.clipped(point.params + step / _BACKTRACK_FACTOR**tries)
@@ -51,8 +51,8 @@ def backtrack(
 
 
 def leave_plateau(
-    objective: Objective, point: Point, scale: np.ndarray, i: int, least_gain: float
-) -> Point | None:
+    objective: Objective, point: Evaluation, scale: np.ndarray, i: int, least_gain: float
+) -> Evaluation | None:
     """Look far uphill along parameter i for a point that gains `least_gain`, or return None.
 
     A noise has no effect on the likelihood while another noise dwarfs it, and yet a far larger

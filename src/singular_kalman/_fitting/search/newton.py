@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._kalman.digits import NOISE_IS_ROUNDING
 from ..._linalg import tolerances
-from .batch_objective import Surface
+from .batch_objective import BatchObjective
 from .newton_state import Searches, Status
 from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic
 from .trust_region import choose_step, newton_gain, next_radius
@@ -53,7 +53,7 @@ _MARGIN = 1
 """A search cannot catch up if so many times its predicted gain leaves it this far behind."""
 
 
-def _units(searches: Searches, surface: Surface, entries: np.ndarray) -> np.ndarray:
+def _units(searches: Searches, objective: BatchObjective, entries: np.ndarray) -> np.ndarray:
     """Return new units, (k, p), in which each entry of y gives about one unit of information.
 
     `entries` counts the entries of each series. There are two exceptions to the rule:
@@ -63,32 +63,32 @@ def _units(searches: Searches, surface: Surface, entries: np.ndarray) -> np.ndar
       with its distance from the nearer bound in place of itself.
     - The unit of a mean is at least the distance to its best value.
     """
-    chart = surface.chart
+    coordinates = objective.coordinates
     x = searches.x
     unit = searches.unit
     slope = np.abs(searches.slope * unit)
     curvature = np.abs(np.linalg.diagonal(searches.information) * unit) * unit
 
     growth = np.sqrt(entries[searches.series, None] / curvature)
-    growth = np.fmax(growth, chart.is_mean * slope / curvature)
-    least = surface.eps**tolerances.NEWTON_LEAST_UNIT * ~chart.is_linear
+    growth = np.fmax(growth, coordinates.is_mean * slope / curvature)
+    least = objective.eps**tolerances.NEWTON_LEAST_UNIT * ~coordinates.is_linear
     usual = np.maximum(unit * np.minimum(growth, _FASTEST_GROWTH_OF_A_UNIT), least)
 
     # Where the slope is steep, the value changes by 1 within less than the curvature says.
     error_in_units = 1 / np.hypot(np.sqrt(curvature), slope)
     standard_error = unit * np.minimum(error_in_units, _FASTEST_GROWTH_OF_A_UNIT)
-    to_bound = np.minimum(x - chart.low, chart.high - x)
-    wanted = np.where(chart.sides(x), to_bound + standard_error, usual)
+    to_bound = np.minimum(x - coordinates.low, coordinates.high - x)
+    wanted = np.where(coordinates.sides(x), to_bound + standard_error, usual)
 
-    largest_ratio = np.where(chart.is_mean, _LARGEST_UNIT_OF_A_MEAN, _LARGEST_UNIT)
+    largest_ratio = np.where(coordinates.is_mean, _LARGEST_UNIT_OF_A_MEAN, _LARGEST_UNIT)
     largest = largest_ratio * np.maximum(1, np.abs(x))
-    return np.minimum(wanted, np.where(chart.is_pure, 1, largest))
+    return np.minimum(wanted, np.where(coordinates.is_pure, 1, largest))
 
 
-def _value_error(searches: Searches, surface: Surface, entries: np.ndarray) -> np.ndarray:
+def _value_error(searches: Searches, objective: BatchObjective, entries: np.ndarray) -> np.ndarray:
     """Return how far rounding may have moved each search's value, which has so many `entries`."""
-    of_the_sum = surface.eps * (np.abs(searches.value) + entries)
-    of_the_data = surface.rounding(searches.x, searches.series)[:, 0]
+    of_the_sum = objective.eps * (np.abs(searches.value) + entries)
+    of_the_data = objective.rounding(searches.x, searches.series)[:, 0]
     return _ROUNDINGS_OF_A_VALUE * (of_the_sum + of_the_data)
 
 
@@ -135,20 +135,20 @@ def _drop_the_beaten(searches: Searches) -> None:
 
 
 def _try_steps(
-    searches: Searches, rows: np.ndarray, surface: Surface, value_error: np.ndarray
+    searches: Searches, rows: np.ndarray, objective: BatchObjective, value_error: np.ndarray
 ) -> np.ndarray:
     """Try a step in the searches with these indices, and return the indices of those that move."""
-    chart = surface.chart
+    coordinates = objective.coordinates
     now = searches[rows]
-    model = local_quadratic(now, chart)
-    step = choose_step(model, now, chart, eigenvalue_floor(surface, now))
-    x = chart.moved(now.x, now.unit, step)
+    model = local_quadratic(now, coordinates)
+    step = choose_step(model, now, coordinates, eigenvalue_floor(objective, now))
+    x = coordinates.moved(now.x, now.unit, step)
     # The unit of a coordinate with a side includes its distance from the bound, which has changed.
-    unit = now.unit + chart.sides(now.x) * (x - now.x)
+    unit = now.unit + coordinates.sides(now.x) * (x - now.x)
 
     eigenvalues, _ = model.spectrum(model.held, model.scale)
     on_a_ridge = np.abs(eigenvalues).min(axis=1) < ON_A_RIDGE
-    sample, information = surface.with_information(x, unit, now.series, central=on_a_ridge)
+    sample, information = objective.with_information(x, unit, now.series, central=on_a_ridge)
 
     gained = sample.value - now.value
     # Densities of different entries cannot be compared, so leaving some out is no gain.
@@ -168,7 +168,7 @@ def _try_steps(
 
 
 def maximise(
-    surface: Surface,
+    objective: BatchObjective,
     x: np.ndarray,
     series: np.ndarray,
     entries: np.ndarray,
@@ -181,7 +181,7 @@ def maximise(
     Parameters
     ----------
     x : (k, p)
-        The starts, in the coordinates of the surface's chart.
+        The starts, in the objective's coordinates.
     series : (k,)
         The series that each start belongs to.
     entries : (series,)
@@ -193,22 +193,22 @@ def maximise(
     report : callable
         It sees the searches before the first iteration, and after each.
     """
-    searches = Searches.begin(surface, x, series)
+    searches = Searches.begin(objective, x, series)
     own_entries = entries[series]
     # Shrinking an entry's standard deviation by ε adds −log ε to its log-density. So above this
     # value the noise has shrunk to rounding, from its start or from the data's own spread.
-    ceiling = np.maximum(searches.value, typical[series]) - own_entries * math.log(surface.eps)
+    ceiling = np.maximum(searches.value, typical[series]) - own_entries * math.log(objective.eps)
 
     active = np.flatnonzero(searches.status == Status.RUNNING)
     moved = active
     while True:
-        value_error = _value_error(searches, surface, own_entries)
-        searches.unit[moved] = _units(searches[moved], surface, entries)
+        value_error = _value_error(searches, objective, own_entries)
+        searches.unit[moved] = _units(searches[moved], objective, entries)
         now = searches[active]
-        model = local_quadratic(now, surface.chart)
-        searches.gain[active] = newton_gain(model, eigenvalue_floor(surface, now), now.radius)
+        model = local_quadratic(now, objective.coordinates)
+        searches.gain[active] = newton_gain(model, eigenvalue_floor(objective, now), now.radius)
 
-        _stop_the_finished(searches, surface.eps, value_error, ceiling, limit)
+        _stop_the_finished(searches, objective.eps, value_error, ceiling, limit)
         _drop_the_beaten(searches)
         report(searches)
 
@@ -216,4 +216,4 @@ def maximise(
         active = np.flatnonzero(running & (searches.iterations < limit))
         if not active.size:
             return searches
-        moved = _try_steps(searches, active, surface, value_error[active])
+        moved = _try_steps(searches, active, objective, value_error[active])

@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from .batch_objective import Surface
+from .batch_objective import BatchObjective
 
 _FIRST_UNIT_OF_A_VARIANCE = 1.25
 """A variance's unit is itself plus its standard error, which is first guessed as a quarter."""
@@ -69,16 +69,16 @@ class Searches:
     """(k,). What a Newton step would add to the value. It is infinite at a saddle."""
 
     @classmethod
-    def begin(cls, surface: Surface, x: np.ndarray, series: np.ndarray) -> Self:
+    def begin(cls, objective: BatchObjective, x: np.ndarray, series: np.ndarray) -> Self:
         """Begin a search at each row of x, (k, p). Those without a likelihood are dropped."""
         count = len(x)
-        is_variance = surface.chart.is_variance
+        is_variance = objective.coordinates.is_variance
         largest_variance = np.max(x * is_variance, axis=1, keepdims=True)
         variance_unit = np.maximum(
             _FIRST_UNIT_OF_A_VARIANCE * x, _LEAST_SHARE_OF_A_VARIANCE * largest_variance
         )
         unit = np.where(is_variance & (x > 0), variance_unit, 1.0)
-        sample, information = surface.with_information(
+        sample, information = objective.with_information(
             x, unit, series, central=np.zeros(count, bool)
         )
         return cls(

@@ -77,8 +77,8 @@ LEAST_DIVISOR = 0.1
 
 
 @dataclasses.dataclass
-class Point:
-    """A parameter vector at which the objective has been evaluated."""
+class Evaluation:
+    """A point of the search: a parameter vector, with the objective's value and slope there."""
 
     params: np.ndarray
     """(p,). They are in the search's coordinates; see `Objective.natural`."""
@@ -366,7 +366,9 @@ class Objective:
         self.on_evaluation(value)
         return value, slope
 
-    def attempt(self, params: np.ndarray, scale: np.ndarray, central: bool = True) -> Point | None:
+    def attempt(
+        self, params: np.ndarray, scale: np.ndarray, central: bool = True
+    ) -> Evaluation | None:
         """Evaluate, or return None unless there is a valid model with a finite value and slope."""
         result = self._if_valid(lambda x: self.evaluate(x, scale, central), params)
         if result is None:
@@ -374,16 +376,16 @@ class Objective:
         value, slope = result
         if not (math.isfinite(value) and np.isfinite(slope).all()):
             return None
-        return Point(params=params, value=value, slope=slope)
+        return Evaluation(params=params, value=value, slope=slope)
 
-    def refreshed(self, point: Point, scale: np.ndarray) -> Point:
+    def refreshed(self, point: Evaluation, scale: np.ndarray) -> Evaluation:
         """Evaluate a point again, with central differences. If that fails, return it as it is."""
         fresh = self.attempt(point.params, scale)
         if fresh is None:
             return point
         return fresh
 
-    def information(self, point: Point, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def information(self, point: Evaluation, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return minus the Hessian, (p, p), and each parameter's standard error given the others.
 
         Each step is adjusted to a small share of that error, so that units do not matter. The
@@ -410,7 +412,7 @@ class Objective:
         return matrix, 1 / inverse_errors
 
     def _information_row(
-        self, point: Point, scale: np.ndarray, i: int, step: float
+        self, point: Evaluation, scale: np.ndarray, i: int, step: float
     ) -> np.ndarray | None:
         """Return row i of minus the Hessian, or None if neither neighbour has a valid model."""
         direction = np.eye(len(point.params))[i]

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg import tolerances
-from ..family.coordinates import Chart
-from .batch_objective import Surface
+from ..family.coordinates import Coordinates
+from .batch_objective import BatchObjective
 from .newton_state import Searches
 
 ON_A_RIDGE = 0.02
@@ -67,38 +67,38 @@ class Quadratic(NamedTuple):
         return np.linalg.eigh(scaled + held[..., None] * np.eye(held.shape[1]))
 
 
-def local_quadratic(searches: Searches, chart: Chart) -> Quadratic:
+def local_quadratic(searches: Searches, coordinates: Coordinates) -> Quadratic:
     """Return the model of the log-likelihood as a function of each search's step."""
     x = searches.x
     unit = searches.unit
     slope = searches.slope * unit
     information = searches.information * unit[..., None] * unit[:, None, :]
     curvature = np.linalg.diagonal(information)
-    least_curvature = np.where(chart.is_mean, _LEAST_CURVATURE_OF_A_MEAN, _LEAST_CURVATURE)
+    least_curvature = np.where(coordinates.is_mean, _LEAST_CURVATURE_OF_A_MEAN, _LEAST_CURVATURE)
     scale = np.sqrt(np.abs(curvature) + least_curvature)
 
     # This is −1 on a lower bound, 1 on an upper bound, and 0 inside the box.
-    outward = np.where(x <= chart.low, -1.0, 0.0) + (x >= chart.high)
+    outward = np.where(x <= coordinates.low, -1.0, 0.0) + (x >= coordinates.high)
     on_bound = outward != 0
 
     # On the edge of its region, a moving average has no slope even at a minimum. So where the
     # likelihood curves upwards, a tiny slope must not hold the coordinate on its bound.
     step_length = np.minimum(searches.radius, 1)[:, None]
     negligible = -curvature * step_length / _NEGLIGIBLE_SLOPE
-    at_minimum = (np.abs(slope) < negligible) & ~chart.is_variance
+    at_minimum = (np.abs(slope) < negligible) & ~coordinates.is_variance
     inward_slope = -outward * np.maximum(np.abs(slope), _LEAST_INWARD_SLOPE)
     slope = np.where(on_bound & at_minimum, inward_slope, slope)
     held = (outward * slope >= 0) & on_bound
 
     # A coordinate with a side of ±1 moves by unit · side · (exp(side · d) − 1). By the chain rule,
     # that adds side · slope to the second derivative in d.
-    chain_term = (chart.sides(x) * slope)[..., None] * np.eye(x.shape[1])
+    chain_term = (coordinates.sides(x) * slope)[..., None] * np.eye(x.shape[1])
     return Quadratic(slope=slope, information=information - chain_term, scale=scale, held=held)
 
 
-def eigenvalue_floor(surface: Surface, searches: Searches) -> np.ndarray:
+def eigenvalue_floor(objective: BatchObjective, searches: Searches) -> np.ndarray:
     """Return, as (k, 1), the least eigenvalue of the scaled information that is not its error."""
-    rounding = surface.rounding(searches.x, searches.series)
-    from_dtype = surface.eps**tolerances.NEWTON_LEAST_CURVATURE
+    rounding = objective.rounding(searches.x, searches.series)
+    from_dtype = objective.eps**tolerances.NEWTON_LEAST_CURVATURE
     from_data = rounding**tolerances.NEWTON_LEAST_CURVATURE_OF_ROUNDING
     return np.maximum(from_dtype, from_data) / 2

@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..family.coordinates import Chart
-from .batch_objective import Surface
+from ..family.coordinates import Coordinates
+from .batch_objective import BatchObjective
 from .newton_state import Searches
 from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic
 
@@ -49,39 +49,41 @@ class _Spectrum(NamedTuple):
     """(k, p, p). V."""
 
 
-def _decompose(searches: Searches, chart: Chart, floor: np.ndarray) -> _Spectrum:
+def _decompose(searches: Searches, coordinates: Coordinates, floor: np.ndarray) -> _Spectrum:
     """Decompose the information of all coordinates but those that a clear slope holds on a bound.
 
     A coordinate on a bound that has no clear slope may be the end of a ridge, which must show.
     """
-    model = local_quadratic(searches, chart)
+    model = local_quadratic(searches, coordinates)
     has_slope = np.abs(model.slope) > _SAFETY * np.sqrt(floor) * model.scale
     held = model.held & has_slope
     values, vectors = model.spectrum(held, model.scale)
     return _Spectrum(scale=model.scale, held=held, values=values, vectors=vectors)
 
 
-def _refine_information(surface: Surface, searches: Searches, rows: np.ndarray) -> None:
+def _refine_information(objective: BatchObjective, searches: Searches, rows: np.ndarray) -> None:
     """Replace the information of the searches with these indices by central differences."""
     chosen = searches[rows]
-    sample, information = surface.with_information(
+    sample, information = objective.with_information(
         chosen.x, chosen.unit, chosen.series, central=np.ones(len(rows), bool)
     )
     valid = ~np.isnan(sample.value)
     searches.information[rows[valid]] = information[valid]
 
 
-def _jacobian(searches: Searches, chart: Chart) -> np.ndarray:
+def _jacobian(searches: Searches, coordinates: Coordinates) -> np.ndarray:
     """Return J, (k, p, p): the derivatives of the parameters in the coordinates, per unit."""
     # A long step is exact where the map is linear, and loses no digits.
-    length = np.where(chart.is_linear, 1, _JACOBIAN_STEP)
+    length = np.where(coordinates.is_linear, 1, _JACOBIAN_STEP)
     steps = np.eye(searches.x.shape[1])[:, None, :] * searches.unit * length
-    upper = chart.natural(searches.x + steps, searches.series)
-    lower = chart.natural(searches.x - steps, searches.series)
+    upper = coordinates.natural(searches.x + steps, searches.series)
+    lower = coordinates.natural(searches.x - steps, searches.series)
     return np.moveaxis(upper - lower, 0, -1) / (2 * length)
 
 
-def covariances(surface: Surface, s: Searches) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def covariances(
+    objective: BatchObjective, s: Searches
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the uncertainty of the parameters that the k searches `s` have reached.
 
     Where the last Hessian is in doubt, it is found again, and replaced in `s`.
@@ -95,17 +97,17 @@ def covariances(surface: Surface, s: Searches) -> tuple[np.ndarray, np.ndarray, 
     undetermined : (k, p)
         Marks the parameters that the data do not determine.
     """
-    chart = surface.chart
-    floor = eigenvalue_floor(surface, s)
-    spectrum = _decompose(s, chart, floor)
-    coarse = surface.rounding(s.x, s.series)[:, 0] > _COARSE_ROUNDING
+    coordinates = objective.coordinates
+    floor = eigenvalue_floor(objective, s)
+    spectrum = _decompose(s, coordinates, floor)
+    coarse = objective.rounding(s.x, s.series)[:, 0] > _COARSE_ROUNDING
     doubtful = np.flatnonzero((spectrum.values[:, 0] < ON_A_RIDGE) | coarse)
     if doubtful.size:
-        _refine_information(surface, s, doubtful)
-        spectrum = _decompose(s, chart, floor)
+        _refine_information(objective, s, doubtful)
+        spectrum = _decompose(s, coordinates, floor)
 
     inverse_scale = ~spectrum.held / spectrum.scale
-    loadings = (_jacobian(s, chart) * inverse_scale[:, None, :]) @ spectrum.vectors
+    loadings = (_jacobian(s, coordinates) * inverse_scale[:, None, :]) @ spectrum.vectors
     # Each row's size is set apart, since its square may overflow.
     size = np.abs(loadings).max(axis=-1, keepdims=True)
     loadings = loadings / np.where(size > 0, size, 1)
@@ -115,7 +117,7 @@ def covariances(surface: Surface, s: Searches) -> tuple[np.ndarray, np.ndarray, 
     undetermined = np.sum(squares * flat, axis=-1) > _FLAT_SHARE * np.sum(squares, axis=-1)
     scaled_cov = (loadings * ~flat / np.where(flat, 1, spectrum.values[:, None, :])) @ loadings.mT
 
-    on_bound = (s.x <= chart.low) | (s.x >= chart.high)
+    on_bound = (s.x <= coordinates.low) | (s.x >= coordinates.high)
     size[undetermined | on_bound] = math.nan
     cov = size * scaled_cov * size.mT
     errors = size[..., 0] * np.sqrt(np.linalg.diagonal(scaled_cov))

@@ -18,7 +18,7 @@ import math
 
 import numpy as np
 
-from ..family.coordinates import Chart
+from ..family.coordinates import Coordinates
 from .newton_state import Searches
 from .quadratic import Quadratic
 
@@ -93,13 +93,13 @@ def _damped_steps(
 
 
 def choose_step(
-    model: Quadratic, searches: Searches, chart: Chart, floor: np.ndarray
+    model: Quadratic, searches: Searches, coordinates: Coordinates, floor: np.ndarray
 ) -> np.ndarray:
     """Return the least damped step, (k, p), that keeps within the radius and the box.
 
     A coordinate that meets a bound stays on it, and the others are solved for again.
     """
-    low, high = chart.room(searches.x, searches.unit)
+    low, high = coordinates.room(searches.x, searches.unit)
     radius = searches.radius[:, None]
     rows = np.arange(len(radius))
     # A coordinate with much slope and little curvature would need a damping that stops all the

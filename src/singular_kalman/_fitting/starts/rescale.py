@@ -21,7 +21,7 @@ from ..._backend import Array, backend, namespace
 from ..._linalg import tolerances
 from ..._linalg.matrices import gram, mm, or_one, row_norms
 from ..._model.terms import Terms
-from ..search.objective import Objective, Point, in_one_row
+from ..search.objective import Evaluation, Objective, in_one_row
 
 MEANS = {"mean", "b", "d"}
 """The fields of `Terms` that only shift y."""
@@ -70,7 +70,7 @@ _VARIANCE = 1
 class _NoiseScaling(NamedTuple):
     """The result of climbing along the common factor of the noises."""
 
-    point: Point
+    point: Evaluation
     scale_factors: np.ndarray
     """(p,). The factor by which each parameter's scale has changed."""
     log_factor: float
@@ -86,7 +86,7 @@ def move_only(objective: Objective, arrays: set[str]) -> np.ndarray:
 
 
 def _curvature_per_step(
-    objective: Objective, point: Point, scale: np.ndarray, means: np.ndarray, steps: np.ndarray
+    objective: Objective, point: Evaluation, scale: np.ndarray, means: np.ndarray, steps: np.ndarray
 ) -> np.ndarray | None:
     """Return minus the Hessian in the means, in units of `steps`, or None if a step is invalid."""
     offsets = np.eye(len(scale))[means] * steps[:, None]
@@ -101,8 +101,8 @@ def _curvature_per_step(
 
 
 def best_means(
-    objective: Objective, point: Point, scale: np.ndarray, means: np.ndarray
-) -> tuple[Point, np.ndarray]:
+    objective: Objective, point: Evaluation, scale: np.ndarray, means: np.ndarray
+) -> tuple[Evaluation, np.ndarray]:
     """Maximise over the parameters with the indices `means`, by Newton's method.
 
     Returns a point that is no worse, and each mean's standard error given all other parameters.
@@ -148,7 +148,11 @@ def _least_squares(matrix: np.ndarray, target: np.ndarray, eps: float) -> np.nda
 
 
 def _follow_ridges(
-    objective: Objective, point: Point, scale: np.ndarray, means: np.ndarray, others: np.ndarray
+    objective: Objective,
+    point: Evaluation,
+    scale: np.ndarray,
+    means: np.ndarray,
+    others: np.ndarray,
 ) -> None:
     """Set the objective's shear, so that the means move with `others` as their best values do.
 
@@ -258,7 +262,7 @@ def _count_from_rates(earlier_rate: float, rate: float, step: float, entries: in
 
 
 def _scale_noises(
-    objective: Objective, point: Point, scale: np.ndarray, noises: np.ndarray
+    objective: Objective, point: Evaluation, scale: np.ndarray, noises: np.ndarray
 ) -> _NoiseScaling:
     """Climb along the logarithm s of a factor that is common to all variances.
 
@@ -303,8 +307,8 @@ def _scale_noises(
 
 
 def in_units_of_the_data(
-    objective: Objective, point: Point, scale: np.ndarray
-) -> tuple[Point, np.ndarray]:
+    objective: Objective, point: Evaluation, scale: np.ndarray
+) -> tuple[Evaluation, np.ndarray]:
     """Return a start that is no worse, and typical sizes for its parameters.
 
     The means move first, since a wrong level would pass for noise. This may also set the

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..family.coordinates import Chart
+from ..family.coordinates import Coordinates
 from ..family.free import Entry
 from ..family.regions import Covariance, Variance
 from ..family.slots import Slot
-from ..search.batch_objective import Surface
+from ..search.batch_objective import BatchObjective
 from .statistics import Summary
 
 _SHARES = np.array([1, 5e-2, 2.5e-3, 1e-4])
@@ -70,7 +70,11 @@ def candidates(
 
 
 def _scaled(
-    surface: Surface, x: np.ndarray, noises: np.ndarray, series: np.ndarray, entries: np.ndarray
+    objective: BatchObjective,
+    x: np.ndarray,
+    noises: np.ndarray,
+    series: np.ndarray,
+    entries: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Scale the noises of each candidate by about their best common factor, and estimate its value.
 
@@ -79,11 +83,11 @@ def _scaled(
     """
     count, _, p = x.shape
     if not noises.any():
-        return x, surface.values(x.reshape(-1, p), np.tile(series, count)).reshape(count, -1)
+        return x, objective.values(x.reshape(-1, p), np.tile(series, count)).reshape(count, -1)
     x, value, waiting, nudge = x.copy(), np.empty(x.shape[:2]), np.arange(len(series)), 1.125
     for _ in range(5):
         pairs = np.stack([x[:, waiting], x[:, waiting] * np.where(noises, nudge, 1)])
-        found = surface.values(pairs.reshape(-1, p), np.tile(series[waiting], 2 * count))
+        found = objective.values(pairs.reshape(-1, p), np.tile(series[waiting], 2 * count))
         (here, there), size = found.reshape(2, count, -1), entries[waiting]
         misfit = (2 * (there - here) + size * math.log(nudge)) / (1 - 1 / nudge)
         factor = np.nan_to_num(np.maximum(misfit / size, 1e-4), nan=1)
@@ -117,8 +121,8 @@ def _promising(
 
 
 def choose_starts(
-    surface: Surface,
-    chart: Chart,
+    objective: BatchObjective,
+    coordinates: Coordinates,
     params: np.ndarray,
     given: np.ndarray,
     series: np.ndarray,
@@ -129,9 +133,9 @@ def choose_starts(
     `given` marks the parameters whose start the user chose, and `entries` counts the data. Given
     variances are scaled only if all are given.
     """
-    x, noises = chart.inner(params[:, series], series), chart.is_variance & ~given
-    noises = noises if noises.any() else chart.is_variance
-    x, value = _scaled(surface, x, noises, series, entries[series])
-    placed = np.where(chart.is_variance, np.log(x), x)
-    picks, owners = _promising(placed, value, chart.reach, 4 + entries[series] / 20)
+    x, noises = coordinates.inner(params[:, series], series), coordinates.is_variance & ~given
+    noises = noises if noises.any() else coordinates.is_variance
+    x, value = _scaled(objective, x, noises, series, entries[series])
+    placed = np.where(coordinates.is_variance, np.log(x), x)
+    picks, owners = _promising(placed, value, coordinates.reach, 4 + entries[series] / 20)
     return x[picks, owners], series[owners]
