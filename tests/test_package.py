@@ -1,6 +1,7 @@
 """The package from outside: its public names, what importing it loads, and its layers."""
 
 import ast
+import graphlib
 import inspect
 import pathlib
 import re
@@ -119,6 +120,32 @@ def test_imports_go_one_way_and_frameworks_stay_in_the_adapter():
                 assert other == own or rank[other] < rank[own], (path, module)
             else:
                 assert own == "_backend" or not module.startswith(frameworks), (path, module)
+
+
+def modules_imported_by(path):
+    """Yield the source files that one imports, even within a function or for its annotations."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if not (isinstance(node, ast.ImportFrom) and node.level):
+            continue
+        base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+        for alias in node.names:
+            candidates = [base / f"{alias.name}.py", base / alias.name / "__init__.py"]
+            candidates += [base.with_suffix(".py"), base / "__init__.py"]
+            found = next(x for x in candidates if x.exists())
+            if found != path:
+                yield found
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {path: set(modules_imported_by(path)) for path in SOURCE.rglob("*.py")}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_no_package_but_parts_compares_the_name_of_a_part_or_looks_up_its_arguments():
+    names = "|".join(sk.parts.__all__)
+    telltale = re.compile(rf"""arguments(\[|\.get\()["'](?!summands)|[=!]= ["']({names})["']""")
+    outside = [path for path in SOURCE.rglob("*.py") if path.parent.name != "parts"]
+    assert [path for path in outside if telltale.search(path.read_text())] == []
 
 
 def test_the_passes_do_not_ask_what_the_backend_can_do():

@@ -258,7 +258,7 @@ def align(a: Array, b: Array, scale: Array, tolerance: Array | float) -> tuple[A
     flips = signs(diagonal(a)) * signs(diagonal(b))
     flip_matrix = broadcast(diagonal_matrix(flips), batch_shape(a, b))
     distance = _longest_row(a * flips.mT - b)
-    if ops.compiles:
+    if ops.compiles:  # the rare rotation would be compiled into every program
         return flip_matrix, distance
 
     # No rotation changes the length of a row.
