@@ -51,9 +51,10 @@ nav:
       - em.md
       - derivatives.md
       - backends.md
-  - Show results:
+  - Show and save results:
       - tables.md
       - plots.md
+      - saving.md
   - How to:
       - how-to/regressors.md
       - how-to/outliers.md
@@ -73,5 +74,7 @@ nav:
   - Maintainers:
       - layout.md
       - method.md
+      - file-format.md
+      - checks.md
       - adding-a-backend.md
       - testing-on-a-gpu.md
