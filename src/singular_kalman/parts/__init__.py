@@ -7,9 +7,11 @@ States that have no stationary distribution start diffuse.
 """
 
 from ._arima import arima
-from ._continuous import continuous, integrated_wiener, matern
-from ._exact import coloured_noise, constrain
+from ._coloured_noise import coloured_noise
+from ._constraints import constrain
+from ._continuous import continuous
 from ._factors import factors
+from ._gaussian_processes import integrated_wiener, matern
 from ._noise import error_bars, noise
 from ._regression import regression
 from ._structural import cycle, level, seasonal, trend

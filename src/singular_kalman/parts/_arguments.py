@@ -31,12 +31,14 @@ class Argument(NamedTuple):
 
 
 def _keep_numbers(name: str, value: Any) -> Any:
+    """Copy a parameter in the form in which it came: a number, nested lists or an array."""
     if value is None or type(value) is float or isinstance(value, Record | Free | str):
         return value
     if type(value) in (list, tuple):
         items = [x if type(x) is float else _keep_numbers(name, x) for x in value]
-        holds_tables = any(isinstance(x, Input) for x in items)
-        return _read(name, value) if holds_tables else type(value)(items)
+        if any(isinstance(x, Input) for x in items):  # a list of tables is read as one array
+            return _read(name, value)
+        return type(value)(items)
     if isinstance(value, np.ndarray) and value.dtype == object:
         return _keep_numbers(name, value.tolist())
     if is_array(value) and not is_chunked(value) and not np.ma.isMaskedArray(value):
@@ -60,7 +62,9 @@ def _keep_setting(name: str, value: Any) -> Any:
         return backend(value).to_numpy(value).tolist()
     if isinstance(value, list | tuple):
         return [_keep_setting(name, x) for x in value]
-    return value.tolist() if hasattr(value, "tolist") else value
+    if hasattr(value, "tolist"):  # a scalar of an array framework
+        return value.tolist()
+    return value
 
 
 def _keep_times(name: str, value: Any) -> Any:
@@ -92,4 +96,7 @@ SETTING = Argument(keep=_keep_setting)
 """An order, a count, a choice, or a list of such."""
 
 TIMES = Argument(keep=_keep_times)
+"""When a continuous part is sampled: numbers, dates or durations."""
+
 UNIT = Argument(keep=_keep_unit)
+"""One unit of time, as a word or a duration."""

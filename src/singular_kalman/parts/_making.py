@@ -49,6 +49,7 @@ class Fitting(NamedTuple):
 
 
 def _slot(part_name: str, name: str, arguments: Arguments, fitting: Fitting) -> Slot:
+    """Check that the argument `name` may be free, and describe it for the fit."""
     if name not in fitting.kinds:
         remedy = fitting.remedies.get(
             name,
@@ -62,6 +63,7 @@ def _slot(part_name: str, name: str, arguments: Arguments, fitting: Fitting) -> 
 
 
 def _family(name: str, arguments: Arguments, fitting: Fitting) -> Family:
+    """Return the family for a call that has `free()` or a family among its arguments."""
     free_names = [key for key, value in arguments.items() if holds_free(value)]
     slots = tuple(_slot(name, key, arguments, fitting) for key in free_names)
     family = Family(
@@ -69,9 +71,10 @@ def _family(name: str, arguments: Arguments, fitting: Fitting) -> Family:
         _part=FamilyPart(name=name, slots=slots, lags=fitting.lags),
     )
     try:
-        prototype(family)  # building it checks the other arguments
+        prototype(family)  # building a member checks the other arguments
     except ValueError:
-        for slot in slots:  # plain starts may not suit the fixed entries beside them
+        # If the cause is that default starts do not suit the fixed entries beside them, say so.
+        for slot in slots:
             slot.require_valid_start(anyway=not slot.is_whole)
         raise
     return family
@@ -115,6 +118,7 @@ def part(
         roles = dict.fromkeys(signature.parameters, NUMBERS) | dict(arguments or {})
 
         def make(**kept: Any) -> Model | Family:
+            """Build from arguments that are already copies, such as those of a description."""
             _require_linear_ingredients(name, kept)
             if any(isinstance(x, Family) or holds_free(x) for x in kept.values()):
                 return _family(name, snapshot_of_arguments(kept), fitting(kept))
@@ -122,7 +126,9 @@ def part(
             if is_component:
                 model = with_components(model, as_one_component(name, model.observation))
             # The description must change when the model does, and only then.
-            described = kept if follows_training(model) else snapshot_of_arguments(kept)
+            described: Arguments = kept
+            if not follows_training(model):
+                described = snapshot_of_arguments(kept)
             return with_description(model, Description(part=name, arguments=described))
 
         @builder

@@ -1,10 +1,13 @@
-"""Noise on the sensors: of one size, or with an error bar for each entry."""
+"""Noise on the sensors: of one size, or with an error bar for each entry.
+
+Neither part has states. So C has no columns, and the observation is its noise alone.
+"""
 
 from __future__ import annotations
 
 from typing import Any
 
-from .._backend import all_true, namespace
+from .._backend import Array, all_true, namespace
 from .._data.error_bar_rows import bars_for, bars_for_series
 from .._data.span import Span
 from .._fitting.family.free import as_cells
@@ -25,14 +28,16 @@ from .._model.gaussians.reading import gather
 from .._model.model import Model, with_components
 from .._tables.labels import Labels, entry, labels_of
 from ._arguments import TABLE
+from ._assembly import shocks, stateless
+from ._checks import number
 from ._guesses import a_covariance, a_variance
 from ._making import Fitting, part
-from ._pieces import number, shocks, stateless
 
 
 def _fitting_noise(arguments: Arguments) -> Fitting:
-    is_matrix = as_cells("variance", arguments["variance"]).size > 1
-    return Fitting(kinds={"variance": a_covariance() if is_matrix else a_variance()})
+    if as_cells("variance", arguments["variance"]).size > 1:
+        return Fitting(kinds={"variance": a_covariance()})
+    return Fitting(kinds={"variance": a_variance()})
 
 
 @part(_fitting_noise)
@@ -50,11 +55,11 @@ def noise(variance: Any) -> Model:
         )
     if variance is None or variance.ndim < 2:
         one = eye(1, number("variance", variance))
-        return stateless(
-            make_conditional(one[:, :0], None, shocks("variance", variance, one), priority)
-        )
-    matrix = zeros((variance.shape[-1], 0), variance)
-    return stateless(Conditional(matrix, cov=variance)._replace(_priority=priority))
+        white = shocks("variance", variance, loading=one)
+        return stateless(make_conditional(one[:, :0], offset=None, noise=white, priority=priority))
+    C = zeros((variance.shape[-1], 0), variance)
+    observation = Conditional(C, cov=variance)  # the constructor checks the covariance
+    return stateless(observation._replace(_priority=priority))
 
 
 def _fitting_bars(arguments: Arguments) -> Fitting:
@@ -76,6 +81,22 @@ def _facts_of_bars(arguments: Arguments, facts: Facts) -> Facts:
     return Facts(error_bars=(labels,), is_elastic=labels.index is not None)
 
 
+def _require_bars(std: Array | None, labels: Labels | None) -> None:
+    if std is None or std.ndim == 0 or 0 in std.shape:
+        shape = None if std is None else tuple(std.shape)
+        raise ValueError(
+            f"std must be shaped like y, but got {shape}. For one size at all steps, use "
+            "noise(std**2)."
+        )
+    negative = std < 0
+    if all_true(~negative) is False:
+        where = first_index(negative)
+        raise ValueError(
+            f"std must be at least 0, but {entry('std', where, labels)} is "
+            f"{number_at(std, where):g}. Mark a missing bar with NaN, and y there too."
+        )
+
+
 @part(
     _fitting_bars,
     arguments={"std": TABLE},
@@ -90,21 +111,22 @@ def error_bars(std: Any) -> Model:
     `std` is shaped like y, and a table meets y by label. 0 makes an entry exact. A bar may be NaN
     where y is, and then adds no noise. Nor does a forecast get any after the last bar.
     """
-    labels, ((std,), priority) = labels_of(std), gather(["std"], std=std)
-    if std is None or std.ndim == 0 or 0 in std.shape:
-        raise ValueError(
-            f"std must be shaped like y, but got {None if std is None else tuple(std.shape)}. "
-            "For one size at all steps, use noise(std**2)."
-        )
-    xp = namespace(std)
-    if all_true(~(std < 0)) is False:
-        where = first_index(std < 0)
-        raise ValueError(
-            f"std must be at least 0, but {entry('std', where, labels)} is "
-            f"{number_at(std, where):g}. Mark a missing bar with NaN, and y there too."
-        )
-    column = (std[:, None] if std.ndim == 1 else std)[..., None]
-    noise = Noise(factor=diagonal_matrix(nan_unless(~(column < 0), zero_for_nan(column))), cov=None)
-    blanks = None if all_true(std == std) else indicator(xp.isnan(column), std)
-    model = stateless(make_conditional(zeros((column.shape[-2], 0), std), None, noise, priority))
-    return with_components(model, Components(parts=(), missing_error_bars=blanks))
+    labels = labels_of(std)
+    (std,), priority = gather(["std"], std=std)
+    _require_bars(std, labels)
+    if std.ndim == 1:
+        std = std[:, None]
+    bars = std[..., None]  # (..., T, m, 1)
+
+    # The noise's factor at each step is the diagonal matrix of its bars. A negative bar that is
+    # traced has passed the check, and gives NaN.
+    factor = diagonal_matrix(nan_unless(~(bars < 0), zero_for_nan(bars)))
+    C = zeros((bars.shape[-2], 0), std)
+    observation = make_conditional(
+        C, offset=None, noise=Noise(factor=factor, cov=None), priority=priority
+    )
+
+    missing = None
+    if not all_true(std == std):  # there is a NaN, or the values are traced
+        missing = indicator(namespace(std).isnan(bars), std)
+    return with_components(stateless(observation), Components(parts=(), missing_error_bars=missing))

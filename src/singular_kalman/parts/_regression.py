@@ -1,4 +1,4 @@
-"""The linear effect of known inputs."""
+"""The linear effect of known inputs, whose coefficients are either states or given numbers."""
 
 from __future__ import annotations
 
@@ -18,40 +18,73 @@ from .._model.description import Arguments, Facts, Names
 from .._model.gaussians.distributions import exact_map
 from .._model.gaussians.reading import Input, Priority, gather
 from .._model.model import Model
-from .._tables.labels import labels_of, names_of_columns
+from .._tables.labels import Labels, labels_of, names_of_columns
 from ._arguments import TABLE
+from ._assembly import assemble, shocks, stateless
+from ._checks import is_batch
 from ._guesses import MEANS, a_variance
 from ._making import Fitting, part
-from ._pieces import assemble, is_batch, shocks, stateless
+
+
+def _coefficient_names(coefficients: Input, labels: Labels) -> Names | None:
+    """Return the index of a Series or the columns of a table, unless those merely count."""
+    names: Names | None
+    if not coefficients.is_column:
+        names = labels.columns
+    elif labels.index is None:
+        return None
+    else:
+        names = tuple(labels.index)
+    if names is None or names == tuple(range(len(names))):
+        return None
+    return names
 
 
 def _in_order(coefficients: Any, columns: Names | None) -> Any:
-    """Let labelled coefficients meet the columns of labelled inputs by name."""
+    """Put labelled coefficients in the order of the inputs' `columns`."""
     labels = labels_of(coefficients)
     if labels is None:
         return coefficients
-    names: Names | None = labels.columns
-    if coefficients.is_column:
-        names = None if labels.index is None else tuple(labels.index)
-    if names is not None and names == tuple(range(len(names))):
-        names = None
-    order = align("coefficients", names, columns, "inputs has")
+    order = align("coefficients", _coefficient_names(coefficients, labels), columns, "inputs has")
     if order is None:
         return coefficients
     return Input(array=coefficients.array[..., order], priority=coefficients.priority)
 
 
+def _coefficients_as_states(
+    inputs: Array, variance: Array, columns: Names | None, priority: Priority
+) -> Model:
+    """Return the model whose k states are the coefficients, which are random walks.
+
+    A = I, each state has its own shock, and C at step t is row t of the inputs.
+    """
+    k = inputs.shape[-1]
+    if columns is None:
+        names = [f"coefficient.{i}" for i in range(k)]
+    else:
+        names = list(columns)
+    identity = eye(k, inputs)
+    noise = shocks("variance", variance, loading=identity)
+    model = assemble(identity, noise, inputs[..., None, :], names, priority)
+    # The constructor checks the names.
+    return Model(model.initial, model.transition, model.observation, names=names)
+
+
 def _known_effect(inputs: Array, coefficients: Array, priority: Priority) -> Model:
-    xp, k = namespace(inputs), inputs.shape[-1]
+    """Return the model that has no states, and the offset d = inputs @ coefficients."""
+    xp = namespace(inputs)
+    k = inputs.shape[-1]
     batch = coefficients.shape[:-3] if is_batch(coefficients) else ()
-    if math.prod(shape := tuple(coefficients.shape[len(batch) :])) != k:
+    shape = tuple(coefficients.shape[len(batch) :])
+    if math.prod(shape) != k:
         raise ValueError(
             f"coefficients must hold {k} numbers, but got shape {shape}. "
             "Give one for each column of inputs."
         )
+    # A missing input makes d NaN only after the product, so that derivatives stay finite.
     effect = mm(zero_for_nan(inputs), xp.reshape(coefficients, (*batch, k, 1)))
     missing = xp.any(xp.isnan(inputs), axis=-1, keepdims=True)
-    effect = xp.where(missing, constant(math.nan, effect), effect)  # derivatives stay finite
+    effect = xp.where(missing, constant(math.nan, effect), effect)
     return stateless(exact_map(zeros((1, 0), inputs), effect, priority))
 
 
@@ -60,10 +93,13 @@ def _per_input(slot: Slot) -> float:
     (inputs,), _ = gather(["inputs"], inputs=slot.arguments["inputs"])
     inputs = zero_for_nan(inputs)
     squares = float(to_host(namespace(inputs).sum(inputs * inputs)))
-    return math.prod(inputs.shape) / squares if squares else 1.0
+    if squares == 0:
+        return 1.0
+    return math.prod(inputs.shape) / squares
 
 
 def _least_squares(slot: Slot, data: Summary) -> np.ndarray:
+    """Return this part's coefficients from the regression of y on the inputs of all parts."""
     own_columns = data.columns[id(slot.arguments)]
     return data.effects[:, None, own_columns][..., : slot.shape[0]]
 
@@ -113,9 +149,9 @@ def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) ->
     A pandas table may have more rows than y: each call takes those that it needs, by label.
     """
     labels = labels_of(inputs)
-    names: Any = None
+    columns = None
     if labels is not None and not inputs.is_column:
-        names = labels.columns
+        columns = labels.columns
         coefficients = _in_order(coefficients, inputs.names)
     (inputs, coefficients, variance), priority = gather(
         ["inputs"], inputs=inputs, coefficients=coefficients, variance=variance
@@ -124,14 +160,8 @@ def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) ->
         raise ValueError(
             "inputs must have shape (T, k), but got no rows. Give a row for each step."
         )
-    inputs = inputs[:, None] if inputs.ndim == 1 else inputs
+    if inputs.ndim == 1:
+        inputs = inputs[:, None]
     if coefficients is None:
-        k = inputs.shape[-1]
-        names = [f"coefficient.{i}" for i in range(k)] if names is None else list(names)
-        process = shocks("variance", variance, eye(k, inputs))
-        model = assemble(eye(k, inputs), process, inputs[..., None, :], names, priority)
-        # The constructor checks the names.
-        model = Model(model.initial, model.transition, model.observation, names=names)
-    else:
-        model = _known_effect(inputs, coefficients, priority)
-    return model
+        return _coefficients_as_states(inputs, variance, columns, priority)
+    return _known_effect(inputs, coefficients, priority)

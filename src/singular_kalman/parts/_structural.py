@@ -1,4 +1,7 @@
-"""Level, trend, seasonal and cycle."""
+"""The structural parts: level, trend, seasonal and cycle.
+
+Each has one sensor. All but a damped cycle start diffuse.
+"""
 
 from __future__ import annotations
 
@@ -25,9 +28,31 @@ from .._model.gaussians.reading import Input, gather
 from .._model.gaussians.stationary import Unstable
 from .._model.model import Model
 from ._arguments import SETTING
+from ._assembly import assemble, numbered, shocks
+from ._checks import number, require_states, shown_unstable_values
 from ._guesses import a_variance, for_all_series, likely_periods
 from ._making import Fitting, part
-from ._pieces import assemble, number, numbered, require_states, shocks, shown_value
+
+# The starts and the limits of a fit. All values are empirical.
+
+# The starts of variances, as shares of that of the data. A seasonal's share is also divided by the
+# square of its number of harmonics.
+_SLOPE_SHARE = 0.05
+_SEASONAL_SHARE = 0.1
+_CYCLE_SHARE = 0.3
+
+# The longest periods that are searched, in lengths of the series. An undamped wave that is much
+# longer than the series is no different from a trend.
+_LONGEST_UNDAMPED_PERIOD = 2
+_LONGEST_DAMPED_PERIOD = 1000
+
+# Starts of a period whose logarithms are closer than this count as neighbours.
+_SEASONAL_PERIOD_REACH = 0.1
+_CYCLE_PERIOD_REACH = 0.3
+
+_LIKELY_DAMPINGS = (0.9, 0.7, 0.98)
+_NEUTRAL_DAMPING = 0.5
+"""That of a model which is built before there are data."""
 
 
 def _fitting_level(arguments: Arguments) -> Fitting:
@@ -38,59 +63,121 @@ def _fitting_level(arguments: Arguments) -> Fitting:
 def level(variance: Any) -> Model:
     """A random walk whose steps have this variance."""
     (variance,), priority = gather(variance=variance)
+    # The one state is the level, with A = C = 1.
     one = eye(1, variance)
-    return assemble(one, shocks("variance", variance, one), one, ["level"], priority)
+    noise = shocks("variance", variance, loading=one)
+    return assemble(one, noise, one, ["level"], priority)
 
 
 def _fitting_trend(arguments: Arguments) -> Fitting:
-    kinds = {"level_variance": a_variance(), "slope_variance": a_variance(lambda slot: 0.05)}
+    kinds = {
+        "level_variance": a_variance(),
+        "slope_variance": a_variance(lambda slot: _SLOPE_SHARE),
+    }
     return Fitting(kinds=kinds, lags=(1,))
 
 
 @part(_fitting_trend)
 def trend(level_variance: Any, slope_variance: Any) -> Model:
     """A level that moves by a slope, each with random steps. A variance of 0 is allowed."""
-    (first, second), priority = gather(level_variance=level_variance, slope_variance=slope_variance)
-    identity = eye(2, first)
-    steps = [
-        (None, shocks("level_variance", first, identity[:, :1])),
-        (None, shocks("slope_variance", second, identity[:, 1:])),
-    ]
-    A = constant([[1, 1], [0, 1]], first)
-    return assemble(A, mix(steps), identity[:1, :], ["level", "slope"], priority)
+    (level_variance, slope_variance), priority = gather(
+        level_variance=level_variance, slope_variance=slope_variance
+    )
+    # level ← level + slope + shock,    slope ← slope + another shock,    y = level.
+    identity = eye(2, level_variance)
+    level_shock = shocks("level_variance", level_variance, loading=identity[:, :1])
+    slope_shock = shocks("slope_variance", slope_variance, loading=identity[:, 1:])
+    A = constant([[1, 1], [0, 1]], identity)
+    noise = mix([(None, level_shock), (None, slope_shock)])
+    C = identity[:1, :]
+    return assemble(A, noise, C, ["level", "slope"], priority)
 
 
 def _rotation(angle: Array) -> Array:
-    cos, sin = namespace(angle).cos(angle), namespace(angle).sin(angle)
+    """Return [[cos, sin], [−sin, cos]], for an angle that is a 1 × 1 matrix."""
+    xp = namespace(angle)
+    cos = xp.cos(angle)
+    sin = xp.sin(angle)
     return vstack([hstack([cos, sin]), hstack([-sin, cos])])
 
 
-def _waves(period: Any, harmonics: int, like: Array) -> Array:
-    """Return the rotations of the harmonics. A period that is a plain number is not rounded."""
-    exact = period if is_array(period) else np.asarray(float(period))
-    exact = number("period", exact)
-    if all_true(exact >= 2 * harmonics) is False:
-        found = number_at(exact, first_index(~(exact >= 2 * harmonics)))
+def _dummy_seasonal(period: Any, variance: Any) -> Model:
+    """Return the seasonal whose values over any `period` steps add up to one shock ε.
+
+    The states are its latest period − 1 values, from the present one back. For a period of 4,
+
+            ⎡ −1  −1  −1 ⎤             ⎡ 1 ⎤
+        A = ⎢  1   0   0 ⎥,    noise = ⎢ 0 ⎥ ε,    C = [1 0 0].
+            ⎣  0   1   0 ⎦             ⎣ 0 ⎦
+    """
+    (variance,), priority = gather(variance=variance)
+    n = count("period", period, 2) - 1
+    require_states("period", period, n, "Pass harmonics= for a smooth season with few states.")
+    A = eye(n, variance, shift=-1) - eye(n, variance, columns=1)
+    noise = shocks("variance", variance, loading=eye(n, variance, columns=1))
+    C = eye(1, variance, columns=n)
+    return assemble(A, noise, C, numbered("seasonal", n), priority)
+
+
+def _harmonic_rotations(period: Any, harmonics: int, like: Array) -> Array:
+    """Return the block diagonal matrix of rotations by 2π j / `period`, for j = 1 … `harmonics`."""
+    # The angles of a plain number are found in float64, and only then rounded to the model's dtype.
+    is_plain = not is_array(period)
+    if is_plain:
+        period = np.asarray(float(period))
+    period = number("period", period)
+    is_long_enough = period >= 2 * harmonics
+    if all_true(is_long_enough) is False:
+        found = number_at(period, first_index(~is_long_enough))
         raise ValueError(
             f"harmonics must be at most half the period {found:g}, but got {harmonics}. Lower it."
         )
-    angles = (2 * math.pi * (j + 1) / exact for j in range(harmonics))
-    blocks = [_rotation(x if is_array(period) else constant(x, like)) for x in angles]
-    n = 2 * harmonics - bool(all_true(exact == 2 * harmonics))  # the fastest wave has no sine
-    return functools.reduce(block_diagonal, blocks)[..., :n, :n]
+
+    rotations = []
+    for j in range(1, harmonics + 1):
+        angle = 2 * math.pi * j / period
+        if is_plain:
+            angle = constant(angle, like)
+        rotations.append(_rotation(angle))
+    n = 2 * harmonics
+    if all_true(period == 2 * harmonics):
+        n -= 1  # the last wave only changes its sign at each step, and needs no second state
+    return functools.reduce(block_diagonal, rotations)[..., :n, :n]
+
+
+def _trigonometric_seasonal(period: Any, variance: Any, harmonics: int) -> Model:
+    """Return the seasonal that is a sum of waves.
+
+    Each wave is a pair of states that A rotates, and each state has its own shock. The first states
+    of all pairs are observed, so C = [1 0 1 0 …].
+    """
+    if is_array(period) or isinstance(period, Input):
+        (period, variance), priority = gather(period=period, variance=variance)
+    else:
+        (variance,), priority = gather(variance=variance)
+    harmonics = count("harmonics", harmonics, 1)
+    require_states("harmonics", harmonics, 2 * harmonics, "Most seasons need fewer than 20.")
+    A = _harmonic_rotations(period, harmonics, variance)
+    n = A.shape[-1]
+    C = constant([([1, 0] * harmonics)[:n]], variance)
+    noise = shocks("variance", variance, loading=eye(n, A))
+    return assemble(A, noise, C, numbered("seasonal", n), priority)
 
 
 def _fitting_seasonal(arguments: Arguments) -> Fitting:
     period = arguments["period"]
     harmonics = arguments["harmonics"]
-    kinds = {"variance": a_variance(lambda slot: 0.1 / (harmonics or 1) ** 2)}
+    kinds = {"variance": a_variance(lambda slot: _SEASONAL_SHARE / (harmonics or 1) ** 2)}
     if isinstance(harmonics, int):
-        kinds["period"] = Kind(
-            rank=0,
-            region=regions.Above(2 * harmonics, 2, 0.1),
-            guess=lambda slot, data: likely_periods(data, harmonics or 1),
+        periods = regions.Above(
+            least=2 * harmonics, spans=_LONGEST_UNDAMPED_PERIOD, reach=_SEASONAL_PERIOD_REACH
         )
-    lags = (int(period),) if isinstance(period, int | np.integer) else ()
+        kinds["period"] = Kind(
+            rank=0, region=periods, guess=lambda slot, data: likely_periods(data, harmonics or 1)
+        )
+    lags: tuple[int, ...] = ()
+    if isinstance(period, int | np.integer):
+        lags = (int(period),)
     remedy = "Only with harmonics= is the period continuous, so that it can be fitted."
     return Fitting(kinds=kinds, lags=lags, remedies={"period": remedy})
 
@@ -102,38 +189,26 @@ def seasonal(period: Any, variance: Any = 0.0, *, harmonics: int | None = None) 
     By default its values over any `period` steps sum to white noise. With `harmonics` it is a
     sum of that many sinusoids, and the period need not be whole.
     """
-    if harmonics is not None and (is_array(period) or isinstance(period, Input)):
-        (period, variance), priority = gather(period=period, variance=variance)
-    else:
-        (variance,), priority = gather(variance=variance)
     if harmonics is None:
-        n = count("period", period, 2) - 1
-        require_states("period", period, n, "Pass harmonics= for a smooth season with few states.")
-        A = eye(n, variance, shift=-1) - eye(n, variance, 1)
-        loading, C = eye(n, variance, 1), eye(1, variance, n)
-    else:
-        harmonics = count("harmonics", harmonics, 1)
-        require_states("harmonics", harmonics, 2 * harmonics, "Most seasons need fewer than 20.")
-        A = _waves(period, harmonics, variance)
-        n, loading = A.shape[-1], eye(A.shape[-1], A)
-        C = constant([[1 - i % 2 for i in range(n)]], variance)
-    return assemble(A, shocks("variance", variance, loading), C, numbered("seasonal", n), priority)
+        return _dummy_seasonal(period, variance)
+    return _trigonometric_seasonal(period, variance, harmonics)
 
 
 def _fitting_cycle(arguments: Arguments) -> Fitting:
-    # An undamped wave that is much longer than the series is no different from a trend.
-    longest_in_series = 2 if arguments["damping"] is None else 1000
+    longest = _LONGEST_DAMPED_PERIOD
+    if arguments["damping"] is None:
+        longest = _LONGEST_UNDAMPED_PERIOD
     period = Kind(
         rank=0,
-        region=regions.Above(2, longest_in_series, 0.3),
+        region=regions.Above(least=2, spans=longest, reach=_CYCLE_PERIOD_REACH),
         guess=lambda slot, data: likely_periods(data),
     )
     damping = Kind(
         rank=0,
-        region=regions.Damping(0.5),
-        guess=lambda slot, data: for_all_series([0.9, 0.7, 0.98], data),
+        region=regions.Damping(neutral=_NEUTRAL_DAMPING),
+        guess=lambda slot, data: for_all_series(_LIKELY_DAMPINGS, data),
     )
-    variance = a_variance(lambda slot: 0.3)
+    variance = a_variance(lambda slot: _CYCLE_SHARE)
     return Fitting(kinds={"period": period, "variance": variance, "damping": damping})
 
 
@@ -146,17 +221,20 @@ def cycle(period: Any, variance: Any, *, damping: Any = None) -> Model:
     (period, variance, damping), priority = gather(
         period=period, variance=variance, damping=damping
     )
-    A = _rotation(2 * math.pi / number("period", period, above=0))
+    # The two states turn by 2π / period at each step, and shrink by the damping. Each has its own
+    # shock, and the first is observed.
+    rotation = _rotation(2 * math.pi / number("period", period, above=0))
+    noise = shocks("variance", variance, loading=eye(2, rotation))
+    C = eye(1, rotation, columns=2)
     names = numbered("cycle", 2)
-    process = shocks("variance", variance, eye(2, A))
     if damping is None:
-        return assemble(A, process, eye(1, A, 2), names, priority)
+        return assemble(rotation, noise, C, names, priority)
 
     damping = number("damping", damping)
     try:
-        return assemble(damping * A, process, eye(1, A, 2), names, priority, stable=True)
+        return assemble(damping * rotation, noise, C, names, priority, starts_stationary=True)
     except Unstable as error:
         raise ValueError(
             f"damping must lie between -1 and 1 for a stable cycle, but got "
-            f"{shown_value(damping, error)}. For one that never fades, pass damping=None."
+            f"{shown_unstable_values(damping, error)}. For one that never fades, pass damping=None."
         ) from error

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import namespace
+from .._backend import Array, namespace
 from .._fitting.family import regions
 from .._fitting.family.slots import Kind, Slot
 from .._fitting.starts.statistics import Summary
@@ -14,14 +14,26 @@ from .._linalg.matrices import eye, pad, vstack
 from .._model.description import Arguments
 from .._model.gaussians.distributions import Conditional, exact_map, make_conditional
 from .._model.gaussians.noise import mix
-from .._model.gaussians.reading import gather
+from .._model.gaussians.reading import Priority, gather
 from .._model.gaussians.stationary import Unstable, stationary
 from .._model.model import Model
 from .._tables.labels import entry
 from ._arguments import MATRICES
+from ._checks import is_batch
 from ._guesses import MEANS, a_covariance, for_all_series
 from ._making import Fitting, part
-from ._pieces import is_batch
+
+_PLAIN_PERSISTENCES = (0, 0.9)
+"""A fit also tries series that depend only on their own last values, with these coefficients.
+
+The values are empirical.
+"""
+
+_RANK_CUTOFF_IN_EPS = 64
+"""Singular values of the correlations below so many ε of the largest count as 0.
+
+The value is empirical.
+"""
 
 
 def _ratios(slot: Slot, data: Summary) -> np.ndarray:
@@ -39,15 +51,18 @@ def _yule_walker(slot: Slot, data: Summary) -> np.ndarray:
     correlations = data.autocorrelations(p)[..., :m, :m]
 
     def at_lag(lag: int) -> np.ndarray:
-        return correlations[:, lag] if lag >= 0 else correlations[:, -lag].mT
+        if lag < 0:
+            return correlations[:, -lag].mT
+        return correlations[:, lag]
 
     toeplitz = np.block([[at_lag(j - i) for j in range(p)] for i in range(p)])
     right_side = np.concatenate([at_lag(j + 1) for j in range(p)], axis=-1)
-    side_by_side = right_side @ np.linalg.pinv(toeplitz, 64 * data.eps)
-    fitted = np.moveaxis(side_by_side.reshape(-1, m, p, m), 2, 1) * _ratios(slot, data)
+    side_by_side = right_side @ np.linalg.pinv(toeplitz, _RANK_CUTOFF_IN_EPS * data.eps)
+    by_lag = np.moveaxis(side_by_side.reshape(-1, m, p, m), 2, 1)
+    fitted = by_lag * _ratios(slot, data)  # back in the units of the data
 
-    first_lag_alone = np.eye(p, 1)[..., None]
-    plain = np.array([0, 0.9])[:, None, None, None] * first_lag_alone * np.eye(m)
+    plain = np.zeros((len(_PLAIN_PERSISTENCES), p, m, m))
+    plain[:, 0] = np.multiply.outer(_PLAIN_PERSISTENCES, np.eye(m))
     return np.concatenate([fitted[:, None], for_all_series(plain, data)], axis=1)
 
 
@@ -67,6 +82,45 @@ def _fitting(arguments: Arguments) -> Fitting:
     )
 
 
+def _side_by_side(coefficients: Array) -> Array:
+    """Check the coefficients, and return [A_1 … A_p], (..., m, p m)."""
+    shape = tuple(coefficients.shape)
+    has_right_axes = len(shape) in (2, 3) or is_batch(coefficients, rank=3)
+    if not has_right_axes or shape[-1] != shape[-2] or 0 in shape:
+        raise ValueError(
+            f"coefficients must have shape (p, m, m), but got {shape}. "
+            "Give a square matrix for each lag."
+        )
+    if len(shape) == 2:
+        return coefficients
+    xp = namespace(coefficients)
+    m = shape[-1]
+    return xp.reshape(xp.moveaxis(coefficients, -3, -2), (*shape[:-3], m, -1))
+
+
+def _companion_form(
+    top: Array, cov: Any, intercept: Array | None, priority: Priority
+) -> Conditional:
+    """Return the transition of the states (y_t, …, y_{t-p+1}), given `top` = [A_1 … A_p].
+
+    For p = 3,
+
+            ⎡ A_1  A_2  A_3 ⎤         ⎡ intercept ⎤             ⎡ ε ⎤
+        A = ⎢  I    0    0  ⎥,    b = ⎢     0     ⎥,    noise = ⎢ 0 ⎥.
+            ⎣  0    I    0  ⎦         ⎣     0     ⎦             ⎣ 0 ⎦
+    """
+    m, n = top.shape[-2:]
+    if intercept is not None and is_batch(intercept):
+        intercept = intercept[..., 0, :]  # a family gives rows, and an offset is a vector
+    newest = Conditional(top, cov=cov, offset=intercept)  # the constructor checks both
+    b = None
+    if intercept is not None:
+        b = pad(newest.offset[..., None, :], right=n - m)[..., 0, :]
+    noise = mix([(eye(n, top, columns=m), newest._noise)])
+    A = vstack([top, eye(n - m, top, columns=n)])
+    return make_conditional(A, b, noise, priority)
+
+
 @part(_fitting, arguments={"coefficients": MATRICES})
 def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
     """A stable vector autoregression, y_t = intercept + Σ_j coefficients[j] y_{t-1-j} + ε_t.
@@ -77,29 +131,8 @@ def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
     (coefficients, cov, intercept), priority = gather(
         coefficients=coefficients, cov=cov, intercept=intercept
     )
-    shape = tuple(coefficients.shape)
-    if (
-        not (len(shape) in (2, 3) or is_batch(coefficients, 3))
-        or shape[-1] != shape[-2]
-        or 0 in shape
-    ):
-        raise ValueError(
-            f"coefficients must have shape (p, m, m), but got {shape}. "
-            "Give a square matrix for each lag."
-        )
-    m, xp = shape[-1], namespace(coefficients)
-    top = (
-        coefficients
-        if len(shape) == 2
-        else xp.reshape(xp.moveaxis(coefficients, -3, -2), (*shape[:-3], m, -1))
-    )
-    intercept = intercept[..., 0, :] if is_batch(intercept) else intercept
-    n, first = top.shape[-1], Conditional(top, cov=cov, offset=intercept)
-    offset = None if intercept is None else pad(first.offset[..., None, :], right=n - m)[..., 0, :]
-    process = mix([(eye(n, top, m), first._noise)])
-    transition = make_conditional(vstack([top, eye(n - m, top, n)]), offset, process, priority)
-    observation = exact_map(eye(m, top, n), None, priority)
-    names = [f"y{i}" + (f".lag.{j}" if j else "") for j in range(n // m) for i in range(m)]
+    top = _side_by_side(coefficients)
+    transition = _companion_form(top, cov, intercept, priority)
     try:
         initial = stationary(transition)
     except Unstable as error:
@@ -108,4 +141,9 @@ def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
             "an eigenvalue of modulus 1 or more, to within rounding. For series that wander, model "
             "their differences."
         ) from error
+
+    m, n = top.shape[-2:]
+    observation = exact_map(eye(m, top, columns=n), priority=priority)  # C = [I 0 … 0]
+    names = [f"y{i}" for i in range(m)]
+    names += [f"y{i}.lag.{j}" for j in range(1, n // m) for i in range(m)]
     return Model(initial, transition, observation, names=names)

@@ -1,0 +1,58 @@
+"""Sensor noise that is correlated in time, as states of an ARMA process."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._linalg.matrices import eye, mm
+from .._model.components import as_one_component
+from .._model.description import Arguments, Facts
+from .._model.gaussians.distributions import exact_map
+from .._model.gaussians.reading import gather
+from .._model.gaussians.stationary import Unstable
+from .._model.model import Model, sensor_count, with_components
+from ._arguments import DISTRIBUTION, SETTING
+from ._arma import arma_kinds, multiplied, stationary_arma, unstable_polynomial
+from ._checks import expect_model, selector, vector
+from ._making import Fitting, part
+
+
+def _fitting(arguments: Arguments) -> Fitting:
+    kinds = arma_kinds(arguments["sensor"])
+    return Fitting(kinds={name: kinds[name] for name in ("ar", "variance", "ma")})
+
+
+def _facts(arguments: Arguments, facts: Facts) -> Facts:
+    return facts.joined(Facts(moving_averages=(arguments["ma"],)))
+
+
+@part(
+    _fitting,
+    arguments={"model": DISTRIBUTION, "sensor": SETTING},
+    is_component=False,
+    facts=_facts,
+)
+def coloured_noise(model: Model, ar: Any, variance: Any, *, ma: Any = (), sensor: int = 0) -> Model:
+    """Add stationary ARMA noise to one sensor, as new states after the model's own.
+
+    `variance` is that of the noise's innovations; see `arima`. A sensor with no white noise
+    of its own becomes an exact observation of the larger state.
+    """
+    expect_model(model)
+    (ar, ma, variance), priority = gather(ar=ar, ma=ma, variance=variance)
+    ar = vector("ar", ar)
+    ma = vector("ma", ma)
+    one = eye(1, ar)
+    try:
+        noise = stationary_arma(
+            multiplied(one, -ar), multiplied(one, ma), variance, f"noise{sensor}", priority
+        )
+    except Unstable as error:
+        remedy = "For a noise that wanders, add parts.level instead."
+        raise unstable_polynomial("ar", ar, error, remedy) from error
+
+    # The process has one row of C, which becomes this sensor's. The other sensors get zeros.
+    pick = selector("sensor", [sensor], sensor_count(model), one)
+    observation = exact_map(mm(pick.mT, noise.observation.matrix), priority=priority)
+    noise = noise._replace(observation=observation)
+    return model + with_components(noise, as_one_component("coloured_noise", observation))

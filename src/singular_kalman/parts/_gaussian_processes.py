@@ -1,0 +1,147 @@
+"""Gaussian processes in time that have an exact state-space form: integrated Wiener and Matérn.
+
+The n states of both are a value and its first n − 1 derivatives. The value is observed, and white
+noise drives the last derivative. For n = 3,
+
+            ⎡ 0   1   0  ⎤                 ⎡ 0 ⎤
+    drift = ⎢ 0   0   1  ⎥,    diffusion = ⎢ 0 ⎥,    C = [1 0 0].
+            ⎣ a₀  a₁  a₂ ⎦                 ⎣ σ ⎦
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._backend import Array, detach, namespace
+from .._fitting.family import regions
+from .._fitting.family.slots import Kind, Slot
+from .._linalg.matrices import eye, hstack, vstack
+from .._model.description import Arguments
+from .._model.gaussians.checks import count
+from .._model.gaussians.distributions import Gaussian, make_conditional
+from .._model.gaussians.reading import Priority, gather
+from .._model.gaussians.stationary import stationary
+from .._model.model import Model
+from ._arguments import DISTRIBUTION, SETTING
+from ._checks import number, require_states
+from ._discretise import discretise
+from ._guesses import a_variance, for_all_series
+from ._making import Fitting
+from ._sampling import continuous_part, mean_interval, sampled, step_lengths, time_scales
+
+_SHARE_PER_INTEGRATION = 0.1
+"""Each integration shrinks the start of the variance by this factor. The value is empirical."""
+
+
+def _state_names(name: str, n: int) -> list[str]:
+    return [name, *(f"{name}.derivative.{j}" for j in range(1, n))]
+
+
+def _last_state(n: int, like: Array) -> Array:
+    """Return the column (0, …, 0, 1)."""
+    return eye(n, like, columns=1, shift=1 - n)
+
+
+def _fitting_wiener(arguments: Arguments) -> Fitting:
+    def share(slot: Slot) -> float:
+        # Over a time t, the value gains a variance like t^(2 order + 1).
+        order = arguments["order"]
+        gain = mean_interval(slot.arguments) ** (2 * order + 1)
+        return float(_SHARE_PER_INTEGRATION**order / gain)
+
+    return Fitting(kinds={"variance": a_variance(share)}, lags=(1,))
+
+
+@continuous_part(_fitting_wiener, order=SETTING, initial=DISTRIBUTION)
+def integrated_wiener(
+    order: int,
+    times: Any,
+    variance: Any = 1.0,
+    *,
+    initial: Gaussian | None = None,
+    unit: Any = None,
+) -> Model:
+    """A Wiener process of this variance per unit time, integrated `order` times.
+
+    The states are the value and its `order` derivatives, and start diffuse unless `initial`
+    is given. Order 1 gives cubic splines. `times` and `unit` are those of `continuous`.
+    """
+    n = count("order", order, 0) + 1
+    require_states("order", order, n, "Order 1 gives cubic splines.")
+    (dt, variance), priority = gather(times=step_lengths(times, unit), variance=variance)
+
+    # The last derivative is the Wiener process itself, so all aⱼ are 0, and σ² is the variance.
+    sigma = namespace(dt).sqrt(number("variance", variance, least=0))
+    return sampled(
+        drift=eye(n, dt, shift=1),
+        diffusion=sigma * _last_state(n, dt),
+        C=eye(1, dt, columns=n),
+        dt=dt,
+        has_times=times is not None,
+        initial=initial,
+        names=_state_names("wiener", n),
+        priority=priority,
+    )
+
+
+def _stationary_start(drift: Array, diffusion: Array, rate: Array, priority: Priority) -> Gaussian:
+    """Return the stationary distribution of a process that decays at this `rate`.
+
+    The transition over a step of any length has that distribution. With a step of 1 / rate, few
+    doublings find it, however close the user's times are.
+    """
+    if rate.ndim == 2:  # a batch already has a time axis
+        rate = rate[None, ...]
+    A, noise = discretise(drift, diffusion, 1 / detach(rate))
+    return stationary(make_conditional(A, offset=None, noise=noise, priority=priority))
+
+
+def _fitting_matern(arguments: Arguments) -> Fitting:
+    lengthscale = Kind(
+        rank=0,
+        region=regions.Above(least=0, step=mean_interval(arguments)),
+        guess=lambda slot, data: for_all_series(time_scales(slot, data), data),
+    )
+    return Fitting(kinds={"lengthscale": lengthscale, "variance": a_variance()})
+
+
+@continuous_part(_fitting_matern, nu=SETTING)
+def matern(
+    nu: float, times: Any, lengthscale: Any = 1.0, variance: Any = 1.0, *, unit: Any = None
+) -> Model:
+    """The stationary Gaussian process with a Matérn kernel of smoothness `nu` = 1/2, 3/2, ….
+
+    The states are the value and its `nu` − 1/2 derivatives. With r = √(2 nu) |t − t'| /
+    `lengthscale`, the kernel for nu = 3/2 is `variance` (1 + r) exp(−r). `times` and `unit`
+    are those of `continuous`.
+    """
+    if not (nu > 0 and float(nu + 0.5).is_integer()):
+        raise ValueError(
+            f"nu must be 0.5, 1.5, 2.5 and so on, but got {nu}. Take the nearest of them."
+        )
+    n = int(nu + 0.5)
+    require_states("nu", nu, n, "The usual values are 0.5, 1.5 and 2.5.")
+    (dt, lengthscale, variance), priority = gather(
+        times=step_lengths(times, unit), lengthscale=lengthscale, variance=variance
+    )
+
+    # The value solves (d/dt + rate)ⁿ y = σ dW/dt, so −aⱼ is the coefficient of sʲ in (s + rate)ⁿ.
+    rate = math.sqrt(2 * nu) / number("lengthscale", lengthscale, above=0)
+    last_row = hstack([-math.comb(n, j) * rate ** (n - j) for j in range(n)])
+    drift = vstack([eye(n - 1, dt, columns=n, shift=1), last_row])
+
+    # Its stationary variance is σ² binomial(2 n − 2, n − 1) / (2 rate)^(2 nu).
+    variance = number("variance", variance, least=0)
+    sigma = namespace(dt).sqrt(variance / math.comb(2 * n - 2, n - 1)) * (2 * rate) ** nu
+    diffusion = sigma * _last_state(n, dt)
+    return sampled(
+        drift=drift,
+        diffusion=diffusion,
+        C=eye(1, dt, columns=n),
+        dt=dt,
+        has_times=times is not None,
+        initial=_stationary_start(drift, diffusion, rate, priority),
+        names=_state_names("matern", n),
+        priority=priority,
+    )

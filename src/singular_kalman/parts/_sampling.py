@@ -1,0 +1,113 @@
+"""What the parts in continuous time share: their `times` and `unit`, and sampling at those times.
+
+Each such part is an equation dx = drift x dt + diffusion dW, of which y = C x is observed exactly.
+Its times are *open* if they are None. The model then has no transitions, and is built again once
+the data bring the times.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, all_true, backend, namespace, tree_map
+from .._data.span import Span
+from .._data.time_rows import times_for
+from .._data.times import Times, intervals
+from .._fitting.family.free import holds_free
+from .._fitting.family.slots import Slot
+from .._fitting.starts.statistics import Summary
+from .._linalg.matrices import nan_unless, to_host
+from .._model.description import Arguments, Clock, Facts
+from .._model.gaussians.distributions import Gaussian
+from .._model.gaussians.reading import Input, Priority, gather
+from .._model.model import Model
+from ._arguments import TIMES, UNIT, Argument
+from ._assembly import assemble
+from ._discretise import discretise
+from ._making import Fitting, part
+
+# The time scales that a fit tries, in steps. The values are empirical.
+_TIME_SCALE_COUNT = 7
+_SHORTEST_TIME_SCALE = 0.3
+_LEAST_LONGEST_TIME_SCALE = 4
+
+
+def _for_steps(arguments: Arguments, span: Span) -> Arguments:
+    # A start of the user's own belongs to the first of the times, so none of them may be skipped.
+    may_start_later = arguments.get("initial") is None
+    return {"times": times_for(arguments["times"], arguments["unit"], span, may_start_later)}
+
+
+def _facts(arguments: Arguments, facts: Facts) -> Facts:
+    clock = Clock(times=arguments["times"], unit=arguments["unit"])
+    return Facts(clocks=(clock,), is_elastic=True)
+
+
+def continuous_part(fitting: Callable[[Arguments], Fitting], **roles: Argument) -> Any:
+    """Mark a part that takes `times` and `unit`. `roles` are those of its other arguments."""
+    arguments = {"times": TIMES, "unit": UNIT} | roles
+    return part(fitting, arguments=arguments, for_steps=_for_steps, facts=_facts)
+
+
+def step_lengths(times: Times | None, unit: Any) -> Input:
+    """Return the column of times between the steps. Open times get a single one, of zero."""
+    if times is None:
+        return intervals([0, 0], unit)
+    return intervals(times, unit)
+
+
+def sampled(
+    drift: Array,
+    diffusion: Array,
+    C: Array,
+    dt: Array,
+    *,
+    has_times: bool,
+    initial: Gaussian | None,
+    names: list[str],
+    priority: Priority,
+) -> Model:
+    """Return the model for steps of the lengths dt, (T − 1, 1).
+
+    Each step has A = exp(drift dt), and the noise that builds up over it; see `_discretise.py`.
+    With no `initial`, the model starts diffuse.
+    """
+    A, noise = discretise(drift, diffusion, dt[..., None])
+    if all_true(namespace(A).isfinite(A)) is False:
+        raise ValueError(
+            "times must be close enough for the transitions to stay finite, but one overflows. "
+            "Check the sign and the time unit of the drift."
+        )
+    if not backend(dt).readable(dt):
+        # Traced times could not be checked, so a step back in time gives NaN.
+        A = nan_unless(dt[..., None] >= 0, A)
+    if not has_times:
+        A, noise = tree_map(lambda x: x[..., :0, :, :], (A, noise))
+
+    model = assemble(A, noise, C, names, priority)
+    if initial is None:
+        return model
+    return Model(initial, model.transition, model.observation, names=names)
+
+
+def mean_interval(arguments: Arguments) -> float:
+    """Return the mean time between steps, or 1 where that is not known."""
+    times = arguments["times"]
+    if times is None or holds_free(times):
+        return 1.0
+    (steps,), _ = gather(times=intervals(times, arguments["unit"]))
+    duration = namespace(steps).sum(steps)
+    if not backend(duration).readable(duration):
+        return 1.0
+    mean = float(to_host(duration)) / steps.shape[0]
+    return mean if mean > 0 else 1.0
+
+
+def time_scales(slot: Slot, data: Summary) -> np.ndarray:
+    """Return time scales for a fit to try, from the whole series down to a fraction of a step."""
+    longest = max(data.steps, _LEAST_LONGEST_TIME_SCALE)
+    in_steps = np.geomspace(longest, _SHORTEST_TIME_SCALE, _TIME_SCALE_COUNT)
+    return mean_interval(slot.arguments) * in_steps
