@@ -36,7 +36,7 @@ from .stream_labels import (
     times_as_index,
 )
 from .time_rows import indexes_of_times
-from .times import Times, take_times, then
+from .times import Times, join_times, take_times
 
 
 class Offer(NamedTuple):
@@ -103,7 +103,7 @@ def _times_of_block(model: Model, offer: Offer, index: Any, T: int, latest: Time
             f"{name} must hold one time for each of the {T} steps of y, but has {count}. "
             "Correct one of them."
         )
-    return then(latest, times, name)
+    return join_times(latest, times, name)
 
 
 def _is_in_step(model: Model, span: Span) -> bool:

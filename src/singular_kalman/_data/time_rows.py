@@ -17,7 +17,7 @@ from .._tables.continue_index import is_row_numbers, regular_continuation
 from .._tables.lookup import ABSENT, are_all_found
 from .rows import are_all_rows, row_of_lead, rows_of_span
 from .span import Span
-from .times import Times, take_times, then
+from .times import Times, join_times, take_times
 
 _GIVE_MORE = "Give one for each step of y, and a forecast the later ones as times=."
 
@@ -132,5 +132,5 @@ def times_for(times: Times | None, unit: Any, span: Span, may_start_later: bool)
             )
 
     if span.future is not None and later is not None:
-        return then(times, span.future.take_times(later), "times")
+        return join_times(times, span.future.take_times(later), "times")
     return times

@@ -1,4 +1,11 @@
-"""Warning of totals that do not stand at the ends of their periods."""
+"""Warning of totals that do not stand at the ends of their periods.
+
+A sensor that `parts.aggregate` has made reads a *total* over a period, such as a quarter of monthly
+steps. Its column of y should have a value at the last step of each period, and NaN elsewhere. A
+value at another step has a meaning too, but is more often a slip, so it draws a warning.
+
+Below, `observed` marks the values in one sensor's column, and is (*batch, T, 1).
+"""
 
 from __future__ import annotations
 
@@ -14,59 +21,105 @@ from .._tables.labels import Labels, entry
 from .._warn import warn
 
 
-def _warn_of_calendar(
-    missing: Array, sensor: int, lengths: tuple[int, ...], labels: Labels | None, y: Array
-) -> None:
-    """Warn of a total within its period, unless it is the latest, as the period so far may be."""
-    within = [[i < length - 1] for length in lengths for i in range(length)][: y.shape[-2] - 1]
-    if not within:
-        return
-    early = ~missing[..., : len(within), :] & (constant(within, y) > 0)
-    if all_true(~early) is False:
-        where = (*first_index(early)[:-1], sensor)
-        warn(
-            f"{entry('y', where, labels)} lies within a period, and so counts as the total of that "
-            "period so far. Put each total at the last step of its period, and start y with the "
-            "first period's first step."
-        )
-
-
-def _warn_of_spacing(
-    missing: Array, sensor: int, period: int, labels: Labels | None, y: Array
-) -> None:
-    """Warn of totals out of step with the first, unless they are as close as moving totals are."""
-    xp, half = namespace(y), period // 2 + 1
-    if not half < y.shape[-2]:
-        return
-    so_far = xp.cumulative_sum(indicator(~missing, y), axis=-2, include_initial=True)
-    moving = xp.any(so_far[..., half:, :] - so_far[..., :-half, :] > 1, axis=-2, keepdims=True)
-    phase = constant(np.arange(y.shape[-2])[:, None] % period, y)
-    first = xp.sum(phase * indicator(~missing & (so_far[..., 1:, :] == 1), y), axis=-2)
-    astray = ~missing & ~moving & (phase != first[..., None, :])
-    if all_true(~astray) is False:
-        warn(
-            f"{entry('y', (*first_index(astray)[:-1], sensor), labels)} is a total over the latest "
-            f"{period} steps, but the totals are not a multiple of that apart. For periods of "
-            "different lengths, give aggregate each length, such as months.days_in_month."
-        )
-
-
 def warn_of_totals(totals: Sequence[Total], y: Array, labels: Labels | None) -> None:
-    """Warn of totals that do not stand at the ends of their periods."""
+    """Warn of the first misplaced value of each sensor that reads totals."""
     xp = namespace(y)
-    for sensor, period, steps in totals:
-        missing = xp.isnan(y[..., sensor : sensor + 1])
-        if isinstance(period, tuple):
-            _warn_of_calendar(missing, sensor, period, labels, y)
+    for total in totals:
+        observed = ~xp.isnan(y[..., total.sensor : total.sensor + 1])
+        if isinstance(total.period, tuple):
+            where = _first_marked(_within_periods(observed, total.period, y), total.sensor)
+            if where is not None:
+                _warn_of_partial_total(entry("y", where, labels))
             continue
-        early, rest = ~missing[..., : steps - 1, :], missing[..., : min(steps, y.shape[-2]), :]
-        early = early & (xp.count_nonzero(~rest, axis=-2, keepdims=True) == 1)  # else they overlap
-        if y.shape[-2] >= steps and all_true(~early) is False:
-            where = (*first_index(early)[:-1], sensor)
-            warn(
-                f"{entry('y', where, labels)} is a total over {steps} steps, but only "
-                f"{where[-2] + 1} have passed, and earlier ones count as zero. Put each total at "
-                "the last step of its period, and start y with the first period's first step."
-            )
-        elif period == steps:
-            _warn_of_spacing(missing, sensor, period, labels, y)
+
+        where = _first_marked(_too_early(observed, total.window), total.sensor)
+        if where is not None:
+            _warn_of_early_total(entry("y", where, labels), total.window, where[-2] + 1)
+        elif total.period == total.window:
+            where = _first_marked(_out_of_step(observed, total.period, y), total.sensor)
+            if where is not None:
+                _warn_of_spacing(entry("y", where, labels), total.period)
+
+
+def _first_marked(marks: Array | None, sensor: int) -> tuple[int, ...] | None:
+    """Return the position in y of a column's first mark, or None if none can be seen."""
+    if marks is None or all_true(~marks) is not False:
+        return None
+    *series_and_step, _ = first_index(marks)
+    return (*series_and_step, sensor)
+
+
+# Periods whose lengths are listed one by one
+
+
+def _within_periods(observed: Array, lengths: tuple[int, ...], like: Array) -> Array | None:
+    """Mark the values that stand before the last step of their period.
+
+    The last step of y is left out, since a value there may well be the total of its period so far.
+    """
+    is_within = [[step < length - 1] for length in lengths for step in range(length)]
+    is_within = is_within[: observed.shape[-2] - 1]
+    if not is_within:
+        return None
+    return observed[..., : len(is_within), :] & (constant(is_within, like) > 0)
+
+
+def _warn_of_partial_total(value: str) -> None:
+    warn(
+        f"{value} lies within a period, and so counts as the total of that "
+        "period so far. Put each total at the last step of its period, and start y with the "
+        "first period's first step."
+    )
+
+
+# Periods of one length
+
+
+def _too_early(observed: Array, window: int) -> Array | None:
+    """Mark a value that comes before the `window` steps of a whole total have passed.
+
+    Several values within the first window are moving totals, which overlap by design.
+    """
+    if observed.shape[-2] < window:
+        return None
+    xp = namespace(observed)
+    in_first_window = xp.count_nonzero(observed[..., :window, :], axis=-2, keepdims=True)
+    return observed[..., : window - 1, :] & (in_first_window == 1)
+
+
+def _warn_of_early_total(value: str, window: int, steps_passed: int) -> None:
+    warn(
+        f"{value} is a total over {window} steps, but only "
+        f"{steps_passed} have passed, and earlier ones count as zero. Put each total at "
+        "the last step of its period, and start y with the first period's first step."
+    )
+
+
+def _out_of_step(observed: Array, period: int, like: Array) -> Array | None:
+    """Mark the values that are not a whole number of periods after the first.
+
+    A series with two values at most half a period apart holds moving totals, and is not marked.
+    """
+    xp = namespace(observed)
+    T = observed.shape[-2]
+    span = period // 2 + 1
+    if span >= T:
+        return None
+
+    # Entry t counts the values before step t, so a difference counts those in a run of steps.
+    counts = xp.cumulative_sum(indicator(observed, like), axis=-2, include_initial=True)
+    values_in_span = counts[..., span:, :] - counts[..., :-span, :]
+    is_moving = xp.any(values_in_span > 1, axis=-2, keepdims=True)
+
+    phase = constant(np.arange(T)[:, None] % period, like)
+    is_first_value = observed & (counts[..., 1:, :] == 1)
+    first_phase = xp.sum(phase * indicator(is_first_value, like), axis=-2, keepdims=True)
+    return observed & ~is_moving & (phase != first_phase)
+
+
+def _warn_of_spacing(value: str, period: int) -> None:
+    warn(
+        f"{value} is a total over the latest "
+        f"{period} steps, but the totals are not a multiple of that apart. For periods of "
+        "different lengths, give aggregate each length, such as months.days_in_month."
+    )

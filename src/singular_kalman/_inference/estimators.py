@@ -1,4 +1,8 @@
-"""The estimators that users call on whole series."""
+"""The estimators that users call on whole series.
+
+They all take the same way: `take_data` brings the model and y together, a nonlinear model is
+replaced by its linearisation along y, `solve` runs the passes, and a result wraps the solution.
+"""
 
 from __future__ import annotations
 
@@ -37,32 +41,72 @@ from .results.smoothed import Smoothed
 
 E = TypeVar("E", bound=Estimate)
 
-_INSTEAD = (
+_MEMORY_REMEDY = (
     "log_likelihood and Stream hold one stretch at a time; for a batch, pass fewer series at "
     "once or a Dask array."
 )
 
+_MATRICES_TO_SMOOTH = 4
+"""About how many n × n matrices the smoother holds for each step. The filter holds one."""
 
-def _require_room(task: Task, model: Model, y: Array, gaps: Gaps, limit: float | None) -> None:
-    """Count what a result holds: y, the means, and the factors unless they may settle."""
-    t, (n, m), T = terms(model), sizes_of(model), y.shape[-2]
-    name = "smooth" if task.needs.rotations else "filter"
+
+def _require_room_for_result(
+    task: Task, model: Model, y: Array, gaps: Gaps, limit: float | None
+) -> None:
+    """Raise a `MemoryError` if y, the means and the factors would not fit into `limit` bytes.
+
+    Factors are not counted where they may reach a steady state, and so be stored only once.
+    """
+    t = terms(model)
+    n, m = sizes_of(model)
+    T = y.shape[-2]
+    smooths = task.needs.rotations
     series = math.prod(batch_of(model, y=y.shape[:-2]))
-    held = series * T * (m + n * (1 if t.diffuse is None else 2 + t.diffuse.shape[-1]))
-    if gaps is not Gaps.NONE or max(x.shape[-3] for x in (t.A, t.process, t.C, t.sensor)) > 1:
-        sharing = series if gaps is Gaps.OWN else math.prod(t.A.shape[:-3])
-        held += sharing * T * n * n * (4 if name == "smooth" else 1)
-    require_room(f"The result of {name}", held, y, limit, _INSTEAD)
+
+    # A diffuse start also holds an augmented mean, with a further row for each direction.
+    rows_of_means = 1 if t.diffuse is None else 2 + t.diffuse.shape[-1]
+    numbers_held = series * T * (m + n * rows_of_means)
+
+    matrices_vary = any(x.shape[-3] > 1 for x in (t.A, t.process, t.C, t.sensor))
+    if matrices_vary or gaps is not Gaps.NONE:
+        sets_of_factors = series if gaps is Gaps.OWN else math.prod(t.A.shape[:-3])
+        matrices_per_step = _MATRICES_TO_SMOOTH if smooths else 1
+        numbers_held += sets_of_factors * T * matrices_per_step * n * n
+
+    name = "smooth" if smooths else "filter"
+    require_room(f"The result of {name}", numbers_held, y, limit, _MEMORY_REMEDY)
 
 
 def make_result(
-    kind: type[E], solution: Solution, model: Model, y: Array, described: tuple[Any, ...]
+    kind: type[E],
+    solution: Solution,
+    model: Model,
+    y: Array,
+    *,
+    method: str,
+    gaps: Gaps,
+    labels: Labels | None = None,
+    limit: float | None = None,
+    reduced: bool = False,
 ) -> E:
-    """Give all arrays the same number of batch axes, so that `vmap` can put another in front."""
-    y = y if tracked(y) else backend(y).own_copy(y)  # `snapshot` copies the others
-    rank, (model, y) = solution.mean.ndim - 3, snapshot((model, y))
+    """Wrap a solution in a result of the class `kind`. The keywords are fields of `Estimate`.
+
+    A result computes much on demand, so it must not see later changes to y or to the parameters.
+    All its arrays get the same number of batch axes, so that `vmap` can put another in front.
+    """
+    if not tracked(y):  # `snapshot` copies only the arrays that have derivatives.
+        y = backend(y).own_copy(y)
+    model, y = snapshot((model, y))
+    batch_rank = solution.mean.ndim - 3
     return kind(
-        with_rank(solution, rank + 3), aligned(model, rank), with_rank(y, rank + 2), *described
+        _solution=with_rank(solution, batch_rank + 3),
+        _model=aligned(model, batch_rank),
+        _y=with_rank(y, batch_rank + 2),
+        _labels=labels,
+        _method=method,
+        _gaps=gaps,
+        _limit=limit,
+        _reduced=reduced,
     )
 
 
@@ -76,18 +120,33 @@ def _estimate(
     limit: float | None,
     inputs: Any,
 ) -> E:
+    """Filter or smooth data that are held in memory."""
     source, y, labels = take_data(source, data, method, inputs=inputs)
-    if not is_linear(model := model_of(source)):
-        found = find_gaps(y, gaps, labels)
-        source, y, _ = linearised(model, y, Use.ESTIMATE, method, found, labels, limit=limit)
-        model = source
-    _require_room(task, model, y, Gaps.NONE, limit)
-    if (found := find_gaps(y, gaps, labels)) in (Gaps.SHARED, Gaps.OWN):
-        _require_room(task, model, y, found, limit)
-    solution = solve(source, y, task, method, found, labels)
+    model = model_of(source)
+    if not is_linear(model):
+        found_gaps = find_gaps(y, gaps, labels)
+        model, y, _ = linearised(model, y, Use.ESTIMATE, method, found_gaps, labels, limit=limit)
+        source = model
+
+    # The search for gaps needs memory itself, so a hopeless size is refused before it.
+    _require_room_for_result(task, model, y, Gaps.NONE, limit)
+    found_gaps = find_gaps(y, gaps, labels)
+    if found_gaps in (Gaps.SHARED, Gaps.OWN):
+        _require_room_for_result(task, model, y, found_gaps, limit)
+
+    solution = solve(source, y, task, method, found_gaps, labels)
     warn_if_undetermined(solution, model)
-    described = (labels, method, found, limit, isinstance(source, Reduced))
-    return make_result(kind, solution, model, y, described)
+    return make_result(
+        kind,
+        solution,
+        model,
+        y,
+        method=method,
+        gaps=found_gaps,
+        labels=labels,
+        limit=limit,
+        reduced=isinstance(source, Reduced),
+    )
 
 
 @public
@@ -128,10 +187,10 @@ def log_likelihood(
         require_model(model, method)
         return estimate_lazily(log_likelihood, model, y, inputs, method=method, gaps=gaps)
     model, y, labels = take_data(model, y, method, inputs=inputs)
-    found = find_gaps(y, gaps, labels)
+    found_gaps = find_gaps(y, gaps, labels)
     if isinstance(model, Model) and not is_linear(model):
-        model, y, _ = linearised(model, y, Use.LIKELIHOOD, method, found, labels)
-    return attach.log_likelihood(model, y, method, found)
+        model, y, _ = linearised(model, y, Use.LIKELIHOOD, method, found_gaps, labels)
+    return attach.log_likelihood(model, y, method, found_gaps)
 
 
 @public
@@ -195,28 +254,47 @@ def smooth(
 def predict(
     source: Model | Reduced, y: Array, labels: Labels | None, steps: int, method: str, done: int = 0
 ) -> Forecast:
-    """Forecast from a model and a series that fit together, and that begin at step `done`."""
-    model, (T, m), gaps = model_of(source), y.shape[-2:], find_gaps(y, True, labels)
-    held = math.prod(batch_of(model, y=y.shape[:-2])) * steps * state_count(model)
-    require_room("The result of forecast", held, y, None, "Forecast fewer steps.", False)
+    """Forecast from a model and a series that fit together.
+
+    The model covers the T steps of y and the `steps` after them. Messages count steps from `done`,
+    which is above 0 for a stream.
+    """
+    model = model_of(source)
+    T, m = y.shape[-2:]
+    gaps = find_gaps(y, gaps=True, labels=labels)
+    series = math.prod(batch_of(model, y=y.shape[:-2]))
+    require_room(
+        "The result of forecast",
+        series * steps * state_count(model),
+        y,
+        limit=None,
+        instead="Forecast fewer steps.",
+        adjustable=False,
+    )
     if not is_linear(model):
-        source, y, _ = linearised(
+        model, y, _ = linearised(
             model, y, Use.ESTIMATE, method, gaps, labels, ahead=steps, done=done
         )
-        model = source
-    solution = solve(source, y, Predict(T, T + steps), method, gaps, labels)
+        source = model
+
+    stop = T + steps
+    solution = solve(source, y, Predict(start=T, stop=stop), method, gaps, labels)
     warn_if_undetermined(solution, model)
-    padded = vstack([y, zeros((steps, m), y) + math.nan])
-    result = make_result(Estimate, solution, model, padded, (None, method, gaps, None, False))
-    model, states = result._model, result._states()
-    observation = during(model.observation, T, T + steps)
-    transition = during(model.transition, T, T + steps - 1)
-    ahead = make_model(model.initial, transition, observation, model.names)
+
+    # A forecast is the filter's estimate at steps without data, and takes its derivatives from it.
+    no_data = zeros((steps, m), y) + math.nan
+    estimate = make_result(
+        Estimate, solution, model, vstack([y, no_data]), method=method, gaps=gaps
+    )
+    states = estimate._states()
+    model = estimate._model
+    observation = during(model.observation, T, stop)
+    transition = during(model.transition, T, stop - 1)
     return Forecast(
         states=states,
         observations=push(states, observation),
-        _y=result._y[..., :T, :],
-        _model=ahead,
+        _y=estimate._y[..., :T, :],
+        _model=make_model(model.initial, transition, observation, model.names),
         _labels=labels,
     )
 
@@ -252,8 +330,8 @@ def forecast(
     future = Future(count("steps", steps, 1), times)
     source, data, labels = take_data(model, y, method, inputs=inputs, future=future)
     result = predict(source, data, labels, future.steps, method)
-    labels, ahead = labels_of_forecast(model_of(source), labels, future)
-    return result._replace(_labels=labels, _ahead=ahead)
+    past_labels, future_labels = labels_of_forecast(model_of(source), labels, future)
+    return result._replace(_labels=past_labels, _ahead=future_labels)
 
 
 @public
@@ -266,11 +344,13 @@ def simulate(
     diffuse.
     """
     require_model(model)
-    model, T = model_of(model), count("T", T, 1)
-    held = 2 * math.prod(batch_of(model)) * T * sum(sizes_of(model))
-    require_room(
-        "simulate", held, model.initial._mean, memory_limit, "Simulate fewer steps at a time."
-    )
+    model = model_of(model)
+    T = count("T", T, 1)
+    n, m = sizes_of(model)
+    # The states and the observations are held twice: as their noises, and as the result.
+    numbers_held = 2 * math.prod(batch_of(model)) * T * (n + m)
+    remedy = "Simulate fewer steps at a time."
+    require_room("simulate", numbers_held, model.initial._mean, memory_limit, remedy)
     if not is_linear(model):
         return simulation.draw(model, T, rng)
     return draw(model, T, rng, chains_for_simulation(model))

@@ -1,17 +1,22 @@
-"""The gradient of the log-likelihood, for frameworks with and without autodiff."""
+"""The gradient of the log-likelihood, for frameworks with and without autodiff.
+
+The adjoint recursion lies in `_kalman/derivatives`. It gives gradients in the layout of `Terms`,
+where each array has batch and time axes, and each vector is a row. Here they are brought back to
+the shapes of the user's arrays, by summing over the axes along which those were broadcast.
+"""
 
 from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, Record, public, tree_map
+from .._backend import Array, Record, public
 from .._kalman.derivatives.adjoint import Adjoint
 from .._kalman.failures import require_pinned
 from .._kalman.reduction.reduced import Reduced, model_of
 from .._kalman.solver import solve
 from .._linalg.matrices import sum_to
 from .._model.gaussians.covariance_form import without_derivative
-from .._model.gaussians.distributions import Conditional
+from .._model.gaussians.distributions import Conditional, Gaussian
 from .._model.model import Model, require_linear
 from .._model.series import find_gaps
 from .intake import Method, take_data
@@ -50,6 +55,12 @@ class Gradient(Record):
         return f"Gradient(y={tuple(self.y.shape)})"
 
 
+def _cov_shape(distribution: Gaussian | Conditional) -> tuple[int, ...]:
+    """Return the shape of the noise's covariance, even if the noise was given by a factor."""
+    *leading, rows, _ = distribution._noise.given.shape
+    return (*leading, rows, rows)
+
+
 @public
 def log_likelihood_gradient(
     model: Model | Reduced,
@@ -71,30 +82,33 @@ def log_likelihood_gradient(
         "log_likelihood_gradient",
         "Differentiate log_likelihood with JAX or PyTorch, or use fit, which needs neither.",
     )
-    found = solve(source, y, Adjoint(), method, find_gaps(y, gaps, labels))
-    require_pinned(found, model)
-    g, initial = found.gradient, model.initial
-    assert g is not None
+    solution = solve(source, y, Adjoint(), method, find_gaps(y, gaps, labels))
+    require_pinned(solution, model)
+    by_term = solution.gradient
+    assert by_term is not None
+    assert by_term.b is not None
+    assert by_term.d is not None
 
-    def square(given: Array) -> tuple[int, ...]:
-        return (*given.shape[:-1], given.shape[-2])
-
-    def of(
-        part: Conditional, matrix: Array, offset: Array, cov: Array
-    ) -> tuple[Array, Array, Array]:
-        return (
-            sum_to(matrix, part.matrix.shape),
-            sum_to(offset[..., 0, :], part.offset.shape),
-            sum_to(cov, square(part._noise.given)),
-        )
+    initial = model.initial
+    transition = model.transition
+    observation = model.observation
+    initial_diffuse = None
+    if by_term.diffuse is not None:
+        assert initial.diffuse is not None
+        initial_diffuse = sum_to(by_term.diffuse[..., 0, :, :], initial.diffuse.shape)
 
     gradient = Gradient(
-        found.log_likelihood[..., 0, 0, 0],
-        sum_to(g.mean[..., 0, 0, :], initial._mean.shape),
-        sum_to(g.start[..., 0, :, :], square(initial._noise.given)),
-        tree_map(lambda x, like: sum_to(x[..., 0, :, :], like.shape), g.diffuse, initial.diffuse),
-        *of(model.transition, g.A, g.b, g.process),
-        *of(model.observation, g.C, g.d, g.sensor),
-        sum_to(found.y_gradient[..., 0, :], y.shape),
+        log_likelihood=solution.log_likelihood[..., 0, 0, 0],
+        initial_mean=sum_to(by_term.mean[..., 0, 0, :], initial._mean.shape),
+        initial_cov=sum_to(by_term.start[..., 0, :, :], _cov_shape(initial)),
+        initial_diffuse=initial_diffuse,
+        transition_matrix=sum_to(by_term.A, transition.matrix.shape),
+        transition_offset=sum_to(by_term.b[..., 0, :], transition.offset.shape),
+        transition_cov=sum_to(by_term.process, _cov_shape(transition)),
+        observation_matrix=sum_to(by_term.C, observation.matrix.shape),
+        observation_offset=sum_to(by_term.d[..., 0, :], observation.offset.shape),
+        observation_cov=sum_to(by_term.sensor, _cov_shape(observation)),
+        y=sum_to(solution.y_gradient[..., 0, :], y.shape),
     )
+    # Autodiff of this gradient gives NaN, and not a zero that would look right.
     return without_derivative(gradient, (model, y))

@@ -1,4 +1,9 @@
-"""Taking a model and a series from the user, and checking that they fit together."""
+"""Taking a model and a series from the user, and checking that they fit together.
+
+A *source* is what the user passed as the model: a `Model`, or the `Reduced` that `reduce` made of
+one. The package `_data` brings a `Model` and its data together. The functions here add the checks
+of the other arguments, and keep a reduced source reduced.
+"""
 
 from __future__ import annotations
 
@@ -24,28 +29,38 @@ def require_method(method: object) -> None:
 
 
 def require_model(model: object, method: str = "auto") -> None:
+    """Check the arguments `model` and `method`."""
     if not isinstance(model, Model | Reduced):
+        # Classes that are easily taken for a model bring their own advice.
+        remedy = getattr(model, "_remedy", "Build one: Model(initial, transition, observation).")
         raise TypeError(
             f"model must be a Model or the result of reduce, but got {type(model).__name__}. "
-            + getattr(model, "_remedy", "Build one: Model(initial, transition, observation).")
+            f"{remedy}"
         )
     require_method(method)
 
 
 def reduced_like(source: Model | Reduced, model: Model) -> Model | Reduced:
-    """Reduce `model` if `source` is reduced. A reduction holds only for its own steps and dtype."""
+    """Return a new version of the source's model, reduced if the source is.
+
+    A reduction holds only for its own steps and dtype, so any change needs a new one.
+    """
     if model is model_of(source):
         return source
     return reduce(model) if isinstance(source, Reduced) else model
 
 
 def suited(source: Model | Reduced, span: Span) -> Model | Reduced:
-    """Suit another model to the steps of a series that has been met, as each one of a fit is."""
+    """Cut or build a model for the steps of a series that `take_data` has seen before.
+
+    This and `matched` are the two halves of `take_data` for a fit, which tries many models on one
+    series, and need not look at its labels again.
+    """
     return reduced_like(source, for_span(model_of(source), span))
 
 
 def matched(source: Model | Reduced, y: Any, method: str) -> tuple[Model | Reduced, Array]:
-    """Bring a suited model and such a series to one framework and dtype."""
+    """Bring a model from `suited` and its series to one framework and dtype."""
     require_model(source, method)
     model, y = fit_together(model_of(source), take("y", y))
     return reduced_like(source, model), y
@@ -59,7 +74,11 @@ def take_data(
     inputs: Any = None,
     future: Future | None = None,
 ) -> tuple[Model | Reduced, Array, Labels | None]:
-    """Check the arguments that all estimators share, and `meet` the model with y."""
+    """Check the arguments that all estimators share, and bring the model and y together.
+
+    Returns the source for the steps of y and of any `future`, y as an array (*batch, T, m) in the
+    same framework and dtype, and the labels of y if it was a table.
+    """
     require_model(source, method)
     met = meet(model_of(source), y, inputs=inputs, future=future)
     return reduced_like(source, met.model), met.y, met.labels

@@ -65,6 +65,12 @@ The two must agree in half their digits: 1e-8 in float64 and 3e-4 in float32. Th
 empirical.
 """
 
+FLAT_OVERLAP = 1 / 2
+"""The cosine between two rows of the flat directions up to which they count as orthogonal.
+
+The covariance of their two states is then reported as finite. The exponent is empirical.
+"""
+
 POOLED_SENSOR_NOISE = 1 / 3
 """The least noise, relative to its typical spread, that a sensor must have to be pooled.
 

@@ -1,1 +1,21 @@
-"""The state-space model, its data, and simulation from it."""
+"""The linear or nonlinear state-space model, and what can be said of it without filtering.
+
+    x_0 ~ initial        x_{t+1} = A x_t + b + noise        y_t = C x_t + d + noise
+
+There are n states and m sensors, and a series has T steps.
+
+    gaussians/          the distributions from which a model is built
+    model.py            `Model`: a start, a transition and an observation that fit together
+    shape_checks.py     whether a transition and an observation suit the number of states
+    stacking.py         joining the distributions of two models, for a sum or a stack
+    components.py       each part's contribution to the signal of a sum
+    description.py      what a model was made from, as plain data
+    fields.py           replacing a model's arrays by name
+    terms.py            a linear model's arrays, in the layout that the estimators use
+    time_axis.py        the length of a conditional along time, and cutting it
+    batch_axes.py       writing out batch axes, and indexing them
+    series.py           the shape and the gaps of y
+    lengths.py          checking that whatever varies in time covers the steps of a call
+    missing_inputs.py   checking that inputs and error bars are missing only where y is
+    simulation.py       drawing states and observations from a linear model
+"""

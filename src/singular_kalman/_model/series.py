@@ -1,4 +1,7 @@
-"""Taking a series of observations: its shape, its labels and its gaps."""
+"""Looking at a series of observations y: its shape, and its gaps.
+
+y is (*batch, T, m), for T steps and m sensors. A *gap* is a missing entry, which is written as NaN.
+"""
 
 from __future__ import annotations
 
@@ -17,89 +20,141 @@ class Gaps(enum.Enum):
     """What is known about NaN in the data before the work starts."""
 
     NONE = enum.auto()
-    SHARED = enum.auto()  # in the same places in every series
+    """There is none, or the user has promised so."""
+    SHARED = enum.auto()
+    """All series have theirs in the same places, so they can still share their covariances."""
     OWN = enum.auto()
-    UNKNOWN = enum.auto()  # the values are traced
+    """The series have theirs in different places."""
+    UNKNOWN = enum.auto()
+    """The values are traced, so there may be gaps anywhere."""
 
 
-def _listed(names: tuple[Any, ...]) -> str:
-    return ", ".join(map(shown, names[:8])) + ", …" * (len(names) > 8)
+# The shape
+
+_MOST_NAMES_SHOWN = 8
+"""A message lists at most so many of a table's columns."""
 
 
 def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
-    """Check that y is (*batch, T, m). For a single sensor, it may be flat."""
-    (n, m), shape = sizes_of(model), tuple(y.shape)
+    """Return y as (*batch, T, m), or raise an error. For a single sensor, it may be flat."""
+    n, m = sizes_of(model)
+    shape = tuple(y.shape)
     if n == 0:
         raise ValueError("model must have a state, but has none. Add a part that has states.")
-    m = m or (max(1, shape[-1]) if y.ndim > 1 else 1)  # a function without noise leaves it to y
-    if len(shape) > 1 and shape[-1] == 0 < shape[-2]:
-        raise ValueError(
-            f"y must have a column for each of the model's {m} sensors, but has none, with shape "
-            f"{shape}. Check how its columns were selected."
-        )
-    if 0 in shape[:-2]:
-        raise ValueError(
-            f"y must hold at least one series, but is empty, with shape {shape}. Check how its "
-            "series were selected."
-        )
+    if m == 0:  # A function without noise leaves the number of sensors to y.
+        m = max(1, shape[-1]) if y.ndim > 1 else 1
     if 0 in shape:
-        raise ValueError(
-            f"y must hold at least one step, but is empty, with shape {shape}. "
-            "A series without data is written as rows of NaN."
-        )
+        raise _empty_error(shape, m)
+
     if y.ndim == 1 and m == 1:
         return y[:, None]
     if y.ndim >= 2 and shape[-1] == m:
         return y
-    if y.ndim >= 2 and shape[-2] == m:
-        turned = "y.mT" if labels is None else "y.T"
-        remedy = f"It looks transposed: time comes before the sensors, so pass {turned}."
-    elif y.ndim >= 2 and m == 1 and isinstance(model.observation, Nonlinear):
-        remedy = (
-            "The observation's noise is for one output. For more, give it a matrix such as "
-            "cov=v * eye(m); for a batch of series, pass y[..., None]."
-        )
-    elif y.ndim == 2 and labels is not None:
-        names = _listed(labels.columns)
-        remedy = f"Its columns are {names}: select one for each of the model's sensors."
-        if m == 1:
-            remedy += (
-                " To treat each separately, as a batch, pass y.to_numpy().T[..., None], or to a "
-                "family's fit separately=True."
-            )
-    elif y.ndim >= 2 and m == 1:
-        remedy = "For a batch of series with one sensor, pass y[..., None]"
-        remedy += (
-            " if each is a row, or y.T[..., None] if each is a column." if y.ndim == 2 else "."
-        )
-    elif shape == (m,) or (not shape and m == 1):
-        remedy = "For a single step, pass [y]."
-    else:
-        remedy = (
-            "Give one column for each row of the observation's matrix, or output of its function."
-        )
+    remedy = _remedy_for_shape(shape, m, model, labels)
     raise ValueError(f"y must have shape (..., T, {m}), but got {shape}. {remedy}")
 
 
+def _empty_error(shape: tuple[int, ...], m: int) -> ValueError:
+    """Return the error for a y that has no columns, no series or no steps."""
+    if len(shape) > 1 and shape[-1] == 0 and shape[-2] > 0:
+        return ValueError(
+            f"y must have a column for each of the model's {m} sensors, but has none, with shape "
+            f"{shape}. Check how its columns were selected."
+        )
+    if 0 in shape[:-2]:
+        return ValueError(
+            f"y must hold at least one series, but is empty, with shape {shape}. Check how its "
+            "series were selected."
+        )
+    return ValueError(
+        f"y must hold at least one step, but is empty, with shape {shape}. "
+        "A series without data is written as rows of NaN."
+    )
+
+
+def _remedy_for_shape(shape: tuple[int, ...], m: int, model: Model, labels: Labels | None) -> str:
+    """Guess why the last axis of y is not that of m sensors, and say what to do."""
+    general = "Give one column for each row of the observation's matrix, or output of its function."
+    if len(shape) < 2:
+        is_single_step = math.prod(shape) == m
+        return "For a single step, pass [y]." if is_single_step else general
+
+    if shape[-2] == m:
+        transposed = "y.mT" if labels is None else "y.T"
+        return f"It looks transposed: time comes before the sensors, so pass {transposed}."
+    if m == 1 and isinstance(model.observation, Nonlinear):
+        return (
+            "The observation's noise is for one output. For more, give it a matrix such as "
+            "cov=v * eye(m); for a batch of series, pass y[..., None]."
+        )
+    if len(shape) == 2 and labels is not None:
+        return _remedy_for_table(labels.columns, m)
+    if m == 1 and len(shape) == 2:
+        return (
+            "For a batch of series with one sensor, pass y[..., None] if each is a row, or "
+            "y.T[..., None] if each is a column."
+        )
+    if m == 1:
+        return "For a batch of series with one sensor, pass y[..., None]."
+    return general
+
+
+def _remedy_for_table(columns: tuple[Any, ...], m: int) -> str:
+    """Say what to do about a table that does not have m columns."""
+    names = ", ".join(shown(name) for name in columns[:_MOST_NAMES_SHOWN])
+    if len(columns) > _MOST_NAMES_SHOWN:
+        names += ", …"
+    remedy = f"Its columns are {names}: select one for each of the model's sensors."
+    if m == 1:
+        remedy += (
+            " To treat each separately, as a batch, pass y.to_numpy().T[..., None], or to a "
+            "family's fit separately=True."
+        )
+    return remedy
+
+
 def steps_of(y: Array) -> int:
-    """Return the length of a series whose shape is yet to be checked."""
-    return int(y.shape[-2] if y.ndim > 1 else math.prod(y.shape))
+    """Return the length of a series whose shape is yet to be checked, and which may be flat."""
+    if y.ndim > 1:
+        return int(y.shape[-2])
+    return int(math.prod(y.shape))
+
+
+def sensor_names(labels: Labels | None, y: Array) -> tuple[Any, ...]:
+    """Return the names of the columns of y, which are "y0", "y1" and so on if it was no table."""
+    if labels is not None:
+        return labels.columns
+    return tuple(f"y{i}" for i in range(y.shape[-1]))
+
+
+# The gaps
 
 
 def in_any_series(condition: Array, core: int) -> Array:
-    """Join a condition over the batch axes, which stay with length 1."""
-    axes = tuple(range(condition.ndim - core))
-    return namespace(condition).any(condition, axis=axes, keepdims=True) if axes else condition
+    """Tell where a condition holds in any series of a batch.
+
+    The last `core` axes are those of one series. The batch axes stay, with length 1.
+    """
+    batch_axes = tuple(range(condition.ndim - core))
+    if not batch_axes:
+        return condition
+    return namespace(condition).any(condition, axis=batch_axes, keepdims=True)
 
 
 def missing_in(y: Array, gaps: Gaps) -> Array:
     """Mark the gaps of y, (*batch, T, 1, m), once for all series if they share them."""
     missing = namespace(y).isnan(y)
-    return in_any_series(missing, 3) if gaps is Gaps.SHARED else missing
+    if gaps is Gaps.SHARED:
+        return in_any_series(missing, core=3)
+    return missing
 
 
 def find_gaps(y: Array, gaps: bool, labels: Labels | None = None) -> Gaps:
-    """Look at the data once, and refuse infinities and broken promises."""
+    """Tell where y has gaps, and refuse infinities.
+
+    `gaps` is the user's argument, where False promises that there are none. The promise is checked
+    if y can be read, and believed if y is traced.
+    """
     if not isinstance(gaps, bool):
         raise TypeError(f"gaps must be True or False, but got {gaps!r}. Mark gaps in y with NaN.")
     xp = namespace(y)
@@ -115,7 +170,7 @@ def find_gaps(y: Array, gaps: bool, labels: Labels | None = None) -> Gaps:
 
 
 def kind_of_gaps(y: Array) -> Gaps:
-    """Tell where y, (*batch, T, m), has NaN."""
+    """Tell where y has gaps, without the checks of `find_gaps`."""
     complete = all_true(~namespace(y).isnan(y))
     if complete is None:
         return Gaps.UNKNOWN
@@ -123,11 +178,10 @@ def kind_of_gaps(y: Array) -> Gaps:
 
 
 def _shared_or_own(y: Array) -> Gaps:
+    """Tell whether the series of a y that has gaps all have them in the same places."""
     if math.prod(y.shape[:-2]) == 1:
         return Gaps.SHARED
     missing = namespace(y).isnan(y)
-    return Gaps.SHARED if all_true(missing == in_any_series(missing, 2)) else Gaps.OWN
-
-
-def sensor_names(labels: Labels | None, y: Array) -> tuple[Any, ...]:
-    return tuple(f"y{i}" for i in range(y.shape[-1])) if labels is None else labels.columns
+    if all_true(missing == in_any_series(missing, core=2)):
+        return Gaps.SHARED
+    return Gaps.OWN

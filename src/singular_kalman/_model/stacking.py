@@ -1,4 +1,7 @@
-"""Putting independent Gaussians and conditionals next to each other."""
+"""Putting independent Gaussians and conditionals next to each other.
+
+These are the pieces of a sum or a stack of two models, a and b, whose joint state is (x_a, x_b).
+"""
 
 from __future__ import annotations
 
@@ -10,39 +13,50 @@ from .gaussians.noise import mix, stacked
 from .gaussians.reading import Priority
 
 
-def _require_fit(a: Gaussian | Conditional, b: Gaussian | Conditional) -> None:
+def _require_same_leading_axes(a: Gaussian | Conditional, b: Gaussian | Conditional) -> None:
     shapes = {"one": a._batch, "the other": b._batch}
     common_shape(shapes, "leading axes of the parts", "Build them for the same steps and batch.")
 
 
 def _stack_vectors(a: Array, b: Array) -> Array:
+    """Join two vectors end to end, and broadcast their leading axes."""
     return hstack([a[..., None, :], b[..., None, :]])[..., 0, :]
 
 
+def _flat_directions(gaussian: Gaussian) -> Array:
+    """Return the flat directions as a matrix, which has no columns if there are none."""
+    if gaussian.diffuse is None:
+        return zeros((gaussian._mean.shape[-1], 0), gaussian._mean)
+    return gaussian.diffuse
+
+
 def stack_gaussians(a: Gaussian, b: Gaussian, priority: Priority) -> Gaussian:
-    _require_fit(a, b)
-    flats = [
-        zeros((x._mean.shape[-1], 0), x._mean) if x.diffuse is None else x.diffuse for x in (a, b)
-    ]
-    flat = block_diagonal(*flats)
-    mean, noise = _stack_vectors(a._mean, b._mean), stacked(a._noise, b._noise)
-    return make_gaussian(mean, noise, flat if flat.shape[-1] else None, priority)
+    """Return the joint distribution of two independent Gaussians."""
+    _require_same_leading_axes(a, b)
+    flat = block_diagonal(_flat_directions(a), _flat_directions(b))
+    diffuse = flat if flat.shape[-1] > 0 else None
+    mean = _stack_vectors(a._mean, b._mean)
+    noise = stacked(a._noise, b._noise)
+    return make_gaussian(mean, noise, diffuse, priority)
 
 
 def stack_rows(matrix: Array, a: Conditional, b: Conditional, priority: Priority) -> Conditional:
-    """Return the conditional with this matrix, and the offsets and noises of a above b's."""
-    centred = a._offset is None and b._offset is None
-    offset = None if centred else _stack_vectors(a.offset, b.offset)
+    """Return the conditional with this matrix, and with a's offset and noise above b's."""
+    offset = None
+    if a._offset is not None or b._offset is not None:
+        offset = _stack_vectors(a.offset, b.offset)
     return make_conditional(matrix, offset, stacked(a._noise, b._noise), priority)
 
 
 def side_by_side(a: Conditional, b: Conditional, priority: Priority) -> Conditional:
-    _require_fit(a, b)
+    """Return the conditional that applies a to x_a and b to x_b, with a block-diagonal matrix."""
+    _require_same_leading_axes(a, b)
     return stack_rows(block_diagonal(a.matrix, b.matrix), a, b, priority)
 
 
 def add_observations(a: Conditional, b: Conditional, priority: Priority) -> Conditional:
-    _require_fit(a, b)
+    """Return the observation y = y_a + y_b, with the matrix [C_a C_b]."""
+    _require_same_leading_axes(a, b)
     offset = b._offset if a._offset is None else plus(a._offset, b._offset)
-    noise = mix([(None, a._noise), (None, b._noise)])
+    noise = mix([(None, a._noise), (None, b._noise)])  # None stands for the identity matrix.
     return make_conditional(hstack([a.matrix, b.matrix]), offset, noise, priority)

@@ -1,1 +1,15 @@
-"""Filtering as data arrive: what a stream carries from block to block, and the public class."""
+"""Filtering as data arrive, in constant memory.
+
+A *block* is the data of one call: a single step for `update`, or several for `extend`. A stream's
+*progress* sums up all blocks so far.
+
+    stream.py           the public class, which leads each block through the files below
+    admit.py            checking a block against the stream that is to take it
+    linearising.py      making a block's model linear, if it is not
+    state.py            the progress: how a block advances it, and how estimates are read from it
+    earlier_states.py   the part of the progress that serves fixed-lag and fixed-point smoothing
+    look_ahead.py       the fast path for one observation after another, all alike
+    forecasting.py      a forecast from the latest state
+
+The labels of a block are dealt with before, in `_data/stream_meeting.py`.
+"""

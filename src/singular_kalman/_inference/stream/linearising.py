@@ -1,10 +1,14 @@
-"""A stream's block whose model is nonlinear: making it linear, from the stream's own state."""
+"""Linearising a stream's block whose model is nonlinear, from the stream's own state.
+
+The linear model that comes out is filtered like any other. Besides its `Progress`, a stream carries
+two things from one such block to the next: a `Guess`, and its `LatestObservation`.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..._backend import Array, backend, detach, tree_map
+from ..._backend import Array, Record, backend, detach, tree_map
 from ..._linalg.matrices import broadcast
 from ..._model.gaussians.nonlinear import Nonlinear
 from ..._model.gaussians.reading import Priority, unify
@@ -17,49 +21,82 @@ from ..nonlinear.linearised import Linearised, Past, Use, linearised
 from ..nonlinear.point import LinearisationPoint
 from .state import Progress
 
-Guess = tuple[Array, Array]
-"""The mean along flat directions, and the usual spreads; see `LinearisationPoint`."""
 
-Latest = tuple[Any, Array]
-"""The function of the latest observation, and its data."""
+class Guess(Record):
+    """What it takes to linearise where the filter's own state says nothing.
+
+    That is so along the directions of a diffuse start that are still flat. The fields are those of
+    `LinearisationPoint`.
+    """
+
+    mean: Array
+    """(*batch, 1, n): the latest mean, which along flat directions is the start's, carried on."""
+    usual: Array
+    """(*batch, 1, n): the usual spread of each state."""
+
+
+class LatestObservation(NamedTuple):
+    """A stream's latest nonlinear observation, for `diagnostics.warn_if_preserved`."""
+
+    function: Any
+    """The user's function that described it."""
+    y: Array
+    """(*batch, 1, 1, m)."""
 
 
 def for_one_step(part: Any) -> Any:
-    """A flat array of inputs that is given for a single step is its row."""
+    """Adapt the `transition` or `observation` of a single update.
+
+    A `Nonlinear` reads flat inputs as a column, with one entry for each step. For a single step,
+    they are its row.
+    """
     if not isinstance(part, Nonlinear) or not part._flat_inputs:
         return part
-    return part._replace(_inputs=part._inputs[None, :, 0, :].mT, _flat_inputs=False)
+    row = part._inputs[None, :, 0, :].mT  # From (k, 1, 1) to (1, 1, k).
+    return part._replace(_inputs=row, _flat_inputs=False)
 
 
 def count_sensors(model: Model, observation: Any, progress: Progress | None) -> int:
-    """Return the length of an observation that is wholly missing."""
+    """Return the length of an observation that is wholly missing.
+
+    `observation` is the one that was passed to the update, or None for the model's own.
+    """
     if observation is not None:
         model = Model(model.initial, model.transition, observation)
-    if not sensor_count(model):
+    if sensor_count(model) == 0:
+        # A function without noise must be called to count its outputs, in the stream's framework.
         named = {"the model": (model, model._priority), "the stream": (progress, Priority.DTYPE)}
-        model = with_sensors_counted(unify(named)[0][0])
+        (model, _), _ = unify(named)
+        model = with_sensors_counted(model)
     return sensor_count(model)
 
 
 def filter_state_of(
     model: Model, progress: Progress, guess: Guess | None, batch: tuple[int, ...]
 ) -> FilterState:
-    """Describe the stream's state for a rule. Only a nonlinear model's stream keeps a guess."""
+    """Return the stream's state in the form that the rules of linearisation take.
+
+    Only the stream of a nonlinear model keeps a guess. Any other takes one from the model's start.
+    """
     progress = detach(progress)
-    held = (progress.state, progress.unknowns)
     if guess is None:
         start = at_the_start(model, batch)
-        guess = start.mean, start.usual
+        mean = start.mean
+        usual = start.usual
     else:
-        guess = unify({"it": (guess, Priority.NOTHING), "the stream": (progress, Priority.DTYPE)})[
-            0
-        ][0]
-    if batch:
-        held = tree_map(lambda x: broadcast(x, batch, 3), held)
-    mean, usual = (broadcast(x, batch) for x in guess)
-    return read_filter_state(
-        *held, progress.scale, LinearisationPoint(mean=mean, root=None, flat=None, usual=usual)
+        named = {"it": (guess, Priority.NOTHING), "the stream": (progress, Priority.DTYPE)}
+        (converted, _), _ = unify(named)
+        mean = converted.mean
+        usual = converted.usual
+    point = LinearisationPoint(
+        mean=broadcast(mean, batch), root=None, flat=None, usual=broadcast(usual, batch)
     )
+
+    state = progress.state
+    unknowns = progress.unknowns
+    if batch:  # Each series has its own linearisation, and so its own factors from here on.
+        state, unknowns = tree_map(lambda x: broadcast(x, batch, core=3), (state, unknowns))
+    return read_filter_state(state, unknowns, progress.scale, point)
 
 
 def linearise_block(
@@ -70,19 +107,37 @@ def linearise_block(
     progress: Progress | None,
     guess: Guess | None,
     done: int | None,
-    latest: Latest | None,
+    latest: LatestObservation | None,
 ) -> Linearised:
+    """Linearise a block's model along y. The last four arguments are the stream's, before it.
+
+    `done` counts the stream's steps, or is None if that is traced.
+    """
     past = None
     if progress is not None:
         batch = batch_of(model, y=y.shape[:-2], stream=progress.state.mean.shape[:-3])
-        alike = latest is not None and latest[0] is getattr(model.observation, "_function", None)
-        earlier = latest[1] if latest and alike and backend(latest[1]) is backend(y) else None
-        past = Past(filter_state_of(model, progress, guess, batch), earlier)
+        past = Past(
+            filter_state=filter_state_of(model, progress, guess, batch),
+            y=_comparable_data(latest, model, y),
+        )
     return linearised(model, y, Use.STREAM, "auto", gaps, labels, done=done or 0, past=past)
 
 
-def latest_of(model: Model, y: Array) -> Latest | None:
-    see = model.observation
-    if not isinstance(see, Nonlinear) or not backend(y).readable(y):
+def _comparable_data(latest: LatestObservation | None, model: Model, y: Array) -> Array | None:
+    """Return the latest observation's data, if it had this block's function and framework."""
+    observation = model.observation
+    if latest is None or not isinstance(observation, Nonlinear):
         return None
-    return see._function, detach(y)[..., -1:, None, :] * 1.0
+    if latest.function is observation._function and backend(latest.y) is backend(y):
+        return latest.y
+    return None
+
+
+def latest_of(model: Model, y: Array) -> LatestObservation | None:
+    """Keep the last step of a block, if its observation is nonlinear and y can be read."""
+    observation = model.observation
+    if not isinstance(observation, Nonlinear) or not backend(y).readable(y):
+        return None
+    # The product is a copy, which neither keeps the block alive nor follows the user's array.
+    last_step = detach(y)[..., -1:, None, :] * 1.0
+    return LatestObservation(function=observation._function, y=last_step)

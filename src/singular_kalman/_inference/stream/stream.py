@@ -1,4 +1,11 @@
-"""Filtering as data arrive, with fixed-lag and fixed-point smoothing."""
+"""`Stream`: filtering as data arrive, with fixed-lag and fixed-point smoothing.
+
+`update` and `extend` wrap their arguments in an `Offer`, which `meet_block` turns into a `Block` of
+arrays. A block then takes one of two ways:
+
+- `_take` checks it against the model, linearises if need be, and filters it.
+- `_take_routinely` skips the checks, for a block that is just like the one before.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +49,7 @@ from .admit import admit
 from .forecasting import forecast_from
 from .linearising import (
     Guess,
-    Latest,
+    LatestObservation,
     count_sensors,
     filter_state_of,
     for_one_step,
@@ -78,17 +85,21 @@ class Stream(Record):
     _progress: Progress | None
     """The filter's state, or None before the first observation."""
     _steps: Array | None
-    """How many steps have been taken. It is an array, so that a compiled loop can carry it."""
+    """How many steps have been taken, or None. It is an array, for a compiled loop to carry."""
     _known: StreamLabels = StreamLabels()
+    """The column names, dates and times that the data have had so far."""
     _guess: Guess | None = None
-    _latest: Latest | None = None
-    """These two serve nonlinear steps; see `linearising.py`."""
+    """Where to linearise along flat directions, if the stream's own model is nonlinear."""
+    _latest: LatestObservation | None = None
+    """The latest observation, if it was nonlinear."""
     _static = ("_lag",)
     _aside = ("_known", "_latest")
-    _stays_for = frozenset(Role)  # it must keep the shapes that a compiled loop can carry
 
-    # What makes routine updates quick; see `look_ahead.py`. These are not fields, so a copy of the
-    # stream does without them. While there is an `_ahead`, `_progress` is worked out on demand.
+    # A stream must keep the shapes that a compiled loop can carry, so it is never lent to NumPy.
+    _stays_for = frozenset(Role)
+
+    # These two make routine updates quick; see `look_ahead.py`. They have no annotation, and so are
+    # not fields: a copy of the stream does without them.
     _routine = cast(Routine | None, None)
     _ahead = cast(Ahead | None, None)
 
@@ -104,6 +115,8 @@ class Stream(Record):
             _steps=None,
             _known=first_labels(model),
         )
+
+    # Taking data
 
     def update(
         self,
@@ -169,123 +182,156 @@ class Stream(Record):
         )
         return self._receive(offer)
 
-    @functools.cached_property  # type: ignore[no-redef]
-    def _progress(self) -> Progress | None:
-        """Stand in for the field, which a stream leaves out while it looks ahead."""
-        assert self._ahead is not None
-        return self._ahead.progress()
-
-    def _sample(self) -> Array | None:
-        steps = self.__dict__.get("_steps")  # a stream that is being constructed has no fields
-        return super()._sample() if steps is None else steps
-
-    def _parameter_holder(self) -> Record:
-        """A stream is as current as its model. Its own estimates never move."""
-        return self._model
-
-    def _done(self) -> int | None:
-        """Return how many steps have been taken, or None if that is traced."""
-        if self._steps is None:
-            return 0
-        return int(self._steps) if backend(self._steps).readable(self._steps) else None
-
     def _receive(self, offer: Offer) -> Stream:
+        """Take the arguments of `update` or `extend` by the quickest way that is open."""
         block = meet_block(self._model, self._known, self._done, offer)
-        is_plain = block.transition is None and block.observation is None
-        if is_plain and self._routine is not None and self._routine.accepts(block.y.array):
-            return self._take_routinely(block, self._routine)
+        routine = self._routine
+        uses_own_model = block.transition is None and block.observation is None
+        if uses_own_model and routine is not None and routine.accepts(block.y.array):
+            return self._take_routinely(block, routine)
         return self._take(block)
 
     def _take(self, block: Block) -> Stream:
         """Check a block, make its model linear, and filter it."""
         labels = block.y.labels
-        model, y, progress, is_unvarying = admit(self._model, self._progress, self._done, block)
-        gaps = find_gaps(y, True, labels)
-        guess = self._guess
+        model, y, before, is_unvarying = admit(self._model, self._progress, self._done, block)
+        gaps = find_gaps(y, gaps=True, labels=labels)
         latest = latest_of(model, y)
+        guess = self._guess
         if not is_linear(model):
-            model, y, end = linearise_block(
-                model, y, gaps, labels, progress, guess, self._done(), self._latest
+            model, y, (last_mean, last_usual) = linearise_block(
+                model, y, gaps, labels, before, guess, self._done(), self._latest
             )
             is_unvarying = False
-            guess = None if is_linear(self._model) else end
+            guess = None if is_linear(self._model) else Guess(mean=last_mean, usual=last_usual)
 
-        data = detach(y)[..., None, :]
-        if progress is None:
-            after, conflict = online.begin(model, data, gaps, self._lag, is_unvarying)
-        else:
-            before = detach(progress)
-            if not is_unvarying and before.state.R is None:
-                named = {"y": (y, Priority.DTYPE), "model": (self._model, Priority.NOTHING)}
-                (_, own_model), _ = unify(named)
-                before = online.with_rounding(own_model, before, data, self.steps)
-            steps, strategy = online.prepare(model, before, data, gaps)
-            after, conflict = online.advance(data, terms(model), steps, before, strategy=strategy)
-
-        sources = (model, y, progress)
-        after = without_derivative(after, tuple(backend(y).origins(leaves(sources))))
+        after, conflict = self._filter(model, y, gaps, before, is_unvarying=is_unvarying)
+        # The filter ran on values alone. Its derivatives are made NaN, lest they pass for zero.
+        sources = (model, y, before)
+        origins = tuple(backend(y).origins(leaves(sources)))
+        after = without_derivative(after, origins)
         self._require_success(after, conflict, labels)
 
+        # Later blocks may skip the checks if those had nothing to do for this one.
         needed_no_change = y is block.y.array
-        is_routine = is_unvarying and needed_no_change and progress is not None
-        routine = Routine(y, model) if is_routine and not tracked(sources) else None
+        routine = None
+        if is_unvarying and needed_no_change and before is not None and not tracked(sources):
+            routine = Routine(y, model)
         return self._next(block, y, _progress=after, _routine=routine, _guess=guess, _latest=latest)
+
+    def _filter(
+        self, model: Model, y: Array, gaps: Gaps, before: Progress | None, *, is_unvarying: bool
+    ) -> tuple[Progress, Array | None]:
+        """Filter a block with a linear model. Returns the progress, and any possible conflicts."""
+        rows = detach(y)[..., None, :]
+        if before is None:
+            return online.begin(model, rows, gaps, self._lag, unvarying=is_unvarying)
+
+        before = detach(before)
+        if not is_unvarying and before.state.R is None:
+            # So far the stream has kept to its own constant model. Other steps may repeat what is
+            # known exactly, and to see that takes the factor R of the rounding error.
+            named = {"y": (y, Priority.DTYPE), "model": (self._model, Priority.NOTHING)}
+            (_, own_model), _ = unify(named)
+            before = online.with_rounding(own_model, before, rows, self.steps)
+        steps, strategy = online.prepare(model, before, rows, gaps)
+        return online.advance(rows, terms(model), steps, before, strategy=strategy)
 
     def _take_routinely(self, block: Block, routine: Routine) -> Stream:
         """Take a block of a kind that has passed all checks before."""
         y = block.y.array
-        gaps = find_gaps(y, True, block.y.labels)
-        data = y[..., None, :]
+        labels = block.y.labels
+        gaps = find_gaps(y, gaps=True, labels=labels)
+        rows = y[..., None, :]
+
         ahead = self._ahead
-        if gaps is not Gaps.NONE or ahead is None or ahead.used_up:
-            progress = self._started("update")
-            steps, strategy = routine.prepare(progress, data, gaps)
-            ahead = look_ahead(progress, steps, data, strategy, ahead)
-            if ahead is None:
-                model_terms = terms(routine.model)
-                after, conflict = online.advance(
-                    data, model_terms, steps, progress, strategy=strategy
-                )
-                self._require_success(after, conflict, block.y.labels)
-                return self._next(block, y, _progress=after, _routine=routine)
-        return self._next(block, y, _routine=routine, _ahead=ahead.take(data))
+        if gaps is Gaps.NONE and ahead is not None and not ahead.used_up:
+            # This step's factors are known already, so only the mean moves.
+            return self._next(block, y, _routine=routine, _ahead=ahead.take(rows))
+
+        before = self._started("update")
+        steps, strategy = routine.prepare(before, rows, gaps)
+        ahead = look_ahead(before, steps, rows, strategy, previous=ahead)
+        if ahead is not None:
+            return self._next(block, y, _routine=routine, _ahead=ahead.take(rows))
+
+        model_terms = terms(routine.model)
+        after, conflict = online.advance(rows, model_terms, steps, before, strategy=strategy)
+        self._require_success(after, conflict, labels)
+        return self._next(block, y, _progress=after, _routine=routine)
 
     def _require_success(
         self, progress: Progress, conflict: Array | None, labels: Labels | None
     ) -> None:
+        """Raise an error if a block has contradicted what is known exactly, or has overflowed."""
         if conflict is not None:
             require_no_conflict(conflict, labels, self._done() or 0)
         require_no_overflow(progress.log_density)
 
-    def _next(self, block: Block, y: Array, **state: Any) -> Stream:
-        """Return the stream after a block, with its `_progress` or else an `_ahead`."""
+    def _next(self, block: Block, y: Array, **attributes: Any) -> Stream:
+        """Return the stream after a block. `attributes` must hold `_progress`, or else `_ahead`."""
         T = y.shape[-2]
         if self._steps is None:
             steps = namespace(y).asarray(T, device=backend(y).device(y))
         else:
             steps = self._steps + T
         stream = Stream._make(_model=self._model, _lag=self._lag, _steps=steps, _known=block.known)
-        vars(stream).update(state)
+        vars(stream).update(attributes)  # Not all of them are fields, which `_make` would refuse.
         return stream
 
+    # The stream's state
+
+    @functools.cached_property  # type: ignore[no-redef]
+    def _progress(self) -> Progress | None:
+        """Work out the field of this name on demand, for a stream that looks ahead.
+
+        Any other stream has the field in its `__dict__`, which hides this property.
+        """
+        assert self._ahead is not None
+        return self._ahead.progress()
+
     def _started(self, what: str) -> Progress:
+        """Return the progress, or raise an error which says that `what` needs some."""
         if self._progress is None:
             raise ValueError(
                 f"{what} needs an observation, but the stream has none. Call update first."
             )
         return self._progress
 
+    def _done(self) -> int | None:
+        """Return how many steps have been taken, or None if that is traced."""
+        if self._steps is None:
+            return 0
+        if not backend(self._steps).readable(self._steps):
+            return None
+        return int(self._steps)
+
+    def _sample(self) -> Array | None:
+        """Return an array in the framework of the data so far, which the model's need not be."""
+        steps = self.__dict__.get("_steps")  # A stream that is being constructed has no fields.
+        return super()._sample() if steps is None else steps
+
+    def _parameter_holder(self) -> Record:
+        """Return the model, since only that can go out of date. Past estimates never change."""
+        return self._model
+
+    # Reading estimates
+
     def _gaussian(self, which: str) -> Gaussian:
-        ahead = self._ahead
-        if which == "filtered" and ahead:
-            mean, root, flat = ahead.state.mean, ahead.state.L, None
+        """Return the "filtered", "lagged" or "pinned" state."""
+        if which == "filtered" and self._ahead is not None:
+            # This spares working out the progress. A stream that looks ahead has no flat direction.
+            mean = self._ahead.state.mean
+            factor = self._ahead.state.L
+            flat = None
         else:
-            mean, root, flat = online.estimate(self._started(which), which)
-        copy = backend(mean).copy  # so that writing to the result does not reach the stream
-        noise = Noise(factor=copy(root[..., 0, :, :]), cov=None)
-        return make_gaussian(
-            copy(mean[..., 0, 0, :]), noise, None if flat is None else flat[..., 0, :, :]
-        )
+            mean, factor, flat = online.estimate(self._started(which), which)
+
+        # The result gets copies, so that writing to it does not reach the stream.
+        copy = backend(mean).copy
+        noise = Noise(factor=copy(factor[..., 0, :, :]), cov=None)
+        diffuse = None if flat is None else flat[..., 0, :, :]
+        return make_gaussian(copy(mean[..., 0, 0, :]), noise, diffuse)
 
     @property
     def steps(self) -> int:
@@ -314,17 +360,21 @@ class Stream(Record):
             square = total(self._ahead.whites[-1] ** 2)
         else:
             square = self._started("distance").squared_distance
-        return without_derivative(namespace(square).sqrt(detach(square)), square)[..., 0, 0, 0]
+        distance = namespace(square).sqrt(detach(square))
+        return without_derivative(distance, square)[..., 0, 0, 0]
 
     def forecast(self, steps: int, *, inputs: Any = None, times: Any = None) -> Forecast:
         """Predict the `steps` steps after the latest, with the stream's own model.
 
         The arguments are those of `singular_kalman.forecast`.
         """
-        progress, state = self._started("forecast"), self.filtered
+        progress = self._started("forecast")
+        state = self.filtered
         if state.diffuse is not None and self._guess is not None:
-            guess = filter_state_of(self._model, progress, self._guess, state._batch).point.mean
-            state = state._replace(_mean=guess[..., 0, :])
+            # The filter's mean says nothing along flat directions, but a function is linearised
+            # at the mean. So the forecast starts from the point that the next update would use.
+            point = filter_state_of(self._model, progress, self._guess, state._batch).point
+            state = state._replace(_mean=point.mean[..., 0, :])
         future = Future(count("steps", steps, 1), times)
         return forecast_from(state, self._model, self._known, self._done(), future, inputs)
 
@@ -336,7 +386,7 @@ class Stream(Record):
     @property
     def lagged(self) -> Gaussian:
         """The state `lag` steps before the latest, or x_0 until there is one, given the same."""
-        return self._gaussian("lagged" if self._lag else "filtered")
+        return self._gaussian("lagged" if self._lag > 0 else "filtered")
 
     def pin(self) -> Stream:
         """Return a stream that keeps improving its estimate of the latest state; see `pinned`."""

@@ -1,4 +1,9 @@
-"""`Gaussian` and `Conditional`."""
+"""`Gaussian` and `Conditional`, the two kinds of distribution from which a model is built.
+
+Their constructors check the user's arguments. The library's own code builds them without checks, by
+the functions at the end. A *flat* direction is one in which the variance is infinite, as under a
+diffuse start. Such directions are the columns of a matrix D, which is kept apart from the noise.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +24,7 @@ from ..._backend import (
     tracked,
     with_derivative,
 )
+from ..._linalg import tolerances
 from ..._linalg.matrices import broadcast, constant, epsilon, eye, gram, zeros
 from ..._linalg.ranks import correlations
 from .checks import as_matrix, common_shape
@@ -28,33 +34,62 @@ from .reading import Priority, gather
 
 
 def flat_std(std: Array, diffuse: Array | None) -> Array:
-    """Make a column of standard deviations infinite where a flat direction reaches."""
+    """Make a column of standard deviations infinite for the entries that a flat direction moves."""
     if diffuse is None:
         return std
     xp = namespace(std)
-    return xp.where(xp.any(diffuse != 0, axis=-1, keepdims=True), constant(math.inf, std), std)
+    is_flat = xp.any(diffuse != 0, axis=-1, keepdims=True)
+    return xp.where(is_flat, constant(math.inf, std), std)
 
 
 def flat_cov(cov: Array, diffuse: Array | None) -> Array:
-    """Return the limit of cov + κ D Dᵀ."""
+    """Return the limit of cov + κ D Dᵀ as κ grows, where D is `diffuse`.
+
+    An entry is infinite, with the sign of D Dᵀ, unless its two rows of D are orthogonal.
+    """
     if diffuse is None:
         return cov
-    xp, diffuse = namespace(cov), detach(diffuse)
-    overlap = correlations(diffuse)
-    infinite = xp.copysign(constant(math.inf, cov), overlap)
-    return xp.where(xp.abs(overlap) > math.sqrt(epsilon(cov)), infinite, cov)
+    xp = namespace(cov)
+    overlap = correlations(detach(diffuse))
+    is_infinite = xp.abs(overlap) > epsilon(cov) ** tolerances.FLAT_OVERLAP
+    signed_infinity = xp.copysign(constant(math.inf, cov), overlap)
+    return xp.where(is_infinite, signed_infinity, cov)
 
 
 def central_interval(mean: Array, std: Array, level: float) -> tuple[Array, Array]:
+    """Return the ends of the interval around the mean that has the probability `level`."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, but got {level}. For 95%, pass 0.95.")
-    half = statistics.NormalDist().inv_cdf(0.5 + level / 2) * std
-    return mean - half, mean + half
+    half_width = statistics.NormalDist().inv_cdf(0.5 + level / 2) * std
+    return mean - half_width, mean + half_width
 
 
 def describe(x: Array) -> str:
     """Name an array's framework and dtype, for a repr."""
-    return f"{backend(x).name} {str(x.dtype).rpartition('.')[2]}"
+    dtype_name = str(x.dtype).rpartition(".")[2]  # PyTorch writes "torch.float32".
+    return f"{backend(x).name} {dtype_name}"
+
+
+def _as_directions(diffuse: Array, n: int) -> Array:
+    """Check that the argument `diffuse` is a matrix with a row for each of n entries."""
+    remedy = "Give one column for each flat direction, or True for all."
+    diffuse = as_matrix("diffuse", diffuse, remedy)
+    if diffuse.shape[-2] != n:
+        raise ValueError(
+            f"diffuse must have shape (..., {n}, d), but got {tuple(diffuse.shape)}. {remedy}"
+        )
+    return diffuse
+
+
+def _as_offset(offset: Array, rows: int, of_matrix: str) -> Array:
+    """Check that the argument `offset` is a vector with an entry for each row of the matrix."""
+    vector = offset[None] if offset.ndim == 0 else offset
+    if vector.shape[-1] != rows:
+        raise ValueError(
+            f"offset must have shape (..., {rows}) to match {of_matrix}, but got "
+            f"{tuple(offset.shape)}. One that varies in time is (time, {rows})."
+        )
+    return vector
 
 
 @public_members
@@ -78,9 +113,13 @@ class Gaussian(Record):
     """
 
     _mean: Array
+    """(..., n). Each field has its own batch axes, and the properties broadcast them."""
     _noise: Noise
+    """The finite part of the covariance."""
     _diffuse: Array | None
+    """(..., n, d): the flat directions as columns, or None if there are none."""
     _priority: Priority
+    """How far the arguments have fixed the framework and the dtype."""
     _static = ("_priority",)
 
     @builder
@@ -89,31 +128,25 @@ class Gaussian(Record):
     ) -> None:
         if mean is None:
             raise TypeError("mean must be an array, but got None. Pass zeros for no mean.")
-        everywhere = diffuse is True
         flat = None if isinstance(diffuse, bool) else diffuse
-        (mean, cov, factor, flat), priority = gather(
-            mean=mean, cov=cov, factor=factor, diffuse=flat
-        )
-        mean = mean[None] if mean.ndim == 0 else mean
+        arrays, priority = gather(mean=mean, cov=cov, factor=factor, diffuse=flat)
+        mean, cov, factor, flat = arrays
+        if mean.ndim == 0:
+            mean = mean[None]
         n = mean.shape[-1]
         noise = take_noise(cov, factor, n, mean, f"a mean of shape {tuple(mean.shape)}")
-        shapes = {"mean": mean.shape[:-1], "the noise": noise.given.shape[:-2]}
+
+        batch_shapes = {"mean": mean.shape[:-1], "the noise": noise.given.shape[:-2]}
         if flat is not None:
-            remedy = "Give one column for each flat direction, or True for all."
-            flat = as_matrix("diffuse", flat, remedy)
-            if flat.shape[-2] != n:
-                raise ValueError(
-                    f"diffuse must have shape (..., {n}, d), but got {tuple(flat.shape)}. {remedy}"
-                )
-            shapes["diffuse"] = flat.shape[:-2]
-        common_shape(shapes, "batch axes", "Give them one batch shape.")
-        flat = eye(n, mean) if everywhere else flat
-        super().__init__(
-            _mean=mean,
-            _noise=noise,
-            _diffuse=flat if flat is not None and flat.shape[-1] else None,
-            _priority=priority,
-        )
+            flat = _as_directions(flat, n)
+            batch_shapes["diffuse"] = flat.shape[:-2]
+        common_shape(batch_shapes, "batch axes", "Give them one batch shape.")
+
+        if diffuse is True:
+            flat = eye(n, mean)
+        if flat is not None and flat.shape[-1] == 0:
+            flat = None
+        super().__init__(_mean=mean, _noise=noise, _diffuse=flat, _priority=priority)
 
     @classmethod
     @builder
@@ -134,16 +167,21 @@ class Gaussian(Record):
                 f"precision must have shape (..., {n}, {n}) to match the mean, "
                 f"but got {tuple(precision.shape)}. Correct one of them."
             )
+
         root, flat, flaws = split_precision(detach(precision))
         require_covariance("precision", flaws)
+        # The factor has no derivatives. The covariance carries them, where they are wanted.
         cov = None
         if tracked(precision):
             cov = with_derivative(gram(root), inverse_twin, (precision, flat))
-        gaussian = cls(mean, factor=root, diffuse=None if all_true(flat == 0) else flat)
+        if all_true(flat == 0):
+            flat = None
+        gaussian = cls(mean, factor=root, diffuse=flat)
         return gaussian._replace(_noise=Noise(factor=root, cov=cov), _priority=priority)
 
     @property
     def _batch(self) -> tuple[int, ...]:
+        """The batch shape, to which those of all fields broadcast."""
         return batch_shape(self._mean[..., None], self._noise.given, self._diffuse)
 
     @property
@@ -176,10 +214,9 @@ class Gaussian(Record):
         return central_interval(self.mean, self.std, level)
 
     def __repr__(self) -> str:
-        flat = "" if self._diffuse is None else ", diffuse"
-        return (
-            f"Gaussian(shape={(*self._batch, self._mean.shape[-1])}{flat}, {describe(self._mean)})"
-        )
+        shape = (*self._batch, self._mean.shape[-1])
+        diffuse = "" if self._diffuse is None else ", diffuse"
+        return f"Gaussian(shape={shape}{diffuse}, {describe(self._mean)})"
 
 
 @public_members
@@ -203,13 +240,19 @@ class Conditional(Record):
     """
 
     _matrix: Array
+    """(..., rows, columns)."""
     _offset: Array | None
+    """(..., rows), or None for zero."""
     _noise: Noise
     _priority: Priority
+    """How far the arguments have fixed the framework and the dtype."""
     _components: Any = None
-    """An observation's parts; see `_model/components.py`."""
+    """The `Components` of an observation that was built from parts; see `_model/components.py`."""
     _origin: Any = None
-    """The description of this conditional's model, which so survives a change of the start."""
+    """The description of the model that this conditional belongs to, or None.
+
+    It is kept here so that it survives when the user builds the model again with another start.
+    """
     _approximate: bool = False
     """Whether the matrix has only part of its dtype's digits, as one from differences has."""
     _static = ("_priority", "_approximate")
@@ -229,22 +272,20 @@ class Conditional(Record):
         arrays, priority = gather(matrix=matrix, cov=cov, factor=factor, offset=offset)
         matrix, cov, factor, offset = arrays
         matrix = as_matrix("matrix", matrix, "Write a single row as [[a, b, ...]].")
-        rows, of = matrix.shape[-2], f"a matrix of shape {tuple(matrix.shape)}"
-        noise = take_noise(cov, factor, rows, matrix, of)
+        rows = matrix.shape[-2]
+        of_matrix = f"a matrix of shape {tuple(matrix.shape)}"
+        noise = take_noise(cov, factor, rows, matrix, of_matrix)
+
         shapes = {"matrix": matrix.shape[:-2], "the noise": noise.given.shape[:-2]}
         if offset is not None:
-            if (offset.shape[-1] if offset.ndim else 1) != rows:
-                raise ValueError(
-                    f"offset must have shape (..., {rows}) to match {of}, but got "
-                    f"{tuple(offset.shape)}. One that varies in time is (time, {rows})."
-                )
-            offset = offset[None] if offset.ndim == 0 else offset
+            offset = _as_offset(offset, rows, of_matrix)
             shapes["offset"] = offset.shape[:-1]
         common_shape(shapes, "leading axes", "They stand for (*batch, time); make them agree.")
         super().__init__(_matrix=matrix, _offset=offset, _noise=noise, _priority=priority)
 
     @property
     def _batch(self) -> tuple[int, ...]:
+        """The leading axes, to which those of all fields broadcast. They include that of time."""
         offset = None if self._offset is None else self._offset[..., None]
         return batch_shape(self._matrix, offset, self._noise.given)
 
@@ -271,7 +312,8 @@ class Conditional(Record):
         return self._noise.public_factor()
 
     def __repr__(self) -> str:
-        exact = "" if self._noise.given.shape[-1] else ", exact"
+        has_noise = self._noise.given.shape[-1] > 0
+        exact = "" if has_noise else ", exact"
         shape = (*self._batch, *self._matrix.shape[-2:])
         return f"Conditional(shape={shape}{exact}, {describe(self._matrix)})"
 
@@ -279,19 +321,19 @@ class Conditional(Record):
 def make_gaussian(
     mean: Array, noise: Noise, diffuse: Array | None = None, priority: Priority = Priority.DTYPE
 ) -> Gaussian:
-    """Assemble a Gaussian from parts that need no checks."""
+    """Assemble a Gaussian from fields that need no checks."""
     return Gaussian._make(_mean=mean, _noise=noise, _diffuse=diffuse, _priority=priority)
 
 
 def make_conditional(
     matrix: Array, offset: Array | None, noise: Noise, priority: Priority = Priority.DTYPE
 ) -> Conditional:
-    """Assemble a conditional from parts that need no checks."""
+    """Assemble a conditional from fields that need no checks."""
     return Conditional._make(_matrix=matrix, _offset=offset, _noise=noise, _priority=priority)
 
 
 def exact_map(
     matrix: Array, offset: Array | None = None, priority: Priority = Priority.DTYPE
 ) -> Conditional:
-    """Assemble one that has no noise."""
+    """Assemble a conditional that has no noise, without checks."""
     return make_conditional(matrix, offset, no_noise(matrix.shape[-2], matrix), priority)

@@ -1,4 +1,8 @@
-"""`Nonlinear`: a function with Gaussian noise, which stands where a `Conditional` does."""
+"""`Nonlinear`: a function with Gaussian noise, which stands where a `Conditional` does.
+
+This module only checks and holds the arguments. The package `_inference/nonlinear` calls the
+function and linearises it.
+"""
 
 from __future__ import annotations
 
@@ -13,17 +17,56 @@ from .noise import Noise, no_noise, take_noise
 from .reading import Priority, gather
 
 RULES = ("extended", "iterated", "unscented")
+"""The ways to linearise, as the class's docstring describes them."""
 
 
 def _take_angles(angles: Any) -> tuple[int, ...]:
-    listed = angles.tolist() if hasattr(angles, "tolist") else angles
-    listed = list(listed) if isinstance(listed, Iterable) else [listed]
-    if any(isinstance(i, bool) or not isinstance(i, numbers.Integral) for i in listed):
+    """Read the argument `angles`, which may be one integer, or a sequence or array of them."""
+    plain = angles.tolist() if hasattr(angles, "tolist") else angles
+    positions = list(plain) if isinstance(plain, Iterable) else [plain]
+    for position in positions:
+        if isinstance(position, bool) or not isinstance(position, numbers.Integral):
+            raise TypeError(
+                f"angles must list the positions of outputs, but got {angles!r}. For the second "
+                "output, pass angles=[1]."
+            )
+    return tuple(int(position) for position in positions)
+
+
+def _require_functions(function: object, jacobian: object) -> None:
+    if not callable(function):
         raise TypeError(
-            f"angles must list the positions of outputs, but got {angles!r}. For the second "
-            "output, pass angles=[1]."
+            f"function must be callable, but got {type(function).__name__}. Pass `lambda x: "
+            "...`; a matrix goes in a Conditional."
         )
-    return tuple(map(int, listed))
+    if jacobian is not None and not callable(jacobian):
+        raise TypeError(
+            f"jacobian must be callable, but got {type(jacobian).__name__}. Pass `lambda x: "
+            "...`, or leave it out."
+        )
+
+
+def _rows_of_noise(cov: Array | None, factor: Array | None) -> int:
+    """Return how many outputs the noise is for, or 0 if there is no noise to tell."""
+    given = factor if cov is None else cov
+    if given is None:
+        return 0
+    if given.ndim == 0:
+        return 1
+    if given.ndim == 1:
+        return int(given.shape[0])
+    return int(given.shape[-2])
+
+
+def _as_input_rows(inputs: Array, noise: Noise) -> Array:
+    """Bring the argument `inputs` to the shape (..., time, 1, k). A flat one is a column."""
+    if inputs.ndim == 0:
+        inputs = inputs[None, None]
+    elif inputs.ndim == 1:
+        inputs = inputs[:, None]
+    shapes = {"inputs": inputs.shape[:-1], "the noise": noise.given.shape[:-2]}
+    common_shape(shapes, "leading axes", "They stand for (*batch, time); make them agree.")
+    return inputs[..., None, :]
 
 
 @public_members
@@ -55,22 +98,34 @@ class Nonlinear(Record):
     """
 
     _noise: Noise
-    """It has no rows while their number is open."""
+    """If no noise was given, this has no rows until the number of outputs is known."""
     _inputs: Array
     """(..., time, 1, k), or None."""
     _function: Callable[..., Array]
     _jacobian: Callable[..., Array] | None
     _angles: tuple[int, ...]
+    """The positions of the outputs that are angles. Negative ones count from the end."""
     _rule: str
+    """One of `RULES`."""
     _priority: Priority
+    """How far the arguments have fixed the framework and the dtype."""
     _flat_inputs: bool
+    """Whether the inputs came as a flat array, which a stream's update reads as a single row."""
     _learnt: dict[Any, bool] | None = None
-    """What trying the functions out has shown. Copies share it."""
+    """What trial calls have shown about the functions. Copies of the record share this dict."""
     _aside = ("_learnt",)
     _static = ("_function", "_jacobian", "_angles", "_rule", "_priority", "_flat_inputs")
-    _offset = _components = _origin = None
+
+    # These stand in for fields of `Conditional`, so that code can read them from either class.
+    _offset = None
+    _components = None
+    _origin = None
     _approximate = False
-    _stays_for = frozenset(Role)  # its functions are written for the user's framework
+
+    # The functions are written for the user's framework, so the arrays are never lent to NumPy.
+    _stays_for = frozenset(Role)
+
+    # The advice in the error for a `Nonlinear` that is passed where it does not belong.
     _remedy = "A Nonlinear belongs in a Model, for filter, smooth, mode or a Stream."
 
     @builder
@@ -85,30 +140,19 @@ class Nonlinear(Record):
         angles: Iterable[int] = (),
         rule: Literal["extended", "iterated", "unscented"] = "extended",
     ) -> None:
-        if not callable(function):
-            raise TypeError(
-                f"function must be callable, but got {type(function).__name__}. Pass `lambda x: "
-                "...`; a matrix goes in a Conditional."
-            )
-        if not (jacobian is None or callable(jacobian)):
-            raise TypeError(
-                f"jacobian must be callable, but got {type(jacobian).__name__}. Pass `lambda x: "
-                "...`, or leave it out."
-            )
+        _require_functions(function, jacobian)
         if not isinstance(rule, str) or rule not in RULES:
             raise ValueError(f'rule must be one of {RULES}, but got {rule!r}. "extended" is usual.')
-        (cov, factor, inputs, like), priority = gather(
-            cov=cov, factor=factor, inputs=inputs, like=0.0
-        )
-        given = factor if cov is None else cov
-        rows = 0 if given is None else given.shape[-2 if given.ndim > 1 else 0] if given.ndim else 1
-        noise, flat = take_noise(cov, factor, rows, like, "the function"), False
+
+        # `like` provides a framework and a dtype even if no array is given.
+        arrays, priority = gather(cov=cov, factor=factor, inputs=inputs, like=0.0)
+        cov, factor, inputs, like = arrays
+        rows = _rows_of_noise(cov, factor)
+        noise = take_noise(cov, factor, rows, like, "the function")
+        inputs_are_flat = inputs is not None and inputs.ndim < 2
         if inputs is not None:
-            flat = inputs.ndim < 2
-            inputs = inputs[(None,) * (1 - inputs.ndim) + (..., None)] if flat else inputs
-            shapes = {"inputs": inputs.shape[:-1], "the noise": noise.given.shape[:-2]}
-            common_shape(shapes, "leading axes", "They stand for (*batch, time); make them agree.")
-            inputs = inputs[..., None, :]
+            inputs = _as_input_rows(inputs, noise)
+
         super().__init__(
             _noise=noise,
             _inputs=inputs,
@@ -117,57 +161,74 @@ class Nonlinear(Record):
             _angles=_take_angles(angles),
             _rule=rule,
             _priority=priority,
-            _flat_inputs=flat,
+            _flat_inputs=inputs_are_flat,
             _learnt={},
         )
-        if rows:
+        if rows > 0:
             self._require_angles()
 
     @property
     def _rows(self) -> int:
+        """The number of outputs, or 0 while it is not known."""
         return int(self._noise.given.shape[-2])
 
     @property
     def _batch(self) -> tuple[int, ...]:
+        """The leading axes of the inputs and the noise. They include that of time."""
         return batch_shape(self._inputs, self._noise.given)
 
-    def _with_rows(self, rows: int) -> Self:
-        """Settle the number of outputs, if no noise has."""
-        if self._rows:
-            return self
-        return self._replace(_noise=no_noise(rows, self._noise.given))._require_angles()
+    @property
+    def _has_noise(self) -> bool:
+        return bool(self._noise.given.shape[-1] > 0)
 
-    def _require_angles(self) -> Self:
+    def _with_rows(self, rows: int) -> Self:
+        """Set the number of outputs, unless it is known already."""
+        if self._rows > 0:
+            return self
+        counted = self._replace(_noise=no_noise(rows, self._noise.given))
+        counted._require_angles()
+        return counted
+
+    def _require_angles(self) -> None:
+        """Check the positions of the angles, once the number of outputs is known."""
         if not all(-self._rows <= i < self._rows for i in self._angles):
             raise ValueError(
                 f"angles must list positions among the {self._rows} outputs, but got "
                 f"{list(self._angles)}. They count from 0."
             )
-        return self
 
     def _require_inputs(self, name: str, length: int, why: str) -> None:
-        if self._inputs is not None and (found := self._inputs.shape[-3]) not in (1, length):
+        """Check that the inputs have one row, or one for each of `length` steps.
+
+        `name` is "transition" or "observation". `why` says in the message where the length comes
+        from, and has the word "ahead" in it for a forecast.
+        """
+        if self._inputs is None:
+            return
+        found = self._inputs.shape[-3]
+        if found in (1, length):
+            return
+
+        if "ahead" in why:
+            remedy = "Give the later rows to forecast, as inputs=."
+        elif name == "transition" and found == length + 1:
+            remedy = "Row t leads from x_t to x_{t+1}: drop the last row, or the first."
+        else:
             remedy = "Give a row for each step, or one for all as [[a, b]]."
-            if "ahead" in why:
-                remedy = "Give the later rows to forecast, as inputs=."
-            elif name == "transition" and found == length + 1:
-                remedy = "Row t leads from x_t to x_{t+1}: drop the last row, or the first."
-            rows = "1 row" if length == 1 else f"1 or {length} rows"
-            raise ValueError(
-                f"The {name}'s inputs must have {rows} {why}, but have {found}. {remedy}"
-            )
+        rows = "1 row" if length == 1 else f"1 or {length} rows"
+        raise ValueError(f"The {name}'s inputs must have {rows} {why}, but have {found}. {remedy}")
 
     @property
     def cov(self) -> Array | None:
         """The noise's covariance, (..., rows, rows), or None if none was given."""
-        return self._noise.covariance() if self._noise.given.shape[-1] else None
+        return self._noise.covariance() if self._has_noise else None
 
     @property
     def factor(self) -> Array | None:
         """A factor of it, (..., rows, k), or None."""
-        return self._noise.public_factor() if self._noise.given.shape[-1] else None
+        return self._noise.public_factor() if self._has_noise else None
 
     def __repr__(self) -> str:
         name = getattr(self._function, "__name__", type(self._function).__name__)
-        exact = "" if self._noise.given.shape[-1] else ", exact"
+        exact = "" if self._has_noise else ", exact"
         return f"Nonlinear({name}, {self._rule}{exact}, {describe(self._noise.given)})"

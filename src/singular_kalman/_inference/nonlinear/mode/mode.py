@@ -193,7 +193,9 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
         solution = solve_quietly(linear, plain_y, Smooth(), "auto", gaps, labels)
     # Each step has removed rounding from the path, which is thus better than the smoother's mean.
     solution = solution._replace(mean=result.path)
-    smoothed = make_result(Smoothed, solution, linear, data, (labels, "auto", gaps, None, False))
+    smoothed = make_result(
+        Smoothed, solution, linear, data, method="auto", gaps=gaps, labels=labels
+    )
 
     violation = float(namespace(plain_y).max(result.violation))
     if not converged:
