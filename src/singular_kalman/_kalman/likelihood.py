@@ -32,8 +32,8 @@ def _normaliser(stretch: Stretch) -> Array:
     normaliser = stretch.factors.log_density
     if stretch.steps.frame is not None:  # A reduced model observes y in other coordinates.
         normaliser = normaliser + stretch.steps.frame.log_jacobian
-    if stretch.link is not None:  # A new anchor takes over the old anchor's terms.
-        normaliser = normaliser + stretch.link.log_density
+    if stretch.reanchoring is not None:  # A new anchor takes over the old anchor's terms.
+        normaliser = normaliser + stretch.reanchoring.log_density
     if stretch.conflict is None:
         return normaliser
     xp = namespace(normaliser)

@@ -151,9 +151,9 @@ class Smooth(Task):
         pieces = smoothed_pieces(backward, last_stretch.end.L.shape[-1], chains)
         solution = solution._replace(mean=mean, extra=extra, flat=flat, pieces=pieces)
 
-        # Only a moving anchor, which begins with a link, follows directions that decay unseen.
+        # Only a moving anchor follows directions that decay unseen. It begins with a reanchoring.
         # Looking back, those may overflow.
-        if stretches[0].link is not None:
+        if stretches[0].reanchoring is not None:
             solution = undetermined.beyond_range(solution)
         return solution
 

@@ -97,8 +97,8 @@ def first_window(state: State, lag: int) -> RecentSteps:
 
 
 def _steps_of(stretch: Stretch, width: int, start: int = 0) -> RecentSteps:
-    """Return the steps of a stretch from `start` on, with their links crossed if they have any."""
-    crossing = None if stretch.link is None else stretch.link.backwards()
+    """Return the steps of a stretch from `start` on, with any reanchorings crossed."""
+    crossing = None if stretch.reanchoring is None else stretch.reanchoring.backwards()
     augmented_shift, J_of_z, B = with_unknowns(stretch, crossing)
     # The first rows of the augmented shift multiply δ, and so are further columns of J.
     J = hstack([J_of_z, augmented_shift[..., :-1, :].mT])

@@ -195,8 +195,10 @@ def absorb(progress: Progress, stretch: Stretch, strategy: Strategy) -> Progress
     if progress.state.R is not None and strategy.repeats is not Repeats.ANY:
         # Only steps that are checked for repeats bring R up to date by themselves.
         start = progress.state
-        if stretch.link is not None:
-            start = State(mean=stretch.link.mean, L=stretch.link.L, R=stretch.link.R)
+        if stretch.reanchoring is not None:
+            start = State(
+                mean=stretch.reanchoring.mean, L=stretch.reanchoring.L, R=stretch.reanchoring.R
+            )
         R = carried_rounding(start, stretch.steps, stretch.factors, stretch.length, strategy.chains)
         end = end._replace(R=R)
 
@@ -223,10 +225,11 @@ def _squared_distance(stretch: Stretch, before: Unknowns | None) -> Array:
 
     Without unknowns, that is the squared length of the whitened innovation. With them, it is what
     the step adds to the least-squares misfit. `before` is the evidence before the stretch, so the
-    result is then right only for a single step, or for a stretch with a link before each step.
+    result is then right only for a single step, or for a stretch with a reanchoring before each
+    step.
     """
-    if stretch.link is not None:
-        before = last(stretch.link.unknowns)
+    if stretch.reanchoring is not None:
+        before = last(stretch.reanchoring.unknowns)
     if before is None or stretch.unknowns is None:
         return total(last(stretch.white) ** 2)
     change = _least_misfit(stretch.unknowns) - _least_misfit(before)

@@ -9,7 +9,7 @@ derivative at deficient rank. Their derivatives come from two other computations
 
 Files:
 
-    costate.py             what the adjoint carries backwards, also across a diffuse start's links
+    costate.py             what the adjoint carries backwards, also across a change of anchor
     adjoint_recursion.py   the adjoint's equations, on one stretch of steps
     adjoint.py             the task that runs them over a series, and adds up the gradient
     covariance_filter.py   the twin of the filter and the smoother

@@ -29,7 +29,12 @@ from ..passes.solution import Solution
 from ..reduction.plans import Plan
 from ..schedule.strategy import Needs
 from ..tasks import Sizes, Task
-from .adjoint_recursion import Contribution, back_through_link, back_through_steps, needs_states
+from .adjoint_recursion import (
+    Contribution,
+    back_through_reanchoring,
+    back_through_steps,
+    needs_states,
+)
 from .costate import Costate
 
 EVERYTHING = frozenset((*Terms._fields, "y"))
@@ -125,8 +130,9 @@ def _backward_pass(
 ) -> tuple[list[Contribution], Costate]:
     """Return the contributions to the gradient in the order of time, and the costate of step 0.
 
-    Each step is taken together with the transition that follows it. But a link stands between a
-    step and that transition, which then goes with the link, and the step is taken alone.
+    Each step is taken together with the transition that follows it. But a reanchoring stands
+    between a step and that transition, which then goes with the reanchoring, and the step is taken
+    alone.
     """
     # No transition follows the last step. Any matrix will do there, since the costate is zero.
     transitions = t.A
@@ -135,15 +141,15 @@ def _backward_pass(
 
     latest_first: list[Contribution] = []
     stop = sum(stretch.length for stretch in stretches)
-    link_follows = False
+    reanchoring_follows = False
     for stretch in reversed(stretches):
         start = stop - stretch.length
-        if stretch.link is not None and stretch.length > 1:
-            both, costate = _link_by_link(t, wanted, stretch, costate, chains)
+        if stretch.reanchoring is not None and stretch.length > 1:
+            both, costate = _back_through_moving_anchor(t, wanted, stretch, costate, chains)
             latest_first.extend(both)
         else:
             length = stretch.length
-            if link_follows:
+            if reanchoring_follows:
                 length -= 1
                 last_step = _part(stretch, length, length + 1)
                 added, costate = back_through_steps(t, wanted, last_step, None, costate, chains)
@@ -153,22 +159,22 @@ def _backward_pass(
                 steps = _part(stretch, 0, length)
                 added, costate = back_through_steps(t, wanted, steps, A, costate, chains)
                 latest_first.append(added)
-            if stretch.link is not None:
-                added, costate = back_through_link(t, wanted, stretch, costate)
+            if stretch.reanchoring is not None:
+                added, costate = back_through_reanchoring(t, wanted, stretch, costate)
                 if start > 0:  # The transition into step 0 is an identity, and not the model's.
                     latest_first.append(added)
         stop = start
-        link_follows = stretch.link is not None
+        reanchoring_follows = stretch.reanchoring is not None
     return latest_first[::-1], costate
 
 
-def _link_by_link(
+def _back_through_moving_anchor(
     t: Terms, wanted: frozenset[str], stretch: Stretch, costate: Costate, chains: Chains
 ) -> tuple[tuple[Contribution, Contribution], Costate]:
-    """Go back through a stretch that has a link before each step, in a loop that can be compiled.
+    """Go back through a stretch that is reanchored at each step, in a loop that can be compiled.
 
     Returns the contributions of the observations and of the transitions, which share no field and
-    have an entry for each step, and the costate before the first link.
+    have an entry for each step, and the costate before the first reanchoring.
     """
     batch = stretch.white.shape[:-3]
 
@@ -176,7 +182,7 @@ def _link_by_link(
         later: Costate, one_step: Stretch
     ) -> tuple[Costate, tuple[Contribution, Contribution]]:
         of_observation, predicted = back_through_steps(t, wanted, one_step, None, later, chains)
-        of_transition, earlier = back_through_link(t, wanted, one_step, predicted)
+        of_transition, earlier = back_through_reanchoring(t, wanted, one_step, predicted)
         return earlier.in_loop_shapes(batch), (of_observation, of_transition)
 
     # The loop cuts the arrays into steps. The other fields must say so already.

@@ -165,8 +165,8 @@ def back_through_steps(
     """Go back through a stretch, and return its contribution and the costate of its first step.
 
     `transitions` are the matrices A that follow the steps, and `costate` comes from beyond the last
-    of those. Before a link they are None: the stretch is then one step, and `costate` belongs to
-    its filtered state, since `back_through_link` has dealt with the transition.
+    of those. Before a reanchoring they are None: the stretch is then one step, and `costate`
+    belongs to its filtered state, since `back_through_reanchoring` has dealt with the transition.
     """
     factors = stretch.factors
     C = stretch.steps.C
@@ -221,20 +221,21 @@ def back_through_steps(
     return Contribution(**gradient), costate._replace(rho=first_rho, Z=first_Z)
 
 
-def back_through_link(
+def back_through_reanchoring(
     t: Terms, wanted: frozenset[str], stretch: Stretch, costate: Costate
 ) -> tuple[Contribution, Costate]:
-    """Go back through the transition into a one-step stretch, and through the link before that.
+    """Go back through the transition into a one-step stretch, and the reanchoring before that.
 
-    Returns the transition's contribution, and the costate of the filtered state before the link.
+    Returns the transition's contribution, and the costate of the filtered state before the
+    reanchoring.
     """
-    link = stretch.link
-    assert link is not None
+    reanchoring = stretch.reanchoring
+    assert reanchoring is not None
     A = stretch.steps.A
     smoothed = None
     if needs_states(wanted):
-        smoothed = _smooth(costate, costate.rho, costate.Z, A, link.mean, link.L)
+        smoothed = _smooth(costate, costate.rho, costate.Z, A, reanchoring.mean, reanchoring.L)
     gradient = _of_transitions(t, wanted, costate, costate.rho, costate.Z, smoothed)
     if smoothed is not None:
         gradient["cancellation"] = smoothed.cancellation
-    return Contribution(**gradient), back_across(link, A, costate)
+    return Contribution(**gradient), back_across(reanchoring, A, costate)

@@ -12,14 +12,15 @@ expectation, and the expectation of a product of two such quantities is a weight
 
 - Under the last anchor, the other rows are a factor of ρ's covariance over δ, and the weights are
   the identity.
-- Under an earlier anchor, all that follows the link is summed up in the quadratic function
+- Under an earlier anchor, all that follows the reanchoring is summed up in the quadratic function
 
-      Φ(a, τ) = log ∫ exp(τ · c) p(all data | mean a before the link, c) dc,
+      Φ(a, τ) = log ∫ exp(τ · c) p(all data | mean a before the reanchoring, c) dc,
 
-  where c are the link's coefficients, δ = c @ basis. At τ = 0, the gradient of Φ is (E[ρ], E[c]),
-  and its Hessian is the covariance of (ρ, c), less H in the block of ρ. The recursion is linear, so
-  it goes on from one row for each unit vector of (ρ, c), and from the gradient as the last row. The
-  Hessian is their weights. It includes H, whose own recursion therefore starts again from zero.
+  where c are the reanchoring's coefficients, δ = c @ basis. At τ = 0, the gradient of Φ is
+  (E[ρ], E[c]), and its Hessian is the covariance of (ρ, c), less H in the block of ρ. The recursion
+  is linear, so it goes on from one row for each unit vector of (ρ, c), and from the gradient as the
+  last row. The Hessian is their weights. It includes H, whose own recursion therefore starts again
+  from zero.
 
 The words for diffuse starts are defined in the package `diffuse`. Shapes leave out (*batch, time).
 """
@@ -28,7 +29,7 @@ from __future__ import annotations
 
 from ..._backend import Array, Record, namespace
 from ..._linalg.matrices import block_diagonal, broadcast, eye, gram, hstack, mm, pad, vstack, zeros
-from ..diffuse.anchors import Link
+from ..diffuse.anchors import Reanchoring
 
 
 class Costate(Record):
@@ -56,7 +57,7 @@ class Costate(Record):
         return mm(self.mixing, augmented)
 
     def in_loop_shapes(self, batch: tuple[int, ...]) -> Costate:
-        """Return an equivalent costate in the shapes that crossing a link gives, for a loop.
+        """Return an equivalent costate in the shapes that crossing a reanchoring gives, for a loop.
 
         A costate of the last anchor gains n rows of zeros, and its weights are written out.
         """
@@ -77,18 +78,18 @@ class Costate(Record):
         )
 
 
-def back_across(link: Link, A: Array, later: Costate) -> Costate:
-    """Go back through the transition A that follows a link, and then through the link.
+def back_across(reanchoring: Reanchoring, A: Array, later: Costate) -> Costate:
+    """Go back through the transition A that follows a reanchoring, and then through the latter.
 
-    The link says c = shift + z' J_zᵀ + δ' J_δᵀ + noise Bᵀ, with the blocks of its rows for c. To
-    find Φ of the module's docstring, change the old mean by Δ, and tilt by exp(τ · c):
+    The reanchoring says c = shift + z' J_zᵀ + δ' J_δᵀ + noise Bᵀ, with the blocks of its rows for
+    c. To find Φ of the module's docstring, change the old mean by Δ, and tilt by exp(τ · c):
 
     - Δ moves the new mean by Δ (I − dualᵀ flat), and moves c by −Δ dualᵀ.
     - The tilt on the standard normal z' moves the new mean by τ J_z L'ᵀ. With the tilt on the noise
       it also adds (|τ J_z|² + |τ B|²) / 2.
     - The tilt on δ' is τ J_δ.
 
-    So with Φ' for the same function after the link,
+    So with Φ' for the same function after the reanchoring,
 
         Φ(a + Δ, τ) = Φ'(a' + Δ (I − dualᵀ flat) + τ J_z L'ᵀ, τ J_δ)
                       + τ · (shift − Δ dualᵀ) + (|τ J_z|² + |τ B|²) / 2 + constant,
@@ -97,16 +98,16 @@ def back_across(link: Link, A: Array, later: Costate) -> Costate:
     """
     xp = namespace(A)
     n = A.shape[-1]
-    d = link.basis.shape[-1]
-    J_z = link.J[..., n:, :n]
-    J_delta = link.J[..., n:, n:]
-    B = link.B[..., n:, :]
+    d = reanchoring.basis.shape[-1]
+    J_z = reanchoring.J[..., n:, :n]
+    J_delta = reanchoring.J[..., n:, n:]
+    B = reanchoring.B[..., n:, :]
 
     def through_the_mean(rows: Array) -> Array:
         """Turn gradients in the predicted mean after A into gradients in (Δ, τ)."""
         in_new_mean = mm(rows, A)
-        in_old_mean = in_new_mean - mm(in_new_mean, link.flat.mT, link.dual)
-        in_tilt = mm(in_new_mean, link.L, J_z.mT)
+        in_old_mean = in_new_mean - mm(in_new_mean, reanchoring.flat.mT, reanchoring.dual)
+        in_tilt = mm(in_new_mean, reanchoring.L, J_z.mT)
         return hstack([in_old_mean, in_tilt])
 
     rows = through_the_mean(later.rho)
@@ -115,14 +116,16 @@ def back_across(link: Link, A: Array, later: Costate) -> Costate:
 
     covariance = mm(rows[..., :-1, :].mT, later.weighted(rows)[..., :-1, :])
     H = gram(through_the_mean(later.Z.mT).mT)
-    cross_term = pad(link.dual, top=n, right=d)
+    cross_term = pad(reanchoring.dual, top=n, right=d)
     tilt_term = gram(pad(hstack([J_z, B]), top=n))
     hessian = covariance - H - cross_term - cross_term.mT + tilt_term
 
     expected_rho = rows[..., -1:, :n]
-    expected_c = rows[..., -1:, n:] + link.shift[..., n:]
-    mixing_of_unit_rows = pad(link.basis, top=n, right=1)
-    mixing_of_last_row = hstack([mm(expected_c, link.basis), xp.ones_like(expected_c[..., :1])])
+    expected_c = rows[..., -1:, n:] + reanchoring.shift[..., n:]
+    mixing_of_unit_rows = pad(reanchoring.basis, top=n, right=1)
+    mixing_of_last_row = hstack(
+        [mm(expected_c, reanchoring.basis), xp.ones_like(expected_c[..., :1])]
+    )
     return Costate(
         rho=vstack([eye(n + d, A, n), expected_rho]),
         Z=zeros((1, n, n), A),

@@ -21,8 +21,8 @@ Words:
   evidence stands above rounding, and *pinned down* (identified) once it does so by a wide margin.
 - A column of the start's diffuse matrix is *redundant* if it depends on the other columns.
 - To *collapse* is to fold the posterior of δ into a and L, after which the plain filter goes on.
-- The *anchor* is the step at which δ was defined. A *link* replaces δ by new coefficients, and
-  thereby moves the anchor.
+- The *anchor* is the step at which δ was defined. A *reanchoring* replaces δ by new coefficients,
+  and thereby moves the anchor.
 - A state's *scale* is a power of two near its typical spread.
 
 Files, each of which builds on those before it:

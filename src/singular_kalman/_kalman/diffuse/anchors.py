@@ -14,8 +14,8 @@ Each direction of δ meets one of three fates:
 - Otherwise the seen ones *stay* in the least-squares problem.
 
 Fates are masks of zeros and ones, so shapes do not depend on values, and each series of a batch
-has its own. The change of variables is affine. It is kept as a `Link`, which the smoother and the
-adjoint run backwards. States here are never reduced, so L is n × n.
+has its own. The change of variables is affine. It is kept as a `Reanchoring`, which the smoother
+and the adjoint run backwards. States here are never reduced, so L is n × n.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ _CANCELLED_WITHIN = 8
 """An entry of a new basis within so many roundings of its terms is set to zero. It is empirical."""
 
 
-class Link(Record):
+class Reanchoring(Record):
     """The state under a new anchor, and the way back to the variables of the old one.
 
     The old coefficients are δ = c @ basis. With standard normal noise that is independent of all
@@ -101,7 +101,7 @@ class _Separated(Record):
     flat: Array
     """(d, n): the rows of basis @ M for the flat directions, and zeros for the seen ones."""
     dual: Array
-    """(d, n): as in `Link`."""
+    """(d, n): as in `Reanchoring`."""
     flat_error: Array | None
     """(d, 1): the rounding error that the flat directions inherit, in units of ε."""
 
@@ -135,7 +135,7 @@ def re_anchor(
     unknowns: Unknowns,
     directions: Directions,
     scale: Array,
-) -> Link:
+) -> Reanchoring:
     """Move the anchor to the state that has the augmented mean [M; a] and the factor L.
 
     R is the state's factor of the rounding error, if it has one. `directions` is the diagonal form
@@ -174,7 +174,7 @@ def re_anchor(
            | I          0                |  --->   | J_z   B |
            | −dual L    diag(spread)     |         |         |
 
-       The link's J is J_z, with the columns diag(kept) for δ' beside it.
+       The reanchoring's J is J_z, with the columns diag(kept) for δ' beside it.
 
     5. Restart the evidence for δ', and settle the old unknowns' part of the log-likelihood.
     """
@@ -230,7 +230,7 @@ def re_anchor(
         )
         new_unknowns = _restarted_evidence(fates, rounding, deferred)
 
-    link = Link(
+    reanchoring = Reanchoring(
         mean=vstack([new_M, new_mean]),
         L=lower[..., :n, :n],
         R=new_R,
@@ -244,8 +244,8 @@ def re_anchor(
         log_density=log_density,
     )
     if new_unknowns is None:
-        return _without_unknowns(link)
-    return link
+        return _without_unknowns(reanchoring)
+    return reanchoring
 
 
 def _separate(
@@ -319,11 +319,11 @@ def _choose_fates(directions: Directions, seen: Array, seen_rows: Array, scale: 
 def _rounding_factor(
     R: Array, L: Array, separated: _Separated, added_columns: Array, collapsing_std: Array
 ) -> Array:
-    """Carry the factor R of the rounding error, by which repeats are found, across a link.
+    """Carry the factor R of the rounding error, by which repeats are found, across a reanchoring.
 
     The old error is projected like L. It is also amplified, by 1 plus a bound on the spread that
-    the collapsing directions give δ. The link's own sums then add a fresh error to each state, of
-    the size of their terms.
+    the collapsing directions give δ. The reanchoring's own sums then add a fresh error to each
+    state, of the size of their terms.
     """
     xp = namespace(L)
     flat = separated.flat
@@ -358,7 +358,7 @@ def _settle_likelihood(
     fates: _Fates,
     L: Array,
 ) -> tuple[Array, Array]:
-    """Return the link's log-density, and the constant that the new unknowns defer.
+    """Return the reanchoring's log-density, and the constant that the new unknowns defer.
 
     Changing variables, and integrating the collapsing directions out, multiplies the likelihood
     by a constant, whose logarithm is
@@ -366,9 +366,9 @@ def _settle_likelihood(
         exact = log |det basis| − Σ_collapsing log strength_j − (misfit + Σ_flat residual_j²) / 2.
 
     But while a direction is flat, the running log-likelihood depends on how that direction is
-    scaled, and so adding `exact` would make it jump at each anchor. The link instead takes the
-    value with which it does not jump: `old_log_density`, less what the new evidence starts with.
-    The difference from `exact` is deferred until no direction is flat.
+    scaled, and so adding `exact` would make it jump at each anchor. The reanchoring instead takes
+    the value with which it does not jump: `old_log_density`, less what the new evidence starts
+    with. The difference from `exact` is deferred until no direction is flat.
     """
     xp = namespace(L)
     unpinned = 1 - fates.pinned
@@ -389,20 +389,22 @@ def _settle_likelihood(
     return continuous, deferred
 
 
-def _without_unknowns(link: Link) -> Link:
+def _without_unknowns(reanchoring: Reanchoring) -> Reanchoring:
     """Drop all new coefficients, which must have collapsed."""
-    n = link.L.shape[-1]
-    return link._replace(mean=link.mean[..., -1:, :], J=link.J[..., :n], unknowns=None)
+    n = reanchoring.L.shape[-1]
+    return reanchoring._replace(
+        mean=reanchoring.mean[..., -1:, :], J=reanchoring.J[..., :n], unknowns=None
+    )
 
 
-def without_collapsed(link: Link) -> Link:
+def without_collapsed(reanchoring: Reanchoring) -> Reanchoring:
     """Drop the new coefficients that have collapsed in every series. This reads values."""
-    unknowns = link.unknowns
+    unknowns = reanchoring.unknowns
     assert unknowns is not None
     rounding = unknowns.rounding
     assert rounding is not None
-    xp = namespace(link.L)
-    n = link.L.shape[-1]
+    xp = namespace(reanchoring.L)
+    n = reanchoring.L.shape[-1]
     d = rounding.error.shape[-2]
 
     # A collapsed coefficient is pinned down and has no error. NaN counts as in use, so that an
@@ -410,11 +412,11 @@ def without_collapsed(link: Link) -> Link:
     in_use = rounding.error + rounding.unpinned != 0
     (indices,) = xp.nonzero(xp.any(xp.reshape(in_use, (-1, d)), axis=0))
     if indices.shape[0] == d:
-        return link
+        return reanchoring
     if indices.shape[0] == 0:
-        return _without_unknowns(link)
+        return _without_unknowns(reanchoring)
 
-    select = xp.take(eye(d, link.L), indices, axis=0)
+    select = xp.take(eye(d, reanchoring.L), indices, axis=0)
     select_augmented = block_diagonal(select, eye(1, select))
     fewer = unknowns._replace(
         factor=mm(select, unknowns.factor, select.mT),
@@ -425,5 +427,5 @@ def without_collapsed(link: Link) -> Link:
             unpinned=mm(select, rounding.unpinned),
         ),
     )
-    J = hstack([link.J[..., :n], mm(link.J[..., n:], select.mT)])
-    return link._replace(mean=mm(select_augmented, link.mean), J=J, unknowns=fewer)
+    J = hstack([reanchoring.J[..., :n], mm(reanchoring.J[..., n:], select.mT)])
+    return reanchoring._replace(mean=mm(select_augmented, reanchoring.mean), J=J, unknowns=fewer)

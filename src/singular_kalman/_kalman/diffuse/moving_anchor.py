@@ -23,10 +23,10 @@ from ..passes.forward import State, Stretch, take_steps
 from ..reduction.plans import Plan, Repeats, Steps, is_regular, make_steps
 from ..reduction.scales import find_scales
 from ..schedule.strategy import Strategy
-from .anchors import Link, re_anchor, without_collapsed
+from .anchors import Reanchoring, re_anchor, without_collapsed
 from .directions import Directions, diagonalise
 from .evidence import estimate_loss, tolerable_loss, with_evidence
-from .one_anchor import once_pinned, step_after_link, under_one_anchor
+from .one_anchor import once_pinned, step_after_reanchoring, under_one_anchor
 from .unknowns import Unknowns, no_evidence
 
 
@@ -49,7 +49,7 @@ def first_step(t: Terms, plan: Plan, state: State, y: Array, strategy: Strategy)
     """Anchor the start, and observe it. `state` is the opening state, which sets batch shapes.
 
     The plan's own first step is not used, since it has the diffuse directions in its noise already.
-    Here the link puts them into L, and the step that follows it has no transition.
+    Here the reanchoring puts them into L, and the step that follows it has no transition.
     """
     assert plan.scales is not None
     n = t.A.shape[-1]
@@ -74,8 +74,8 @@ def first_step(t: Terms, plan: Plan, state: State, y: Array, strategy: Strategy)
     scale = _local_scale(t, plan.scales.state, with_transition)
 
     unknowns = no_evidence(plan.origin, plan.scales, estimates_rounding=True)
-    link = _new_anchor(start, unknowns, diagonalise(unknowns), scale, with_states)
-    return step_after_link(link, start, steps, y, with_states)
+    reanchoring = _new_anchor(start, unknowns, diagonalise(unknowns), scale, with_states)
+    return step_after_reanchoring(reanchoring, start, steps, y, with_states)
 
 
 def later_steps(
@@ -113,9 +113,9 @@ def later_steps(
             )
             return
 
-        link = _new_anchor(state, unknowns, directions, scale, strategy)
-        trial = _steps_after_link(link, state, steps, y, start, stop, with_states)
-        loss = _loss_of_flat_directions(link, trial, scale)
+        reanchoring = _new_anchor(state, unknowns, directions, scale, strategy)
+        trial = _steps_after_reanchoring(reanchoring, state, steps, y, start, stop, with_states)
+        loss = _loss_of_flat_directions(reanchoring, trial, scale)
         if stop > start + 1 and not all_true(loss <= tolerable_loss(y)):
             length = (stop - start) // 2
             continue
@@ -152,31 +152,42 @@ def _local_scale(t: Terms, usual_scale: Array, steps: Steps) -> Array:
 
 def _new_anchor(
     state: State, unknowns: Unknowns, directions: Directions, scale: Array, strategy: Strategy
-) -> Link:
+) -> Reanchoring:
     """Move the anchor to this state, and drop the collapsed unknowns if values can be read."""
-    link = re_anchor(state.mean, state.L, state.R, unknowns, directions, scale)
+    reanchoring = re_anchor(state.mean, state.L, state.R, unknowns, directions, scale)
     if strategy.reads_values:
-        return without_collapsed(link)
+        return without_collapsed(reanchoring)
 
     # A compiled loop needs the unknowns in the batch shapes that they will keep. Those are the
     # mean's for the data, and the factor's for all else.
-    assert link.unknowns is not None
-    shared_shape = (*link.L.shape[:-3], 1)
-    common = tree_map(lambda x: broadcast(x, shared_shape), link.unknowns._replace(data=None))
-    data = broadcast(link.unknowns.data, link.mean.shape[:-2])
-    return link._replace(unknowns=common._replace(data=data))
+    assert reanchoring.unknowns is not None
+    shared_shape = (*reanchoring.L.shape[:-3], 1)
+    common = tree_map(
+        lambda x: broadcast(x, shared_shape), reanchoring.unknowns._replace(data=None)
+    )
+    data = broadcast(reanchoring.unknowns.data, reanchoring.mean.shape[:-2])
+    return reanchoring._replace(unknowns=common._replace(data=data))
 
 
-def _steps_after_link(
-    link: Link, state: State, steps: Steps, y: Array, start: int, stop: int, strategy: Strategy
+def _steps_after_reanchoring(
+    reanchoring: Reanchoring,
+    state: State,
+    steps: Steps,
+    y: Array,
+    start: int,
+    stop: int,
+    strategy: Strategy,
 ) -> list[Stretch]:
-    """Take the steps from `start` to before `stop` under the link's anchor.
+    """Take the steps from `start` to before `stop` under the new anchor.
 
-    The first step is a stretch of its own, since a stretch's link stands before each of its steps.
+    The first step is a stretch of its own, since a stretch's reanchoring stands before each of its
+    steps.
     """
     second = start + 1
     first_y = window(y, start, second)
-    first = step_after_link(link, state, steps.during(start, second), first_y, strategy)
+    first = step_after_reanchoring(
+        reanchoring, state, steps.during(start, second), first_y, strategy
+    )
     if stop <= second:
         return [first]
     assert first.unknowns is not None
@@ -185,11 +196,11 @@ def _steps_after_link(
     return [first, others]
 
 
-def _loss_of_flat_directions(link: Link, trial: list[Stretch], scale: Array) -> Array:
+def _loss_of_flat_directions(reanchoring: Reanchoring, trial: list[Stretch], scale: Array) -> Array:
     """Estimate a trial's loss in the directions that were flat at its anchor and move the state."""
-    assert link.unknowns is not None
-    M = shared(link.mean[..., :-1, :], link.L)
-    without_evidence = row_norms(link.unknowns.factor) == 0
+    assert reanchoring.unknowns is not None
+    M = shared(reanchoring.mean[..., :-1, :], reanchoring.L)
+    without_evidence = row_norms(reanchoring.unknowns.factor) == 0
     flat = indicator(without_evidence & (row_norms(M) > 0), M)
     return estimate_loss(M, trial, scale, flat)
 
@@ -203,7 +214,7 @@ def _anchor_at_each_step(
     y: Array,
     strategy: Strategy,
 ) -> Stretch:
-    """Filter y in a loop that can be compiled, as one stretch with a link before each step."""
+    """Filter y in a loop that can be compiled, as one stretch that is reanchored at each step."""
 
     def step(
         carry: tuple[State, Unknowns], inputs: tuple[Steps, Array]
@@ -212,8 +223,8 @@ def _anchor_at_each_step(
         this_step, this_y = inputs
         # The loop hands out copies, by which `_local_scale` would not recognise the model's own.
         scale = _local_scale(t, usual_scale, steps if steps.constant else this_step)
-        link = _new_anchor(state, unknowns, diagonalise(unknowns), scale, strategy)
-        stretch = step_after_link(link, state, this_step, this_y, strategy)
+        reanchoring = _new_anchor(state, unknowns, diagonalise(unknowns), scale, strategy)
+        stretch = step_after_reanchoring(reanchoring, state, this_step, this_y, strategy)
         return (stretch.end, stretch.unknowns), stretch._replace(steps=None, end=None)
 
     T = y.shape[-3]

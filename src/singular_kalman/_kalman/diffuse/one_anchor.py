@@ -20,7 +20,7 @@ from ..passes.solution import Solution
 from ..reduction.plans import Plan, Steps
 from ..schedule import stretches as schedule
 from ..schedule.strategy import Strategy
-from .anchors import Link, is_ordinary, re_anchor
+from .anchors import Reanchoring, is_ordinary, re_anchor
 from .directions import diagonalise
 from .evidence import estimate_loss, tolerable_loss, with_evidence
 from .unknowns import Unknowns, no_evidence
@@ -33,15 +33,15 @@ _LAST_TRY_TO_COLLAPSE = 4
 the try. A later one would leave too few steps to repay its cost. The value is empirical."""
 
 
-def step_after_link(
-    link: Link, state: State, steps: Steps, y: Array, strategy: Strategy
+def step_after_reanchoring(
+    reanchoring: Reanchoring, state: State, steps: Steps, y: Array, strategy: Strategy
 ) -> Stretch:
-    """Take the one step that follows a new anchor. `state` is that from before the link."""
-    anchored = state._replace(mean=link.mean, L=link.L, R=link.R)
+    """Take the one step that follows a new anchor. `state` is that from before the reanchoring."""
+    anchored = state._replace(mean=reanchoring.mean, L=reanchoring.L, R=reanchoring.R)
     stretch = take_steps(anchored, steps, y, strategy)
-    if link.unknowns is not None:
-        (stretch,) = with_evidence(link.mean, link.unknowns, [stretch], strategy)
-    return stretch._replace(link=link)
+    if reanchoring.unknowns is not None:
+        (stretch,) = with_evidence(reanchoring.mean, reanchoring.unknowns, [stretch], strategy)
+    return stretch._replace(reanchoring=reanchoring)
 
 
 def under_one_anchor(
@@ -69,10 +69,10 @@ def once_pinned(
         directions = diagonalise(unknowns)
         spread = mm(directions.basis, state.mean[..., :-1, :])
         if all_true(is_ordinary(spread, scale)):
-            link = re_anchor(state.mean, state.L, state.R, unknowns, directions, scale)
+            reanchoring = re_anchor(state.mean, state.L, state.R, unknowns, directions, scale)
             stop = start + 1
-            stretch = step_after_link(
-                link, state, steps.during(start, stop), y[..., start:stop, :, :], strategy
+            stretch = step_after_reanchoring(
+                reanchoring, state, steps.during(start, stop), y[..., start:stop, :, :], strategy
             )
             yield stretch
             yield from under_one_anchor(

@@ -1,8 +1,8 @@
 """Following the directions that the data never pin down, back in time and ahead.
 
 The filter knows those directions only in the coefficients of its last anchor. The smoother needs
-them at every step, and so takes them back across each link. A forecast takes them through the
-transitions to come.
+them at every step, and so takes them back across each reanchoring. A forecast takes them through
+the transitions to come.
 """
 
 from __future__ import annotations
@@ -30,11 +30,11 @@ from ..._linalg.timelines import each_step
 from ..._model.gaussians.operations import carried
 from ..passes.forward import Stretch
 from ..passes.solution import Solution
-from .anchors import Link
+from .anchors import Reanchoring
 from .coefficients import Coefficients, flat_in_the_state, generic_direction, solve_coefficients
 
 Crossing = tuple[Array, Array, Array]
-"""The shift, J and B by which the smoother crosses a link, as `Link.backwards` returns them."""
+"""The shift, J and B from `Reanchoring.backwards`, by which the smoother crosses a reanchoring."""
 
 
 class _Undetermined(Record):
@@ -47,35 +47,35 @@ class _Undetermined(Record):
 
 
 def _back_across(
-    later: _Undetermined, link: Link
+    later: _Undetermined, reanchoring: Reanchoring
 ) -> tuple[_Undetermined, tuple[Crossing, _Undetermined]]:
-    """Take the undetermined directions from a link's new coefficients δ' to its old ones δ.
+    """Take the undetermined directions from a reanchoring's new coefficients δ' to its old ones δ.
 
     A change in δ' changes δ by δ' J_δᵀ basis, where J_δ is the block of J from δ' to c.
 
-    This is a step of `each_step`. Its outputs are how the smoother should cross the link, and the
-    directions as they were under the link's own anchor.
+    This is a step of `each_step`. Its outputs are how the smoother should cross the reanchoring,
+    and the directions as they were under the reanchoring's own anchor.
     """
-    xp = namespace(link.L)
-    n = link.L.shape[-1]
-    to_c = link.J[..., n:, n:].mT
-    moved = mm(later.free, to_c, link.basis)
+    xp = namespace(reanchoring.L)
+    n = reanchoring.L.shape[-1]
+    to_c = reanchoring.J[..., n:, n:].mT
+    moved = mm(later.free, to_c, reanchoring.basis)
 
     # The echelon form rescales the directions, and their rounding would grow with them. So each
     # entry is judged by the largest term of its row, and at the threshold of a long sum.
-    term_sizes = mm(xp.abs(later.free), xp.abs(to_c), xp.abs(link.basis))
+    term_sizes = mm(xp.abs(later.free), xp.abs(to_c), xp.abs(reanchoring.basis))
     row_sizes = xp.max(term_sizes, axis=-1, keepdims=True) * indicator(term_sizes > 0, term_sizes)
     sizes = row_sizes * negligible(row_sizes) / epsilon(row_sizes)
     free, _, _, dual = echelon(moved, sizes, xp.ones_like(sizes[..., :1, :]))
 
     # What the smoother would put along these directions means nothing, and could grow without
-    # bound from link to link. It is projected away.
+    # bound from anchor to anchor. It is projected away.
     off_free = eye(free.shape[-1], later.free) - mm(dual.mT, free)
     projection = block_diagonal(eye(n, later.free), off_free)
-    shift, J, B = link.backwards()
+    shift, J, B = reanchoring.backwards()
     crossing = (mm(shift, projection), mm(projection.mT, J), mm(projection.mT, B))
 
-    unclear = mm(later.unclear, xp.abs(to_c), xp.abs(link.basis))
+    unclear = mm(later.unclear, xp.abs(to_c), xp.abs(reanchoring.basis))
     earlier = _Undetermined(free=free, unclear=unclear / or_one(row_norms(unclear)))
     return earlier, (crossing, later)
 
@@ -83,7 +83,7 @@ def _back_across(
 def in_the_past(
     stretches: Sequence[Stretch], coefficients: Coefficients
 ) -> tuple[Array, list[Crossing | None]]:
-    """Return each step's flat directions given all data, and how to cross each stretch's link.
+    """Return each step's flat directions given all data, and how to cross each reanchoring.
 
     `coefficients` are those after the last step. The directions are columns, (*batch, T, n, d).
     No innovation depends on such a direction, so it moves the smoothed state just as it moves the
@@ -103,18 +103,18 @@ def in_the_past(
         assert unknowns is not None
         assert unknowns.rounding is not None
 
-        if stretch.link is None:
+        if stretch.reanchoring is None:
             crossing = None
             here = undetermined
         else:
             undetermined, (crossing, here) = each_step(
-                _back_across, undetermined, stretch.link, stretch.length, reverse=True
+                _back_across, undetermined, stretch.reanchoring, stretch.length, reverse=True
             )
         mixing = solve_coefficients(unknowns).mixing
         flat = flat_in_the_state(here.free, here.unclear, stretch.mean, unknowns.rounding, mixing)
         flats.append(flat)
         crossings.append(crossing)
-        if stretch.link is not None:
+        if stretch.reanchoring is not None:
             unknowns = None
     return in_sequence(flats[::-1]), crossings[::-1]
 

@@ -74,9 +74,9 @@ def piece_of(stretch: Stretch) -> Piece:
 
 def crossing_of(stretch: Stretch) -> AnchorCrossing | None:
     """Return the way back across a stretch's change of anchor, or None if it has none."""
-    if stretch.link is None:
+    if stretch.reanchoring is None:
         return None
-    return stretch.link.backwards()
+    return stretch.reanchoring.backwards()
 
 
 def with_unknowns(stretch: Stretch, crossing: AnchorCrossing | None) -> tuple[Array, Array, Array]:

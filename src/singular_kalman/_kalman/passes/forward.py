@@ -11,7 +11,7 @@ from ..._backend import Array, Record, batch_shape, namespace
 from ..._linalg.matrices import broadcast, constant, indicator, zeros
 from ..._linalg.timelines import shifted
 from ..._model.series import Gaps, missing_in
-from ..diffuse.anchors import Link
+from ..diffuse.anchors import Reanchoring
 from ..diffuse.unknowns import Unknowns
 from ..reduction.plans import Plan, Repeats, Steps
 from ..schedule.strategy import Strategy
@@ -56,7 +56,7 @@ class Stretch(Record):
 
     This is less than `length` only for a stretch in the steady state.
     """
-    link: Link | None = None
+    reanchoring: Reanchoring | None = None
     """The change to a new anchor for the diffuse directions, made before each step."""
     unknowns: Unknowns | None = None
     """The evidence about the diffuse directions' coefficients after the last step."""
