@@ -70,7 +70,7 @@ def test_var_blames_its_coefficients(be):
         "coefficients must be stable, but {} has an eigenvalue of modulus 1 or more, to within "
         "rounding. For series that wander, model their differences."
     )
-    message = refusal(parts.var, be.array([0.5 * np.eye(2), 0.6 * np.eye(2)]), np.eye(2))
+    message = refusal(parts.var, be.array([0.5 * np.eye(2), 0.6 * np.eye(2)]), be.array(np.eye(2)))
     assert message == expected.format("their companion matrix")
 
     family = parts.var(free((1, 1, 1)), [[1.0]])

@@ -19,9 +19,9 @@ def parameters(names, batch):
     [
         (free((2, 2, 2)), free((2, 2)), free(2)),
         (free((1, 1, 1)), free((1, 1)), free(1)),
-        (free((2, 2)), np.eye(2), [1.0, -2.0]),
-        (0.5 * np.eye(2), np.eye(2), free(2)),
-        (0.5 * np.eye(2), free((2, 2)), [1.0, free()]),
+        (free((2, 2)), [[1.0, 0.2], [0.2, 2.0]], [1.0, -2.0]),
+        ([[0.5, 0.1], [0.0, 0.4]], [[1.0, 0.2], [0.2, 2.0]], free(2)),
+        ([[0.5, 0.1], [0.0, 0.4]], free((2, 2)), [1.0, free()]),
     ],
     ids=["all", "one sensor", "coefficients", "intercept", "part of the intercept"],
 )
