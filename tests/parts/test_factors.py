@@ -117,7 +117,7 @@ def test_later_tables_meet_the_model_by_name(be):
     with pytest.warns(RuntimeWarning, match="by position.*'g' where the model has learned 'b'"):
         sk.log_likelihood(model, y.rename(columns={"b": "g"}))
     constrained = parts.constrain(model, [[1, 1]])
-    in_order = be.numpy(sk.log_likelihood(constrained, y.assign(total=0.0).to_numpy()))
+    in_order = be.numpy(sk.log_likelihood(constrained, be.array(y.assign(total=0.0).to_numpy())))
     be.close(sk.log_likelihood(constrained, turned.assign(total=0.0)), in_order)
     with pytest.warns(RuntimeWarning, match="by position.*'a' where another has learned 'f'"):
         sk.log_likelihood(model + parts.factors(turned, 1), y)
