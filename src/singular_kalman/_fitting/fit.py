@@ -1,4 +1,8 @@
-"""`fit`: maximum likelihood for any function from parameters to a model."""
+"""`fit`: maximum likelihood for any function from parameters to a model.
+
+This file checks the arguments, and turns the end of the search into a `Fit` and warnings. The
+search itself is in `search/lbfgs.py`.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Record, backend, caller, detach, namespace
+from .._backend import Array, Record, backend, caller, detach, namespace
 from .._data.columns import with_learned_sensors
 from .._data.meeting import meet
 from .._inference.estimators import log_likelihood
@@ -17,7 +21,7 @@ from .._kalman.digits import NOISE_IS_ROUNDING
 from .._kalman.reduction.reduced import Reduced, model_of
 from .._linalg.matrices import constant, to_host
 from .._model.gaussians.checks import count
-from .._model.gaussians.reading import Priority, gather, read, take, unify
+from .._model.gaussians.reading import Input, Priority, gather, read, take, unify
 from .._model.model import Model, batch_of, is_linear
 from .._model.series import find_gaps
 from .._progress import progress_bar
@@ -25,12 +29,56 @@ from .._tables.labels import Labels
 from .._warn import warn
 from .result import Fit
 from .search.differenced import Differenced
-from .search.lbfgs import maximise
+from .search.lbfgs import LbfgsResult, maximise
 from .search.objective import Build, Evaluation, Objective, built_from
-from .verdicts import NO_MAXIMUM, UNDETERMINED_REMEDY, smallest_roots, undetermined_note
+from .verdicts import (
+    INSIDE_UNIT_CIRCLE,
+    NO_DATA,
+    NO_MAXIMUM,
+    OUTSIDE_UNIT_CIRCLE,
+    UNDETERMINED_REMEDY,
+    smallest_roots,
+    undetermined_note,
+    verdict,
+)
+
+
+def _take_start(start: Any) -> Input:
+    (array,), priority = gather(start=start)
+    if array is None or array.ndim > 1 or 0 in array.shape:
+        found = None if array is None else f"shape {tuple(array.shape)}"
+        raise ValueError(
+            f"start must be a vector, but got {found}. Give one number for each parameter."
+        )
+    return Input(array=array, priority=priority)
+
+
+def _take_y(y: Any, start: Input) -> Input:
+    """Read y, and settle the framework and dtype in which the whole fit runs.
+
+    They are those of y. Only where it has none, as a list or a table, are they those of the start.
+    """
+    given = take("y", y)
+    deciding = {"y": (given.array, given.priority), "start": (None, Priority.NOTHING)}
+    if given.priority is Priority.NOTHING:
+        deciding["start"] = (start.array, start.priority)
+    (array, _), _ = unify(deciding)
+    return given._replace(array=array, priority=Priority.DTYPE)
+
+
+def _take_names(names: Sequence[str] | None, build: Build, p: int) -> tuple[str, ...]:
+    if names is None and isinstance(build, Record):  # A family names its own parameters.
+        names = getattr(build, "names", None)
+    if names is None:
+        return tuple(f"params[{i}]" for i in range(p))
+    names = tuple(names)
+    if len(names) != p:
+        raise ValueError(f"names must hold {p} names, but got {names}. Name each parameter.")
+    return names
 
 
 def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
+    """Return each parameter's lower and upper bound, (p, 2), and check the start against them."""
     limits = np.tile([-math.inf, math.inf], (len(start), 1))
     if bounds is not None:
         given, _ = read("bounds", bounds)
@@ -40,7 +88,7 @@ def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
                 f"but has shape {tuple(given.shape)}. Write None for no bound."
             )
         given = backend(given).to_numpy(given)
-        limits = np.where(np.isnan(given), limits, given)
+        limits = np.where(np.isnan(given), limits, given)  # None has been read as NaN.
     for i, (low, high) in enumerate(limits):
         if not low <= start[i] <= high:
             raise ValueError(
@@ -50,9 +98,75 @@ def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
     return limits
 
 
+def _steps_with_data(model: Model, y: Array) -> int:
+    """Count the steps that have data. A series counts once for each model of a batch it meets."""
+    xp = namespace(y)
+    has_data = xp.any(~xp.isnan(y), axis=-1)
+    batch_of_y = y.shape[:-2]
+    models_per_series = math.prod(batch_of(model, y=batch_of_y)) // math.prod(batch_of_y)
+    steps = int(xp.count_nonzero(has_data)) * models_per_series
+    if steps == 0:
+        raise ValueError(NO_DATA)
+    return steps
+
+
+def _evaluate_start(objective: Objective, start: np.ndarray, scale: np.ndarray) -> Evaluation:
+    value, slope = objective.evaluate(start, scale, central=True)
+    if not (math.isfinite(value) and np.isfinite(slope).all()):
+        raise ValueError(
+            f"start must give a finite log-likelihood and gradient, but gives {value} and "
+            f"{slope}. Start from variances above zero, and use diffuse= for a vague prior."
+        )
+    return Evaluation(params=start, value=value, slope=slope)
+
+
+def _warn_of_moving_average(root: float) -> None:
+    """Warn of a root, of this modulus, that lies inside the unit circle or on it."""
+    if root < INSIDE_UNIT_CIRCLE:
+        remedy = (
+            "Start from coefficients whose roots are the inverses, or bound them: that model "
+            "has the same likelihood, and shocks that past data reveal."
+        )
+    else:
+        remedy = "That is a sign of one difference too many."
+    warn(
+        f"The fitted moving average is not invertible: it has a root of modulus {root:.3f}. "
+        f"{remedy}"
+    )
+
+
+def _report(outcome: LbfgsResult, model: Model, names: tuple[str, ...]) -> str:
+    """Warn of all that is wrong with the fitted model, and return the fit's message."""
+    message = verdict(outcome.failure, outcome.iterations)
+    undetermined = undetermined_note(names, outcome.undetermined)
+    if outcome.failure:
+        warn(f"fit has not converged: {outcome.failure}.")
+    elif undetermined:
+        message += f"; {undetermined}"
+        warn(f"fit has more parameters than it can use: {undetermined}. {UNDETERMINED_REMEDY}")
+
+    root = smallest_roots(model).min()
+    if root < OUTSIDE_UNIT_CIRCLE:
+        message += "; a moving average is not invertible"
+        _warn_of_moving_average(root)
+    return message
+
+
+def _natural_cov(objective: Objective, cov: np.ndarray) -> np.ndarray:
+    """Turn a covariance of the search's coordinates into that of the parameters of `build`.
+
+    That is J cov Jᵀ, where J is the Jacobian of `objective.natural`. A NaN stays in its place.
+    """
+    jacobian = np.eye(len(cov)) + objective.shear
+    return np.where(np.isnan(cov), math.nan, jacobian @ np.nan_to_num(cov) @ jacobian.T)
+
+
 def _with_labels_of_y(source: Model | Reduced, labels: Labels | None) -> Model | Reduced:
+    """Let the fitted model remember the names of the columns that it was fitted to."""
     model = with_learned_sensors(model_of(source), labels)
-    return source._replace(model=model) if isinstance(source, Reduced) else model
+    if isinstance(source, Reduced):
+        return source._replace(model=model)
+    return model
 
 
 @caller
@@ -102,91 +216,51 @@ def fit(
             f"build must be a function of the parameters, but got {type(build).__name__}. "
             "Pass `lambda params: Model(...)`."
         )
-    (first,), priority = gather(start=start)
-    if first is None or first.ndim > 1 or 0 in first.shape:
-        found = None if first is None else f"shape {tuple(first.shape)}"
-        raise ValueError(
-            f"start must be a vector, but got {found}. Give one number for each parameter."
-        )
-    table = take("y", y)
-    decides_alone = table.priority is not Priority.NOTHING
-    beside = (None, Priority.NOTHING) if decides_alone else (first, priority)
-    (data, _), _ = unify({"y": (table.array, table.priority), "start": beside})
-    params = np.atleast_1d(to_host(first))
-    names = getattr(build, "names", None) if names is None and isinstance(build, Record) else names
-    names = tuple(f"params[{i}]" for i in range(len(params))) if names is None else tuple(names)
-    if len(names) != len(params):
-        raise ValueError(
-            f"names must hold {len(params)} names, but got {names}. Name each parameter."
-        )
-    find_gaps(data, True, table.labels)
+    given_start = _take_start(start)
+    data = _take_y(y, given_start)
+    params = np.atleast_1d(to_host(given_start.array))
+    names = _take_names(names, build, len(params))
+    find_gaps(data.array, gaps=True, labels=data.labels)  # It refuses infinities.
     limits = _take_bounds(bounds, params)
 
-    # The first model meets y. All later ones are suited to the same steps.
-    data = detach(data)
-    source = built_from(build, params, data)
+    # Only the first model meets y. The objective suits all later ones to the same steps.
+    data = data._replace(array=detach(data.array))
+    first = built_from(build, params, data.array)
     require_method(method)
-    met = meet(model_of(source), table._replace(array=data, priority=Priority.DTYPE))
-    source = reduced_like(source, met.model)
-    series = met.y
+    met = meet(model_of(first), data)
+    first = reduced_like(first, met.model)
+
+    # The model may have widened the dtype of y, which is also the dtype that `build` is given.
+    y_as_given = namespace(data.array).astype(met.y, data.array.dtype)
     linear = is_linear(met.model)
-    kind = Objective if linear else Differenced
-    objective = kind(build, namespace(data).astype(met.y, data.dtype), method, limits, met.labels)
-    xp, scale = namespace(series), np.where(params == 0, 1.0, np.abs(params))
-    has_data = xp.any(~xp.isnan(series), axis=-1)
-    copies = math.prod(batch_of(model_of(source), y=series.shape[:-2])) // math.prod(
-        series.shape[:-2]
-    )
-    if (size := int(xp.count_nonzero(has_data)) * copies) == 0:
-        raise ValueError("y must hold data to fit, but it is all NaN. Check how it was loaded.")
-    point = Evaluation(params, *objective.evaluate(params, scale, central=True))
-    if not (math.isfinite(point.value) and np.isfinite(point.slope).all()):
-        raise ValueError(
-            f"start must give a finite log-likelihood and gradient, but gives {point.value} and "
-            f"{point.slope}. Start from variances above zero, and use diffuse= for a vague prior."
-        )
+    objective_type = Objective if linear else Differenced
+    objective = objective_type(build, y_as_given, method, limits, met.labels)
+
+    steps = _steps_with_data(model_of(first), met.y)
+    scale = np.where(params == 0, 1.0, np.abs(params))
+    at_start = _evaluate_start(objective, params, scale)
     with progress_bar(progress, "evaluations") as advance:
         objective.on_evaluation = lambda value: advance(1, f"log-likelihood {value:.4f}")
-        outcome = maximise(
-            objective, point, scale, size, count("max_iterations", max_iterations, 1)
-        )
-    best, failure, message = (
-        outcome.point,
-        outcome.failure,
-        f"converged in {outcome.iterations} iterations",
-    )
-    model, digit_risk = objective.built(best.params), objective.digit_risks[best.params.tobytes()]
+        limit = count("max_iterations", max_iterations, 1)
+        outcome = maximise(objective, at_start, scale, steps, limit)
+
+    best = outcome.point
+    fitted = objective.built(best.params)
+    digit_risk = objective.digit_risks[best.params.tobytes()]
     if digit_risk == NOISE_IS_ROUNDING:
-        failure = NO_MAXIMUM
+        outcome.failure = NO_MAXIMUM
     elif digit_risk or not linear:
-        log_likelihood(objective.source(best.params), series, method=method)  # for its warnings
-    if failure:
-        message = f"NOT converged: {failure}"
-        warn(f"fit has not converged: {failure}.")
-    elif note := undetermined_note(names, outcome.undetermined):
-        message += f"; {note}"
-        warn(f"fit has more parameters than it can use: {note}. {UNDETERMINED_REMEDY}")
-    if (root := smallest_roots(model_of(model)).min()) < 1.001:
-        message += "; a moving average is not invertible"
-        warn(
-            f"The fitted moving average is not invertible: it has a root of modulus {root:.3f}. "
-            + (
-                "Start from coefficients whose roots are the inverses, or bound them: that model "
-                "has the same likelihood, and shocks that past data reveal."
-                if root < 0.999
-                else "That is a sign of one difference too many."
-            )
-        )
-    turn = np.eye(len(params)) + objective.shear
-    cov = np.where(np.isnan(outcome.cov), math.nan, turn @ np.nan_to_num(outcome.cov) @ turn.T)
-    params, cov = (constant(x.tolist(), series) for x in (objective.natural(best.params), cov))
+        # The search runs the filter quietly. This call gives the warnings that it has held back.
+        log_likelihood(objective.source(best.params), met.y, method=method)
+    message = _report(outcome, model_of(fitted), names)
+
     return Fit(
-        params=params,
-        model=_with_labels_of_y(model, met.labels),
+        params=constant(objective.natural(best.params).tolist(), met.y),
+        model=_with_labels_of_y(fitted, met.labels),
         log_likelihood=best.value,
-        cov=cov,
-        converged=not failure,
+        cov=constant(_natural_cov(objective, outcome.cov).tolist(), met.y),
+        converged=not outcome.failure,
         message=message,
         _names=names,
-        _size=size,
+        _size=steps,
     )

@@ -1,11 +1,13 @@
-"""`Family.fit`: taking y, and telling what became of each series."""
+"""`Family.fit`: take y, have the estimates found, and build the result.
+
+Here `batch` is the shape of the batch of *fits*. It is () where all series share their parameters.
+A single fit raises if it finds no likelihood at all. In a batch, one series must not stop the
+others, so its failure is only marked in the result.
+"""
 
 from __future__ import annotations
 
-import contextlib
-import itertools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,150 +20,128 @@ from .._inference.estimators import log_likelihood
 from .._inference.intake import Method, require_method
 from .._linalg.matrices import constant
 from .._model.gaussians.checks import count
-from .._model.model import Model, amended, batch_of, sensor_count, snapshot_of
+from .._model.model import amended, batch_of, sensor_count, snapshot_of
 from .._model.series import find_gaps
 from .._progress import progress_bar
-from .._tables.labels import Labels, shown
-from .._warn import warn
+from .._tables.labels import Labels
 from .family.tree import FamilyTree, member, parameter_index, parameter_names, prototype
+from .family_messages import failure_note, listed_series, report
 from .lazy_fit import estimate_blocks
 from .result import Fit, Fits
 from .run import Estimates, estimate
 from .search.newton_state import Status
-from .verdicts import NO_MAXIMUM, UNDETERMINED_REMEDY, smallest_roots, undetermined_note
+from .verdicts import NO_DATA
 
 
-def _sensors(family: FamilyTree) -> int | None:
-    """Return how many there are, or None if error bars have a column for each of many series."""
-    with contextlib.suppress(ValueError):
+def _sensor_count(family: FamilyTree) -> int | None:
+    """Return the number of sensors, or None if error bars have a column for each of many series."""
+    try:
         return sensor_count(prototype(family))
-    return None
+    except ValueError:
+        return None
 
 
-def _failure(found: Estimates, i: int) -> str:
-    if found.status[i] == Status.CONVERGED:
-        return ""
-    rises = "the likelihood still rises" + f" by about {found.gain[i]:.2g}" * math.isfinite(
-        found.gain[i]
-    )
-    if found.has_infinity[i]:
-        return "the series holds an infinity; mark a missing value with NaN"
-    if found.status[i] == Status.DROPPED and not found.steps_with_data[i]:
-        return "the series has no data"
-    return {
-        Status.RUNNING: f"{rises} after {found.iterations[i]} iterations; raise max_iterations",
-        Status.STALLED: f"{rises}, but no step finds it; give starts, or fix a parameter",
-        Status.UNBOUNDED: NO_MAXIMUM,
-        Status.DROPPED: "no start gives a finite likelihood; check for too few data to pin down "
-        "a diffuse start, for exact observations that conflict, and for starts of 0",
-    }[found.status[i]]
-
-
-def _listed(marks: Sequence[Any], batch: tuple[int, ...], labels: Labels | None) -> str:
-    """Count the marked series, and name the first few."""
-    names, marked = labels and labels.series, [i for i, mark in enumerate(marks) if mark]
-    listed = [
-        shown(names[i]) if names else ", ".join(map(str, np.unravel_index(i, batch)))
-        for i in marked[:5]
-    ]
-    return (
-        f"{len(marked)} of {len(marks)} series, "
-        f"{', '.join(f'y[{x}]' for x in listed)}{' and more' * (len(marked) > 5)}"
-    )
-
-
-def _tell(
-    what: str, notes: list[str], remedy: str, batch: tuple[int, ...], labels: Labels | None
-) -> None:
-    """Warn once for all series that have a note, with that of the first."""
-    if not (first := next(filter(None, notes), "")):
+def _check_single_fit(family: FamilyTree, found: Estimates, y: Array, method: Method) -> None:
+    """Raise if a single fit has found no likelihood, and warn if its digits may be lost."""
+    if not found.steps_with_data[0]:
+        raise ValueError(NO_DATA)
+    status = found.status[0]
+    if status == Status.UNBOUNDED:
         return
-    if batch:
-        what += f" for {_listed(notes, batch, labels)}. For the first, {first}. "
-        warn(f"{what}Each has its own message. {remedy}".strip())
-    else:
-        warn(f"{what}: {first}. {remedy}".strip())
+    if status == Status.DROPPED or found.digit_risk[0]:
+        # The search runs the filter quietly. This call raises if the start is not pinned down, and
+        # warns if digits are gone.
+        model = member(family, constant(found.params[0], y))
+        log_likelihood(model, y, method=method)
+    if status == Status.DROPPED:
+        raise ValueError(f"y must be possible under the family, but {failure_note(found, 0)}.")
 
 
-def _messages(
-    found: Estimates,
-    model: Model,
-    names: tuple[str, ...],
-    batch: tuple[int, ...],
-    labels: Labels | None,
-) -> list[str]:
-    series = range(len(found.value))
-    failures = [_failure(found, i) for i in series]
-    loose = ["" if failures[i] else undetermined_note(names, found.undetermined[i]) for i in series]
-    roots = np.broadcast_to(smallest_roots(model), batch or (1,)).ravel()
-    edges = ["a moving average has a root on the unit circle" * bool(x < 1.001) for x in roots]
-    _tell("fit has not converged", failures, "", batch, labels)
-    _tell("fit has more parameters than it can use", loose, UNDETERMINED_REMEDY, batch, labels)
-    remedy = "That is a sign of one difference too many, or of too high an order."
-    _tell("fit has ended on the edge of invertibility", edges, remedy, batch, labels)
-    capped = [", ".join(itertools.compress(names, marks)) for marks in found.capped]
-    capped = [x and f"{x} would go further" for x in capped]
-    remedy = "That is a sign of a trend or an undamped wave that the model lacks."
-    _tell("fit has ended at the limit of its search", capped, remedy, batch, labels)
-    verdicts = (
-        f"NOT converged: {failures[i]}"
-        if failures[i]
-        else f"converged in {found.iterations[i]} iterations"
-        for i in series
-    )
-    notes = zip(verdicts, loose, edges, capped, strict=True)
-    return ["; ".join(filter(None, own)) for own in notes]
-
-
-@np.errstate(over="ignore")  # a variance's variance may be out of range
+@np.errstate(over="ignore")  # The variance of an estimated variance may be out of range.
 def _result(
     family: FamilyTree, found: Estimates, like: Array, batch: tuple[int, ...], labels: Labels | None
 ) -> Fit:
-    def beside_y(x: np.ndarray) -> Array:
-        return constant(x.reshape((*batch, *x.shape[1:])), like)
+    """Build the result, with arrays of the framework and dtype of `like`, and give its warnings."""
 
-    model, names = (
-        detach(snapshot_of(member(family, beside_y(found.params)))),
-        parameter_names(family),
-    )
+    def as_array(by_series: np.ndarray) -> Array:
+        return constant(by_series.reshape((*batch, *by_series.shape[1:])), like)
+
+    model = detach(snapshot_of(member(family, as_array(found.params))))
     model = with_learned_sensors(model, labels)
-    messages = _messages(found, model, names, batch, labels)
-    converged, lost = found.status == Status.CONVERGED, found.status == Status.DROPPED
-    params = beside_y(np.where(lost[:, None], math.nan, found.params))
-    cov, errors, size = beside_y(found.cov), beside_y(found.errors), found.steps_with_data
+    names = parameter_names(family)
+    messages = report(found, model, names, batch, labels)
+
+    converged = found.status == Status.CONVERGED
+    # A series without a likelihood has placeholders for parameters, which only its model keeps.
+    unfitted = found.status == Status.DROPPED
+    params = as_array(np.where(unfitted[:, None], math.nan, found.params))
     if not batch:
-        value, done = float(found.value[0]), bool(converged[0])
         return Fit(
             params=params,
             model=model,
-            log_likelihood=value,
-            cov=cov,
-            converged=done,
+            log_likelihood=float(found.value[0]),
+            cov=as_array(found.cov),
+            converged=bool(converged[0]),
             message=messages[0],
             _names=names,
-            _size=int(size[0]),
-            _errors=errors,
+            _size=int(found.steps_with_data[0]),
+            _errors=as_array(found.errors),
         )
-    unfitted = _listed(list(lost), batch, labels) if lost.any() else None
-    model = amended(model, series=None if labels is None else labels.series, unfitted=unfitted)
-    text: Any = np.array(messages, object).reshape(batch)
-    value, done, size = beside_y(found.value), beside_y(converged) > 0, np.maximum(size, 1)
+
+    series_names = None if labels is None else labels.series
+    unfitted_names = listed_series(list(unfitted), batch, labels) if unfitted.any() else None
+    message_array: Any = np.array(messages, object).reshape(batch)
     return Fits(
         params=params,
-        model=model,
-        log_likelihood=value,
-        cov=cov,
-        converged=done,
-        message=text,
+        model=amended(model, series=series_names, unfitted=unfitted_names),
+        log_likelihood=as_array(found.value),
+        cov=as_array(found.cov),
+        converged=as_array(converged) > 0,
+        message=message_array,
         _names=names,
-        _size=beside_y(size),
-        _errors=errors,
+        _size=as_array(np.maximum(found.steps_with_data, 1)),  # BIC takes its logarithm.
+        _errors=as_array(found.errors),
     )
 
 
-def fit_family(
+def _fit_in_memory(
     family: FamilyTree, y: Any, separately: bool, limit: int, method: Method, progress: bool | None
 ) -> Fit:
+    sensors = _sensor_count(family)
+    # The columns of a table can be separate series only if the family has a single sensor.
+    columns_are_series = separately and sensors in (1, None)
+    met = meet(family, y, separately=columns_are_series)
+    if not backend(met.y).readable(met.y):
+        raise TypeError(
+            "y and the family must have values to be fitted, but are traced. Fit outside jit, vmap "
+            "and grad; inside, call the family with parameters."
+        )
+    batch = batch_of(met.model, y=met.y.shape[:-2]) if separately else ()
+    if not batch:
+        find_gaps(met.y, gaps=True, labels=met.labels)  # It refuses infinities.
+
+    with progress_bar(progress, "series", math.prod(batch)) as advance:
+        found = estimate(met.suited, detach(met.y), separately, limit, method, advance)
+    if not batch:
+        _check_single_fit(met.suited, found, met.y, method)
+
+    # The result's model is a member of the family as it was given, so that it can meet other steps.
+    # Only error bars with a column for each series are first matched to the series of y.
+    if sensors is None and met.labels is not None:
+        family = for_series(family, met.labels)
+    return _result(family, found, met.y, batch, met.labels)
+
+
+def fit_family(
+    family: FamilyTree,
+    y: Any,
+    *,
+    separately: bool,
+    max_iterations: int,
+    method: Method,
+    progress: bool | None,
+) -> Fit:
+    """Do the work of `Family.fit`, which describes the arguments."""
     require_method(method)
     if not isinstance(separately, bool):
         raise TypeError(f"separately must be True or False, but got {separately!r}. Pass one.")
@@ -169,32 +149,14 @@ def fit_family(
         raise ValueError(
             "family must have a parameter to fit, but each free() has size 0. Add one."
         )
-    limit = count("max_iterations", limit, 1)
-    if is_chunked(y):
-        found, like, batch = estimate_blocks(family, y, separately, limit, method, progress)
-        return _result(family, found, like, batch, None)
-    sensors = _sensors(family)
-    model, data, labels, _, bound = meet(family, y, separately=separately and sensors in (1, None))
-    if not backend(data).readable(data):
+    limit = count("max_iterations", max_iterations, 1)
+    if not is_chunked(y):
+        return _fit_in_memory(family, y, separately, limit, method, progress)
+
+    if not separately:
         raise TypeError(
-            "y and the family must have values to be fitted, but are traced. Fit outside jit, vmap "
-            "and grad; inside, call the family with parameters."
+            "y must be held in memory for its series to share parameters, but is a Dask array. "
+            "Pass y.compute(), or separately=True to give each series its own."
         )
-    if not (batch := batch_of(model, y=data.shape[:-2]) if separately else ()):
-        find_gaps(data, True, labels)
-    with progress_bar(progress, "series", math.prod(batch)) as advance:
-        found = estimate(bound, detach(data), separately, limit, method, advance)
-    if not batch and not found.steps_with_data[0]:
-        raise ValueError("y must hold data to fit, but it is all NaN. Check how it was loaded.")
-    if (
-        not batch
-        and found.status[0] != Status.UNBOUNDED
-        and (found.status[0] == Status.DROPPED or found.digit_risk[0])
-    ):
-        # This raises if the start is not pinned down, and warns if digits are gone.
-        log_likelihood(member(bound, constant(found.params[0], data)), data, method=method)
-        if found.status[0] == Status.DROPPED:
-            raise ValueError(f"y must be possible under the family, but {_failure(found, 0)}.")
-    if sensors is None and labels is not None:
-        family = for_series(family, labels)
-    return _result(family, found, data, batch, labels)
+    joined = estimate_blocks(family, y, limit, method, progress)
+    return _result(family, joined.estimates, joined.like, joined.batch, labels=None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,54 +14,85 @@ from .._data.meeting import meet
 from .._extras import optional
 from .._inference.intake import matched
 from .._inference.lazy import blocks_of
-from .._model.model import batch_of
 from .._progress import progress_bar
-from .family.pick import picked
+from .family.pick import for_rows
 from .family.tree import FamilyTree, prototype
 from .run import Estimates, estimate
 
 
-def _estimate_block(family: FamilyTree, y: Array, limit: int, method: str) -> Estimates:
-    series = matched(prototype(family), y.reshape(-1, *y.shape[-2:]), method)[1]
-    return estimate(family, series, True, limit, method, lambda count, remark: None)
+class JoinedBlocks(NamedTuple):
+    """What the fits of all blocks have found."""
+
+    estimates: Estimates
+    """With the series in the order of the flattened batch."""
+    like: Array
+    """An array of the blocks' framework and dtype."""
+    batch: tuple[int, ...]
+    """The shape of the whole batch."""
 
 
-def _computed(tasks: list[Any], on_result: Callable[[Any], object]) -> list[Estimates]:
-    """Run the tasks on the current scheduler, and tell of each result as it arrives."""
+def _estimate_block(family: FamilyTree, block: Array, limit: int, method: str) -> Estimates:
+    """Fit each series of one block. This is the task that Dask runs."""
+    flattened = block.reshape(-1, *block.shape[-2:])
+    _, y = matched(prototype(family), flattened, method)
+    return estimate(
+        family, y, separately=True, limit=limit, method=method, advance=lambda count, remark: None
+    )
+
+
+def _compute(tasks: list[Any], on_result: Callable[[Any], object]) -> list[Estimates]:
+    """Run the tasks on the current scheduler, and pass each result to `on_result` as it arrives."""
     dask = sys.modules["dask"]
-    client = getattr(dask.base.get_scheduler(collections=tasks), "__self__", None)
+    scheduler = dask.base.get_scheduler(collections=tasks)
+    # A distributed scheduler is a method of its client, and does not call the local callbacks.
+    client: Any = getattr(scheduler, "__self__", None)
     if hasattr(client, "gather"):
-        futures = client.compute(tasks)  # type: ignore[union-attr]
-        for future in sys.modules["distributed"].as_completed(futures, loop=client.loop):  # type: ignore[union-attr]
+        futures = client.compute(tasks)
+        for future in sys.modules["distributed"].as_completed(futures, loop=client.loop):
             on_result(future.result())
         return [future.result() for future in futures]
+
     callbacks = optional("dask.callbacks", "dask", "A Dask array")
     with callbacks.Callback(posttask=lambda key, result, *_: on_result(result)):
         return list(dask.compute(*tasks))
 
 
+def _join(by_block: list[Estimates], series_by_block: list[np.ndarray]) -> Estimates:
+    """Join the estimates of all blocks, in the order of their series' numbers."""
+    order = np.argsort(np.concatenate(series_by_block))
+    fields = {}
+    for name in Estimates._fields:
+        fields[name] = np.concatenate([getattr(found, name) for found in by_block])[order]
+    return Estimates(**fields)
+
+
 def estimate_blocks(
-    family: FamilyTree, y: Any, separately: bool, limit: int, method: str, progress: bool | None
-) -> tuple[Estimates, Array, tuple[int, ...]]:
-    """Return the estimates, an array of the blocks' framework and dtype, and the batch shape."""
-    if not separately:
-        raise TypeError(
-            "y must be held in memory for its series to share parameters, but is a Dask array. "
-            "Pass y.compute(), or separately=True to give each series its own."
-        )
+    family: FamilyTree, y: Any, limit: int, method: str, progress: bool | None
+) -> JoinedBlocks:
+    """Fit each series of the Dask array y, with up to `limit` iterations."""
     met = meet(family, y, may_be_lazy=True)
     family = met.suited
     y, like, blocks = blocks_of(met.model, met.y)
-    batch, delayed = y.shape[:-2], sys.modules["dask"].delayed
-    numbers, tasks, rows = np.arange(math.prod(batch)).reshape(batch), [], []
-    for block, data in blocks.values():
-        if (own := numbers[block].ravel()).size:
-            those = picked(family, batch, own) if batch_of(prototype(family)) else family
-            tasks.append(
-                delayed(_estimate_block)(delayed(those, traverse=False), data, limit, method)
-            )
-            rows.append(own)
-    with progress_bar(progress, "series", numbers.size) as advance:
-        found = _computed(tasks, lambda x: isinstance(x, Estimates) and advance(len(x.value), ""))
-    order = np.argsort(np.concatenate(rows))
-    return Estimates(*(np.concatenate(x)[order] for x in zip(*found, strict=True))), like, batch
+    batch = y.shape[:-2]
+    series_numbers = np.arange(math.prod(batch)).reshape(batch)
+
+    delayed = sys.modules["dask"].delayed
+    tasks = []
+    series_by_block = []
+    for slices, block in blocks.values():
+        series = series_numbers[slices].ravel()
+        if not series.size:
+            continue
+        # The family is one object, which Dask need not search for tasks.
+        own_family = delayed(for_rows(family, batch, series), traverse=False)
+        tasks.append(delayed(_estimate_block)(own_family, block, limit, method))
+        series_by_block.append(series)
+
+    with progress_bar(progress, "series", series_numbers.size) as advance:
+
+        def count_series(result: Any) -> None:
+            if isinstance(result, Estimates):  # The tasks that make y have results too.
+                advance(len(result.value), "")
+
+        by_block = _compute(tasks, count_series)
+    return JoinedBlocks(estimates=_join(by_block, series_by_block), like=like, batch=batch)

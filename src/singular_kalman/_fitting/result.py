@@ -18,6 +18,9 @@ from .._tables.html import html_table
 if TYPE_CHECKING:
     import pandas
 
+_CELL_WIDTH = 12
+"""The width of a column of numbers in the printed summary."""
+
 
 @public_members
 class Fit(Record):
@@ -49,7 +52,9 @@ class Fit(Record):
     converged: bool
     message: str
     _names: tuple[str, ...]
+    """The names of the parameters."""
     _size: int
+    """The number of steps that have data."""
     _errors: Array | None = None
     """The standard errors, where their squares may be out of the dtype's range."""
     _static = ("log_likelihood", "converged", "message", "_names", "_size")
@@ -63,8 +68,10 @@ class Fit(Record):
     @property
     def standard_errors(self) -> Array:
         """The square roots of the diagonal of `cov`, (p,)."""
+        if self._errors is not None:
+            return self._errors
         xp = namespace(self.cov)
-        return xp.sqrt(xp.linalg.diagonal(self.cov)) if self._errors is None else self._errors
+        return xp.sqrt(xp.linalg.diagonal(self.cov))
 
     @property
     def aic(self) -> float:
@@ -79,11 +86,11 @@ class Fit(Record):
     def _log_size(self) -> Any:
         return math.log(self._size)
 
-    def _on_host(self) -> tuple[np.ndarray, np.ndarray]:
-        to_numpy = backend(self.params).to_numpy
-        return to_numpy(self.params), to_numpy(self.standard_errors)
+    def _to_numpy(self, x: Array) -> np.ndarray:
+        return backend(self.params).to_numpy(x)
 
     def _index(self, pd: Any) -> Any:
+        """Return the labels of the rows of `to_frame`."""
         return pd.Index(self._names, name="parameter")
 
     def to_frame(self, level: float = 0.95) -> pandas.DataFrame:
@@ -92,31 +99,40 @@ class Fit(Record):
         The interval is the estimate and so many standard errors to each side. For separate fits
         the rows are pairs (series, parameter).
         """
-        pd, (params, errors) = optional("pandas", "pandas", "to_frame"), self._on_host()
-        values = np.stack([params, errors, *central_interval(params, errors, level)], axis=-1)
+        pd = optional("pandas", "pandas", "to_frame")
+        params = self._to_numpy(self.params)
+        errors = self._to_numpy(self.standard_errors)
+        lower, upper = central_interval(params, errors, level)
+        values = np.stack([params, errors, lower, upper], axis=-1)
         columns = ["estimate", "standard_error", "lower", "upper"]
-        return pd.DataFrame(values.reshape(-1, 4), self._index(pd), columns)
+        return pd.DataFrame(values.reshape(-1, len(columns)), self._index(pd), columns)
 
     def __repr__(self) -> str:
         return f"Fit(log_likelihood={self.log_likelihood:.4f}, converged={self.converged})"
 
     def _heading(self) -> list[str]:
+        """Return the lines above the summary's table."""
         return [
             f"Maximum likelihood on {self._size} steps: {self.message}",
             f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
         ]
 
     def _table(self) -> list[list[str]]:
-        rows = zip(self._names, *self._on_host(), strict=True)
-        return [
-            ["parameter", "estimate", "std. error"],
-            *([x, f"{value:.6g}", "none" if math.isnan(e) else f"{e:.4g}"] for x, value, e in rows),
-        ]
+        """Return the cells of the summary's table, row by row, with the header first."""
+        params = self._to_numpy(self.params)
+        errors = self._to_numpy(self.standard_errors)
+        rows = [["parameter", "estimate", "std. error"]]
+        for name, value, error in zip(self._names, params, errors, strict=True):
+            shown_error = "none" if math.isnan(error) else f"{error:.4g}"
+            rows.append([name, f"{value:.6g}", shown_error])
+        return rows
 
     def __str__(self) -> str:
-        width, lines = max(9, *map(len, self._names)), self._heading()
-        for name, *cells in self._table():
-            lines.append("  ".join([f"{name:<{width}}", *(f"{x:>12}" for x in cells)]))
+        name_width = max(len("parameter"), *map(len, self._names))
+        lines = self._heading()
+        for name, *numbers in self._table():
+            cells = [f"{number:>{_CELL_WIDTH}}" for number in numbers]
+            lines.append("  ".join([f"{name:<{name_width}}", *cells]))
         if any(line.endswith(" none") for line in lines):
             lines.append("none: on a bound, or not determined by the data")
         return "\n".join(lines)
@@ -130,6 +146,7 @@ class Fits(Fit):
     """The estimates of a batch, whose `log_likelihood`, `converged` and `_size` are arrays."""
 
     _static = ("_names",)  # type: ignore[assignment]
+    # An array of text is neither hashable nor a leaf for JAX, which resets it to this default.
     _aside = ("message",)
     message = ""
 
@@ -137,31 +154,36 @@ class Fits(Fit):
         return namespace(self._size).log(self._size)
 
     def _index(self, pd: Any) -> Any:
-        batch, series = self.params.shape[:-1], description_of(model_of(self.model)).series
-        levels = [pd.Index(series, tupleize_cols=False)] if series else list(map(range, batch))
-        names = ["series"] if len(batch) == 1 else [None] * len(batch)
-        return pd.MultiIndex.from_product([*levels, self._names], names=[*names, "parameter"])
+        """Label the rows by series and parameter. Series without names go by their positions."""
+        batch = self.params.shape[:-1]
+        series = description_of(model_of(self.model)).series
+        if series:
+            levels = [pd.Index(series, tupleize_cols=False)]
+        else:
+            levels = [range(length) for length in batch]
+        level_names = ["series"] if len(batch) == 1 else [None] * len(batch)
+        return pd.MultiIndex.from_product([*levels, self._names], names=[*level_names, "parameter"])
 
-    def _converged(self) -> str:
-        done = backend(self.params).to_numpy(self.converged).sum()
-        return f"{done} of {math.prod(self.params.shape[:-1])}"
+    def _converged_share(self) -> str:
+        converged = self._to_numpy(self.converged).sum()
+        return f"{converged} of {math.prod(self.params.shape[:-1])}"
 
     def __repr__(self) -> str:
-        return f"Fit(batch={tuple(self.params.shape[:-1])}, converged={self._converged()})"
+        return f"Fit(batch={tuple(self.params.shape[:-1])}, converged={self._converged_share()})"
 
     def _heading(self) -> list[str]:
-        return [f"Maximum likelihood for each series: {self._converged()} converged"]
+        return [f"Maximum likelihood for each series: {self._converged_share()} converged"]
 
     def _table(self) -> list[list[str]]:
-        params = self._on_host()[0].reshape(-1, len(self._names))
+        """Show the range of each parameter over the series that have estimates."""
+        p = len(self._names)
+        params = self._to_numpy(self.params).reshape(-1, p)
         params = params[~np.isnan(params).any(axis=1)]
-        spread = (
-            np.quantile(params, [0, 0.5, 1], axis=0).T
-            if len(params)
-            else [[math.nan] * 3] * len(self._names)
-        )
-        rows = (
-            [name, *(f"{x:.6g}" for x in row)]
-            for name, row in zip(self._names, spread, strict=True)
-        )
-        return [["parameter", "least", "median", "greatest"], *rows]
+        quantiles = np.full((p, 3), math.nan)
+        if len(params):
+            quantiles = np.quantile(params, [0, 0.5, 1], axis=0).T
+
+        rows = [["parameter", "least", "median", "greatest"]]
+        for name, values in zip(self._names, quantiles, strict=True):
+            rows.append([name, *(f"{value:.6g}" for value in values)])
+        return rows

@@ -1,4 +1,8 @@
-"""One run from data to estimates: summarise, choose starts, climb, and keep each series' best."""
+"""A family's way from data to estimates: summarise, choose starts, climb, and keep the best.
+
+From here on, a *series* is whatever has parameters of its own. Where a whole batch shares them, it
+counts as one series with many *copies*.
+"""
 
 from __future__ import annotations
 
@@ -7,176 +11,134 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, all_true, namespace
+from .._backend import Array, namespace
 from .._linalg.matrices import broadcast, nan_unless, to_host
-from .._model.components import Component
-from .._model.description import PART_TYPES, PartType, calls_in
-from .._model.gaussians.reading import Priority, read, unify
-from .._model.model import Model, batch_of, components_in, sizes_of
+from .._model.model import Model, batch_of, sizes_of
 from .._model.series import find_gaps
 from .._model.time_axis import time_length
 from .._progress import Advance
 from .family.coordinates import Coordinates
-from .family.pick import pick, picked
-from .family.slots import Weighs, neutral
-from .family.tree import FamilyTree, member, parameter_index, parts_of, prototype, slots_of
+from .family.pick import for_rows, pick
+from .family.slots import neutral
+from .family.tree import FamilyTree, member, parameter_index, prototype, slots_of
 from .search.batch_objective import BatchObjective, Members
 from .search.newton import maximise
 from .search.newton_state import Searches, Status
 from .search.standard_errors import covariances
 from .starts.screen import candidates, choose_starts
 from .starts.statistics import Summary
+from .starts.summarise import effect_weights, summary_for
+
+_BONUS_IF_CONVERGED = 1e-6
+"""A search that has converged is preferred to one that has not, unless that is higher by this."""
 
 
 class Estimates(NamedTuple):
-    """NumPy arrays with the series along their first axis."""
+    """What has been found for each series, in NumPy arrays."""
 
     params: np.ndarray
-    """Valid even where the status is DROPPED, which here means that there is no likelihood."""
+    """(series, p). They give a valid model even where there is no likelihood."""
     value: np.ndarray
+    """(series,). The log-likelihood, or NaN if there is none."""
     cov: np.ndarray
+    """(series, p, p). NaN for the parameters that are undetermined, or on a bound."""
     errors: np.ndarray
+    """(series, p). The standard errors, which are finite even where `cov` overflows."""
     undetermined: np.ndarray
+    """(series, p). Marks the parameters that the data do not determine."""
     capped: np.ndarray
+    """(series, p). Marks the parameters that have gone as far as the search follows them."""
     status: np.ndarray
+    """(series,). The `Status` of the best search. It is DROPPED if no start has a likelihood."""
     iterations: np.ndarray
+    """(series,). Those of the best search."""
     gain: np.ndarray
+    """(series,). What one more Newton step would add to the log-likelihood."""
     digit_risk: np.ndarray
+    """(series,). The filter's code for why digits may be lost, or 0."""
     steps_with_data: np.ndarray
+    """(series,). They are counted over all copies."""
     has_infinity: np.ndarray
-    """Such a series is fitted as if it had no data."""
+    """(series,). Such a series is treated as if it had no data."""
 
 
-def _part_type(component: Component) -> PartType | None:
-    """Return what the part behind a component declares. The user's own arrays have no part."""
-    return PART_TYPES.get(component.name)
-
-
-def _wanders(model: Model) -> bool:
-    """Tell whether a part starts diffuse, other than one whose effect keeps to its range."""
-    diffuse = model.initial.diffuse
-    if diffuse is None:
-        return False
-    for component in components_in(model).parts:
-        part = _part_type(component)
-        may_wander = part is None or part.wanders
-        if may_wander and not all_true(diffuse[..., component.start : component.stop, :] == 0):
-            return True
-    return False
-
-
-def _has_a_mean(model: Model) -> bool:
-    for component in components_in(model).parts:
-        part = _part_type(component)
-        if part is not None and part.offset_is_mean and component.offset is not None:
-            return True
-    return False
-
-
-def _lags(family: FamilyTree) -> tuple[int, ...]:
-    """Return the differences that take away the unit roots of all parts, or about that."""
-    own = [part.lags for part in parts_of(family)]
-    if not (lags := max(own, key=len)):
-        return (1,) if _wanders(prototype(family)) else ()
-    seasons = sorted({lag for x in own for lag in x if lag > 1} - set(lags))
-    # A seasonal difference takes away a level too.
-    return (*(lags[1:] if seasons and lags[0] == 1 else lags), *seasons)
-
-
-def _summarise(family: FamilyTree, y: Array, batch: tuple[int, ...], series: int) -> Summary:
+def _without_infinities(y: Array) -> tuple[Array, np.ndarray]:
+    """Make the series of y that hold an infinity all NaN. Also return their marks, (*batch,)."""
     xp = namespace(y)
-
-    def laid_out(x: Array) -> Array:
-        return xp.reshape(broadcast(x, batch), (series, -1, *x.shape[-2:]))
-
-    inputs = {}
-    for part, arguments in calls_in(family):
-        if part.regressors is not None:
-            given = read(part.regressors, arguments[part.regressors])[0], Priority.NOTHING
-            x = unify({"inputs": given, "y": (y, Priority.DTYPE)})[0][0]
-            x = x[:, None] if x.ndim == 1 else x
-            inputs[id(arguments)] = laid_out(broadcast(x, (*x.shape[:-2], y.shape[-2]), 1))
-    centred = _has_a_mean(prototype(family))
-    return Summary(laid_out(y), inputs, _lags(family), centred)
-
-
-def _weights(family: FamilyTree, data: Summary) -> np.ndarray:
-    """Return how much each parameter weighs on the constant and on each input."""
-    weights = np.zeros((data.effects.shape[-1], len(parameter_index(family))))
-    for slot in slots_of(family):
-        if slot.kind.weighs is not None:
-            is_constant = slot.kind.weighs is Weighs.CONSTANT
-            columns = [0] if is_constant else data.columns[id(slot.arguments)]
-            for column, place in zip(
-                columns, slot.places(parameter_index(family)).flat, strict=True
-            ):
-                weights[column, place] += place >= 0
-    return weights
+    has_infinity = xp.any(xp.isinf(y), axis=(-2, -1), keepdims=True)
+    marks = to_host(has_infinity)[..., 0, 0] > 0
+    if marks.any():
+        y = nan_unless(~has_infinity, y)
+    return y, marks
 
 
 def _members(family: FamilyTree, y: Array, batch: tuple[int, ...], separately: bool) -> Members:
-    def shared(params: Array, series: np.ndarray) -> tuple[Model, Array]:
-        return member(family, params[(slice(None), slice(None), *(None,) * len(batch), ...)]), y
+    """Return the function that gives the objective the models and the data of some rows."""
 
-    def own(params: Array, series: np.ndarray) -> tuple[Model, Array]:
-        those = picked(family, batch, series) if batch_of(prototype(family)) else family
-        return member(those, params), pick(broadcast(y, batch), batch, series)
+    def with_shared_parameters(params: Array, series: np.ndarray) -> tuple[Model, Array]:
+        # Each row meets the whole batch, whose axes come after those of the variants and the rows.
+        batch_axes = (None,) * len(batch)
+        return member(family, params[:, :, *batch_axes, ...]), y
 
-    return own if separately and batch else shared
+    def with_own_parameters(params: Array, series: np.ndarray) -> tuple[Model, Array]:
+        models = member(for_rows(family, batch, series), params)
+        return models, pick(broadcast(y, batch), batch, series)
 
-
-def _without_infinities(y: Array, batch: tuple[int, ...]) -> tuple[Array, np.ndarray]:
-    """Empty the series that hold one, and mark them."""
-    xp = namespace(y)
-    spoilt = xp.any(xp.isinf(y), axis=(-2, -1), keepdims=True)
-    marks = np.broadcast_to(to_host(spoilt)[..., 0, 0] > 0, batch)
-    return nan_unless(~spoilt, y) if marks.any() else y, marks
+    if separately and batch:
+        return with_own_parameters
+    return with_shared_parameters
 
 
-def _best(s: Searches) -> Searches:
-    s = s[np.flatnonzero(s.status != Status.DROPPED)]
-    order = np.lexsort((-(s.value + 1e-6 * (s.status == Status.CONVERGED)), s.series))
-    return s[order[np.unique(s.series[order], return_index=True)[1]]]
+def _numbers_in_a_row(model: Model, T: int, p: int) -> int:
+    """Estimate how many numbers one copy holds in a pass of the objective. It is a rough guide.
+
+    The filter and its adjoint hold matrices for each step. Each of the p + 1 variants holds the
+    model's own arrays, which may vary in time as well.
+    """
+    n, m = sizes_of(model)
+    model_steps = max(time_length(model.transition), time_length(model.observation))
+    return (n + m) ** 2 * (2 * T + 4 * (p + 1) * model_steps)
 
 
-@np.errstate(all="ignore")  # the search checks what it finds
-def estimate(
-    family: FamilyTree, y: Array, separately: bool, limit: int, method: str, advance: Advance
-) -> Estimates:
-    """Fit a family that suits y, which has been checked."""
-    model, slots, index = prototype(family), slots_of(family), parameter_index(family)
-    batch, (n, m), T, p = batch_of(model, y=y.shape[:-2]), sizes_of(model), y.shape[-2], len(index)
-    count = math.prod(batch) if separately else 1
-    y, has_infinity = _without_infinities(y, batch if separately else y.shape[:-2])
-    data = _summarise(family, y, batch, count)
-    params, sizes = candidates(slots, index, data)
-    coordinates = Coordinates(slots, index, data, params[0], sizes, _weights(family, data))
-    flat = 0 if model.initial.diffuse is None else model.initial.diffuse.shape[-1]
-    copies = math.prod(batch) // count
-    varying = max(map(time_length, (model.transition, model.observation)))
-    held = (n + m) ** 2 * (2 * T + 4 * (p + 1) * varying) * copies
-    build = _members(family, y, batch, separately)
-    objective = BatchObjective(
-        build, coordinates, y, data.data_rounding, held, method, find_gaps(y, True)
-    )
-    objective.on_pass = lambda: advance(0, "choosing starts")
-    entries, finished = np.maximum(1, data.entries - flat * copies), 0
-    given = np.array([entry.start is not None for entry in index])
-    x, series = choose_starts(
-        objective, coordinates, params, given, np.flatnonzero(data.entries), entries
-    )
+def _informative_entries(model: Model, data: Summary, copies: int) -> np.ndarray:
+    """Count each series' entries of y, less those that are spent on pinning down its start."""
+    diffuse = model.initial.diffuse
+    flat_directions = 0 if diffuse is None else diffuse.shape[-1]
+    return np.maximum(1, data.entries - flat_directions * copies)
 
-    def report(s: Searches) -> None:
-        nonlocal finished
-        running = (s.status == Status.RUNNING) & (s.iterations < limit)
-        before, finished = finished, count - len(np.unique(s.series[running]))
-        remark = f"iteration {s.iterations.max()}"
-        remark += f", log-likelihood {np.fmax.reduce(s.value):.4f}" * (count == 1)
-        objective.on_pass = lambda: advance(0, remark)
-        advance(finished - before, remark)
 
-    found = Estimates(
-        params=np.tile(neutral(slots, index), (count, 1)),
+class _Progress:
+    """Keeps a progress bar, which counts the finished series, up to date."""
+
+    def __init__(self, advance: Advance, series: int, limit: int) -> None:
+        self._advance = advance
+        self._series = series
+        self._limit = limit
+        self._finished = 0
+        self._remark = "choosing starts"
+
+    def after_pass(self) -> None:
+        """Keep the bar alive during an iteration that takes many passes."""
+        self._advance(0, self._remark)
+
+    def after_iteration(self, searches: Searches) -> None:
+        """Count the series that have no running search left."""
+        running = (searches.status == Status.RUNNING) & (searches.iterations < self._limit)
+        finished = self._series - len(np.unique(searches.series[running]))
+        self._remark = f"iteration {searches.iterations.max()}"
+        if self._series == 1:
+            self._remark += f", log-likelihood {np.fmax.reduce(searches.value):.4f}"
+        self._advance(finished - self._finished, self._remark)
+        self._finished = finished
+
+
+def _nothing_found(family: FamilyTree, data: Summary, has_infinity: np.ndarray) -> Estimates:
+    """Return the estimates of series that have no likelihood, to be overwritten where they do."""
+    placeholder = neutral(slots_of(family), parameter_index(family))
+    count = data.series
+    p = len(placeholder)
+    return Estimates(
+        params=np.tile(placeholder, (count, 1)),
         value=np.full(count, math.nan),
         cov=np.full((count, p, p), math.nan),
         errors=np.full((count, p), math.nan),
@@ -187,18 +149,84 @@ def estimate(
         gain=np.zeros(count),
         digit_risk=np.zeros(count),
         steps_with_data=data.steps_with_data,
-        has_infinity=np.count_nonzero(has_infinity.reshape(count, -1), axis=1) > 0,
+        has_infinity=has_infinity,
     )
-    if not len(x):
+
+
+def _best_of_each_series(searches: Searches) -> Searches:
+    """Keep one search for each series, unless all of its searches have been dropped."""
+    searches = searches[np.flatnonzero(searches.status != Status.DROPPED)]
+    merit = searches.value + _BONUS_IF_CONVERGED * (searches.status == Status.CONVERGED)
+    order = np.lexsort((-merit, searches.series))  # By series, and within each the best first.
+    _, firsts = np.unique(searches.series[order], return_index=True)
+    return searches[order[firsts]]
+
+
+def _write_results(found: Estimates, best: Searches, objective: BatchObjective) -> None:
+    """Write the ends of the `best` searches, and their uncertainty, into `found`."""
+    series = best.series
+    if not len(series):
+        return
+    found.params[series] = objective.coordinates.natural(best.x, series)
+    cov, errors, undetermined = covariances(objective, best)
+    found.cov[series] = cov
+    found.errors[series] = errors
+    found.undetermined[series] = undetermined
+    found.capped[series] = objective.coordinates.capped(best.x)
+    found.value[series] = best.value
+    found.status[series] = best.status
+    found.iterations[series] = best.iterations
+    found.gain[series] = best.gain
+    found.digit_risk[series] = best.digit_risk
+
+
+@np.errstate(all="ignore")  # The search checks what it finds.
+def estimate(
+    family: FamilyTree, y: Array, separately: bool, limit: int, method: str, advance: Advance
+) -> Estimates:
+    """Fit a family to a y that it has met, with up to `limit` iterations for each search."""
+    model = prototype(family)
+    slots = slots_of(family)
+    index = parameter_index(family)
+    batch = batch_of(model, y=y.shape[:-2])
+    series_count = math.prod(batch) if separately else 1
+    copies = math.prod(batch) // series_count
+
+    y, marks = _without_infinities(y)
+    marks_by_series = np.broadcast_to(marks, batch).reshape(series_count, copies)
+    has_infinity = np.count_nonzero(marks_by_series, axis=1) > 0
+    data = summary_for(family, y, batch, series_count)
+    found = _nothing_found(family, data, has_infinity)
+
+    guesses = candidates(slots, index, data)
+    coordinates = Coordinates(
+        slots,
+        index,
+        data,
+        guess=guesses.params[0],
+        sizes=guesses.sizes,
+        weights=effect_weights(family, data),
+    )
+    objective = BatchObjective(
+        build=_members(family, y, batch, separately),
+        coordinates=coordinates,
+        like=y,
+        data_rounding=data.data_rounding,
+        held=_numbers_in_a_row(model, y.shape[-2], len(index)) * copies,
+        method=method,
+        gaps=find_gaps(y, gaps=True),
+    )
+    progress = _Progress(advance, series_count, limit)
+    objective.on_pass = progress.after_pass
+
+    entries = _informative_entries(model, data, copies)
+    series_with_data = np.flatnonzero(data.entries)
+    starts = choose_starts(objective, guesses, series_with_data, entries)
+    if not len(starts.x):
         return found
-    if len((s := _best(maximise(objective, x, series, entries, data.typical, limit, report))).x):
-        values = (
-            coordinates.natural(s.x, s.series),
-            s.value,
-            *covariances(objective, s),
-            coordinates.capped(s.x),
-        )
-        ends = s.status, s.iterations, s.gain, s.digit_risk
-        for whole, part in zip(found, values + ends, strict=False):
-            whole[s.series] = part
+
+    searches = maximise(
+        objective, starts.x, starts.series, entries, data.typical, limit, progress.after_iteration
+    )
+    _write_results(found, _best_of_each_series(searches), objective)
     return found

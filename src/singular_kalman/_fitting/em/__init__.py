@@ -11,6 +11,7 @@ noise ε on u. Every change thus lies in the range of F, and what is exact stays
 | file | its job |
 | --- | --- |
 | `em.py`, `learned.py` | The public call, and its result. |
+| `learned_model.py` | Put the learned arrays into the user's model. |
 | `masks.py`, `learnable.py` | Read `learn`, and check that EM can move what it asks for. |
 | `groups.py` | Hold an equation as independent groups of rows. |
 | `problem.py`, `expectation.py` | The E-step. |

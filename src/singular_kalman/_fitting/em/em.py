@@ -1,4 +1,9 @@
-"""`em`: maximum likelihood for whole matrices."""
+"""`em`: maximum likelihood for whole matrices.
+
+This file checks the arguments, and turns the end of the iteration into a `Learned` and warnings.
+It holds the user's model in two forms. The one *given* receives what is learned, and is returned.
+The one *suited* to the steps of y, and to its framework and dtype, is what EM works on.
+"""
 
 from __future__ import annotations
 
@@ -27,30 +32,47 @@ from ..._warn import warn
 from .groups import equation_of
 from .iteration import Outcome, iterate
 from .learnable import require_constant, take_wish
-from .learned import Learned, with_learned
+from .learned import Learned
+from .learned_model import with_learned
 from .masks import FIELDS, take_learn
 from .problem import Equations, EStep, Problem
 
 
+def _require_tolerance(tolerance: object) -> None:
+    if not (isinstance(tolerance, numbers.Real) and 0 <= float(tolerance) < math.inf):
+        raise ValueError(
+            f"tolerance must be a log-likelihood of at least 0, but got {tolerance!r}. Pass 1e-3, "
+            "or 0 to run all iterations."
+        )
+
+
 def _equations(
-    given: Model, model: Model, y: Array, labels: Labels | None, asked: dict[str, Any]
+    given: Model, suited: Model, y: Array, labels: Labels | None, asked: dict[str, Any]
 ) -> Equations:
-    """Check what is asked of each equation. `model` is the one `given`, for the steps of y."""
-    found = []
-    for name in (name for name, fields in FIELDS.items() if asked.keys() & fields):
-        for source in (model, given):
-            require_constant(name, getattr(source, name), asked)
-        rows = sensor_names(labels, y) if name == "observation" else model.names
-        wish = take_wish(name, getattr(model, name), asked, rows, model.names)
-        if name == "observation":
-            require_varying(y, labels, wish.free.any(axis=1), wish.learns_noise)
-        found.append(equation_of(name, terms(model), wish))
-        if name == "transition" and found[-1] and y.shape[-2] == 1:
+    """Check what is asked of each equation, and return those in which something can move."""
+    equations = []
+    for name, fields in FIELDS.items():
+        if asked.keys().isdisjoint(fields):
+            continue
+        require_constant(name, getattr(suited, name), asked)
+        require_constant(name, getattr(given, name), asked)
+
+        is_observation = name == "observation"
+        row_names = sensor_names(labels, y) if is_observation else suited.names
+        learnable = take_wish(name, getattr(suited, name), asked, row_names, suited.names)
+        if is_observation:
+            require_varying(y, labels, learnable.free.any(axis=1), learnable.learns_noise)
+
+        equation = equation_of(name, terms(suited), learnable)
+        if equation is None:
+            continue
+        if name == "transition" and y.shape[-2] == 1:
             raise ValueError(
                 "y must have two steps or more to learn the transition, but has one. Leave its "
                 "fields out of learn."
             )
-    return tuple(filter(None, found))
+        equations.append(equation)
+    return tuple(equations)
 
 
 def _require_data(y: Array) -> None:
@@ -62,8 +84,10 @@ def _require_data(y: Array) -> None:
 
 
 def _require_start(point: EStep, model: Model, labels: Labels | None) -> None:
+    """Check the first E-step. Its failure is the user's to mend, and so raises."""
     require_no_conflict(point.found.conflict, labels)
-    require_pinned(require_success(point.found, labels), model, every_series=True)
+    solution = require_success(point.found, labels)
+    require_pinned(solution, model, every_series=True)
     if point.sums is None:
         raise ValueError(
             "model must give finite gradients and smoothed states to start from, but does not. "
@@ -74,33 +98,74 @@ def _require_start(point: EStep, model: Model, labels: Labels | None) -> None:
 
 def _moves_flat_states(model: Model, equations: Equations) -> bool:
     """Tell whether the transition's matrix is learned where it acts on a diffuse start."""
-    flat, move = model.initial.diffuse, next((x for x in equations if "A" in x.wanted), None)
-    if move is None or flat is None:
+    diffuse = model.initial.diffuse
+    transition = next((equation for equation in equations if "A" in equation.wanted), None)
+    if transition is None or diffuse is None:
         return False
-    return not all(all_true(mm(x.free[:, 0, :-1], abs(flat)) == 0) for x in move.stacks)
+    for groups in transition.stacks:
+        learned_columns = groups.free[:, 0, :-1]
+        if not all_true(mm(learned_columns, abs(diffuse)) == 0):
+            return True
+    return False
 
 
-def _why_not(outcome: Outcome, tolerance: float, y: Array, moves_flat: bool) -> str | None:
-    xp, why = namespace(y), outcome.failure
-    if moves_flat and (tolerance or why) and not all_true(xp.any(~xp.isnan(y[..., 0, :]), axis=-1)):
+def _begins_with_empty_row(y: Array) -> bool:
+    """Tell whether some series has no entry at its first step."""
+    xp = namespace(y)
+    has_first_entry = xp.any(~xp.isnan(y[..., 0, :]), axis=-1)
+    return not all_true(has_first_entry)
+
+
+def _why_not_converged(
+    outcome: Outcome, tolerance: float, y: Array, *, moves_flat_states: bool
+) -> str | None:
+    """Return the reason in words for the user, or None if there is nothing to warn of."""
+    reason = outcome.failure
+    # A tolerance of 0 asks for plain iterations, so only a failure of those is worth a warning.
+    if not reason and tolerance == 0:
+        return None
+    if moves_flat_states and _begins_with_empty_row(y):
         return (
             "y begins with an empty row, or a series in it does, across which the transition's "
             "matrix could shrink a diffuse start for ever, so the likelihood has no maximum and EM "
             "may not move; begin each series at its first value, or give the model a proper start"
         )
-    if not why and 0 < tolerance < outcome.left:
+    if not reason and outcome.left > tolerance:
         change = outcome.history[-1] - outcome.history[-2]
-        why = (
+        reason = (
             f"the log-likelihood is short of a maximum, and changed by {change:.2g} in the last of "
             f"{len(outcome.history) - 1} iterations; raise max_iterations, or go on from the "
             "result's model"
         )
-    if why and moves_flat:
-        why += (
+    if reason and moves_flat_states:
+        reason += (
             ". If entries of the transition's matrix go to zero, use a proper start: hiding a "
             "diffuse state, such as a lag, from the sensors raises the likelihood without end"
         )
-    return why
+    return reason
+
+
+def _nothing_learned(
+    given: Model, suited: Model, y: Array, tolerance: float, method: Method
+) -> Learned:
+    """Return the model as it was given, with its log-likelihood."""
+    value = float(namespace(y).sum(log_likelihood(suited, y, method=method)))
+    return Learned(
+        model=given,
+        log_likelihood=value,
+        history=np.array([value]),
+        converged=tolerance > 0,
+        iterations=0,
+        message="nothing can move",
+    )
+
+
+def _message(failure: str | None, tolerance: float, iterations: int) -> str:
+    if failure:
+        return f"NOT converged: {failure}"
+    if tolerance == 0:
+        return f"ran {iterations} iterations"
+    return f"converged in {iterations} iterations"
 
 
 @public
@@ -142,54 +207,56 @@ def em(
         If it stops at `max_iterations` unconverged, unless `tolerance` is 0. Also if the
         likelihood falls or has no maximum; the result is then the model before that step.
     """
-    asked, limit = take_learn(learn), count("max_iterations", max_iterations, 1)
-    if not (isinstance(tolerance, numbers.Real) and 0 <= float(tolerance) < math.inf):
-        raise ValueError(
-            f"tolerance must be a log-likelihood of at least 0, but got {tolerance!r}. Pass 1e-3, "
-            "or 0 to run all iterations."
-        )
+    asked = take_learn(learn)
+    limit = count("max_iterations", max_iterations, 1)
+    _require_tolerance(tolerance)
     require_model(model, method)
     require_linear(model_of(model), "em", "Use fit, with a function that builds the model.")
+
     source, data, labels = take_data(model_of(model), y, method)
     given = detach(snapshot_of(model_of(model)))
     suited, data = detach(snapshot((model_of(source), data)))
     require_values("em", (suited, data))
     _require_data(data)
-    problem = Problem(terms(suited), data[..., None, :], method, find_gaps(data, True, labels))
-    if not (equations := _equations(given, suited, data, labels, asked)):
+    gaps = find_gaps(data, gaps=True, labels=labels)
+    problem = Problem(terms(suited), data[..., None, :], method, gaps)
+
+    equations = _equations(given, suited, data, labels, asked)
+    if not equations:
         warn(
             f"em has nothing to learn: no row of {list(asked)} is both asked for and noisy, and EM "
             "cannot move a row without noise. Start it with some, or use fit."
         )
-        value = float(namespace(data).sum(log_likelihood(suited, data, method=method)))
-        return Learned(
-            model=given,
-            log_likelihood=value,
-            history=np.array([value]),
-            converged=tolerance > 0,
-            iterations=0,
-            message="nothing can move",
-        )
-    _require_start(start := problem.at(equations), suited, labels)
-    tolerance = tolerance and max(tolerance, epsilon(data) * math.prod(data.shape))
+        return _nothing_learned(given, suited, data, tolerance, method)
+
+    start = problem.at(equations)
+    _require_start(start, suited, labels)
+    if tolerance > 0:
+        rounding_of_value = epsilon(data) * math.prod(data.shape)
+        tolerance = max(tolerance, rounding_of_value)
     with progress_bar(progress, "iterations", limit, "em") as advance:
-        outcome = iterate(
-            problem, start, limit, tolerance, lambda x: advance(1, f"log-likelihood {x:.4f}")
-        )
-    point, iterations = outcome.point, len(outcome.history) - 1
-    message = f"{'converged in' if tolerance else 'ran'} {iterations} iterations"
-    if failure := _why_not(outcome, tolerance, data, _moves_flat_states(suited, equations)):
-        message = f"NOT converged: {failure}"
+
+        def report(value: float) -> None:
+            advance(1, f"log-likelihood {value:.4f}")
+
+        outcome = iterate(problem, start, limit, tolerance, report)
+
+    end = outcome.point
+    failure = _why_not_converged(
+        outcome, tolerance, data, moves_flat_states=_moves_flat_states(suited, equations)
+    )
+    if failure:
         warn(f"em has not converged: {failure}.")
-    elif point.digit_risk:  # this warns if digits are gone
-        log_likelihood(with_learned(suited, point.equations, None), data, method=method)
-    learned = with_learned(given, point.equations, sensors_to_remember(labels))
-    converged = bool(tolerance) and not failure
+    elif end.digit_risk:
+        # The E-step runs the filter quietly. This call warns if digits are gone.
+        log_likelihood(with_learned(suited, end.equations, sensors=None), data, method=method)
+
+    iterations = len(outcome.history) - 1
     return Learned(
-        model=learned,
-        log_likelihood=point.value,
+        model=with_learned(given, end.equations, sensors=sensors_to_remember(labels)),
+        log_likelihood=end.value,
         history=np.array(outcome.history),
-        converged=converged,
+        converged=bool(tolerance) and not failure,
         iterations=iterations,
-        message=message,
+        message=_message(failure, tolerance, iterations),
     )

@@ -1,70 +1,54 @@
-"""What `em` returns, and putting the learned arrays into the user's model."""
+"""What `em` returns."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, Record, backend, namespace, public, public_members
+from ..._backend import Array, Record, backend, public, public_members
 from ..._extras import optional
-from ..._linalg.matrices import broadcast, diagonal, diagonal_matrix, plus, row_norms
-from ..._model.description import Names, description_of
-from ..._model.fields import get_field, with_fields
-from ..._model.gaussians.noise import Noise
-from ..._model.gaussians.reading import Priority, unify
-from ..._model.model import Model, amended, known_sensors, sensor_count
+from ..._linalg.matrices import row_norms
+from ..._model.fields import get_field
+from ..._model.model import Model, known_sensors, sensor_count
 from ..._tables.html import html_table
-from .groups import TERMS, Equation
-from .masks import FIELDS
 
 if TYPE_CHECKING:
     import pandas
 
 
-def _noise(equation: Equation, old: Noise) -> Noise:
-    """Return the learned noise. Variances that were not learned keep their last bits."""
-    leading = old.given.shape[:-2]
-    if not all(groups.single for groups in equation.stacks):
-        return Noise(factor=broadcast(equation.factor(), leading), cov=None)
-    learned = equation.scattered([groups.learns_noise for groups in equation.stacks]) > 0
-    before = row_norms(old.factor) ** 2 if old.cov is None else diagonal(old.cov)
-    return Noise(
-        factor=None,
-        cov=diagonal_matrix(namespace(before).where(learned, equation.std() ** 2, before)),
-    )
+class _SensorTable(NamedTuple):
+    """The observation's arrays side by side, with a row for each sensor."""
+
+    sensors: list[Any]
+    """The names of the rows."""
+    columns: list[str]
+    """The names of the states, then "offset" and "variance", as far as those arrays are shown."""
+    values: np.ndarray
+    """(sensors, columns)."""
 
 
-def _learned_fields(model: Model, equation: Equation) -> dict[str, Any]:
-    """Return the fields of one equation that EM has moved, by name."""
-    distribution = getattr(model, equation.name)
-    matrix_field, offset_field, noise_field = FIELDS[equation.name]
-    matrix, offset, noise = TERMS[equation.name]
-    change = equation.change()  # of [matrix | offset]
+def _sensor_table(model: Model) -> _SensorTable:
+    """Tabulate those of the observation's arrays that are the same at all steps, in all series."""
+    m = sensor_count(model)
+    observation = model.observation
+    noise = get_field(model, "observation_cov")
+    named_arrays: list[tuple[Any, Array]] = [
+        (model.names, observation.matrix),
+        (["offset"], observation.offset[..., None]),
+        (["variance"], row_norms(noise.root()) ** 2),
+    ]
+    columns = []
+    blocks = []
+    for names, array in named_arrays:
+        is_constant = all(length == 1 for length in array.shape[:-2])
+        if is_constant:
+            columns.extend(names)
+            blocks.append(backend(array).to_numpy(array).reshape(m, -1))
 
-    fields: dict[Any, Any] = {}
-    if matrix in equation.wanted:
-        fields[matrix_field] = distribution.matrix + change[:, :-1]
-    if offset in equation.wanted:
-        fields[offset_field] = plus(change[:, -1], get_field(model, offset_field))
-    if noise in equation.wanted:
-        fields[noise_field] = _noise(equation, get_field(model, noise_field))
-    return fields
-
-
-def with_learned(model: Model, equations: tuple[Equation, ...], sensors: Names | None) -> Model:
-    """Return the model that EM has reached. Its description lists the fields that it replaces."""
-    named = {"the model": (model, model._priority), "what was learned": (equations, Priority.DTYPE)}
-    (model, equations), _ = unify(named)
-    fields: dict[str, Any] = {}
-    for equation in equations:
-        fields |= _learned_fields(model, equation)
-    description = description_of(model)
-    return amended(
-        with_fields(model, fields),
-        replaced=description.replaced | set(fields),
-        sensors=description.sensors if sensors is None else sensors,
-    )
+    values = np.hstack(blocks) if blocks else np.zeros((m, 0))
+    sensors = known_sensors(model) or [f"y{i}" for i in range(m)]
+    return _SensorTable(sensors=list(sensors), columns=columns, values=values)
 
 
 @public_members
@@ -95,28 +79,15 @@ class Learned(Record):
     _aside = ("history",)
     _remedy = "Pass its .model."
 
-    def _sensors(self) -> tuple[list[Any], list[str], np.ndarray]:
-        """Return the sensors' names, the columns' names, and the observation's constant arrays."""
-        see, m, names, columns = self.model.observation, sensor_count(self.model), [], []
-        arrays: list[tuple[Any, Array]] = [
-            (self.model.names, see.matrix),
-            (["offset"], see.offset[..., None]),
-            (["variance"], row_norms(see._noise.root()) ** 2),
-        ]
-        for own, x in arrays:
-            if set(x.shape[:-2]) <= {1}:
-                names += own
-                columns.append(backend(x).to_numpy(x).reshape(m, -1))
-        sensors = list(known_sensors(self.model) or (f"y{i}" for i in range(m)))
-        return sensors, names, np.hstack(columns) if columns else np.zeros((m, 0))
-
     def to_frame(self) -> pandas.DataFrame:
         """Return a row for each sensor: its loading on each state, its offset and its variance.
 
         The rows have the names of y's columns. What varies in time or between series is left out.
         """
-        pd, (sensors, names, values) = optional("pandas", "pandas", "to_frame"), self._sensors()
-        return pd.DataFrame(values, pd.Index(sensors, tupleize_cols=False), names)
+        pd = optional("pandas", "pandas", "to_frame")
+        table = _sensor_table(self.model)
+        index = pd.Index(table.sensors, tupleize_cols=False)
+        return pd.DataFrame(table.values, index, table.columns)
 
     def __repr__(self) -> str:
         return f"Learned(log_likelihood={self.log_likelihood:.4f}, converged={self.converged})"
@@ -126,6 +97,9 @@ class Learned(Record):
 
     @public
     def _repr_html_(self) -> str:
-        sensors, names, values = self._sensors()
-        rows = [[x, *row] for x, row in zip(sensors, values.tolist(), strict=True)]
-        return html_table(str(self).replace("\n", "; "), ["sensor", *names], rows)
+        table = _sensor_table(self.model)
+        rows = []
+        for sensor, values in zip(table.sensors, table.values.tolist(), strict=True):
+            rows.append([sensor, *values])
+        caption = str(self).replace("\n", "; ")
+        return html_table(caption, ["sensor", *table.columns], rows)

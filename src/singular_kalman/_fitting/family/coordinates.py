@@ -1,35 +1,136 @@
-"""The coordinates in which a family is searched: a box, whose points are valid parameters."""
+"""The coordinates in which a family is searched: a box, whose points are valid parameters.
+
+Each argument's region says how its own coordinates map to its entries; see `regions.py`. This file
+joins those maps into one for the whole parameter vector, and adapts it to each series:
+
+- Coordinates are divided by their typical sizes, so that they are near 1 in any units of y.
+- Means are measured from their guess, along directions whose effects on y are uncorrelated.
+- The intercept of an autoregression follows its coefficients, so that the process keeps its mean.
+
+There are as many coordinates, x, as parameters. The parameters are said to be in *natural* units.
+"""
 
 from __future__ import annotations
 
 import collections
+import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..starts.statistics import Summary
 from .free import Entry
-from .regions import OPEN, CoordinateMap, Covariance, Limits, Style
+from .regions import OPEN, CoordinateMap, Limits, Style
 from .slots import Slot
 
 
-def _common(found: Sequence[CoordinateMap]) -> CoordinateMap:
-    """Return the coordinate of a parameter that has several places."""
-    first = found[0]
-    if all(
-        (x.style, x.natural, x.low, x.high) == (first.style, first.natural, first.low, first.high)
-        for x in found
-    ):
-        return first
-    nonnegative = any(x.low >= 0 or x.natural is np.exp for x in found)
-    return CoordinateMap(Style.OPEN, 0.0) if nonnegative else OPEN
+class _Block(NamedTuple):
+    """Some parameters that are mapped together."""
+
+    places: np.ndarray
+    """Where they stand in the parameter vector."""
+    map: CoordinateMap
+
+
+class _Layout(NamedTuple):
+    """How a family's parameters fall into blocks."""
+
+    blocks: list[_Block]
+    """Each parameter is in exactly one of them."""
+    unboxed: list[Slot]
+    """The slots that may be invalid even within the box, and so have to be checked."""
+
+
+class _Intercept(NamedTuple):
+    """The intercept c of an autoregression, for which the search moves the mean μ instead.
+
+    They are related by c = μ − (A₁ + … + A_k) μ.
+    """
+
+    places: np.ndarray
+    """Where c stands in the parameter vector."""
+    coefficients: Slot
+    """The matrices A, (lags, m, m)."""
+
+
+def _common_map(maps: Sequence[CoordinateMap]) -> CoordinateMap:
+    """Return the map of a parameter, given that of each cell in which it stands.
+
+    If they differ, the parameter is its own coordinate, and at most its sign is kept.
+    """
+
+    def essence(x: CoordinateMap) -> tuple[object, ...]:
+        return x.style, x.natural, x.low, x.high
+
+    if all(essence(x) == essence(maps[0]) for x in maps):
+        return maps[0]
+    if any(x.low >= 0 or x.natural is np.exp for x in maps):
+        return CoordinateMap(style=Style.OPEN, low=0.0)
+    return OPEN
+
+
+def _duplicates(slot: Slot, slots: Sequence[Slot]) -> list[Slot]:
+    """List the wholly free slots with the region and the entries of `slot`, which may be one."""
+    entries = list(slot.entries.values())
+    return [
+        other
+        for other in slots
+        if other.is_whole
+        and other.kind.region is slot.kind.region
+        and list(other.entries.values()) == entries
+    ]
+
+
+def _lay_out(slots: Sequence[Slot], index: dict[Entry, int], limits: Limits) -> _Layout:
+    """Map each slot as a whole where that is possible, and else entry by entry.
+
+    A map of the whole ties the entries together. So they must all be free, and stand nowhere else
+    but in duplicates of the slot.
+    """
+    uses = collections.Counter(entry for slot in slots for entry in slot.entries.values())
+    blocks = []
+    unboxed = []
+    maps_by_place = collections.defaultdict(list)
+    for slot in slots:
+        entries = slot.entries.values()
+        if not entries:
+            continue
+        region = slot.kind.region
+        duplicates = _duplicates(slot, slots)
+        whole = None
+        if slot.is_whole and all(uses[entry] == len(duplicates) for entry in entries):
+            whole = region.whole(slot.shape, limits)
+
+        if whole is None:
+            for position, entry in slot.entries.items():
+                maps_by_place[index[entry]].append(region.each(position, limits))
+            if not region.boxed or any(uses[entry] > 1 for entry in entries):
+                unboxed.append(slot)
+        elif slot is duplicates[0]:
+            places = np.array([index[entry] for entry in entries])
+            blocks.append(_Block(places=places, map=whole))
+
+    for place, maps in maps_by_place.items():
+        blocks.append(_Block(places=np.array([place]), map=_common_map(maps)))
+    return _Layout(blocks=blocks, unboxed=unboxed)
 
 
 class Coordinates:
     """Maps coordinates, (..., rows, p), to the parameters of the series that the rows belong to.
 
-    `guess` holds each series' likeliest parameters, and `sizes` their typical magnitudes.
-    `weights` say how much each parameter weighs on the constant and on the regressions' inputs.
+    The public attributes have one entry for each coordinate.
+
+    Parameters
+    ----------
+    slots, index, data
+        The family's free arguments, the places of their entries, and the summary of y.
+    guess : (series, p)
+        Each series' likeliest parameters.
+    sizes : (series, p)
+        Their typical magnitudes.
+    weights : (effects, p)
+        How much each parameter weighs on the constant and on the regressions' inputs.
     """
 
     def __init__(
@@ -41,108 +142,147 @@ class Coordinates:
         sizes: np.ndarray,
         weights: np.ndarray,
     ) -> None:
-        p, self._index, self._origin = len(index), index, guess
-        self._blocks, self._unboxed = self._coordinates(slots, Limits(data.eps, data.steps))
-        self.style, self.low, self.high, self.reach, self.is_root = (np.zeros(p) for _ in range(5))
-        for places, block in self._blocks:
-            for name in ("style", "low", "high", "reach", "is_root"):
-                getattr(self, name)[places] = getattr(block, name)
-        self.is_variance, self.is_mean = self.style == Style.VARIANCE, self.style == Style.MEAN
+        self._index = index
+        self._layout = _lay_out(slots, index, Limits(eps=data.eps, steps=data.steps))
+
+        # `CoordinateMap` explains these five.
+        self.style = self._from_blocks("style")
+        self.low = self._from_blocks("low")
+        self.high = self._from_blocks("high")
+        self.reach = self._from_blocks("reach")
+        self.is_root = self._from_blocks("is_root")
+
+        self.is_variance = self.style == Style.VARIANCE
+        self.is_mean = self.style == Style.MEAN
         self.is_linear = self.is_variance | self.is_mean
+        """Marks the coordinates in which the model's arrays are linear."""
         self.is_pure = np.isin(self.style, (Style.PURE, Style.EDGED))
-        # Means are measured from their guess, along directions whose effects are uncorrelated.
-        self._basis = np.eye(p) * sizes[:, None, :]
-        if (effects := np.flatnonzero(self.is_mean & weights.any(axis=0))).size:
-            self._basis[:, effects[:, None], effects] = data.whitening(weights[:, effects])
-        self._ties = [
-            (slot.places(index), other)
-            for slot in slots
-            for other in slots
-            if slot.kind.intercept_of == other.name
-            and slot.arguments is other.arguments
-            and slot.is_whole
-            and self.is_mean[slot.places(index)].all()
-            and len({x for x in slot.entries.values() if x.start is None}) == other.shape[-1]
-        ]
-        """The intercept of an autoregression follows its coefficients, so that the mean stays."""
-        self._units = np.where(self.is_mean | self.is_pure, 1.0, sizes)
-        """These keep all coordinates near 1, whatever the units of y."""
+        """Marks the coordinates that are pure numbers, without units."""
+
+        self._scales = self._find_scales(slots, sizes)
+        self._mean_origin = guess
+        self._mean_basis = self._find_mean_basis(data, sizes, weights)
+        self._intercepts = self._find_intercepts(slots)
+
+    def _from_blocks(self, field: str) -> np.ndarray:
+        """Gather one field of the blocks' maps into an array, (p,)."""
+        values = np.zeros(len(self._index))
+        for block in self._layout.blocks:
+            values[block.places] = getattr(block.map, field)
+        return values
+
+    def _find_scales(self, slots: Sequence[Slot], sizes: np.ndarray) -> np.ndarray:
+        """Return the factors, (series, p), by which x is multiplied before the blocks map it."""
+        # Means get their scale from their basis.
+        scales = np.where(self.is_mean | self.is_pure, 1.0, sizes)
         for slot in slots:
-            if isinstance(slot.kind.region, Covariance) and slot not in self._unboxed:
-                places = slot.places(index)
+            if slot.kind.is_covariance and slot not in self._layout.unboxed:
+                # The covariance is L D Lᵀ, and L[i, j] has the units of sensor i over those of j.
+                places = slot.places(self._index)
                 std = np.sqrt(sizes[:, np.diag(places)])
                 i, j = np.tril_indices(len(places), -1)
-                self._units[:, places[i, j]] = std[:, i] / std[:, j]
+                scales[:, places[i, j]] = std[:, i] / std[:, j]
+        return scales
 
-    def _coordinates(
-        self, slots: Sequence[Slot], limits: Limits
-    ) -> tuple[list[tuple[np.ndarray, CoordinateMap]], list[Slot]]:
-        """Return the coordinates of groups of parameters, and the slots that may be invalid."""
-        uses = collections.Counter(x for slot in slots for x in slot.entries.values())
-        blocks, unboxed, single = [], [], collections.defaultdict(list)
-        for slot in slots:
-            region, entries = slot.kind.region, slot.entries
-            twins = [
-                other
-                for other in slots
-                if other.kind.region is region
-                and other.is_whole
-                and [*other.entries.values()] == [*entries.values()]
-            ]
-            alone = slot.is_whole and all(uses[x] == len(twins) for x in entries.values())
-            if alone and entries and (whole := region.whole(slot.shape, limits)) is not None:
-                if slot is twins[0]:
-                    blocks.append((np.array([self._index[x] for x in entries.values()]), whole))
+    def _find_mean_basis(self, data: Summary, sizes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the directions, as columns of (series, p, p), along which the means move."""
+        basis = np.eye(len(self._index)) * sizes[:, None, :]
+        weighing = np.flatnonzero(self.is_mean & weights.any(axis=0))
+        if weighing.size:
+            basis[:, weighing[:, None], weighing] = data.whitening(weights[:, weighing])
+        return basis
+
+    def _find_intercepts(self, slots: Sequence[Slot]) -> list[_Intercept]:
+        """List the intercepts that are free to follow the coefficients of their autoregression.
+
+        Such an intercept has a parameter of its own for each sensor, and no given start.
+        """
+        intercepts = []
+        for slot, other in itertools.product(slots, slots):
+            if slot.kind.intercept_of != other.name or slot.arguments is not other.arguments:
                 continue
-            for position, entry in entries.items():
-                single[self._index[entry]].append(region.each(position, limits))
-            if entries and (not region.boxed or any(uses[x] > 1 for x in entries.values())):
-                unboxed.append(slot)
-        return blocks + [(np.array([i]), _common(x)) for i, x in single.items()], unboxed
+            places = slot.places(self._index)
+            without_start = {entry for entry in slot.entries.values() if entry.start is None}
+            sensors = other.shape[-1]
+            if slot.is_whole and self.is_mean[places].all() and len(without_start) == sensors:
+                intercepts.append(_Intercept(places=places, coefficients=other))
+        return intercepts
+
+    # Between coordinates and parameters. `series` holds the series of each row.
 
     def natural(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
-        params, x = np.empty_like(x), x * self._units[series]
-        for places, block in self._blocks:
-            params[..., places] = block.natural(x[..., places])
+        """Return the parameters at the coordinates x."""
+        params = np.empty_like(x)
+        scaled = x * self._scales[series]
+        for block in self._layout.blocks:
+            params[..., block.places] = block.map.natural(scaled[..., block.places])
+
         if self.is_mean.any():
-            moves = (self._basis[series] @ (x * self.is_mean)[..., None])[..., 0]
-            params = np.where(self.is_mean, self._origin[series] + moves, params)
-        for places, other in self._ties:
-            pull = other.on_host(params, self._index).sum(axis=-3)
-            params[..., places] -= (pull @ params[..., places, None])[..., 0]
+            moves = (self._mean_basis[series] @ (scaled * self.is_mean)[..., None])[..., 0]
+            params = np.where(self.is_mean, self._mean_origin[series] + moves, params)
+
+        # So far, the places of an intercept hold the mean of its process.
+        for intercept in self._intercepts:
+            sum_over_lags = intercept.coefficients.on_host(params, self._index).sum(axis=-3)
+            mean = params[..., intercept.places, None]
+            params[..., intercept.places] -= (sum_over_lags @ mean)[..., 0]
         return params
 
     def inner(self, params: np.ndarray, series: np.ndarray) -> np.ndarray:
-        """Return the coordinates of parameters whose means are at their guess."""
-        x = np.empty_like(params)
-        for places, block in self._blocks:
-            x[..., places] = block.inner(params[..., places])
-        return np.where(self.is_mean, 0.0, np.clip(x / self._units[series], self.low, self.high))
+        """Return the coordinates, within the box, of parameters whose means are at their guess."""
+        scaled = np.empty_like(params)
+        for block in self._layout.blocks:
+            scaled[..., block.places] = block.map.inner(params[..., block.places])
+        x = np.clip(scaled / self._scales[series], self.low, self.high)
+        return np.where(self.is_mean, 0.0, x)
 
     def valid(self, params: np.ndarray) -> np.ndarray:
-        fine = np.isfinite(params).all(axis=-1)
-        params = np.where(fine[..., None], params, 0)
-        for slot in self._unboxed:
-            fine &= slot.kind.region.holds(slot.on_host(params, self._index), slot.kind.rank)
-        return fine
+        """Tell for each vector that `natural` has returned whether it lies in all the regions."""
+        is_valid = np.isfinite(params).all(axis=-1)
+        params = np.where(is_valid[..., None], params, 0)
+        for slot in self._layout.unboxed:
+            values = slot.on_host(params, self._index)
+            is_valid &= slot.kind.region.holds(values, slot.kind.rank)
+        return is_valid
 
     def capped(self, x: np.ndarray) -> np.ndarray:
-        """Mark the periods and roots that have gone as far as they are followed."""
+        """Mark the periods and roots that have gone as far as the search follows them."""
         marks: np.ndarray = (self.style == Style.PURE) & (np.abs(x) >= self.high)
         return marks
 
+    # Steps of the search. They are measured in each coordinate's `unit`; see `search/newton.py`.
+
     def sides(self, x: np.ndarray) -> np.ndarray:
-        """Return 1 for what moves by factors away from its lower bound, −1 for the upper, or 0."""
-        return np.where(self.style == Style.EDGED, np.where(x > 0, -1, 1), self.is_variance)
+        """Return each coordinate's *side*, which is the direction away from a bound that it nears.
+
+        A coordinate with a side moves by factors of its distance from that bound. The side is 1 for
+        a variance, 1 or −1 for an `EDGED` coordinate, and 0 for all others.
+        """
+        away_from_nearer_edge = np.where(x > 0, -1, 1)
+        return np.where(self.style == Style.EDGED, away_from_nearer_edge, self.is_variance)
 
     def moved(self, x: np.ndarray, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Take a step. Where there is a side, it is one in the logarithm of the unit."""
-        side, (low, high) = self.sides(x), self.room(x, unit)
-        moved = x + unit * np.where(side, side * np.expm1(side * step), step)
-        moved = np.clip(moved, self.low, self.high)
-        return np.where(step <= low, self.low, np.where(step >= high, self.high, moved))
+        """Return x after a step, within the box.
 
-    def room(self, x: np.ndarray, unit: np.ndarray) -> list[np.ndarray]:
-        """Return the steps that reach the lower and the upper bounds."""
-        side, ends = self.sides(x), ((self.low - x) / unit, (self.high - x) / unit)
-        return [np.where(side, side * np.log1p(np.maximum(side * end, -1)), end) for end in ends]
+        Without a side, it moves by unit × step. With a side s, it moves by
+        unit × s (exp(s × step) − 1), which is the same to first order.
+        """
+        side = self.sides(x)
+        change = np.where(side, side * np.expm1(side * step), step)
+        moved = np.clip(x + unit * change, self.low, self.high)
+
+        # A step that reaches a bound ends exactly on it, whatever the rounding.
+        step_to_low, step_to_high = self.room(x, unit)
+        moved = np.where(step >= step_to_high, self.high, moved)
+        return np.where(step <= step_to_low, self.low, moved)
+
+    def room(self, x: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the steps with which `moved` reaches the lower and the upper bounds."""
+        side = self.sides(x)
+
+        def step_to(bound: np.ndarray) -> np.ndarray:
+            change = (bound - x) / unit
+            # With a side, a bound that is a whole unit behind x takes an infinite step.
+            return np.where(side, side * np.log1p(np.maximum(side * change, -1)), change)
+
+        return step_to(self.low), step_to(self.high)

@@ -44,13 +44,15 @@ class Family(FamilyTree):
         (vector,), priority = gather(params=params)
         p = len(parameter_index(self))
         if vector is not None and vector.ndim == 0 and p == 1:
-            vector = vector[None]
+            vector = vector[None]  # A single parameter may come as a plain number.
         if vector is None or vector.shape[-1:] != (p,):
             shape = None if vector is None else tuple(vector.shape)
             raise ValueError(
                 f"params must have shape (..., {p}), for {list(self.names)}, but got {shape}. "
                 "Give them in that order."
             )
+
+        # Parameters that come with labels, as in a pandas Series, may be in any order.
         labels = names_along(params)
         if labels is not None:
             order = align("params", labels, self.names, "the family has")
@@ -68,7 +70,7 @@ class Family(FamilyTree):
     def __radd__(self, other: Model | int) -> Family:
         if isinstance(other, Model):
             return _sum(other, self)
-        if isinstance(other, int) and other == 0:  # with which sum() begins
+        if isinstance(other, int) and other == 0:  # Python's sum() begins with 0.
             return self
         return NotImplemented
 
@@ -101,12 +103,20 @@ class Family(FamilyTree):
         RuntimeWarning
             If a search has not converged, or the data do not determine some parameters.
         """
-        return fit_family(self, y, separately, max_iterations, method, progress)
+        return fit_family(
+            self,
+            y,
+            separately=separately,
+            max_iterations=max_iterations,
+            method=method,
+            progress=progress,
+        )
 
     def __repr__(self) -> str:
         return f"Family({', '.join(self.names)})"
 
     def _repr_html_(self) -> str:
+        # A parameter that stands in several arguments is shown with the region of the first.
         regions: dict[Entry, Region] = {}
         for slot in slots_of(self):
             for entry in slot.entries.values():

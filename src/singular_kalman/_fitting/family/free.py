@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -15,21 +16,30 @@ from ..._model.gaussians.reading import gather
 
 
 class Free:
-    """An unknown number or array; see `free`."""
+    """An unknown number or array; see `free`.
+
+    Two of them are the same unknown only if they are one object. `start` is None, or has `shape`.
+    """
 
     _remedy = (
         "Only the parameters of singular_kalman.parts may be free. For any other model, write a "
         "function of the parameters, and pass that to singular_kalman.fit."
     )
-    _stays_for = frozenset({Role.BUILDS})  # a family keeps the arrays that stand beside it
+    _stays_for = frozenset({Role.BUILDS})  # A family keeps the arrays that stand beside it.
 
     def __init__(self, shape: tuple[int, ...], start: np.ndarray | None) -> None:
-        self.shape, self.start = shape, start
+        self.shape = shape
+        self.start = start
 
     def __repr__(self) -> str:
-        size = [str(self.shape[0] if len(self.shape) == 1 else self.shape)] * bool(self.shape)
-        start = [] if self.start is None else [f"start={self.start.tolist()}"]
-        return f"free({', '.join(size + start)})"
+        arguments = []
+        if len(self.shape) == 1:
+            arguments.append(str(self.shape[0]))
+        elif self.shape:
+            arguments.append(str(self.shape))
+        if self.start is not None:
+            arguments.append(f"start={self.start.tolist()}")
+        return f"free({', '.join(arguments)})"
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(
@@ -40,6 +50,37 @@ class Free:
     __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __neg__ = _refuse
     __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rpow__ = _refuse
     __lt__ = __le__ = __gt__ = __ge__ = __array_ufunc__ = _refuse
+
+
+def _take_shape(size: Any) -> tuple[int, ...]:
+    if size is None:
+        return ()
+    lengths = size if isinstance(size, tuple | list) else (size,)
+    if len(lengths) == 1 and isinstance(lengths[0], float):
+        raise TypeError(
+            f"size must be an integer, but got {size!r}. For a start, pass free(start={size!r})."
+        )
+    shape = tuple(count("size", length, 0) for length in lengths)
+
+    # A huge size is most likely a value that was meant as a start.
+    p = math.prod(shape)
+    what = f"size={size} gives {p:,} parameters, whose covariance"
+    cov_bytes = p * p * np.dtype(float).itemsize
+    require_bytes(what, cov_bytes, "size is the number of unknowns, and not their value.")
+    return shape
+
+
+def _take_start(start: Any, shape: tuple[int, ...]) -> np.ndarray:
+    (given,), _ = gather(start=start)
+    values = to_host(given)
+    if values.shape == shape:
+        return np.broadcast_to(values, shape)  # This view cannot be written to.
+    if values.size == 1:
+        return np.broadcast_to(values.item(), shape)
+    raise ValueError(
+        f"start must be one number or have the shape {shape} that size gives, but has "
+        f"{values.shape}. Correct one of them."
+    )
 
 
 @public
@@ -59,67 +100,69 @@ def free(size: int | tuple[int, ...] | None = None, *, start: Any = None) -> Fre
     `[free(), 0, free()]` or `numpy.diag([free(), free()])`. Of a covariance matrix, the lower
     triangle is free.
     """
-    sizes = () if size is None else size if isinstance(size, tuple | list) else (size,)
-    if len(sizes) == 1 and isinstance(sizes[0], float):
-        raise TypeError(
-            f"size must be an integer, but got {size!r}. For a start, pass free(start={size!r})."
-        )
-    shape = tuple(count("size", x, 0) for x in sizes)
-    p = math.prod(shape)
-    what = f"size={size} gives {p:,} parameters, whose covariance"
-    require_bytes(what, 8 * p * p, "size is the number of unknowns, and not their value.")
+    shape = _take_shape(size)
     if start is None:
-        return Free(shape, None)
-    (given,), _ = gather(start=start)
-    values = to_host(given)
-    if values.shape != shape and values.size != 1:
-        raise ValueError(
-            f"start must be one number or have the shape {shape} that size gives, but has "
-            f"{values.shape}. Correct one of them."
-        )
-    return Free(shape, np.broadcast_to(values if values.shape == shape else values.item(), shape))
+        return Free(shape, start=None)
+    return Free(shape, start=_take_start(start, shape))
 
 
 class Entry(NamedTuple):
-    """One of the numbers that a `Free` stands for."""
+    """One of the numbers that a `Free` stands for. Equal entries are one parameter."""
 
-    of: Free
+    owner: Free
     position: tuple[int, ...]
+    """Its index within the owner's shape."""
 
     @property
     def start(self) -> float | None:
-        return None if self.of.start is None else float(self.of.start[self.position])
+        """The start that the user has given, or None."""
+        if self.owner.start is None:
+            return None
+        return float(self.owner.start[self.position])
 
 
 def holds_free(value: object) -> bool:
+    """Tell whether an argument is a `Free`, or has one among its nested items."""
     if isinstance(value, np.ndarray):
         return value.dtype == object and any(map(holds_free, value.flat))
     if isinstance(value, list | tuple):
+        # The test for floats saves a call for each item of a long list of numbers.
         return any(type(item) is not float and holds_free(item) for item in value)
     return isinstance(value, Free)
 
 
+def _items_of(value: Any) -> Sequence[Any] | None:
+    """Return the items along an argument's first axis, or None if it has no axes."""
+    if isinstance(value, list | tuple):
+        return value
+    if not is_array(value) or value.ndim == 0:
+        return None
+    if isinstance(value, np.ndarray):
+        return list(value)
+    return [value[i, ...] for i in range(value.shape[0])]
+
+
 def as_cells(name: str, value: Any) -> np.ndarray:
-    """Spread an argument into an array of objects: each an `Entry`, or a given number."""
+    """Spread an argument into an array of *cells*: each an `Entry`, or a given number."""
     if isinstance(value, Free):
         cells = np.empty(value.shape, object)
         for position in np.ndindex(value.shape):
-            cells[position] = Entry(value, position)
+            cells[position] = Entry(owner=value, position=position)
         return cells
-    if isinstance(value, list | tuple) or (is_array(value) and value.ndim):
-        length = len(value) if isinstance(value, list | tuple) else value.shape[0]
-        items = [
-            as_cells(
-                name, value[i] if isinstance(value, list | tuple | np.ndarray) else value[i, ...]
-            )
-            for i in range(length)
-        ]
-        if len(shapes := {x.shape for x in items}) > 1:
-            raise ValueError(
-                f"{name} must be rectangular, but its entries have shapes {sorted(shapes)}. "
-                "Write one free() for each unknown number among them."
-            )
-        return np.stack(items) if items else np.empty(0, object)
-    cells = np.empty((), object)
-    cells[()] = value
-    return cells
+
+    items = _items_of(value)
+    if items is None:
+        cells = np.empty((), object)
+        cells[()] = value
+        return cells
+    if not items:
+        return np.empty(0, object)
+
+    rows = [as_cells(name, item) for item in items]
+    shapes = {row.shape for row in rows}
+    if len(shapes) > 1:
+        raise ValueError(
+            f"{name} must be rectangular, but its entries have shapes {sorted(shapes)}. "
+            "Write one free() for each unknown number among them."
+        )
+    return np.stack(rows)

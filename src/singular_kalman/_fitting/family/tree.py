@@ -26,14 +26,16 @@ from ..._model.description import (
 from ..._model.gaussians.reading import Priority
 from ..._model.model import Model, batch_of, components_in
 from .free import Entry
-from .slots import Slot, neutral
+from .slots import Slot, index_of, neutral
 
 
 class FamilyPart(NamedTuple):
     """One of a family's parts, with what it knows of its free arguments."""
 
     name: str
+    """That of the part's function, such as "trend"."""
     slots: tuple[Slot, ...] = ()
+    """Its arguments that hold free entries, in the order of its signature."""
     lags: tuple[int, ...] = ()
     """Differences at these lags take away its unit roots."""
 
@@ -42,18 +44,21 @@ class FamilyTree(Record):
     """A call of a part, or a sum, that has free arguments or families among its ingredients."""
 
     _description: Description = OWN_ARRAYS
+    """The call at the root of the tree. Its *ingredients* are the models and families it takes."""
     _part: FamilyPart | None = None
-    """None for a sum."""
+    """What the part at the root knows of its free arguments, or None for a sum."""
     _static = ("_description", "_part")
-    _stays_for = frozenset({Role.BUILDS, Role.READS})  # it keeps the arrays that it was given
+    _stays_for = frozenset({Role.BUILDS, Role.READS})  # It keeps the arrays that it was given.
 
     def _mapped(self, function: Callable[[Any], Any]) -> FamilyTree:
+        """Apply a function to the arguments, and build the family anew if that changes them."""
         arguments = function(self._description.arguments)
         if arguments is self._description.arguments:
             return self
         return with_arguments(self, arguments)
 
     def _sample(self) -> Array | None:
+        """Return an array among the arguments that is not NumPy's, if there is one."""
         arguments = self._description.arguments.values()
         for value in (*ingredients(self._description), *arguments):
             sample = value._sample() if isinstance(value, Record) else value
@@ -71,12 +76,13 @@ class FamilyTree(Record):
 
     @functools.cached_property
     def _index(self) -> dict[Entry, int]:
-        entries = (entry for slot in self._slots for entry in slot.entries.values())
-        return {entry: i for i, entry in enumerate(dict.fromkeys(entries))}
+        return index_of(self._slots)
 
     @functools.cached_property
     def _prototype(self) -> Model:
-        return member(self, neutral(self._slots, self._index), Priority.NOTHING)
+        # The neutral values must not decide the framework or the dtype.
+        params = neutral(self._slots, self._index)
+        return member(self, params, Priority.NOTHING)
 
 
 def made_from(description: Description) -> Any:
@@ -91,7 +97,10 @@ def with_arguments(family: FamilyTree, arguments: Arguments) -> Any:
 
 
 def parts_of(family: FamilyTree) -> Iterator[FamilyPart]:
-    """Yield the parts in order. Those of a model have no slots, but their names are taken."""
+    """Yield the parts in order, with an operation after its ingredients.
+
+    The parts of a model among them have no slots. They are yielded since their names are taken.
+    """
     for ingredient in ingredients(description_of(family)):
         if isinstance(ingredient, FamilyTree):
             yield from parts_of(ingredient)
@@ -154,12 +163,17 @@ def _filled(
 
 
 def member(family: FamilyTree, params: Array, priority: Priority = Priority.DTYPE) -> Model:
-    """Return the model for parameters (*batch, p) that have been checked."""
+    """Return the model for parameters (*batch, p) that have been checked.
+
+    `priority` says how firmly they decide the model's framework and dtype.
+    """
     batch = params.shape[:-1]
     index = parameter_index(family)
-    if not batch or math.prod(batch) != 1:
+    is_batch_of_one = len(batch) > 0 and math.prod(batch) == 1
+    if not is_batch_of_one:
         return _filled(family, params, priority, index)
 
     # The parts cannot tell a batch of one from a plain argument, so its axes are added afterwards.
-    model = _filled(family, namespace(params).reshape(params, (-1,)), priority, index)
+    vector = namespace(params).reshape(params, (-1,))
+    model = _filled(family, vector, priority, index)
     return aligned(model, max(len(batch), len(batch_of(model))))

@@ -1,17 +1,22 @@
 """What the parts take their starts from: a few statistics of each series.
 
 They are computed where y lies, and only they come to the host. y is first differenced until it is
-roughly stationary, and what its regressions' inputs explain is taken away.
+roughly stationary, and what its regressions' inputs explain is taken away. The result is
+called the *residuals*.
+
+Arrays are (series, copies, T, columns), where the *copies* share one series' parameters. A *table*
+has the inputs of all regressions as its first columns, and the m sensors of y as its last. The
+inputs are taken to act on the first sensor alone. The constants are empirical.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, compiled, namespace
+from ..._backend import Array, Record, compiled, namespace
 from ..._linalg.matrices import (
     constant,
     epsilon,
@@ -25,165 +30,320 @@ from ..._linalg.matrices import (
     zero_for_nan,
 )
 
+_COPIES_AND_TIME = (1, 2)
+"""The axes over which a statistic of one series is summed."""
+
 _BANDS = 512
 """A periodogram is averaged down to about this many frequencies."""
-_SERIES = (1, 2)
 
+_NEIGHBOURHOOD = 15
+"""The number of frequencies whose median is the background of the middle one."""
 
-def _norms(columns: np.ndarray) -> np.ndarray:
-    norms: np.ndarray = np.linalg.norm(columns, axis=-2, keepdims=True)
-    return norms
+_MOST_THINNING = 8
+"""y is not differenced if its gaps would then leave fewer than one in so many entries."""
+
+_ROUNDINGS_OF_A_COLUMN = 16
+"""What is left of a column counts as nothing if it is within so many roundings of its size."""
+
+_ROUNDINGS_OF_A_SINGULAR_VALUE = 256
+"""A singular value of columns with unit norms counts as zero within so many roundings."""
 
 
 def prominence(power: np.ndarray) -> np.ndarray:
     """Return how far each frequency of some periodograms stands out from its neighbours."""
     from scipy.ndimage import median_filter
 
-    return power / median_filter(power, (1, 15), mode="mirror")
+    return power / median_filter(power, (1, _NEIGHBOURHOOD), mode="mirror")
+
+
+# The sums over time, which run where y lies.
+
+
+class _Extent(Record):
+    """How many data there are, and how large."""
+
+    entries: Array
+    """(series, m). The number of each sensor's entries."""
+    steps: Array
+    """(series, 1). The number of steps at which some sensor has an entry."""
+    largest: Array
+    """(series, columns). The largest magnitude in each column of the table."""
+
+
+@compiled
+def _extent(table: Array, *, m: int) -> _Extent:
+    xp = namespace(table)
+    seen = ~xp.isnan(table[..., -m:])
+    step_has_data = xp.any(seen, axis=-1, keepdims=True)
+    return _Extent(
+        entries=xp.count_nonzero(seen, axis=_COPIES_AND_TIME),
+        steps=xp.count_nonzero(step_has_data, axis=_COPIES_AND_TIME),
+        largest=xp.max(xp.abs(zero_for_nan(table)), axis=_COPIES_AND_TIME),
+    )
+
+
+def _total(x: Array) -> Array:
+    """Sum each column over the copies and the steps, to (series, 1, 1, columns)."""
+    return namespace(x).sum(x, axis=_COPIES_AND_TIME, keepdims=True)
+
+
+def _seen(table: Array, m: int) -> Array:
+    """Return 1 for the entries of y that are there, and 0 for its gaps."""
+    return indicator(~namespace(table).isnan(table[..., -m:]), table)
 
 
 @compiled
 def _differenced(table: Array, *, lags: tuple[int, ...], m: int) -> tuple[Array, Array]:
-    """Difference all columns, the last m of which are y, unless gaps would leave too little.
+    """Difference all columns at each of the lags, unless gaps would leave too little.
 
-    Returns them with a constant in front, and 1 for the entries of y that are there.
+    Returns the table with a column of ones in front and with zeros in its gaps, and `_seen` of it.
     """
-    xp, plain = namespace(table), table
+    xp = namespace(table)
+    differenced = table
     for lag in lags:
         if 2 * lag < table.shape[-2]:
-            table = xp.concat(
-                [table[..., :lag, :] * math.nan, table[..., lag:, :] - table[..., :-lag, :]],
-                axis=-2,
-            )
-    before, after = (
-        xp.sum(indicator(~xp.isnan(x[..., -m:]), x), axis=_SERIES, keepdims=True)
-        for x in (plain, table)
-    )
-    table = xp.where(xp.all(8 * after >= before, axis=-1, keepdims=True), table, plain)
-    seen = indicator(~xp.isnan(table[..., -m:]), table)
-    return hstack([xp.ones_like(seen[..., :1]), zero_for_nan(table)]), seen
+            unknown = differenced[..., :lag, :] * math.nan
+            changes = differenced[..., lag:, :] - differenced[..., :-lag, :]
+            differenced = xp.concat([unknown, changes], axis=-2)
+
+    entries_before = _total(_seen(table, m))
+    entries_after = _total(_seen(differenced, m))
+    enough_left = xp.all(_MOST_THINNING * entries_after >= entries_before, axis=-1, keepdims=True)
+    table = xp.where(enough_left, differenced, table)
+
+    seen = _seen(table, m)
+    ones = xp.ones_like(seen[..., :1])
+    return hstack([ones, zero_for_nan(table)]), seen
 
 
 @compiled
 def _triangle(table: Array, seen: Array) -> Array:
-    """Return R with Rᵀ R the products of the constant, the inputs and the first sensor."""
-    used = table[..., : table.shape[-1] - seen.shape[-1] + 1] * seen[..., :1]
-    return lq(namespace(used).reshape(used, (used.shape[0], -1, used.shape[-1])).mT).mT
+    """Return R of the QR decomposition of [ones, inputs, first sensor], where that sensor is seen.
+
+    Least squares on the few rows of R give the same result as on all the steps.
+    """
+    first_sensor = table.shape[-1] - seen.shape[-1]
+    used = table[..., : first_sensor + 1] * seen[..., :1]
+    copies_joined = namespace(used).reshape(used, (used.shape[0], -1, used.shape[-1]))
+    return lq(copies_joined.mT).mT
 
 
 @compiled
 def _residuals(table: Array, seen: Array, coefficients: Array) -> tuple[Array, Array]:
-    """Return what is left of y, and rows with its mean and its variance."""
-    xp, m = namespace(table), seen.shape[-1]
-    effect = pad(mm(table[..., :-m], coefficients[:, None, :, None]), right=m - 1)
-    left, count = (table[..., -m:] - effect) * seen, xp.sum(seen, axis=_SERIES, keepdims=True)
-    mean = xp.sum(left, axis=_SERIES, keepdims=True) / or_one(count)
-    left = (left - mean) * seen
-    variance = xp.sum(left * left, axis=_SERIES, keepdims=True) / or_one(count)
-    return left, xp.concat([mean, variance], axis=-2)[:, 0, :, :]
+    """Take the inputs' effect and then the mean away from y.
 
-
-@compiled
-def _extent(table: Array, *, m: int) -> tuple[Array, Array, Array]:
-    """Return each sensor's count, that of the steps with data, and each column's magnitude."""
-    xp, seen = namespace(table), ~namespace(table).isnan(table[..., -m:])
-    marks = (seen, xp.any(seen, axis=-1, keepdims=True))
-    count, steps = (xp.count_nonzero(x, axis=_SERIES) for x in marks)
-    return count, steps, xp.max(xp.abs(zero_for_nan(table)), axis=_SERIES)
+    Returns the residuals, with zeros in the gaps, and (series, 2, m): that mean, and the variance.
+    """
+    m = seen.shape[-1]
+    effect_on_first = mm(table[..., :-m], coefficients[:, None, :, None])
+    unexplained = (table[..., -m:] - pad(effect_on_first, right=m - 1)) * seen
+    entries = or_one(_total(seen))
+    mean = _total(unexplained) / entries
+    residuals = (unexplained - mean) * seen
+    variance = _total(residuals * residuals) / entries
+    return residuals, namespace(table).concat([mean, variance], axis=-2)[:, 0, :, :]
 
 
 @compiled
 def _power(x: Array, *, width: int) -> Array:
+    """Return the periodogram of x, (series, copies, T), summed in bands of `width` frequencies."""
     xp = namespace(x)
-    power = xp.sum(xp.abs(xp.fft.rfft(x, axis=-1)) ** 2, axis=1)[:, 1 : (x.shape[-1] + 1) // 2]
+    series, _, T = x.shape
+    power = xp.sum(xp.abs(xp.fft.rfft(x, axis=-1)) ** 2, axis=1)
+    power = power[:, 1 : (T + 1) // 2]  # The frequencies 0 and π are left out.
     bands = power.shape[-1] // width
-    return xp.sum(xp.reshape(power[:, : bands * width], (x.shape[0], bands, width)), axis=-1)
+    by_band = xp.reshape(power[:, : bands * width], (series, bands, width))
+    return xp.sum(by_band, axis=-1)
 
 
 @compiled
 def _lagged_products(x: Array, *, lags: int) -> Array:
-    xp, T = namespace(x), x.shape[-2]
-    shifted = (pad(x[..., : max(0, T - j), :], top=min(j, T)) for j in range(lags + 1))
-    return xp.stack([xp.sum(mm(x.mT, earlier), axis=1) for earlier in shifted], axis=1)
+    """Return Σ_t x_t x_{t−j}ᵀ for each j from 0 to `lags`, as (series, lags + 1, m, m)."""
+    xp = namespace(x)
+    T = x.shape[-2]
+    products = []
+    for j in range(lags + 1):
+        delayed = pad(x[..., : max(0, T - j), :], top=min(j, T))
+        products.append(xp.sum(mm(x.mT, delayed), axis=1))
+    return xp.stack(products, axis=1)
 
 
-class Summary:
-    """Statistics of y, (series, copies, T, m), where the copies share a series' parameters.
+# The rest runs in NumPy.
 
-    `inputs` are those of the regressions, and `centred` says whether the model has a mean. The
-    attributes are NumPy's, with the series along their first axis.
+
+def _column_norms(matrix: np.ndarray) -> np.ndarray:
+    norms: np.ndarray = np.linalg.norm(matrix, axis=-2, keepdims=True)
+    return norms
+
+
+class _Svd(NamedTuple):
+    """A decomposition of regressors X, for which X V = U diag(values)."""
+
+    U: np.ndarray
+    """(series, rows, k), with orthonormal columns."""
+    V: np.ndarray
+    """(series, k, k). Its columns are directions of the coefficients."""
+    values: np.ndarray
+    """(series, 1, k). The singular values, with 1 in the place of those that count as zero."""
+    is_determined: np.ndarray
+    """(series, 1, k). Marks the singular values that do not count as zero."""
+
+
+class _Regression:
+    """The regression of the first sensor on the constant and on the inputs, after differencing.
+
+    `triangle` is that of `_triangle`. `largest_norms`, (series, 1, effects), are the most that the
+    regressors' norms could be before differencing, and so set the size of their rounding.
     """
 
     def __init__(
-        self, y: Array, inputs: dict[int, Array], lags: tuple[int, ...], centred: bool
+        self, triangle: np.ndarray, largest_norms: np.ndarray, eps: float, *, has_constant: bool
+    ) -> None:
+        self._regressors = triangle[..., :-1]
+        self._response = triangle[..., -1:]
+        self._largest_norms = largest_norms
+        self._eps = eps
+
+        if not has_constant:
+            self._regressors[..., 0] *= 0
+        # Differencing may have left nothing but rounding of an input.
+        rounding = _ROUNDINGS_OF_A_COLUMN * eps * largest_norms
+        self._regressors *= _column_norms(self._regressors) > rounding
+
+    def decompose(self, weights: np.ndarray) -> _Svd:
+        """Decompose the regressors of k parameters that have these weights, (effects, k).
+
+        Each is first scaled to a norm of 1, so that the rank does not depend on its units.
+        """
+        regressors = self._regressors @ weights
+        norms = _column_norms(regressors)
+        largest_norms = self._largest_norms @ weights
+        scale = np.select([norms > 0, largest_norms > 0], [norms, largest_norms], 1)
+
+        U, values, Vt = np.linalg.svd(regressors / scale, full_matrices=False)
+        values = values[..., None, :]
+        is_determined = values > _ROUNDINGS_OF_A_SINGULAR_VALUE * self._eps
+        return _Svd(
+            U=U,
+            V=Vt.mT / scale.mT,
+            values=np.where(is_determined, values, 1),
+            is_determined=is_determined,
+        )
+
+    def least_squares(self) -> np.ndarray:
+        """Return the coefficients, (series, effects), with zero along undetermined directions."""
+        svd = self.decompose(np.eye(self._regressors.shape[-1]))
+        pseudo_inverse = (svd.V * svd.is_determined / svd.values) @ svd.U.mT
+        coefficients: np.ndarray = (pseudo_inverse @ self._response)[..., 0]
+        return coefficients
+
+
+def _columns_of(inputs: dict[int, Array]) -> dict[int, np.ndarray]:
+    """Number the columns of all the inputs in a row, from 1, since the constant comes first."""
+    columns = {}
+    start = 1
+    for key, own in inputs.items():
+        stop = start + own.shape[-1]
+        columns[key] = np.arange(start, stop)
+        start = stop
+    return columns
+
+
+class Summary:
+    """Statistics of y, in NumPy.
+
+    Parameters
+    ----------
+    y : (series, copies, T, m)
+    inputs : dict
+        The inputs of each regression, (series, copies, T, columns), by the `id` of its arguments.
+    lags : tuple of int
+        The lags at which y is differenced.
+    has_mean : bool
+        Whether the model has a mean.
+    """
+
+    def __init__(
+        self, y: Array, inputs: dict[int, Array], lags: tuple[int, ...], *, has_mean: bool
     ) -> None:
         self.series, _, self.steps, m = y.shape
-        self.eps, self.lags, self.memo = epsilon(y), lags, dict[Any, Any]()
-        edges = np.cumsum([1, *(x.shape[-1] for x in inputs.values())])
-        self.columns = {key: np.arange(*edges[i : i + 2]) for i, key in enumerate(inputs)}
+        self.eps = epsilon(y)
+        self.lags = lags
+        self.memo: dict[Any, Any] = {}
+        """A part may keep here what the guesses for several of its arguments share."""
+        self.columns = _columns_of(inputs)
         """Where each regression's inputs stand among the `effects`."""
+
         table = hstack([*inputs.values(), y])
-        count, steps, sizes = map(to_host, _extent(table, m=m))
-        self.entries, self.steps_with_data = count.sum(axis=1), steps[:, 0].astype(int)
-        level, sizes = sizes[:, -m:], np.pad(sizes[:, :-m], ((0, 0), (1, 0)), constant_values=1)
-        self._sizes = (sizes * np.sqrt(count[:, :1]))[:, None, :]
-        """The most that the norms of the constant and the inputs could be."""
+        extent = _extent(table, m=m)
+        entries_by_sensor = to_host(extent.entries)
+        largest = to_host(extent.largest)
+        self.entries = entries_by_sensor.sum(axis=1)
+        """(series,). The number of entries of y."""
+        self.steps_with_data = to_host(extent.steps)[:, 0].astype(int)
+        """(series,)."""
+
         table, seen = _differenced(table, lags=lags, m=m)
-        triangle = to_host(_triangle(table, seen))
-        self.design, self.response = triangle[..., :-1], triangle[..., -1:]
-        """These have the products of the constant and the inputs, and of the first sensor."""
-        self.design[..., 0] *= centred or bool(lags)
-        self.design *= _norms(self.design) > 16 * self.eps * self._sizes
-        self.effects = self._least_squares()
-        """The best constant and coefficients of the inputs."""
-        slopes = constant((self.effects * (np.arange(self.effects.shape[-1]) > 0)).tolist(), y)
-        self._left, moments = _residuals(table, seen, slopes)
-        self.centre, spread = np.moveaxis(to_host(moments), 1, 0)
-        self.is_exact = spread <= (16 * self.eps * level) ** 2
-        """For each sensor, whether nothing but rounding is left of it."""
-        self.spread = np.where(self.is_exact, np.where(level > 0, level**2, 1), spread)
-        """The variance of what is left of each sensor."""
+        largest_regressors = np.pad(largest[:, :-m], ((0, 0), (1, 0)), constant_values=1)
+        largest_norms = largest_regressors * np.sqrt(entries_by_sensor[:, :1])
+        self._regression = _Regression(
+            to_host(_triangle(table, seen)),
+            largest_norms[:, None, :],
+            self.eps,
+            has_constant=has_mean or bool(lags),  # After differencing, a constant is a drift.
+        )
+        self.effects = self._regression.least_squares()
+        """(series, 1 + inputs). The best constant, and the best coefficients of the inputs."""
+
+        is_input = np.arange(self.effects.shape[-1]) > 0
+        without_constant = constant((self.effects * is_input).tolist(), y)
+        self._residuals, moments = _residuals(table, seen, without_constant)
+        mean, variance = np.moveaxis(to_host(moments), 1, 0)
+        self.centre = mean
+        """(series, m). Each sensor's mean, after differencing and without the inputs' effect."""
+
+        level = largest[:, -m:]
+        self.is_exact = variance <= (_ROUNDINGS_OF_A_COLUMN * self.eps * level) ** 2
+        """(series, m). Marks the sensors whose residuals are nothing but rounding."""
+        stand_in = np.where(level > 0, level**2, 1)
+        self.spread = np.where(self.is_exact, stand_in, variance)
+        """(series, m). The variance of each sensor's residuals, or a stand-in that is not 0."""
         self.data_rounding = self.eps * np.maximum(1, (level / np.sqrt(self.spread)).max(axis=1))
-        """The rounding of y, in units of that spread."""
-        self.typical = -np.sum(count * np.log(self.spread), axis=1) / 2
-        """About the log-likelihood under white noise of that spread."""
-
-    def _decomposed(self, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        design = self.design @ weights
-        size, most = _norms(design), self._sizes @ weights
-        size = np.select([size > 0, most > 0], [size, most], 1)
-        U, values, Vt = np.linalg.svd(design / size, full_matrices=False)
-        return U, values[..., None, :], Vt.mT / size.mT, values[..., None, :] > 256 * self.eps
-
-    def _least_squares(self) -> np.ndarray:
-        U, values, V, real = self._decomposed(np.eye(self.design.shape[-1]))
-        return (V * real / np.where(real, values, 1) @ U.mT @ self.response)[..., 0]
+        """(series,). The rounding of y, in standard deviations of the residuals."""
+        self.typical = -np.sum(entries_by_sensor * np.log(self.spread), axis=1) / 2
+        """(series,). About the log-likelihood under white noise of that spread."""
 
     def whitening(self, weights: np.ndarray) -> np.ndarray:
-        """Return a basis for parameters with these weights on the constant and the inputs.
+        """Return a basis, (series, k, k), for k parameters with these weights on the `effects`.
 
-        Its directions have uncorrelated effects, each about as large as the noise.
+        Its directions have uncorrelated effects on y, each about as large as the noise.
         """
-        _, values, V, real = self._decomposed(weights)
-        size = np.sqrt(self.spread[:, 0] * np.maximum(self.entries, 1))
-        return V / np.where(real, values, 1) * size[:, None, None]
+        svd = self._regression.decompose(weights)
+        norm_of_noise = np.sqrt(self.spread[:, 0] * np.maximum(self.entries, 1))
+        basis: np.ndarray = svd.V / svd.values * norm_of_noise[:, None, None]
+        return basis
 
     def periodogram(self, sensor: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return angular frequencies between 0 and π, and each series' share of power at them."""
-        count = max(0, (self.steps + 1) // 2 - 1)
-        width = max(1, count // _BANDS)
-        if count < 2:
+        """Return angular frequencies between 0 and π, and each series' share of power at them.
+
+        A series that is too short, or has no residuals, gets the flat spectrum of white noise.
+        """
+        frequency_count = (self.steps + 1) // 2 - 1
+        if frequency_count < 2:
             return np.array([1.0, 2.0]), np.full((self.series, 2), 0.5)
-        power = to_host(_power(self._left[..., sensor], width=width))
-        power = np.where(
-            self.is_exact[:, sensor, None] | (power.sum(axis=1)[:, None] == 0), 1, power
-        )
-        middles = width * np.arange(power.shape[-1]) + (width + 1) / 2
-        return 2 * math.pi * middles / self.steps, power / power.sum(axis=1, keepdims=True)
+
+        width = max(1, frequency_count // _BANDS)
+        power = to_host(_power(self._residuals[..., sensor], width=width))
+        has_no_power = self.is_exact[:, sensor] | (power.sum(axis=1) == 0)
+        power = np.where(has_no_power[:, None], 1, power)
+
+        middles_of_bands = width * np.arange(power.shape[-1]) + (width + 1) / 2
+        frequencies = 2 * math.pi * middles_of_bands / self.steps
+        return frequencies, power / power.sum(axis=1, keepdims=True)
 
     def autocorrelations(self, lags: int) -> np.ndarray:
-        """Return the correlations of y_t with y_{t-j}, (series, lags + 1, m, m)."""
-        products = to_host(_lagged_products(self._left, lags=lags))
-        size = np.sqrt(np.linalg.diagonal(products[:, :1]))[..., None]
-        size = np.where(size > 0, size, 1)
-        return products / size / size.mT
+        """Return the correlations of residual t with residual t − j, (series, lags + 1, m, m)."""
+        products = to_host(_lagged_products(self._residuals, lags=lags))
+        norms = np.sqrt(np.linalg.diagonal(products[:, :1]))[..., None]
+        norms = np.where(norms > 0, norms, 1)
+        return products / norms / norms.mT
