@@ -47,9 +47,7 @@ CALLS = {
     sk.mode: lambda model, y: [sk.mode(model, y).smoothed.mean],
     sk.em: lambda model, y: [sk.em(model, y, max_iterations=2, tolerance=0).to_frame().to_numpy()],
     sk.fit: lambda model, y: fitted(
-        sk.fit(
-            lambda p: model + parts.noise(p[0] * model.observation.cov), [0.5], y, bounds=[(0, 9)]
-        ),
+        sk.fit(with_variance(model, free()), model.observation.cov[0, :1], y, bounds=[(0, 9)]),
         y,
     ),
     sk.Family.fit: lambda model, y: fitted(with_variance(model, free()).fit(y), y),

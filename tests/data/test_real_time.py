@@ -362,3 +362,10 @@ def test_dates_with_and_without_a_zone_are_not_mixed():
     for times in (dates, [x.to_pydatetime() for x in dates], np.array(dates, object)):
         with pytest.raises(TypeError, match="times must all have a time zone, or none"):
             parts.matern(0.5, times, unit="D")
+
+
+@pytest.mark.only("jax", "torch", "cupy", "strict")
+def test_later_times_do_not_wrap_around_in_the_dtype_of_the_earlier(be):
+    model = spline(be.array([1, 2, 3], np.int32))
+    with pytest.raises(ValueError, match="times must fit into"):
+        sk.forecast(model, be.array([1, 2, 3]), 1, times=[2**32 + 5])

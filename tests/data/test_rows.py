@@ -157,10 +157,10 @@ def test_a_fitted_model_keeps_all_rows(how):
         (X[:10], X[10:].iloc[::-1, ::-1]),
         (X[8:], X[:8]),
         (X.mask(np.broadcast_to((np.arange(20) >= 10)[:, None], X.shape)), X),
-        (X[:10].to_numpy(), X),
+        (X[:10].to_numpy().tolist(), X),
         (X[:10], dict(X[10:])),
     ],
-    ids=["all", "the rest", "the past", "placeholders", "an array", "a dict"],
+    ids=["all", "the rest", "the past", "placeholders", "no labels", "a dict"],
 )
 def test_labelled_inputs_supply_the_rows_that_are_lacking(be, own, given):
     model = shop(own, be.array(0.1))

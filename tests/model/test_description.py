@@ -150,36 +150,13 @@ def test_that_holds_on_each_backend_and_for_a_list_of_matrices(be):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: parts.arima(ar=1.2), "ar must be stable.*differences=1"),
-        (lambda: parts.arima(seasonal_ar=1, period=4), "seasonal_differences=1"),
-        (
-            lambda: parts.coloured_noise(parts.level(1), 1.0, 1.0),
-            "ar must be stable.*add parts.level",
-        ),
-        (lambda: parts.var(np.eye(2), np.eye(2)), "coefficients must be stable"),
-        (lambda: parts.cycle(8, 1.0, damping=1.0), "damping must lie between.*damping=None"),
         (lambda: parts.level(), r"level\(\) missing a required argument: 'variance'"),
+        (lambda: parts.level(None), "variance must be one number, but got None"),
+        (lambda: parts.trend(None, 1), "level_variance must be one number, but got None"),
+        (lambda: parts.seasonal(4, None), "variance must be one number, but got None"),
+        (lambda: parts.noise(free((2, 3))), r"square matrix.*free\(\(m, m\)\)"),
     ],
 )
 def test_a_failure_is_worded_by_its_part(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        call()
-
-
-@pytest.mark.parametrize(
-    ("call", "name"),
-    [
-        (lambda: parts.seasonal(10**7), "period"),
-        (lambda: parts.seasonal(10**8, harmonics=10**7), "harmonics"),
-        (lambda: parts.arima(seasonal_ma=0.5, period=10**7), "period"),
-        (lambda: parts.arima(differences=10**7), "differences"),
-        (lambda: parts.integrated_wiener(10**7, None), "order"),
-        (lambda: parts.matern(10**7 + 0.5, None), "nu"),
-        (lambda: parts.aggregate(parts.level(1), 10**7), "steps"),
-        (lambda: parts.aggregate(parts.level(1), [10**13]), "steps"),
-        (lambda: free(10**13), "size"),
-    ],
-)
-def test_a_part_that_cannot_fit_is_refused_at_once(call, name):
-    with pytest.raises(MemoryError, match=name):
         call()

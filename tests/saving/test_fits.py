@@ -18,7 +18,7 @@ def assert_same_fit(be, found, expected):
     assert type(found) is type(expected)
     assert str(found) == str(expected)
     pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame(), check_exact=True)
-    assert type(found.params) is type(expected.params)
+    assert type(found.params) is type(be.array(0.0))
     for name in ("cov", "aic", "bic"):
         pair = (be.numpy(getattr(fit, name)) for fit in (found, expected))
         np.testing.assert_array_equal(*pair, strict=True)

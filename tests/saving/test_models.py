@@ -87,7 +87,7 @@ OPERATIONS = {
     "constrain": lambda s, model: parts.constrain(model, s.share(1, len(model.names))),
     "a sum": lambda s, model: PARTS[s.choice(*PARTS)](s) + model,
     "a new start": lambda s, model: sk.Model(
-        sk.Gaussian(s.share(len(model.names)), cov=np.eye(len(model.names))),
+        sk.Gaussian(s.share(len(model.names)), cov=s.values(np.eye(len(model.names)))),
         model.transition,
         model.observation,
         names=[f"state {i}" for i in range(len(model.names))],

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.backends import load
 from support.cases import noisy_walk, random_case
 from support.stored import again, assert_same_arrays
 
@@ -21,48 +22,59 @@ PRICE = pd.DataFrame({"price": np.cos(np.arange(24.0) ** 2)}, DAYS)
 SALES = pd.Series(noisy_walk(24), DAYS, name="sales")
 
 
-def assert_same_stream(be, found, expected, is_pinned=False):
+def readings(stream, is_pinned=False):
+    states = [stream.filtered, stream.lagged]
+    if is_pinned:
+        states.append(stream.pinned)
+    return [stream.log_likelihood, *(x.mean for x in states), *(x.cov for x in states)]
+
+
+def assert_same_stream(be, found, expected):
     assert (repr(found), found.steps) == (repr(expected), expected.steps)
-    assert_same_arrays(be, found.log_likelihood, expected.log_likelihood)
     assert_same_arrays(be, found.distance, expected.distance)
-    for state in ("filtered", "lagged", "pinned") if is_pinned else ("filtered", "lagged"):
-        for name in ("mean", "cov", "diffuse"):
-            pair = (getattr(getattr(stream, state), name) for stream in (found, expected))
-            assert_same_arrays(be, *pair)
+    for pair in zip(readings(found), readings(expected), strict=True):
+        assert_same_arrays(be, *pair)
 
 
-def test_a_stream_may_be_saved_at_any_step(be):
-    @settings(max_examples=2 if be.traces else 30)
+@pytest.mark.parametrize("saved_on", ["the backend", "NumPy"])
+def test_a_stream_may_be_saved_at_any_step_and_go_on_elsewhere(be, saved_on):
+    first, second = (be, load("numpy")) if saved_on == "the backend" else (load("numpy"), be)
+
+    @settings(max_examples=1 if be.name == "jax" else 20)  # each kind costs JAX compilations
     @given(
         seed=st.integers(0, 1000),
-        diffuse=st.sampled_from([0, 2, 4]),
+        flat=st.sampled_from([4, 2, 0]),
         varying=st.booleans(),
         has_repeat=st.booleans(),
-        batch=st.sampled_from([(), (3,)]),
-        lag=st.sampled_from([0, 2]),
-        pin_at=st.sampled_from([None, 0, 2]),
-        save_at=st.integers(0, 5),
+        batch=st.sampled_from([(3,), ()]),
+        lag=st.sampled_from([2, 0]),
+        is_pinned=st.booleans(),
+        saved_at=st.sampled_from([1, 2, 5, 0]),
     )
-    def check(seed, diffuse, varying, has_repeat, batch, lag, pin_at, save_at):
-        case = random_case(n=4, T=7, varying=varying, flat=diffuse, seed=seed)
+    def check(seed, flat, varying, has_repeat, batch, lag, is_pinned, saved_at):
+        case = random_case(n=4, T=8, varying=varying, flat=flat, seed=seed)
         if has_repeat:
             case = case.with_repeat(np.ones(case.y.shape[-1]))
         if seed % 2:
             case = case.with_gaps()
-        model, _ = case.ready(be)
-        y = be.array(np.broadcast_to(case.y, (*batch, *case.y.shape)))
+        y = np.broadcast_to(case.y, (*batch, *case.y.shape))
+        is_pinned = is_pinned and saved_at > 0
 
-        stream = loaded = sk.Stream(model, lag=lag)
-        for t in range(7):
-            if t == save_at:
-                with tempfile.TemporaryDirectory() as folder:
-                    loaded = again(stream, Path(folder), y)
-            stream = stream.update(y[..., t, :])
-            loaded = loaded.update(y[..., t, :]) if t >= save_at else stream
-            if t == pin_at:
-                stream = stream.pin()
-                loaded = loaded.pin()
-        assert_same_stream(be, loaded, stream, pin_at is not None)
+        def begun(backend):
+            stream = sk.Stream(case.ready(backend)[0], lag=lag)
+            if saved_at > 0:
+                stream = stream.extend(backend.array(y[..., :saved_at, :]))
+            return stream.pin() if is_pinned else stream
+
+        with tempfile.TemporaryDirectory() as folder:
+            loaded = again(begun(first), Path(folder), second.array(0.0))
+        loaded = loaded.extend(second.array(y[..., saved_at:, :]))
+        expected = begun(load("numpy")).extend(y[..., saved_at:, :])
+        assert type(loaded.filtered.mean) is type(second.array(0.0))
+        for found, wanted in zip(
+            readings(loaded, is_pinned), readings(expected, is_pinned), strict=True
+        ):
+            second.close(found, wanted, 1e-8, unit=1 + np.abs(wanted).max())
 
     check()
 

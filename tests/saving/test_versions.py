@@ -97,11 +97,15 @@ def at_ends(period):
 
 def estimates(stream):
     stream = stream.extend(Y[4:20])
-    return stream.forecast(2).to_frame().assign(sum=stream.log_likelihood + stream.lagged.mean[0])
+    return (
+        stream.forecast(2)
+        .to_frame()
+        .assign(sum=float(stream.log_likelihood + stream.lagged.mean[0]))
+    )
 
 
 def pinned(stream):
-    return estimates(stream).assign(pinned=stream.extend(Y[4:20]).pinned.mean[0])
+    return estimates(stream).assign(pinned=float(stream.extend(Y[4:20]).pinned.mean[0]))
 
 
 MADE_AGAIN = {

@@ -30,7 +30,7 @@ def _register() -> None:
         register(_unregistered.pop())
 
 
-@dataclass_transform(frozen_default=True, eq_default=False)
+@dataclass_transform(frozen_default=True, eq_default=False, kw_only_default=True)
 class Record:
     """An immutable value whose annotated fields hold arrays, records, tuples or None.
 

@@ -74,7 +74,7 @@ def fit_together(model: Model, y: Input, ahead: int = 0) -> tuple[Model, Array]:
 
     T = array.shape[-2]
     if ahead:
-        require_length(model, T + ahead, f"for {T} steps of y and {ahead} ahead")
+        require_length(model, T + ahead, f"for {T} steps of y and {ahead} ahead", is_forecast=True)
     else:
         require_length(model, T, f"for y of shape {tuple(array.shape)}")
     if is_lazy:

@@ -167,6 +167,17 @@ def _require_same_kind(earlier: Times, later: Times, name: str) -> None:
     raise TypeError(f"{name} must have {mismatch}. Give all of them one, with tz_localize.")
 
 
+def _as_integers_like(times: np.ndarray, like: Array, name: str) -> Array:
+    """Give whole times the framework and dtype of others, in which they must not wrap around."""
+    limits = namespace(like).iinfo(like.dtype)
+    if int(times[0]) < limits.min or int(times[-1]) > limits.max:
+        raise ValueError(
+            f"{name} must fit into {like.dtype}, like the other times, but reach from {times[0]} "
+            f"to {times[-1]}. Count all of them from a nearer origin."
+        )
+    return backend(like).constant(times, like)
+
+
 def _in_one_framework(earlier: Times, later: Times, name: str) -> tuple[Array, Array, Priority]:
     """Return the arrays of both times in one framework, and the priority of the two together."""
     head = earlier.array
@@ -181,9 +192,9 @@ def _in_one_framework(earlier: Times, later: Times, name: str) -> tuple[Array, A
         return head, tail, priority
 
     if backend(head) is HOST:
-        head = backend(tail).constant(head, tail)
+        head = _as_integers_like(head, tail, "the earlier times")
     elif backend(tail) is HOST:
-        tail = backend(head).constant(tail, head)
+        tail = _as_integers_like(tail, head, name)
     return head, tail, max(earlier.priority, later.priority)
 
 

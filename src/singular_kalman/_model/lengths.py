@@ -26,7 +26,9 @@ def _transition_remedy(length: int, steps: int) -> str:
     )
 
 
-def require_length(model: Model, T: int, why: str, transitions: int | None = None) -> None:
+def require_length(
+    model: Model, T: int, why: str, *, transitions: int | None = None, is_forecast: bool = False
+) -> None:
     """Check that the observation has 1 or T entries in time, and the transition 1 or T − 1.
 
     `why` tells the user where T comes from. A stream's later blocks have T `transitions`.
@@ -34,9 +36,9 @@ def require_length(model: Model, T: int, why: str, transitions: int | None = Non
     if transitions is None:
         transitions = T - 1
     if isinstance(model.transition, Nonlinear):
-        model.transition._require_inputs("transition", transitions, why)
+        model.transition._require_inputs("transition", transitions, why, is_forecast=is_forecast)
     if isinstance(model.observation, Nonlinear):
-        model.observation._require_inputs("observation", T, why)
+        model.observation._require_inputs("observation", T, why, is_forecast=is_forecast)
 
     length = time_length(model.observation)
     if length == 0:  # it is a sum of parts whose lengths differ

@@ -25,10 +25,10 @@ from .models import read_model, write_model
 class _Arrays:
     """Reads and checks the arrays of a stream's state, each (*batch, steps, rows, columns)."""
 
-    def __init__(self, reader: Reader, log_density: np.ndarray) -> None:
+    def __init__(self, reader: Reader, mean: np.ndarray) -> None:
         self._reader = reader
-        self._dtype = log_density.dtype
-        self._batch = log_density.shape[:-3]
+        self._dtype = mean.dtype
+        self._batch = mean.shape[:-3]
 
     def read(self, node: Node, key: str, rows: int, columns: int, steps: int = 1) -> np.ndarray:
         """Return an array of this shape. Series that have it in common may share it."""
@@ -173,22 +173,23 @@ def _write_progress(progress: Progress | None, writer: Writer) -> Node:
 
 
 def _read_progress(node: Node, reader: Reader, model: Model, lag: int) -> Progress:
-    log_density = reader.floats(node["log_density"])
-    if log_density.shape[-3:] != (1, 1, 1):
-        raise ValueError(f"a stream's log_density has the shape {log_density.shape}")
-    batch_of(model, stream=log_density.shape[:-3])
-    arrays = _Arrays(reader, log_density)
-
+    mean = reader.floats(node["mean"])
+    arrays = _Arrays(reader, mean)
     n = state_count(model)
     unknowns = _read_unknowns(node["diffuse"], arrays, n)
     d = 0 if unknowns is None else unknowns.factor.shape[-1]
+    if mean.shape[-3:] != (1, d + 1, n):
+        raise ValueError(f"a stream's mean has the shape {mean.shape}, for {n} states")
+    batch_of(model, stream=mean.shape[:-3])
+
+    log_density = arrays.read(node, "log_density", 1, 1)
     state = State(
-        mean=arrays.read(node, "mean", d + 1, n),
+        mean=mean,
         L=arrays.read(node, "factor", n, n),
         R=arrays.read_or_none(node, "rounding_factor", n, n),
         peaks=arrays.read_or_none(node, "largest_terms", 1, 1 + n),
     )
-    if not all(np.isfinite(x).all() for x in (state.mean, state.L, log_density)):
+    if not all(np.isfinite(x).all() for x in (mean, state.L, log_density)):
         raise ValueError("a stream's state is not finite")
     scale = arrays.read_or_none(node, "scale", n, 1)
     if scale is None and unknowns is not None:

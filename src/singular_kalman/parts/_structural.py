@@ -64,7 +64,7 @@ def level(variance: Any) -> Model:
     """A random walk whose steps have this variance."""
     (variance,), priority = gather(variance=variance)
     # The one state is the level, with A = C = 1.
-    one = eye(1, variance)
+    one = eye(1, number("variance", variance))
     noise = shocks("variance", variance, loading=one)
     return assemble(one, noise, one, ["level"], priority)
 
@@ -84,7 +84,7 @@ def trend(level_variance: Any, slope_variance: Any) -> Model:
         level_variance=level_variance, slope_variance=slope_variance
     )
     # level ← level + slope + shock,    slope ← slope + another shock,    y = level.
-    identity = eye(2, level_variance)
+    identity = eye(2, number("level_variance", level_variance))
     level_shock = shocks("level_variance", level_variance, loading=identity[:, :1])
     slope_shock = shocks("slope_variance", slope_variance, loading=identity[:, 1:])
     A = constant([[1, 1], [0, 1]], identity)
@@ -111,6 +111,7 @@ def _dummy_seasonal(period: Any, variance: Any) -> Model:
             ⎣  0   1   0 ⎦             ⎣ 0 ⎦
     """
     (variance,), priority = gather(variance=variance)
+    variance = number("variance", variance)
     n = count("period", period, 2) - 1
     require_states("period", period, n, "Pass harmonics= for a smooth season with few states.")
     A = eye(n, variance, shift=-1) - eye(n, variance, columns=1)
@@ -155,6 +156,7 @@ def _trigonometric_seasonal(period: Any, variance: Any, harmonics: int) -> Model
         (period, variance), priority = gather(period=period, variance=variance)
     else:
         (variance,), priority = gather(variance=variance)
+    variance = number("variance", variance)
     harmonics = count("harmonics", harmonics, 1)
     require_states("harmonics", harmonics, 2 * harmonics, "Most seasons need fewer than 20.")
     A = _harmonic_rotations(period, harmonics, variance)

@@ -162,7 +162,7 @@ LEVEL = parts.level(free())
         (lambda: parts.noise(free((2, 2), start=[[1, 2], [2, 1]])), "semi-definite"),
         (lambda: parts.level(free(3)), "one number.*separately=True"),
         (lambda: parts.level(np.ones(3)), "one number"),
-        (lambda: parts.noise(free(2)), r"square matrix.*free\(\(rows, columns\)\)"),
+        (lambda: parts.noise(free(2)), r"square matrix.*free\(\(m, m\)\)"),
         (lambda: parts.noise([[1, free()], [free(), 1]]), "symmetric"),
         (lambda: parts.seasonal(free()), "period must be given.*harmonics="),
         (lambda: parts.arima(differences=free()), "differences must be given.*continuous"),

@@ -31,7 +31,7 @@ from ..._tables.labels import Labels
 from ..._warn import warn
 from .groups import equation_of
 from .iteration import Outcome, iterate
-from .learnable import require_constant, take_wish
+from .learnable import require_constant, take_learnable
 from .learned import Learned
 from .learned_model import with_learned
 from .masks import FIELDS, take_learn
@@ -59,7 +59,7 @@ def _equations(
 
         is_observation = name == "observation"
         row_names = sensor_names(labels, y) if is_observation else suited.names
-        learnable = take_wish(name, getattr(suited, name), asked, row_names, suited.names)
+        learnable = take_learnable(name, getattr(suited, name), asked, row_names, suited.names)
         if is_observation:
             require_varying(y, labels, learnable.free.any(axis=1), learnable.learns_noise)
 

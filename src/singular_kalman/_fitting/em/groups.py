@@ -257,24 +257,27 @@ def _stack(noises: list[_Noises], free: np.ndarray, learns_noise: np.ndarray) ->
     )
 
 
-def equation_of(name: str, t: Terms, wish: Learnable) -> Equation | None:
+def equation_of(name: str, t: Terms, learnable: Learnable) -> Equation | None:
     """Cut the equation `name` of the model t into groups, or return None if nothing can move."""
     names = TERMS[name]
-    learns_matrix = wish.free[:, :-1].any()
+    learns_matrix = learnable.free[:, :-1].any()
     wanted = set()
     if learns_matrix and names.matrix is not None:
         wanted.add(names.matrix)
-    if wish.free[:, -1].any():
+    if learnable.free[:, -1].any():
         wanted.add(names.offset)
-    if wish.learns_noise.any():
+    if learnable.learns_noise.any():
         wanted.add(names.noise)
     if not wanted:
         return None
 
-    free = wish.free if learns_matrix else wish.free[:, -1:]
+    free = learnable.free if learns_matrix else learnable.free[:, -1:]
     F = getattr(t, names.noise)
     F = namespace(F).reshape(F, F.shape[-2:])
-    stacks = [_stack(noises, free, wish.learns_noise) for noises in _noises_by_shape(F, wish.group)]
+    stacks = [
+        _stack(noises, free, learnable.learns_noise)
+        for noises in _noises_by_shape(F, learnable.group)
+    ]
     return Equation(stacks=tuple(stacks), name=name, size=len(free), wanted=frozenset(wanted))
 
 

@@ -160,7 +160,9 @@ def _noise_blocks(
     return block
 
 
-def take_wish(name: str, part: Any, asked: dict[str, Any], rows: Names, states: Names) -> Learnable:
+def take_learnable(
+    name: str, part: Any, asked: dict[str, Any], rows: Names, states: Names
+) -> Learnable:
     """Return what EM is to learn of one equation, or raise if that breaks a rule.
 
     `name` is that of the equation, and `part` is the model's attribute of that name. `asked` comes

@@ -84,11 +84,11 @@ def _require_shape(name: str, cells: np.ndarray, kind: Kind) -> None:
     if fits:
         return
     expected = _WORDS_FOR_RANK[kind.rank]
+    remedy = _REMEDY_FOR_RANK[kind.rank]
     if must_be_square and kind.rank == 2:
         expected = "a square matrix"
-    raise ValueError(
-        f"{name} must be {expected}, but got shape {cells.shape}. {_REMEDY_FOR_RANK[kind.rank]}"
-    )
+        remedy = "Pass free((m, m))."
+    raise ValueError(f"{name} must be {expected}, but got shape {cells.shape}. {remedy}")
 
 
 def _require_mirrored_entries(name: str, cells: np.ndarray) -> None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from ..._backend import HOST, Array, Record, Role, backend, is_array, namespace
@@ -40,6 +40,18 @@ class FamilyPart(NamedTuple):
     """Differences at these lags take away its unit roots."""
 
 
+def _first_beyond_numpy(values: Iterable[Any]) -> Array | None:
+    """Search arguments, and the lists and models among them, for an array beyond NumPy."""
+    for value in values:
+        if isinstance(value, Record):
+            value = value._sample()
+        elif isinstance(value, list | tuple):  # as an `Input` is, too
+            value = _first_beyond_numpy(value)
+        if is_array(value) and backend(value) is not HOST:
+            return value
+    return None
+
+
 class FamilyTree(Record):
     """A call of a part, or a sum, that has free arguments or families among its ingredients."""
 
@@ -59,12 +71,7 @@ class FamilyTree(Record):
 
     def _sample(self) -> Array | None:
         """Return an array among the arguments that is not NumPy's, if there is one."""
-        arguments = self._description.arguments.values()
-        for value in (*ingredients(self._description), *arguments):
-            sample = value._sample() if isinstance(value, Record) else value
-            if is_array(sample) and backend(sample) is not HOST:
-                return sample
-        return None
+        return _first_beyond_numpy(self._description.arguments.values())
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the description alone, since slots hold the parts' functions."""

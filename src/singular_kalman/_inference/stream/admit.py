@@ -73,7 +73,7 @@ def admit(
     earlier_batch = () if progress is None else progress.log_density.shape[:-3]
     batch_of(model, y=y.shape[:-2], stream=earlier_batch)
     transitions = T - 1 if progress is None else T
-    require_length(model, T, f"for a block of {T} steps", transitions)
+    require_length(model, T, f"for a block of {T} steps", transitions=transitions)
     if progress is None and is_own:
         warn_of_totals(facts_of(own).totals, y, labels)
     return Admitted(

@@ -27,6 +27,7 @@ from ..._kalman.reduction.scales import log_jacobian
 from ..._kalman.schedule.strategy import Needs, Strategy, choose_for_stream, stream_gaps
 from ..._kalman.schedule.stretches import stretches
 from ..._linalg.matrices import (
+    broadcast,
     compress,
     diagonal_matrix,
     in_sequence,
@@ -256,6 +257,22 @@ def with_rounding(model: Model, progress: Progress, y: Array, done: int) -> Prog
         factors = factors_with_static_repeats(state.L, steps, None, 1, strategy)
         state = state._replace(R=carried_rounding(state, steps, factors, done - 1, strategy.chains))
     return progress._replace(state=state)
+
+
+def in_lasting_shapes(progress: Progress) -> Progress:
+    """Give a state the shapes that checked steps keep, so that a compiled loop can carry it.
+
+    Only a stream that has begun on another framework lacks them. There, series may share their
+    factors, and no peaks are kept unless entries can conflict.
+    """
+    state = progress.state
+    leading = state.mean.shape[:-2]
+    if state.peaks is not None and state.L.shape[:-2] == leading:
+        return progress
+    if state.peaks is None:
+        state = state._replace(peaks=zeros((1, 1, 1 + state.L.shape[-1]), state.L))
+    state, unknowns = tree_map(lambda x: broadcast(x, leading), (state, progress.unknowns))
+    return progress._replace(state=state, unknowns=unknowns)
 
 
 def pin(progress: Progress) -> Progress:

@@ -31,6 +31,7 @@ from ..._data.stream_labels import StreamLabels, first_labels
 from ..._data.stream_meeting import Block, Offer, meet_block
 from ..._kalman.failures import require_no_conflict, require_no_overflow
 from ..._kalman.reduction.reduced import Reduced, model_of
+from ..._kalman.schedule.strategy import always_checked
 from ..._linalg.matrices import total
 from ..._model.gaussians.checks import count
 from ..._model.gaussians.covariance_form import without_derivative
@@ -228,12 +229,15 @@ class Stream(Record):
             return online.begin(model, rows, gaps, self._lag, unvarying=is_unvarying)
 
         before = detach(before)
-        if not is_unvarying and before.state.R is None:
-            # So far the stream has kept to its own constant model. Other steps may repeat what is
-            # known exactly, and to see that takes the factor R of the rounding error.
+        is_compiled = always_checked(y)
+        if before.state.R is None and (is_compiled or not is_unvarying):
+            # So far the stream has kept to its own constant model, and needed no checks for
+            # repeats. Those take the factor R of the rounding error.
             named = {"y": (y, Priority.DTYPE), "model": (self._model, Priority.NOTHING)}
             (_, own_model), _ = unify(named)
-            before = online.with_rounding(own_model, before, rows, self.steps)
+            before = online.with_rounding(own_model, before, rows, self._done() or 1)
+        if is_compiled:
+            before = online.in_lasting_shapes(before)
         steps, strategy = online.prepare(model, before, rows, gaps)
         return online.advance(rows, terms(model), steps, before, strategy=strategy)
 

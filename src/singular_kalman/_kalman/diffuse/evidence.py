@@ -107,7 +107,7 @@ def _rounding_at_each_step(
         error=xp.sqrt(rounding.error**2 + summed_squares),
         term_sizes=term_sizes,
         age=age,
-        matrix_error_in_eps=max(rounding.matrix_error_in_eps, steps.blur),
+        matrix_error_in_eps=max(rounding.matrix_error_in_eps, steps.error_in_eps),
     )
 
 

@@ -101,7 +101,7 @@ def later_steps(
         return
 
     start = 0
-    length = min(strategy.head, strategy.slab)
+    length = min(strategy.head, strategy.max_steps)
     while start < T:
         stop = min(T, start + length)
         directions = diagonalise(unknowns)
@@ -127,7 +127,7 @@ def later_steps(
         start = stop
         # Where the loss grows exponentially, twice as many steps would square it.
         if all_true(loss**2 <= tolerable_loss(y)):
-            length = min(2 * length, strategy.slab)
+            length = min(2 * length, strategy.max_steps)
 
 
 def _local_scale(t: Terms, usual_scale: Array, steps: Steps) -> Array:

@@ -117,7 +117,7 @@ def run(
     T = y.shape[-3]
     head = strategy.head
     scale = plan.scales.state.mT
-    longest_opening = min(T, _LONGEST_OPENING * head, max(head, strategy.slab))
+    longest_opening = min(T, _LONGEST_OPENING * head, max(head, strategy.max_steps))
     # Estimates at every step include the first few, at which some directions are still flat.
     prior = no_evidence(plan.origin, plan.scales, estimates_rounding=strategy.needs.running)
 

@@ -128,7 +128,9 @@ def checked_factors(
         L, R = state
 
         # 1. Predict the rounding error.
-        state_rounding, entry_rounding = term_sizes(L, A, C, process_std, sensor_std, steps.blur)
+        state_rounding, entry_rounding = term_sizes(
+            L, A, C, process_std, sensor_std, steps.error_in_eps
+        )
         predicted_R = hstack([mm(A, R), diagonal_matrix(state_rounding)])
         innovation_error = hstack([mm(C, predicted_R), diagonal_matrix(entry_rounding)])
 
@@ -158,7 +160,7 @@ def checked_factors(
     present = all_entries if observed is None else observed.mT
     # An entry with noise of its own, from the sensor or from the process, repeats nothing.
     # Each row of `noiseless` cancels an entry's sensor noise, as far as earlier entries share it.
-    has_sensor_noise, noiseless = independent_rows(steps.F, present, steps.blur)
+    has_sensor_noise, noiseless = independent_rows(steps.F, present, steps.error_in_eps)
     has_fresh_noise, _ = driven_rows(steps, all_entries)
     never_repeats = xp.maximum(has_sensor_noise, has_fresh_noise)
     # A row of C that is far fainter than its sensor's other rows is drowned by the rounding of y.

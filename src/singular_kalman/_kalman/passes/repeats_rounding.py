@@ -30,7 +30,7 @@ def carried_rounding(
     """
     L_before = shifted(state.L, factors.L)
     state_rounding, entry_rounding = term_sizes(
-        L_before, steps.A, steps.C, row_norms(steps.Q), row_norms(steps.F), steps.blur
+        L_before, steps.A, steps.C, row_norms(steps.Q), row_norms(steps.F), steps.error_in_eps
     )
     _, gain = gains(steps, factors)
     surviving = eye(L_before.shape[-1], L_before) - mm(gain, steps.C)

@@ -83,9 +83,9 @@ class Steps(Record):
     """(1, m), the observation's offset. None is zero."""
     F: Array
     """(m, any width), a factor of the sensor noise."""
-    blur: float
+    error_in_eps: float
     """The relative error of the entries of A and C, in units of ε."""
-    _static = ("blur",)
+    _static = ("error_in_eps",)
 
     @property
     def constant(self) -> bool:
@@ -187,7 +187,7 @@ def make_steps(
         C=t.C,
         d=t.d,
         F=t.sensor,
-        blur=t.error_in_eps,
+        error_in_eps=t.error_in_eps,
     )
 
 
@@ -198,7 +198,7 @@ def row_sizes(steps: Steps) -> Array:
     """
     xp = namespace(steps.C)
     terms = mm(xp.abs(steps.C), row_norms(steps.Q)) + row_norms(steps.F)
-    error = steps.blur * terms
+    error = steps.error_in_eps * terms
     if steps.frame is None:
         return error
     return mm(xp.abs(steps.frame.rotation), error)

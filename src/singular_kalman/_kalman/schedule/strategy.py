@@ -74,7 +74,7 @@ class Strategy(NamedTuple):
     """What the passes may assume about redundant entries."""
     reads_values: bool
     """Whether the schedule may look at the gaps and the factors between stretches."""
-    slab: int
+    max_steps: int
     """The most steps in one stretch."""
     max_steady_steps: int
     """The most steps in a stretch in the steady state, which stores no factors for each step."""
@@ -200,7 +200,7 @@ def choose_strategy(
         gaps=gaps,
         repeats=repeats,
         reads_values=False,
-        slab=T,
+        max_steps=T,
         max_steady_steps=T,
         patience=0,
         head=T,
@@ -225,7 +225,7 @@ def choose_strategy(
 
     strategy = without_shortcuts._replace(
         reads_values=reads_values,
-        slab=costs.max_steps_in_memory(y, numbers_for_means + numbers_for_factors),
+        max_steps=costs.max_steps_in_memory(y, numbers_for_means + numbers_for_factors),
         max_steady_steps=max_steady_steps,
         patience=patience,
     )
@@ -278,7 +278,7 @@ def _for_diffuse_start(
     # Enough steps must follow the head to gain from a collapse. These multiples are empirical.
     least_length = 3 * head if needs.rotations else 2 * head
     collapse_saves_time = rows_are_costly and least_length < T
-    exceeds_one_stretch = strategy.slab < T
+    exceeds_one_stretch = strategy.max_steps < T
     if not (exceeds_one_stretch or collapse_saves_time):
         return strategy
     may_collapse = method != "sequential" and steps.frame is None
@@ -313,7 +313,7 @@ def choose_for_one_step(y: Array, method: str, gaps: Gaps, repeats: Repeats) -> 
         gaps=gaps,
         repeats=repeats,
         reads_values=reads_values,
-        slab=1,
+        max_steps=1,
         max_steady_steps=1,
         patience=0,
         head=1,
@@ -321,25 +321,25 @@ def choose_for_one_step(y: Array, method: str, gaps: Gaps, repeats: Repeats) -> 
     )
 
 
-def stream_gaps(y: Array, gaps: Gaps) -> Gaps:
-    """Return the gaps that a stream should assume.
+def always_checked(y: Array) -> bool:
+    """Tell whether a stream of such data is masked, and checked for repeats, at every step.
 
-    In compiled code a stream is always masked, so that it keeps its shapes in a loop.
+    It is in compiled code, so that it keeps its shapes in a loop.
     """
-    if backend(y).compiles:
-        return Gaps.UNKNOWN
-    return gaps
+    return backend(y).compiles
+
+
+def stream_gaps(y: Array, gaps: Gaps) -> Gaps:
+    """Return the gaps that a stream should assume."""
+    return Gaps.UNKNOWN if always_checked(y) else gaps
 
 
 def choose_for_stream(
     plan: Plan, mean: Array, L: Array, y: Array, needs: Needs, gaps: Gaps
 ) -> Strategy:
-    """Choose how a stream takes in y from a state that has this mean and this factor.
-
-    In compiled code a stream is always checked for repeats, so that it keeps its shapes in a loop.
-    """
+    """Choose how a stream takes in y from a state that has this mean and this factor."""
     repeats = plan.repeats
-    if repeats is Repeats.UNKNOWN or backend(y).compiles:
+    if repeats is Repeats.UNKNOWN or always_checked(y):
         repeats = Repeats.ANY
     return choose_strategy(plan.rest, mean, L, y, needs, "auto", stream_gaps(y, gaps), repeats)
 

@@ -65,13 +65,13 @@ def stretches(state: State, steps: Steps, y: Array, strategy: Strategy) -> Itera
         while t < span_stop:
             trial_length = _trial_length(t - span_start, strategy)
             if t < span_start:
-                stretch = take_until(min(span_start, t + strategy.slab), strategy)
+                stretch = take_until(min(span_start, t + strategy.max_steps), strategy)
             elif steady is not None:
                 stop = min(span_stop, t + strategy.max_steady_steps)
                 stretch = take_until(stop, without_gaps, steady)
                 stretch = stretch._replace(horizon=min(horizon, stretch.length))
             elif span_stop - t < trial_length + _LEAST_STEADY_STEPS:
-                stretch = take_until(min(span_stop, t + strategy.slab), strategy)
+                stretch = take_until(min(span_stop, t + strategy.max_steps), strategy)
             else:
                 stretch = take_until(t + trial_length, without_gaps.trying)
                 candidate, is_steady = find_steady_factors(steps, stretch.factors)
@@ -114,7 +114,7 @@ def _trial_length(steps_so_far: int, strategy: Strategy) -> int:
 
     A trial is as long as all before it together, so the number of tests grows like a logarithm.
     """
-    wanted = min(max(strategy.patience, steps_so_far, 1), strategy.slab)
+    wanted = min(max(strategy.patience, steps_so_far, 1), strategy.max_steps)
     return int(2 ** (wanted.bit_length() - 1))
 
 

@@ -197,11 +197,10 @@ class Nonlinear(Record):
                 f"{list(self._angles)}. They count from 0."
             )
 
-    def _require_inputs(self, name: str, length: int, why: str) -> None:
+    def _require_inputs(self, name: str, length: int, why: str, *, is_forecast: bool) -> None:
         """Check that the inputs have one row, or one for each of `length` steps.
 
-        `name` is "transition" or "observation". `why` says in the message where the length comes
-        from, and has the word "ahead" in it for a forecast.
+        `name` is "transition" or "observation". `why` tells where the length comes from.
         """
         if self._inputs is None:
             return
@@ -209,7 +208,7 @@ class Nonlinear(Record):
         if found in (1, length):
             return
 
-        if "ahead" in why:
+        if is_forecast:
             remedy = "Give the later rows to forecast, as inputs=."
         elif name == "transition" and found == length + 1:
             remedy = "Row t leads from x_t to x_{t+1}: drop the last row, or the first."
