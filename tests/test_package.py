@@ -9,6 +9,7 @@ import subprocess
 import sys
 
 import singular_kalman as sk
+from singular_kalman._backend.records import is_compiled
 
 SOURCE = pathlib.Path(sk.__file__).parent
 FLOORS = [
@@ -30,12 +31,16 @@ def signature(function):
     return str(inspect.Signature(bare))
 
 
+def has_own_constructor(cls):
+    return "__init__" in vars(cls) and not is_compiled(cls.__init__)
+
+
 def describe(name, thing):
     if inspect.ismodule(thing):
         for member in thing.__all__:
             yield from describe(f"{name}.{member}", getattr(thing, member))
     elif inspect.isclass(thing):
-        yield name + (signature(thing.__init__) if "__init__" in vars(thing) else "")
+        yield name + (signature(thing.__init__) if has_own_constructor(thing) else "")
         for member in sorted({*dir(thing), *thing._fields}):
             value = getattr(thing, member, None)
             if not member.startswith("_"):
@@ -63,11 +68,10 @@ def callables(thing):
         return [x for name in thing.__all__ for x in callables(getattr(thing, name))]
     if not inspect.isclass(thing):
         return [thing]
-    names = [
-        x
-        for x in dir(thing)
-        if x[0] != "_" or x in {"__init__", "__add__", "__call__"} & {*vars(thing)}
-    ]
+    special = {"__add__", "__call__"} & {*vars(thing)}
+    if has_own_constructor(thing):
+        special.add("__init__")
+    names = [x for x in dir(thing) if x[0] != "_" or x in special]
     members = (getattr(thing, name) for name in names)
     return [getattr(x, "fget", x) for x in members if callable(x) or isinstance(x, property)]
 

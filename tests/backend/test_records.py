@@ -14,19 +14,19 @@ class Pair(Record):
 
 @pytest.mark.parametrize("build", [Pair, Pair._make, Pair(mean=0.0)._replace])
 def test_an_unknown_field_is_refused(build):
-    with pytest.raises(TypeError, match="no field facter"):
+    with pytest.raises(TypeError, match="facter"):
         build(mean=0.0, facter=2.0)
 
 
 @pytest.mark.parametrize("build", [Pair, Pair._make])
 def test_a_missing_field_is_refused_unless_it_has_a_default(build):
     assert build(mean=0.0).factor == 1.0
-    with pytest.raises(TypeError, match="needs the field mean"):
+    with pytest.raises(TypeError, match="mean"):
         build(factor=2.0)
 
 
 def test_too_many_fields_are_refused():
-    with pytest.raises(TypeError, match="once"):
+    with pytest.raises(TypeError, match="positional"):
         Pair(0.0, 1.0, 2.0)
 
 

@@ -277,3 +277,14 @@ START = sk.Gaussian(0.0, cov=1.0)
 def test_rows_that_are_nowhere(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_routine_updates_meet_nothing_and_the_dates_count_on(monkeypatch):
+    model = parts.trend(0.1, 0.01) + parts.noise(1.0)
+    stream = sk.Stream(model).extend(Y[:8]).update(Y.to_numpy()[8:9])
+    with monkeypatch.context() as patch:
+        patch.setattr(sk.Stream, "_receive", None)  # which all other updates go through
+        stream = stream.update(float(Y.iloc[9])).update(np.ma.masked_array([5.0], [True]))
+    y = Y[:11].mask(DAYS[:11] == DAYS[10])
+    expected = sk.forecast(model, y, 2).to_frame()
+    pd.testing.assert_frame_equal(stream.forecast(2).to_frame(), expected, check_freq=False)

@@ -18,6 +18,11 @@ Array: TypeAlias = Any
 
 AnyRecord = TypeVar("AnyRecord", bound="Record")
 
+_COMPILED_FILE = "<record>"
+
+_set_attribute = object.__setattr__
+"""A record's own method refuses all changes."""
+
 _unregistered: list[type[Record]] = []
 """The classes that JAX does not know yet. JAX may be imported after they are defined, or never."""
 
@@ -80,22 +85,18 @@ class Record:
         cls._required = frozenset(name for name in cls._fields if not hasattr(cls, name))
         _unregistered.append(cls)
 
-    def __init__(self, *by_position: Any, **fields: Any) -> None:
-        if by_position:  # as users may build the public results
-            fields = self._with_names(by_position, fields)
+        # A filter builds several records at each step, so these two methods are compiled.
+        cls.__getstate__ = _compile_getstate(cls)  # type: ignore[method-assign]
+        if cls.__init__ is Record.__init__ or is_compiled(cls.__init__):
+            cls.__init__ = _compile_init(cls)  # type: ignore[method-assign]
+
+    def __init__(self, **fields: Any) -> None:
+        """Fill in the fields, for a subclass that has a constructor of its own."""
         if not self._required <= fields.keys() <= self._allowed:
             raise self._wrong_fields(fields)
         if "jax" in sys.modules:
             _register()
         self.__dict__.update(fields)
-
-    @classmethod
-    def _with_names(cls, by_position: tuple[Any, ...], fields: dict[str, Any]) -> dict[str, Any]:
-        """Add values that were given by position to the fields that were given by keyword."""
-        names = cls._fields[: len(by_position)]
-        if len(names) < len(by_position) or fields.keys() & names:
-            raise TypeError(f"{cls.__name__} takes each of the fields {cls._fields} once.")
-        return dict(zip(names, by_position, strict=True)) | fields
 
     @classmethod
     def _wrong_fields(cls, fields: dict[str, Any]) -> TypeError:
@@ -113,7 +114,8 @@ class Record:
         self.__setattr__(name, None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._fields}
+        """Return the fields by name. Each subclass gets its own version of this."""
+        return {}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         Record.__init__(self, **fields)
@@ -127,9 +129,11 @@ class Record:
 
     def _replace(self, **changes: Any) -> Self:
         """Return a record with some fields changed."""
-        if not changes.keys() <= self._allowed:
+        fields = self.__getstate__()
+        fields.update(changes)
+        if len(fields) > len(self._fields):
             raise self._wrong_fields(changes)
-        return _filled(type(self), self.__getstate__() | changes)
+        return _filled(type(self), fields)
 
     def _sample(self) -> Array | None:
         """Return an array that shows the record's framework and device, once it is built."""
@@ -150,12 +154,56 @@ class Record:
         return self._replace(**fields)
 
 
+def _compiled(name: str, lines: list[str], cls: type[Record]) -> Any:
+    """Turn source text into a method, as `dataclasses` does."""
+    names = {"cls": cls, "modules": sys.modules, "register": _register}
+    names["unregistered"] = _unregistered
+    exec(compile("\n    ".join(lines), _COMPILED_FILE, "exec"), names)
+    method: Any = names[name]
+    method.__qualname__ = f"{cls.__name__}.{name}"
+    return method
+
+
+def is_compiled(method: Any) -> bool:
+    """Tell a method that a record has been given from one that was written for it."""
+    return bool(method.__code__.co_filename == _COMPILED_FILE)
+
+
+def _compile_init(cls: type[Record]) -> Any:
+    """Write a constructor that names each field, so that Python itself refuses wrong ones.
+
+    It also takes them by position, as users may build the public results.
+    """
+    parameters = []
+    follows_a_default = False
+    for name in cls._fields:
+        if name not in cls._required:
+            parameters.append(f"{name}=cls.{name}")
+            follows_a_default = True
+            continue
+        if follows_a_default and "*" not in parameters:
+            parameters.append("*")
+        parameters.append(name)
+    lines = [
+        f"def __init__(self, {', '.join(parameters)}):",
+        "if unregistered and 'jax' in modules: register()",
+        "fields = self.__dict__",
+        *(f"fields['{name}'] = {name}" for name in cls._fields),
+    ]
+    return _compiled("__init__", lines, cls)
+
+
+def _compile_getstate(cls: type[Record]) -> Any:
+    entries = ", ".join(f"'{name}': self.{name}" for name in cls._fields)
+    return _compiled("__getstate__", ["def __getstate__(self):", f"return {{{entries}}}"], cls)
+
+
 def _filled(cls: type[AnyRecord], fields: dict[str, Any]) -> AnyRecord:
-    """Build a record from fields that are known to be its own."""
-    if "jax" in sys.modules:
+    """Build a record from fields that are known to be its own. It keeps the dict itself."""
+    if _unregistered and "jax" in sys.modules:
         _register()
     record = object.__new__(cls)
-    record.__dict__.update(fields)
+    _set_attribute(record, "__dict__", fields)
     return record
 
 

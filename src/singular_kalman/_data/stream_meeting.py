@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._backend import Array
 from .._model.description import description_of, facts_of
 from .._model.gaussians.distributions import Gaussian
 from .._model.gaussians.reading import Input, take
@@ -64,6 +65,11 @@ class Block(NamedTuple):
     """The start, for a first block whose model has been built again."""
 
 
+def as_one_step(row: Array) -> Array:
+    """Make one observation, (*batch, m) or a single number, a block of shape (*batch, 1, m)."""
+    return row[None, None] if row.ndim == 0 else row[..., None, :]
+
+
 def _take_y(offer: Offer, known: StreamLabels) -> Input:
     """Read y as a block of steps, with the labels of a table or of a pandas row."""
     y = offer.y
@@ -74,9 +80,9 @@ def _take_y(offer: Offer, known: StreamLabels) -> Input:
     block = take("y", y)
     if not offer.is_row:
         return block
-    row = block.array[None] if block.array.ndim == 0 else block.array
+    row = as_one_step(block.array)
     labels = labels_of_row(y, row, known.calendar) if is_table(y) else None
-    return Input(array=row[..., None, :], priority=block.priority, labels=labels)
+    return Input(array=row, priority=block.priority, labels=labels)
 
 
 def _times_of_block(model: Model, offer: Offer, index: Any, T: int, latest: Times | None) -> Times:

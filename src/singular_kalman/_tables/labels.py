@@ -21,6 +21,10 @@ class Labels:
     """The names of the table's columns instead, where each is one series of a batch."""
 
 
+_NEVER_TABLES = frozenset((np.ndarray, np.float64, float, int, list, tuple))
+"""The commonest arguments, which need no look at pandas and Polars."""
+
+
 def _has_been_read(value: object) -> bool:
     """Tell an `Input`, which keeps the labels of the table that it was read from."""
     return isinstance(value, tuple) and hasattr(value, "labels")
@@ -32,9 +36,10 @@ def _is_table_of(library: str, value: object) -> bool:
 
 
 def is_table(value: object) -> bool:
-    return type(value) is not np.ndarray and (
-        _is_table_of("pandas", value) or _is_table_of("polars", value)
-    )
+    """Tell a Series or a DataFrame, of pandas or Polars."""
+    if type(value) in _NEVER_TABLES:
+        return False
+    return _is_table_of("pandas", value) or _is_table_of("polars", value)
 
 
 def labels_of(value: Any) -> Labels | None:
@@ -42,8 +47,9 @@ def labels_of(value: Any) -> Labels | None:
         return value.labels if _has_been_read(value) else None
     index = value.index if _is_table_of("pandas", value) else None
     if len(value.shape) == 2:
-        return Labels(index, tuple(value.columns))
-    return Labels(index, ("y" if value.name is None or str(value.name) == "" else value.name,))
+        return Labels(index=index, columns=tuple(value.columns))
+    is_unnamed = value.name is None or str(value.name) == ""
+    return Labels(index=index, columns=("y" if is_unnamed else value.name,))
 
 
 def columns_of(table: Any) -> list[Any]:

@@ -17,7 +17,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, ParamSpec, cast
 
-from .._backend import builder
+from .._backend import backend, builder
 from .._fitting.family.family import Family
 from .._fitting.family.free import holds_free
 from .._fitting.family.slots import Kind, Slot
@@ -90,6 +90,14 @@ def _require_linear_ingredients(name: str, arguments: Arguments) -> None:
             require_linear(value, f"parts.{name}", remedy)
 
 
+def _described(arguments: Arguments, model: Model) -> Arguments:
+    """Return the arguments for a description, which must change with its model, and only then."""
+    may_be_trained = backend(model.initial._mean).differentiates
+    if may_be_trained and not follows_training(model):
+        return snapshot_of_arguments(arguments)
+    return arguments
+
+
 def part(
     fitting: Callable[[Arguments], Fitting],
     *,
@@ -116,6 +124,7 @@ def part(
         name = build.__name__
         signature = inspect.signature(build)
         roles = dict.fromkeys(signature.parameters, NUMBERS) | dict(arguments or {})
+        defaults = {key: parameter.default for key, parameter in signature.parameters.items()}
 
         def make(**kept: Any) -> Model | Family:
             """Build from arguments that are already copies, such as those of a description."""
@@ -125,21 +134,26 @@ def part(
             model = cast(Callable[..., Model], build)(**kept)
             if is_component:
                 model = with_components(model, as_one_component(name, model.observation))
-            # The description must change when the model does, and only then.
-            described: Arguments = kept
-            if not follows_training(model):
-                described = snapshot_of_arguments(kept)
-            return with_description(model, Description(part=name, arguments=described))
+            return with_description(
+                model, Description(part=name, arguments=_described(kept, model))
+            )
+
+        @functools.cache
+        def require_valid_call(count: int, keywords: tuple[str, ...]) -> None:
+            """Check each form of call once, since a fit repeats it thousands of times."""
+            try:
+                signature.bind(*range(count), **dict.fromkeys(keywords))
+            except TypeError as error:
+                raise TypeError(f"{name}() {error}") from None
 
         @builder
         @functools.wraps(build)
         def call(*args: P.args, **kwargs: P.kwargs) -> Model | Family:
-            try:
-                bound = signature.bind(*args, **kwargs)
-            except TypeError as error:
-                raise TypeError(f"{name}() {error}") from None
-            bound.apply_defaults()
-            return make(**{key: roles[key].keep(key, x) for key, x in bound.arguments.items()})
+            require_valid_call(len(args), tuple(kwargs))
+            kept = dict(defaults)
+            for key, value in (*zip(roles, args, strict=False), *kwargs.items()):
+                kept[key] = roles[key].keep(key, value)
+            return make(**kept)
 
         core_axes = {
             key: role.core_axes for key, role in roles.items() if role.core_axes is not None

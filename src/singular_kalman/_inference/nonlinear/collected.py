@@ -59,9 +59,7 @@ def flatten(
     transitions: CollectedTransitions, observations: CollectedObservations
 ) -> tuple[Array, ...]:
     """List the fields of both records, since the outputs of a backend's `scan` are a flat tuple."""
-    arrays = [getattr(transitions, name) for name in transitions._fields]
-    arrays += [getattr(observations, name) for name in observations._fields]
-    return tuple(arrays)
+    return (*transitions.__getstate__().values(), *observations.__getstate__().values())
 
 
 def unflatten(arrays: tuple[Array, ...]) -> tuple[CollectedTransitions, CollectedObservations]:

@@ -36,11 +36,13 @@ from .rules import Linearisation, linearise
 Update = Callable[[Linearisation], tuple[FilterState, Stretch]]
 """Takes the linear filter's step with a linearised observation."""
 
+_NOTHING_MADE = Linearisation(matrix=None, offset=None, noise=None)
+
 
 def _made_by_rule(f: PreparedFunction | None, linear: Linearisation) -> Linearisation:
     """Put None for the arrays that the model already has, so that they are not stored each step."""
     if f is None:
-        return Linearisation(matrix=None, offset=None, noise=None)
+        return _NOTHING_MADE
     if f.rule == "unscented":
         return linear
     return Linearisation(matrix=linear.matrix, offset=linear.offset, noise=None)
@@ -148,8 +150,8 @@ class Stepper:
         After `exact` come the transition's `EquationArrays`, and then the observation's. The
         outputs are those that `unflatten` takes.
         """
-        transition = EquationArrays(inputs=transition_inputs, matrix=A, offset=b, noise=process)
-        observation = EquationArrays(inputs=observation_inputs, matrix=C, offset=d, noise=sensor)
+        transition = EquationArrays(transition_inputs, A, b, process)
+        observation = EquationArrays(observation_inputs, C, d, sensor)
         moved = self._linearise_transition(transition, before.point)
         predicted = before.point.predict(moved.matrix, moved.offset, moved.noise, self.needs_spread)
 

@@ -79,7 +79,7 @@ class Ahead(NamedTuple):
         taken = len(self.whites)
         this_step = (..., slice(taken, taken + 1), slice(None), slice(None))
         # Only what the mean pass reads is cut out, since each slice costs time at every update.
-        factors = Factors._make(
+        factors = Factors(
             S=self.factors.S[this_step],
             K=self.factors.K[this_step],
             final=self.factors.L[this_step],

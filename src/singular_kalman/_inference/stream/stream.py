@@ -19,6 +19,7 @@ from ..._backend import (
     Role,
     backend,
     detach,
+    is_array,
     leaves,
     namespace,
     public,
@@ -28,7 +29,7 @@ from ..._backend import (
 from ..._data.future import Future
 from ..._data.label_warnings import warn_if_unfitted
 from ..._data.stream_labels import StreamLabels, first_labels
-from ..._data.stream_meeting import Block, Offer, meet_block
+from ..._data.stream_meeting import Block, Offer, as_one_step, meet_block
 from ..._kalman.failures import require_no_conflict, require_no_overflow
 from ..._kalman.reduction.reduced import Reduced, model_of
 from ..._kalman.schedule.strategy import always_checked
@@ -38,7 +39,7 @@ from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Conditional, Gaussian, make_gaussian
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.nonlinear import Nonlinear
-from ..._model.gaussians.reading import Priority, unify
+from ..._model.gaussians.reading import Priority, read, unify
 from ..._model.model import Model, is_linear
 from ..._model.series import Gaps, find_gaps
 from ..._model.terms import terms
@@ -145,6 +146,12 @@ class Stream(Record):
         ValueError
             If y is not valid, or contradicts what is known exactly.
         """
+        is_bare = transition is None and observation is None and time is None and inputs is None
+        if is_bare and self._routine is not None and (is_array(y) or isinstance(y, float)):
+            row = as_one_step(read("y", y)[0])  # which has no labels to meet
+            if self._routine.accepts(row):
+                return self._take_routinely(row, None, self._known, self._routine)
+
         observation = for_one_step(observation)
         if y is None:
             y = [math.nan] * count_sensors(self._model, observation, self._progress)
@@ -189,7 +196,7 @@ class Stream(Record):
         routine = self._routine
         uses_own_model = block.transition is None and block.observation is None
         if uses_own_model and routine is not None and routine.accepts(block.y.array):
-            return self._take_routinely(block, routine)
+            return self._take_routinely(block.y.array, block.y.labels, block.known, routine)
         return self._take(block)
 
     def _take(self, block: Block) -> Stream:
@@ -218,7 +225,9 @@ class Stream(Record):
         routine = None
         if is_unvarying and needed_no_change and before is not None and not tracked(sources):
             routine = Routine(y, model)
-        return self._next(block, y, _progress=after, _routine=routine, _guess=guess, _latest=latest)
+        return self._next(
+            block.known, y, _progress=after, _routine=routine, _guess=guess, _latest=latest
+        )
 
     def _filter(
         self, model: Model, y: Array, gaps: Gaps, before: Progress | None, *, is_unvarying: bool
@@ -241,28 +250,28 @@ class Stream(Record):
         steps, strategy = online.prepare(model, before, rows, gaps)
         return online.advance(rows, terms(model), steps, before, strategy=strategy)
 
-    def _take_routinely(self, block: Block, routine: Routine) -> Stream:
+    def _take_routinely(
+        self, y: Array, labels: Labels | None, known: StreamLabels, routine: Routine
+    ) -> Stream:
         """Take a block of a kind that has passed all checks before."""
-        y = block.y.array
-        labels = block.y.labels
         gaps = find_gaps(y, gaps=True, labels=labels)
         rows = y[..., None, :]
 
         ahead = self._ahead
         if gaps is Gaps.NONE and ahead is not None and not ahead.used_up:
             # This step's factors are known already, so only the mean moves.
-            return self._next(block, y, _routine=routine, _ahead=ahead.take(rows))
+            return self._next(known, y, _routine=routine, _ahead=ahead.take(rows))
 
         before = self._started("update")
         steps, strategy = routine.prepare(before, rows, gaps)
         ahead = look_ahead(before, steps, rows, strategy, previous=ahead)
         if ahead is not None:
-            return self._next(block, y, _routine=routine, _ahead=ahead.take(rows))
+            return self._next(known, y, _routine=routine, _ahead=ahead.take(rows))
 
         model_terms = terms(routine.model)
         after, conflict = online.advance(rows, model_terms, steps, before, strategy=strategy)
         self._require_success(after, conflict, labels)
-        return self._next(block, y, _progress=after, _routine=routine)
+        return self._next(known, y, _progress=after, _routine=routine)
 
     def _require_success(
         self, progress: Progress, conflict: Array | None, labels: Labels | None
@@ -272,14 +281,14 @@ class Stream(Record):
             require_no_conflict(conflict, labels, self._done() or 0)
         require_no_overflow(progress.log_density)
 
-    def _next(self, block: Block, y: Array, **attributes: Any) -> Stream:
+    def _next(self, known: StreamLabels, y: Array, **attributes: Any) -> Stream:
         """Return the stream after a block. `attributes` must hold `_progress`, or else `_ahead`."""
         T = y.shape[-2]
         if self._steps is None:
             steps = namespace(y).asarray(T, device=backend(y).device(y))
         else:
             steps = self._steps + T
-        stream = Stream._make(_model=self._model, _lag=self._lag, _steps=steps, _known=block.known)
+        stream = Stream._make(_model=self._model, _lag=self._lag, _steps=steps, _known=known)
         vars(stream).update(attributes)  # Not all of them are fields, which `_make` would refuse.
         return stream
 

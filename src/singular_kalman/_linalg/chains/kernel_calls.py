@@ -50,7 +50,7 @@ def _lq_operands(chain: LqChain, ops: Backend) -> tuple[LqOperands, tuple[int, .
 
 
 def _triangles(filled: LqOperands) -> Triangles:
-    return Triangles._make(
+    return Triangles(
         S=filled.S, K=filled.K, L=filled.L, E=filled.E, J=filled.J, B=filled.B, final=filled.final
     )
 
