@@ -122,3 +122,17 @@ def test_inputs_error_bars_coefficients_and_parameters_go_by_name_too():
     np.testing.assert_allclose(np.diag(family(params[::-1]).transition.cov), [4, 9])
     with pytest.warns(RuntimeWarning, match="params goes by position"):
         family(params.set_axis(["a", "b"]))
+
+
+def test_a_list_of_tables_meets_the_learned_columns():
+    model = parts.factors(Y, 1)
+    expected = sk.log_likelihood(model, Y.to_numpy())
+    np.testing.assert_allclose(sk.log_likelihood(model, [PERMUTED] * 2), [expected] * 2)
+
+
+def test_a_sum_remembers_the_series_of_separate_fits_and_those_that_failed():
+    with pytest.warns(RuntimeWarning):
+        fit = (parts.arima(0.5) + parts.noise(free())).fit(Y.assign(b=np.nan), separately=True)
+    with pytest.warns(RuntimeWarning, match=r"no parameters for.*'b'"):
+        found = sk.log_likelihood(fit.model + parts.noise(0.0), PERMUTED)
+    np.testing.assert_allclose(found[::2], fit.log_likelihood[::2])

@@ -12,7 +12,7 @@ from support.exact import assert_moments, exact_answers
 import singular_kalman as sk
 from singular_kalman import free, parts
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error:Inferring datetime64")
 
 DAYS = pd.date_range("2024-01-01", periods=20)
 X = pd.DataFrame(np.cos(np.arange(40.0) ** 2).reshape(20, 2), DAYS, ["price", "rain"])
@@ -288,3 +288,99 @@ def test_routine_updates_meet_nothing_and_the_dates_count_on(monkeypatch):
     y = Y[:11].mask(DAYS[:11] == DAYS[10])
     expected = sk.forecast(model, y, 2).to_frame()
     pd.testing.assert_frame_equal(stream.forecast(2).to_frame(), expected, check_freq=False)
+
+
+# Which row is used
+
+
+def echo(inputs):
+    """Return a model whose forecast is its input."""
+    return parts.arima(variance=0) + parts.regression(inputs, coefficients=1) + parts.noise(1.0)
+
+
+def rows_used(forecast):
+    return list(forecast.observations.mean[:, 0].round(9))
+
+
+CALENDAR = pd.Series(np.arange(60.0), pd.date_range("2024-01-01", periods=60), name="x")
+TRADING_DAYS = pd.bdate_range("2024-01-02", periods=40).drop("2024-01-15")
+
+
+def test_a_table_whose_rows_y_skips_does_not_give_its_next_ones():
+    y = CALENDAR[TRADING_DAYS[:23]]  # it ends on a Friday
+    with pytest.raises(ValueError, match=r"no regular step.*Give just those rows as inputs="):
+        sk.forecast(echo(CALENDAR), y, 3)
+    with pytest.raises(ValueError, match="no regular step"):
+        sk.Stream(echo(CALENDAR)).extend(y).update(1.0)
+    future = CALENDAR[TRADING_DAYS[23:26]]
+    assert rows_used(sk.forecast(echo(CALENDAR), y, 3, inputs=future)) == [35, 36, 37]
+    assert rows_used(sk.forecast(echo(CALENDAR), y[10:], 3)) == [35, 36, 37]  # without the holiday
+
+
+def test_a_stream_that_has_followed_a_table_goes_on_with_it():
+    x = pd.Series(np.arange(39.0), TRADING_DAYS, name="x")
+    stream = sk.Stream(echo(x)).extend(x[:21]).update(21.0).extend(x[22:24])  # Friday and Monday
+    with pytest.warns(RuntimeWarning, match="index differs"):  # two dates pass for a regular step
+        assert rows_used(stream.forecast(3)) == [24, 25, 26]
+
+
+def test_rows_from_tables_of_one_row_are_consecutive_steps():
+    stream = sk.Stream(echo(pd.DataFrame({"x": np.arange(8.0)})))
+    for value in range(4):
+        stream = stream.update(pd.DataFrame([{"y": float(value)}]).iloc[0])
+    assert (stream.distance, rows_used(stream.forecast(1))) == (0, [4])
+
+
+def test_future_rows_meet_by_label_and_may_come_from_both_tables():
+    y = CALENDAR[:20]
+    assert rows_used(sk.forecast(echo(y), y, 3, inputs=CALENDAR[20:23][::-1])) == [20, 21, 22]
+    model = echo(CALENDAR[:22])
+    later = 100 + CALENDAR[21:]
+    for found in (
+        sk.forecast(model, y, 4, inputs=later),
+        sk.Stream(model).extend(y).forecast(4, inputs=later),
+    ):
+        assert rows_used(found) == [20, 121, 122, 123]
+
+
+def test_a_longer_table_that_is_numbered_anew_is_not_passed_over_in_silence():
+    x = CALENDAR.reset_index(drop=True)
+    with pytest.warns(RuntimeWarning, match="differs from the regression's own at row 0"):
+        sk.forecast(echo(x[:10]), x[:10], 3, inputs=x[10:].reset_index(drop=True))
+
+
+def test_a_regression_that_has_all_its_rows_needs_no_column_in_inputs():
+    model = echo(CALENDAR) + parts.regression(X["price"][:10], coefficients=1)
+    found = sk.forecast(model, CALENDAR[:10], 2, inputs={"price": [100, 200]})
+    assert rows_used(found) == [110, 211]
+    with pytest.raises(ValueError, match=r"columns \['x'\], but has none of them"):
+        sk.forecast(echo(CALENDAR), CALENDAR[:10], 2, inputs={"z": [1, 2]})
+
+
+def test_a_named_tuple_of_inputs_meets_by_name():
+    model = parts.arima(variance=0) + parts.regression(X[:10], coefficients=[1, 10])
+    row = next(pd.DataFrame({"rain": [2.0], "price": [3.0]}).itertuples(index=False))
+    assert rows_used(sk.forecast(model + parts.noise(1.0), Y[:10], 1, inputs=row)) == [23]
+
+
+@pytest.mark.parametrize(
+    ("own", "later"),
+    [
+        (np.arange(30) * 0.1, np.arange(30, 40) / 10),
+        (CALENDAR.index[:30].tz_localize("Asia/Tokyo"), CALENDAR.index[30:40]),
+        (CALENDAR.index[:30], CALENDAR.index[30:40].date),
+    ],
+    ids=["rounding", "a zone", "dates without times"],
+)
+def test_labels_that_are_written_differently_meet(own, later):
+    y = CALENDAR[:30].set_axis(own)
+    inputs = CALENDAR[30:40].set_axis(later)
+    assert rows_used(sk.forecast(echo(y), y, 3, inputs=inputs)) == [30, 31, 32]
+
+
+def test_a_model_keeps_its_own_copy_of_an_index():
+    labels = np.arange(100, 120)
+    x = pd.Series(np.arange(20.0), pd.Index(labels, copy=False))
+    model = echo(x)
+    labels += 5
+    assert rows_used(sk.forecast(model, pd.Series(0.0, range(100, 110)), 1)) == [10]

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import os
 import pickle
 import warnings
@@ -176,6 +177,41 @@ def test_a_newer_file(path):
     pack(path, description | {"version": 2, "content": "anything"}, arrays)
     with pytest.raises(ValueError, match=r"model.npz' is from a newer release.*version 2.*Upgrade"):
         sk.load(path)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"part": "damped_trend"},
+        {"arguments": {"variance": 1, "damping": 0.5}},
+        {"arguments": {"variance": {"type": "prior"}}},
+        {"replaced": {"bounds": None}},
+        {"sensor_names": [{"type": "colour"}]},
+        {"type": "backtest"},
+    ],
+    ids=str,
+)
+def test_what_only_a_later_release_knows(path, change):
+    sk.save(path, parts.level(1))
+    description, arrays = unpacked(path)
+    description["content"] |= change
+    pack(path, description, arrays)
+    with pytest.raises(ValueError, match=r"from a newer release.*does not know"):
+        sk.load(path)
+
+
+def test_what_could_not_be_loaded_is_not_saved(path):
+    old = path.read_bytes()
+    initial = sk.Gaussian(0.0)._replace(_mean=np.array([np.nan]))
+    with pytest.raises(ValueError, match="could not be loaded again"):
+        sk.save(path, sk.Model(initial, sk.Conditional(1.0), sk.Conditional(1.0)))
+    assert path.read_bytes() == old
+
+
+def test_the_example_of_the_manual(path):
+    text = (TESTS.parent / "docs" / "file-format.md").read_text()
+    pack(path, json.loads(text.split("```json")[1].split("```")[0]), {})
+    assert sk.load(path).transition.cov.item() == pytest.approx(0.25)
 
 
 def test_an_array_that_claims_a_huge_shape(path):

@@ -129,3 +129,16 @@ def test_a_loaded_stream_can_be_carried_through_a_compiled_loop(be, tmp_path):
     loaded = again(sk.Stream(model, lag=1).update(y[0]), tmp_path, y)
     found, _ = jax.lax.scan(lambda stream, row: (stream.update(row), None), loaded, y[1:])
     be.close(found.log_likelihood, be.numpy(sk.log_likelihood(model, y)))
+
+
+def test_labels_that_are_plain_numbers_go_on_where_pandas_is_not_yet_imported(tmp_path):
+    years = pd.Series([1.0, 2.0, 3.0], [2001, 2002, 2003])
+    sk.save(tmp_path / "stream.npz", sk.Stream(parts.level(1.0)).extend(years))
+    code = "import singular_kalman as sk; sk.load('stream.npz').forecast(2)"
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_a_stream_whose_data_were_impossible_survives(tmp_path):
+    stream = sk.Stream(parts.level(1.0) + parts.noise(1.0)).update(0.0).update(1e200)
+    assert again(stream, tmp_path).log_likelihood == -np.inf

@@ -1,20 +1,23 @@
 """Files of every released version of the format still load, and mean what they meant.
 
 Never write a stored file again. For a new version, or a new kind of content, add a folder or a
-file: `python tests/saving/test_versions.py` writes those that are missing.
+file: `PYTHONPATH=tests python tests/saving/test_versions.py` writes what is missing.
 
-The expected answers come from the things as this release builds them, without any file. Only fits
-are held to numbers, since a later search may end a little elsewhere.
+The expected numbers lie in `answers.json` beside the files. They were found without any file, by
+the release that wrote them. So a part whose meaning changes fails here, however it is built.
 """
 
+import json
 import pathlib
 
 import numpy as np
 import pandas as pd
 import pytest
+from support.labels import INDEXES, LABELS
 
 import singular_kalman as sk
 from singular_kalman import free, parts
+from singular_kalman._model.description import facts_of
 from singular_kalman._saving.archive import VERSION
 
 HERE = pathlib.Path(__file__).parent
@@ -87,8 +90,28 @@ def timed_stream():
     return sk.Stream(model).extend(Y[:4]).update(Y.iloc[3], time=DAYS[3])
 
 
+def all_labels():
+    columns = pd.Index(LABELS, dtype=object, tupleize_cols=False)
+    tables = [pd.DataFrame(np.ones((4, len(LABELS))), columns=columns)]
+    tables += [pd.Series(1.0, index) for index in INDEXES.values()]
+    return sum(parts.regression(table) for table in tables)
+
+
+def numbers(*arrays):
+    return [float(x[i]) for x in arrays for i in np.ndindex(x.shape)]
+
+
+def read_out(forecast):
+    """Return the states' names and the steps' labels of a forecast, and its means and spreads."""
+    table = forecast.to_frame(of="states")
+    words = [*table.columns.unique(0), *map(str, table.index)]
+    moments = (forecast.states, forecast.observations)
+    return words, numbers(*(x.mean for x in moments), *(x.std for x in moments))
+
+
 def forecast(model, y=Y):
-    return sk.forecast(model, y[:20], 2).to_frame()
+    words, values = read_out(sk.forecast(model, y[:20], 2))
+    return words, values + numbers(sk.log_likelihood(model, y[:20]))
 
 
 def at_ends(period):
@@ -97,18 +120,16 @@ def at_ends(period):
 
 def estimates(stream):
     stream = stream.extend(Y[4:20])
-    return (
-        stream.forecast(2)
-        .to_frame()
-        .assign(sum=float(stream.log_likelihood + stream.lagged.mean[0]))
-    )
+    words, values = read_out(stream.forecast(2))
+    return words, values + numbers(stream.log_likelihood, stream.lagged.mean)
 
 
 def pinned(stream):
-    return estimates(stream).assign(pinned=float(stream.extend(Y[4:20]).pinned.mean[0]))
+    words, values = estimates(stream)
+    return words, values + numbers(stream.extend(Y[4:20]).pinned.mean)
 
 
-MADE_AGAIN = {
+WITH_ANSWERS = {
     "structural": (structural, forecast),
     "autoregressive": (autoregressive, forecast),
     "continuous": (continuous, forecast),
@@ -139,18 +160,27 @@ def stored(name):
 
 def test_each_version_has_files_and_each_file_a_test():
     assert {x.parent.name for x in stored("*")} == {f"version_{i + 1}" for i in range(VERSION)}
-    assert {x.stem for x in stored("*")} == {*MADE_AGAIN, *FITTED}
+    assert {x.stem for x in stored("*")} == {*WITH_ANSWERS, *FITTED, "labels"}
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("name", MADE_AGAIN)
-def test_a_stored_thing_gives_the_answers_of_a_new_one(be, name):
-    make, answers = MADE_AGAIN[name]
-    expected = answers(make())
+@pytest.mark.parametrize("name", WITH_ANSWERS)
+def test_a_stored_thing_gives_the_stored_answers(be, name):
+    _, answers = WITH_ANSWERS[name]
     tolerance = 1e-4 if name in ("own_arrays", "reduced") else 1e-8  # those are in float32
     for path in stored(name):
-        found = answers(sk.load(path, like=be.array(0.0)))
-        pd.testing.assert_frame_equal(found, expected, rtol=tolerance, atol=tolerance)
+        words, values = json.loads(path.with_name("answers.json").read_text())[name]
+        found_words, found_values = answers(sk.load(path, like=be.array(0.0)))
+        assert found_words == words
+        np.testing.assert_allclose(found_values, values, rtol=tolerance, atol=tolerance)
+
+
+def test_stored_labels():
+    for path in stored("labels"):
+        first, *others = facts_of(sk.load(path)).inputs
+        assert first.columns == tuple(LABELS[: len(first.columns)])
+        for labels, index in zip(others, INDEXES.values(), strict=False):
+            assert (list(labels.index), labels.index.names) == (list(index), index.names)
 
 
 @pytest.mark.parametrize(
@@ -179,10 +209,20 @@ def test_a_stored_fit_has_its_whole_summary():
     ]
 
 
-if __name__ == "__main__":
-    makers = {name: make for name, (make, _) in MADE_AGAIN.items()} | FITTED
+def write_what_is_missing():
     folder = HERE / f"version_{VERSION}"
     folder.mkdir(exist_ok=True)
-    for name, make in makers.items():
+    makers = {name: make for name, (make, _) in WITH_ANSWERS.items()}
+    for name, make in (makers | FITTED | {"labels": all_labels}).items():
         if not (folder / f"{name}.npz").exists():
             sk.save(folder / f"{name}.npz", make())
+
+    path = folder / "answers.json"
+    old = json.loads(path.read_text()) if path.exists() else {}
+    new = {name: answers(make()) for name, (make, answers) in WITH_ANSWERS.items()}
+    lines = [f'"{name}": {json.dumps(x)}' for name, x in (new | old).items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    write_what_is_missing()

@@ -49,6 +49,7 @@ class GivenInputs:
         self._steps = steps
         self._is_used = False
         self._names_taken: list[Any] = []
+        self._names_passed_over: list[Any] = []
         self._positions_taken = 0
         self._width = 0
         """The number of columns, once some have been taken by position."""
@@ -65,6 +66,18 @@ class GivenInputs:
             return None
         return index
 
+    def are_for_others(self, names: Names | None) -> bool:
+        """Tell whether the inputs have names, but none of these."""
+        if isinstance(self._given, Mapping):
+            given_names = tuple(self._given)
+        else:
+            entries = names_along(self._given) or ()
+            given_names = (*entries, *(names_of_columns(self._given) or ()))
+        if names is None or not given_names or set(names) & set(given_names):
+            return False
+        self._names_passed_over += names
+        return True
+
     def take(self, names: Names | None, count: int) -> Input:
         """Return the columns with these names, or else the next `count`, as (..., rows, count)."""
         self._is_used = True
@@ -73,6 +86,8 @@ class GivenInputs:
         if names is None:
             return self._by_position(count)
 
+        if set(names) <= set(getattr(self._given, "_fields", ())):  # a row from `itertuples`
+            self._given = self._given._asdict()
         entries = names_along(self._given)
         if entries and len(self._given.shape) == 1 and names[0] in entries:  # it is one row
             self._given = self._given.to_frame().T
@@ -155,6 +170,11 @@ class GivenInputs:
         )
 
     def require_used(self) -> None:
+        if not self._is_used and self._names_passed_over:
+            raise ValueError(
+                f"inputs must have the regression's columns {self._names_passed_over}, but has "
+                "none of them. Add or rename them."
+            )
         if not self._is_used:
             raise ValueError(
                 "inputs is for a model with a parts.regression or a Nonlinear that has inputs, but "

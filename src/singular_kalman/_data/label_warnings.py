@@ -9,7 +9,7 @@ from typing import Any
 
 from .._backend import Array, all_true, detach, namespace
 from .._linalg.matrices import eye
-from .._model.description import description_of, facts_of
+from .._model.description import facts_of
 from .._model.gaussians.nonlinear import Nonlinear
 from .._model.gaussians.reading import gather
 from .._model.model import Model, state_count
@@ -31,8 +31,7 @@ _UNEVEN = 1 / 8
 
 
 def warn_if_unfitted(source: Any) -> None:
-    unfitted = description_of(source).unfitted
-    if unfitted:
+    for unfitted in facts_of(source).unfitted:
         warn(
             f"The fit found no parameters for {unfitted}. Their models are placeholders, "
             "and their results mean nothing. Keep to the series that fit.converged marks."

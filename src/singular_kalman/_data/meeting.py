@@ -13,7 +13,7 @@ from .._model.lengths import require_length
 from .._model.missing_inputs import require_inputs
 from .._model.model import Model, batch_of, with_sensors
 from .._model.series import as_series, steps_of
-from .._tables.labels import Labels
+from .._tables.labels import Labels, is_table, names_of_columns
 from .columns import as_batch, in_order_of_sensors, warn_if_orders_differ
 from .future import Future
 from .given_inputs import GivenInputs
@@ -30,9 +30,11 @@ class Meeting(NamedTuple):
     y: Array
     """(*batch, T, m), with its columns in the model's order."""
     labels: Labels | None
+    """Those of y in that order, if it was a table."""
     span: Span
-    suited: Any
-    """The model or the family for these steps, in its own framework and dtype."""
+    """The steps that the call covers."""
+    source: Any
+    """The user's model or family, cut to those steps, but still in its own framework and dtype."""
 
 
 def _in_order(source: Any, y: Input, separately: bool) -> Input:
@@ -44,8 +46,20 @@ def _in_order(source: Any, y: Input, separately: bool) -> Input:
         return as_batch(y, series)
     if separately and not y.is_column:
         return as_batch(y)
+    series = facts_of(source).series  # of a model within a sum, for example
+    if series is not None and set(series) == set(y.labels.columns):
+        return as_batch(y, series)
     warn_if_orders_differ(source)
     return in_order_of_sensors(y, source)
+
+
+def _list_in_order(source: Any, y: Input, first_table: Any) -> Input:
+    """Put the columns of a list of tables in the order of the sensors. It keeps no labels."""
+    names = names_of_columns(first_table)
+    if names is None or len(first_table.shape) == 1:
+        return y
+    named = y._replace(labels=Labels(index=None, columns=names))
+    return in_order_of_sensors(named, source)._replace(labels=None)
 
 
 def _take_series(y: Any) -> Input:
@@ -107,6 +121,8 @@ def meet(
     warn_if_unfitted(source)
     series = _take_series(y) if may_be_lazy else take("y", y)
     series = _in_order(source, series, separately)
+    if isinstance(y, list | tuple) and y and is_table(y[0]):
+        series = _list_in_order(source, series, y[0])
     is_model = isinstance(source, Model)
     ahead = 0 if future is None else future.steps
 
@@ -122,4 +138,4 @@ def meet(
     model, array = fit_together(suited if is_model else suited._prototype, series, ahead)
     if not is_chunked(array):
         warn_of_mismatch(source, model, array, series.labels)
-    return Meeting(model=model, y=array, labels=series.labels, span=span, suited=suited)
+    return Meeting(model=model, y=array, labels=series.labels, span=span, source=suited)

@@ -54,7 +54,8 @@ def rebuilt(source: Any, change: Change, own_arrays: Callable[[Model], Model]) -
     """Call the parts behind a model or a family again, with the arguments that `change` returns.
 
     `own_arrays` is applied to the models whose parts hold no data along time, or that no part has
-    made. Whatever nothing changes in stays the same object.
+    made. So `change` reaches a part only if that, or a part beside it, declares `for_steps`.
+    Whatever nothing changes in stays the same object.
     """
     description = description_of(source)
     if isinstance(source, Model) and not description.facts.depends_on_steps:
@@ -89,7 +90,7 @@ def _given_rows(function: Nonlinear, span: Span) -> Input:
     assert span.inputs is not None
     given = span.inputs.take(None, function._inputs.shape[-1])
     if span.future is not None:
-        return rows_of_forecast(given, span, span.past)
+        return rows_of_forecast(given, span)
     if given.array.shape[-2] == span.length:
         return given
     places = rows_of_data(index_of(given), span)
@@ -102,7 +103,18 @@ def _given_rows(function: Nonlinear, span: Span) -> Input:
 
 
 def _with_given_inputs(function: Nonlinear, shift: int, span: Span) -> Nonlinear:
-    """Give a function its rows of `inputs=`. A transition has no use for that of the first step."""
+    """Give a function its rows of `inputs=`.
+
+    Row t belongs to step t. An observation has an entry for each step, so its `shift` is 0. A
+    transition has one for each step but the first, so its `shift` is 1:
+
+        steps          lead    y_0    y_1        y_0    y_1    ahead
+        observation    any     u_0    u_1        own    own    u_0
+        transition             u_0    u_1               own    u_0
+                       (a stream's block)        (a forecast)
+
+    A whole series is like the block without its lead, so its transition drops u_0.
+    """
     (rows,), priority = gather(inputs=_given_rows(function, span))
     named = {"the model": (function, function._priority), "inputs": (rows[..., None, :], priority)}
     (function, rows), priority = unify(named)

@@ -2,14 +2,15 @@
 
 Where both have a row for a step:
 
-- For a new step, which is a forecast's or a stream's, the given row counts.
-- For a step of a whole series, the model's own counts, and a difference gives a warning. Given
+- For a new step, which is a forecast's or a stream's, the given row is used.
+- For a step of a whole series, the model's own is used, and a difference gives a warning. Given
   inputs without labels cannot be met row by row, and take the place of all the model's.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,11 @@ from .._backend import Array, all_true, namespace
 from .._linalg.matrices import negligible, taken, vstack, zeros
 from .._model.gaussians.checks import first_index
 from .._model.gaussians.reading import Input, take, unify
-from .._tables.continue_index import is_row_numbers
+from .._tables.continue_index import is_row_numbers, regular_continuation
 from .._tables.labels import Labels, row_name, shown
-from .._tables.lookup import ABSENT, are_all_found
+from .._tables.lookup import ABSENT, are_all_found, in_one_form
 from .._warn import warn
-from .given_inputs import as_columns
+from .given_inputs import GivenInputs, as_columns
 from .rows import (
     are_all_rows,
     index_of,
@@ -39,6 +40,10 @@ _OWN = "The regression's inputs"
 _GIVE_MORE = (
     "Build it with a row for each step of y, or pass those that it lacks as inputs=. "
     "Give a forecast the later ones as inputs=."
+)
+_NO_STEP = (
+    "The labels of y have no regular step that could tell which rows come next. Give just those "
+    "rows as inputs=."
 )
 
 
@@ -67,7 +72,10 @@ def _followed_by(earlier: Input, later: Input) -> Input:
     earlier, later = _unified(earlier, later)
     index = None
     if index_of(earlier) is not None and index_of(later) is not None:
-        index = index_of(earlier).append(index_of(later))
+        indexes = (index_of(earlier), index_of(later))
+        if indexes[0].dtype != indexes[1].dtype:
+            indexes = in_one_form(*indexes) or indexes
+        index = indexes[0].append(indexes[1])
     return with_index(earlier._replace(array=vstack([earlier.array, later.array])), index)
 
 
@@ -84,6 +92,12 @@ def _name_of_step(step: int, span: Span) -> str:
         return row_name(step, span.labels) if span.index is not None else f"step {span.done + step}"
     later = span.future.labels_after(span.past) if span.future is not None else None
     return f"step {span.done + step}" if later is None else shown(later[step - span.length])
+
+
+def _next_label(span: Span) -> Any:
+    """Return the label that follows those of y or of a stream, or None if there is no telling."""
+    later = None if span.past is None else regular_continuation(span.past, 1)
+    return None if later is None else later[0]
 
 
 def _lacks_a_row(name: str, places: np.ndarray, span: Span, remedy: str) -> ValueError:
@@ -128,7 +142,9 @@ def _own_rows(own: Input, span: Span) -> Input:
             return own
         return _with_lead(rows_at(own, places), span)
     if places is not None and not _may_go_by_position(own, places, span):
-        raise _lacks_a_row(_OWN, places, span, _GIVE_MORE)
+        has_label = span.index is not None and not are_all_found(places[: span.length])
+        is_unclear = not has_label and _next_label(span) is None
+        raise _lacks_a_row(_OWN, places, span, _NO_STEP if is_unclear else _GIVE_MORE)
 
     ends_early = span.ahead and 1 < _length(own) < span.stop()
     if span.stream is None and not ends_early:
@@ -171,8 +187,12 @@ def _merged(
 
 def _rows_by_label(own: Input, given: Input, span: Span) -> Input | None:
     """Complete the model's rows from labelled inputs, or return None if those have none of y's."""
+    # Row numbers are labels only in a table that is longer than the call needs.
+    counts_own_rows = _length(given) <= (span.ahead or span.length) or index_of(own) is None
+    if is_row_numbers(index_of(given)) and counts_own_rows:
+        return None
     given_places = rows_of_data(index_of(given), span)
-    if given_places is None or is_row_numbers(index_of(given)) or (given_places == ABSENT).all():
+    if given_places is None or (given_places == ABSENT).all():
         return None
     own_places = rows_of_data(index_of(own), span)
     are_covered = own_places is not None and are_all_found(np.maximum(own_places, given_places))
@@ -214,67 +234,76 @@ def _rows_of_series(own: Input, given: Input, span: Span) -> Input:
     )
 
 
-# New steps
+# New steps: those of a stream's block, or of a forecast
 
 
-def _rows_of_block(own: Input, given: Input, span: Span) -> Input:
-    """Return the rows for a stream's block."""
-    T = span.length
-    places = None
-    if _length(given) != T or not is_row_numbers(index_of(given)):
-        places = rows_of_data(index_of(given), span)
-    has_own_labels = span.index is not None
-    if are_all_found(places) and (has_own_labels or _length(given) != T):
-        return _in_place_of(own, rows_at(given, places))
-    if _length(given) == T:
-        rows = _in_place_of(own, given)
-        return with_index(rows, None) if is_row_numbers(index_of(given)) else rows
+def _new_rows(
+    own: Input | None,
+    given: Input,
+    span: Span,
+    find: Callable[[Any], np.ndarray | None],
+    *,
+    completes_past: bool = False,
+) -> Input:
+    """Return a row for each new step, in the first of these ways that works.
 
-    if places is None:
-        raise ValueError(
-            f"inputs must have a row for each of the {T} new steps, but has {_length(given)}. Give "
-            "those rows alone, or give y and inputs an index, by whose labels they meet."
-        )
-    own_places = rows_of_data(index_of(own), span)
-    if own_places is None:
-        own_places = np.full(T, ABSENT)
-    own_places = np.where(places == ABSENT, own_places, ABSENT)
-    either = np.maximum(own_places, places)
-    if not are_all_found(either):
-        raise _lacks_a_row("The regression's inputs and inputs=", either, span, "Add it to inputs.")
-    return _merged(own, own_places, given, places, span)
+    1. The given inputs have all the steps' labels.
+    2. They have some, or are there to complete the past, and the model's own have the rest.
+    3. They have one row for each step, and go by position. The caller warns of other labels.
 
+    `find` locates the steps in an index.
+    """
+    count = span.ahead or span.length
+    may_go_by_position = _length(given) == count and not completes_past
+    if may_go_by_position and is_row_numbers(index_of(given)):
+        return with_index(given, None)
 
-def rows_of_forecast(given: Input, span: Span, past: Any) -> Input:
-    """Return the given rows for the steps ahead, which continue the labels `past`."""
-    assert span.future is not None
-    if _length(given) == span.ahead:
-        if is_row_numbers(index_of(given)):
-            return given._replace(labels=None)
-        return given
-    places = None
-    if _length(given) > span.ahead:
-        places = rows_ahead(index_of(given), span, past)
+    places = find(index_of(given))
     if are_all_found(places):
         return rows_at(given, places)
 
-    message = f"inputs must have a row for each of the {span.ahead} steps ahead, but has "
+    if places is not None and (completes_past or (places != ABSENT).any()):
+        own_places = None if own is None else find(index_of(own))
+        if own is not None and own_places is not None:
+            own_places = np.where(places == ABSENT, own_places, ABSENT)
+            either = np.maximum(own_places, places)
+            if are_all_found(either):
+                return with_index(_merged(own, own_places, given, places, span), None)
+            places = either
+
+    if may_go_by_position:
+        return given
+    raise _lacks_new_rows(given, places, span)
+
+
+def _lacks_new_rows(given: Input, places: np.ndarray | None, span: Span) -> ValueError:
+    if span.ahead:
+        message = f"inputs must have a row for each of the {span.ahead} steps ahead"
+        remedy = "Give the future rows alone, or change steps."
+    else:
+        message = f"inputs must have a row for each of the {span.length} new steps"
+        remedy = "Give those rows alone, or give y and inputs an index, by whose labels they meet."
+    message += f", but has {_length(given)}"
     if places is None:
-        raise ValueError(f"{message}{_length(given)}. Give the future rows alone, or change steps.")
+        return ValueError(f"{message}. {remedy}")
     step = int(np.argmax(places == ABSENT))
-    wanted = span.future.labels_after(past)
-    name = f"step {step + 1} of them" if wanted is None else shown(wanted[step])
-    raise ValueError(f"{message}{_length(given)}, and none for {name}. Give the future rows.")
+    if span.ahead:
+        step += span.length
+    return ValueError(f"{message}, and none for {_name_of_step(step, span)}. Add it to inputs.")
 
 
-def _rows_ahead(own: Input, given: Input, span: Span, past: Any) -> Input:
-    assert span.future is not None
+def rows_of_forecast(given: Input, span: Span, own: Input | None = None) -> Input:
+    """Return the rows for the steps ahead, which continue the labels of y or of a stream."""
+    return _new_rows(own, given, span, lambda index: rows_ahead(index, span, span.past))
+
+
+def _rows_after_series(own: Input, given: Input, span: Span, past: Any) -> Input:
+    """Return the rows for a forecast from a whole series, whose rows have the labels `past`."""
     own_places = rows_of_data(index_of(own), span)
     lacks_past = not are_all_found(own_places) and _length(own) < span.length
     if lacks_past and _length(given) == span.stop() and index_of(given) is None:
         return rows_at(given, slice(span.length, span.stop()))
 
-    # Inputs that are there to complete the past need not hold the future too.
     given_places = rows_of_data(index_of(given), span)
     completes_past = (
         own_places is not None
@@ -282,41 +311,41 @@ def _rows_ahead(own: Input, given: Input, span: Span, past: Any) -> Input:
         and not is_row_numbers(index_of(given))
         and bool(((own_places == ABSENT) & (given_places != ABSENT)).any())
     )
-    if completes_past:
-        for table in (given, own):
-            places = rows_ahead(index_of(table), span, past)
-            if are_all_found(places):
-                return rows_at(table, places)
-        if _length(given) == span.ahead:
-            given = rows_at(given, slice(0, 0))  # none of its rows is ahead
-    return rows_of_forecast(given, span, past)
+    return _new_rows(
+        own, given, span, lambda index: rows_ahead(index, span, past), completes_past=completes_past
+    )
 
 
 def _with_given_rows(own: Input, given: Input, span: Span) -> Input:
-    if span.future is None:
-        if span.stream is None:
-            return _rows_of_series(own, given, span)
-        return _with_lead(_rows_of_block(own, given, span), span)
-
     if span.stream is not None:
-        later = rows_of_forecast(given, span, span.past)
-        return _with_lead(_in_place_of(own, later), span)
+        if span.future is None:
+            rows = _new_rows(own, given, span, lambda index: rows_of_data(index, span))
+        else:
+            rows = rows_of_forecast(given, span, own)
+        return _with_lead(_in_place_of(own, rows), span)
+    if span.future is None:
+        return _rows_of_series(own, given, span)
 
     rows = _rows_of_series(own, given, span)
     past = index_of(rows)
     if is_row_numbers(past) and (past is None or not is_row_numbers(index_of(given))):
         past = span.index  # the given rows have labels, and those of the model have none
-    later = _rows_ahead(own, given, span, past)
+    later = _rows_after_series(own, given, span, past)
     if index_of(later) is None and index_of(rows) is not None:
         labels = span.future.labels_after(index_of(rows))
         later = later._replace(labels=Labels(index=labels, columns=()))
     return _followed_by(rows, later)
 
 
+def _needs_none_of(inputs: GivenInputs, own: Input, span: Span) -> bool:
+    """Tell whether inputs are for other regressions alone, and this one has all its rows."""
+    return inputs.are_for_others(own.names) and are_all_found(rows_of_span(index_of(own), span))
+
+
 def inputs_for(inputs: Any, span: Span) -> Any:
     """Return a regression's inputs for the span: the same object, if they suit it as they are."""
     own = as_columns(take("inputs", inputs))
-    if span.inputs is None:
+    if span.inputs is None or _needs_none_of(span.inputs, own, span):
         rows = _own_rows(own, span)
     else:
         given = span.inputs.take(own.names, own.array.shape[-1])

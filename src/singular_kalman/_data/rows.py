@@ -14,12 +14,20 @@ import numpy as np
 
 from .._linalg.matrices import taken
 from .._model.gaussians.reading import Input
-from .._tables.lookup import ABSENT, are_all_found, find_labels, rows_after
+from .._tables.lookup import ABSENT, are_all_found, find_labels, rows_after, skips_rows
 from .span import Position, Span
 
 
 def _rows_from_calendar(index: Any, stream: Position, start: int, count: int) -> np.ndarray | None:
-    """Find a stream's steps that have no labels, from the latest steps that had."""
+    """Find a stream's steps that have no labels, from the latest steps that had.
+
+    The first of these that applies decides:
+
+    1. The table has the latest label at the row of that step's number, so rows and steps agree.
+    2. The table has the latest labels one after the other, so its next rows are meant. It then
+       knows the holidays, which counting does not.
+    3. The labels are counted on by their regular step, and looked up.
+    """
     calendar = stream.calendar
     if not calendar.tail:
         return None
@@ -29,16 +37,17 @@ def _rows_from_calendar(index: Any, stream: Position, start: int, count: int) ->
         steps = np.arange(start, start + count)
         return np.where(steps < len(index), steps, ABSENT)
 
-    # A table whose rows the stream has been following knows the holidays, which counting does not.
-    known = find_labels(index, sys.modules["pandas"].Index(calendar.tail[-2:]))
-    if known is not None and known[-1] != ABSENT:
-        is_consecutive = len(known) == 1 or known[0] == ABSENT
-        is_consecutive = is_consecutive or rows_after(index, known[0], 0, 1)[0] == known[1]
-        if is_consecutive or not calendar.counts_on:
-            return rows_after(index, known[-1], start - calendar.until, count)
-
     counted = calendar.labels(start, start + count)
-    return None if counted is None else find_labels(index, counted)
+    known = find_labels(index, sys.modules["pandas"].Index(calendar.tail))
+    if known is None or known[-1] == ABSENT:
+        return None if counted is None else find_labels(index, counted)
+
+    shows_no_step = len(known) == 1 and counted is not None
+    if not (skips_rows(index, known) or shows_no_step):
+        return rows_after(index, known[-1], start - calendar.until, count)
+    if counted is None:  # the stream has skipped rows irregularly, so any might be next
+        return np.full(count, ABSENT)
+    return find_labels(index, counted)
 
 
 def row_of_lead(index: Any, span: Span) -> np.ndarray | None:
@@ -61,31 +70,35 @@ def rows_of_data(index: Any, span: Span) -> np.ndarray | None:
 
 
 def rows_ahead(index: Any, span: Span, past: Any) -> np.ndarray | None:
-    """Find the steps of a forecast that continues the labels `past`."""
+    """Find the steps of a forecast that continues the labels `past`.
+
+    They are looked up by the forecast's times, or else by the labels that follow at the regular
+    step. Failing that, a table in which the past has skipped no row gives its next ones, since it
+    may leave out holidays, or have no regular step at all.
+    """
     future = span.future
     if index is None or future is None:
         return None
     has_times = future.times is not None
-    if span.stream is not None and span.stream.calendar.until < span.done and not has_times:
+    if span.stream is not None and not has_times:
         return _rows_from_calendar(index, span.stream, span.done, future.steps)
     if past is None:
         return None
 
     wanted = future.labels_after(past)
     places = None if wanted is None else find_labels(index, wanted)
-    if has_times and wanted is not None:
-        return places
-    if are_all_found(places):
+    if are_all_found(places) or (has_times and wanted is not None):
         return places
 
-    # The table may leave out holidays, or have no regular step at all. Its next rows are meant.
-    if places is not None and places[0] != ABSENT:
+    known = find_labels(index, past)
+    if known is None:
+        known = find_labels(index, past[-1:])
+    if known is not None and skips_rows(index, known):
+        return places
+    if known is not None and known[-1] != ABSENT:
+        return rows_after(index, known[-1], 0, future.steps)
+    if places is not None and places[0] != ABSENT:  # the table begins after the past
         return rows_after(index, places[0], -1, future.steps)
-    last = find_labels(index, past) if len(past) <= len(index) else None
-    if not are_all_found(last):
-        last = find_labels(index, past[-1:])
-    if are_all_found(last):
-        return rows_after(index, last[-1], 0, future.steps)
     return places
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import numbers
 import sys
 from typing import Any, NamedTuple
 
@@ -51,7 +52,9 @@ def labels_of_row(row: Any, y: Array, calendar: Calendar) -> Labels:
     if len(row.shape) == 1:
         label = getattr(row, "name", None) if hasattr(row, "index") else None
         is_column_name = isinstance(label, str) and not calendar.tail
-        if label is not None and not is_column_name:
+        if isinstance(label, numbers.Integral) and label == 0:  # as in any table of one row
+            index = sys.modules["pandas"].RangeIndex(1)
+        elif label is not None and not is_column_name:
             index = sys.modules["pandas"].Index([label])
     return Labels(index=index, columns=names_along(row) or tuple(range(y.shape[-1])))
 

@@ -17,7 +17,7 @@ from .._backend import Array
 from .._model.description import description_of, facts_of
 from .._model.gaussians.distributions import Gaussian
 from .._model.gaussians.reading import Input, take
-from .._model.model import Model, varies_in_time
+from .._model.model import Model, awaits_steps, varies_in_time
 from .._model.series import steps_of
 from .._model.time_axis import during, time_length
 from .._tables.continue_index import is_row_numbers
@@ -114,7 +114,7 @@ def _times_of_block(model: Model, offer: Offer, index: Any, T: int, latest: Time
 
 def _is_in_step(model: Model, span: Span) -> bool:
     """Tell whether the model's entries for these steps are those at the steps' own numbers."""
-    if time_length(model.observation) == 0:  # its parts differ in length
+    if awaits_steps(model):
         return False
     assert span.stream is not None
     if span.labels is None and not span.stream.calendar.tail:

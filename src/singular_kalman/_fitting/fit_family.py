@@ -121,9 +121,9 @@ def _fit_in_memory(
         find_gaps(met.y, gaps=True, labels=met.labels)  # It refuses infinities.
 
     with progress_bar(progress, "series", math.prod(batch)) as advance:
-        found = estimate(met.suited, detach(met.y), separately, limit, method, advance)
+        found = estimate(met.source, detach(met.y), separately, limit, method, advance)
     if not batch:
-        _check_single_fit(met.suited, found, met.y, method)
+        _check_single_fit(met.source, found, met.y, method)
 
     # The result's model is a member of the family as it was given, so that it can meet other steps.
     # Only error bars with a column for each series are first matched to the series of y.

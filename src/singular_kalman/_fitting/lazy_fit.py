@@ -71,7 +71,7 @@ def estimate_blocks(
 ) -> JoinedBlocks:
     """Fit each series of the Dask array y, with up to `limit` iterations."""
     met = meet(family, y, may_be_lazy=True)
-    family = met.suited
+    family = met.source
     y, like, blocks = blocks_of(met.model, met.y)
     batch = y.shape[:-2]
     series_numbers = np.arange(math.prod(batch)).reshape(batch)

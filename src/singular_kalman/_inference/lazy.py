@@ -115,7 +115,7 @@ def estimate_lazily(
     """
     dask = _dask("dask")
     met = meet(model_of(source), y, inputs=inputs, may_be_lazy=True)
-    model = met.suited
+    model = met.source
     if description_of(model).unfitted:  # `meet` has warned of that, so the blocks need not.
         model = amended(model, unfitted=None)
     batch = blocks_of(model, met.y)

@@ -54,8 +54,8 @@ class Facts(NamedTuple):
 
     depends_on_steps: bool = False
     """Whether a part holds data along time, so that it may be built again for other steps."""
-    is_elastic: bool = False
-    """Whether only y can tell which of a part's steps are meant."""
+    may_differ_in_length: bool = False
+    """Whether a part may be added to one of another length, as labels can cut it to y later."""
     inputs: tuple[Labels, ...] = ()
     """The labels of the regressions' inputs, where those have an index."""
     error_bars: tuple[Labels, ...] = ()
@@ -66,6 +66,10 @@ class Facts(NamedTuple):
     """The coefficients of each moving average, as they were given."""
     sensors: tuple[Names, ...] = ()
     """The columns of each table that the model, or a part of it, has been fitted to."""
+    series: Names | None = None
+    """The first `Description.series` in the tree."""
+    unfitted: tuple[str, ...] = ()
+    """Each `Description.unfitted` in the tree."""
 
     @property
     def has_open_times(self) -> bool:
@@ -75,13 +79,15 @@ class Facts(NamedTuple):
         """Return the facts of a model that has the parts of both."""
         return Facts(
             depends_on_steps=self.depends_on_steps or other.depends_on_steps,
-            is_elastic=self.is_elastic or other.is_elastic,
+            may_differ_in_length=self.may_differ_in_length or other.may_differ_in_length,
             inputs=self.inputs + other.inputs,
             error_bars=self.error_bars + other.error_bars,
             clocks=self.clocks + other.clocks,
             totals=self.totals + other.totals,
             moving_averages=self.moving_averages + other.moving_averages,
             sensors=self.sensors + other.sensors,
+            series=self.series or other.series,
+            unfitted=self.unfitted + other.unfitted,
         )
 
 
@@ -104,7 +110,10 @@ class PartType:
     for_series: Callable[[Arguments, Labels], Arguments] | None = None
     """Returns the arguments that must change where each column of y is a series of its own."""
     facts: Callable[[Arguments, Facts], Facts] | None = None
-    """Given the facts of the models among its arguments, returns those of the whole."""
+    """Given the facts of the models among its arguments, returns those of the whole.
+
+    A part that takes no model is given `NO_FACTS`, and may simply return its own.
+    """
     regressors: str | None = None
     """The argument that holds known inputs, whose effect a fit takes out of y to find starts."""
     wanders: bool = True
@@ -162,6 +171,10 @@ class Description:
 
         if self.sensors is not None:
             facts = facts._replace(sensors=(self.sensors,))
+        if self.series is not None:
+            facts = facts._replace(series=self.series)
+        if self.unfitted:
+            facts = facts._replace(unfitted=(self.unfitted,))
         if "initial" in self.replaced:  # the user's start may hold the steps before the first
             facts = facts._replace(totals=())
         return facts

@@ -9,48 +9,58 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from .components import with_more_offset
 from .model import Model, components_in
 
-_ARRAYS = {
-    "initial_mean": ("initial", "_mean"),
-    "initial_cov": ("initial", "_noise"),
-    "transition_matrix": ("transition", "_matrix"),
-    "transition_offset": ("transition", "_offset"),
-    "transition_cov": ("transition", "_noise"),
-    "observation_matrix": ("observation", "_matrix"),
-    "observation_offset": ("observation", "_offset"),
-    "observation_cov": ("observation", "_noise"),
-}
-"""For each array, the distribution that holds it, and its attribute there."""
 
-FIELD_NAMES = ("initial", "names", *_ARRAYS)
+class ArrayField(NamedTuple):
+    """Where a model holds one of its arrays."""
+
+    owner: str
+    """The model's distribution: "initial", "transition" or "observation"."""
+    attribute: str
+    core_axes: int
+    """1 for a vector, and 2 for a matrix or a covariance."""
+
+    @property
+    def is_noise(self) -> bool:
+        return self.attribute == "_noise"
+
+
+ARRAY_FIELDS = {
+    "initial_mean": ArrayField(owner="initial", attribute="_mean", core_axes=1),
+    "initial_cov": ArrayField(owner="initial", attribute="_noise", core_axes=2),
+    "transition_matrix": ArrayField(owner="transition", attribute="_matrix", core_axes=2),
+    "transition_offset": ArrayField(owner="transition", attribute="_offset", core_axes=1),
+    "transition_cov": ArrayField(owner="transition", attribute="_noise", core_axes=2),
+    "observation_matrix": ArrayField(owner="observation", attribute="_matrix", core_axes=2),
+    "observation_offset": ArrayField(owner="observation", attribute="_offset", core_axes=1),
+    "observation_cov": ArrayField(owner="observation", attribute="_noise", core_axes=2),
+}
+
+FIELD_NAMES = ("initial", "names", *ARRAY_FIELDS)
 
 
 def get_field(model: Model, name: str) -> Any:
-    if name not in _ARRAYS:
+    if name not in ARRAY_FIELDS:
         return getattr(model, name)
-    owner, attribute = _ARRAYS[name]
-    return getattr(getattr(model, owner), attribute)
-
-
-def field_shape(name: str, value: Any) -> tuple[int, ...]:
-    """Return the shape of a field's array, where a noise counts as its covariance."""
-    if name.endswith("_cov"):
-        shape = tuple(value.given.shape)
-        return (*shape[:-1], shape[-2])
-    return tuple(value.shape)
+    field = ARRAY_FIELDS[name]
+    return getattr(getattr(model, field.owner), field.attribute)
 
 
 def _require_constant(name: str, value: Any) -> None:
-    """Check that the field which a learned one stands in for is the same at all steps."""
-    if value is None or name.startswith("initial"):
+    """Check that the array which a learned one stands in for is the same at all steps."""
+    field = ARRAY_FIELDS[name]
+    if value is None or field.owner == "initial":
         return
-    core_axes = 1 if name.endswith("_offset") else 2
-    shape = field_shape(name, value)
-    if math.prod(shape[:-core_axes]) > 1:
+    if field.is_noise:
+        *leading, rows, _ = value.given.shape
+        shape = (*leading, rows, rows)
+    else:
+        shape = tuple(value.shape)
+    if math.prod(shape[: -field.core_axes]) > 1:
         raise ValueError(
             f"{name} has been learned as a constant, but with these inputs or times it would vary, "
             f"with shape {shape}. Run em on a model whose inputs have a row for each step."
@@ -63,16 +73,16 @@ def with_fields(model: Model, values: Mapping[str, Any]) -> Model:
         if name not in values:
             continue
         value = values[name]
-        if name not in _ARRAYS:
+        if name not in ARRAY_FIELDS:
             model = model._replace(**{name: value})
             continue
 
         _require_constant(name, get_field(model, name))
-        owner, attribute = _ARRAYS[name]
-        distribution = getattr(model, owner)
+        field = ARRAY_FIELDS[name]
+        distribution = getattr(model, field.owner)
         if name == "observation_offset":  # the components must go on adding up to the signal
             change = value - distribution.offset
             components = with_more_offset(components_in(model), change[..., None])
             distribution = distribution._replace(_components=components)
-        model = model._replace(**{owner: distribution._replace(**{attribute: value})})
+        model = model._replace(**{field.owner: distribution._replace(**{field.attribute: value})})
     return model

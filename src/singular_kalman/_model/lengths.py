@@ -51,7 +51,8 @@ def require_length(
         raise ValueError(
             f"observation must have 1 or {T} entries in time {why}, but has {length}. "
             "A regression's inputs, or whatever else varies in time, must have a row for each "
-            f"step, those of a forecast too, which takes them as inputs=. {_BATCH_HINT}"
+            f"step, those of a forecast too, which takes them as inputs=. Longer ones are cut to y "
+            f"only if both have an index. {_BATCH_HINT}"
         )
 
     length = time_length(model.transition)

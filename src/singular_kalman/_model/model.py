@@ -280,6 +280,11 @@ def varies_in_time(model: Model) -> bool:
     return max(time_length(model.transition), time_length(model.observation)) > 1
 
 
+def awaits_steps(model: Model) -> bool:
+    """Tell a sum whose parts differ in length. It has no entries in time until it meets y."""
+    return time_length(model.observation) == 0
+
+
 def batch_of(model: Model, **others: tuple[int, ...]) -> tuple[int, ...]:
     """Return the model's batch shape, broadcast with that of `others`, such as y."""
     shapes = {
@@ -336,7 +341,7 @@ def _lengths_differ(a: Model, b: Model) -> bool:
 
 
 def _without_steps(model: Model) -> Model:
-    """Leave no entries in what varies in time, so that the model cannot be used as it is."""
+    """Leave no entries in what varies in time, so that the model `awaits_steps`."""
     return model._replace(
         transition=during(model.transition, 0, 0), observation=during(model.observation, 0, 0)
     )
@@ -351,7 +356,9 @@ def _sum(left: Model, right: Model) -> Model:
             f"{sensor_count(right)}. Give both an observation with the same rows."
         )
     (a, b), priority = unify({"left": (left, left._priority), "right": (right, right._priority)})
-    if (facts_of(a).is_elastic or facts_of(b).is_elastic) and _lengths_differ(a, b):
+    if (facts_of(a).may_differ_in_length or facts_of(b).may_differ_in_length) and _lengths_differ(
+        a, b
+    ):
         # The sum is built again once y tells which steps are meant.
         a = _without_steps(a)
         b = _without_steps(b)

@@ -1,4 +1,4 @@
-"""Saving and loading. `docs/saving.md` defines the format, which every later release must open.
+"""Saving and loading. `docs/file-format.md` defines the format, which all later releases open.
 
 A file is a tree of JSON nodes beside some arrays. Each module here turns one kind of thing into
 nodes with its `write_` functions, and back with its `read_` functions. Everything is read onto

@@ -35,6 +35,11 @@ class NewerFile(ValueError):
     """The file was written by a later release."""
 
 
+def unknown(kind: str, name: object) -> NewerFile:
+    """Return the error for a name that only a later release can have written."""
+    return NewerFile(f"it has the {kind} {name!r}, which this release does not know")
+
+
 class Writer:
     """Collects the arrays that the nodes of one file refer to."""
 
@@ -60,8 +65,10 @@ class Writer:
 class Reader:
     """Hands out the arrays of one file."""
 
-    def __init__(self, arrays: dict[str, np.ndarray]) -> None:
-        self._arrays = arrays
+    def __init__(self, arrays: dict[str, np.ndarray], version: int) -> None:
+        self._arrays = dict(arrays)
+        self.version = version
+        """That of the file, by which a later release can tell old forms of nodes from new ones."""
         self.frees: dict[int, Any] = {}
         """Each `free()` that has been read, by its number."""
 
@@ -133,7 +140,8 @@ def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarra
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def _read_description(archive: zipfile.ZipFile) -> Node:
+def _read_description(archive: zipfile.ZipFile) -> tuple[int, Node]:
+    """Return the version and the content."""
     if f"{_DESCRIPTION}.npy" not in archive.namelist():
         raise ForeignFile("it is an archive without a description")
     text = _read_member(archive, archive.getinfo(f"{_DESCRIPTION}.npy"))
@@ -149,7 +157,7 @@ def _read_description(archive: zipfile.ZipFile) -> Node:
         raise NewerFile(f"it has version {version} of the format, and this release reads {VERSION}")
     if version < 1:
         raise ValueError(f"it has the version {version}")
-    return description["content"]
+    return version, description["content"]
 
 
 def read_archive(file: IO[bytes]) -> tuple[Node, Reader]:
@@ -161,10 +169,10 @@ def read_archive(file: IO[bytes]) -> tuple[Node, Reader]:
         members = archive.infolist()
         size = sum(member.file_size for member in members)  # once unpacked
         require_bytes("Its content", size, "")
-        content = _read_description(archive)
+        version, content = _read_description(archive)
         arrays = {
             member.filename.removesuffix(".npy"): _read_member(archive, member)
             for member in members
             if member.filename != f"{_DESCRIPTION}.npy"
         }
-    return content, Reader(arrays)
+    return content, Reader(arrays, version)

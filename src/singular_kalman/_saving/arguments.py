@@ -42,27 +42,22 @@ def _write_numbers(numbers: Input, writer: Writer) -> Node:
     return node | {"table": table}
 
 
-def _read_numbers(node: Node, reader: Reader) -> Input | int:
-    array = reader.array(node["values"])
-    if node["type"] == "array":
-        numbers = Input(array=array, priority=Priority.DTYPE)
-    elif array.ndim == 0 and array.dtype.kind in "iu":  # such as a period
-        return int(array)
-    else:
-        numbers = Input(array=array, priority=Priority.NOTHING)
-    read_again, _ = read("an argument", array)  # which refuses dates and text
-    numbers = numbers._replace(array=HOST.own_copy(read_again))
-    if "table" not in node:
-        return numbers
+def _read_array(node: Node, reader: Reader) -> Input:
+    """Read the values of an `array` or of `numbers`, which must be neither dates nor text."""
+    array, _ = read("an argument", reader.array(node["values"]))
+    priority = Priority.DTYPE if node["type"] == "array" else Priority.NOTHING
+    return Input(array=HOST.own_copy(array), priority=priority)
 
+
+def _read_table(node: Node, reader: Reader) -> Input:
+    values = _read_array(node, reader)
     table = node["table"]
     index = read_index(table["index"], reader)
-    columns = read_names(checked(table["columns"], list), reader)
-    assert columns is not None
-    rows, width = as_columns(numbers).array.shape[-2:]
+    columns = read_names(table["columns"], reader)
+    rows, width = as_columns(values).array.shape[-2:]
     if len(columns) != width or (index is not None and len(index) != rows):
-        raise ValueError(f"a table of shape {array.shape} has labels of another shape")
-    return numbers._replace(
+        raise ValueError(f"a table of shape {values.array.shape} has labels of another shape")
+    return values._replace(
         labels=Labels(index=index, columns=columns),
         names=columns if checked(table["has_names"], bool) else None,
         is_column=checked(table["is_series"], bool),
@@ -124,9 +119,11 @@ def _as_item(value: Any) -> Any:
 def write_argument(value: Any, writer: Writer, write_other: Callable[[Any], Node]) -> Node:
     """Write one argument of a description. `write_other` takes models, families and Gaussians."""
     if isinstance(value, np.timedelta64):
-        return {"type": "duration", "values": writer.array(np.asarray(value))}
+        return {"type": "unit", "values": writer.array(np.asarray(value))}
     if isinstance(value, np.generic):
         value = value.item()
+    if is_array(value) and value.ndim == 0 and namespace(value).isdtype(value.dtype, "integral"):
+        value = int(value)  # such as a period
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, numbers.Number):
@@ -150,14 +147,16 @@ def read_argument(node: Node, reader: Reader, read_other: Callable[[Node], Any])
     match node["type"]:
         case "float":
             return read_float(node)
-        case "duration":
+        case "unit":
             return as_unit(reader.array(node["values"]).flat[0])
         case "free":
             return _read_free(node, reader)
         case "times":
             return read_stored_times(node, reader)
-        case "array" | "numbers":
-            numbers = _read_numbers(node, reader)
-            is_bare_array = node["type"] == "array" and "table" not in node
-            return numbers.array if is_bare_array and isinstance(numbers, Input) else numbers
+        case "array" | "numbers" if "table" in node:
+            return _read_table(node, reader)
+        case "array":
+            return _read_array(node, reader).array
+        case "numbers":
+            return _read_array(node, reader)
     return read_other(node)

@@ -5,6 +5,8 @@ They are read back through the public constructors, which check their shapes and
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._backend import HOST, Array, leaves
 from .._linalg.matrices import zero_for_nan
 from .._model.components import Component, Components
@@ -26,6 +28,13 @@ def read_noise(node: Node, reader: Reader) -> dict[str, Array]:
     """Return the keyword argument of a constructor."""
     form = "cov" if "cov" in node else "factor"
     return {form: reader.floats(node[form])}
+
+
+def read_checked_noise(node: Node, reader: Reader, rows: int) -> Noise:
+    """Read a noise that stands alone, through the checks of a Gaussian's constructor."""
+    given = read_noise(node, reader)
+    (array,) = given.values()
+    return Gaussian(np.zeros(rows, array.dtype), **given)._noise
 
 
 def write_gaussian(gaussian: Gaussian, writer: Writer) -> Node:
@@ -83,7 +92,7 @@ def write_components(components: Components, writer: Writer) -> Node:
             "start": component.start,
             "stop": component.stop,
             "offset": writer.array(component.offset),
-            "extra": writer.array(component.transferred_weights),
+            "transferred_weights": writer.array(component.transferred_weights),
         }
         for component in components.parts
     ]
@@ -97,7 +106,7 @@ def read_components(node: Node, reader: Reader, observation: Conditional) -> Com
             start=checked(part["start"], int),
             stop=checked(part["stop"], int),
             offset=reader.floats_or_none(part["offset"]),
-            transferred_weights=reader.floats_or_none(part["extra"]),
+            transferred_weights=reader.floats_or_none(part["transferred_weights"]),
         )
         for part in node["parts"]
     )

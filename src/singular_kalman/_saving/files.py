@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import os
 import pathlib
+import zoneinfo
 from typing import Any
 
 from .._backend import Array, caller, is_array, is_chunked
@@ -13,7 +15,17 @@ from .._fitting.result import Fit
 from .._inference.stream.stream import Stream
 from .._kalman.reduction.reduced import Reduced
 from .._model.model import Model
-from .archive import ForeignFile, NewerFile, Node, Reader, Writer, read_archive, write_archive
+from .archive import (
+    VERSION,
+    ForeignFile,
+    NewerFile,
+    Node,
+    Reader,
+    Writer,
+    read_archive,
+    unknown,
+    write_archive,
+)
 from .fits import read_fit, read_learned, write_fit, write_learned
 from .models import read_family, read_model_or_reduced, write_family, write_model_or_reduced
 from .placing import placed
@@ -64,7 +76,18 @@ def _read(node: Node, reader: Reader) -> Any:
             return read_learned(node, reader)
         case "stream":
             return read_stream(node, reader)
-    raise NewerFile(f"it holds a {node['type']!r}, which this release does not know")
+    raise unknown("type", node["type"])
+
+
+def _require_readable(content: Node, writer: Writer) -> None:
+    """Read a file's content before it is written, so that no good file gives way to a bad one."""
+    try:
+        _read(json.loads(json.dumps(content)), Reader(writer.arrays, VERSION))
+    except ValueError as error:
+        raise ValueError(
+            f"thing must be valid to be saved, but could not be loaded again: {error}. Check the "
+            "arrays that it was made from."
+        ) from error
 
 
 @caller
@@ -81,7 +104,9 @@ def save(path: str | os.PathLike[str], thing: Any) -> None:
     """
     path = _take_path(path)
     writer = Writer()
-    write_archive(path, _write(thing, writer), writer)
+    content = _write(thing, writer)
+    _require_readable(content, writer)
+    write_archive(path, content, writer)
 
 
 def _refusal(path: pathlib.Path, error: Exception) -> Exception:
@@ -99,6 +124,8 @@ def _refusal(path: pathlib.Path, error: Exception) -> Exception:
             f"{name} was not written by singular_kalman.save, or is damaged: {cause}. "
             "Check the path."
         )
+    if isinstance(error, zoneinfo.ZoneInfoNotFoundError):
+        return ValueError(f"{name} has a zone that is unknown here: {cause}. Upgrade tzdata.")
     if isinstance(error, KeyError):
         cause = f"it lacks {cause}"
     return ValueError(f"{name} is damaged: {cause}. Restore it from a copy, or save it again.")

@@ -34,7 +34,7 @@ def write_fit(fit: Fit, writer: Writer) -> Node:
             "log_likelihood": write_float(fit.log_likelihood),
             "converged": bool(fit.converged),
             "message": fit.message,
-            "steps": int(fit._size),
+            "steps_with_data": int(fit._size),
         }
     messages = np.broadcast_to(np.asarray(fit.message), fit.params.shape[:-1])
     return node | {
@@ -42,7 +42,7 @@ def write_fit(fit: Fit, writer: Writer) -> Node:
         "log_likelihood": writer.array(fit.log_likelihood),
         "converged": writer.array(fit.converged),
         "message": [str(message) for message in messages.flat],
-        "steps": writer.array(fit._size),
+        "steps_with_data": writer.array(fit._size),
     }
 
 
@@ -53,7 +53,7 @@ def _read_outcomes(node: Node, reader: Reader, batch: tuple[int, ...]) -> dict[s
         "log_likelihood": reader.floats(node["log_likelihood"]),
         "converged": reader.array(node["converged"]).astype(bool, casting="no"),
         "message": np.array(messages, object).reshape(batch),
-        "_size": reader.floats(node["steps"]),
+        "_size": reader.floats(node["steps_with_data"]),
     }
     for name, array in outcomes.items():
         _require_shape(name, array, batch)
@@ -61,8 +61,7 @@ def _read_outcomes(node: Node, reader: Reader, batch: tuple[int, ...]) -> dict[s
 
 
 def read_fit(node: Node, reader: Reader) -> Fit:
-    names = read_names(checked(node["names"], list), reader)
-    assert names is not None
+    names = read_names(node["names"], reader)
     params = reader.floats(node["params"])
     cov = reader.floats(node["cov"])
     errors = reader.floats(node["standard_errors"])
@@ -82,7 +81,7 @@ def read_fit(node: Node, reader: Reader) -> Fit:
         log_likelihood=read_float(node["log_likelihood"]),
         converged=checked(node["converged"], bool),
         message=checked(node["message"], str),
-        _size=count("steps", node["steps"], 1),
+        _size=count("steps_with_data", node["steps_with_data"], 1),
     )
 
 

@@ -20,10 +20,10 @@ from .._extras import optional
 from .._linalg.memory import require_bytes
 from .._model.description import Names
 from .._tables.pandas_compat import without_arrow
-from .archive import Node, Reader, Writer, checked
+from .archive import Node, Reader, Writer, checked, unknown
 
 
-def _pandas() -> Any:
+def load_pandas() -> Any:
     return optional("pandas", "pandas", "A file that holds the labels of a table")
 
 
@@ -136,12 +136,12 @@ def read_label(node: Node, reader: Reader) -> Any:
         case "float":
             return read_float(node)
         case "missing":
-            return _pandas().NaT if node["time"] else _pandas().NA
+            return load_pandas().NaT if node["time"] else load_pandas().NA
         case "time":
             return read_index(node["index"], reader)[0]
         case "interval":
             left, right = (read_label(end, reader) for end in node["ends"])
-            return _pandas().Interval(left, right, node["closed"])
+            return load_pandas().Interval(left, right, node["closed"])
         case "numpy time":
             return reader.array(node["array"]).flat[0]
         case "datetime":
@@ -154,15 +154,19 @@ def read_label(node: Node, reader: Reader) -> Any:
             return datetime.timedelta(microseconds=node["microseconds"])
         case "decimal":
             return decimal.Decimal(node["text"])
-    raise ValueError(f"it has a label of the unknown type {node['type']!r}")
+    raise unknown("type of label", node["type"])
 
 
 def write_names(names: Names | None, writer: Writer) -> Node:
     return None if names is None else [write_label(name, writer) for name in names]
 
 
-def read_names(node: Node, reader: Reader) -> Names | None:
-    return None if node is None else tuple(read_label(x, reader) for x in checked(node, list))
+def read_names(node: Node, reader: Reader) -> Names:
+    return tuple(read_label(x, reader) for x in checked(node, list))
+
+
+def read_names_or_none(node: Node, reader: Reader) -> Names | None:
+    return None if node is None else read_names(node, reader)
 
 
 # Indexes
@@ -174,32 +178,36 @@ def _write_step(index: Any) -> str | None:
     if step is None:
         return None
     with contextlib.suppress(ValueError):
-        if _pandas().tseries.frequencies.to_offset(step.freqstr) == step:
+        if load_pandas().tseries.frequencies.to_offset(step.freqstr) == step:
             return str(step.freqstr)
     return None
 
 
 def _write_rows(index: Any, writer: Writer) -> dict[str, Node]:
-    pd = _pandas()
+    pd = load_pandas()
     if isinstance(index, pd.RangeIndex):
-        return {"type": "range", "start": index.start, "stop": index.stop, "step": index.step}
+        return {"type": "range index", "start": index.start, "stop": index.stop, "step": index.step}
     if isinstance(index, pd.PeriodIndex):
-        return {"type": "periods", "ordinals": writer.array(index.asi8), "period": index.freqstr}
+        return {
+            "type": "period index",
+            "ordinals": writer.array(index.asi8),
+            "period": index.freqstr,
+        }
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         zone = getattr(index, "tz", None)
         values = index if zone is None else index.tz_convert(None)
         return {
-            "type": "times",
+            "type": "time index",
             "values": writer.array(values.to_numpy()),
             "zone": _write_zone(zone),
             "step": _write_step(index),
         }
     if isinstance(index, pd.MultiIndex):
         levels = [write_index(index.get_level_values(i), writer) for i in range(index.nlevels)]
-        return {"type": "levels", "levels": levels}
+        return {"type": "multi index", "levels": levels}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf":
-        return {"type": "numbers", "values": writer.array(index.to_numpy())}
-    return {"type": "labels", "labels": write_names(tuple(index), writer)}
+        return {"type": "number index", "values": writer.array(index.to_numpy())}
+    return {"type": "label index", "labels": write_names(tuple(index), writer)}
 
 
 def write_index(index: Any, writer: Writer) -> Node:
@@ -209,7 +217,7 @@ def write_index(index: Any, writer: Writer) -> Node:
 
 
 def _read_times(node: Node, reader: Reader) -> Any:
-    index = _pandas().Index(reader.array(node["values"]))
+    index = load_pandas().Index(reader.array(node["values"]))
     if node["zone"] is not None:
         index = index.tz_localize("UTC").tz_convert(_read_zone(node["zone"]))
     # The step only helps to continue the dates, so one that this pandas does not know is left out.
@@ -219,25 +227,25 @@ def _read_times(node: Node, reader: Reader) -> Any:
 
 
 def _read_rows(node: Node, reader: Reader) -> Any:
-    pd = _pandas()
+    pd = load_pandas()
     match node["type"]:
-        case "range":
+        case "range index":
             return pd.RangeIndex(node["start"], node["stop"], node["step"])
-        case "periods":
+        case "period index":
             return pd.PeriodIndex.from_ordinals(reader.array(node["ordinals"]), freq=node["period"])
-        case "times":
+        case "time index":
             return _read_times(node, reader)
-        case "levels":
+        case "multi index":
             levels = [read_index(level, reader) for level in node["levels"]]
             for level in levels:
                 require_bytes("An index", 8 * len(level), "")  # a range takes no room in the file
             return pd.MultiIndex.from_arrays(levels)
-        case "numbers":
+        case "number index":
             return pd.Index(reader.array(node["values"]))
-        case "labels":
+        case "label index":
             labels = [read_label(label, reader) for label in checked(node["labels"], list)]
             return pd.Index(labels, tupleize_cols=False)
-    raise ValueError(f"it has an index of the unknown type {node['type']!r}")
+    raise unknown("type of index", node["type"])
 
 
 def read_index(node: Node, reader: Reader) -> Any:

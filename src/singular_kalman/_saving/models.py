@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-import math
+import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from .._fitting.family.family import Family
 from .._kalman.reduction.reduced import Reduced, reduce
 from .._model.batch_axes import aligned
 from .._model.description import PART_TYPES, Description, description_of
-from .._model.fields import FIELD_NAMES, get_field, with_fields
-from .._model.gaussians.distributions import Gaussian
+from .._model.fields import ARRAY_FIELDS, FIELD_NAMES, get_field, with_fields
+from .._model.gaussians.distributions import Conditional, Gaussian
 from .._model.gaussians.noise import Noise
 from .._model.gaussians.reading import Priority
 from .._model.model import (
@@ -28,19 +29,19 @@ from .._model.model import (
     with_components,
     with_priority,
 )
-from .archive import NewerFile, Node, Reader, Writer, checked
+from .archive import Node, Reader, Writer, checked, unknown
 from .arguments import read_argument, sets_dtype, write_argument
 from .distributions import (
+    read_checked_noise,
     read_components,
     read_conditional,
     read_gaussian,
-    read_noise,
     write_components,
     write_conditional,
     write_gaussian,
     write_noise,
 )
-from .indexes import read_names, write_names
+from .indexes import read_names_or_none, write_names
 
 _DTYPES = {None: np.float64, "float64": np.float64, "float32": np.float32}
 
@@ -64,7 +65,7 @@ def _write_ingredient(value: Any, writer: Writer) -> Node:
 def _read_ingredient(node: Node, reader: Reader) -> Any:
     readers = {"gaussian": read_gaussian, "family": read_family, "model": read_model}
     if node["type"] not in readers:
-        raise ValueError(f"it has an argument of the unknown type {node['type']!r}")
+        raise unknown("type of argument", node["type"])
     return readers[node["type"]](node, reader)
 
 
@@ -79,8 +80,11 @@ def _write_call(description: Description, writer: Writer) -> dict[str, Node]:
 
 def _read_call(node: Node, reader: Reader) -> Any:
     if node["part"] not in PART_TYPES:
-        raise NewerFile(f"it has the part {node['part']!r}, which this release does not know")
+        raise unknown("part", node["part"])
     part = PART_TYPES[node["part"]]
+    for name in node["arguments"]:
+        if name not in inspect.signature(part.call).parameters:
+            raise unknown(f"argument of {part.name}", name)
     read_other = functools.partial(_read_ingredient, reader=reader)
     arguments = {
         name: read_argument(value, reader, read_other) for name, value in node["arguments"].items()
@@ -118,17 +122,28 @@ def _read_field(name: str, node: Node, reader: Reader, model: Model) -> Any:
         return read_gaussian(node, reader)
     if name == "names":
         return tuple(checked(x, str) for x in checked(node, list))
-    if name not in FIELD_NAMES:
-        raise ValueError(f"it replaces the unknown field {name!r}")
+    if name not in ARRAY_FIELDS:
+        raise unknown("field", name)
 
-    rows = sensor_count(model) if name.startswith("observation") else state_count(model)
-    if name.endswith("_cov"):
-        return Gaussian(np.zeros(rows, np.float32), **read_noise(node, reader))._noise
+    field = ARRAY_FIELDS[name]
+    rows = sensor_count(model) if field.owner == "observation" else state_count(model)
+    if field.is_noise:
+        return read_checked_noise(node, reader, rows)
     array = reader.floats(node)
-    core = (rows, state_count(model)) if name.endswith("_matrix") else (rows,)
+    core = (rows, state_count(model))[: field.core_axes]
     if array.shape[-len(core) :] != core or not np.isfinite(array).all():
         raise ValueError(f"its {name} is not a finite array of shape {core}")
     return HOST.own_copy(array)
+
+
+def _checked_model(
+    initial: Gaussian, transition: Conditional, observation: Conditional, names: Sequence[str]
+) -> Model:
+    """Check that distributions fit together, and that there is a name for each state."""
+    model = Model(initial, transition, observation)
+    if len(names) != state_count(model):
+        raise ValueError(f"it has {len(names)} names for {state_count(model)} states")
+    return model._replace(names=tuple(names))
 
 
 def _write_own_arrays(model: Model, writer: Writer) -> dict[str, Node]:
@@ -147,7 +162,7 @@ def _read_own_arrays(node: Node, reader: Reader) -> Model:
     transition = read_conditional(node["transition"], reader)
     observation = read_conditional(node["observation"], reader)
     names = [checked(name, str) for name in checked(node["names"], list)]
-    model = Model(initial, transition, observation, names=names)
+    model = _checked_model(initial, transition, observation, names)
     return with_components(model, read_components(node["components"], reader, observation))
 
 
@@ -191,12 +206,9 @@ def _read_built(node: Node, reader: Reader, dtype: Any) -> Model:
     if not isinstance(model, Model):
         raise ValueError("it has a model with a free parameter")
     fields = {name: _read_field(name, x, reader, model) for name, x in node["replaced"].items()}
-    if not fields:
-        return _in_dtype(model, dtype)
-
     fields = {name: x if name == "names" else _in_dtype(x, dtype) for name, x in fields.items()}
     model = with_fields(_in_dtype(model, dtype), fields)
-    Model(model.initial, model.transition, model.observation, names=model.names)  # checks shapes
+    _checked_model(model.initial, model.transition, model.observation, model.names)
     return amended(model, replaced=frozenset(fields))
 
 
@@ -214,12 +226,12 @@ def read_model(node: Node, reader: Reader) -> Model:
     if batch_of(model) != batch:
         raise ValueError(f"a model has the batch shape {batch_of(model)}, and not {batch}")
 
-    series = read_names(node["series_names"], reader)
-    if series is not None and len(series) != math.prod(batch):
+    series = read_names_or_none(node["series_names"], reader)
+    if series is not None and batch[-1:] != (len(series),):
         raise ValueError(f"a model has {len(series)} names for a batch of shape {batch}")
     return amended(
         model,
-        sensors=read_names(node["sensor_names"], reader),
+        sensors=read_names_or_none(node["sensor_names"], reader),
         series=series,
         unfitted=checked(node["unfitted"], str, type(None)),
     )

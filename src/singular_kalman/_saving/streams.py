@@ -18,7 +18,15 @@ from .._model.gaussians.checks import count
 from .._model.model import Model, batch_of, state_count
 from .archive import Node, Reader, Writer, checked
 from .arguments import read_stored_times, write_times
-from .indexes import read_float, read_label, read_names, write_label, write_names
+from .indexes import (
+    load_pandas,
+    read_float,
+    read_label,
+    read_names,
+    read_names_or_none,
+    write_label,
+    write_names,
+)
 from .models import read_model, write_model
 
 
@@ -189,8 +197,8 @@ def _read_progress(node: Node, reader: Reader, model: Model, lag: int) -> Progre
         R=arrays.read_or_none(node, "rounding_factor", n, n),
         peaks=arrays.read_or_none(node, "largest_terms", 1, 1 + n),
     )
-    if not all(np.isfinite(x).all() for x in (mean, state.L, log_density)):
-        raise ValueError("a stream's state is not finite")
+    if any(np.isnan(x).any() for x in (mean, state.L, log_density)):
+        raise ValueError("a stream's state is NaN")
     scale = arrays.read_or_none(node, "scale", n, 1)
     if scale is None and unknowns is not None:
         raise ValueError("a stream with a diffuse state has no scale")
@@ -219,13 +227,14 @@ def _write_labels(known: StreamLabels, writer: Writer) -> Node:
 
 
 def _read_labels(node: Node, reader: Reader, steps: int) -> StreamLabels:
-    tail = read_names(checked(node["latest"], list), reader)
-    assert tail is not None
+    tail = read_names(node["latest"], reader)
+    if tail:
+        load_pandas()  # by which the stream counts on, even from labels that are plain numbers
     until = checked(node["steps_with_latest"], int)
     if not len(tail) <= until <= steps:
         raise ValueError(f"a stream of {steps} steps has {len(tail)} labels up to step {until}")
     return StreamLabels(
-        columns=read_names(node["columns"], reader),
+        columns=read_names_or_none(node["columns"], reader),
         name=read_label(node["name"], reader),
         calendar=Calendar(tail=tail, until=until, counts_on=checked(node["counts_on"], bool)),
         time=read_stored_times(node["time"], reader),

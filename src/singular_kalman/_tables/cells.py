@@ -38,7 +38,7 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
     if isinstance(value, list | tuple) and value and is_table(value[0]):
         _warn_if_columns_differ(name, value)
     try:
-        # A lazy table is read as an object, which `_cell_error` then recognises.
+        # Polars' LazyFrame is read as an object, which `_cell_error` then recognises.
         array = np.array(value, dtype=object) if hasattr(value, "collect") else np.asarray(value)
     except ValueError:
         raise ValueError(
@@ -83,6 +83,7 @@ def _from_table(name: str, table: Any) -> np.ndarray:
             return _as_floats(name, whole, labels_of(table))
     columns = [(column.to_numpy(), labels_of(column)) for column in columns_of(table)]
     # One cell such as "n/a" can turn a whole table into text, so look for that cell first.
+    # Text is refused even if it spells a number. This only chooses which cell to blame.
     for cells, labels in columns:
         if cells.dtype == object and not all(map(_spells_number, _missing_as_nan(cells))):
             raise _cell_error(name, _missing_as_nan(cells), labels)
@@ -149,7 +150,7 @@ def _diagnose(name: str, item: Any) -> tuple[Any, str]:
     """Return what to show of an object that is no number, and the likely remedy."""
     if isinstance(item, str | bytes):
         return item, _REMEDY_FOR_TEXT
-    if isinstance(item, TIME_TYPES) or hasattr(item, "to_timestamp"):
+    if isinstance(item, TIME_TYPES) or hasattr(item, "to_timestamp"):  # as a pandas Period has
         return item, _REMEDY_FOR_DATES
     if isinstance(item, dict):
         return item, f"Pass pandas.Series({name}), whose entries meet by name, or a list."

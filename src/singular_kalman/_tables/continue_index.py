@@ -21,7 +21,7 @@ POSITIONS_NAME = "step"
 _CALENDAR_FREQUENCIES = ("B", "SMS", "SMS-16", "SME")
 """Business days, and three kinds of half month. They are tried where pandas infers no frequency."""
 
-_STEP_TOLERANCE = 1e-6
+STEP_TOLERANCE = 1e-6
 """The relative difference up to which steps between numbers count as equal. It is empirical."""
 
 
@@ -86,7 +86,7 @@ def _numbers_after(numbers: Any, steps: int) -> Any:
     if len(numbers) < 2:
         return None
     step = numbers[-1] - numbers[-2]
-    if not step or not np.allclose(np.diff(numbers), step, rtol=_STEP_TOLERANCE, atol=0):
+    if not step or not np.allclose(np.diff(numbers), step, rtol=STEP_TOLERANCE, atol=0):
         return None
     return sys.modules["pandas"].Index(numbers[-1] + step * np.arange(1, steps + 1))
 

@@ -7,7 +7,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from .continue_index import is_row_numbers
+from .continue_index import STEP_TOLERANCE, is_row_numbers
 from .dates import read_times
 from .pandas_compat import without_arrow
 
@@ -15,7 +15,17 @@ ABSENT = -1
 """The place of a label that an index does not have."""
 
 
-def _in_one_form(index: Any, labels: Any) -> tuple[Any, Any] | None:
+def _snapped(numbers: Any, index: Any) -> Any:
+    """Replace numbers by those of an index that they miss only by rounding, as 3 × 0.1 does 0.3."""
+    known = index.dropna().unique().sort_values()
+    if len(known) < 2:
+        return numbers
+    tolerance = STEP_TOLERANCE * np.diff(known).min()
+    places = known.get_indexer(numbers, method="nearest", tolerance=tolerance)
+    return numbers.where(places == ABSENT, known[places])
+
+
+def in_one_form(index: Any, labels: Any) -> tuple[Any, Any] | None:
     """Write two indexes so that equal times are equal, or return None if they have none."""
     pd = sys.modules["pandas"]
     index = without_arrow(index)
@@ -28,6 +38,8 @@ def _in_one_form(index: Any, labels: Any) -> tuple[Any, Any] | None:
         return index, labels.tz_localize(None).to_period(index.freq)
     if isinstance(labels, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex):
         return index.tz_localize(None).to_period(labels.freq), labels
+    if index.dtype.kind == "f" and labels.dtype.kind == "f":
+        return index, _snapped(labels, index)
     if index.dtype == labels.dtype and labels.isin(index).any():
         return index, labels
 
@@ -68,7 +80,7 @@ def find_labels(index: Any, labels: Any, likely_start: int = 0) -> np.ndarray | 
     if likely.dtype == labels.dtype and likely.equals(labels):
         return np.arange(likely_start, likely_stop)
 
-    pair = _in_one_form(index, labels)
+    pair = in_one_form(index, labels)
     if pair is None:
         return None
     own, wanted = pair
@@ -88,9 +100,9 @@ def first_difference(index: Any, other: Any) -> int | None:
     size = min(len(index), len(other))
     index = without_arrow(index[:size])
     other = without_arrow(other[:size])
-    if index.equals(other):
+    if index.dtype == other.dtype and index.equals(other):
         return None
-    pair = _in_one_form(index, other)
+    pair = in_one_form(index, other)
     if pair is None:
         return None
 
@@ -108,15 +120,25 @@ def are_all_found(places: np.ndarray | None) -> TypeGuard[np.ndarray]:
     return places is not None and bool((places != ABSENT).all())
 
 
+def _in_order_of_time(index: Any) -> np.ndarray:
+    """Return the rows of an index from the earliest on, or as they are if they are no times."""
+    reading = read_times(index)
+    if reading is None:
+        return np.arange(len(index))
+    return np.argsort(reading.times, kind="stable")
+
+
+def skips_rows(index: Any, places: np.ndarray) -> bool:
+    """Tell whether the index has rows between those of the `places` that have been found."""
+    ranks = np.argsort(_in_order_of_time(index))
+    return bool((np.diff(ranks[places[places != ABSENT]]) > 1).any())
+
+
 def rows_after(index: Any, row: int, skip: int, count: int) -> np.ndarray:
     """Return `count` rows that follow one in the order of time, after `skip` more.
 
     Those beyond the end of the index are `ABSENT`. With a `skip` of −1, the first is `row` itself.
     """
-    reading = read_times(index)
-    if reading is None:
-        order = np.arange(len(index))
-    else:
-        order = np.argsort(reading.times, kind="stable")
+    order = _in_order_of_time(index)
     ranks = np.flatnonzero(order == row)[0] + 1 + skip + np.arange(count)
     return np.where(ranks < len(index), order[np.minimum(ranks, len(index) - 1)], ABSENT)

@@ -7,6 +7,7 @@ is of no use to a part passes as it is, for the part itself to refuse.
 
 from __future__ import annotations
 
+import dataclasses
 import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -48,10 +49,18 @@ def _keep_numbers(name: str, value: Any) -> Any:
     return _read(name, value)
 
 
+def _own_index(index: Any) -> Any:
+    """Copy a pandas index, which may be renamed later, or be a view of the user's array."""
+    return None if index is None else index.copy(deep=True)
+
+
 def _read(name: str, value: Any) -> Input:
     """Keep a table, a masked array or any other container as its numbers and labels."""
     table = take(name, value)
-    return table._replace(array=backend(table.array).own_copy(table.array))
+    labels = table.labels
+    if labels is not None:
+        labels = dataclasses.replace(labels, index=_own_index(labels.index))
+    return table._replace(array=backend(table.array).own_copy(table.array), labels=labels)
 
 
 def _keep_setting(name: str, value: Any) -> Any:
@@ -71,7 +80,9 @@ def _keep_times(name: str, value: Any) -> Any:
     if value is None or holds_free(value):
         return value
     times = take_times(name, value)
-    return times._replace(array=backend(times.array).own_copy(times.array))
+    return times._replace(
+        array=backend(times.array).own_copy(times.array), rows=_own_index(times.rows)
+    )
 
 
 def _keep_unit(name: str, value: Any) -> Any:

@@ -5,7 +5,8 @@ The builders state their state-space forms in this notation, with n states and m
     x ← A x + b + noise,    y = C x + d.
 
 The arrays have been checked by then. Each is a matrix, or a stack (*batch, time or 1, rows,
-columns). `like` is any array that has the model's framework, device and dtype.
+columns), since a fit builds many models at once. A start is the exception, and has no time axis.
+`like` is any array that has the model's framework, device and dtype.
 """
 
 from __future__ import annotations

@@ -6,6 +6,9 @@ A part is a function from arguments to a `Model`. The decorator adds all the res
 - It returns a `Family` where an argument is `free()`.
 - It gives the part's share of the signal its name.
 
+A fit calls the function with a batch of parameters, each (*batch, 1, rows, columns), where the 1 is
+the time axis. The conditionals keep that axis, and the start must drop it.
+
 A new part is one function in this package, with its declarations above it, and its name in
 `__init__.py`. Its name and those of its arguments are then part of the file format.
 """
@@ -117,7 +120,7 @@ def part(
         Whether all of the part's signal is one component, with the part's name. An operation on a
         model keeps that model's components instead.
     **declared
-        The other fields of its `PartType`.
+        The other fields of its `PartType`, which `_model/description.py` explains.
     """
 
     def mark(build: Callable[P, Model]) -> Callable[P, Any]:

@@ -78,7 +78,7 @@ def _facts_of_bars(arguments: Arguments, facts: Facts) -> Facts:
     labels = labels_of(arguments["std"])
     if labels is None:
         return facts
-    return Facts(error_bars=(labels,), is_elastic=labels.index is not None)
+    return Facts(error_bars=(labels,), may_differ_in_length=labels.index is not None)
 
 
 def _require_bars(std: Array | None, labels: Labels | None) -> None:

@@ -128,7 +128,7 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
     labels = labels_of(arguments["inputs"])
     if labels is None or labels.index is None:
         return facts
-    return Facts(inputs=(labels,), is_elastic=True)
+    return Facts(inputs=(labels,), may_differ_in_length=True)
 
 
 @part(

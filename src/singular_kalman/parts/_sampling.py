@@ -43,7 +43,7 @@ def _for_steps(arguments: Arguments, span: Span) -> Arguments:
 
 def _facts(arguments: Arguments, facts: Facts) -> Facts:
     clock = Clock(times=arguments["times"], unit=arguments["unit"])
-    return Facts(clocks=(clock,), is_elastic=True)
+    return Facts(clocks=(clock,), may_differ_in_length=True)
 
 
 def continuous_part(fitting: Callable[[Arguments], Fitting], **roles: Argument) -> Any:

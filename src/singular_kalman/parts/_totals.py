@@ -20,7 +20,14 @@ from .._model.description import Arguments, Facts, Total, facts_of
 from .._model.gaussians.checks import first_index
 from .._model.gaussians.reading import gather, take, unify
 from .._model.missing_inputs import without_inputs
-from .._model.model import Model, components_in, sensor_count, varies_in_time, with_priority
+from .._model.model import (
+    Model,
+    awaits_steps,
+    components_in,
+    sensor_count,
+    varies_in_time,
+    with_priority,
+)
 from .._model.time_axis import time_length
 from ._arguments import DISTRIBUTION, SETTING
 from ._checks import expect_model, require_states, selector, vector
@@ -40,7 +47,7 @@ def _require_none_missing(what: str, missing: Array) -> None:
 
 def _require_every_step(model: Model) -> None:
     """Refuse a model that cannot tell what its sensors read at some step."""
-    if time_length(model.observation) == 0:
+    if awaits_steps(model):
         raise ValueError(
             "model must have parts that cover the same steps, since a total needs each of them, "
             "but they differ in length. Cut the longer ones."
@@ -148,7 +155,9 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
     model = arguments["model"]
     steps = arguments["steps"]
     has_calendar = not (steps is None or isinstance(steps, int))
-    facts = facts._replace(is_elastic=facts.is_elastic or has_calendar, totals=())
+    facts = facts._replace(
+        may_differ_in_length=facts.may_differ_in_length or has_calendar, totals=()
+    )
     if not isinstance(model, Model) or holds_free(arguments["weights"]):
         return facts  # this is a family, and only its members have totals
 

@@ -103,7 +103,7 @@ def test_naming_a_method_stays_in_xla(be, method, compiled_calls, chains):
     case = random_case(T=3)
     model, y = case.ready(be)
     be.close(sk.log_likelihood(model, y, method=method), exact_answers(case).log_likelihood)
-    assert "_run" in compiled_calls
+    assert "_run_usual_schedule" in compiled_calls
     assert chains == []
 
 

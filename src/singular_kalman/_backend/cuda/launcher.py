@@ -1,4 +1,8 @@
-"""Running chains, and single decompositions and solves, on one framework's arrays on a GPU."""
+"""Running chains, and single decompositions and solves, on one framework's arrays on a GPU.
+
+A *lane* is one series, or one right-hand side. A *form* lays out a launch, with one thread or one
+block of threads for each lane. The operands are named as in `_linalg/chains/definition.py`.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,7 @@ class CudaStream(NamedTuple):
 
 
 class CudaKernel(NamedTuple):
-    """The kernel on one stream, for numbers of one size.
+    """The kernel on one CUDA stream, for numbers of one size.
 
     Each method may decline its work, or fail and turn the kernel off. It then returns None or
     False, and the caller computes the result in another way.
@@ -43,7 +47,7 @@ class CudaKernel(NamedTuple):
     """The one form to use, in trials and tests. By default it is chosen for each chain."""
 
     def fits(self, sizes: Sizes) -> bool:
-        """Tell whether the kernel has room for a chain of these sizes."""
+        """Tell whether a chain of these sizes fits into a block's shared memory."""
         return forms.fits_a_block(sizes, self.itemsize)
 
     def run(
@@ -60,6 +64,7 @@ class CudaKernel(NamedTuple):
         each step. With `reverse`, the steps run from the last to the first.
         """
         job = jobs.make_job(operands, sizes, shape, before, reverse, self.ops.memory)
+        # The kernel's arguments have room for only so many batch axes and lanes.
         if len(job.shape) > jobs.AXES or job.lanes > jobs.MOST_LANES or not switch.is_on():
             return False
         if job.lanes == 0:
@@ -69,7 +74,7 @@ class CudaKernel(NamedTuple):
             form = forms.choose_form(sizes, self.itemsize, job.lanes * job.length)
         launch = form(sizes, self.itemsize, job.lanes)
         try:
-            for part in jobs.in_parts(job):
+            for part in jobs.in_parts(job):  # a long chain takes several launches
                 driver.gpu(self.stream.device).enqueue(launch, jobs.pack(part), self.stream.handle)
         except Exception as cause:  # a missing library is not an error of any one class
             switch.turn_off(cause)
@@ -83,6 +88,7 @@ class CudaKernel(NamedTuple):
         if not self.fits(sizes):
             return None
         lower = self.ops.empty((*batch, rows, rows), x)
+        # With no state before it, the step leaves final finalᵀ = N Nᵀ.
         operands = LqOperands(N=x[..., None, :, :], final=lower[..., None, :, :])
         if not self.run(operands, sizes, (*batch, 1)):
             return None
@@ -94,7 +100,7 @@ class CudaKernel(NamedTuple):
         if sizes.m > LARGEST_SOLVE:
             return None
         batch = batch_shape(lower, x)
-        # A chain's vectors are rows, so it takes xᵀ and gives the transposed solution.
+        # The step solves S e = r. Its vectors are rows, so it takes xᵀ and gives the transpose.
         solution_rows = self.ops.empty((*batch, x.shape[-1], x.shape[-2]), x)
         operands = SolveOperands(
             r=x.mT[..., None, :, :], S=lower[..., None, :, :], e=solution_rows[..., None, :, :]

@@ -106,7 +106,8 @@ def with_arguments(family: FamilyTree, arguments: Arguments) -> Any:
 def parts_of(family: FamilyTree) -> Iterator[FamilyPart]:
     """Yield the parts in order, with an operation after its ingredients.
 
-    The parts of a model among them have no slots. They are yielded since their names are taken.
+    The parts of a model among them have no slots. They are yielded so that a later part of
+    the same name gets a prime, as its component does: level, level'.
     """
     for ingredient in ingredients(description_of(family)):
         if isinstance(ingredient, FamilyTree):

@@ -14,7 +14,15 @@ Such a repeat says nothing about the state, but it does measure the state's roun
 *repair* uses it to remove that error. Without the repair, a model with more exact series than
 shocks can drift away from its data.
 
-Within this file, marks and sizes for the entries of y are columns, (..., m, 1).
+Within this file, marks and sizes for the entries of y are columns, (..., m, 1). The matrices are
+those of `Steps` and `Triangles`, and none of them is a covariance:
+
+    A, C       the transition's and the observation's matrix
+    Q, F       factors of the process noise and of the sensor noise
+    G, N       how (y, x) depends on the state before, and a factor of its noise
+    L, S       factors of the filtered state and of the innovation
+    K          the Kalman gain times S
+    E, J, B    blocks that only the smoother reads
 """
 
 from __future__ import annotations
@@ -65,6 +73,8 @@ def factors_with_static_repeats(
         present = zeros((1, m, 1), L) + 1
     else:
         present = observed.mT
+    # Row i of `unexplained`, (..., m, m), subtracts from entry i what the kept entries tell of its
+    # noise. For a repeat that is all, so its row of `remainder` times the innovation must be zero.
     kept, unexplained = driven_rows(steps, present)
     dropped = present - kept
     remainder = dropped * unexplained
@@ -99,8 +109,8 @@ def checked_factors(
     L and R are (*batch, 1, n, n), and an R of None is zero. `observed` is (*batch, length, 1, m),
     with 1 for the entries that are present, or None for all.
 
-    Each step decides from its own numbers which entries to keep, so these steps are no chain. With
-    the diagonal matrices D_x and D_y of `term_sizes`, a step has five parts:
+    Each step decides from its own numbers which entries to keep, so they cannot run as an LQ chain.
+    With the diagonal matrices D_x and D_y of `term_sizes`, a step has five parts:
 
     1. Predict the rounding error:  R⁻ = [A R, D_x] for the state, and [C R⁻, D_y] for y.
     2. Keep the entries whose pivots stand clear of their rounding error.
@@ -122,7 +132,7 @@ def checked_factors(
         sensor_std: Array,
         present: Array,
         never_repeats: Array,
-        noiseless: Array,
+        cancel_noise: Array,
         faint_C: Array,
     ) -> tuple[tuple[Array, Array], tuple[Array | None, ...]]:
         L, R = state
@@ -148,7 +158,8 @@ def checked_factors(
         updated_R = pad(predicted_R, right=m) - mm(gain, innovation_error)
 
         # 5. Repair. The rows of `remainder` are the combinations of y that are known exactly.
-        remainder = dropped * noiseless
+        remainder = dropped * cancel_noise
+        # Their own rounding is |remainder| (D_y + faint_C std(R)).
         noise = mm(xp.abs(remainder), entry_rounding + mm(faint_C, row_norms(updated_R)))
         error_gain, repaired_R, error = _measure_error(updated_R, mm(remainder, C), noise, dropped)
         repair = mm(error_gain, remainder)
@@ -156,14 +167,14 @@ def checked_factors(
 
         return (repaired_L, repaired_R), (lower, B, repaired_L, kept, remainder, repair, error)
 
-    all_entries = indicator(row_norms(steps.F[..., :1, :, :]) >= 0, L)
+    all_entries = xp.ones_like(row_norms(steps.F[..., :1, :, :]))
     present = all_entries if observed is None else observed.mT
     # An entry with noise of its own, from the sensor or from the process, repeats nothing.
-    # Each row of `noiseless` cancels an entry's sensor noise, as far as earlier entries share it.
-    has_sensor_noise, noiseless = independent_rows(steps.F, present, steps.error_in_eps)
+    # Each row of `cancel_noise` removes an entry's sensor noise, as far as earlier ones share it.
+    has_sensor_noise, cancel_noise = independent_rows(steps.F, present, steps.error_in_eps)
     has_fresh_noise, _ = driven_rows(steps, all_entries)
     never_repeats = xp.maximum(has_sensor_noise, has_fresh_noise)
-    # A row of C that is far fainter than its sensor's other rows is drowned by the rounding of y.
+    # A row of C that is far fainter than at other steps is drowned by the rounding of y.
     faint_C = epsilon(L) ** tolerances.FAINT_ROW * xp.max(xp.abs(steps.C), axis=-3, keepdims=True)
     process_std = row_norms(steps.Q)
     sensor_std = row_norms(steps.F)
@@ -176,7 +187,7 @@ def checked_factors(
         sensor_std,
         present,
         never_repeats,
-        noiseless,
+        cancel_noise,
         faint_C,
     )
 
@@ -234,9 +245,9 @@ def _measure_error(R: Array, C: Array, noise: Array, dropped: Array) -> tuple[Ar
 
     # An error that has been measured away, or has decayed, is far below the rounding of y. A weak
     # correlation with it repairs little, and would give that rounding a huge gain. So the gain
-    # ignores entries that are a small share of their row: in S only rounding, and in K more.
-    least_in_S = 0 * used + margin(R) * epsilon(R)
-    least_in_K = 0 * R[..., :1] + _LEAST_CORRELATION
+    # takes an entry for zero below a share of its row's length: a few ε in S, and 1/256 in K.
+    least_in_S = namespace(R).ones_like(used) * (margin(R) * epsilon(R))
+    least_in_K = namespace(R).ones_like(R[..., :1]) * _LEAST_CORRELATION
     least_share = vstack([least_in_S, least_in_K])
     is_significant = namespace(R).abs(lower) > least_share * row_norms(lower)
     gain = _kalman_gain(lower * indicator(is_significant, R), used)
