@@ -258,7 +258,7 @@ START = sk.Gaussian(0.0, cov=1.0)
     [
         (lambda: sk.smooth(shop(X[:10]), Y[:14]), "no row for 2024-01-11.*inputs="),
         (lambda: sk.smooth(shop(X.to_numpy()), Y[:14]), "1 or 14 entries"),
-        (lambda: sk.forecast(shop(X), Y[5:], 5), "no row for 2024-01-21"),
+        (lambda: sk.forecast(shop(X), Y[5:], 4), "no row for 2024-01-21"),
         (lambda: sk.smooth(shop(X[:10]), Y[:14], inputs=X[11:]), "no row for 2024-01-11"),
         (lambda: sk.smooth(shop(X), Y, inputs=X.to_numpy()[:5]), "each of the 20 steps of y"),
         (lambda: sk.smooth(shop(X), Y, inputs=X[["rain"]]), "'price' is not among"),
@@ -384,3 +384,9 @@ def test_a_model_keeps_its_own_copy_of_an_index():
     model = echo(x)
     labels += 5
     assert rows_used(sk.forecast(model, pd.Series(0.0, range(100, 110)), 1)) == [10]
+
+
+def test_inputs_that_are_lagged_by_their_index_go_by_position_with_a_warning():
+    lagged = CALENDAR[:23].shift(-1, freq="D")
+    with pytest.warns(RuntimeWarning, match="index differs"):
+        assert rows_used(sk.forecast(echo(lagged), CALENDAR[:20], 3)) == [20, 21, 22]

@@ -111,20 +111,14 @@ def _lacks_a_row(name: str, places: np.ndarray, span: Span, remedy: str) -> Valu
 # The model's own rows alone
 
 
-def _may_go_by_position(own: Input, places: np.ndarray, span: Span) -> bool:
+def _may_go_by_position(own: Input, span: Span) -> bool:
     """Tell whether inputs that lack some labels still have a row for each step.
 
     They may have been shifted on purpose, so the call goes on with a warning.
     """
     if span.stream is not None:
         return _length(own) >= span.stop() and not _has_skipped_rows(own, span)
-    if _length(own) == 1:
-        return True  # a single row is a constant
-    own_places = places[: span.length]
-    holds_y_elsewhere = are_all_found(own_places) and not are_all_rows(own_places, span.length)
-    if holds_y_elsewhere and not is_row_numbers(index_of(own)):
-        return False
-    return _length(own) == span.stop()
+    return _length(own) in (1, span.stop())  # a single row is a constant
 
 
 def _has_skipped_rows(own: Input, span: Span) -> bool:
@@ -141,7 +135,7 @@ def _own_rows(own: Input, span: Span) -> Input:
         if span.stream is None and are_all_rows(places, _length(own)):
             return own
         return _with_lead(rows_at(own, places), span)
-    if places is not None and not _may_go_by_position(own, places, span):
+    if places is not None and not _may_go_by_position(own, span):
         has_label = span.index is not None and not are_all_found(places[: span.length])
         is_unclear = not has_label and _next_label(span) is None
         raise _lacks_a_row(_OWN, places, span, _NO_STEP if is_unclear else _GIVE_MORE)
