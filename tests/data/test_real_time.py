@@ -364,7 +364,7 @@ def test_dates_with_and_without_a_zone_are_not_mixed():
             parts.matern(0.5, times, unit="D")
 
 
-@pytest.mark.only("jax", "torch", "cupy", "strict")
+@pytest.mark.only("torch", "cupy", "strict")  # on a CPU, NumPy joins the times of JAX
 def test_later_times_do_not_wrap_around_in_the_dtype_of_the_earlier(be):
     model = spline(be.array([1, 2, 3], np.int32))
     with pytest.raises(ValueError, match="times must fit into"):

@@ -23,6 +23,9 @@ T = TypeVar("T")
 HOST = NumPyBackend()
 """The backend that holds lists, numbers and tables until they meet an array."""
 
+_by_namespace: dict[Any, Backend] = {}
+"""The one backend of each framework. Callers compare backends by identity."""
+
 _by_type: dict[type, Backend] = {}
 """The backend of each type of array that has been met.
 
@@ -30,9 +33,8 @@ The functions that are called most look here themselves, to save a call of `back
 """
 
 
-@functools.cache
 def _for_namespace(xp: Any) -> Backend:
-    """Return the one backend of a namespace. A framework is imported only once it is met."""
+    """Make the backend of a namespace. A framework is imported only once it is met."""
     if compat.is_numpy_namespace(xp):
         return HOST
     if compat.is_jax_namespace(xp):
@@ -55,7 +57,9 @@ def backend(x: Array) -> Backend:
     try:
         return _by_type[type(x)]
     except KeyError:
-        ops = _for_namespace(compat.array_namespace(x))
+        xp = compat.array_namespace(x)
+        # Threads that meet a framework at the same time may each make one, and all keep the first.
+        ops = _by_namespace.setdefault(xp, _for_namespace(xp))
         note_array_type(type(x))
         return _by_type.setdefault(type(x), ops)
 

@@ -6,6 +6,7 @@ A *tree* is an array, None, or a record or tuple of trees. Its *leaves* are its 
 from __future__ import annotations
 
 import sys
+import threading
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar, dataclass_transform
 
@@ -26,13 +27,20 @@ _set_attribute = object.__setattr__
 _unregistered: list[type[Record]] = []
 """The classes that JAX does not know yet. JAX may be imported after they are defined, or never."""
 
+_registering = threading.Lock()
+
 
 def _register() -> None:
     """Make all records pytrees. Each way of creating one calls this, once JAX is imported."""
-    while _unregistered:
-        from .jax.pytrees import register
+    if not _unregistered:
+        return
+    from .jax.pytrees import register
 
-        register(_unregistered.pop())
+    with _registering:
+        while _unregistered:
+            # A class stays listed until it is registered, so that other threads wait for it.
+            register(_unregistered[0])
+            del _unregistered[0]
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, kw_only_default=True)
