@@ -160,3 +160,9 @@ def test_that_holds_on_each_backend_and_for_a_list_of_matrices(be):
 def test_a_failure_is_worded_by_its_part(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_family_keeps_the_framework_of_a_sum_of_models_within_it(be):
+    family = parts.level(be.array(0.1)) + parts.regression(X) + parts.noise(free())
+    assert type(family([1.0]).initial.mean) is type(be.array(0.0))
+    assert type(family.fit(Y).params) is type(be.array(0.0))

@@ -308,11 +308,17 @@ PART_TYPES[SUM.name] = SUM
 
 
 def sum_of(*summands: Any) -> Description:
-    """Describe a sum of models or families. It is flat: (a + b) + c has three summands."""
+    """Describe a sum of models or families. It is flat: (a + b) + c has three summands.
+
+    Within a family, a model stays whole. It need not be added up again for each member, and it
+    keeps its framework and dtype, which the arguments of its parts may not have.
+    """
+    is_family = not all(isinstance(summand, Model) for summand in summands)
     flat: list[Any] = []
     for summand in summands:
         description = description_of(summand)
-        if description.part == SUM.name and not description.is_amended:
+        stays_whole = description.is_amended or (is_family and isinstance(summand, Model))
+        if description.part == SUM.name and not stays_whole:
             flat += description.arguments["summands"]
         elif isinstance(summand, Model):
             flat.append(snapshot_of(summand))
