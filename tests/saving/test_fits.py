@@ -63,3 +63,9 @@ def test_what_em_has_learned_can_go_on(be, tmp_path):
     later = sk.em(loaded.model, table[["c", "a", "b"]], max_iterations=1, tolerance=0)
     expected = sk.em(learned.model, table, max_iterations=1, tolerance=0)
     assert later.log_likelihood == pytest.approx(expected.log_likelihood)
+
+
+def test_parameters_whose_names_are_no_text(tmp_path):
+    family = parts.level(0.1) + parts.noise(free())
+    fit = again(sk.fit(family, [1.0], SALES, names=[7], bounds=[(0, None)]), tmp_path)
+    assert (fit.names, str(fit).splitlines()[-1].split()[0]) == ((7,), "7")

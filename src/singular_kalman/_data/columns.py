@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 from typing import Any
 
+from .._linalg.matrices import taken
 from .._model.description import Names, facts_of
 from .._model.gaussians.reading import Input
 from .._model.model import Model, amended
@@ -75,7 +76,7 @@ def in_order_of_sensors(y: Input, source: Any) -> Input:
     if order is None:
         return y
     labels = dataclasses.replace(labels, columns=(*sensors, *others))
-    return y._replace(array=y.array[..., order], labels=labels)
+    return y._replace(array=taken(y.array, order, -1), labels=labels)
 
 
 def as_batch(y: Input, series: Names | None = None) -> Input:
@@ -93,7 +94,7 @@ def as_batch(y: Input, series: Names | None = None) -> Input:
                 f"y must have the columns that the model was fitted to, {listed(series)}, but has "
                 f"{listed(columns)}. Pass those, and pick a series from the result."
             )
-        array = array[:, order]
+        array = taken(array, order, -1)
         columns = series
     labels = Labels(index=y.labels.index, columns=("y",), series=columns)
     return Input(array=array.mT[..., None], priority=y.priority, labels=labels)

@@ -8,6 +8,7 @@ import sys
 from typing import Any, NamedTuple
 
 from .._backend import HOST, Array, backend, is_array
+from .._linalg.matrices import taken
 from .._model.description import Names, description_of, facts_of
 from .._model.gaussians.reading import Input
 from .._model.model import Model, known_sensors, sensor_count
@@ -73,7 +74,7 @@ def in_order_of_stream(y: Input, known: StreamLabels, model: Model) -> tuple[Inp
     if order is None:
         return y, known
     labels = dataclasses.replace(labels, columns=known.columns)
-    return y._replace(array=y.array[..., order], labels=labels), known
+    return y._replace(array=taken(y.array, order, -1), labels=labels), known
 
 
 # The index

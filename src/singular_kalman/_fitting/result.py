@@ -124,13 +124,14 @@ class Fit(Record):
         rows = [["parameter", "estimate", "std. error"]]
         for name, value, error in zip(self._names, params, errors, strict=True):
             shown_error = "none" if math.isnan(error) else f"{error:.4g}"
-            rows.append([name, f"{value:.6g}", shown_error])
+            rows.append([str(name), f"{value:.6g}", shown_error])
         return rows
 
     def __str__(self) -> str:
-        name_width = max(len("parameter"), *map(len, self._names))
+        table = self._table()
+        name_width = max(len(row[0]) for row in table)
         lines = self._heading()
-        for name, *numbers in self._table():
+        for name, *numbers in table:
             cells = [f"{number:>{_CELL_WIDTH}}" for number in numbers]
             lines.append("  ".join([f"{name:<{name_width}}", *cells]))
         if any(line.endswith(" none") for line in lines):
@@ -185,5 +186,5 @@ class Fits(Fit):
 
         rows = [["parameter", "least", "median", "greatest"]]
         for name, values in zip(self._names, quantiles, strict=True):
-            rows.append([name, *(f"{value:.6g}" for value in values)])
+            rows.append([str(name), *(f"{value:.6g}" for value in values)])
         return rows
