@@ -74,10 +74,12 @@ SETTLING = {
 @pytest.mark.parametrize("name", SETTLING)
 def test_frozen_factors(be, name, impatient, frozen):
     assert_like_sequential(be, SETTLING[name], "auto")
-    # A compiled loop keeps checking for repeats, and compares factors by their signs alone.
-    never_frozen = ("repeats", "more exact than shocks", "arma that is not invertible")
-    if be.traces and name in never_frozen:
-        assert frozen() == 0
+    if be.traces and name == "arma that is not invertible":
+        # A compiled loop compares factors by their signs alone. Whether that suffices for this
+        # singular factor depends on the rounding of the BLAS.
+        assert frozen() == 0 or frozen() > 200
+    elif be.traces and name in ("repeats", "more exact than shocks"):
+        assert frozen() == 0  # it keeps checking for repeats
     else:
         assert frozen() > 200
 
