@@ -9,7 +9,7 @@ import subprocess
 import sys
 
 import singular_kalman as sk
-from singular_kalman._backend.records import is_compiled
+from singular_kalman._backend.records import is_generated
 
 SOURCE = pathlib.Path(sk.__file__).parent
 FLOORS = [
@@ -32,7 +32,7 @@ def signature(function):
 
 
 def has_own_constructor(cls):
-    return "__init__" in vars(cls) and not is_compiled(cls.__init__)
+    return "__init__" in vars(cls) and not is_generated(cls.__init__)
 
 
 def describe(name, thing):

@@ -19,7 +19,7 @@ Array: TypeAlias = Any
 
 AnyRecord = TypeVar("AnyRecord", bound="Record")
 
-_COMPILED_FILE = "<record>"
+_GENERATED_FILE = "<record>"
 
 _set_attribute = object.__setattr__
 """A record's own method refuses all changes."""
@@ -93,10 +93,10 @@ class Record:
         cls._required = frozenset(name for name in cls._fields if not hasattr(cls, name))
         _unregistered.append(cls)
 
-        # A filter builds several records at each step, so these two methods are compiled.
-        cls.__getstate__ = _compile_getstate(cls)  # type: ignore[method-assign]
-        if cls.__init__ is Record.__init__ or is_compiled(cls.__init__):
-            cls.__init__ = _compile_init(cls)  # type: ignore[method-assign]
+        # A filter builds several records at each step, so these two methods are generated.
+        cls.__getstate__ = _generate_getstate(cls)  # type: ignore[method-assign]
+        if cls.__init__ is Record.__init__ or is_generated(cls.__init__):
+            cls.__init__ = _generate_init(cls)  # type: ignore[method-assign]
 
     def __init__(self, **fields: Any) -> None:
         """Fill in the fields, for a subclass that has a constructor of its own."""
@@ -162,22 +162,26 @@ class Record:
         return self._replace(**fields)
 
 
-def _compiled(name: str, lines: list[str], cls: type[Record]) -> Any:
+def _as_method(name: str, lines: list[str], cls: type[Record]) -> Any:
     """Turn source text into a method, as `dataclasses` does."""
-    names = {"cls": cls, "modules": sys.modules, "register": _register}
-    names["unregistered"] = _unregistered
-    exec(compile("\n    ".join(lines), _COMPILED_FILE, "exec"), names)
+    names = {
+        "cls": cls,
+        "modules": sys.modules,
+        "register": _register,
+        "unregistered": _unregistered,
+    }
+    exec(compile("\n    ".join(lines), _GENERATED_FILE, "exec"), names)
     method: Any = names[name]
     method.__qualname__ = f"{cls.__name__}.{name}"
     return method
 
 
-def is_compiled(method: Any) -> bool:
+def is_generated(method: Any) -> bool:
     """Tell a method that a record has been given from one that was written for it."""
-    return bool(method.__code__.co_filename == _COMPILED_FILE)
+    return bool(method.__code__.co_filename == _GENERATED_FILE)
 
 
-def _compile_init(cls: type[Record]) -> Any:
+def _generate_init(cls: type[Record]) -> Any:
     """Write a constructor that names each field, so that Python itself refuses wrong ones.
 
     It also takes them by position, as users may build the public results.
@@ -198,12 +202,12 @@ def _compile_init(cls: type[Record]) -> Any:
         "fields = self.__dict__",
         *(f"fields['{name}'] = {name}" for name in cls._fields),
     ]
-    return _compiled("__init__", lines, cls)
+    return _as_method("__init__", lines, cls)
 
 
-def _compile_getstate(cls: type[Record]) -> Any:
+def _generate_getstate(cls: type[Record]) -> Any:
     entries = ", ".join(f"'{name}': self.{name}" for name in cls._fields)
-    return _compiled("__getstate__", ["def __getstate__(self):", f"return {{{entries}}}"], cls)
+    return _as_method("__getstate__", ["def __getstate__(self):", f"return {{{entries}}}"], cls)
 
 
 def _filled(cls: type[AnyRecord], fields: dict[str, Any]) -> AnyRecord:

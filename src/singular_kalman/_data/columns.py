@@ -10,7 +10,7 @@ from .._linalg.matrices import taken
 from .._model.description import Names, facts_of
 from .._model.gaussians.reading import Input
 from .._model.model import Model, amended
-from .._tables.labels import Labels, order_of, shown
+from .._tables.labels import Labels, are_positions, order_of, shown
 from .._warn import warn
 
 _MOST_LISTED = 8
@@ -34,8 +34,7 @@ def align(name: str, given: Names | None, wanted: Names | None, whose: str) -> l
     if given is None or wanted is None or given == wanted:
         return None
     order = order_of(given, wanted)
-    are_numbered = given == tuple(range(len(given)))
-    if order is None and len(given) == len(wanted) and not are_numbered:
+    if order is None and len(given) == len(wanted) and not are_positions(given):
         own, other = next(pair for pair in zip(given, wanted, strict=True) if pair[0] != pair[1])
         warn(
             f"{name} goes by position, because its labels [{listed(given)}] are not the columns "
@@ -104,7 +103,7 @@ def sensors_to_remember(labels: Labels | None) -> Names | None:
     """Return the names of y's columns, for the description of a model that is fitted to them."""
     if labels is None or labels.series is not None:
         return None
-    if labels.columns == tuple(range(len(labels.columns))):
+    if are_positions(labels.columns):
         return None
     return labels.columns
 

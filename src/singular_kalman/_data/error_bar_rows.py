@@ -86,7 +86,9 @@ def _by_position(bars: Input, span: Span) -> Array:
     count = bars.array.shape[-2]
     needed = span.stop(with_future=False)
     if span.stream is not None:
-        span.by_position("The error bars", count, False, "Build the model with more.")
+        span.by_position(
+            "The error bars", count, with_future=False, remedy="Build the model with more."
+        )
     may_be_longer = span.stream is not None or span.ahead > 0
     if count < needed or (count > needed and not may_be_longer):
         raise ValueError(

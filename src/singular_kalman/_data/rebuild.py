@@ -80,7 +80,7 @@ def _cut(conditional: Any, shift: int, span: Span) -> Any:
         return conditional
     available = time_length(conditional) + shift
     steps = span.by_position(
-        "What varies in time", available, True, "Build the model for more steps."
+        "What varies in time", available, with_future=True, remedy="Build the model for more steps."
     )
     return during(conditional, steps.start, max(steps.start + 1, steps.stop - shift))
 

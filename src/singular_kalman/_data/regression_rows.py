@@ -94,10 +94,14 @@ def _name_of_step(step: int, span: Span) -> str:
     return f"step {span.done + step}" if later is None else shown(later[step - span.length])
 
 
-def _next_label(span: Span) -> Any:
-    """Return the label that follows those of y or of a stream, or None if there is no telling."""
-    later = None if span.past is None else regular_continuation(span.past, 1)
-    return None if later is None else later[0]
+def _remedy_for_own(places: np.ndarray, span: Span) -> str:
+    """Advise on rows that the model lacks, or that cannot be told because y has no regular step."""
+    lacks_a_label_of_y = span.index is not None and not are_all_found(places[: span.length])
+    if lacks_a_label_of_y:
+        return _GIVE_MORE
+    if span.past is None or regular_continuation(span.past, 1) is None:
+        return _NO_STEP
+    return _GIVE_MORE
 
 
 def _lacks_a_row(name: str, places: np.ndarray, span: Span, remedy: str) -> ValueError:
@@ -136,14 +140,12 @@ def _own_rows(own: Input, span: Span) -> Input:
             return own
         return _with_lead(rows_at(own, places), span)
     if places is not None and not _may_go_by_position(own, span):
-        has_label = span.index is not None and not are_all_found(places[: span.length])
-        is_unclear = not has_label and _next_label(span) is None
-        raise _lacks_a_row(_OWN, places, span, _NO_STEP if is_unclear else _GIVE_MORE)
+        raise _lacks_a_row(_OWN, places, span, _remedy_for_own(places, span))
 
     ends_early = span.ahead and 1 < _length(own) < span.stop()
     if span.stream is None and not ends_early:
         return own  # the check of the whole model will tell if it does not fit
-    return rows_at(own, span.by_position(_OWN, _length(own), True, _GIVE_MORE))
+    return rows_at(own, span.by_position(_OWN, _length(own), with_future=True, remedy=_GIVE_MORE))
 
 
 # The steps of a whole series
@@ -221,7 +223,8 @@ def _rows_of_series(own: Input, given: Input, span: Span) -> Input:
     if _length(given) == span.stop():
         return _in_place_of(own, rows_at(given, slice(0, T)))
     if span.ahead:
-        span.by_position(_OWN, _length(own), False, f"{_GIVE_MORE} Rows meet by the index of y.")
+        remedy = f"{_GIVE_MORE} Rows meet by the index of y."
+        span.by_position(_OWN, _length(own), with_future=False, remedy=remedy)  # which raises
     raise ValueError(
         f"inputs must have a row for each of the {T} steps of y, but has {_length(given)}. Give "
         "them all, or give y and inputs an index, by whose labels they meet."

@@ -104,7 +104,7 @@ class Span:
         stop = self.done + self.length
         return stop + self.ahead if with_future else stop
 
-    def by_position(self, name: str, available: int, with_future: bool, remedy: str) -> slice:
+    def by_position(self, name: str, available: int, *, with_future: bool, remedy: str) -> slice:
         """Return where the span lies among so many steps, or raise if they end before it."""
         if self.stream is not None and self.stream.is_traced:
             raise ValueError(

@@ -128,7 +128,9 @@ def times_for(times: Times | None, unit: Any, span: Span, may_start_later: bool)
         elif later is not None or span.stream is not None:
             count = times.array.shape[0]
             times = times.during(
-                span.by_position("The part's times", count, with_future, _GIVE_MORE)
+                span.by_position(
+                    "The part's times", count, with_future=with_future, remedy=_GIVE_MORE
+                )
             )
 
     if span.future is not None and later is not None:

@@ -8,11 +8,12 @@
 | `lazy_fit.py` | Do so for each block of a Dask array. |
 | `family_messages.py` | Tell how the fit of each series has ended, and warn. |
 | `verdicts.py` | The checks and words that `fit` and `Family.fit` share. |
+| `rounding.py` | The error that all three searches allow in a log-likelihood. |
 | `result.py` | `Fit`, which both return. |
 | `family/` | Models with unknown parameters, and the coordinates in which those are sought. |
 | `starts/` | Where a search begins. |
 | `search/` | The optimisers, and the standard errors. |
-| `em/` | `em`, which is independent of all the above. |
+| `em/` | `em`, which shares only `rounding.py` with the above. |
 
 `fit` is given a start. `starts/rescale.py` moves that to the data's level and units, and
 `search/lbfgs.py` climbs from there.

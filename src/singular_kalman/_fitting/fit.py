@@ -16,7 +16,7 @@ from .._backend import Array, Record, backend, caller, detach, namespace
 from .._data.columns import with_learned_sensors
 from .._data.meeting import meet
 from .._inference.estimators import log_likelihood
-from .._inference.intake import Method, reduced_like, require_method
+from .._inference.intake import Method, require_method
 from .._kalman.digits import NOISE_IS_ROUNDING
 from .._kalman.reduction.reduced import Reduced, model_of
 from .._linalg.matrices import constant, to_host
@@ -228,7 +228,6 @@ def fit(
     first = built_from(build, params, data.array)
     require_method(method)
     met = meet(model_of(first), data)
-    first = reduced_like(first, met.model)
 
     # The model may have widened the dtype of y, which is also the dtype that `build` is given.
     y_as_given = namespace(data.array).astype(met.y, data.array.dtype)
@@ -236,7 +235,7 @@ def fit(
     objective_type = Objective if linear else Differenced
     objective = objective_type(build, y_as_given, method, limits, met.labels)
 
-    steps = _steps_with_data(model_of(first), met.y)
+    steps = _steps_with_data(met.model, met.y)
     scale = np.where(params == 0, 1.0, np.abs(params))
     at_start = _evaluate_start(objective, params, scale)
     with progress_bar(progress, "evaluations") as advance:

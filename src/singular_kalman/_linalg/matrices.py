@@ -11,12 +11,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._backend import Array, backend, namespace
+from .._backend import Array, backend, namespace, tree_map
 from . import tolerances
+
+Tree = TypeVar("Tree")
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -312,3 +314,10 @@ def plus(x: Array, offset: Array | None) -> Array:
     if offset is None:
         return x
     return x + offset
+
+
+def tree_where(condition: Array, a: Tree, b: Tree) -> Tree:
+    """Take each entry of a tree's arrays from a where the condition holds, and else from b."""
+    xp = namespace(condition)
+    chosen: Tree = tree_map(lambda x, y: xp.where(condition, x, y), a, b)
+    return chosen

@@ -58,12 +58,17 @@ def columns_of(table: Any) -> list[Any]:
     return [x for _, x in table.items()] if _is_table_of("pandas", table) else table.get_columns()
 
 
+def are_positions(names: tuple[Any, ...]) -> bool:
+    """Tell pandas' default labels 0, 1, 2, …, which name nothing."""
+    return names == tuple(range(len(names)))
+
+
 def names_along(value: Any) -> tuple[Any, ...] | None:
     """Return the names of a row's entries, or of a table's columns. Positions are no names."""
     if not is_table(value) or (len(value.shape) == 1 and not _is_table_of("pandas", value)):
         return None
     names = tuple(value.columns if len(value.shape) == 2 else value.index)
-    return None if names == tuple(range(len(names))) else names
+    return None if are_positions(names) else names
 
 
 def names_of_columns(value: Any) -> tuple[Any, ...] | None:
@@ -73,7 +78,7 @@ def names_of_columns(value: Any) -> tuple[Any, ...] | None:
     labels = labels_of(value)
     if labels is None or (len(value.shape) == 1 and value.name in (None, "")):
         return None
-    return None if labels.columns == tuple(range(len(labels.columns))) else labels.columns
+    return None if are_positions(labels.columns) else labels.columns
 
 
 def order_of(names: tuple[Any, ...], wanted: tuple[Any, ...]) -> list[int] | None:

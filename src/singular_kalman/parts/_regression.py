@@ -18,7 +18,7 @@ from .._model.description import Arguments, Facts, Names
 from .._model.gaussians.distributions import exact_map
 from .._model.gaussians.reading import Input, Priority, gather
 from .._model.model import Model
-from .._tables.labels import Labels, labels_of, names_of_columns
+from .._tables.labels import Labels, are_positions, labels_of, names_of_columns
 from ._arguments import TABLE
 from ._assembly import assemble, shocks, stateless
 from ._checks import is_batch
@@ -35,7 +35,7 @@ def _coefficient_names(coefficients: Input, labels: Labels) -> Names | None:
         return None
     else:
         names = tuple(labels.index)
-    if names is None or names == tuple(range(len(names))):
+    if names is None or are_positions(names):
         return None
     return names
 

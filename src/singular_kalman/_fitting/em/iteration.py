@@ -15,6 +15,7 @@ from typing import NamedTuple
 from ..._kalman.digits import NOISE_IS_ROUNDING
 from ..._linalg import tolerances
 from ..._linalg.matrices import epsilon
+from ..rounding import ROUNDINGS_OF_A_VALUE
 from .convergence import Convergence
 from .groups import Groups
 from .maximisation import maximise
@@ -28,8 +29,6 @@ _CREEPING_RATE = 0.96
 _STEPS_BETWEEN_LEAPS = 8
 """While EM creeps, it looks for a leap this rarely, since a look costs at least one more E-step."""
 
-_ROUNDINGS_OF_A_VALUE = 16
-"""A log-likelihood is taken to be off by this many roundings. The value is empirical."""
 
 _NO_MAXIMUM = (
     "a noise has shrunk to the data's rounding, so the likelihood has no maximum or too few "
@@ -120,7 +119,7 @@ def _why_refused(before: EStep, after: EStep, problem: Problem) -> str | None:
         return _NOT_FINITE
     eps = epsilon(problem.y)
     fall = before.value - after.value
-    value_error = _ROUNDINGS_OF_A_VALUE * eps * (abs(before.value) + math.prod(problem.y.shape))
+    value_error = ROUNDINGS_OF_A_VALUE * eps * (abs(before.value) + math.prod(problem.y.shape))
     if fall > eps**tolerances.EM_ALLOWED_FALL + value_error:
         return (
             f"the next step would lower the log-likelihood by {fall:.2g}, which only lost digits "

@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg import tolerances
+from ..rounding import ROUNDINGS_OF_A_VALUE
 from ..starts.rescale import NOISES, in_units_of_the_data, move_only
 from .differenced import Differenced
 from .line_search import backtrack, leave_plateau
@@ -29,8 +30,6 @@ from .objective import Evaluation, Objective
 _TOLERANCE = 1e-6
 """The search has converged once a Newton step would gain no more than this."""
 
-_ROUNDINGS_OF_A_VALUE = 16
-"""A log-likelihood is taken to be off by this many roundings."""
 
 _MOST_ROUNDS = 20
 """After so many rounds the search gives up, even if it has iterations left."""
@@ -275,7 +274,7 @@ def maximise(
         # With these scales, the cost that L-BFGS-B sees has a curvature of 1 in each parameter.
         scale = np.minimum(errors * math.sqrt(size), _SCALE_GROWTH * (np.abs(point.params) + scale))
         newton = _newton_step(objective, point, information, errors)
-        value_error = _ROUNDINGS_OF_A_VALUE * objective.eps * (abs(point.value) + size)
+        value_error = ROUNDINGS_OF_A_VALUE * objective.eps * (abs(point.value) + size)
         stalled = rounds > 1 and point.value - value_before <= value_error
         may_go_on = iterations < limit and rounds < _MOST_ROUNDS
 

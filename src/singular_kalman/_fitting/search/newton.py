@@ -16,6 +16,7 @@ import numpy as np
 
 from ..._kalman.digits import NOISE_IS_ROUNDING
 from ..._linalg import tolerances
+from ..rounding import ROUNDINGS_OF_A_VALUE
 from .batch_objective import BatchObjective
 from .newton_state import Searches, Status
 from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic
@@ -31,8 +32,6 @@ _QUICK_ITERATIONS = 12
 _TOLERANCE_IF_STALLED = 1e-3
 """On a flat ridge, the gradient's own error can predict this much gain, which no step finds."""
 
-_ROUNDINGS_OF_A_VALUE = 16
-"""A log-likelihood is taken to be off by this many roundings."""
 
 _FASTEST_GROWTH_OF_A_UNIT = 10
 """A new unit, or the standard error within that of a variance, is at most so many old units."""
@@ -89,7 +88,7 @@ def _value_error(searches: Searches, objective: BatchObjective, entries: np.ndar
     """Return how far rounding may have moved each search's value, which has so many `entries`."""
     of_the_sum = objective.eps * (np.abs(searches.value) + entries)
     of_the_data = objective.rounding(searches.x, searches.series)[:, 0]
-    return _ROUNDINGS_OF_A_VALUE * (of_the_sum + of_the_data)
+    return ROUNDINGS_OF_A_VALUE * (of_the_sum + of_the_data)
 
 
 def _stop_the_finished(

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..._backend import Array, Record, backend, namespace, tree_map
+from ..._backend import Array, Record, backend, namespace
 from ..._linalg import tolerances
 from ..._linalg.matrices import (
     constant,
@@ -23,6 +23,7 @@ from ..._linalg.matrices import (
     or_one,
     row_norms,
     row_sums,
+    tree_where,
     zero_for_nan,
 )
 from .point import LinearisationPoint
@@ -70,13 +71,6 @@ def _is_acceptable(search: _FixedPointSearch, residual: Array) -> Array:
     is_near = at_trial <= _RESIDUAL_GROWTH * at_base + _RESIDUAL_ALLOWANCE
     # A trial that is the base itself, as the first is, has nothing to fall back on.
     return is_near | (row_norms(search.direction) == 0)
-
-
-def _where(condition: Array, a: _FixedPointSearch, b: _FixedPointSearch) -> _FixedPointSearch:
-    """Take each series from a where the condition holds, and else from b."""
-    xp = namespace(a.base)
-    chosen: _FixedPointSearch = tree_map(lambda x, y: xp.where(condition, x, y), a, b)
-    return chosen
 
 
 def find_fixed_point(
@@ -136,8 +130,8 @@ def find_fixed_point(
             converged=indicator(at_rest | stalled, x),
         )
         refused = search._replace(share=search.share / 2)
-        advanced = _where(_is_acceptable(search, residual), accepted, refused)
-        following = _where(search.converged > 0, search, advanced)
+        advanced = tree_where(_is_acceptable(search, residual), accepted, refused)
+        following = tree_where(search.converged > 0, search, advanced)
         return following, following.converged > 0
 
     first = _FixedPointSearch(

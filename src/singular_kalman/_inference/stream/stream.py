@@ -4,7 +4,8 @@
 arrays. A block then takes one of two ways:
 
 - `_take` checks it against the model, linearises if need be, and filters it.
-- `_take_routinely` skips the checks, for a block that is just like the one before.
+- `_take_routinely` skips the checks, for a block that is just like the one before. `update`
+  sends a bare array or number straight there, since it has no labels to meet.
 """
 
 from __future__ import annotations

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ...._backend import Array, all_true, compiled, namespace, tree_map
+from ...._backend import Array, all_true, compiled, namespace
 from ...._kalman.reduction.scales import find_scales
 from ...._linalg import tolerances
 from ...._linalg.matrices import (
@@ -21,6 +21,7 @@ from ...._linalg.matrices import (
     largest,
     or_one,
     summed,
+    tree_where,
     zero_for_nan,
     zeros,
 )
@@ -191,13 +192,6 @@ def _first_iterate(path: Array, start: LinearisationPoint, linear: LinearisedPat
     )
 
 
-def _where(condition: Array, a: PathIterate, b: PathIterate) -> PathIterate:
-    """Take each series from a where the condition holds, and else from b."""
-    xp = namespace(a.path)
-    chosen: PathIterate = tree_map(lambda x, y: xp.where(condition, x, y), a, b)
-    return chosen
-
-
 def _try_full_steps(
     line: MeritLine, iterate: PathIterate, timid: Array, solver: _StepSolver
 ) -> tuple[PathIterate, Array]:
@@ -222,7 +216,7 @@ def _try_full_steps(
         trying = trying & (merit <= hopeless_merit)
         if all_true(~trying):
             break
-        trial = _where(trying, trial, iterate)
+        trial = tree_where(trying, trial, iterate)
         step = unless_out_of_range(solver.linearise_and_step_from, trial)
         if step is None:
             break
@@ -231,7 +225,7 @@ def _try_full_steps(
         # All moves are measured in the units of the first, so that their lengths compare.
         length = summed(_as_move(path, step.change, std) ** 2)
         better = trying & (length <= _TRIAL_SHRINKAGE * first_length) & (merit <= line.merit)
-        iterate = _where(better, trial, iterate)
+        iterate = tree_where(better, trial, iterate)
         still_timid = still_timid & ~better
         trying = trying & ~better
     return iterate, timid & ~still_timid
