@@ -320,8 +320,8 @@ def test_a_table_whose_rows_y_skips_does_not_give_its_next_ones():
 def test_a_stream_that_has_followed_a_table_goes_on_with_it():
     x = pd.Series(np.arange(39.0), TRADING_DAYS, name="x")
     stream = sk.Stream(echo(x)).extend(x[:21]).update(21.0).extend(x[22:24])  # Friday and Monday
-    with pytest.warns(RuntimeWarning, match="index differs"):  # two dates pass for a regular step
-        assert rows_used(stream.forecast(3)) == [24, 25, 26]
+    assert rows_used(stream.forecast(3)) == [24, 25, 26]
+    assert list(stream.forecast(3).to_frame().index) == [24, 25, 26]  # as after the whole series
 
 
 def test_rows_from_tables_of_one_row_are_consecutive_steps():

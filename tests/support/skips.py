@@ -12,6 +12,7 @@ OPTIONAL = {
     "pandas",
     "polars",
     "pyarrow",
+    "xarray",
     "statsmodels",
     "tqdm",
 }

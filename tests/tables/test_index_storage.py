@@ -17,10 +17,11 @@ T, AHEAD = 30, 3
 Y = noisy_walk(T)
 
 
-def in_arrow(index):
+def in_arrow(index, as_codes=False):
     import pyarrow
 
-    return pd.Index(pd.arrays.ArrowExtensionArray(pyarrow.array(index)))
+    array = pyarrow.array(index)
+    return pd.Index(pd.arrays.ArrowExtensionArray(array.dictionary_encode() if as_codes else array))
 
 
 def months_from(year):
@@ -57,8 +58,23 @@ EARLY_AND_LATE = {
 }
 
 
-@pytest.fixture(params=[*(f"Arrow's {x}" for x in PLAIN), *EARLY_AND_LATE])
+OTHER_STORAGE = {
+    "nullable integers": lambda: PLAIN["years"].astype("Int64"),
+    "nullable floats": lambda: PLAIN["halves"].astype("Float64"),
+    "nullable text": lambda: PLAIN["months as text"].astype("string"),
+    "unsigned integers": lambda: PLAIN["years"].astype("uint16[pyarrow]"),
+    "single floats": lambda: PLAIN["halves"].astype("float[pyarrow]"),
+    "categories": lambda: pd.CategoricalIndex(PLAIN["months as text"]),
+    "codes of text": lambda: in_arrow(PLAIN["months as text"], as_codes=True),
+    "codes of years": lambda: in_arrow(PLAIN["years"], as_codes=True),
+    "codes of days": lambda: in_arrow(PLAIN["days in a zone"], as_codes=True),
+}
+
+
+@pytest.fixture(params=[*(f"Arrow's {x}" for x in PLAIN), *EARLY_AND_LATE, *OTHER_STORAGE])
 def index(request):
+    if request.param in OTHER_STORAGE:
+        return OTHER_STORAGE[request.param]()
     name = request.param.removeprefix("Arrow's ")
     return EARLY_AND_LATE[name] if name == request.param else in_arrow(PLAIN[name])
 
@@ -102,6 +118,44 @@ def test_a_stream_and_a_plot_take_it(index):
     for line in ax.lines:
         assert (np.diff(line.get_xydata()[:, 0]) > 0).all()
     assert ax.lines
+
+
+@pytest.mark.parametrize("index", [*(f"Arrow's {x}" for x in PLAIN), *OTHER_STORAGE], indirect=True)
+def test_a_stream_counts_it_on_after_a_file(index, tmp_path):
+    x = pd.Series(np.cos(np.arange(T + AHEAD)), index, name="x")
+    model = LEVEL + parts.regression(x, coefficients=2)
+    y = pd.Series(Y, index[:T])
+    stream = sk.Stream(model).extend(y.iloc[:20]).update(Y[20])
+    sk.save(tmp_path / "stream.npz", stream.update(y.to_frame().iloc[21]))
+    found = sk.load(tmp_path / "stream.npz").extend(y.iloc[22:]).forecast(AHEAD).to_frame()
+    assert list(map(str, found.index)) == list(map(str, index[T:]))
+    plain = LEVEL + parts.regression(x.to_numpy(), coefficients=2)
+    np.testing.assert_allclose(found, sk.forecast(plain, Y, AHEAD).to_frame())
+
+
+def test_durations_of_two_resolutions_share_an_axis():
+    from matplotlib.figure import Figure
+
+    days = PLAIN["durations"]
+    model = parts.matern(0.5, None, 5.0, unit="D") + parts.noise(1.0)
+    y = pd.Series(Y, days[:T].as_unit("s"))
+    ahead = sk.forecast(model, y, AHEAD, times=days[T:].as_unit("ms"))
+    ax = sk.plot.forecast(ahead, ax=Figure().subplots())
+    drawn = np.concatenate([line.get_xydata()[:, 0] for line in ax.lines])
+    np.testing.assert_array_equal(drawn, 86_400 * np.arange(T + AHEAD))
+
+
+@pytest.mark.parametrize("name", ["years", "halves", "dates", "hours in a zone", "durations"])
+@pytest.mark.parametrize("as_codes", [False, True])
+def test_it_holds_open_times_and_cuts_given_ones(name, as_codes):
+    def forecast(index, times):
+        model = parts.matern(0.5, times, 50.0, unit="h") + parts.noise(1.0)
+        return sk.forecast(model, pd.Series(Y[4:], index[4:T]), AHEAD).observations.mean
+
+    index = in_arrow(PLAIN[name], as_codes)
+    expected = forecast(PLAIN[name], None)
+    np.testing.assert_allclose(forecast(index, None), expected)
+    np.testing.assert_allclose(forecast(index, index), expected)
 
 
 @pytest.mark.parametrize("name", ["days", "days in a zone", "durations"])

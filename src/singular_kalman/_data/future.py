@@ -5,12 +5,10 @@ from __future__ import annotations
 import sys
 from typing import Any
 
-import numpy as np
-
 from .._backend import HOST, backend, is_array
 from .._tables.continue_index import is_row_numbers, regular_continuation
-from .._tables.instants import as_index, as_instants, from_text
-from .._tables.labels import is_table
+from .._tables.instants import as_index, as_instants, as_labels, plain_times
+from .._tables.pandas_compat import zone_of
 from .times import Times, take_times
 
 FORGOTTEN = (
@@ -24,7 +22,7 @@ class Future:
 
     def __init__(self, steps: int, times: Any = None) -> None:
         self.steps = steps
-        self.times = from_text(times)
+        self.times = plain_times(times)
         """As the user gave them, or as a part with open times has continued them, or None."""
         self._times_are_used = False
 
@@ -61,14 +59,14 @@ class Future:
             return self.labels_after(past)
         if is_array(self.times) and backend(self.times) is not HOST:
             return None
-        times = self.times
-        if not (hasattr(times, "__len__") and np.ndim(times)):
-            times = [times]
         if is_row_numbers(past):
-            return times.to_numpy() if is_table(times) else times
-        if (as_instants(past) is None) != (as_instants(times) is None):  # dates beside numbers
+            return as_labels(self.times)
+        if (as_instants(past) is None) != (as_instants(self.times) is None):  # dates beside numbers
             return None
-        return as_index(times).rename(past.name)
+        index = as_index(self.times).rename(past.name)
+        if index.dtype.kind == "M" and zone_of(index) is None and zone_of(past) is not None:
+            return index.tz_localize("UTC").tz_convert(zone_of(past))  # as NumPy's dates are meant
+        return index
 
     def require_used(self) -> None:
         if self.times is not None and not self._times_are_used:

@@ -14,6 +14,7 @@ from .._tables.dates import read_times
 from .._tables.instants import as_instants
 from .._tables.labels import (
     columns_of,
+    is_truth_value,
     labels_of,
     names_along,
     names_of_columns,
@@ -32,6 +33,11 @@ def as_columns(table: Input) -> Input:
 
 def _is_labelled_column(value: Any) -> bool:
     return bool(names_along(value)) and len(value.shape) == 1 and value.index.is_unique
+
+
+def _are_numbered(names: Names, count: int) -> bool:
+    """Tell whether the names are the positions of so many columns, in any order."""
+    return set(names) == set(range(count)) and not any(map(is_truth_value, names))
 
 
 class GivenInputs:
@@ -81,7 +87,7 @@ class GivenInputs:
     def take(self, names: Names | None, count: int) -> Input:
         """Return the columns with these names, or else the next `count`, as (..., rows, count)."""
         self._is_used = True
-        if names is None and set(names_of_columns(self._given) or ()) == set(range(count)):
+        if names is None and _are_numbered(names_of_columns(self._given) or (), count):
             names = tuple(range(count))
         if names is None:
             return self._by_position(count)

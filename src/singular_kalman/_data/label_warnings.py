@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from .._backend import Array, all_true, detach, namespace
+from .._backend import Array, all_true, backend, detach, namespace
 from .._linalg.matrices import eye
 from .._model.description import facts_of
 from .._model.gaussians.nonlinear import Nonlinear
@@ -18,16 +18,25 @@ from .._tables.index_checks import first_flaw
 from .._tables.instants import as_instants
 from .._tables.labels import Labels, shown
 from .._tables.lookup import are_all_found, find_labels, first_difference
+from .._tables.pandas_compat import appended, one_thread_at_a_time
+from .._tables.spelt_dates import find_misreading
 from .._warn import warn
 from .future import Future
 from .rows import are_all_rows
-from .times import intervals
+from .times import Times, intervals
 from .total_warnings import warn_of_totals
 
 ROWS_AHEAD = "Give the rows that follow those of y"
 
 _UNEVEN = 1 / 8
 """Times whose steps differ by more than this share are not evenly spaced. Months differ by less."""
+
+
+_CONVERSIONS = {
+    "%Y%q": 'pandas.PeriodIndex.from_fields(year=times // 10, quarter=times % 10, freq="Q")',
+    "%G%V": 'pandas.to_datetime(10 * times + 1, format="%G%V%u")',
+}
+"""How to make dates of quarters and weeks, which `to_datetime` does not read by themselves."""
 
 
 def warn_if_unfitted(source: Any) -> None:
@@ -99,6 +108,7 @@ def _first_clash(inputs: Labels, own: Any, index: Any) -> str | None:
     )
 
 
+@one_thread_at_a_time
 def warn_of_inputs(
     all_inputs: Sequence[Labels],
     index: Any,
@@ -154,6 +164,33 @@ def warn_of_dates(model: Model, index: Any, start: int = 0) -> None:
             )
 
 
+def warn_of_spelt_dates(times: Times, unit: Any) -> bool:
+    """Warn if a continuous part's times are numbers like 20201231, and tell whether it did."""
+    array = times.array
+    ops = backend(array)
+    if times.kind != "numbers" or ops.tracked(array) or not ops.on_host(array):
+        return False
+    wrong = find_misreading(ops.to_numpy(array), unit)
+    if wrong is None:
+        return False
+    conversion = f'pandas.to_datetime(times, format="{wrong.form}")'
+    if wrong.form in _CONVERSIONS:
+        conversion = _CONVERSIONS[wrong.form]
+    warn(
+        f"A continuous part's times look like dates, but are numbers, so that the step from "
+        f"{wrong.earlier} to {wrong.later} is {wrong.later - wrong.earlier}. Convert them, with "
+        f"{conversion}, and give a unit; if they are counts, subtract the first from all."
+    )
+    return True
+
+
+def warn_of_clocks(model: Model) -> None:
+    """Warn once if the times that the model's continuous parts hold spell dates."""
+    for clock in facts_of(model).clocks:
+        if clock.times is not None and warn_of_spelt_dates(clock.times, clock.unit):
+            return
+
+
 def warn_of_mismatch(source: Any, model: Model, y: Array, labels: Labels | None) -> None:
     """Give all warnings for a whole series. `model` is the user's `source`, for the steps of y."""
     index = None if labels is None else labels.index
@@ -162,6 +199,8 @@ def warn_of_mismatch(source: Any, model: Model, y: Array, labels: Labels | None)
         warn_of_index(model, index)
         warn_of_dates(model, index)
         _warn_of_reordered_inputs(source, index)
+    if facts.clocks:
+        warn_of_clocks(model)
     if facts.inputs:
         warn_of_inputs(facts.inputs, index)
     if facts.totals:
@@ -214,5 +253,5 @@ def labels_of_forecast(
     alike = [x for x in facts_of(model).inputs if first_difference(x.index, index) is None]
     later = future.labels_after(index) if alike else None
     if later is not None:
-        warn_of_inputs(alike, index.append(later), 0, ROWS_AHEAD)
+        warn_of_inputs(alike, appended(index, later), 0, ROWS_AHEAD)
     return labels, own

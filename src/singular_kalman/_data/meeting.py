@@ -120,6 +120,8 @@ def meet(
     """
     warn_if_unfitted(source)
     series = _take_series(y) if may_be_lazy else take("y", y)
+    if series.labels is not None:  # which results keep
+        series = series._replace(labels=series.labels.own_copy())
     series = _in_order(source, series, separately)
     if isinstance(y, list | tuple) and y and is_table(y[0]):
         series = _list_in_order(source, series, y[0])

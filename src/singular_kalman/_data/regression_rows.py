@@ -22,6 +22,7 @@ from .._model.gaussians.reading import Input, take, unify
 from .._tables.continue_index import is_row_numbers, regular_continuation
 from .._tables.labels import Labels, row_name, shown
 from .._tables.lookup import ABSENT, are_all_found, in_one_form
+from .._tables.pandas_compat import appended
 from .._warn import warn
 from .given_inputs import GivenInputs, as_columns
 from .rows import (
@@ -75,7 +76,7 @@ def _followed_by(earlier: Input, later: Input) -> Input:
         indexes = (index_of(earlier), index_of(later))
         if indexes[0].dtype != indexes[1].dtype:
             indexes = in_one_form(*indexes) or indexes
-        index = indexes[0].append(indexes[1])
+        index = appended(*indexes)
     return with_index(earlier._replace(array=vstack([earlier.array, later.array])), index)
 
 

@@ -29,7 +29,12 @@ class Calendar(NamedTuple):
     until: int = 0
     """The number of steps that the stream had taken with the last of them."""
     counts_on: bool = True
-    """False once a step without a label has had a time or a transition of its own."""
+    """False once a step without a label has had a time or a transition of its own.
+
+    It is also False while the tail is the short beginning of labels after irregular ones.
+    """
+    dropped: tuple[Any, ...] = ()
+    """The labels just before the tail, if that began anew at a flaw. They only spare warnings."""
 
     def labels(self, start: int, stop: int) -> Any:
         """Return the labels of these steps, or None if they cannot be told.
@@ -97,7 +102,9 @@ class Span:
         """The labels that a forecast continues, or None."""
         if self.stream is None:
             return self.index
-        return self.stream.calendar.labels(0, self.done)
+        calendar = self.stream.calendar
+        first = 0 if calendar.counts_on else self.done - 1  # A single label shows no step.
+        return calendar.labels(first, self.done)
 
     def stop(self, with_future: bool = True) -> int:
         """Return the number of the step after the span."""

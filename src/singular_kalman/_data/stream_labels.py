@@ -12,15 +12,20 @@ from .._linalg.matrices import taken
 from .._model.description import Names, description_of, facts_of
 from .._model.gaussians.reading import Input
 from .._model.model import Model, known_sensors, sensor_count
-from .._tables.instants import as_index, as_instants
+from .._tables.index_checks import first_flaw
+from .._tables.instants import as_index, as_instants, plain_times
 from .._tables.labels import Labels, names_along
+from .._tables.pandas_compat import appended, one_thread_at_a_time
 from .columns import align, in_order_of_sensors, sensors_to_remember, warn_if_orders_differ
-from .label_warnings import warn_of_index
+from .label_warnings import warn_of_clocks, warn_of_index
 from .span import Calendar
 from .times import Times
 
 _TAIL = 24
 """How many labels are kept: enough to tell trading days from days."""
+
+_WEEK = 7
+"""After labels without a regular step, more than so many new ones must show that they have one."""
 
 
 class StreamLabels(NamedTuple):
@@ -39,6 +44,7 @@ def first_labels(model: Model) -> StreamLabels:
     """Return the labels of a stream that has seen no data."""
     columns = description_of(model).series
     warn_if_orders_differ(model)
+    warn_of_clocks(model)
     if columns is None and sensor_count(model) > 1:
         columns = known_sensors(model)
     return StreamLabels(columns=columns)
@@ -88,6 +94,11 @@ def _takes_the_same_step(tail: tuple[Any, ...], label: Any) -> bool:
         return False
 
 
+def _joined(tail: tuple[Any, ...], index: Any) -> Any:
+    return appended(sys.modules["pandas"].Index(tail), index) if tail else index
+
+
+@one_thread_at_a_time
 def after_block(
     calendar: Calendar, done: int, index: Any, model: Model, has_own_steps: bool
 ) -> Calendar:
@@ -96,16 +107,33 @@ def after_block(
     Steps that came with their own time or transition need not be even.
     """
     tail = calendar.tail
+    dropped = calendar.dropped
+    counts_on = calendar.counts_on
     if calendar.until != done:  # steps without labels have come between
         counted = calendar.labels(done - _TAIL, done)
+        if counted is None and len(tail) > 1:
+            counts_on = False
         tail = () if counted is None else tuple(counted)
+        dropped = dropped if tail else ()
 
     until = done + len(index)
     if len(index) > 1 or not _takes_the_same_step(tail, index[0]):
-        joined = sys.modules["pandas"].Index(tail).append(index) if tail else index
-        if warn_of_index(model, joined, not has_own_steps):
-            return Calendar(tail=(index[-1],), until=until)
-    return Calendar(tail=(*tail, *index[-_TAIL:])[-_TAIL:], until=until)
+        evenly = not has_own_steps
+        # What looked like a skipped step may since have turned out to be the data's weekend.
+        if dropped and first_flaw(_joined(dropped + tail, index), evenly) is None:
+            tail = dropped + tail
+            dropped = ()
+        elif warn_of_index(model, _joined(tail, index), evenly):
+            dropped = (*dropped, *tail, *index[-_TAIL:-1])[-_TAIL:]
+            return Calendar(tail=(index[-1],), until=until, dropped=dropped)
+
+    tail = (*tail, *index[-_TAIL:])[-_TAIL:]
+    return Calendar(
+        tail=tail,
+        until=until,
+        counts_on=counts_on or has_own_steps or len(tail) > _WEEK,
+        dropped=dropped if len(tail) < _TAIL else (),
+    )
 
 
 def _holds_times(index: Any, times: Any) -> bool:
@@ -123,5 +151,5 @@ def times_as_index(model: Model, times: Any) -> Any:
     indexes = [x.index for x in (*facts.error_bars, *facts.inputs) if x.index is not None]
     if not indexes or (is_array(times) and backend(times) is not HOST):
         return None
-    index = as_index(times)
+    index = as_index(plain_times(times))
     return index if all(_holds_times(own, index) for own in indexes) else None

@@ -25,7 +25,13 @@ from .._tables.labels import Labels, is_table, order_of
 from .columns import as_batch
 from .future import FORGOTTEN, Future
 from .given_inputs import GivenInputs
-from .label_warnings import ROWS_AHEAD, warn_of_dates, warn_of_inputs
+from .label_warnings import (
+    ROWS_AHEAD,
+    warn_of_clocks,
+    warn_of_dates,
+    warn_of_inputs,
+    warn_of_spelt_dates,
+)
 from .rebuild import for_span
 from .rows import index_of, rows_of_data
 from .span import Calendar, Position, Span
@@ -109,7 +115,15 @@ def _times_of_block(model: Model, offer: Offer, index: Any, T: int, latest: Time
             f"{name} must hold one time for each of the {T} steps of y, but has {count}. "
             "Correct one of them."
         )
-    return join_times(latest, times, name)
+    joined = join_times(latest, times, name)
+    _warn_of_spelt_dates(model, joined)
+    return joined
+
+
+def _warn_of_spelt_dates(model: Model, times: Times) -> None:
+    for clock in facts_of(model).clocks:
+        if clock.times is None and warn_of_spelt_dates(times, clock.unit):
+            return
 
 
 def _is_in_step(model: Model, span: Span) -> bool:
@@ -196,7 +210,7 @@ def meet_block(
     needs_times = offer.transition is None and facts_of(model).has_open_times
     if needs_times or offer.times is not None:
         times = _times_of_block(model, offer, index_of(y), T, before.time)
-    known = known._replace(time=None if times is None else times.during(slice(-1, None)))
+    known = known._replace(time=None if times is None else times.latest())
 
     given = None if offer.inputs is None else GivenInputs(offer.inputs, T)
     if done is not None:
@@ -307,6 +321,8 @@ def meet_future(
         length=0, labels=stream_columns(model, known), future=future, inputs=given, stream=position
     )
     suited = for_span(model, span)
+    if future.times is not None:
+        warn_of_clocks(suited)
 
     later = future.labels_after(span.past) if facts_of(suited).inputs else None
     if later is not None:

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from .._backend import HOST, backend
-from .._tables.continue_index import is_row_numbers, regular_continuation
+from .._tables.continue_index import counted_on, is_row_numbers, regular_continuation
 from .._tables.lookup import ABSENT, are_all_found
+from .._tables.pandas_compat import without_arrow, zone_of
 from .rows import are_all_rows, row_of_lead, rows_of_span
 from .span import Span
 from .times import Times, join_times, take_times
@@ -37,7 +38,10 @@ def _open_times(span: Span, unit: Any) -> Times:
 
 def _continued_times(span: Span) -> Any:
     later = None
-    if span.past is not None:
+    if span.past is not None and span.past.dtype.kind in "iuf":
+        # As times, numbers are counts, even where they could be read as dates.
+        later = counted_on(without_arrow(span.past), span.ahead)
+    if span.past is not None and later is None:
         later = regular_continuation(span.past, span.ahead)
     if later is None:
         raise ValueError(
@@ -67,7 +71,7 @@ def indexes_of_times(times: Times, span: Span) -> list[Any]:
         indexes.append(times.rows)
     if backend(times.array) is HOST and not isinstance(example, pd.RangeIndex):
         index = pd.Index(times.array)
-        zone = getattr(example, "tz", None)
+        zone = zone_of(example)
         if times.kind == "dates" and zone is not None:
             index = index.tz_localize("UTC").tz_convert(zone)
         indexes.append(index)

@@ -14,8 +14,9 @@ from .._backend import HOST, Array, all_true, backend, is_array, namespace
 from .._linalg.matrices import taken
 from .._model.gaussians.checks import first_index, require_finite
 from .._model.gaussians.reading import Input, Priority, gather, read, unify
-from .._tables.instants import as_instants, as_unit, from_text, has_zone
+from .._tables.instants import as_instants, as_unit, has_zone, plain_times
 from .._tables.labels import Labels, entry, labels_of
+from .._tables.pandas_compat import own_index
 
 
 class Times(NamedTuple):
@@ -45,6 +46,12 @@ class Times(NamedTuple):
         rows = None if self.rows is None else self.rows[steps]
         return self._replace(array=array, rows=rows)
 
+    def latest(self) -> Times:
+        """Return a copy of the last time, which later writes to the user's array do not reach."""
+        last = self.array[-1:]
+        rows = None if self.rows is None else own_index(self.rows[-1:])
+        return self._replace(array=namespace(last).concat([last]), rows=rows)
+
 
 # Reading times
 
@@ -53,7 +60,7 @@ def take_times(name: str, times: Any) -> Times:
     """Read the argument `name` as a vector of times, without rounding any."""
     if isinstance(times, Times):
         return times
-    times = from_text(times)
+    times = plain_times(times)
     instants = as_instants(times)
     if instants is None:
         array, priority = _read_numbers(name, times)

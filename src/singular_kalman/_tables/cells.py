@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 
 from .._warn import warn
+from .arrow import arrow_values, is_arrow_array, is_arrow_scalar, is_arrow_table
 from .instants import TIME_TYPES
-from .labels import Labels, columns_of, entry, is_table, labels_of, shown
+from .labels import Labels, columns_of, entry, is_column, is_table, labels_of, shown
+from .pandas_compat import one_thread_at_a_time
 
 _REAL_KINDS = "biuf"
 """NumPy's kinds of dtype for booleans, integers and floats."""
@@ -24,6 +26,10 @@ _REAL_KINDS = "biuf"
 _REMEDY_FOR_DTYPE = "Convert it to float32 or float64; write a complex value as two real ones."
 _REMEDY_FOR_TEXT = (
     "Convert text to numbers, with NaN for a missing value, or leave that column out."
+)
+_REMEDY_FOR_NESTING = (
+    "Each cell must hold one number. Give each entry a column of its own, as "
+    "pandas.DataFrame(column.tolist(), column.index) does, or pass one array, from numpy.stack."
 )
 _REMEDY_FOR_DATES = (
     "Leave a column of dates out, or in pandas move it to the index. Where times are meant, count "
@@ -35,8 +41,13 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
     """Return a number, a nest of lists or a table in float64. None and NA become NaN."""
     if is_table(value):
         return _from_table(name, value)
-    if isinstance(value, list | tuple) and value and is_table(value[0]):
-        _warn_if_columns_differ(name, value)
+    if isinstance(value, list | tuple):
+        if value and is_table(value[0]):
+            _warn_if_columns_differ(name, value)
+    elif is_arrow_table(value):
+        return _from_arrow_table(name, value)
+    elif is_arrow_array(value):
+        value = arrow_values(value)
     try:
         # Polars' LazyFrame is read as an object, which `_cell_error` then recognises.
         array = np.array(value, dtype=object) if hasattr(value, "collect") else np.asarray(value)
@@ -69,15 +80,16 @@ def require_real_dtype(name: str, dtype: np.dtype[Any], where: str = "") -> None
     raise not_real(name, f"{dtype}{where}")
 
 
+@one_thread_at_a_time
 def _from_table(name: str, table: Any) -> np.ndarray:
     """Read a table in one piece if it plainly holds numbers, and otherwise column by column.
 
-    A dtype that is common to all columns can turn a date into a number. So a Polars frame, which
-    is known by its `schema`, is always read by columns.
+    A dtype that is common to all columns can turn a date into a number. So a Polars table, which
+    has no `index`, is always read by columns.
     """
     if 0 in table.shape:
         return np.zeros(table.shape)
-    if not hasattr(table, "schema"):
+    if hasattr(table, "index"):
         whole = table.to_numpy()
         if whole.dtype.kind in _REAL_KINDS:
             return _as_floats(name, whole, labels_of(table))
@@ -88,8 +100,25 @@ def _from_table(name: str, table: Any) -> np.ndarray:
         if cells.dtype == object and not all(map(_spells_number, _missing_as_nan(cells))):
             raise _cell_error(name, _missing_as_nan(cells), labels)
     floats = [_as_floats(name, cells, labels) for cells, labels in columns]
-    if len(table.shape) == 1:
+    is_series = len(table.shape) == 1
+    if is_column(table) or (is_series and floats[0].ndim > 1):  # which holds a matrix in each row
         return floats[0]
+    for cells, labels in columns:
+        if cells.ndim > 1:
+            assert labels is not None
+            found = f"arrays of shape {cells.shape[1:]} in {shown(labels.columns[0])}"
+            raise not_real(name, found, "Pass that column alone, or its .to_numpy().")
+    return np.stack(floats, axis=1)
+
+
+def _from_arrow_table(name: str, table: Any) -> np.ndarray:
+    """Read by columns, so that an error can name the one at fault."""
+    if 0 in table.shape:
+        return np.zeros(table.shape)
+    floats = [
+        _as_floats(name, arrow_values(column), Labels(index=None, columns=(header,)))
+        for header, column in zip(table.column_names, table.columns, strict=True)
+    ]
     return np.stack(floats, axis=1)
 
 
@@ -106,18 +135,29 @@ def _as_floats(name: str, array: np.ndarray, labels: Labels | None) -> np.ndarra
 
 
 def _missing_as_nan(cells: np.ndarray) -> np.ndarray:
-    """Replace pandas' missing values, such as NA and NaT, in an array of objects."""
+    """Replace pandas' missing values in an array of objects, and unwrap single numbers.
+
+    Those are Arrow's scalars, and NumPy's arrays of one entry, such as `numpy.ma.masked`.
+    """
     pd = sys.modules.get("pandas")
-    if pd is None:
-        return cells
-    return np.where(pd.isna(cells), math.nan, cells)
+    cells = cells.copy() if pd is None else np.where(pd.isna(cells), math.nan, cells)
+    for i, item in enumerate(cells.flat):
+        if type(item) is float:
+            continue
+        if is_arrow_scalar(item) and not item.type.num_fields:
+            cells.flat[i] = item.as_py()
+        elif isinstance(item, np.ndarray) and item.size == 1 and item.dtype.kind in _REAL_KINDS:
+            cells.flat[i] = math.nan if np.ma.is_masked(item) else item.item()
+    return cells
 
 
 def _is_real(item: object) -> bool:
     """Tell whether an object is a real number, or None, which marks a missing one."""
     if item is None:
         return True
-    return hasattr(item, "__float__") and not isinstance(item, (str, bytes, complex, *TIME_TYPES))
+    if isinstance(item, (str, bytes, complex, np.ndarray, *TIME_TYPES)):
+        return False
+    return hasattr(item, "__float__")
 
 
 def _spells_number(item: Any) -> bool:
@@ -139,19 +179,21 @@ def _cell_error(name: str, cells: np.ndarray, labels: Labels | None) -> TypeErro
     wrong = [place for place in np.ndindex(cells.shape) if not _is_real(cells[place])]
     blamed = next((place for place in wrong if not _spells_number(cells[place])), wrong[0])
     item = cells[blamed]
-    description, remedy = _diagnose(name, item)
+    description, remedy = _diagnose(name, item, is_cell=bool(blamed))
     found = f"{shown(description)} of type {type(item).__name__}"
     if blamed:  # A single object has no axes, and so no place.
         found += f" in {entry(name, blamed, labels)}"
     return not_real(name, found, remedy)
 
 
-def _diagnose(name: str, item: Any) -> tuple[Any, str]:
+def _diagnose(name: str, item: Any, *, is_cell: bool) -> tuple[Any, str]:
     """Return what to show of an object that is no number, and the likely remedy."""
     if isinstance(item, str | bytes):
         return item, _REMEDY_FOR_TEXT
     if isinstance(item, TIME_TYPES) or hasattr(item, "to_timestamp"):  # as a pandas Period has
         return item, _REMEDY_FOR_DATES
+    if is_cell and isinstance(item, list | tuple | dict | np.ndarray):
+        return item, _REMEDY_FOR_NESTING
     if isinstance(item, dict):
         return item, f"Pass pandas.Series({name}), whose entries meet by name, or a list."
     if hasattr(item, "_remedy"):  # The library's own objects, such as a fit, bring their remedy.

@@ -13,13 +13,18 @@ from typing import Any
 import numpy as np
 
 from .dates import read_times
-from .pandas_compat import local_time_errors
+from .local_time import in_zone, local_times, times_of_day
+from .pandas_compat import one_thread_at_a_time
+from .weeks import open_days_after
 
 POSITIONS_NAME = "step"
 """The name of an index that holds positions, because the labels could not be continued."""
 
 _CALENDAR_FREQUENCIES = ("B", "SMS", "SMS-16", "SME")
 """Business days, and three kinds of half month. They are tried where pandas infers no frequency."""
+
+_FRIDAY_AND_MONDAY = (4, 0)
+"""Two such dates alone are likelier to be business days than to have a step of three days."""
 
 STEP_TOLERANCE = 1e-6
 """The relative difference up to which steps between numbers count as equal. It is empirical."""
@@ -33,11 +38,14 @@ def is_row_numbers(index: Any) -> bool:
     return index is None or (type(index).__name__ == "RangeIndex" and index.start == 0)
 
 
+@one_thread_at_a_time
 def regular_continuation(index: Any, steps: int) -> Any:
     """Return the `steps` labels that follow an index, or None if it has no regular step."""
     pd = sys.modules["pandas"]
     if isinstance(index, pd.PeriodIndex):
         following = _periods_after(index, steps)
+        if following is None and index.freqstr == "D":  # which may skip days of the week
+            following = _labels_after(index, steps)
     else:
         following = _labels_after(index, steps)
     if following is None:
@@ -77,11 +85,11 @@ def _labels_after(index: Any, steps: int) -> Any:
     if reading.times.dtype.kind in "mM":
         later = _times_after(reading.times, steps)
     else:
-        later = _numbers_after(reading.times, steps)
+        later = counted_on(reading.times, steps)
     return None if later is None else reading.to_labels(later)
 
 
-def _numbers_after(numbers: Any, steps: int) -> Any:
+def counted_on(numbers: Any, steps: int) -> Any:
     """Continue evenly spaced numbers, or return None."""
     if len(numbers) < 2:
         return None
@@ -93,17 +101,35 @@ def _numbers_after(numbers: Any, steps: int) -> Any:
 
 def _times_after(times: Any, steps: int) -> Any:
     """Continue an index of dates or durations that has a regular step, or return None."""
-    are_dates = times.dtype.kind == "M"
-    if are_dates and times.freq is None:
-        monthly = _by_months(times, steps)
-        if monthly is not None:
-            return monthly
-    later = _by_frequency(times, steps)
-    if later is not None or not are_dates or times.tz is None:
-        return later
-    # A change of the clocks may have skipped or repeated a local time, so try without the zone.
-    local = _times_after(times.tz_localize(None), steps)
-    return None if local is None else _in_zone(local, times.tz)
+    if times.dtype.kind == "m":
+        return _by_frequency(times, steps, times.freq)
+    if times.tz is None:
+        return _dates_after(times, steps, times.freq)
+
+    # Where the clocks change, steps are regular either in local time or in UTC. Days, weeks and
+    # months keep their time of day, and hours keep their length.
+    local = local_times(times)
+    if times.freq is None:
+        is_likely_local = len(times_of_day(local)) == 1
+    else:
+        offsets = sys.modules["pandas"].offsets
+        is_tick = isinstance(times.freq, offsets.Tick)
+        is_likely_local = not is_tick or isinstance(times.freq, offsets.Day)
+    for is_local in (is_likely_local, not is_likely_local):
+        later = _dates_after(local if is_local else times.tz_convert(None), steps, times.freq)
+        if later is not None:
+            return in_zone(later, times.tz if is_local else "UTC").tz_convert(times.tz)
+    return None
+
+
+def _dates_after(dates: Any, steps: int, frequency: Any) -> Any:
+    """Continue dates without a zone, or return None. `frequency` is None unless it is known."""
+    later = _by_months(dates, steps) if frequency is None else None
+    if later is None:
+        later = _by_frequency(dates, steps, frequency)
+    if later is None:
+        later = open_days_after(dates, steps)
+    return later
 
 
 def _by_months(dates: Any, steps: int) -> Any:
@@ -112,32 +138,31 @@ def _by_months(dates: Any, steps: int) -> Any:
     All must fall on one day of the month, or on the last day of a month that is shorter.
     """
     pd = sys.modules["pandas"]
-    strides = set(np.diff(12 * dates.year + dates.month))
+    strides = np.unique(np.diff(np.asarray(dates).astype("M8[M]"))).astype(int)
     if len(strides) != 1 or 0 in strides:
         return None
     day = 31 if dates.is_month_end.all() else dates.day.max()
     if (dates.day != np.minimum(day, dates.days_in_month)).any():
         return None
-    months_ahead = int(strides.pop()) * np.arange(1, steps + 1)
-    last = dates[-1].tz_localize(None)
+    months_ahead = int(strides[0]) * np.arange(1, steps + 1)
+    last = dates[-1]
     later = [last + pd.DateOffset(months=int(months), day=int(day)) for months in months_ahead]
-    return _in_zone(pd.DatetimeIndex(later, dtype=f"M8[{dates.unit}]"), dates.tz)
+    return pd.DatetimeIndex(later, dtype=f"M8[{dates.unit}]")
 
 
-def _by_frequency(times: Any, steps: int) -> Any:
+def _by_frequency(times: Any, steps: int, frequency: Any) -> Any:
     """Continue dates or durations at one of pandas' frequencies, or return None.
 
-    The frequency is the index's own, or the one that pandas infers. Failing both, a guess is
+    If no frequency is given, it is the one that pandas infers. Failing that, a guess is
     accepted if it reproduces all the given times.
     """
     pd = sys.modules["pandas"]
     make_range = pd.date_range if times.dtype.kind == "M" else pd.timedelta_range
-    frequency = times.freq
     if frequency is None:
         frequency = type(times)(times, freq="infer").freq
     candidates = _guessed_frequencies(times) if frequency is None else [frequency]
     for candidate in candidates:
-        with contextlib.suppress(*local_time_errors(), ZeroDivisionError):
+        with contextlib.suppress(ValueError, ZeroDivisionError):
             whole = make_range(
                 times[0], periods=len(times) + steps, freq=candidate, unit=times.unit
             )
@@ -151,15 +176,9 @@ def _by_frequency(times: Any, steps: int) -> Any:
 
 def _guessed_frequencies(times: Any) -> list[Any]:
     """List the last step, and for dates also the calendars whose steps differ in length."""
-    guesses = []
-    if len(times) > 1:
-        guesses.append(times[-1] - times[-2])
-    if times.dtype.kind == "M":
-        guesses.extend(_CALENDAR_FREQUENCIES)
-    return guesses
-
-
-def _in_zone(local: Any, zone: Any) -> Any:
-    """Give local times a zone. A skipped time moves forward, and a repeated one is the first."""
-    summer_time = np.ones(len(local), bool)
-    return local.tz_localize(zone, ambiguous=summer_time, nonexistent="shift_forward")
+    last_step = [times[-1] - times[-2]] if len(times) > 1 else []
+    if times.dtype.kind == "m":
+        return last_step
+    if len(times) == 2 and tuple(times.day_of_week) == _FRIDAY_AND_MONDAY:
+        return ["B", *last_step]
+    return [*last_step, *_CALENDAR_FREQUENCIES]

@@ -23,41 +23,13 @@ import contextlib
 import datetime
 import re
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .pandas_compat import period_starts, to_dates, without_arrow
-
-_FORMATS = (
-    # Months.
-    "%Y-%m",
-    "%Y/%m",
-    "%YM%m",
-    "%Y-%b",
-    "%Y %b",
-    "%m/%Y",
-    "%m-%Y",
-    "%m.%Y",
-    "%b %Y",
-    "%B %Y",
-    "%b-%Y",
-    "%b-%y",
-    # Days, with two digits for the year.
-    "%m/%d/%y",
-    "%d/%m/%y",
-    "%d.%m.%y",
-    "%d-%b-%y",
-    # ISO weeks.
-    "%G-W%V",
-    "%GW%V",
-    # ISO dates, for which pandas 2 guesses no format before 1677.
-    "%Y-%m-%d",
-    "%Y-%m-%d %H:%M:%S",
-)
-"""The formats that are tried after pandas' own guesses. Of two that fit alike, the first wins."""
+from .date_formats import likely_formats
+from .pandas_compat import one_thread_at_a_time, period_starts, to_dates, without_arrow
 
 _INTEGER_FORMATS = (("%Y%m", 100), ("%G%V", 100), ("%Y%m%d", 10_000))
 """Months, ISO weeks and days that are written as integers, each with the year's place value."""
@@ -76,7 +48,6 @@ _QUARTER = re.compile(r"(?P<year>\d{4})[-: ]?[Qq](?P<quarter>[1-4])")
 _QUARTER_FIRST = re.compile(r"[Qq](?P<quarter>[1-4])[-/ ]?(?P<year>\d{4})")
 _FISCAL_YEAR = re.compile(r"(?P<start>\d{4})(?P<separator>[-/–])(?P<end>\d{2}|\d{4})")
 _WHOLE_NUMBER = re.compile(r"-?\d+(\.0)?")
-_YEAR_THEN_DAY = re.compile(r"%Y.?%d")
 
 
 class TimeReading(NamedTuple):
@@ -88,6 +59,7 @@ class TimeReading(NamedTuple):
     """Turns an index of such times into labels like the original ones."""
 
 
+@one_thread_at_a_time
 def read_times(index: Any) -> TimeReading | None:
     """Read the labels of a pandas index as times, or return None if they are not times.
 
@@ -159,17 +131,24 @@ def _may_be_dates(index: Any, present: Any) -> bool:
     """Tell whether the numbers `present` in an index are whole, and leap as dates do.
 
     Dates leap at the end of a year, as from 202012 to 202101, while a count has even steps. The
-    months of one year have not leapt yet, but a forecast of them will.
+    months of one year, or the days of one month, have not leapt yet, but a forecast of them will.
     """
-    few_months = (
-        0 < len(present) <= 12
-        and (present % 100).isin(range(1, 13)).all()
-        and _FIRST_YEAR <= present.min() // 100 < _END_YEAR
-        and not isinstance(index, sys.modules["pandas"].RangeIndex)
+    is_range = isinstance(index, sys.modules["pandas"].RangeIndex)
+    will_leap = not is_range and (
+        _are_few(present, most=12, place=100) or _are_few(present, most=31, place=10_000)
     )
-    if not few_months and len(set(np.diff(present))) <= 1:
+    if not will_leap and len(set(np.diff(present))) <= 1:
         return False
-    return bool((present % 1 == 0).all())
+    return bool((np.asarray(present) % 1 == 0).all())
+
+
+def _are_few(numbers: Any, most: int, place: int) -> bool:
+    """Tell whether there are at `most` so many numbers, which are years and end in 1 to `most`."""
+    return (
+        0 < len(numbers) <= most
+        and _begin_with_years(numbers, place)
+        and bool((numbers % 100).isin(range(1, most + 1)).all())
+    )
 
 
 def _begin_with_years(numbers: Any, place: int) -> bool:
@@ -195,7 +174,7 @@ def _from_objects(index: Any) -> TimeReading | None:
     sample = index[middle]
     if isinstance(sample, datetime.date | pd.Period):
         return _from_date_objects(index, sample)
-    text = pd.Index([str(label).strip() for label in index], dtype=object)
+    text = pd.Index([str(label).strip() for label in index], dtype=np.dtype(object))
     if _WHOLE_NUMBER.fullmatch(text[middle]):
         numbers = _from_numbers(pd.to_numeric(text, errors="coerce"))
         if not isinstance(sample, str):
@@ -270,15 +249,7 @@ def _by_quarter(text: Any, sample: re.Match[str]) -> TimeReading:
 def _by_each_format(text: Any, sample: str) -> Iterator[TimeReading]:
     """Read all labels in each format that fits the `sample`, the likeliest first."""
     pd = sys.modules["pandas"]
-    # Dates with dots, such as 01.02.2020, usually begin with the day.
-    day_first = "." in sample[:3]
-    guess = pd.tseries.api.guess_datetime_format
-    with warnings.catch_warnings(action="ignore"):  # pandas remarks on each guess.
-        guesses = [guess(sample, dayfirst=day_first), guess(sample, dayfirst=not day_first)]
-    for form in dict.fromkeys([*guesses, *_FORMATS]):
-        # With `dayfirst`, pandas may guess year, day, month. That order is never taken.
-        if not form or _YEAR_THEN_DAY.match(form):
-            continue
+    for form in likely_formats(sample):
         with contextlib.suppress(ValueError):
             if _by_format(pd.Index([sample]), form).times.notna().all():
                 yield _by_format(text, form)

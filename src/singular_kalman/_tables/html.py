@@ -9,6 +9,10 @@ MOST_ROWS = 12
 """A longer table is cut here, and ends in a row of dots."""
 
 
+_NOT_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
+"""The classes that keep a notebook's MathJax, of version 2 or 3, from text between dollar signs."""
+
+
 def _text(cell: object) -> str:
     if isinstance(cell, float):
         return f"{cell:.6g}"
@@ -26,6 +30,6 @@ def html_table(caption: str, header: Sequence[str], rows: Sequence[Sequence[obje
     if len(rows) > MOST_ROWS:
         body.append(_row("td", ["…" for _ in header]))
     return (
-        f"<table><caption>{html.escape(caption)}</caption>"
+        f'<table class="{_NOT_MATHEMATICS}"><caption>{html.escape(caption)}</caption>'
         f"<thead>{_row('th', header)}</thead><tbody>{''.join(body)}</tbody></table>"
     )

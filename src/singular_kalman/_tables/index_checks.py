@@ -16,7 +16,9 @@ import numpy as np
 
 from .dates import TimeReading, read_times
 from .labels import shown
-from .pandas_compat import without_arrow
+from .local_time import local_times
+from .pandas_compat import one_thread_at_a_time, without_arrow
+from .weeks import has_closed_days
 
 _LONG_STEP = 1.6
 """A step of this many usual steps, or more, has skipped a row."""
@@ -30,13 +32,6 @@ _DAILY_LONGEST = 1.1
 
 _LONGEST_CLOSURE = 14
 """The most days that a step over a weekend or a holiday may take."""
-
-_ROWS_FOR_ONE_CLOSED_DAY = 18
-"""Beyond this many daily rows, a Saturday or Sunday that never occurs is taken to be closed."""
-
-_FRIDAY = 4
-_SATURDAY = 5
-_SUNDAY = 6
 
 _PARTS_OF_A_YEAR = (2, 4, 12, 13, 52, 53)
 """How many halves, quarters, months, periods of four weeks, or weeks a year has."""
@@ -62,6 +57,7 @@ def _first_true(marks: Any) -> int | None:
     return int(np.argmax(marks)) if np.any(marks) else None
 
 
+@one_thread_at_a_time
 def first_flaw(index: Any, evenly: bool) -> str | None:
     """Describe the first flaw of an index and its remedy, or return None if it has none.
 
@@ -211,13 +207,15 @@ def _first_uneven_step(times: Any) -> _UnevenStep | None:
     a shop would be closed.
     """
     pd = sys.modules["pandas"]
-    steps = times[1:] - times[:-1]
-    usual = steps.sort_values()[(len(steps) - 1) // 2]
+    are_dates = isinstance(times, pd.DatetimeIndex)
+    steps = np.diff(times.tz_convert(None) if are_dates and times.tz is not None else times)
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
     ratio = np.asarray(steps / usual, dtype=float)
     long = ratio >= _LONG_STEP
     short = ratio <= _SHORT_STEP
-    if isinstance(times, pd.DatetimeIndex) and long.any():
-        local = times.tz_localize(None)
+    if are_dates and long.any():
+        local = local_times(times)
+        usual = pd.Timedelta(usual)
         usual_days = usual / pd.Timedelta(days=1)
         if usual_days <= _DAILY_SHORTEST:
             long &= ~_passes_closed_hours(local, usual)
@@ -232,14 +230,10 @@ def _first_uneven_step(times: Any) -> _UnevenStep | None:
 def _passes_closed_days(dates: Any) -> Any:
     """Mark the steps of daily data that may pass weekends and holidays.
 
-    No step is marked unless the series leaves out its weekends.
+    No step is marked unless the series leaves out some days of each week.
     """
-    absent = set(range(7)) - set(dates.day_of_week)
-    lacks_two_days = absent >= {_SATURDAY, _SUNDAY} or absent >= {_FRIDAY, _SATURDAY}
-    lacks_one_day = _SATURDAY in absent or _SUNDAY in absent
-    skips_weekends = lacks_two_days or (lacks_one_day and len(dates) > _ROWS_FOR_ONE_CLOSED_DAY)
-    days = (dates[1:] - dates[:-1]).days
-    return (days <= _LONGEST_CLOSURE) & skips_weekends
+    days = np.diff(dates) // np.timedelta64(1, "D")
+    return (days <= _LONGEST_CLOSURE) & has_closed_days(dates)
 
 
 def _passes_closed_hours(times: Any, usual: Any) -> Any:

@@ -1,22 +1,25 @@
 """Dates and durations of any library, converted to NumPy's or to a pandas index.
 
-Continuous-time parts take their times from Python, NumPy, pandas or Polars. Here an instant is one
-date, period or duration of any of those. NumPy's `datetime64` has no time zone, so dates that have
-one are converted to UTC.
+Continuous-time parts take their times from Python, NumPy, pandas, Polars, Arrow or xarray.
+`plain_times` is the way in, and leaves fewer forms for the other functions. An instant is one date,
+period or duration. NumPy's `datetime64` has no time zone, so dates that have one are converted to
+UTC.
 """
 
 from __future__ import annotations
 
 import contextlib
 import datetime
+import re
 import sys
 from typing import Any
 
 import numpy as np
 
+from .arrow import arrow_values, decoded, is_arrow_array, is_arrow_scalar
 from .dates import read_times
 from .labels import is_table
-from .pandas_compat import period_starts
+from .pandas_compat import one_thread_at_a_time, own_index, period_starts
 
 TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 """The types of a date or a duration. pandas' `Timestamp` and `Timedelta` derive from Python's."""
@@ -26,6 +29,78 @@ _NUMPY_UNITS = {"min": "m", "d": "D", "H": "h"}
 
 _CALENDAR_UNITS = ("Y", "M")
 """Years and months differ in length, so they are converted to seconds before any arithmetic."""
+
+
+_OFFSET = re.compile(r":\d\d(\.\d+)? ?(Z|[+-]\d\d(:?\d\d)?)$")
+"""The end of a time of day that has an offset from UTC."""
+
+_PLAIN_TYPES = frozenset((float, int, np.float64, np.int64, np.datetime64, type(None)))
+"""The commonest single times, which need no look at any library."""
+
+
+def plain_times(times: Any) -> Any:
+    """Take times out of the wrappers that say nothing about them, and read ISO text as dates.
+
+    A masked entry becomes None. What is in no such wrapper is returned as it is.
+    """
+    if type(times) in _PLAIN_TYPES:
+        return times
+    if isinstance(times, list | tuple):
+        return _from_text([x if type(x) in _PLAIN_TYPES else _unwrapped(x) for x in times])
+    return _from_text(_unwrapped(times))
+
+
+def _unwrapped(times: Any) -> Any:
+    if is_arrow_scalar(times):
+        return times.as_py()
+    if is_arrow_array(times):
+        return decoded(times)
+
+    xarray = sys.modules.get("xarray")
+    if xarray is not None and isinstance(times, xarray.DataArray | xarray.Variable):
+        if times.ndim == 1 and times.dtype.kind == "M":
+            return times.to_index()  # which keeps a time zone
+        if times.ndim == 0:
+            return times.to_numpy()[()]
+        # Like a table, and unlike a NumPy array, an array of numbers suits any framework.
+        return times if times.dtype.kind in "iufb" else times.to_numpy()
+
+    pd = sys.modules.get("pandas")
+    if pd is not None and isinstance(times, pd.api.extensions.ExtensionArray):
+        return pd.Index(times)
+    if isinstance(times, np.ma.MaskedArray):
+        if not np.ma.is_masked(times):
+            return np.ma.getdata(times)
+        if times.dtype.kind in "mM":
+            return times.filled(times.dtype.type("NaT"))
+        return times.tolist()
+    return times
+
+
+def _from_text(times: Any) -> Any:
+    """Read ISO text such as "2025-01-31", or a sequence of it, as a list of datetimes."""
+    if isinstance(times, str):
+        items: Any = [times]
+    elif isinstance(times, list):
+        items = times
+    elif is_arrow_array(times):
+        items = (x.as_py() for x in times)
+    elif isinstance(times, np.ndarray) and times.dtype.kind in "OUT":
+        items = times.flat if times.ndim <= 1 else []
+    elif is_table(times) and len(times.shape) == 1 and not hasattr(times, "index"):
+        items = times  # A Polars Series. The text in pandas' own is left to `read_times`.
+    else:
+        return times
+
+    dates = []
+    for item in items:
+        if not isinstance(item, str) or "-" not in item:
+            return times
+        try:
+            dates.append(datetime.datetime.fromisoformat(item))
+        except ValueError:
+            return times
+    return dates or times
 
 
 def _is_period(item: object) -> bool:
@@ -75,6 +150,8 @@ def _as_numpy(value: Any) -> Any:
         return _from_labels(value)
     if is_table(value):
         value = value.to_numpy()
+    elif is_arrow_array(value):
+        value = arrow_values(value)
     if _is_instant(value):
         return _from_items([value])
     if isinstance(value, list | tuple):
@@ -98,34 +175,33 @@ def _from_labels(labels: Any) -> np.ndarray | None:
 
 
 def _from_items(items: Any) -> np.ndarray | None:
-    if not len(items) or not all(map(_is_instant, items)):
+    """Convert a sequence of instants, among which None is a missing one."""
+    if not all(item is None or _is_instant(item) for item in items):
         return None
-    return np.array([_as_numpy_scalar(item) for item in items])
-
-
-def from_text(times: Any) -> Any:
-    """Read ISO text such as "2025-01-31", or a list of it, as a list of datetimes.
-
-    Any other value is returned as it is.
-    """
-    items = times if isinstance(times, list | tuple) else [times]
-    if items and all(isinstance(item, str) and "-" in item for item in items):
-        with contextlib.suppress(ValueError):
-            return [datetime.datetime.fromisoformat(item) for item in items]
-    return times
+    instants = [None if item is None else _as_numpy_scalar(item) for item in items]
+    present = next((instant for instant in instants if instant is not None), None)
+    if present is None:
+        return None
+    missing = np.array("NaT", present.dtype)[()]
+    return np.array([missing if instant is None else instant for instant in instants])
 
 
 def has_zone(name: str, dates: Any) -> bool | None:
     """Tell whether the dates in the argument `name` have a time zone, and refuse a mixture.
 
     The result is None for durations and for NumPy's dates. Those cannot have a zone, and so go
-    with dates of either kind.
+    with dates of either kind. So does text, whose offset from UTC is no zone.
     """
     items = dates
-    if _is_instant(dates) or not np.ndim(dates):
+    if is_arrow_array(dates):
+        items = dates[:1].to_pylist()
+    elif _is_instant(dates) or not np.ndim(dates):
         items = [dates]
     if str(getattr(items, "dtype", "object")) != "object":
         items = [next(iter(items))]  # The items of a typed array are all alike.
+    first = next(iter(items))
+    if isinstance(first, str) and _OFFSET.search(first):
+        return None
     neutral = np.generic | np.ndarray | datetime.timedelta
     answers = {
         getattr(item, "tzinfo", None) is not None for item in items if not isinstance(item, neutral)
@@ -138,14 +214,31 @@ def has_zone(name: str, dates: Any) -> bool | None:
     return answers.pop() if answers else None
 
 
+def as_labels(times: Any) -> Any:
+    """Copy one plain time, or several in host memory, into a sequence. This needs no pandas."""
+    if not hasattr(times, "__len__"):
+        return [times]
+    if hasattr(times, "is_unique") and not is_table(times):  # a pandas index
+        return own_index(times)
+    if is_arrow_array(times):
+        return times.to_pylist()
+    if isinstance(times, list | range):
+        return times[:]
+    return np.array(times.to_numpy() if is_table(times) else times, ndmin=1)
+
+
+@one_thread_at_a_time
 def as_index(times: Any) -> Any:
-    """Return one time, or several that are in host memory, as a pandas index without a name."""
+    """Copy one plain time, or several in host memory, into a pandas index without a name."""
     pd = sys.modules["pandas"]
-    times = from_text(times)
     if not hasattr(times, "__len__") or not np.ndim(times):
         times = [np.ravel(times)[0]]
+    if is_arrow_array(times):
+        times = times.to_pandas()
+    elif hasattr(times, "dims"):  # xarray's
+        times = times.to_numpy()
     if isinstance(times, np.ndarray | pd.Index | pd.Series):
-        return pd.Index(times).rename(None)
+        return own_index(pd.Index(times)).rename(None)
     index = pd.Index(list(times))
     if isinstance(index, pd.DatetimeIndex) and not index.nanosecond.any():
         # In the nanoseconds of pandas 2, the index could not be joined to dates before 1677.

@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from .nested import spread
+from .pandas_compat import own_index
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
@@ -19,6 +22,10 @@ class Labels:
     columns: tuple[Any, ...]
     series: tuple[Any, ...] | None = None
     """The names of the table's columns instead, where each is one series of a batch."""
+
+    def own_copy(self) -> Labels:
+        """Return the same labels, out of the reach of what the user later does to the table."""
+        return Labels(index=own_index(self.index), columns=self.columns, series=self.series)
 
 
 _NEVER_TABLES = frozenset((np.ndarray, np.float64, float, int, list, tuple))
@@ -42,32 +49,62 @@ def is_table(value: object) -> bool:
     return _is_table_of("pandas", value) or _is_table_of("polars", value)
 
 
+def _is_nested(table: Any) -> bool:
+    """Tell a Polars table in which a column may stand for several."""
+    if not _is_table_of("polars", table):
+        return False
+    dtypes = table.dtypes if len(table.shape) == 2 else [table.dtype]
+    return any(dtype.is_nested() for dtype in dtypes)
+
+
+def is_column(table: Any) -> bool:
+    """Tell a Series with a single value in each row."""
+    return len(table.shape) == 1 and not _is_nested(table)
+
+
+def columns_of(table: Any) -> list[Any]:
+    if _is_table_of("pandas", table):
+        return [table] if len(table.shape) == 1 else [x for _, x in table.items()]
+    columns = [table] if len(table.shape) == 1 else table.get_columns()
+    return [part for column in columns for part in spread(column)]
+
+
+def _header(table: Any) -> tuple[Any, ...]:
+    """Return the names of the columns of a table that is no plain Series."""
+    if _is_nested(table):
+        return tuple(column.name for column in columns_of(table))
+    return tuple(table.columns)
+
+
 def labels_of(value: Any) -> Labels | None:
     if not is_table(value):
         return value.labels if _has_been_read(value) else None
     index = value.index if _is_table_of("pandas", value) else None
-    if len(value.shape) == 2:
-        return Labels(index=index, columns=tuple(value.columns))
-    is_unnamed = value.name is None or str(value.name) == ""
-    return Labels(index=index, columns=("y" if is_unnamed else value.name,))
+    columns = (value.name,) if is_column(value) else _header(value)
+    if (
+        len(value.shape) == 1
+        and len(columns) == 1
+        and (columns[0] is None or str(columns[0]) == "")
+    ):
+        columns = ("y",)
+    return Labels(index=index, columns=columns)
 
 
-def columns_of(table: Any) -> list[Any]:
-    if len(table.shape) == 1:
-        return [table]
-    return [x for _, x in table.items()] if _is_table_of("pandas", table) else table.get_columns()
+def is_truth_value(label: object) -> bool:
+    """Tell the labels True and False, which Python takes for equal to 1 and 0."""
+    return isinstance(label, bool | np.bool_)
 
 
 def are_positions(names: tuple[Any, ...]) -> bool:
     """Tell pandas' default labels 0, 1, 2, …, which name nothing."""
-    return names == tuple(range(len(names)))
+    return names == tuple(range(len(names))) and not any(map(is_truth_value, names[:2]))
 
 
 def names_along(value: Any) -> tuple[Any, ...] | None:
     """Return the names of a row's entries, or of a table's columns. Positions are no names."""
     if not is_table(value) or (len(value.shape) == 1 and not _is_table_of("pandas", value)):
         return None
-    names = tuple(value.columns if len(value.shape) == 2 else value.index)
+    names = _header(value) if len(value.shape) == 2 else tuple(value.index)
     return None if are_positions(names) else names
 
 

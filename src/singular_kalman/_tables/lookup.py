@@ -9,7 +9,8 @@ import numpy as np
 
 from .continue_index import STEP_TOLERANCE, is_row_numbers
 from .dates import read_times
-from .pandas_compat import without_arrow
+from .local_time import local_times
+from .pandas_compat import one_thread_at_a_time, without_arrow
 
 ABSENT = -1
 """The place of a label that an index does not have."""
@@ -25,6 +26,7 @@ def _snapped(numbers: Any, index: Any) -> Any:
     return numbers.where(places == ABSENT, known[places])
 
 
+@one_thread_at_a_time
 def in_one_form(index: Any, labels: Any) -> tuple[Any, Any] | None:
     """Write two indexes so that equal times are equal, or return None if they have none."""
     pd = sys.modules["pandas"]
@@ -35,9 +37,9 @@ def in_one_form(index: Any, labels: Any) -> tuple[Any, Any] | None:
             return index, labels
         return None
     if isinstance(index, pd.PeriodIndex) and isinstance(labels, pd.DatetimeIndex):
-        return index, labels.tz_localize(None).to_period(index.freq)
+        return index, local_times(labels).to_period(index.freq)
     if isinstance(labels, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None).to_period(labels.freq), labels
+        return local_times(index).to_period(labels.freq), labels
     if index.dtype.kind == "f" and labels.dtype.kind == "f":
         return index, _snapped(labels, index)
     if index.dtype == labels.dtype and labels.isin(index).any():
@@ -54,7 +56,7 @@ def in_one_form(index: Any, labels: Any) -> tuple[Any, Any] | None:
     if (index.dtype.kind == "M") != (labels.dtype.kind == "M"):
         return None
     if index.dtype.kind == "M" and (index.tz is None) != (labels.tz is None):
-        return index.tz_localize(None), labels.tz_localize(None)
+        return local_times(index), local_times(labels)
     return index, labels
 
 
@@ -66,6 +68,7 @@ def _as_a_run(index: Any, labels: Any) -> np.ndarray | None:
     return None
 
 
+@one_thread_at_a_time
 def find_labels(index: Any, labels: Any, likely_start: int = 0) -> np.ndarray | None:
     """Return the row of `index` at which each of `labels` stands, or `ABSENT`.
 
@@ -92,6 +95,7 @@ def find_labels(index: Any, labels: Any, likely_start: int = 0) -> np.ndarray | 
     return places
 
 
+@one_thread_at_a_time
 def first_difference(index: Any, other: Any) -> int | None:
     """Return the first row that two indexes label differently, within the shorter one's length.
 

@@ -10,20 +10,74 @@ modules take the library from `sys.modules` and never import it.
 from __future__ import annotations
 
 import contextlib
+import functools
 import sys
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from .arrow import decoded
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_IN_PANDAS = threading.RLock()
+
+
+def one_thread_at_a_time(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a function that leans on pandas' indexes, so that threads take turns in it.
+
+    Many of their operations change the process's warning filters, and then put back what they
+    found. If two threads overlap, one puts back the other's change, which then stays for good.
+    """
+
+    @functools.wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        with _IN_PANDAS:
+            return function(*args, **kwargs)
+
+    return run
+
 
 def without_arrow(index: Any) -> Any:
-    """Return the same labels, with their time zone, in an index that is held by NumPy."""
+    """Return the same labels, with their time zone, in an index that is held by NumPy.
+
+    pandas' nullable floats lack the same arithmetic as Arrow's, and so are converted too.
+    """
     pd = sys.modules["pandas"]
-    if not isinstance(index.dtype, pd.ArrowDtype):
+    dtype = index.dtype
+    if isinstance(dtype, np.dtype):
         return index
-    labels = sys.modules["pyarrow"].array(index.array).to_pandas()
+    if not isinstance(dtype, pd.ArrowDtype):
+        is_nullable_float = dtype.kind == "f" and hasattr(dtype, "numpy_dtype")
+        return index.astype(dtype.numpy_dtype) if is_nullable_float else index
+    labels = decoded(sys.modules["pyarrow"].array(index.array)).to_pandas()
     return pd.Index(labels, name=index.name)
+
+
+@one_thread_at_a_time
+def appended(index: Any, later: Any) -> Any:
+    """Join two indexes, either of which may be held by Arrow."""
+    return without_arrow(index).append(without_arrow(later))
+
+
+@one_thread_at_a_time
+def zone_of(index: Any) -> Any:
+    """Return the time zone of an index, or None if it has none, or holds no dates."""
+    return getattr(without_arrow(index[:1]), "tz", None)
+
+
+def own_index(index: Any) -> Any:
+    """Copy an index, which may be renamed later, or be a view of the user's array. None stays."""
+    if index is None:
+        return None
+    pd = sys.modules["pandas"]
+    if isinstance(index.dtype, pd.ArrowDtype):
+        # pandas never copies Arrow's memory, although that may be a NumPy array's.
+        return pd.Index(index.array.take(np.arange(len(index))), name=index.name)
+    return index.copy(deep=True)
 
 
 def period_starts(periods: Any) -> Any:
@@ -52,11 +106,3 @@ def to_dates(labels: Any, read_one: Callable[[Any], Any], **options: Any) -> Any
         with contextlib.suppress(TypeError, ValueError):
             in_microseconds[row] = read_one(labels[row])
     return pd.DatetimeIndex(in_microseconds)
-
-
-def local_time_errors() -> tuple[type[Exception], ...]:
-    """Return the errors for a local time that is skipped or repeated. pandas 2 raises pytz's."""
-    pytz = sys.modules.get("pytz")
-    if pytz is None:
-        return (ValueError,)
-    return (ValueError, pytz.InvalidTimeError)

@@ -99,7 +99,7 @@ class TorchBackend(GpuBackend):
         return torch.float32
 
     def own_copy(self, x: Array) -> Array:
-        if not (x.requires_grad or parameters.is_shared(x)):
+        if not parameters.is_parameter(x):
             return x.clone()
         parameters.share(x)  # so that a model follows its optimiser's steps
         return x

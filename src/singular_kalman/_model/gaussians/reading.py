@@ -30,7 +30,7 @@ from ..._backend import (
     tree_map,
 )
 from ..._tables.cells import as_numbers, not_real, require_real_dtype
-from ..._tables.labels import Labels, is_table, labels_of, names_of_columns
+from ..._tables.labels import Labels, is_column, is_table, labels_of, names_of_columns
 from .checks import require_finite
 
 
@@ -79,6 +79,8 @@ def read(name: str, value: Any) -> tuple[Array, Priority]:
         return _read_list_of_arrays(name, value)
     if not isinstance(value, list | tuple | int):
         _require_dense_in_memory(name, value)
+    if isinstance(value, np.ma.MaskedArray):
+        return _read_masked(name, value)
     holds_objects = isinstance(value, np.ndarray) and value.dtype == object
     if holds_objects or not is_array(value):
         return as_numbers(name, value), Priority.NOTHING
@@ -97,7 +99,7 @@ def take(name: str, value: Any) -> Input:
         priority=priority,
         labels=labels_of(value),
         names=names_of_columns(value),
-        is_column=len(value.shape) == 1,
+        is_column=is_column(value),
     )
 
 
@@ -106,14 +108,25 @@ def _holds_arrays(value: object) -> bool:
     if isinstance(value, list | tuple):
         # The test for floats saves a call for each entry of a plain list.
         return any(type(item) is not float and _holds_arrays(item) for item in value)
-    return is_array(value) and value is not np.ma.masked
+    return is_array(value)
+
+
+def _read_masked(name: str, array: np.ma.MaskedArray[Any, Any]) -> tuple[Array, Priority]:
+    """Put NaN in place of the masked entries, whatever lies under the mask."""
+    is_masked = np.ma.getmaskarray(array)
+    data = np.ma.getdata(array)
+    if data.dtype == object:
+        return as_numbers(name, np.where(is_masked, math.nan, data)), Priority.NOTHING
+    data, priority = _read_array(name, data)
+    return np.where(is_masked, math.nan, data), priority
 
 
 def _read_list_of_arrays(name: str, items: Sequence[Any]) -> tuple[Array, Priority]:
     """Stack a list such as [1.0, tensor] in its arrays' framework, so that derivatives flow."""
     named = {}
     for i, item in enumerate(items):
-        named[f"{name}[{i}]"] = read(name, math.nan if item is None else item)
+        is_missing = item is None or item is np.ma.masked
+        named[f"{name}[{i}]"] = read(name, math.nan if is_missing else item)
     arrays, priority = unify(named)
     shapes = {tuple(x.shape) for x in arrays}
     if len(shapes) > 1:
@@ -141,9 +154,6 @@ def _require_dense_in_memory(name: str, value: object) -> None:
 def _read_array(name: str, array: Array) -> tuple[Array, Priority]:
     """Check the dtype of a dense array of any framework."""
     if isinstance(array, np.ndarray):
-        if np.ma.isMaskedArray(array):
-            data, priority = read(name, np.ma.getdata(array))
-            return np.where(np.ma.getmaskarray(array), math.nan, data), priority
         require_real_dtype(name, array.dtype)
         # This gives the machine's own byte order, and drops a subclass such as `np.matrix`.
         array = np.asarray(array, dtype=array.dtype.newbyteorder("="))
