@@ -7,6 +7,7 @@ import importlib.util
 from collections.abc import Callable, Iterator
 
 from ._extras import optional
+from ._warn import has_stderr
 
 Advance = Callable[[int, str], object]
 """Moves a bar on. It takes the units done since its last call, and a remark to show beside them."""
@@ -23,9 +24,11 @@ def progress_bar(
 
     If `wanted` is True, the bar appears at once and stays, and tqdm must be installed. If it is
     None, the bar appears after a delay if tqdm is installed, and is cleared at the end. If it is
-    False, there is no bar.
+    False, there is no bar. Nor is there one without a `sys.stderr` to draw it on.
     """
-    if wanted is False or (wanted is None and importlib.util.find_spec("tqdm") is None):
+    if wanted is None and importlib.util.find_spec("tqdm") is None:
+        wanted = False
+    if wanted is False or not has_stderr():
         yield lambda count, remark: None
         return
     tqdm = optional("tqdm", "progress", "A progress bar").tqdm

@@ -3,7 +3,13 @@
 from __future__ import annotations
 
 import inspect
+import sys
 import warnings
+
+
+def has_stderr() -> bool:
+    """Tell whether `sys.stderr` is open. A service or a windowed program may have none."""
+    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
@@ -21,4 +27,8 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
             outermost = level
         frame = frame.f_back
         level += 1
-    warnings.warn(message, category, stacklevel=outermost + 1)
+    try:
+        warnings.warn(message, category, stacklevel=outermost + 1)
+    except ValueError:  # Python passes over a `sys.stderr` that is None, but not a closed one.
+        if has_stderr():
+            raise
