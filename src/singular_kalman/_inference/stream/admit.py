@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._backend import HOST, Array, backend
+from ..._backend import HOST, Array, all_true, backend, broadcast_shapes, namespace
 from ..._data.stream_meeting import Block, walked
 from ..._data.total_warnings import warn_of_totals
 from ..._model.description import facts_of
@@ -15,6 +16,7 @@ from ..._model.missing_inputs import require_inputs
 from ..._model.model import Model, batch_of, varies_in_time, with_sensors
 from ..._model.series import as_series, steps_of
 from ..._model.time_axis import time_length
+from ..._warn import warn
 from .state import Progress
 
 
@@ -46,6 +48,31 @@ def _model_of_block(own: Model, block: Block, count_steps: Callable[[], int | No
     return Model(initial, transition, observation, names=own.names)
 
 
+def _check_series(own: Model, y: Array, earlier: tuple[int, ...]) -> None:
+    """Check a block whose batch is not the `earlier` one, which the stream has had so far."""
+    batch = tuple(y.shape[:-2])
+    remedy = "Keep every series in its place, with NaN where it has no data."
+    try:
+        broadcast_shapes(batch, earlier)
+    except ValueError:
+        raise ValueError(
+            f"y must have data for each of the stream's {_counted(earlier)} series, but has "
+            f"{_counted(batch)}. {remedy}"
+        ) from None
+
+    # A batch of models shares its data as a matter of course, and so does a y without batch axes.
+    has_shrunk = len(batch) == len(earlier) and math.prod(batch) == 1 < math.prod(earlier)
+    if has_shrunk and math.prod(batch_of(own)) == 1 and all_true(namespace(y).isnan(y)) is False:
+        warn(
+            f"y has data for one series, and each of the stream's {_counted(earlier)} series takes "
+            f"them as its own. {remedy} If they are meant for all, pass y without batch axes."
+        )
+
+
+def _counted(batch: tuple[int, ...]) -> str:
+    return " × ".join(map(str, batch))
+
+
 def admit(
     own: Model, progress: Progress | None, count_steps: Callable[[], int | None], block: Block
 ) -> Admitted:
@@ -71,6 +98,8 @@ def admit(
     T = y.shape[-2]
     model = with_sensors(model, y.shape[-1])
     earlier_batch = () if progress is None else progress.log_density.shape[:-3]
+    if earlier_batch and earlier_batch != y.shape[:-2]:
+        _check_series(own, y, tuple(earlier_batch))
     batch_of(model, y=y.shape[:-2], stream=earlier_batch)
     transitions = T - 1 if progress is None else T
     require_length(model, T, f"for a block of {T} steps", transitions=transitions)
