@@ -20,5 +20,6 @@ figure, axes = plt.subplot_mosaic(panels, figsize=(10, 6), layout="constrained")
 sk.plot.forecast(ahead, history=120, ax=axes["forecast"]).set(
     title="CO₂ at Mauna Loa", ylabel="ppm"
 )
-sk.plot.diagnostics(sk.filter(fit.model, y), lags=24, axes=[axes[name] for name in "abc"])
+filtered = sk.filter(fit.model, y)
+sk.plot.diagnostics(filtered, period=12, fitted=2, axes=[axes[name] for name in "abc"])
 figure.savefig("co2.png")

@@ -12,6 +12,8 @@ from singular_kalman import free, parts
 y = co2.load_pandas().data["co2"].resample("MS").mean()["1990":]
 fit = (parts.trend(free(), free()) + parts.seasonal(12, free()) + parts.noise(free())).fit(y)
 print(fit)
+# Two seasons of lags, and four variances, of which one only sets the scale.
+print("Ljung–Box p-value:", sk.filter(fit.model, y).whiteness(24, fitted=3).p_value)
 
 axes = sk.plot.components(sk.smooth(fit.model, y))
 sk.plot.components(sk.forecast(fit.model, y, 48), axes=axes)

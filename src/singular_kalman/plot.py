@@ -8,6 +8,8 @@ If y came from pandas, its index is the horizontal axis. A sensor is one column 
 
 from __future__ import annotations
 
+import math
+import numbers
 import statistics
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -27,9 +29,12 @@ from ._model.gaussians.distributions import central_interval
 from ._tables.continue_index import POSITIONS_NAME, is_row_numbers
 from ._tables.dates import read_times
 from ._tables.instants import as_instants
+from ._tables.labels import is_truth_value
+from ._tables.pandas_compat import without_arrow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
 
 __all__ = ["components", "diagnostics", "estimates", "forecast"]
 
@@ -44,6 +49,13 @@ _REFERENCE_BAND: dict[str, Any] = {"alpha": 0.15, "linewidth": 0}
 
 _NORMAL_95 = 1.96
 """A standard normal variable lies within this distance of zero with a probability of 95%."""
+
+
+class _DefaultLags(int):
+    """A number of lags that the user has not given, and that a period therefore replaces."""
+
+
+_USUAL_LAGS = _DefaultLags(10)
 
 
 @public
@@ -90,7 +102,7 @@ def estimates(
         _draw_estimate(ax, times, result.signal, column, level, label)
     else:
         _draw_estimate(ax, times, result, column, level, label)
-    ax.set_ylabel(str(names[column]))
+    _as_written(ax.set_ylabel(str(names[column])))
     return ax
 
 
@@ -132,7 +144,7 @@ def forecast(
     if not np.isnan(y).all():  # A forecast from a stream has no data.
         ax.plot(past[start:], y[start:, column], label="data", **_DOTS)
     _draw_estimate(ax, future, result.observations, column, level, "forecast")
-    ax.set_ylabel(str(names[column]))
+    _as_written(ax.set_ylabel(str(names[column])))
     return ax
 
 
@@ -181,14 +193,20 @@ def components(
     label = type(result).__name__.lower()
     for ax, (name, component) in zip(panels, by_name.items(), strict=True):
         _draw_estimate(ax, times, component, column, level, label)
-        ax.set_ylabel(name)
+        _as_written(ax.set_ylabel(name))
         ax.get_legend().set_visible(ax is panels[0])
     return list(panels)
 
 
 @public
 def diagnostics(
-    result: Filtered, *, sensor: int | str = 0, lags: int = 10, axes: Sequence[Axes] | None = None
+    result: Filtered,
+    *,
+    sensor: int | str = 0,
+    lags: int = _USUAL_LAGS,
+    axes: Sequence[Axes] | None = None,
+    period: float | None = None,
+    fitted: int = 0,
 ) -> Sequence[Axes]:
     """Plot a sensor's standardised innovations, their autocorrelations and a normal Q–Q plot.
 
@@ -204,6 +222,11 @@ def diagnostics(
         How many autocorrelations to show. The Ljung–Box p-value in the title covers these lags.
     axes : sequence of three matplotlib.axes.Axes, optional
         Where to draw; by default, on a new figure.
+    period : float, optional
+        The steps in a season, whose multiples are marked. Unless `lags` is given, the plot and the
+        test then cover two seasons, or as much of them as the innovations span.
+    fitted : int
+        How many fitted parameters the test allows for, as in `Filtered.whiteness`.
 
     Returns
     -------
@@ -214,14 +237,60 @@ def diagnostics(
         raise ValueError(f"axes must be three axes, but got {axes!r}. Use plt.subplots(1, 3).")
     column = _position("sensor", sensor, sensor_names_in(result))
     innovations = one_series(result.innovations, "A plot")[:, column : column + 1]
-    p_value = float(result.whiteness(lags).p_value[column])
+    if period is not None:
+        _require_period(period)
+        if isinstance(lags, _DefaultLags):
+            lags = _two_seasons(period, innovations)
+    p_value = float(result.whiteness(lags, fitted=fitted).p_value[column])
     if axes is None:
         axes = _new_axes(columns=3)
     left, middle, right = axes
     _draw_innovations(left, _data_times(result), innovations)
     _draw_autocorrelations(middle, innovations, lags, p_value)
+    if period is not None:
+        for lag in period * np.arange(1, lags // period + 1):
+            middle.axvline(lag, color="0.6", linewidth=0.8, linestyle=":", zorder=0)
     _draw_quantiles(right, innovations)
     return axes
+
+
+def _require_period(period: Any) -> None:
+    remedy = "Give the steps in a season, such as 12 for months."
+    if isinstance(period, bool) or not isinstance(period, numbers.Real):
+        raise TypeError(f"period must be a number, but got {period!r}. {remedy}")
+    if not 1 <= float(period) < math.inf:
+        raise ValueError(f"period must be finite and at least 1, but got {period}. {remedy}")
+
+
+def _two_seasons(period: float, innovations: np.ndarray) -> int:
+    """Return the lags in two seasons, or the longest that two innovations are apart, if less."""
+    steps = np.flatnonzero(~np.isnan(innovations))
+    longest = int(steps[-1] - steps[0]) if len(steps) > 1 else 1
+    return min(math.ceil(2 * period), longest)
+
+
+def _as_written(text: Text) -> None:
+    """Keep the user's words from being read as mathematics or as TeX.
+
+    Words that would come out right anyway are left alone, so that the user may put a formula in
+    their place.
+    """
+    words = text.get_text()
+    if words.count("$") > 1 or "\\$" in words:
+        text.set_parse_math(False)
+    if not (words.isascii() and words.replace(" ", "").isalnum()):
+        text.set_usetex(False)
+
+
+def _tidy_time_axis(ax: Axes, times: np.ndarray) -> None:
+    """Show labels that are text as they are written, and keep dates from running together."""
+    if times.dtype.kind == "U":
+        for tick in ax.xaxis.get_major_ticks():
+            tick.label1.set(parse_math=False, usetex=False)
+            tick.label2.set(parse_math=False, usetex=False)
+    dates = optional("matplotlib.dates", "plot", "Plotting")
+    if isinstance(ax.xaxis.get_major_formatter(), dates.AutoDateFormatter):
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
 def _draw_estimate(
@@ -239,12 +308,14 @@ def _draw_estimate(
     color = line.get_color()
     if single_step:
         ax.vlines(times, lower, upper, color=color, alpha=_BAND_OPACITY, linewidth=6)
-    band_label = f"{100 * level:g}% interval"
+    uses_tex = optional("matplotlib", "plot", "Plotting").rcParams["text.usetex"]
+    percent = r"\%" if uses_tex else "%"  # which would begin a comment in TeX
+    band_label = f"{100 * level:g}{percent} interval"
     ax.fill_between(
         times, lower, upper, color=color, alpha=_BAND_OPACITY, linewidth=0, label=band_label
     )
     ax.legend()
-    _shorten_dates(ax)
+    _tidy_time_axis(ax, times)
 
 
 def _draw_innovations(ax: Axes, times: np.ndarray, innovations: np.ndarray) -> None:
@@ -252,6 +323,7 @@ def _draw_innovations(ax: Axes, times: np.ndarray, innovations: np.ndarray) -> N
     ax.tick_params(axis="x", labelrotation=45)  # Dates are too wide for a third of a figure.
     ax.axhspan(-_NORMAL_95, _NORMAL_95, **_REFERENCE_BAND)
     ax.set_title("Standardised innovations")
+    _tidy_time_axis(ax, times)
 
 
 def _draw_autocorrelations(ax: Axes, innovations: np.ndarray, lags: int, p_value: float) -> None:
@@ -281,17 +353,11 @@ def _new_axes(columns: int = 1, rows: int = 1) -> Any:
     return axes
 
 
-def _shorten_dates(ax: Axes) -> None:
-    """Keep matplotlib's full dates from running into each other."""
-    dates = optional("matplotlib.dates", "plot", "Plotting")
-    if isinstance(ax.xaxis.get_major_formatter(), dates.AutoDateFormatter):
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-
-
 def _position(argument: str, key: int | str, names: Sequence[Any]) -> int:
     """Find the state or sensor that the user picked. A name comes before a position."""
-    if key in names:
-        return list(names).index(key)
+    for position, name in enumerate(names):
+        if name == key and is_truth_value(name) == is_truth_value(key):
+            return position
     if isinstance(key, int | np.integer) and 0 <= key < len(names):
         return int(key)
     raise ValueError(
@@ -299,12 +365,16 @@ def _position(argument: str, key: int | str, names: Sequence[Any]) -> int:
     )
 
 
-def _data_times(result: Estimate | Forecast) -> np.ndarray:
-    """Return the horizontal coordinates of the data: their times, or else their positions."""
+def _data_labels(result: Estimate | Forecast) -> Any:
+    """Return the index of the data, or else their positions."""
     index = data_index(result)
-    if index is None:
-        index = range(data_in(result).shape[-2])
-    return _coordinates(index)
+    return range(data_in(result).shape[-2]) if index is None else index
+
+
+def _data_times(result: Estimate | Forecast) -> np.ndarray:
+    """Return the horizontal coordinates of the data."""
+    times = _coordinates(_data_labels(result))
+    return _durations_counted(times, like=times)
 
 
 def _past_and_future_times(result: Forecast) -> tuple[np.ndarray, np.ndarray]:
@@ -319,20 +389,33 @@ def _past_and_future_times(result: Forecast) -> tuple[np.ndarray, np.ndarray]:
     past_lacks_times = is_row_numbers(data_index(result)) and T > 1
     if future_lacks_times or past_lacks_times:
         return np.arange(T), np.arange(T, T + len(future))
-    return _data_times(result), _coordinates(future)
+    past = _coordinates(_data_labels(result))
+    later = _coordinates(future)
+    like = past if past.dtype.kind == "m" else later
+    return _durations_counted(past, like), _durations_counted(later, like)
+
+
+def _durations_counted(times: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Count durations, for which matplotlib has no axis, in the resolution of others."""
+    if times.dtype.kind != "m":
+        return times
+    counts: np.ndarray = times / np.ones((), like.dtype)
+    return counts
 
 
 def _coordinates(labels: Any) -> np.ndarray:
-    """Turn labels into an array for matplotlib: numbers as they are, and others as their times."""
+    """Turn labels into an array for matplotlib: numbers, times, or else text."""
     is_pandas_index = hasattr(labels, "is_unique")
-    if not is_pandas_index:
+    if is_pandas_index:
+        labels = without_arrow(labels)
+    else:
         instants = as_instants(labels)
         if instants is not None:
             return instants
     array = np.asarray(labels)
-    if array.dtype.kind in "iuf":
+    if array.dtype.kind in "iuf" or not is_pandas_index:
         return array
     reading = read_times(labels)
     if reading is None:
-        return array
+        return np.array([str(label) for label in labels])
     return np.asarray(reading.times)

@@ -173,14 +173,18 @@ class Filtered(Estimate):
         standardised = error / xp.sqrt(or_one(xp.where(defined, variance, zero)))
         return xp.where(defined, standardised, constant(math.nan, variance))
 
-    def whiteness(self, lags: int = 10) -> Whiteness:
+    def whiteness(self, lags: int = 10, *, fitted: int = 0) -> Whiteness:
         """Test each sensor's `innovations` for autocorrelation, with the Ljung–Box test.
 
         Parameters
         ----------
         lags : int
-            The test covers the lags from 1 to this one, which must be less than T. It is also the
-            number of degrees of freedom, with no allowance for fitted parameters.
+            The test covers the lags from 1 to this one, which must be less than T. For seasonal
+            data, take two seasons.
+        fitted : int
+            How many parameters were fitted to these data, not counting one for their scale: p + q
+            for an ARMA model. The test has `lags` − `fitted` degrees of freedom. This is
+            statsmodels' `model_df`.
 
         Returns
         -------
@@ -191,7 +195,12 @@ class Filtered(Estimate):
         T = self._y.shape[-2]
         if count("lags", lags, 1) >= T:
             raise ValueError(f"lags must be less than the {T} steps, but got {lags}. Lower it.")
-        statistic, p_value = ljung_box(self.innovations, lags=lags)
+        if count("fitted", fitted, 0) >= lags:
+            raise ValueError(
+                f"lags must be more than the {fitted} fitted parameters, which each take a degree "
+                f"of freedom, but got {lags}. Raise it."
+            )
+        statistic, p_value = ljung_box(self.innovations, lags=int(lags), fitted=int(fitted))
         return Whiteness(statistic=statistic, p_value=p_value)
 
     def _used_entries(self) -> Array:

@@ -6,7 +6,8 @@ pairs of observed values that are k steps apart. The statistic is
     Q = N (N + 2) Σ_k r_k² / N_k,      k = 1, …, lags.
 
 Without gaps N_k = N − k, which gives the usual formula. For white noise, Q is approximately χ² with
-`lags` degrees of freedom.
+`lags` degrees of freedom. For the innovations of a fitted model, each parameter that shapes their
+correlations takes one away (Box and Pierce, 1970).
 """
 
 from __future__ import annotations
@@ -66,11 +67,11 @@ def _lagged_products(x: Array, lags: int) -> Array:
 
 
 @compiled
-def ljung_box(series: Array, *, lags: int) -> tuple[Array, Array]:
+def ljung_box(series: Array, *, lags: int, fitted: int) -> tuple[Array, Array]:
     """Return Q and its p-value for each column of a series, (*batch, T, m)."""
     xp = namespace(series)
     r, pairs, N = correlogram(series, lags)
     statistic = xp.sum(N * (N + 2) * r**2 / pairs, axis=-2)
     # The tail of the χ² distribution is the regularised upper incomplete gamma function.
-    p_value = backend(series).upper_gamma(lags / 2, statistic / 2)
+    p_value = backend(series).upper_gamma((lags - fitted) / 2, statistic / 2)
     return statistic, p_value
