@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from ..._backend import Array, tree_map
 from ..._linalg.matrices import in_sequence
-from ..._linalg.timelines import expand, time_sum, window
+from ..._linalg.timelines import expand, last, time_sum, window
 from ..._model.series import Gaps, missing_in
 from ..._model.terms import Terms
 from ..passes.solution import Solution
@@ -47,13 +47,19 @@ def summarise_series(
         left_overs.append(left_over)
 
     lengths = [pooled_y.shape[-3] for pooled_y in data]
+    # A forecast's transitions may go on after the data, and a plan needs as many observations.
+    transitions = max(x.shape[-3] for x in (terms.A, terms.b, terms.process) if x is not None)
+    steps_ahead = max(0, transitions + 1 - T) if transitions > 1 else 0
 
     def over_time(matrices: list[Array]) -> Array:
         # A time axis of length 1 means constant only if the stretch had more steps than one.
         if matrices[0].shape[-3] == 1 and max_steps > 1:
             return matrices[0]
         pairs = zip(matrices, lengths, strict=True)
-        return in_sequence([expand(matrix, length) for matrix, length in pairs])
+        pieces = [expand(matrix, length) for matrix, length in pairs]
+        if steps_ahead > 0:
+            pieces.append(expand(last(matrices[-1]), steps_ahead))
+        return in_sequence(pieces)
 
     pooled_terms = models[0]._replace(
         C=over_time([model.C for model in models]),
