@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import Any, TypeVar
 
-from .._backend import Array, backend, is_chunked, public, snapshot, tracked
+from .._backend import Array, backend, is_chunked, public, snapshot, tracked, tree_map
 from .._data.future import Future
 from .._data.label_warnings import labels_of_forecast
 from .._kalman.derivatives import attach
@@ -19,17 +19,16 @@ from .._kalman.reduction.reduced import Reduced, model_of
 from .._kalman.schedule.strategy import chains_for_simulation
 from .._kalman.solver import solve
 from .._kalman.tasks import Filter, Predict, Smooth, Task
-from .._linalg.matrices import vstack, zeros
-from .._linalg.memory import require_room
+from .._linalg.matrices import in_sequence, vstack, zeros
+from .._linalg.timelines import expand, window
 from .._model.batch_axes import aligned, with_rank
 from .._model.gaussians.checks import count
-from .._model.gaussians.operations import push
-from .._model.model import Model, batch_of, is_linear, make_model, sizes_of, state_count
+from .._model.model import Model, is_linear, make_model
 from .._model.series import Gaps, find_gaps
 from .._model.simulation import draw
-from .._model.terms import terms
-from .._model.time_axis import during
+from .._model.time_axis import during, time_length
 from .._tables.labels import Labels
+from . import sizes
 from .intake import Method, require_model, take_data
 from .lazy import estimate_lazily
 from .nonlinear import simulate as simulation
@@ -37,44 +36,10 @@ from .nonlinear.linearised import Use, linearised
 from .results.base import Estimate
 from .results.filtered import Filtered
 from .results.forecast import Forecast
+from .results.readings import readings
 from .results.smoothed import Smoothed
 
 E = TypeVar("E", bound=Estimate)
-
-_MEMORY_REMEDY = (
-    "log_likelihood and Stream hold one stretch at a time; for a batch, pass fewer series at "
-    "once or a Dask array."
-)
-
-_MATRICES_TO_SMOOTH = 4
-"""About how many n × n matrices the smoother holds for each step. The filter holds one."""
-
-
-def _require_room_for_result(
-    task: Task, model: Model, y: Array, gaps: Gaps, limit: float | None
-) -> None:
-    """Raise a `MemoryError` if y, the means and the factors would not fit into `limit` bytes.
-
-    Factors are not counted where they may reach a steady state, and so be stored only once.
-    """
-    t = terms(model)
-    n, m = sizes_of(model)
-    T = y.shape[-2]
-    smooths = task.needs.rotations
-    series = math.prod(batch_of(model, y=y.shape[:-2]))
-
-    # A diffuse start also holds an augmented mean, with a further row for each direction.
-    rows_of_means = 1 if t.diffuse is None else 2 + t.diffuse.shape[-1]
-    numbers_held = series * T * (m + n * rows_of_means)
-
-    matrices_vary = any(x.shape[-3] > 1 for x in (t.A, t.process, t.C, t.sensor))
-    if matrices_vary or gaps is not Gaps.NONE:
-        sets_of_factors = series if gaps is Gaps.OWN else math.prod(t.A.shape[:-3])
-        matrices_per_step = _MATRICES_TO_SMOOTH if smooths else 1
-        numbers_held += sets_of_factors * T * matrices_per_step * n * n
-
-    name = "smooth" if smooths else "filter"
-    require_room(f"The result of {name}", numbers_held, y, limit, _MEMORY_REMEDY)
 
 
 def make_result(
@@ -128,11 +93,14 @@ def _estimate(
         model, y, _ = linearised(model, y, Use.ESTIMATE, method, found_gaps, labels, limit=limit)
         source = model
 
-    # The search for gaps needs memory itself, so a hopeless size is refused before it.
-    _require_room_for_result(task, model, y, Gaps.NONE, limit)
+    is_counted = limit is not None or not sizes.surely_fits(model, y)
+    if is_counted:  # The search for gaps needs memory itself, so a hopeless size goes before it.
+        sizes.require_room_for_result(task, model, y, Gaps.NONE, method, limit)
     found_gaps = find_gaps(y, gaps, labels)
-    if found_gaps in (Gaps.SHARED, Gaps.OWN):
-        _require_room_for_result(task, model, y, found_gaps, limit)
+    if is_counted:
+        if found_gaps in (Gaps.SHARED, Gaps.OWN):
+            sizes.require_room_for_result(task, model, y, found_gaps, method, limit)
+        task = sizes.within_room(task, source, y, found_gaps, method, limit)
 
     solution = solve(source, y, task, method, found_gaps, labels)
     warn_if_undetermined(solution, model)
@@ -188,6 +156,7 @@ def log_likelihood(
         return estimate_lazily(log_likelihood, model, y, inputs, method=method, gaps=gaps)
     model, y, labels = take_data(model, y, method, inputs=inputs)
     found_gaps = find_gaps(y, gaps, labels)
+    sizes.require_room_for_work(model, y, method, found_gaps)
     if isinstance(model, Model) and not is_linear(model):
         model, y, _ = linearised(model, y, Use.LIKELIHOOD, method, found_gaps, labels)
     return attach.log_likelihood(model, y, method, found_gaps)
@@ -205,8 +174,8 @@ def filter(
 ) -> Filtered:
     """Estimate each state from the observations up to its own step.
 
-    `memory_limit` is the most that the result may need, in bytes; by default, the machine's
-    memory. The other arguments are those of `log_likelihood`.
+    `memory_limit` is the most that the result may need, in bytes; by default, what the
+    process can have. The other arguments are those of `log_likelihood`.
 
     Warns
     -----
@@ -220,7 +189,7 @@ def filter(
         If exact observations contradict each other. Where values are traced, the result's
         `log_likelihood` is −inf instead.
     MemoryError
-        If the result cannot fit.
+        If the result or the work space cannot fit.
     """
     if is_chunked(y):
         require_model(model, method)
@@ -251,6 +220,26 @@ def smooth(
     return _estimate(Smoothed, Smooth(), model, y, method, gaps, memory_limit, inputs)
 
 
+def _without_later_sensors(model: Model, T: int, steps: int) -> Model:
+    """Hide from the filter the sensor noises of the `steps` steps after the first T.
+
+    It never uses them, but would judge the sensors by them. Error bars are zero there, and sensors
+    that are ever exact are not pooled, which costs O(m²) numbers a step.
+    """
+    observation = model.observation
+    given = observation._noise.given
+    if given.ndim == 2 or given.shape[-3] == 1:
+        return model
+    if T == 1 or time_length(model.transition) == 1:
+        return model._replace(observation=during(observation, 0, T))
+
+    def continued(x: Array) -> Array:  # The observation must stay as long as the transition.
+        return in_sequence([window(x, 0, T), expand(window(x, T - 1, T), steps)])
+
+    noise = tree_map(continued, observation._noise)
+    return model._replace(observation=observation._replace(_noise=noise))
+
+
 def predict(
     source: Model | Reduced, y: Array, labels: Labels | None, steps: int, method: str, done: int = 0
 ) -> Forecast:
@@ -262,15 +251,8 @@ def predict(
     model = model_of(source)
     T, m = y.shape[-2:]
     gaps = find_gaps(y, gaps=True, labels=labels)
-    series = math.prod(batch_of(model, y=y.shape[:-2]))
-    require_room(
-        "The result of forecast",
-        series * steps * state_count(model),
-        y,
-        limit=None,
-        instead="Forecast fewer steps.",
-        adjustable=False,
-    )
+    sizes.require_room_to_forecast(model, steps, y, gaps)
+    sizes.require_room_for_work(source, y, method, gaps)
     if not is_linear(model):
         model, y, _ = linearised(
             model, y, Use.ESTIMATE, method, gaps, labels, ahead=steps, done=done
@@ -278,6 +260,8 @@ def predict(
         source = model
 
     stop = T + steps
+    if isinstance(source, Model):
+        source = _without_later_sensors(source, T, steps)
     solution = solve(source, y, Predict(start=T, stop=stop), method, gaps, labels)
     warn_if_undetermined(solution, model)
 
@@ -286,13 +270,13 @@ def predict(
     estimate = make_result(
         Estimate, solution, model, vstack([y, no_data]), method=method, gaps=gaps
     )
-    states = estimate._states()
+    states = estimate._states("states")
     model = estimate._model
     observation = during(model.observation, T, stop)
     transition = during(model.transition, T, stop - 1)
     return Forecast(
         states=states,
-        observations=push(states, observation),
+        observations=readings(states, observation),
         _y=estimate._y[..., :T, :],
         _model=make_model(model.initial, transition, observation, model.names),
         _labels=labels,
@@ -327,7 +311,10 @@ def forecast(
     Whatever else varies in time must cover those steps too, so T + `steps` in all. The other
     arguments and the errors are those of `filter`.
     """
-    future = Future(count("steps", steps, 1), times)
+    steps = count("steps", steps, 1)
+    require_model(model, method)
+    sizes.require_room_to_forecast(model_of(model), steps)
+    future = Future(steps, times)
     source, data, labels = take_data(model, y, method, inputs=inputs, future=future)
     result = predict(source, data, labels, future.steps, method)
     past_labels, future_labels = labels_of_forecast(model_of(source), labels, future)
@@ -346,11 +333,7 @@ def simulate(
     require_model(model)
     model = model_of(model)
     T = count("T", T, 1)
-    n, m = sizes_of(model)
-    # The states and the observations are held twice: as their noises, and as the result.
-    numbers_held = 2 * math.prod(batch_of(model)) * T * (n + m)
-    remedy = "Simulate fewer steps at a time."
-    require_room("simulate", numbers_held, model.initial._mean, memory_limit, remedy)
+    sizes.require_room_to_simulate(model, T, memory_limit)
     if not is_linear(model):
         return simulation.draw(model, T, rng)
     return draw(model, T, rng, chains_for_simulation(model))

@@ -14,11 +14,13 @@ from .._kalman.derivatives.adjoint import Adjoint
 from .._kalman.failures import require_pinned
 from .._kalman.reduction.reduced import Reduced, model_of
 from .._kalman.solver import solve
+from .._kalman.tasks import Task
 from .._linalg.matrices import sum_to
 from .._model.gaussians.covariance_form import without_derivative
 from .._model.gaussians.distributions import Conditional, Gaussian
 from .._model.model import Model, require_linear
 from .._model.series import find_gaps
+from . import sizes
 from .intake import Method, take_data
 
 
@@ -82,7 +84,11 @@ def log_likelihood_gradient(
         "log_likelihood_gradient",
         "Differentiate log_likelihood with JAX or PyTorch, or use fit, which needs neither.",
     )
-    solution = solve(source, y, Adjoint(), method, find_gaps(y, gaps, labels))
+    found_gaps = find_gaps(y, gaps, labels)
+    task: Task = Adjoint()
+    if not sizes.surely_fits(model, y):
+        task = sizes.within_room(task, source, y, found_gaps, method)
+    solution = solve(source, y, task, method, found_gaps, labels)
     require_pinned(solution, model)
     by_term = solution.gradient
     assert by_term is not None

@@ -25,6 +25,9 @@ LOG_2PI = math.log(2 * math.pi)
 _NEGLIGIBLE_ERRORS = 32
 """A sum within so many times the error of its terms is negligible. The value is empirical."""
 
+_LONG_ROW = 32
+"""From this length on, a row's squares are summed by a product, which stores none of them."""
+
 
 # Products and decompositions
 
@@ -259,10 +262,20 @@ def row_sums(x: Array) -> Array:
     return namespace(x).sum(x, axis=-1, keepdims=True)
 
 
+def row_squares(x: Array) -> Array:
+    """Return each row's sum of squares, as a column. Of a factor, these are the variances."""
+    xp = namespace(x)
+    if x.shape[-1] < _LONG_ROW:
+        return xp.sum(x * x, axis=-1, keepdims=True)
+    return (x[..., None, :] @ x[..., None])[..., 0]
+
+
 def row_norms(x: Array) -> Array:
     """Return each row's length, as a column. Of a factor, these are the standard deviations."""
     xp = namespace(x)
-    return xp.sqrt(xp.sum(x * x, axis=-1, keepdims=True))
+    if x.shape[-1] < _LONG_ROW:  # This saves a call in every step of a small model.
+        return xp.sqrt(xp.sum(x * x, axis=-1, keepdims=True))
+    return xp.sqrt(row_squares(x))
 
 
 def total(x: Array) -> Array:

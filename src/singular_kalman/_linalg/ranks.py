@@ -66,7 +66,8 @@ def shares_no_column(factor: Array) -> Array:
     The rows are then uncorrelated, which this shows without the cost of multiplying them.
     """
     xp = namespace(factor)
-    return xp.all(xp.count_nonzero(factor, axis=-2) <= 1)
+    # Counting within each column would take an array of the factor's size.
+    return xp.count_nonzero(factor) == xp.count_nonzero(xp.any(factor, axis=-2))
 
 
 class CovarianceSpectrum(NamedTuple):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, detach, tracked, tree_map, with_derivative
+from ..._backend import Array, backend, detach, tracked, tree_map, with_derivative
 from ..._linalg.matrices import broadcast, finite_or_zero, gram, vstack, zeros
-from ..._linalg.memory import require_room
+from ..._linalg.memory import require_room, require_work_space
 from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Conditional
 from ..._model.gaussians.noise import Noise
@@ -36,6 +36,12 @@ from .filter_state import FilterState
 from .paths import parameters_along
 from .rules import linearise
 from .user_errors import AtStep
+
+_COPIES_OF_THE_MODEL = 3
+"""The pass holds the linear model's matrices at least so many times. The value was measured."""
+
+_NUMBERS_IN_OBJECTS = 128
+"""The array objects that the pass collects at a step take at least the room of so many numbers."""
 
 
 class Use(enum.Enum):
@@ -105,8 +111,16 @@ def linearised(
     n, m = sizes_of(model)
     T = y.shape[-2]
     numbers_held = math.prod(batch) * (T + ahead) * n * (n + m)
+    what = f"The linearised model of {T:,} steps"
     remedy = "Pass fewer series, or stream them."
-    require_room("The linearised model", numbers_held, y, limit, remedy, False)
+    if ahead:
+        what = f"A forecast of steps={ahead:,}"
+        remedy = "Forecast fewer steps."
+    require_room(what, numbers_held, y, limit, remedy, False)
+    at_the_peak = _COPIES_OF_THE_MODEL * numbers_held
+    if not backend(y).compiles:
+        at_the_peak += (T + ahead) * _NUMBERS_IN_OBJECTS
+    require_work_space(what, at_the_peak, y, remedy, limit)
 
     # The steps of a forecast are steps at which all of y is missing.
     padded = y

@@ -14,7 +14,7 @@ from ..._backend import Array, Record, backend, compiled, memoised, public, publ
 from ..._kalman.derivatives import attach
 from ..._kalman.passes.solution import Solution
 from ..._linalg.matrices import lq
-from ..._linalg.memory import require_room
+from ..._linalg.memory import require_room, require_work_space
 from ..._model.gaussians.distributions import (
     Gaussian,
     central_interval,
@@ -33,6 +33,9 @@ from .to_frame import Of, frame_by_sensor, html_summary, moments_frame
 
 if TYPE_CHECKING:
     import pandas
+
+_FACTORS_AT_THE_PEAK = {"cross_cov": 2, "chain": 4, "sample": 4, "predicted": 5}
+"""These attributes hold so many copies of the states' factors at once. The others hold one."""
 
 
 @compiled
@@ -118,7 +121,7 @@ class Estimate(Record):
 
         C and d are the observation's matrix and offset. The mean is (*batch, T, m).
         """
-        return signal_from(self._states(), self._model)
+        return signal_from(self._states("signal"), self._model)
 
     @property
     def components(self) -> dict[str, Gaussian]:
@@ -128,7 +131,7 @@ class Estimate(Record):
         primed, as in "seasonal'". A model that was not built from parts is one component, named
         after its first state.
         """
-        return components_from(self._states(), self._model)
+        return components_from(self._states("components"), self._model)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return the central interval that holds each state with the probability `level`.
@@ -184,9 +187,12 @@ class Estimate(Record):
             steps=slice(-1, None),
         )
 
-    def _states(self) -> Gaussian:
-        """Return the estimates as one Gaussian, whose last batch axis is time."""
-        self._require_room_for_matrices("factor")
+    def _states(self, attribute: str = "predicted") -> Gaussian:
+        """Return the estimates as one Gaussian, whose last batch axis is time.
+
+        `attribute` is what the user has asked for, in case that cannot fit.
+        """
+        self._require_room_for_matrices(attribute)
         # The factor has no derivatives, so the covariance goes along if they may be needed.
         cov = self._finite_cov() if tracked((self._model, self._y)) else None
         noise = Noise(factor=self._solution.root(), cov=cov)
@@ -211,7 +217,7 @@ class Estimate(Record):
         return backend(shared).for_each(shared, self._solution.mean)
 
     def _require_room_for_matrices(self, attribute: str) -> None:
-        """Refuse an attribute if an n × n matrix for each step would exceed the memory limit.
+        """Refuse an attribute if the n × n matrices that it forms for each step cannot fit.
 
         Series that share their factors are counted once.
         """
@@ -223,3 +229,9 @@ class Estimate(Record):
         n = state_count(self._model)
         instead = "Read .std, which forms no matrices, or estimate a shorter part of the series."
         require_room(f".{attribute}", series * T * n * n, self._y, self._limit, instead)
+
+        # Joined along time, all factors get the largest batch and width that any piece has.
+        series = max(series, *(math.prod(piece.L.shape[:-3]) for piece in solution.pieces))
+        width = n if attribute in ("cov", "factor") else solution.width
+        at_the_peak = _FACTORS_AT_THE_PEAK.get(attribute, 1) * series * T * n * width
+        require_work_space(f".{attribute}", at_the_peak, self._y, instead, self._limit)

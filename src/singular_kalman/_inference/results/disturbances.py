@@ -14,7 +14,6 @@ from __future__ import annotations
 from ..._backend import (
     Array,
     Record,
-    detach,
     memoised,
     namespace,
     public_members,
@@ -22,8 +21,8 @@ from ..._backend import (
     tree_map,
 )
 from ..._kalman.solver import solve_quietly
-from ..._kalman.tasks import Smooth
-from ..._linalg.matrices import eye, indicator, pad, row_norms, vstack, zeros
+from ..._kalman.tasks import Smooth, Task
+from ..._linalg.matrices import eye, pad, row_norms, vstack, zeros
 from ..._model.batch_axes import aligned, with_rank
 from ..._model.gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
 from ..._model.gaussians.noise import Noise, mix
@@ -31,8 +30,9 @@ from ..._model.gaussians.operations import push
 from ..._model.model import Model, make_model, state_count
 from ..._model.series import in_any_series
 from ..._model.time_axis import during
+from ..sizes import surely_fits, within_room
 from .base import Estimate
-from .imputation import sensor_noise_given_state
+from .imputation import sensor_noise, zero_where_noiseless
 
 
 @public_members
@@ -66,10 +66,7 @@ class Disturbances(Record):
         the noise of sensors that were observed at the same step.
         """
         result = self._result
-        model = result._model
-        given_state = sensor_noise_given_state(model, result._y)
-        estimate = push(result._states(), given_state)
-        return _zero_where_noiseless(estimate, model.observation._noise)
+        return sensor_noise(result._states("disturbances"), result._model, result._y)
 
     def __repr__(self) -> str:
         return f"Disturbances({self._result!r})"
@@ -89,15 +86,20 @@ def _smoothed_process_noise(result: Estimate) -> Gaussian:
         return make_gaussian(zeros(empty, y), Noise(factor=zeros((*empty, 0), y), cov=None))
 
     augmented, to_noise = _with_noise_as_states(model)
-    solution = solve_quietly(augmented, y, Smooth(), result._method, result._gaps)
+    task: Task = Smooth()
+    if not surely_fits(augmented, y):
+        task = within_room(
+            task, augmented, y, result._gaps, result._method, result._limit, ".disturbances.process"
+        )
+    solution = solve_quietly(augmented, y, task, result._method, result._gaps)
     batch_rank = y.ndim - 2
     smoothed = result._replace(
         _solution=with_rank(solution, batch_rank + 3), _model=aligned(augmented, batch_rank)
     )
     # No diffuse direction reaches the added states. Step t + 1 holds η_t, so step 0 is dropped.
-    states = during(smoothed._states()._replace(_diffuse=None), 1, T)
+    states = during(smoothed._states("disturbances")._replace(_diffuse=None), 1, T)
     estimate = push(states, exact_map(to_noise))
-    return _zero_where_noiseless(estimate, model.transition._noise)
+    return zero_where_noiseless(estimate, model.transition._noise)
 
 
 def _with_noise_as_states(model: Model) -> tuple[Model, Array]:
@@ -134,17 +136,3 @@ def _with_noise_as_states(model: Model) -> tuple[Model, Array]:
         (),
     )
     return augmented, pad(P.mT, left=n)
-
-
-def _zero_where_noiseless(estimate: Gaussian, prior: Noise) -> Gaussian:
-    """Make an estimated noise exactly zero in the entries whose `prior` has no variance.
-
-    Rounding would otherwise leave small numbers there. The entries keep their derivatives, because
-    the mean is cancelled by a copy that has none, and the covariance is left as it is.
-    """
-    mean = estimate._mean
-    noisy = indicator(row_norms(prior.root()) > 0, mean)
-    cov = estimate._noise.covariance() if tracked(estimate) else None
-    factor = noisy * estimate._noise.root()
-    cleared_mean = mean - detach(mean) * (1 - noisy[..., 0])
-    return make_gaussian(cleared_mean, Noise(factor=factor, cov=cov))

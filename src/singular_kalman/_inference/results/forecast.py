@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import TYPE_CHECKING, Any, Self
 
@@ -15,6 +16,7 @@ from ..._model.series import sensor_names
 from ..._model.simulation import paths
 from ..._model.time_axis import at_first_step
 from ..._tables.continue_index import continued
+from ..._tables.html import MOST_ROWS
 from ..._tables.labels import Labels
 from .indexing import pick_series, sample_shape
 from .signals import components_from, signal_from
@@ -139,7 +141,8 @@ class Forecast(Record):
     @public
     def _repr_html_(self) -> str:
         sensors = sensor_names(self._labels, self._y)
-        names = [f"{sensor}, {label}" for label in forecast_index(self) for sensor in sensors]
+        labels = itertools.islice(forecast_index(self), MOST_ROWS + 1)
+        names = [f"{sensor}, {label}" for label in labels for sensor in sensors]
         return html_summary(
             self.observations,
             caption=repr(self),
@@ -147,10 +150,6 @@ class Forecast(Record):
             names=names,
             steps=slice(None),
         )
-
-    def _marginal_observations(self) -> Gaussian:
-        """Return what `frame_by_sensor` tabulates as "observations"."""
-        return self.observations
 
 
 def forecast_index(result: Forecast) -> Any:

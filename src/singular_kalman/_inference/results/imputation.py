@@ -12,102 +12,115 @@ its gaps,
     y = y₀ + U (C x + d − y₀) + U ε
     ε = (U − I) (C x + d − y₀) + U ε.
 
-Both are linear in x. This module builds them as conditionals, through which the smoothed states
-are then pushed.
+Both are linear in x, and so are readings of the smoothed states. A diagonal U is never formed, so
+that independent sensors take O(m) numbers a step, and not O(m²).
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
 
-from ..._backend import Array, all_true, detach, namespace, tracked, with_derivative
-from ..._linalg.matrices import (
-    eye,
-    hstack,
-    indicator,
-    mm,
-    nan_unless,
-    or_one,
-    row_norms,
-    zero_for_nan,
-)
-from ..._linalg.ranks import correlations, independent_rows
+from ..._backend import Array, batch_shape, detach, namespace, tracked, with_derivative
+from ..._linalg.matrices import eye, indicator, mm, nan_unless, or_one, row_norms, zero_for_nan
+from ..._linalg.memory import require_work_space
+from ..._linalg.ranks import independent_rows
 from ..._model.gaussians.covariance_form import agrees, condition
-from ..._model.gaussians.distributions import Conditional, Gaussian, make_conditional, make_gaussian
+from ..._model.gaussians.distributions import Gaussian, make_conditional, make_gaussian
 from ..._model.gaussians.noise import Noise, mix
+from ..._model.gaussians.operations import push
 from ..._model.missing_inputs import without_inputs
 from ..._model.model import Model
+from .readings import are_independent, readings, require_room_for_rows, variances
+
+_MATRICES_TO_CONDITION = 4
+"""At least so many m × m matrices a step are held at once, where sensors are correlated."""
 
 
-class _ImputationTerms(NamedTuple):
-    """The arrays in this module's equations. C and d have zeros where an input is missing."""
-
-    U: Array
-    """(*batch, T, m, m)."""
-    C: Array
-    """(*batch, T or 1, m, n)."""
-    d: Array
-    """(*batch, T or 1, m), or (m,) if the model has no offset."""
-    y0: Array
-    """(*batch, T, m)."""
-
-
-def observation_given_state(model: Model, y: Array) -> Conditional:
-    """Return p(y_t | x_t, the observed entries of y_t) for all steps.
+def imputed(states: Gaussian, model: Model, y: Array) -> Gaussian:
+    """Return p(y_t | all data) for all steps, from the smoothed states.
 
     An entry whose regression input is missing gets NaN.
     """
-    U, C, d, y0 = _imputation_terms(model, y)
-    matrix = mm(U, C)
-    offset = y0 + mm(U, (d - y0)[..., None])[..., 0]
+    observation = model.observation
+    noise = observation._noise
+    C, shift, missing = _imputation_terms(model, y, ".observations")
+    if _has_diagonal_weights(noise):
+        matrix = missing * C
+        shift = missing * shift
+        counted = missing
+    else:
+        U = _unexplained(noise, 1 - missing, ".observations")
+        matrix = mm(U, C)
+        shift = mm(U, shift)
+        noise = mix([(U, noise)])
+        counted = None
+
     lacks_input = without_inputs(model)
     if lacks_input is not None:
         matrix = nan_unless(~lacks_input[..., None], matrix)
-    return make_conditional(matrix, offset, mix([(U, model.observation._noise)]))
+    given_state = make_conditional(matrix, zero_for_nan(y) + shift[..., 0], noise)
+    return readings(states, given_state._replace(_approximate=observation._approximate), counted)
 
 
-def sensor_noise_given_state(model: Model, y: Array) -> Conditional:
-    """Return p(ε_t | x_t, the observed entries of y_t) for all steps."""
-    U, C, d, y0 = _imputation_terms(model, y)
+def sensor_noise(states: Gaussian, model: Model, y: Array) -> Gaussian:
+    """Return p(ε_t | all data) for all steps, from the smoothed states."""
+    noise = model.observation._noise
+    C, shift, missing = _imputation_terms(model, y, ".disturbances.sensor")
+    # The data determine what their observed entries read, so no diffuse direction reaches ε.
+    states = states._replace(_diffuse=None)
+    if _has_diagonal_weights(noise):
+        weights = (missing - 1) * indicator(variances(noise) > 0, missing)
+        given_state = make_conditional(weights * C, (weights * shift)[..., 0], noise)
+        return readings(states, given_state, missing)
+
+    U = _unexplained(noise, 1 - missing, ".disturbances.sensor")
     weights = U - eye(U.shape[-1], U)
-    offset = mm(weights, (d - y0)[..., None])[..., 0]
-    return make_conditional(mm(weights, C), offset, mix([(U, model.observation._noise)]))
+    given_state = make_conditional(mm(weights, C), mm(weights, shift)[..., 0], mix([(U, noise)]))
+    return zero_where_noiseless(push(states, given_state), noise)
 
 
-def impute_independent(signal: Gaussian, sensor_factor: Array, y: Array) -> Gaussian:
-    """Fill the gaps of y with the signal plus noise, for sensors whose noises are independent.
+def zero_where_noiseless(estimate: Gaussian, prior: Noise) -> Gaussian:
+    """Make an estimated noise exactly zero in the entries whose `prior` has no variance.
 
-    U is not formed, so a step takes O(m) numbers and not O(m²). Each entry has the right mean and
-    standard deviation. The covariances between entries are wrong, since their noises share one
-    column of the factor.
+    Rounding would otherwise leave small numbers there. The entries keep their derivatives, because
+    the mean is cancelled by a copy that has none, and the covariance is left as it is.
     """
-    xp = namespace(sensor_factor)
-    is_missing = xp.isnan(y)
-    missing = indicator(is_missing, sensor_factor)[..., None]
-    factor = missing * hstack([signal._noise.root(), row_norms(sensor_factor)])
-    diffuse = None if signal.diffuse is None else missing * signal.diffuse
-    mean = xp.where(is_missing, signal._mean, y)
-    return make_gaussian(mean, Noise(factor=factor, cov=None), diffuse)
+    mean = estimate._mean
+    noisy = indicator(row_norms(prior.root()) > 0, mean)
+    cov = estimate._noise.covariance() if tracked(estimate) else None
+    factor = noisy * estimate._noise.root()
+    cleared_mean = mean - detach(mean) * (1 - noisy[..., 0])
+    return make_gaussian(cleared_mean, Noise(factor=factor, cov=cov))
 
 
-def _imputation_terms(model: Model, y: Array) -> _ImputationTerms:
+def _imputation_terms(model: Model, y: Array, attribute: str) -> tuple[Array, Array, Array]:
+    """Return C, the column d − y₀, and a column with 1 for each missing entry of y.
+
+    C and d have zeros where an input is missing. `attribute` is what the user has asked for, in
+    case U C cannot fit.
+    """
     observation = model.observation
-    C = zero_for_nan(observation.matrix)
-    d = zero_for_nan(observation.offset)
-    y0 = zero_for_nan(y)
-    observed = indicator(~namespace(y).isnan(y), y0)[..., None]
-    return _ImputationTerms(U=_unexplained(observation._noise, observed), C=C, d=d, y0=y0)
+    require_room_for_rows(attribute, y.shape[:-1], y.shape[-1], observation.matrix)
+    shift = zero_for_nan(observation.offset) - zero_for_nan(y)
+    missing = indicator(namespace(y).isnan(y), y)
+    return zero_for_nan(observation.matrix), shift[..., None], missing[..., None]
 
 
-def _unexplained(noise: Noise, observed: Array) -> Array:
+def _has_diagonal_weights(noise: Noise) -> bool:
+    """Tell whether U is diagonal. A correlation of zero may still have a derivative."""
+    return not tracked(noise) and are_independent(noise)
+
+
+def _unexplained(noise: Noise, observed: Array, attribute: str) -> Array:
     """Return U, given a column `observed`, (..., m, 1), with 1 for each observed entry."""
-    F = noise.root()
-    xp = namespace(F)
-    identity = eye(F.shape[-2], F)
-    # A correlation that is zero still has a derivative, which this shortcut would lose.
-    if not tracked(noise) and all_true(xp.abs(correlations(F)) * (1 - identity) == 0):
-        return (1 - observed) * identity
-    kept, remainder = independent_rows(F, observed)
+    m = observed.shape[-2]
+    require_work_space(
+        f"{attribute} of {m:,} sensors whose noises may be correlated",
+        _MATRICES_TO_CONDITION * math.prod(batch_shape(noise.given, observed)) * m * m,
+        observed,
+        "Read .signal, or smooth a shorter part of the series.",
+    )
+    kept, remainder = independent_rows(noise.root(), observed)
     if tracked(noise):
         remainder = with_derivative(remainder, _remainder_twin, (noise, kept))
     return (1 - observed) * remainder

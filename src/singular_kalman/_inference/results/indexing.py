@@ -98,5 +98,5 @@ def sample_shape(
     sizes = shape if isinstance(shape, tuple | list) else [shape]
     checked = tuple(count("shape", size, 0) for size in sizes)
     numbers_held = _COPIES_OF_A_SAMPLE * math.prod((*checked, *one_draw))
-    require_room(".sample", numbers_held, like, limit, "Draw fewer at a time.")
+    require_room(f".sample with shape={shape}", numbers_held, like, limit, "Draw fewer at a time.")
     return checked

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from ..._model.components import each_component
 from ..._model.gaussians.distributions import Gaussian, exact_map
-from ..._model.gaussians.operations import push
 from ..._model.model import Model
+from .readings import readings
 
 
 def signal_from(states: Gaussian, model: Model) -> Gaussian:
@@ -17,10 +17,10 @@ def signal_from(states: Gaussian, model: Model) -> Gaussian:
     observation = model.observation
     noiseless = exact_map(observation.matrix, observation._offset)
     # How accurate C is decides whether a diffuse direction counts as reaching the signal.
-    return push(states, noiseless._replace(_approximate=observation._approximate))
+    return readings(states, noiseless._replace(_approximate=observation._approximate))
 
 
 def components_from(states: Gaussian, model: Model) -> dict[str, Gaussian]:
     """Return the distribution of each component, by the name of its part."""
     maps = each_component(model.observation, model.names)
-    return {name: push(states, to_component) for name, to_component in maps}
+    return {name: readings(states, to_component) for name, to_component in maps}

@@ -9,14 +9,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..._backend import Array, all_true, backend, namespace, public_members
-from ..._linalg.ranks import shares_no_column
+from ..._backend import Array, backend, namespace, public_members
 from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Gaussian
-from ..._model.gaussians.operations import push
 from .base import Estimate
 from .disturbances import Disturbances
-from .imputation import impute_independent, observation_given_state
+from .imputation import imputed
 from .indexing import sample_shape
 from .posterior import Chain, chain_matrices, chain_width, lag_one_cov, make_chain, sample_paths
 
@@ -51,8 +49,7 @@ class Smoothed(Estimate):
         its sensor's noise. If that noise is correlated with the noise of sensors that were
         observed at the same step, it is conditioned on them.
         """
-        given_state = observation_given_state(self._model, self._y)
-        return push(self._states(), given_state)
+        return imputed(self._states("observations"), self._model, self._y)
 
     @property
     def disturbances(self) -> Disturbances:
@@ -92,10 +89,3 @@ class Smoothed(Estimate):
         paths = xp.moveaxis(sample_paths(solution, noise, method=self._method), -2, 0)
         paths = xp.reshape(paths, (*shape, *batch, T, n))
         return without_derivative(paths, (self._model, self._y))
-
-    def _marginal_observations(self) -> Gaussian:
-        """Return a Gaussian with the `mean` and `std` of `observations`, as cheaply as possible."""
-        sensor_factor = self._model.observation._noise.root()
-        if all_true(shares_no_column(sensor_factor)):
-            return impute_independent(self.signal, sensor_factor, self._y)
-        return self.observations

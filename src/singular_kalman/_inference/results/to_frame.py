@@ -54,14 +54,11 @@ def moments_frame(
 def frame_by_sensor(
     result: Any, of: str, level: float, index: Any, sensors: Sequence[Any]
 ) -> pandas.DataFrame:
-    """Tabulate a result's "signal", "observations" or "components", for each sensor.
-
-    A result offers "observations" by having the method `_marginal_observations`.
-    """
+    """Tabulate a result's "signal", "observations" or "components", for each sensor."""
     if of == "signal":
         return moments_frame(result.signal, level, index, sensors)
-    if of == "observations" and hasattr(result, "_marginal_observations"):
-        return moments_frame(result._marginal_observations(), level, index, sensors)
+    if of == "observations" and "observations" in dir(result):
+        return moments_frame(result.observations, level, index, sensors)
     if of != "components":
         raise ValueError(
             f'of must be "states", "components" or "signal", but got {of!r}. Choose one, or leave '

@@ -23,6 +23,7 @@ from ...._warn import warn
 from ...estimators import make_result
 from ...intake import take_data
 from ...results.smoothed import Smoothed
+from ...sizes import require_room_for_mode
 from ..equations import ModelEquation, as_conditional, at_the_start, equations_of
 from ..paths import parameters_along, values_along
 from .descent import ModeSearchResult, search
@@ -149,6 +150,7 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
     source, data, labels = take_data(model, y, "auto")
     given_model = model_of(source)
     gaps = find_gaps(data, True, labels)
+    require_room_for_mode(given_model, data)
     plain_model, plain_y = detach((given_model, data))
 
     # The functions are tried out where the search will begin.
