@@ -122,6 +122,7 @@ def test_readings_serve_as_any_other_gaussian(be):
 def test_readings_have_derivatives(be, varied):
     C, std, y = panel(3, 3, "cov")
     std = std[0] + 0.5
+    y = np.stack([y, 1 - y])  # two series that share their covariances
 
     def loss(x, put):
         loading = x * put(C) if varied == "loading" else put(C)
@@ -132,7 +133,12 @@ def test_readings_have_derivatives(be, varied):
         )
         smoothed = sk.smooth(model, put(y))
         ahead = sk.forecast(model, put(y), 2)
-        gaussians = (smoothed.observations, smoothed.disturbances.sensor, ahead.observations)
+        gaussians = (
+            smoothed.observations,
+            smoothed.disturbances.sensor,
+            ahead.observations,
+            ahead.states,
+        )
         return sum(g.mean.sum() + g.std.sum() + g.cov.sum() for g in gaussians)
 
     right = (loss(1.3 + 1e-6, np.asarray) - loss(1.3 - 1e-6, np.asarray)) / 2e-6

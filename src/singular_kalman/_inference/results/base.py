@@ -193,9 +193,10 @@ class Estimate(Record):
         `attribute` is what the user has asked for, in case that cannot fit.
         """
         self._require_room_for_matrices(attribute)
-        # The factor has no derivatives, so the covariance goes along if they may be needed.
-        cov = self._finite_cov() if tracked((self._model, self._y)) else None
-        noise = Noise(factor=self._solution.root(), cov=cov)
+        noise = Noise(factor=self._solution.root(), cov=None)
+        if tracked((self._model, self._y)):
+            # The factor has no derivatives, so the covariance goes along. Both need one shape.
+            noise = Noise(factor=self._for_each_series(noise.factor), cov=self._finite_cov())
         return make_gaussian(self.mean, noise, self._solution.flat)
 
     @memoised
