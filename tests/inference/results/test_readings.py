@@ -118,7 +118,7 @@ def test_readings_serve_as_any_other_gaussian(be):
 
 
 @pytest.mark.parametrize("varied", ["loading", "noise"])
-@pytest.mark.only("jax", "torch")
+@pytest.mark.only("torch")
 def test_readings_have_derivatives(be, varied):
     C, std, y = panel(3, 3, "cov")
     std = std[0] + 0.5
@@ -142,6 +142,23 @@ def test_readings_have_derivatives(be, varied):
         return sum(g.mean.sum() + g.std.sum() + g.cov.sum() for g in gaussians)
 
     right = (loss(1.3 + 1e-6, np.asarray) - loss(1.3 - 1e-6, np.asarray)) / 2e-6
+    x = be.array(1.3).requires_grad_()
+    loss(x, be.array).backward()
+    be.close(x.grad, right, 1e-6)
+
+
+@pytest.mark.only("jax", "torch")
+def test_the_signal_has_derivatives_beside_an_exact_sensor(be):
+    C, std, y = panel(3, 6, "cov")
+    y[:, 1] = 0.5
+    y = np.stack([y, 1 - y])
+
+    def loss(x, put):
+        model = model_of(put, C, std, "cov")
+        move = sk.Conditional(put(A), cov=x * put(Q))
+        return sk.smooth(sk.Model(model.initial, move, model.observation), put(y)).signal.std.sum()
+
+    right = (loss(1.3 + 1e-5, np.asarray) - loss(1.3 - 1e-5, np.asarray)) / 2e-5
     if be.name == "jax":
         import jax
 

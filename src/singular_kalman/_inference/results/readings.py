@@ -22,7 +22,17 @@ from ..._backend import (
     tracked,
     with_derivative,
 )
-from ..._linalg.matrices import diagonal, indicator, mm, plus, row_squares, row_sums
+from ..._linalg import tolerances
+from ..._linalg.matrices import (
+    diagonal,
+    epsilon,
+    indicator,
+    mm,
+    plus,
+    row_norms,
+    row_squares,
+    row_sums,
+)
 from ..._linalg.memory import require_work_space
 from ..._linalg.ranks import shares_no_column
 from ..._model.gaussians.distributions import Conditional, Gaussian
@@ -139,9 +149,18 @@ def _only_in(counted: Array | None, noise: Noise) -> Noise:
 
 
 def _std_twin(std: Array, noise: ReadingNoise) -> Array:
-    """Compute the spreads again from the diagonal of C Cov(w) Cᵀ, for their derivatives."""
+    """Compute the spreads again from the diagonal of C Cov(w) Cᵀ, for their derivatives.
+
+    Where an exact sensor has fixed a reading, its variance is the rounding of terms that cancel.
+    """
+    xp = namespace(std)
     variance = row_sums(mm(noise.C, noise.of_state.covariance()) * noise.C)
-    return std_twin(std, plus(variance, noise._sensor_variance()))
+    uncancelled = mm(xp.abs(detach(noise.C)), row_norms(noise.of_state.root()))
+    floor = epsilon(std) ** tolerances.TWIN_ZERO_STD * uncancelled
+    own = noise._sensor_variance()
+    if own is None:
+        return std_twin(std, variance, floor)
+    return std_twin(std, variance + own, floor * indicator(own == 0, std))
 
 
 class _Readings(Gaussian):
