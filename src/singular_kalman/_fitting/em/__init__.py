@@ -17,6 +17,7 @@ noise ε on u. Every change thus lies in the range of F, and what is exact stays
 | `problem.py`, `expectation.py` | The E-step. |
 | `maximisation.py` | The M-step. |
 | `iteration.py`, `convergence.py` | Alternate the two steps, and decide when to stop. |
+| `known_start.py` | Move the mean of a start that has no noise, which EM itself cannot. |
 | `offsets.py`, `small_noises.py` | Make the moves for which EM itself would be too slow. |
 
 In these files, a *gain* is an increase of the log-likelihood.

@@ -25,17 +25,21 @@ from ..._linalg.matrices import epsilon, mm
 from ..._model.gaussians.checks import count, require_values
 from ..._model.model import Model, require_linear, snapshot_of
 from ..._model.series import find_gaps, sensor_names
-from ..._model.terms import terms
+from ..._model.terms import Terms, terms
 from ..._progress import progress_bar
 from ..._tables.labels import Labels
 from ..._warn import warn
-from .groups import equation_of
-from .iteration import Outcome, iterate
+from .groups import TERMS, equation_of
+from .iteration import Outcome, iterate, iterate_with_known_start
+from .known_start import flat_states, is_partly_known, known_start
 from .learnable import require_constant, take_learnable
 from .learned import Learned
 from .learned_model import with_learned
-from .masks import FIELDS, take_learn
+from .masks import FIELDS, INITIAL_MEAN, take_learn
 from .problem import Equations, EStep, Problem
+
+_THE_NOISES = ("transition_cov", "observation_cov")
+"""What is learned by default."""
 
 
 def _require_tolerance(tolerance: object) -> None:
@@ -46,17 +50,19 @@ def _require_tolerance(tolerance: object) -> None:
         )
 
 
-def _equations(
-    given: Model, suited: Model, y: Array, labels: Labels | None, asked: dict[str, Any]
-) -> Equations:
+def _require_constant_fields(given: Model, suited: Model, asked: dict[str, Any]) -> None:
+    for name, fields in FIELDS.items():
+        if not asked.keys().isdisjoint(fields):
+            require_constant(name, getattr(suited, name), asked)
+            require_constant(name, getattr(given, name), asked)
+
+
+def _equations(suited: Model, y: Array, labels: Labels | None, asked: dict[str, Any]) -> Equations:
     """Check what is asked of each equation, and return those in which something can move."""
     equations = []
     for name, fields in FIELDS.items():
         if asked.keys().isdisjoint(fields):
             continue
-        require_constant(name, getattr(suited, name), asked)
-        require_constant(name, getattr(given, name), asked)
-
         is_observation = name == "observation"
         row_names = sensor_names(labels, y) if is_observation else suited.names
         learnable = take_learnable(name, getattr(suited, name), asked, row_names, suited.names)
@@ -73,6 +79,30 @@ def _equations(
             )
         equations.append(equation)
     return tuple(equations)
+
+
+def _warn_of_unlearned(
+    asked: dict[str, Any], t: Terms, equations: Equations, *, mean_is_known: bool, mean_moves: bool
+) -> None:
+    """Name each field that is asked for, and of which nothing can be learned."""
+    wanted = {term for equation in equations for term in equation.wanted}
+    is_all_diffuse = flat_states(t).all()
+    for name, fields in FIELDS.items():
+        for field, term in zip(fields, TERMS[name], strict=True):
+            if field not in asked or (field == INITIAL_MEAN and mean_moves):
+                continue
+            if name == "initial" and is_all_diffuse:
+                reason = "it has no effect on a diffuse start. Leave it out, or use a proper start"
+            elif field == INITIAL_MEAN and mean_is_known:
+                reason = "the data do not depend on it, or fix it exactly. Leave it out"
+            elif term not in wanted:
+                reason = (
+                    "no row of it is both asked for and noisy, and EM cannot move a row without "
+                    f"noise. Start {fields.cov} above zero, or use fit"
+                )
+            else:
+                continue
+            warn(f"em cannot learn {field}: {reason}.")
 
 
 def _require_data(y: Array) -> None:
@@ -173,7 +203,7 @@ def em(
     model: Model | Reduced,
     y: Any,
     *,
-    learn: Iterable[str] | Mapping[str, Any] = ("transition_cov", "observation_cov"),
+    learn: Iterable[str] | Mapping[str, Any] = _THE_NOISES,
     max_iterations: int = 100,
     tolerance: float = 1e-3,
     method: Method = "auto",
@@ -192,7 +222,7 @@ def em(
         or `observation_`. A dict maps each to True, to a boolean mask that broadcasts against the
         field, or for a covariance to "diagonal". Rows without noise cannot move: True and
         "diagonal" pass over them, and a mask must leave them out. Nor can a combination of rows
-        that has no noise.
+        that has no noise. The exception is `initial_mean`, which is learned for a known start too.
     max_iterations : int
     tolerance : float
         Stop once the log-likelihood that is left to gain, judged from the rate of the last steps,
@@ -205,7 +235,8 @@ def em(
     -----
     RuntimeWarning
         If it stops at `max_iterations` unconverged, unless `tolerance` is 0. Also if the
-        likelihood falls or has no maximum; the result is then the model before that step.
+        likelihood falls or has no maximum; the result is then the model before that step. Also
+        for each field in `learn` of which nothing can be learned.
     """
     asked = take_learn(learn)
     limit = count("max_iterations", max_iterations, 1)
@@ -221,16 +252,31 @@ def em(
     gaps = find_gaps(data, gaps=True, labels=labels)
     problem = Problem(terms(suited), data[..., None, :], method, gaps)
 
-    equations = _equations(given, suited, data, labels, asked)
-    if not equations:
+    _require_constant_fields(given, suited, asked)
+    mean_is_known = INITIAL_MEAN in asked and is_partly_known(problem.t)
+    # The mean of a known start moves outside the equations.
+    of_equations = {k: v for k, v in asked.items() if not (mean_is_known and k == INITIAL_MEAN)}
+    equations = _equations(suited, data, labels, of_equations)
+    known = None
+    if equations or mean_is_known:
+        start = problem.at(equations)
+        _require_start(start, suited, labels)
+    if mean_is_known:
+        known = known_start(problem.solve, problem.t, problem.y, asked[INITIAL_MEAN], suited)
+
+    is_anything_learned = bool(equations) or known is not None
+    if not is_anything_learned and asked.keys().isdisjoint(FIELDS["initial"]):
         warn(
             f"em has nothing to learn: no row of {list(asked)} is both asked for and noisy, and EM "
             "cannot move a row without noise. Start it with some, or use fit."
         )
+    elif learn is not _THE_NOISES:  # The default suits a model that has only one of the noises.
+        _warn_of_unlearned(
+            asked, problem.t, equations, mean_is_known=mean_is_known, mean_moves=known is not None
+        )
+    if not is_anything_learned:
         return _nothing_learned(given, suited, data, tolerance, method)
 
-    start = problem.at(equations)
-    _require_start(start, suited, labels)
     if tolerance > 0:
         rounding_of_value = epsilon(data) * math.prod(data.shape)
         tolerance = max(tolerance, rounding_of_value)
@@ -239,9 +285,13 @@ def em(
         def report(value: float) -> None:
             advance(1, f"log-likelihood {value:.4f}")
 
-        outcome = iterate(problem, start, limit, tolerance, report)
+        if known is None:
+            outcome = iterate(problem, start, limit, tolerance, report)
+        else:
+            outcome = iterate_with_known_start(problem, start, known, limit, tolerance, report)
 
     end = outcome.point
+    mean = None if known is None else end.mean
     failure = _why_not_converged(
         outcome, tolerance, data, moves_flat_states=_moves_flat_states(suited, equations)
     )
@@ -249,11 +299,11 @@ def em(
         warn(f"em has not converged: {failure}.")
     elif end.digit_risk:
         # The E-step runs the filter quietly. This call warns if digits are gone.
-        log_likelihood(with_learned(suited, end.equations, sensors=None), data, method=method)
+        log_likelihood(with_learned(suited, end.equations, mean, sensors=None), data, method=method)
 
     iterations = len(outcome.history) - 1
     return Learned(
-        model=with_learned(given, end.equations, sensors=sensors_to_remember(labels)),
+        model=with_learned(given, end.equations, mean, sensors=sensors_to_remember(labels)),
         log_likelihood=end.value,
         history=np.array(outcome.history),
         converged=bool(tolerance) and not failure,

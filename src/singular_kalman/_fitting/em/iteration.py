@@ -18,6 +18,7 @@ from ..._linalg.matrices import epsilon
 from ..rounding import ROUNDINGS_OF_A_VALUE
 from .convergence import Convergence
 from .groups import Groups
+from .known_start import KnownStart
 from .maximisation import maximise
 from .offsets import best_offsets
 from .problem import Equations, EStep, Problem
@@ -127,6 +128,30 @@ def _why_refused(before: EStep, after: EStep, problem: Problem) -> str | None:
             "all, start each noise at about the size of the data, centre y, or use float64"
         )
     return None
+
+
+def iterate_with_known_start(
+    problem: Problem,
+    point: EStep,
+    known_start: KnownStart,
+    limit: int,
+    tolerance: float,
+    report: Callable[[float], object],
+) -> Outcome:
+    """Spend the first step on the start's mean alone, and then `iterate` with that at its best.
+
+    A mean that is far off would otherwise blow up the noises first.
+    """
+    with_best_mean = Problem(problem.t, problem.y, problem.method, problem.gaps, known_start)
+    # Later means are measured from this one, since a long way loses digits.
+    with_best_mean.t = problem.t._replace(mean=with_best_mean.at(point.equations).mean)
+    after = with_best_mean.at(point.equations)
+    failure = _why_refused(point, after, problem)
+    if failure is not None:
+        return Outcome(point=point, history=[point.value], left=math.inf, failure=failure)
+    report(after.value)
+    outcome = iterate(with_best_mean, after, limit - 1, tolerance, report)
+    return outcome._replace(history=[point.value, *outcome.history])
 
 
 def iterate(

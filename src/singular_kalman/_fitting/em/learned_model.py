@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..._backend import namespace
+from ..._backend import Array, namespace
 from ..._linalg.matrices import broadcast, diagonal, diagonal_matrix, plus, row_norms
 from ..._model.description import Names, description_of
 from ..._model.fields import get_field, with_fields
@@ -12,7 +12,7 @@ from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.reading import Priority, unify
 from ..._model.model import Model, amended
 from .groups import TERMS, Equation
-from .masks import FIELDS
+from .masks import FIELDS, INITIAL_MEAN
 
 
 def _learned_noise(equation: Equation, old: Noise) -> Noise:
@@ -45,14 +45,21 @@ def _learned_fields(model: Model, equation: Equation) -> dict[str, Any]:
     return fields
 
 
-def with_learned(model: Model, equations: tuple[Equation, ...], sensors: Names | None) -> Model:
+def with_learned(
+    model: Model, equations: tuple[Equation, ...], mean: Array | None, sensors: Names | None
+) -> Model:
     """Return the model that EM has reached. Its description lists the fields that were replaced.
 
-    `sensors` are the names of the columns of y, for the model to remember. None keeps its own.
+    `mean` is that of a known start, (1, 1, n), if it has been learned. `sensors` are the names of
+    the columns of y, for the model to remember. None keeps its own.
     """
-    named = {"the model": (model, model._priority), "what was learned": (equations, Priority.DTYPE)}
-    (model, equations), _ = unify(named)
+    learned = (equations, mean)
+    named = {"the model": (model, model._priority), "what was learned": (learned, Priority.DTYPE)}
+    (model, (equations, mean)), _ = unify(named)
     fields: dict[str, Any] = {}
+    if mean is not None:
+        shape = model.initial._mean.shape
+        fields[INITIAL_MEAN] = namespace(mean).reshape(mean, shape)
     for equation in equations:
         fields |= _learned_fields(model, equation)
 

@@ -37,6 +37,8 @@ FIELDS = {
 }
 """The fields of each equation."""
 
+INITIAL_MEAN = FIELDS["initial"].offset
+
 Names = tuple[Any, ...]
 """The labels of the states or of the sensors, in the model's order."""
 

@@ -28,6 +28,7 @@ from ..._model.terms import Terms
 from .convergence import basis_is_free
 from .expectation import GroupSums, sums_of
 from .groups import TERMS, Equation, with_equations
+from .known_start import KnownStart
 
 Equations = tuple[Equation, ...]
 """Those in which something is learned, in the order initial, transition, observation."""
@@ -45,6 +46,8 @@ class EStep(NamedTuple):
     """The solution that the adjoint has returned."""
     value: float
     """The log-likelihood, summed over all series."""
+    mean: Array
+    """(1, 1, n). The start's mean, which may have moved outside the equations."""
     repeats: int
     """How many entries of y the filter has left out because they are redundant."""
     digit_risk: float
@@ -88,25 +91,37 @@ class FixedSensors:
         return taken(others_first, pool.places, -2)
 
 
+def _learns_observation(equations: Equations) -> bool:
+    return any(equation.is_observation for equation in equations)
+
+
 def _all_finite(sums: Sums, like: Array) -> bool:
     """Tell whether all sums are finite, with a single read from the device."""
     xp = namespace(like)
     # Zero times an entry is NaN unless the entry is finite.
-    return bool(all_true(sum(xp.sum(0 * x) for x in leaves(sums)) == 0))
+    return not sums or bool(all_true(sum(xp.sum(0 * x) for x in leaves(sums)) == 0))
 
 
 class Problem:
     """What stays fixed while EM runs.
 
     `t` is the model that EM starts from, and y is (*batch, T, 1, m). `method` and `gaps` go to the
-    filter.
+    filter. With a `known_start`, each E-step is taken at the best mean of the start.
     """
 
-    def __init__(self, t: Terms, y: Array, method: str, gaps: Gaps) -> None:
+    def __init__(
+        self, t: Terms, y: Array, method: str, gaps: Gaps, known_start: KnownStart | None = None
+    ) -> None:
         self.t = t
         self.y = y
         self.method = method
         self.gaps = gaps
+        self.known_start = known_start
+
+    @np.errstate(all="ignore")
+    def solve(self, t: Terms, y: Array, task: Adjoint, pool: Pool | None = None) -> Solution:
+        """Run the adjoint on a model for the same steps."""
+        return prepared(t, y, pool, self.method, self.gaps)(task)
 
     @functools.cached_property
     def _fixed_sensors(self) -> FixedSensors:
@@ -122,13 +137,13 @@ class Problem:
         if self.method == "sequential":
             return with_equations(start, equations, pool=None), None
 
-        last = equations[-1]
-        if not last.is_observation:
+        if not _learns_observation(equations):
             fixed = self._fixed_sensors
             t = with_equations(start._replace(sensor=fixed.std), equations, pool=None)
             pool = pool_among(t, fixed.independent)
             return t._replace(sensor=fixed.factor(pool)), pool
 
+        last = equations[-1]
         # A pool that leaves no others puts the noises of all singles into one column.
         t = with_equations(start, equations, pool=Pool(pooled=(), others=()))
         is_single = np.isin(np.arange(last.size), last.single_rows)
@@ -150,11 +165,14 @@ class Problem:
             start = start._replace(mean=0 * start.mean, b=None, d=None)
             y = 0 * y
         t, pool = self._model(start, equations)
+        if self.known_start is not None:
+            solve_pooled = functools.partial(self.solve, pool=pool)
+            t = t._replace(mean=self.known_start.best_mean(solve_pooled, t, y))
         solve = prepared(t, y, pool, self.method, self.gaps)
 
         # The sums need the gradients in an equation's offset and noise, even if those are fixed.
         learned: frozenset[str] = frozenset()
-        needed: frozenset[str] = frozenset()
+        needed = frozenset(() if equations else {"mean"})
         for equation in equations:
             names = TERMS[equation.name]
             learned |= equation.wanted
@@ -164,6 +182,7 @@ class Problem:
             equations=equations,
             found=adjoint,
             value=float(namespace(y).sum(adjoint.log_likelihood)),
+            mean=t.mean,
             repeats=adjoint.count_repeats(y),
             digit_risk=adjoint.greatest_digit_risk(),
         )
@@ -172,7 +191,7 @@ class Problem:
 
         # Only a matrix, or sensors that the adjoint has not seen, need the smoothed states.
         smoothed = adjoint
-        learns_pooled = pool is not None and equations[-1].is_observation
+        learns_pooled = pool is not None and _learns_observation(equations)
         if learns_pooled or "A" in learned or "C" in learned:
             smoothed = solve(Smooth())
         sums = tuple(
