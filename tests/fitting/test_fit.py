@@ -188,7 +188,8 @@ def test_a_maximum_next_to_a_unit_root(be):
         squares = (1 - ar**2) * y[0] ** 2 + np.sum((y[1:] - ar * y[:-1]) ** 2)
         return 50 * (np.log(2 * np.pi * squares / 100) + 1) - np.log(1 - ar**2) / 2
 
-    found = sk.fit(lambda p: parts.arima(p[0], variance=p[1]), [0.5, 1], be.array(y))
+    with pytest.warns(RuntimeWarning, match="autoregressive unit root"):
+        found = sk.fit(lambda p: parts.arima(p[0], variance=p[1]), [0.5, 1], be.array(y))
     assert found.converged
     best = scipy.optimize.minimize_scalar(profile, bounds=(-25, -1))
     assert found.log_likelihood == pytest.approx(-best.fun, abs=1e-4)

@@ -111,7 +111,7 @@ FIXED_FOR_EACH_SERIES = {
     "seasonal": (lambda x: parts.seasonal(x, harmonics=1) + NOISE, [4.5, 7.0, 12.0]),
     "cycle": (lambda x: parts.cycle(9.0, free(), damping=x), [0.2, 0.6, 0.9]),
     "ar": (lambda x: parts.arima(x, variance=free()), [[0.5, 0.2], [0.1, 0.0], [-0.3, 0.4]]),
-    "ma": (lambda x: parts.arima(free(), x), [0.5, 0.1, -0.3]),
+    "ma": (lambda x: parts.arima(free(), x, 1.0), [0.5, 0.1, -0.3]),
     "mean": (lambda x: parts.arima(0.5, variance=free(), mean=x), [-1.0, 0.0, 2.0]),
     "intercept": (lambda x: parts.var([[0.5]], [[free()]], intercept=x), [-1.0, 0.0, 2.0]),
     "coefficients": (

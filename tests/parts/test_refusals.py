@@ -136,7 +136,7 @@ TOO_LARGE = {
     ),
     "aggregate steps as a number": (
         lambda: parts.aggregate(parts.level(1.0), HUGE),
-        "steps=100000000 gives a model of 100,000,000 states, which",
+        "steps=100000000 gives a model of 100,000,001 states, which",
         "Give steps as a list of the periods' lengths, which needs one state for each sensor.",
     ),
     "aggregate steps as a list": (

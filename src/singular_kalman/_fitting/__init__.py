@@ -8,6 +8,8 @@
 | `lazy_fit.py` | Do so for each block of a Dask array. |
 | `family_messages.py` | Tell how the fit of each series has ended, and warn. |
 | `verdicts.py` | The checks and words that `fit` and `Family.fit` share. |
+| `held.py` | Find which parameters of the parts a fit holds fixed. |
+| `roots.py` | Find the fitted roots that lie on the unit circle. |
 | `rounding.py` | The error that all three searches allow in a log-likelihood. |
 | `result.py` | `Fit`, which both return. |
 | `family/` | Models with unknown parameters, and the coordinates in which those are sought. |

@@ -15,18 +15,14 @@ from typing import Any
 import numpy as np
 
 from .._model.model import Model
+from .._model.waves import shared_wave_note
 from .._tables.labels import Labels, shown
 from .._warn import warn
+from .held import FittedPart
+from .roots import MARGIN, RootFindings, examine_roots
 from .run import Estimates
 from .search.newton_state import Status
-from .verdicts import (
-    NO_MAXIMUM,
-    OUTSIDE_UNIT_CIRCLE,
-    UNDETERMINED_REMEDY,
-    smallest_roots,
-    undetermined_note,
-    verdict,
-)
+from .verdicts import NO_MAXIMUM, UNDETERMINED_REMEDY, undetermined_note, verdict
 
 _MOST_NAMED = 5
 """A warning names at most so many series."""
@@ -41,6 +37,11 @@ def failure_note(found: Estimates, i: int) -> str:
         return "the series holds an infinity; mark a missing value with NaN"
     if status == Status.UNBOUNDED:
         return NO_MAXIMUM
+    if status == Status.MERGED:
+        return (
+            "a free period has run into a wave of another part, such as a season's harmonic, where "
+            "the likelihood has no maximum; give the cycle a damping, or let the season drift"
+        )
     if status == Status.DROPPED:
         if not found.steps_with_data[i]:
             return "the series has no data"
@@ -57,8 +58,8 @@ def failure_note(found: Estimates, i: int) -> str:
     return f"{rises} after {found.iterations[i]} iterations; raise max_iterations"
 
 
-def _edge_note(smallest_root: float) -> str:
-    if smallest_root < OUTSIDE_UNIT_CIRCLE:
+def _edge_note(roots: RootFindings) -> str:
+    if roots.moving_average < 1 + MARGIN:
         return "a moving average has a root on the unit circle"
     return ""
 
@@ -90,6 +91,7 @@ def listed_series(marks: Sequence[Any], batch: tuple[int, ...], labels: Labels |
 def report(
     found: Estimates,
     model: Model,
+    parts: Sequence[FittedPart],
     names: tuple[str, ...],
     batch: tuple[int, ...],
     labels: Labels | None,
@@ -109,7 +111,9 @@ def report(
         warn(f"{text} {remedy}".strip())
 
     failures = [failure_note(found, i) for i in range(len(found.value))]
-    warn_once("fit has not converged", failures)
+    unfitted = (found.status == Status.DROPPED) & (found.steps_with_data > 0)
+    shared_wave = shared_wave_note(model) if unfitted.any() else None
+    warn_once("fit has not converged", failures, shared_wave or "")
 
     undetermined = [
         "" if failure else undetermined_note(names, marks)
@@ -117,8 +121,13 @@ def report(
     ]
     warn_once("fit has more parameters than it can use", undetermined, UNDETERMINED_REMEDY)
 
-    roots = np.broadcast_to(smallest_roots(model), batch or (1,)).ravel()
-    on_edge = [_edge_note(root) for root in roots]
+    roots = examine_roots(parts, batch, found.steps_with_data)
+    root_notes = [findings.autoregression for findings in roots]
+    unit_roots = [note.text if note else "" for note in root_notes]
+    remedy = next((note.remedy for note in root_notes if note), "")
+    warn_once("fit has ended on the edge of stationarity", unit_roots, remedy)
+
+    on_edge = [_edge_note(findings) for findings in roots]
     warn_once(
         "fit has ended on the edge of invertibility",
         on_edge,
@@ -129,11 +138,12 @@ def report(
     warn_once(
         "fit has ended at the limit of its search",
         capped,
-        "That is a sign of a trend or an undamped wave that the model lacks.",
+        "That is a sign of a trend or an undamped wave that the model lacks, or of a cycle that "
+        "needs a damping.",
     )
 
     verdicts = map(verdict, failures, found.iterations)
     messages = []
-    for notes in zip(verdicts, undetermined, on_edge, capped, strict=True):
+    for notes in zip(verdicts, undetermined, unit_roots, on_edge, capped, strict=True):
         messages.append("; ".join(note for note in notes if note))
     return messages

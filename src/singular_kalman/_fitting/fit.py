@@ -13,34 +13,35 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, Record, backend, caller, detach, namespace
-from .._data.columns import with_learned_sensors
+from .._data.columns import listed, with_learned_sensors
 from .._data.meeting import meet
 from .._inference.estimators import log_likelihood
-from .._inference.intake import Method, require_method
+from .._inference.intake import Method, require_method, suited
+from .._inference.nonlinear.user_errors import NO_MODEL
 from .._kalman.digits import NOISE_IS_ROUNDING
 from .._kalman.reduction.reduced import Reduced, model_of
 from .._linalg.matrices import constant, to_host
+from .._model.advice import without_advice
+from .._model.description import Names
 from .._model.gaussians.checks import count
 from .._model.gaussians.reading import Input, Priority, gather, read, take, unify
 from .._model.model import Model, batch_of, is_linear
 from .._model.series import find_gaps
 from .._progress import progress_bar
-from .._tables.labels import Labels
+from .._tables.labels import Labels, is_table, names_along, order_of
 from .._warn import warn
+from .family.labels import order_by_label
+from .family.tree import FamilyTree
+from .held import FittedPart, fitted_parts, held_fixed, warn_of_defaults
 from .result import Fit
+from .roots import MARGIN, examine_roots
 from .search.differenced import Differenced
 from .search.lbfgs import LbfgsResult, maximise
 from .search.objective import Build, Evaluation, Objective, built_from
-from .verdicts import (
-    INSIDE_UNIT_CIRCLE,
-    NO_DATA,
-    NO_MAXIMUM,
-    OUTSIDE_UNIT_CIRCLE,
-    UNDETERMINED_REMEDY,
-    smallest_roots,
-    undetermined_note,
-    verdict,
-)
+from .verdicts import NO_DATA, NO_MAXIMUM, UNDETERMINED_REMEDY, undetermined_note, verdict
+
+_NUDGE = 1e-5
+"""A parameter moves by about this share to show what depends on it. float32 must notice that."""
 
 
 def _take_start(start: Any) -> Input:
@@ -66,15 +67,47 @@ def _take_y(y: Any, start: Input) -> Input:
     return given._replace(array=array, priority=Priority.DTYPE)
 
 
-def _take_names(names: Sequence[str] | None, build: Build, p: int) -> tuple[str, ...]:
-    if names is None and isinstance(build, Record):  # A family names its own parameters.
-        names = getattr(build, "names", None)
+def _known_names(names: Sequence[str] | None, build: Build, p: int) -> tuple[str, ...] | None:
+    """Return the names that the user or a family has given to the parameters, if any."""
+    own = getattr(build, "names", None) if isinstance(build, Record) else None
     if names is None:
-        return tuple(f"params[{i}]" for i in range(p))
+        return own
     names = tuple(names)
     if len(names) != p:
         raise ValueError(f"names must hold {p} names, but got {names}. Name each parameter.")
+    if own is not None and names != own and order_of(names, own) is not None:
+        warn(
+            f"names only labels the summary, and the family keeps its own order, [{listed(own)}], "
+            "so the estimates get each other's names. Leave names out."
+        )
     return names
+
+
+def _order_by_label(
+    name: str, labels: Names | None, names: Names | None, build: Build
+) -> list[int] | None:
+    """Match labels to the `names`, or to a family's own if the user has renamed those."""
+    if isinstance(build, Record) and labels is not None:
+        order = order_of(labels, getattr(build, "names", ()))
+        if order is not None:
+            return order
+    return order_by_label(name, labels, names)
+
+
+def _bounds_in_order(bounds: Any, names: Names | None, build: Build) -> Any:
+    """Return bounds that come in a table as a list of pairs, in the order of the parameters."""
+    if not is_table(bounds):
+        return bounds
+    labels = names_along(bounds)
+    if len(bounds.shape) == 1:
+        pairs = list(bounds)
+    elif set(labels or ()) & set(names or ()):  # Each parameter has a column.
+        pairs = take("bounds", bounds).array.T.tolist()
+    else:
+        labels = names_along(getattr(bounds, "T", None))
+        pairs = take("bounds", bounds).array.tolist()
+    order = _order_by_label("bounds", labels, names, build)
+    return pairs if order is None else [pairs[i] for i in order]
 
 
 def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
@@ -122,7 +155,7 @@ def _evaluate_start(objective: Objective, start: np.ndarray, scale: np.ndarray) 
 
 def _warn_of_moving_average(root: float) -> None:
     """Warn of a root, of this modulus, that lies inside the unit circle or on it."""
-    if root < INSIDE_UNIT_CIRCLE:
+    if root < 1 - MARGIN:
         remedy = (
             "Start from coefficients whose roots are the inverses, or bound them: that model "
             "has the same likelihood, and shocks that past data reveal."
@@ -135,8 +168,24 @@ def _warn_of_moving_average(root: float) -> None:
     )
 
 
-def _report(outcome: LbfgsResult, model: Model, names: tuple[str, ...]) -> str:
+def _near_start(objective: Objective, start: np.ndarray, limits: np.ndarray) -> Model | None:
+    """Build a model at which each parameter differs a little from the start, if that is valid.
+
+    A parameter may end where it began, so the fitted model alone does not show all that move.
+    """
+    step = _NUDGE * np.where(start == 0, 1, np.abs(start)) * np.linspace(1, 2, len(start))
+    nudged = np.where(start + step <= limits[:, 1], start + step, start - step)
+    try:
+        return model_of(built_from(objective.build, np.clip(nudged, *limits.T), objective.y))
+    except NO_MODEL:
+        return None
+
+
+def _report(
+    outcome: LbfgsResult, parts: Sequence[FittedPart], names: tuple[str, ...], steps: int
+) -> str:
     """Warn of all that is wrong with the fitted model, and return the fit's message."""
+    warn_of_defaults(parts)
     message = verdict(outcome.failure, outcome.iterations)
     undetermined = undetermined_note(names, outcome.undetermined)
     if outcome.failure:
@@ -145,10 +194,14 @@ def _report(outcome: LbfgsResult, model: Model, names: tuple[str, ...]) -> str:
         message += f"; {undetermined}"
         warn(f"fit has more parameters than it can use: {undetermined}. {UNDETERMINED_REMEDY}")
 
-    root = smallest_roots(model).min()
-    if root < OUTSIDE_UNIT_CIRCLE:
+    (roots,) = examine_roots(parts, batch=(), steps=np.array([steps]))
+    unit_root = roots.autoregression
+    if unit_root is not None:
+        message += f"; {unit_root.text}"
+        warn(f"fit has ended on the edge of stationarity: {unit_root.text}. {unit_root.remedy}")
+    if roots.moving_average < 1 + MARGIN:
         message += "; a moving average is not invertible"
-        _warn_of_moving_average(root)
+        _warn_of_moving_average(roots.moving_average)
     return message
 
 
@@ -192,11 +245,11 @@ def fit(
     start : (p,)
         Parameters that give a valid model. The search is local, but first moves means and the
         common scale of the noises to the data's level and units. A nonlinear model must keep
-        track of the data from there.
+        track of the data from there. A pandas Series meets `names`, or a family's, by label.
     y : (*batch, T, m)
         The series of a batch share the parameters.
     bounds : sequence of (low, high), optional
-        None stands for no bound.
+        None stands for no bound. A table with labels goes by those, as `start` does.
     names : sequence of str, optional
         For the summary.
     max_iterations : int
@@ -209,7 +262,8 @@ def fit(
     RuntimeWarning
         If the search has not converged: that is, unless a Newton step would gain less than
         1e-6 in log-likelihood, or less than its rounding. Also if the data do not determine
-        some parameters, or a moving average of `parts.arima` ends up not invertible.
+        some parameters, a root of a part ends on the unit circle or beyond it, or a part's variance
+        has been left at its default of 1.
     """
     if not callable(build):
         raise TypeError(
@@ -219,7 +273,12 @@ def fit(
     given_start = _take_start(start)
     data = _take_y(y, given_start)
     params = np.atleast_1d(to_host(given_start.array))
-    names = _take_names(names, build, len(params))
+    known_names = _known_names(names, build, len(params))
+    order = _order_by_label("start", names_along(start), known_names, build)
+    if order is not None:
+        params = params[order]
+    bounds = _bounds_in_order(bounds, known_names or names_along(start), build)
+    names = known_names or tuple(f"params[{i}]" for i in range(len(params)))
     find_gaps(data.array, gaps=True, labels=data.labels)  # It refuses infinities.
     limits = _take_bounds(bounds, params)
 
@@ -237,21 +296,25 @@ def fit(
 
     steps = _steps_with_data(met.model, met.y)
     scale = np.where(params == 0, 1.0, np.abs(params))
-    at_start = _evaluate_start(objective, params, scale)
-    with progress_bar(progress, "evaluations") as advance:
-        objective.on_evaluation = lambda value: advance(1, f"log-likelihood {value:.4f}")
-        limit = count("max_iterations", max_iterations, 1)
-        outcome = maximise(objective, at_start, scale, steps, limit)
+    with without_advice():  # The first model has had it.
+        at_start = _evaluate_start(objective, params, scale)
+        with progress_bar(progress, "evaluations") as advance:
+            objective.on_evaluation = lambda value: advance(1, f"log-likelihood {value:.4f}")
+            limit = count("max_iterations", max_iterations, 1)
+            outcome = maximise(objective, at_start, scale, steps, limit)
+        best = outcome.point
+        fitted = objective.built(best.params)
+        nearby = _near_start(objective, params, limits)
 
-    best = outcome.point
-    fitted = objective.built(best.params)
     digit_risk = objective.digit_risks[best.params.tobytes()]
     if digit_risk == NOISE_IS_ROUNDING:
         outcome.failure = NO_MAXIMUM
     elif digit_risk or not linear:
         # The search runs the filter quietly. This call gives the warnings that it has held back.
-        log_likelihood(objective.source(best.params), met.y, method=method)
-    message = _report(outcome, model_of(fitted), names)
+        log_likelihood(suited(fitted, objective.span), met.y, method=method)
+    earlier = [model_of(first)] if nearby is None else [model_of(first), nearby]
+    parts = fitted_parts([build] if isinstance(build, FamilyTree) else earlier, model_of(fitted))
+    message = _report(outcome, parts, names, steps)
 
     return Fit(
         params=constant(objective.natural(best.params).tolist(), met.y),
@@ -262,4 +325,5 @@ def fit(
         message=message,
         _names=names,
         _size=steps,
+        _held=held_fixed(parts),
     )

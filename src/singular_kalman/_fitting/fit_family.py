@@ -26,6 +26,7 @@ from .._progress import progress_bar
 from .._tables.labels import Labels
 from .family.tree import FamilyTree, member, parameter_index, parameter_names, prototype
 from .family_messages import failure_note, listed_series, report
+from .held import fitted_parts, held_fixed, warn_of_defaults
 from .lazy_fit import estimate_blocks
 from .result import Fit, Fits
 from .run import Estimates, estimate
@@ -69,7 +70,9 @@ def _result(
     model = detach(snapshot_of(member(family, as_array(found.params))))
     model = with_learned_sensors(model, labels)
     names = parameter_names(family)
-    messages = report(found, model, names, batch, labels)
+    parts = fitted_parts([family], model)
+    warn_of_defaults(parts)
+    messages = report(found, model, parts, names, batch, labels)
 
     converged = found.status == Status.CONVERGED
     # A series without a likelihood has placeholders for parameters, which only its model keeps.
@@ -86,6 +89,7 @@ def _result(
             _names=names,
             _size=int(found.steps_with_data[0]),
             _errors=as_array(found.errors),
+            _held=held_fixed(parts),
         )
 
     series_names = None if labels is None else labels.series
@@ -101,6 +105,7 @@ def _result(
         _names=names,
         _size=as_array(np.maximum(found.steps_with_data, 1)),  # BIC takes its logarithm.
         _errors=as_array(found.errors),
+        _held=held_fixed(parts),
     )
 
 

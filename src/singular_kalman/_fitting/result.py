@@ -57,7 +57,9 @@ class Fit(Record):
     """The number of steps that have data."""
     _errors: Array | None = None
     """The standard errors, where their squares may be out of the dtype's range."""
-    _static = ("log_likelihood", "converged", "message", "_names", "_size")
+    _held: tuple[str, ...] = ()
+    """What the summary lists as held fixed, such as "arima.variance = 1"."""
+    _static = ("log_likelihood", "converged", "message", "_names", "_size", "_held")
     _remedy = "Pass fit.model."
 
     @property
@@ -111,11 +113,15 @@ class Fit(Record):
         return f"Fit(log_likelihood={self.log_likelihood:.4f}, converged={self.converged})"
 
     def _heading(self) -> list[str]:
-        """Return the lines above the summary's table."""
+        """Return the first lines of the summary."""
         return [
             f"Maximum likelihood on {self._size} steps: {self.message}",
             f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
         ]
+
+    def _above_table(self) -> list[str]:
+        held = [f"held fixed: {', '.join(self._held)}"] if self._held else []
+        return [*self._heading(), *held]
 
     def _table(self) -> list[list[str]]:
         """Return the cells of the summary's table, row by row, with the header first."""
@@ -130,7 +136,7 @@ class Fit(Record):
     def __str__(self) -> str:
         table = self._table()
         name_width = max(len(row[0]) for row in table)
-        lines = self._heading()
+        lines = self._above_table()
         for name, *numbers in table:
             cells = [f"{number:>{_CELL_WIDTH}}" for number in numbers]
             lines.append("  ".join([f"{name:<{name_width}}", *cells]))
@@ -140,13 +146,13 @@ class Fit(Record):
 
     def _repr_html_(self) -> str:
         header, *rows = self._table()
-        return html_table("; ".join(self._heading()), header, rows)
+        return html_table("; ".join(self._above_table()), header, rows)
 
 
 class Fits(Fit):
     """The estimates of a batch, whose `log_likelihood`, `converged` and `_size` are arrays."""
 
-    _static = ("_names",)  # type: ignore[assignment]
+    _static = ("_names", "_held")  # type: ignore[assignment]
     # An array of text is neither hashable nor a leaf for JAX, which resets it to this default.
     _aside = ("message",)
     message = ""

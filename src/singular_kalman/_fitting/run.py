@@ -13,6 +13,7 @@ import numpy as np
 
 from .._backend import Array, namespace
 from .._linalg.matrices import broadcast, nan_unless, to_host
+from .._linalg.memory import require_bytes
 from .._model.model import Model, batch_of, sizes_of
 from .._model.series import find_gaps
 from .._model.time_axis import time_length
@@ -31,6 +32,10 @@ from .starts.summarise import effect_weights, summary_for
 
 _BONUS_IF_CONVERGED = 1e-6
 """A search that has converged is preferred to one that has not, unless that is higher by this."""
+
+
+_FORMS_OF_THE_VARIANTS = 3
+"""They are held as coordinates, as scaled coordinates and as parameters."""
 
 
 class Estimates(NamedTuple):
@@ -100,6 +105,17 @@ def _numbers_in_a_row(model: Model, T: int, p: int) -> int:
     return (n + m) ** 2 * (2 * T + 4 * (p + 1) * model_steps)
 
 
+def _require_room(p: int) -> None:
+    """Refuse a fit of which not even one search can fit in memory."""
+    # A Hessian takes p + 1 points with p + 1 variants each, which exist in a few forms at once.
+    numbers = _FORMS_OF_THE_VARIANTS * (p + 1) ** 2 * p
+    require_bytes(
+        f"A search for the family's {p:,} free parameters",
+        numbers * np.dtype(float).itemsize,
+        "Free fewer of them, lower the orders, or use em for whole matrices.",
+    )
+
+
 def _informative_entries(model: Model, data: Summary, copies: int) -> np.ndarray:
     """Count each series' entries of y, less those that are spent on pinning down its start."""
     diffuse = model.initial.diffuse
@@ -153,10 +169,11 @@ def _nothing_found(family: FamilyTree, data: Summary, has_infinity: np.ndarray) 
     )
 
 
-def _best_of_each_series(searches: Searches) -> Searches:
+def _best_of_each_series(searches: Searches, objective: BatchObjective) -> Searches:
     """Keep one search for each series, unless all of its searches have been dropped."""
     searches = searches[np.flatnonzero(searches.status != Status.DROPPED)]
-    merit = searches.value + _BONUS_IF_CONVERGED * (searches.status == Status.CONVERGED)
+    merit = searches.merit + _BONUS_IF_CONVERGED * (searches.status == Status.CONVERGED)
+    merit -= objective.handicap(searches.x)
     order = np.lexsort((-merit, searches.series))  # By series, and within each the best first.
     _, firsts = np.unique(searches.series[order], return_index=True)
     return searches[order[firsts]]
@@ -191,6 +208,7 @@ def estimate(
     batch = batch_of(model, y=y.shape[:-2])
     series_count = math.prod(batch) if separately else 1
     copies = math.prod(batch) // series_count
+    _require_room(len(index))
 
     y, marks = _without_infinities(y)
     marks_by_series = np.broadcast_to(marks, batch).reshape(series_count, copies)
@@ -215,6 +233,7 @@ def estimate(
         held=_numbers_in_a_row(model, y.shape[-2], len(index)) * copies,
         method=method,
         gaps=find_gaps(y, gaps=True),
+        has_poles=any(slot.kind.turns_flat_states and slot.entries for slot in slots),
     )
     progress = _Progress(advance, series_count, limit)
     objective.on_pass = progress.after_pass
@@ -228,5 +247,5 @@ def estimate(
     searches = maximise(
         objective, starts.x, starts.series, entries, data.typical, limit, progress.after_iteration
     )
-    _write_results(found, _best_of_each_series(searches), objective)
+    _write_results(found, _best_of_each_series(searches, objective), objective)
     return found

@@ -12,6 +12,7 @@ from .._model.gaussians.checks import first_index, number_at
 from .._model.gaussians.operations import CONFLICT_REMEDY
 from .._model.model import Model
 from .._model.series import in_any_series
+from .._model.waves import shared_wave_note
 from .._tables.labels import Labels, entry
 from .._warn import warn
 from .passes.solution import Solution
@@ -71,6 +72,10 @@ def require_success(solution: Solution, labels: Labels | None) -> Solution:
     return solution
 
 
+def _pin_remedy(model: Model) -> str:
+    return shared_wave_note(model) or _PIN_REMEDY
+
+
 def require_pinned(solution: Solution, model: Model, every_series: bool = False) -> None:
     """Raise if the data leave a direction flat, so that the log-likelihood does not exist.
 
@@ -82,8 +87,8 @@ def require_pinned(solution: Solution, model: Model, every_series: bool = False)
     message = f"The data must pin down the diffuse start, but {description}"
     is_single_series = solution.unpinned.ndim == 3
     if every_series or is_single_series:
-        raise ValueError(f"{message} {_PIN_REMEDY}")
-    warn(f"{message} The log-likelihood of such a series is NaN. {_PIN_REMEDY}")
+        raise ValueError(f"{message} {_pin_remedy(model)}")
+    warn(f"{message} The log-likelihood of such a series is NaN. {_pin_remedy(model)}")
 
 
 def warn_if_undetermined(solution: Solution, model: Model) -> None:
@@ -93,7 +98,7 @@ def warn_if_undetermined(solution: Solution, model: Model) -> None:
         warn(
             f"The data do not pin down the diffuse start: {description} What they reach has an "
             "infinite spread, and the log-likelihood is NaN. All else is unaffected. "
-            f"{_PIN_REMEDY}"
+            f"{_pin_remedy(model)}"
         )
         return
     # All directions are pinned down, so a smoothed state is flat only where it has overflowed.

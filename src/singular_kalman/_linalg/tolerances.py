@@ -488,6 +488,19 @@ NEWTON_STALLED_RADIUS = 1 / 3
 Such steps are shorter than those from which the Hessian is found. The value is empirical.
 """
 
+NEWTON_POLE = 1 / 2
+"""A search ends once the volume that the flat directions' effects span has shrunk to this share.
+
+Two diffuse parts have then merged, and the likelihood has lost half of its digits.
+"""
+
+SAME_WAVE = 1 / 2
+"""Two frequencies that agree to this are named as one wave, where the data leave a start flat.
+
+A period such as 365.25 / 7 has been rounded, and any two that the user means to differ are farther
+apart.
+"""
+
 # The edges of the regions in which a family's parameters are valid.
 
 REGION_STATIONARY_MARGIN = 0.75

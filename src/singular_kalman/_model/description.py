@@ -31,6 +31,12 @@ Names: TypeAlias = tuple[Any, ...]
 """The labels of a table's columns."""
 
 
+class LeftAtDefault(float):
+    """The value of a parameter that the user has not given. A file keeps only the number."""
+
+    __slots__ = ()
+
+
 class Total(NamedTuple):
     """A sensor that reads a sum or a mean over several steps."""
 
@@ -49,6 +55,28 @@ class Clock(NamedTuple):
     unit: Any
 
 
+class Waves(NamedTuple):
+    """Waves that never fade, with the frequencies j / `period` for j = 1 … `harmonics`."""
+
+    owner: str
+    """The part that has them, as the user would write it."""
+    period: float
+    harmonics: int
+
+
+class LagPolynomial(NamedTuple):
+    """An argument that holds the coefficients of an autoregression or of a moving average."""
+
+    argument: str
+    is_moving_average: bool = False
+    stride: int = 1
+    """How many steps lie between its lags."""
+    if_wandering: str = ""
+    """What to do about an autoregressive root of 1."""
+    if_cancelled: str = ""
+    """What to do if a root of the moving average cancels that."""
+
+
 class Facts(NamedTuple):
     """What the rest of the library must know of the parts that a model was made from."""
 
@@ -62,8 +90,6 @@ class Facts(NamedTuple):
     """The labels of the error bars that came as tables."""
     clocks: tuple[Clock, ...] = ()
     totals: tuple[Total, ...] = ()
-    moving_averages: tuple[Any, ...] = ()
-    """The coefficients of each moving average, as they were given."""
     sensors: tuple[Names, ...] = ()
     """The columns of each table that the model, or a part of it, has been fitted to."""
     series: Names | None = None
@@ -84,7 +110,6 @@ class Facts(NamedTuple):
             error_bars=self.error_bars + other.error_bars,
             clocks=self.clocks + other.clocks,
             totals=self.totals + other.totals,
-            moving_averages=self.moving_averages + other.moving_averages,
             sensors=self.sensors + other.sensors,
             series=self.series or other.series,
             unfitted=self.unfitted + other.unfitted,
@@ -105,6 +130,12 @@ class PartType:
     """The same for the arguments of a description, which need not be copied again."""
     core_axes: Mapping[str, int] = dataclasses.field(default_factory=dict)
     """For each argument that may have batch axes, how many axes follow those."""
+    parameters: tuple[str, ...] = ()
+    """The arguments that are numbers of the model, and neither data nor settings."""
+    scaled_by: str | None = None
+    """The parameter that multiplies the signal of the model that the part takes."""
+    polynomials: Callable[[Arguments], tuple[LagPolynomial, ...]] | None = None
+    """Returns the arguments whose roots a fit should look at."""
     for_steps: Callable[[Arguments, Any], Arguments] | None = None
     """Given a `Span`, returns the arguments that must change to cover its steps."""
     for_series: Callable[[Arguments, Labels], Arguments] | None = None
@@ -114,6 +145,8 @@ class PartType:
 
     A part that takes no model is given `NO_FACTS`, and may simply return its own.
     """
+    waves: Callable[[Arguments], Waves | None] | None = None
+    """Returns the waves that start diffuse in the part, if it has any whose period is known."""
     regressors: str | None = None
     """The argument that holds known inputs, whose effect a fit takes out of y to find starts."""
     wanders: bool = True

@@ -26,6 +26,7 @@ def write_fit(fit: Fit, writer: Writer) -> Node:
         "params": writer.array(fit.params),
         "cov": writer.array(fit.cov),
         "standard_errors": writer.array(fit.standard_errors),
+        "held_fixed": list(fit._held),
     }
     are_separate = isinstance(fit, Fits)
     if not are_separate:
@@ -74,6 +75,7 @@ def read_fit(node: Node, reader: Reader) -> Fit:
 
     model = read_model_or_reduced(node["model"], reader)
     shared = {"model": model, "params": params, "cov": cov, "_names": names, "_errors": errors}
+    shared["_held"] = tuple(checked(x, str) for x in checked(node.get("held_fixed", []), list))
     if are_separate:
         return Fits._make(**shared, **_read_outcomes(node, reader, batch))
     return Fit._make(

@@ -12,6 +12,7 @@ import numpy as np
 from .._backend import HOST, namespace, tree_map
 from .._fitting.family.family import Family
 from .._kalman.reduction.reduced import Reduced, reduce
+from .._model.advice import without_advice
 from .._model.batch_axes import aligned
 from .._model.description import PART_TYPES, Description, description_of
 from .._model.fields import ARRAY_FIELDS, FIELD_NAMES, get_field, with_fields
@@ -89,7 +90,8 @@ def _read_call(node: Node, reader: Reader) -> Any:
     arguments = {
         name: read_argument(value, reader, read_other) for name, value in node["arguments"].items()
     }
-    return part.call(**arguments)
+    with without_advice():
+        return part.call(**arguments)
 
 
 def write_family(family: Family, writer: Writer) -> Node:

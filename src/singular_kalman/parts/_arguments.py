@@ -16,7 +16,7 @@ import numpy as np
 
 from .._backend import Record, backend, is_array, is_chunked
 from .._data.times import take_times
-from .._fitting.family.free import Free, holds_free
+from .._fitting.family.free import Free, free, holds_free
 from .._model.gaussians.reading import Input, take
 from .._tables.instants import as_unit
 from .._tables.labels import is_table
@@ -29,6 +29,8 @@ class Argument(NamedTuple):
     """Turns the user's value into the description's."""
     core_axes: int | None = None
     """How many axes follow its batch axes, or None if it can have none."""
+    is_parameter: bool = False
+    """Whether it holds numbers of the model, which a fit either finds or holds fixed."""
 
 
 def _keep_numbers(name: str, value: Any) -> Any:
@@ -65,6 +67,8 @@ def _read(name: str, value: Any) -> Input:
 
 def _keep_setting(name: str, value: Any) -> Any:
     """Keep a whole number, a word, or a list of them, as Python's own."""
+    if value is free:
+        raise TypeError(f"{name} must be given, but is free. It cannot be fitted: pass its value.")
     if is_table(value) or isinstance(value, range | set | Iterator):
         return list(value)
     if is_array(value) and value.ndim and backend(value).readable(value):
@@ -91,10 +95,10 @@ def _keep_unit(name: str, value: Any) -> Any:
     return as_unit(value)
 
 
-NUMBERS = Argument(keep=_keep_numbers, core_axes=3)
+NUMBERS = Argument(keep=_keep_numbers, core_axes=3, is_parameter=True)
 """A number, a vector or a matrix. A batch of them is (*batch, time or 1, rows, columns)."""
 
-MATRICES = Argument(keep=_keep_numbers, core_axes=4)
+MATRICES = Argument(keep=_keep_numbers, core_axes=4, is_parameter=True)
 """A list of matrices. A batch of them is (*batch, 1, count, rows, columns)."""
 
 TABLE = Argument(keep=_keep_numbers, core_axes=2)

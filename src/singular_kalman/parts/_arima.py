@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from .._backend import Array, snapshot
 from .._fitting.family.slots import Kind, Weighs
 from .._linalg.matrices import constant, eye, hstack, pad, vstack
-from .._model.description import Arguments, Facts
+from .._model.description import Arguments, LagPolynomial, Waves
 from .._model.gaussians.checks import count
 from .._model.gaussians.distributions import exact_map, make_conditional
 from .._model.gaussians.noise import mix
@@ -20,20 +21,69 @@ from .._model.stacking import stack_gaussians
 from ._arguments import SETTING
 from ._arma import arma_kinds, multiplied, stationary_arma, unstable_polynomial
 from ._assembly import diffuse_start
-from ._checks import number, require_states, unstable_values, vector
+from ._checks import (
+    MATRICES_IF_STATIONARY,
+    number,
+    require_order,
+    require_states,
+    series_in,
+    unstable_values,
+    vector,
+)
 from ._guesses import MEANS
-from ._making import Fitting, part
+from ._making import Call, Fitting, part
+from ._orders import (
+    ARIMA_ORDERS,
+    arima_of_orders,
+    as_an_order,
+    doubtful_moving_averages,
+    is_order,
+    orders_of_call,
+)
+
+_FOR_A_WANDERING_SERIES = "For a series that wanders, pass differences=1."
+_FOR_A_WANDERING_SEASON = "For a season that wanders, pass seasonal_differences=1."
+_FOR_A_LONG_SEASON = "For a long season, add parts.seasonal(period, harmonics=...) instead."
+
+_SEASONAL_ARGUMENTS = frozenset({"seasonal_ar", "seasonal_ma", "seasonal_differences"})
+
+_MATRICES_TO_INTEGRATE = 5
+"""Adding the states for the differences holds so many matrices of the whole model at once."""
 
 
-def _require_room(d: int, D: int, period: int, seasonal_order: int) -> None:
-    """Refuse orders whose states cannot fit in memory. d and D count the differences."""
-    require_states("differences", d, d, "Most series need 1 or 2.")
-    require_states("seasonal_differences", D, D, "Most series need no more than 1.")
-    remedy = "For a long season, add parts.seasonal(period, harmonics=...) instead."
-    require_states("period", period, d + period * (D + seasonal_order), remedy)
+def _require_room_for_differences(
+    d: int, D: int, period: int, arma_states: int, series: int
+) -> None:
+    """Refuse differences whose states cannot fit in memory. d and D count them."""
+    matrices = _MATRICES_TO_INTEGRATE * series
+    if d:
+        require_states("differences", d, d, "Most series need 1 or 2.", matrices)
+    if D:
+        require_states("seasonal_differences", D, D, "Most series need no more than 1.", matrices)
+        require_states("period", period, arma_states + d + period * D, _FOR_A_LONG_SEASON, matrices)
 
 
-def _blame(ar: Array, seasonal_ar: Array, error: Unstable) -> ValueError:
+def _require_room(polynomials: dict[str, Array], d: int, D: int, period: int, series: int) -> None:
+    """Refuse orders whose states cannot fit in memory, given the columns of coefficients."""
+    p, q, P, Q = (x.shape[-2] for x in polynomials.values())
+    for name, x in polynomials.items():
+        require_order(name, x, series)
+    n = max(p + period * P, q + period * Q + 1)
+    _require_room_for_differences(d, D, period, n, series)
+    if P or Q:
+        require_states("period", period, n, _FOR_A_LONG_SEASON, MATRICES_IF_STATIONARY * series)
+
+
+def _take_period(period: Any) -> int:
+    if period is None:
+        raise TypeError(
+            "period must be an integer beside seasonal terms, but got None. Pass the number of "
+            "steps in a season, such as period=12."
+        )
+    return count("period", period, 2)
+
+
+def _blame(given: Arguments, ar: Array, seasonal_ar: Array, error: Unstable) -> ValueError:
     """Return the error for whichever of the two polynomials has the larger inverse root."""
 
     def largest_modulus(coefficients: Array) -> float:
@@ -41,9 +91,15 @@ def _blame(ar: Array, seasonal_ar: Array, error: Unstable) -> ValueError:
         return max(np.abs(inverse_roots), default=0.0)
 
     if largest_modulus(seasonal_ar) > largest_modulus(ar):
-        remedy = "For a season that wanders, pass seasonal_differences=1."
-        return unstable_polynomial("seasonal_ar", seasonal_ar, error, remedy)
-    return unstable_polynomial("ar", ar, error, "For a series that wanders, pass differences=1.")
+        order = as_an_order("seasonal_ar", given["seasonal_ar"])
+        return unstable_polynomial(
+            "seasonal_ar", seasonal_ar, error, order, _FOR_A_WANDERING_SEASON
+        )
+    orders = orders_of_call(given)
+    if orders is not None:
+        return unstable_polynomial("ar", ar, error, orders)
+    order = as_an_order("ar", given["ar"])
+    return unstable_polynomial("ar", ar, error, order, _FOR_A_WANDERING_SERIES)
 
 
 def _integrated(arma: Model, mean: Array | None, lags: list[int], priority: Priority) -> Model:
@@ -96,19 +152,72 @@ def _fitting(arguments: Arguments) -> Fitting:
     D = arguments["seasonal_differences"]
     lags: tuple[int, ...] = ()
     if isinstance(d, int) and isinstance(D, int):  # or else the part will refuse them
-        _require_room(d, D, period=1, seasonal_order=0)
+        _require_room_for_differences(d, D, period=1, arma_states=0, series=1)
         lags = (1,) * d + (arguments["period"],) * D
     return Fitting(kinds=arma_kinds() | {"mean": mean}, lags=lags)
 
 
-def _facts(arguments: Arguments, facts: Facts) -> Facts:
-    return Facts(moving_averages=(arguments["ma"], arguments["seasonal_ma"]))
+def _polynomials(arguments: Arguments) -> tuple[LagPolynomial, ...]:
+    period = arguments["period"]
+    plain = (
+        LagPolynomial(
+            argument="ar",
+            if_wandering=_FOR_A_WANDERING_SERIES,
+            if_cancelled="Lower both orders by one, and give the model a mean or a trend.",
+        ),
+        LagPolynomial(argument="ma", is_moving_average=True),
+    )
+    if not (is_order(period) and period > 1):
+        return plain
+    seasonal = (
+        LagPolynomial(
+            argument="seasonal_ar",
+            stride=period,
+            if_wandering=_FOR_A_WANDERING_SEASON,
+            if_cancelled=(
+                f"That is a sign of a fixed season: add parts.seasonal({period}) in their place."
+            ),
+        ),
+        LagPolynomial(argument="seasonal_ma", is_moving_average=True, stride=period),
+    )
+    return plain + seasonal
+
+
+def _advice(call: Call) -> Iterator[str]:
+    arguments = call.arguments
+    orders = orders_of_call(arguments) if call.positional >= ARIMA_ORDERS else None
+    if orders is not None:
+        yield (
+            f"This model has ar={arguments['ar']}, ma={arguments['ma']} and "
+            f"variance={arguments['variance']}: {orders} If coefficients are meant, write them as "
+            "floats."
+        )
+    else:
+        yield from doubtful_moving_averages(arguments, "ma", "seasonal_ma")
+
+    # Seasonal orders of 0 that are spelt out are no mistake: a search over orders passes them.
+    if arguments["period"] is not None and _SEASONAL_ARGUMENTS.isdisjoint(call.keywords):
+        yield (
+            f"period={arguments['period']} has no effect, since the model has no seasonal term. "
+            "Give seasonal_ar, seasonal_ma or seasonal_differences, or leave period out."
+        )
+
+
+def _waves(arguments: Arguments) -> Waves | None:
+    if not arguments["seasonal_differences"]:
+        return None
+    period = arguments["period"]
+    owner = f"the seasonal difference of arima(period={period})"
+    return Waves(owner=owner, period=period, harmonics=period // 2)
 
 
 @part(
     _fitting,
     arguments={"differences": SETTING, "seasonal_differences": SETTING, "period": SETTING},
-    facts=_facts,
+    advice=_advice,
+    usage=arima_of_orders(2, 1, 1),
+    polynomials=_polynomials,
+    waves=_waves,
     offset_is_mean=True,
 )
 def arima(
@@ -132,6 +241,7 @@ def arima(
     where ε has this `variance`. The autoregressive part must be stable, and starts stationary.
     The d + s D values of y before the data start diffuse.
     """
+    given = {"ar": ar, "ma": ma, "variance": variance, "seasonal_ar": seasonal_ar}
     (ar, ma, seasonal_ar, seasonal_ma, variance, mean), priority = gather(
         ar=ar, ma=ma, seasonal_ar=seasonal_ar, seasonal_ma=seasonal_ma, variance=variance, mean=mean
     )
@@ -144,8 +254,9 @@ def arima(
     seasonal_order = max(seasonal_ar.shape[-2], seasonal_ma.shape[-2])
     s = 1
     if D or seasonal_order:
-        s = count("period", period, 2)
-    _require_room(d, D, s, seasonal_order)
+        s = _take_period(period)
+    polynomials = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
+    _require_room(polynomials, d, D, s, series_in(*polynomials.values(), variance))
 
     one = eye(1, ar)
     ar_polynomial = multiplied(multiplied(one, -ar), -seasonal_ar, stride=s)
@@ -153,7 +264,7 @@ def arima(
     try:
         arma = stationary_arma(ar_polynomial, ma_polynomial, variance, "arma", priority)
     except Unstable as error:
-        raise _blame(ar, seasonal_ar, error) from error
+        raise _blame(given, ar, seasonal_ar, error) from error
 
     if mean is not None:
         mean = number("mean", mean)[..., 0, :]

@@ -84,11 +84,13 @@ def stationary_arma(
     return assemble(A, noise, C, numbered(name, n), priority, starts_stationary=True)
 
 
-def unstable_polynomial(name: str, coefficients: Array, error: Unstable, remedy: str) -> ValueError:
+def unstable_polynomial(
+    name: str, coefficients: Array, error: Unstable, *remedies: str | None
+) -> ValueError:
     """Return the error that blames the argument `name` for an unstable process."""
     return ValueError(
         f"{name} must be stable, but {shown_unstable_values(coefficients, error)} has a root on or "
-        f"inside the unit circle, to within rounding. {remedy}"
+        f"inside the unit circle, to within rounding. {' '.join(filter(None, remedies))}"
     )
 
 
@@ -122,8 +124,10 @@ def _polynomial_options(arguments: Arguments, sensor: int, data: Summary) -> dic
     other polynomials have coefficients of zero.
     """
     orders = {name: _order(name, arguments.get(name, ())) for name in _POLYNOMIALS}
+    is_seasonal = orders["seasonal_ar"] or orders["seasonal_ma"]
+    period = arguments["period"] if is_seasonal else 1
     frequencies, power = data.periodogram(sensor)
-    maxima = whittle(frequencies, power, tuple(orders.values()), arguments.get("period") or 1)
+    maxima = whittle(frequencies, power, tuple(orders.values()), period)
 
     plain_ar = _plain_autoregressions(orders["ar"])
     options = {}

@@ -8,25 +8,23 @@ it, or from a family that was called with a batch of parameters. It then has the
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._backend import Array, all_true, namespace
 from .._linalg.matrices import constant, to_host
-from .._linalg.memory import require_bytes
+from .._linalg.memory import SURELY_FITS, require_bytes
 from .._model.gaussians.checks import count, expect, first_index, number_at
 from .._model.gaussians.stationary import Unstable
 from .._model.model import Model
 
 FLOAT64_BYTES = 8
 
-_SURELY_FITS = 1000
-"""A model with no more states is not checked against the machine's memory."""
-
-_MATRICES_TO_BUILD = 4
-"""Building a model takes at least so many n × n matrices of float64."""
+# How many n × n matrices the building of a model holds at its peak. They have been measured.
+MATRICES_TO_BUILD = 4
+MATRICES_IF_STATIONARY = 14
 
 
 def is_batch(x: Array | None, rank: int = 2) -> bool:
@@ -43,6 +41,14 @@ def _shape_in_words(x: Array | None) -> str:
     return f"shape {tuple(x.shape)}"
 
 
+def _require_some_series(name: str, x: Array | None) -> None:
+    if x is not None and 0 in x.shape[:-2]:
+        raise ValueError(
+            f"{name} must have a value for at least one series, but its batch is empty: it has "
+            f"shape {tuple(x.shape)}. Check the selection that it comes from."
+        )
+
+
 def _require_within_bound(name: str, x: Array, valid: Array, relation: str, bound: float) -> None:
     if all_true(valid) is False:
         raise ValueError(
@@ -56,6 +62,7 @@ def number(name: str, x: Array, *, above: float | None = None, least: float | No
     is_batch_of_numbers = is_batch(x) and tuple(x.shape[-2:]) == (1, 1)
     if not is_batch_of_numbers:
         if x is None or math.prod(x.shape) != 1:
+            _require_some_series(name, x)
             raise ValueError(
                 f"{name} must be one number, but got {_shape_in_words(x)}. Build one part for each "
                 "value, or call a family with a batch of parameters."
@@ -72,6 +79,7 @@ def vector(name: str, x: Array) -> Array:
     """Check a sequence of numbers, and return it as a column, or a batch of those."""
     if is_batch(x) and x.shape[-2] == 1:
         return x.mT
+    _require_some_series(name, x)
     if x is None or x.ndim > 1:
         raise ValueError(
             f"{name} must be a sequence of numbers, but got {_shape_in_words(x)}. Flatten it."
@@ -97,11 +105,36 @@ def expect_model(model: object) -> None:
     expect("model", model, Model, "Pass the model itself; of a reduced one, its .model.")
 
 
-def require_states(name: str, value: Any, n: int, remedy: str) -> None:
-    """Refuse at once an argument that asks for n states, if their matrices cannot fit in memory."""
-    if n > _SURELY_FITS:
-        what = f"{name}={value} gives a model of {n:,} states, which"
-        require_bytes(what, _MATRICES_TO_BUILD * FLOAT64_BYTES * n * n, remedy)
+def series_in(*parameters: Array | None) -> int:
+    """Count the models that these parameters make at once. Each is plain, or a batch."""
+    sizes = [math.prod(x.shape[:-2]) for x in parameters if x is not None and x.ndim > 2]
+    return max(sizes, default=1)
+
+
+def require_numbers(what: Callable[[], str], numbers: int, remedy: str) -> None:
+    """Refuse at once to hold so many numbers, if they cannot fit. `what` begins the message."""
+    if numbers > SURELY_FITS:
+        require_bytes(what(), FLOAT64_BYTES * numbers, remedy)
+
+
+def require_states(
+    name: str, value: Any, n: int, remedy: str, matrices: int = MATRICES_TO_BUILD
+) -> None:
+    """Refuse an argument that asks for n states, if so many of their `matrices` cannot fit.
+
+    `name` is that of the argument, or a phrase such as "ar of length".
+    """
+    given = f"{name}={value}" if name.isidentifier() else f"{name} {value}"
+    require_numbers(
+        lambda: f"{given} gives a model of {n:,} states, which", matrices * n * n, remedy
+    )
+
+
+def require_order(name: str, coefficients: Array, series: int) -> None:
+    """Refuse a column of so many coefficients that a stationary process with them cannot fit."""
+    order = coefficients.shape[-2]
+    remedy = "Give one coefficient for each lag, and a long season a part of its own."
+    require_states(f"{name} of length", order, order, remedy, MATRICES_IF_STATIONARY * series)
 
 
 def unstable_values(x: Array, error: Unstable) -> np.ndarray:

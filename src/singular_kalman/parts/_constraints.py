@@ -22,7 +22,7 @@ def _fitting(arguments: Arguments) -> Fitting:
     return Fitting(kinds={"matrix": any_weights(2, np.ones)})
 
 
-@part(_fitting, arguments={"model": DISTRIBUTION}, is_component=False)
+@part(_fitting, arguments={"model": DISTRIBUTION}, is_component=False, scaled_by="matrix")
 def constrain(model: Model, matrix: Any) -> Model:
     """Add equality constraints `matrix @ x = values` as exact sensors after the model's own.
 

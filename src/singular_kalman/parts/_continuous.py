@@ -19,10 +19,17 @@ from .._model.gaussians.distributions import Gaussian
 from .._model.gaussians.reading import gather, take
 from .._model.model import Model
 from ._arguments import DISTRIBUTION
-from ._checks import is_batch
+from ._checks import is_batch, series_in
 from ._guesses import WEIGHTS, any_weights, for_all_series, likely_periods
 from ._making import Fitting
-from ._sampling import continuous_part, mean_interval, sampled, step_lengths, time_scales
+from ._sampling import (
+    continuous_part,
+    mean_interval,
+    require_room,
+    sampled,
+    step_lengths,
+    time_scales,
+)
 
 
 class _DriftPattern(NamedTuple):
@@ -176,6 +183,9 @@ def continuous(
     diffusion = as_matrix("diffusion", diffusion, "Write a single column as [[a], [b], ...].")
     _require_matching_shapes(drift, diffusion)
     n = drift.shape[-1]
+    cause = f"drift of shape {(n, n)}"
+    remedy = "For regular times, discretise it once, and pass the matrices to Model."
+    require_room(cause, remedy, n, diffusion.shape[-1], dt, series_in(drift, diffusion))
     if observed is None:
         C = eye(1, drift, columns=n)
     else:

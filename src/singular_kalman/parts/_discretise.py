@@ -135,7 +135,7 @@ def _legendre_coefficients(powers: int, degrees: int) -> list[list[float]]:
     """
     return [
         [
-            math.sqrt(2 * i + 1) * math.perm(j, i) / math.perm(j + i + 1, i + 1)
+            math.sqrt(2 * i + 1) * (math.perm(j, i) / math.perm(j + i + 1, i + 1))
             for i in range(degrees)
         ]
         for j in range(powers)
@@ -252,6 +252,15 @@ def _transitions_twin(value: tuple[Array, Array], inputs: tuple[Any, ...]) -> tu
     whole, _ = scan(double_unfinished, short, (), _MOST_DOUBLINGS)
     valid = agrees(whole.noise, value_cov, gram(row_norms(factor)))
     return whole.A, nan_unless(valid, whole.noise)
+
+
+def numbers_held(n: int, shocks: int, steps: int) -> int:
+    """Return about the most numbers that `discretise` holds for one model. It has been measured."""
+    terms = n + _EXTRA_TAYLOR_TERMS
+    wide_factor = n * shocks * (n + _EXTRA_LEGENDRE_TERMS)
+    for_all_steps = terms * (n * n + wide_factor) + 16 * n * n
+    for_each_step = terms + 3 * wide_factor // 2 + 13 * n * n
+    return for_all_steps + steps * for_each_step
 
 
 def discretise(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Noise]:

@@ -41,6 +41,7 @@ from .._model.gaussians.noise import Noise
 from .._model.gaussians.reading import Input, Priority, read, unify
 from .._model.model import Model, state_count, with_components, with_description
 from .._tables.labels import Labels, labels_of
+from ._checks import MATRICES_IF_STATIONARY, require_numbers
 from ._var import var
 
 _LEAST_SHARE = 0.05
@@ -182,6 +183,19 @@ def _require_enough_steps(steps: int, k: int, order: int) -> None:
         )
 
 
+def _require_room(steps: int, m: int, k: int, order: int) -> None:
+    """Refuse a count or an order that cannot fit. The multiples have been measured."""
+    n = k * order
+    for_loadings = (steps + 4 * m) * k * k
+    for_dynamics = max(3 * (steps + order) * (n + k), MATRICES_IF_STATIONARY * n * n)
+    for_components = 4 * steps * m + m * m
+    require_numbers(
+        lambda: f"count={k} and order={order} give a model of {n:,} states for {m:,} series, which",
+        max(for_loadings, for_dynamics, for_components),
+        "Lower count or order, or check that each series is a column of y.",
+    )
+
+
 def _require_enough_rank(singular_values: Array, k: int) -> None:
     is_real = singular_values > negligible(singular_values) * singular_values[0]
     if all_true(is_real[:k]) is False:
@@ -233,6 +247,7 @@ def factors(y: Any, count: int, *, order: int = 1) -> Model:
     _require_usable(y, labels, k)
     y = _steps_with_data(y)
     _require_enough_steps(y.shape[0], k, order)
+    _require_room(y.shape[0], y.shape[1], k, order)
     estimates = _estimate(y, k=k, order=order)
     _require_enough_rank(estimates.singular_values, k)
     model = _factor_model(estimates, priority)

@@ -21,17 +21,36 @@ from .._model.description import Arguments
 from .._model.gaussians.checks import count
 from .._model.gaussians.distributions import Gaussian, make_conditional
 from .._model.gaussians.reading import Priority, gather
-from .._model.gaussians.stationary import stationary
+from .._model.gaussians.stationary import Unstable, stationary
 from .._model.model import Model
 from ._arguments import DISTRIBUTION, SETTING
-from ._checks import number, require_states
+from ._checks import number, series_in
 from ._discretise import discretise
 from ._guesses import a_variance, for_all_series
 from ._making import Fitting
-from ._sampling import continuous_part, mean_interval, sampled, step_lengths, time_scales
+from ._sampling import (
+    continuous_part,
+    mean_interval,
+    require_room,
+    sampled,
+    step_lengths,
+    time_scales,
+)
 
 _SHARE_PER_INTEGRATION = 0.1
 """Each integration shrinks the start of the variance by this factor. The value is empirical."""
+
+
+_HIGHEST_ORDER = 170
+"""A transition holds 1 / order!, and this is the last factorial within the range of float64."""
+
+
+def _require_in_range(name: str, value: float, remedy: str) -> None:
+    if value > _HIGHEST_ORDER:
+        raise ValueError(
+            f"{name} must be at most {_HIGHEST_ORDER}, beyond which the transition leaves the "
+            f"range of floats, but got {value}. {remedy}"
+        )
 
 
 def _state_names(name: str, n: int) -> list[str]:
@@ -68,8 +87,10 @@ def integrated_wiener(
     is given. Order 1 gives cubic splines. `times` and `unit` are those of `continuous`.
     """
     n = count("order", order, 0) + 1
-    require_states("order", order, n, "Order 1 gives cubic splines.")
     (dt, variance), priority = gather(times=step_lengths(times, unit), variance=variance)
+    remedy = "Order 1 gives cubic splines."
+    require_room(f"order={order}", remedy, n, 1, dt, series_in(variance))
+    _require_in_range("order", order, remedy)
 
     # The last derivative is the Wiener process itself, so all aⱼ are 0, and σ² is the variance.
     sigma = namespace(dt).sqrt(number("variance", variance, least=0))
@@ -121,10 +142,12 @@ def matern(
             f"nu must be 0.5, 1.5, 2.5 and so on, but got {nu}. Take the nearest of them."
         )
     n = int(nu + 0.5)
-    require_states("nu", nu, n, "The usual values are 0.5, 1.5 and 2.5.")
     (dt, lengthscale, variance), priority = gather(
         times=step_lengths(times, unit), lengthscale=lengthscale, variance=variance
     )
+    remedy = "The usual values are 0.5, 1.5 and 2.5."
+    require_room(f"nu={nu}", remedy, n, 1, dt, series_in(lengthscale, variance))
+    _require_in_range("nu", nu, remedy)
 
     # The value solves (d/dt + rate)ⁿ y = σ dW/dt, so −aⱼ is the coefficient of sʲ in (s + rate)ⁿ.
     rate = math.sqrt(2 * nu) / number("lengthscale", lengthscale, above=0)
@@ -135,13 +158,20 @@ def matern(
     variance = number("variance", variance, least=0)
     sigma = namespace(dt).sqrt(variance / math.comb(2 * n - 2, n - 1)) * (2 * rate) ** nu
     diffusion = sigma * _last_state(n, dt)
+    try:
+        initial = _stationary_start(drift, diffusion, rate, priority)
+    except Unstable as error:
+        raise ValueError(
+            f"nu must be low enough for its {n} states to keep their digits in {dt.dtype}, but got "
+            f"{nu}. {remedy} Also measure time in units near the lengthscale."
+        ) from error
     return sampled(
         drift=drift,
         diffusion=diffusion,
         C=eye(1, dt, columns=n),
         dt=dt,
         has_times=times is not None,
-        initial=_stationary_start(drift, diffusion, rate, priority),
+        initial=initial,
         names=_state_names("matern", n),
         priority=priority,
     )

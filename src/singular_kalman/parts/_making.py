@@ -5,6 +5,7 @@ A part is a function from arguments to a `Model`. The decorator adds all the res
 - It keeps the call as the model's description, so that the model can be built again and saved.
 - It returns a `Family` where an argument is `free()`.
 - It gives the part's share of the signal its name.
+- It warns of what the part finds doubtful in the user's own call.
 
 A fit calls the function with a batch of parameters, each (*batch, 1, rows, columns), where the 1 is
 the time axis. The conditionals keep that axis, and the start must drop it.
@@ -17,16 +18,19 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, ParamSpec, cast
+
+import numpy as np
 
 from .._backend import backend, builder
 from .._fitting.family.family import Family
-from .._fitting.family.free import holds_free
+from .._fitting.family.free import Free, holds_free
 from .._fitting.family.slots import Kind, Slot
-from .._fitting.family.tree import FamilyPart, prototype
+from .._fitting.family.tree import FamilyPart, own_slots, prototype
+from .._model.advice import advise
 from .._model.components import as_one_component
-from .._model.description import PART_TYPES, Arguments, Description, PartType
+from .._model.description import PART_TYPES, Arguments, Description, LeftAtDefault, PartType
 from .._model.model import (
     Model,
     follows_training,
@@ -49,6 +53,17 @@ class Fitting(NamedTuple):
     """Differences at these lags take away the part's unit roots."""
     remedies: Mapping[str, str] = {}
     """For arguments that cannot be free, what to do instead."""
+
+
+class Call(NamedTuple):
+    """A valid call of a part, as the user has made it."""
+
+    arguments: Arguments
+    """All of them, with the defaults."""
+    positional: int
+    """How many were given by position."""
+    keywords: Collection[str]
+    """Those that were given by name."""
 
 
 def _slot(part_name: str, name: str, arguments: Arguments, fitting: Fitting) -> Slot:
@@ -83,6 +98,20 @@ def _family(name: str, arguments: Arguments, fitting: Fitting) -> Family:
     return family
 
 
+def _advice_on_starts(family: Family) -> Iterator[str]:
+    """Point out a start for a covariance whose upper triangle, which is not read, says more."""
+    for slot in own_slots(family):
+        given = slot.arguments[slot.name]
+        if not (slot.kind.is_covariance and isinstance(given, Free) and given.start is not None):
+            continue
+        start = given.start.reshape(slot.shape)
+        if np.triu(start).any(where=~np.isclose(start, start.T, atol=0)):
+            yield (
+                f"The start of {slot.name} is not symmetric, and only its lower triangle is used. "
+                "Give a covariance."
+            )
+
+
 def _require_linear_ingredients(name: str, arguments: Arguments) -> None:
     remedy = (
         "Write what it would add into your functions: a constraint is one more output of the "
@@ -101,11 +130,20 @@ def _described(arguments: Arguments, model: Model) -> Arguments:
     return arguments
 
 
+def _marked(default: Any) -> Any:
+    """Mark a default that is a number in the user's units, as any but 0 is, for a fit to notice."""
+    if type(default) is float and default != 0:
+        return LeftAtDefault(default)
+    return default
+
+
 def part(
     fitting: Callable[[Arguments], Fitting],
     *,
     arguments: Mapping[str, Argument] | None = None,
     is_component: bool = True,
+    advice: Callable[[Call], Iterable[str]] | None = None,
+    usage: str = "",
     **declared: Any,
 ) -> Callable[[Callable[P, Model]], Callable[P, Any]]:
     """Mark a function as a part.
@@ -119,6 +157,10 @@ def part(
     is_component
         Whether all of the part's signal is one component, with the part's name. An operation on a
         model keeps that model's components instead.
+    advice
+        Yields a warning for each argument of a call that has no effect, or is likely a mistake.
+    usage
+        A sentence for the error of a call that does not suit the signature.
     **declared
         The other fields of its `PartType`, which `_model/description.py` explains.
     """
@@ -127,7 +169,7 @@ def part(
         name = build.__name__
         signature = inspect.signature(build)
         roles = dict.fromkeys(signature.parameters, NUMBERS) | dict(arguments or {})
-        defaults = {key: parameter.default for key, parameter in signature.parameters.items()}
+        defaults = {key: _marked(x.default) for key, x in signature.parameters.items()}
 
         def make(**kept: Any) -> Model | Family:
             """Build from arguments that are already copies, such as those of a description."""
@@ -147,7 +189,7 @@ def part(
             try:
                 signature.bind(*range(count), **dict.fromkeys(keywords))
             except TypeError as error:
-                raise TypeError(f"{name}() {error}") from None
+                raise TypeError(f"{name}() {error}. {usage}".strip()) from None
 
         @builder
         @functools.wraps(build)
@@ -156,13 +198,23 @@ def part(
             kept = dict(defaults)
             for key, value in (*zip(roles, args, strict=False), *kwargs.items()):
                 kept[key] = roles[key].keep(key, value)
-            return make(**kept)
+            made = make(**kept)
+            if advice is not None:
+                advise(advice(Call(arguments=kept, positional=len(args), keywords=kwargs)))
+            if isinstance(made, Family):
+                advise(_advice_on_starts(made))
+            return made
 
         core_axes = {
             key: role.core_axes for key, role in roles.items() if role.core_axes is not None
         }
         PART_TYPES[name] = PartType(
-            name=name, call=call, make=builder(make), core_axes=core_axes, **declared
+            name=name,
+            call=call,
+            make=builder(make),
+            core_axes=core_axes,
+            parameters=tuple(key for key, role in roles.items() if role.is_parameter),
+            **declared,
         )
         return call
 

@@ -5,6 +5,7 @@ Neither part has states. So C has no columns, and the observation is its noise a
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from .._backend import Array, all_true, namespace
@@ -29,7 +30,7 @@ from .._model.model import Model, with_components
 from .._tables.labels import Labels, entry, labels_of
 from ._arguments import TABLE
 from ._assembly import shocks, stateless
-from ._checks import number
+from ._checks import number, require_numbers
 from ._guesses import a_covariance, a_variance
 from ._making import Fitting, part
 
@@ -116,6 +117,11 @@ def error_bars(std: Any) -> Model:
     _require_bars(std, labels)
     if std.ndim == 1:
         std = std[:, None]
+    require_numbers(
+        lambda: f"std of shape {tuple(std.shape)} gives {std.shape[-1]:,} sensors, whose noise",
+        math.prod(std.shape) * (std.shape[-1] + 1) + std.shape[-1] ** 2,
+        "If each column is a series of its own, pass std.T[:, :, None] as an array.",
+    )
     bars = std[..., None]  # (..., T, m, 1)
 
     # The noise's factor at each step is the diagonal matrix of its bars. A negative bar that is

@@ -13,7 +13,7 @@ from .._model.gaussians.checks import count
 from .._model.gaussians.reading import read
 from ._checks import FLOAT64_BYTES
 
-_NUMBERS_PER_STEP = 8
+_NUMBERS_PER_STEP = 28
 """About so many numbers for each step are held while even the smallest model is built."""
 
 _MOST_LENGTHS_SHOWN = 12

@@ -3,31 +3,37 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .._backend import Array, namespace
-from .._data.columns import align
+from .._backend import Array, all_true, namespace
+from .._data.columns import listed
 from .._data.regression_rows import inputs_for
 from .._data.span import Span
+from .._fitting.family.free import Free
+from .._fitting.family.labels import by_position, mislabelling
 from .._fitting.family.slots import Kind, Slot, Weighs
 from .._fitting.starts.statistics import Summary
 from .._linalg.matrices import constant, eye, mm, to_host, zero_for_nan, zeros
 from .._model.description import Arguments, Facts, Names
 from .._model.gaussians.distributions import exact_map
-from .._model.gaussians.reading import Input, Priority, gather
+from .._model.gaussians.reading import Input, Priority, gather, read
 from .._model.model import Model
-from .._tables.labels import Labels, are_positions, labels_of, names_of_columns
+from .._tables.labels import are_positions, labels_of, names_of_columns, order_of
 from ._arguments import TABLE
 from ._assembly import assemble, shocks, stateless
-from ._checks import is_batch
+from ._checks import MATRICES_TO_BUILD, is_batch, require_states, series_in
 from ._guesses import MEANS, a_variance
-from ._making import Fitting, part
+from ._making import Call, Fitting, part
 
 
-def _coefficient_names(coefficients: Input, labels: Labels) -> Names | None:
+def _coefficient_names(coefficients: Any) -> Names | None:
     """Return the index of a Series or the columns of a table, unless those merely count."""
+    labels = labels_of(coefficients)
+    if labels is None:
+        return None
     names: Names | None
     if not coefficients.is_column:
         names = labels.columns
@@ -41,14 +47,42 @@ def _coefficient_names(coefficients: Input, labels: Labels) -> Names | None:
 
 
 def _in_order(coefficients: Any, columns: Names | None) -> Any:
-    """Put labelled coefficients in the order of the inputs' `columns`."""
-    labels = labels_of(coefficients)
-    if labels is None:
+    """Put the coefficients in the order of the inputs' `columns`, if they have those labels."""
+    names = _coefficient_names(coefficients)
+    if names is None or columns is None or names == columns:
         return coefficients
-    order = align("coefficients", _coefficient_names(coefficients, labels), columns, "inputs has")
+    order = order_of(names, columns)
     if order is None:
         return coefficients
     return Input(array=coefficients.array[..., order], priority=coefficients.priority)
+
+
+def _is_zero(variance: Any) -> bool:
+    if isinstance(variance, float):
+        return variance == 0
+    return variance is None or all_true(read("variance", variance)[0] == 0) is True
+
+
+def _advice(call: Call) -> Iterator[str]:
+    coefficients = call.arguments["coefficients"]
+    if coefficients is None:
+        return
+    if not _is_zero(call.arguments["variance"]):
+        yield (
+            "variance has no effect beside coefficients, which are then constant. For coefficients "
+            "that drift, leave coefficients out."
+        )
+
+    columns = names_of_columns(call.arguments["inputs"])
+    fault = mislabelling(_coefficient_names(coefficients), columns, "the columns of inputs")
+    if fault is not None:
+        yield by_position("coefficients", fault)
+    if isinstance(coefficients, Free) and columns and coefficients.labels not in (None, columns):
+        yield (
+            f"The start of coefficients goes by position, but has the labels "
+            f"[{listed(coefficients.labels or ())}] where inputs has [{listed(columns)}]. Put it "
+            "in that order."
+        )
 
 
 def _coefficients_as_states(
@@ -63,6 +97,10 @@ def _coefficients_as_states(
         names = [f"coefficient.{i}" for i in range(k)]
     else:
         names = list(columns)
+    remedy = "Check that each step is a row, and each input a column."
+    require_states(
+        "inputs of shape", tuple(inputs.shape), k, remedy, MATRICES_TO_BUILD + series_in(variance)
+    )
     identity = eye(k, inputs)
     noise = shocks("variance", variance, loading=identity)
     model = assemble(identity, noise, inputs[..., None, :], names, priority)
@@ -138,6 +176,7 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
     facts=_facts,
     regressors="inputs",
     wanders=False,
+    advice=_advice,
 )
 def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) -> Model:
     """A linear effect of known `inputs`, (T, k) or (T,), on one sensor.

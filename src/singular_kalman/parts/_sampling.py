@@ -26,7 +26,8 @@ from .._model.gaussians.reading import Input, Priority, gather
 from .._model.model import Model
 from ._arguments import TIMES, UNIT, Argument
 from ._assembly import assemble
-from ._discretise import discretise
+from ._checks import require_numbers
+from ._discretise import discretise, numbers_held
 from ._making import Fitting, part
 
 # The time scales that a fit tries, in steps. The values are empirical.
@@ -57,6 +58,18 @@ def step_lengths(times: Times | None, unit: Any) -> Input:
     if times is None:
         return intervals([0, 0], unit)
     return intervals(times, unit)
+
+
+def require_room(cause: str, remedy: str, n: int, shocks: int, dt: Array, series: int = 1) -> None:
+    """Refuse a process whose transitions cannot fit. `cause` is the argument that sets n."""
+    steps = dt.shape[0]
+    alone = series * numbers_held(n, shocks, steps=1)
+    require_numbers(lambda: f"{cause} gives a model of {n:,} states, which", alone, remedy)
+    require_numbers(
+        lambda: f"{cause} gives a model of {n:,} states, which at {steps + 1:,} times",
+        series * numbers_held(n, shocks, steps),
+        "Leave times open, and feed the data to a Stream in blocks.",
+    )
 
 
 def sampled(

@@ -5,31 +5,32 @@ Each has one sensor. All but a damped cycle start diffuse.
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from .._backend import Array, all_true, is_array, namespace
+from .._backend import Array, all_true, backend, is_array, namespace
 from .._fitting.family import regions
+from .._fitting.family.free import holds_free
 from .._fitting.family.slots import Kind
 from .._linalg.matrices import (
     block_diagonal,
     constant,
     eye,
     hstack,
+    to_host,
     vstack,
 )
-from .._model.description import Arguments
+from .._model.description import Arguments, Waves
 from .._model.gaussians.checks import count, first_index, number_at
 from .._model.gaussians.noise import mix
-from .._model.gaussians.reading import Input, gather
+from .._model.gaussians.reading import Input, gather, read
 from .._model.gaussians.stationary import Unstable
 from .._model.model import Model
 from ._arguments import SETTING
 from ._assembly import assemble, numbered, shocks
-from ._checks import number, require_states, shown_unstable_values
+from ._checks import MATRICES_TO_BUILD, number, require_states, series_in, shown_unstable_values
 from ._guesses import a_variance, for_all_series, likely_periods
 from ._making import Fitting, part
 
@@ -113,11 +114,20 @@ def _dummy_seasonal(period: Any, variance: Any) -> Model:
     (variance,), priority = gather(variance=variance)
     variance = number("variance", variance)
     n = count("period", period, 2) - 1
-    require_states("period", period, n, "Pass harmonics= for a smooth season with few states.")
+    remedy = "Pass harmonics= for a smooth season with few states."
+    require_states("period", period, n, remedy)
     A = eye(n, variance, shift=-1) - eye(n, variance, columns=1)
     noise = shocks("variance", variance, loading=eye(n, variance, columns=1))
     C = eye(1, variance, columns=n)
     return assemble(A, noise, C, numbered("seasonal", n), priority)
+
+
+def _along_the_diagonal(blocks: list[Array]) -> Array:
+    """Return the block diagonal matrix. Joining halves takes O(n²), and one by one O(n³)."""
+    if len(blocks) == 1:
+        return blocks[0]
+    half = len(blocks) // 2
+    return block_diagonal(_along_the_diagonal(blocks[:half]), _along_the_diagonal(blocks[half:]))
 
 
 def _harmonic_rotations(period: Any, harmonics: int, like: Array) -> Array:
@@ -143,7 +153,7 @@ def _harmonic_rotations(period: Any, harmonics: int, like: Array) -> Array:
     n = 2 * harmonics
     if all_true(period == 2 * harmonics):
         n -= 1  # the last wave only changes its sign at each step, and needs no second state
-    return functools.reduce(block_diagonal, rotations)[..., :n, :n]
+    return _along_the_diagonal(rotations)[..., :n, :n]
 
 
 def _trigonometric_seasonal(period: Any, variance: Any, harmonics: int) -> Model:
@@ -158,7 +168,9 @@ def _trigonometric_seasonal(period: Any, variance: Any, harmonics: int) -> Model
         (variance,), priority = gather(variance=variance)
     variance = number("variance", variance)
     harmonics = count("harmonics", harmonics, 1)
-    require_states("harmonics", harmonics, 2 * harmonics, "Most seasons need fewer than 20.")
+    series = series_in(variance, period if is_array(period) else None)
+    remedy = "Most seasons need fewer than 20."
+    require_states("harmonics", harmonics, 2 * harmonics, remedy, MATRICES_TO_BUILD * series)
     A = _harmonic_rotations(period, harmonics, variance)
     n = A.shape[-1]
     C = constant([([1, 0] * harmonics)[:n]], variance)
@@ -175,7 +187,11 @@ def _fitting_seasonal(arguments: Arguments) -> Fitting:
             least=2 * harmonics, spans=_LONGEST_UNDAMPED_PERIOD, reach=_SEASONAL_PERIOD_REACH
         )
         kinds["period"] = Kind(
-            rank=0, region=periods, guess=lambda slot, data: likely_periods(data, harmonics or 1)
+            rank=0,
+            region=periods,
+            guess=lambda slot, data: likely_periods(data, harmonics or 1),
+            is_period=True,
+            turns_flat_states=True,
         )
     lags: tuple[int, ...] = ()
     if isinstance(period, int | np.integer):
@@ -184,7 +200,28 @@ def _fitting_seasonal(arguments: Arguments) -> Fitting:
     return Fitting(kinds=kinds, lags=lags, remedies={"period": remedy})
 
 
-@part(_fitting_seasonal, arguments={"harmonics": SETTING})
+def _known_period(period: Any) -> float | None:
+    """Return a period that is one number, and neither free nor traced."""
+    if holds_free(period):
+        return None
+    array, _ = read("period", period)
+    if math.prod(array.shape) != 1 or not backend(array).readable(array):
+        return None
+    return float(to_host(array).item())
+
+
+def _waves_of_seasonal(arguments: Arguments) -> Waves | None:
+    period = _known_period(arguments["period"])
+    harmonics = arguments["harmonics"]
+    if period is None:
+        return None
+    if harmonics is None:
+        return Waves(owner=f"seasonal({period:g})", period=period, harmonics=int(period) // 2)
+    owner = f"seasonal({period:g}, harmonics={harmonics})"
+    return Waves(owner=owner, period=period, harmonics=harmonics)
+
+
+@part(_fitting_seasonal, arguments={"harmonics": SETTING}, waves=_waves_of_seasonal)
 def seasonal(period: Any, variance: Any = 0.0, *, harmonics: int | None = None) -> Model:
     """A pattern that repeats, and drifts with this variance.
 
@@ -197,13 +234,16 @@ def seasonal(period: Any, variance: Any = 0.0, *, harmonics: int | None = None) 
 
 
 def _fitting_cycle(arguments: Arguments) -> Fitting:
+    is_undamped = arguments["damping"] is None
     longest = _LONGEST_DAMPED_PERIOD
-    if arguments["damping"] is None:
+    if is_undamped:
         longest = _LONGEST_UNDAMPED_PERIOD
     period = Kind(
         rank=0,
         region=regions.Above(least=2, spans=longest, reach=_CYCLE_PERIOD_REACH),
         guess=lambda slot, data: likely_periods(data),
+        is_period=True,
+        turns_flat_states=is_undamped,
     )
     damping = Kind(
         rank=0,
@@ -214,7 +254,14 @@ def _fitting_cycle(arguments: Arguments) -> Fitting:
     return Fitting(kinds={"period": period, "variance": variance, "damping": damping})
 
 
-@part(_fitting_cycle, wanders=False)
+def _waves_of_cycle(arguments: Arguments) -> Waves | None:
+    period = _known_period(arguments["period"])
+    if period is None or arguments["damping"] is not None:
+        return None
+    return Waves(owner=f"cycle({period:g})", period=period, harmonics=1)
+
+
+@part(_fitting_cycle, wanders=False, waves=_waves_of_cycle)
 def cycle(period: Any, variance: Any, *, damping: Any = None) -> Model:
     """A wave of `period` steps, pushed by shocks of this variance.
 

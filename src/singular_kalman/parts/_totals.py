@@ -7,7 +7,8 @@ periods, and `_total_states.py` has the state-space forms.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -25,16 +26,25 @@ from .._model.model import (
     awaits_steps,
     components_in,
     sensor_count,
+    sizes_of,
     varies_in_time,
     with_priority,
 )
 from .._model.time_axis import time_length
 from ._arguments import DISTRIBUTION, SETTING
-from ._checks import expect_model, require_states, selector, vector
+from ._checks import (
+    expect_model,
+    require_numbers,
+    selector,
+    vector,
+)
 from ._guesses import any_weights
 from ._making import Fitting, part
 from ._periods import PeriodCalendar, read_periods
 from ._total_states import over_a_calendar, over_a_window
+
+_MATRICES_FOR_EACH_STEP = 2
+"""So many transition matrices of each step are held while they are built. It has been measured."""
 
 
 def _require_none_missing(what: str, missing: Array) -> None:
@@ -121,6 +131,18 @@ def _matched_to(model: Model, calendar: PeriodCalendar) -> PeriodCalendar:
     return calendar
 
 
+def _require_room(model: Model, cause: str, memory_size: int, steps: int, remedy: str) -> None:
+    """Refuse totals whose states cannot fit. Their memory differs between so many `steps`."""
+    n = sum(sizes_of(model)) + memory_size
+    steps = max(steps, time_length(model.transition), time_length(model.observation))
+    series = math.prod(model.transition.matrix.shape[:-3])
+    matrices = _MATRICES_FOR_EACH_STEP * (steps * series + 1)
+    at_steps = f" at {steps:,} steps" if steps > 1 else ""
+    require_numbers(
+        lambda: f"{cause} gives a model of {n:,} states, which{at_steps}", matrices * n * n, remedy
+    )
+
+
 def _fitting(arguments: Arguments) -> Fitting:
     return Fitting(kinds={"weights": any_weights(1, np.ones)})
 
@@ -189,6 +211,7 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
     for_steps=_for_steps,
     facts=_facts,
     wanders=False,
+    scaled_by="weights",
 )
 def aggregate(
     model: Model,
@@ -232,6 +255,7 @@ def aggregate(
         )
     is_mean = how == "mean"
     _require_every_step(model)
+    is_sized_by_weights = steps is None
     if weights is not None:
         model, weights = _read_weights(model, weights)
         if steps is None:
@@ -242,15 +266,24 @@ def aggregate(
     like = model.transition.matrix
     if sensors is None:
         sensors = range(m)
+    elif not isinstance(sensors, Iterable):
+        raise TypeError(f"sensors must be a sequence, but got {sensors!r}. Pass [{sensors!r}].")
     sensors = list(sensors)
     pick = selector("sensors", sensors, m, like)
 
     if isinstance(periods, PeriodCalendar):
         calendar = _matched_to(model, periods)
+        covered = calendar.stop - calendar.start
+        remedy = "For periods of one length, give steps as one number."
+        _require_room(model, f"steps adding up to {covered:,}", len(sensors), covered, remedy)
         weights = _calendar_weights(weights, calendar, like)
         return over_a_calendar(model, pick, sensors, weights, calendar, is_mean=is_mean)
 
     remedy = "Give steps as a list of the periods' lengths, which needs one state for each sensor."
-    require_states("steps", periods, periods * len(sensors), remedy)
+    window = periods if weights is None else max(periods, weights.shape[-1])
+    cause = f"steps={periods}"
+    if is_sized_by_weights or window > periods:
+        cause = f"weights of length {window}"
+    _require_room(model, cause, (window - 1) * len(sensors), 1, remedy)
     weights = _window_weights(weights, periods, like, is_mean=is_mean)
     return over_a_window(model, pick, sensors, weights)

@@ -11,7 +11,7 @@ from .._fitting.family import regions
 from .._fitting.family.slots import Kind, Slot
 from .._fitting.starts.statistics import Summary
 from .._linalg.matrices import eye, pad, vstack
-from .._model.description import Arguments
+from .._model.description import Arguments, LagPolynomial
 from .._model.gaussians.distributions import Conditional, exact_map, make_conditional
 from .._model.gaussians.noise import mix
 from .._model.gaussians.reading import Priority, gather
@@ -19,7 +19,7 @@ from .._model.gaussians.stationary import Unstable, stationary
 from .._model.model import Model
 from .._tables.labels import entry
 from ._arguments import MATRICES
-from ._checks import is_batch
+from ._checks import MATRICES_IF_STATIONARY, is_batch, require_states, series_in
 from ._guesses import MEANS, a_covariance, for_all_series
 from ._making import Fitting, part
 
@@ -34,6 +34,14 @@ _RANK_CUTOFF_IN_EPS = 64
 
 The value is empirical.
 """
+
+
+_FOR_WANDERING_SERIES = "For series that wander, model their differences."
+
+_NO_ORDER = (
+    "var takes coefficients, and not an order. For p lags of m series, write "
+    "var(free((p, m, m)), free((m, m))), and fit that."
+)
 
 
 def _ratios(slot: Slot, data: Summary) -> np.ndarray:
@@ -87,10 +95,8 @@ def _side_by_side(coefficients: Array) -> Array:
     shape = tuple(coefficients.shape)
     has_right_axes = len(shape) in (2, 3) or is_batch(coefficients, rank=3)
     if not has_right_axes or shape[-1] != shape[-2] or 0 in shape:
-        raise ValueError(
-            f"coefficients must have shape (p, m, m), but got {shape}. "
-            "Give a square matrix for each lag."
-        )
+        remedy = "Give a square matrix for each lag." if shape else _NO_ORDER
+        raise ValueError(f"coefficients must have shape (p, m, m), but got {shape}. {remedy}")
     if len(shape) == 2:
         return coefficients
     xp = namespace(coefficients)
@@ -121,7 +127,11 @@ def _companion_form(
     return make_conditional(A, b, noise, priority)
 
 
-@part(_fitting, arguments={"coefficients": MATRICES})
+def _polynomials(arguments: Arguments) -> tuple[LagPolynomial, ...]:
+    return (LagPolynomial(argument="coefficients", if_wandering=_FOR_WANDERING_SERIES),)
+
+
+@part(_fitting, arguments={"coefficients": MATRICES}, usage=_NO_ORDER, polynomials=_polynomials)
 def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
     """A stable vector autoregression, y_t = intercept + Σ_j coefficients[j] y_{t-1-j} + ε_t.
 
@@ -132,14 +142,16 @@ def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
         coefficients=coefficients, cov=cov, intercept=intercept
     )
     top = _side_by_side(coefficients)
+    matrices = MATRICES_IF_STATIONARY * series_in(top, cov)
+    shape = tuple(coefficients.shape[-3:])
+    require_states("coefficients of shape", shape, top.shape[-1], "Take fewer lags.", matrices)
     transition = _companion_form(top, cov, intercept, priority)
     try:
         initial = stationary(transition)
     except Unstable as error:
         raise ValueError(
             f"coefficients must be stable, but {entry('their companion matrix', error.series)} has "
-            "an eigenvalue of modulus 1 or more, to within rounding. For series that wander, model "
-            "their differences."
+            f"an eigenvalue of modulus 1 or more, to within rounding. {_FOR_WANDERING_SERIES}"
         ) from error
 
     m, n = top.shape[-2:]

@@ -7,6 +7,7 @@
 | `regions.py` | The values that an argument may take. |
 | `tree.py` | A family from inside: list its parameters, and build its members. |
 | `family.py` | `Family`, with the methods that users call. |
+| `labels.py` | Match parameters that come with labels to their names. |
 | `coordinates.py` | Map the box in which the search moves to valid parameters. |
 | `pick.py` | Cut a family that holds data for each series down to some of the series. |
 

@@ -245,9 +245,16 @@ class Coordinates:
             is_valid &= slot.kind.region.holds(values, slot.kind.rank)
         return is_valid
 
-    def capped(self, x: np.ndarray) -> np.ndarray:
-        """Mark the periods and roots that have gone as far as the search follows them."""
-        marks: np.ndarray = (self.style == Style.PURE) & (np.abs(x) >= self.high)
+    def capped(self, x: np.ndarray, within: float = 0) -> np.ndarray:
+        """Mark the periods and dampings that have gone as far as the search follows them.
+
+        With `within`, also mark those whose coordinate is that near to its limit. An
+        autoregression, whose bounds lie to both sides of 0, is judged by its roots instead.
+        """
+        is_autoregression = self.low == -self.high
+        marks: np.ndarray = (
+            (self.style == Style.PURE) & (x >= self.high - within) & ~is_autoregression
+        )
         return marks
 
     # Steps of the search. They are measured in each coordinate's `unit`; see `search/newton.py`.

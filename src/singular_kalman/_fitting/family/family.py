@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ..._backend import builder, public_members
-from ..._data.columns import align
 from ..._inference.intake import Method
+from ..._linalg.matrices import taken
 from ..._model.gaussians.reading import gather
 from ..._model.model import Model, require_summands, sum_of
 from ..._tables.html import html_table
@@ -14,6 +14,7 @@ from ..._tables.labels import names_along
 from ..fit_family import fit_family
 from ..result import Fit
 from .free import Entry
+from .labels import order_by_label
 from .regions import Region
 from .tree import FamilyTree, member, parameter_index, parameter_names, slots_of
 
@@ -45,19 +46,23 @@ class Family(FamilyTree):
         p = len(parameter_index(self))
         if vector is not None and vector.ndim == 0 and p == 1:
             vector = vector[None]  # A single parameter may come as a plain number.
+
+        # Parameters that come with labels, as in a pandas Series, may be in any order.
+        labels = names_along(params)
+        order = None if labels is None else order_by_label("params", labels, self.names)
         if vector is None or vector.shape[-1:] != (p,):
             shape = None if vector is None else tuple(vector.shape)
             raise ValueError(
                 f"params must have shape (..., {p}), for {list(self.names)}, but got {shape}. "
                 "Give them in that order."
             )
-
-        # Parameters that come with labels, as in a pandas Series, may be in any order.
-        labels = names_along(params)
-        if labels is not None:
-            order = align("params", labels, self.names, "the family has")
-            if order is not None:
-                vector = vector[..., order]
+        if 0 in vector.shape[:-1]:
+            raise ValueError(
+                f"params must hold at least one set of parameters, but its batch is empty: it has "
+                f"shape {tuple(vector.shape)}. Check the selection that it comes from."
+            )
+        if order is not None:
+            vector = taken(vector, order, -1)
         return member(self, vector, priority)
 
     @builder
@@ -101,7 +106,8 @@ class Family(FamilyTree):
         Warns
         -----
         RuntimeWarning
-            If a search has not converged, or the data do not determine some parameters.
+            If a search has not converged, or the data do not determine some parameters. Also if
+            a root ends on the unit circle, or a variance has been left at its default of 1.
         """
         return fit_family(
             self,

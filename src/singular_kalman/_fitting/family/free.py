@@ -11,25 +11,32 @@ import numpy as np
 from ..._backend import Role, is_array, public
 from ..._linalg.matrices import to_host
 from ..._linalg.memory import require_bytes
+from ..._model.description import Names
 from ..._model.gaussians.checks import count
 from ..._model.gaussians.reading import gather
+from ..._tables.labels import names_along
 
 
 class Free:
     """An unknown number or array; see `free`.
 
     Two of them are the same unknown only if they are one object. `start` is None, or has `shape`.
+    `labels` are those that it came with, if any.
     """
 
     _remedy = (
         "Only the parameters of singular_kalman.parts may be free. For any other model, write a "
         "function of the parameters, and pass that to singular_kalman.fit."
     )
+    labels: Names | None = None
     _stays_for = frozenset({Role.BUILDS})  # A family keeps the arrays that stand beside it.
 
-    def __init__(self, shape: tuple[int, ...], start: np.ndarray | None) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], start: np.ndarray | None, labels: Names | None = None
+    ) -> None:
         self.shape = shape
         self.start = start
+        self.labels = labels
 
     def __repr__(self) -> str:
         arguments = []
@@ -103,7 +110,7 @@ def free(size: int | tuple[int, ...] | None = None, *, start: Any = None) -> Fre
     shape = _take_shape(size)
     if start is None:
         return Free(shape, start=None)
-    return Free(shape, start=_take_start(start, shape))
+    return Free(shape, start=_take_start(start, shape), labels=names_along(start))
 
 
 class Entry(NamedTuple):

@@ -70,6 +70,10 @@ class Kind:
     """A name for each entry, in the place of its position."""
     intercept_of: str | None = None
     """For the intercept of an autoregression, the argument that holds the coefficients."""
+    is_period: bool = False
+    """Whether its guesses come from the peaks of a periodogram, which known waves must not hide."""
+    turns_flat_states: bool = False
+    """Whether it is the period of states that start diffuse, which may meet another part's."""
 
     @property
     def is_covariance(self) -> bool:
@@ -138,7 +142,7 @@ class Slot:
                 self.entries[position] = cell
 
     @functools.cached_property
-    def _fixed_values(self) -> np.ndarray:
+    def fixed_values(self) -> np.ndarray:
         """The numbers in the fixed cells, on the host, and NaN for the free ones."""
         values = np.full(self.shape, math.nan)
         for position, cell in np.ndenumerate(self.cells):
@@ -155,7 +159,7 @@ class Slot:
     def on_host(self, params: np.ndarray, index: dict[Entry, int]) -> np.ndarray:
         """Return the argument's values, (..., *shape), for parameters (..., p) in NumPy."""
         places = self.places(index)
-        return np.where(places == FIXED, self._fixed_values, params[..., places])
+        return np.where(places == FIXED, self.fixed_values, params[..., places])
 
     def filled(self, params: Array, priority: Priority, index: dict[Entry, int]) -> Input:
         """Return the argument for parameters (*batch, p), differentiable in them.

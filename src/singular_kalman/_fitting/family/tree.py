@@ -38,6 +38,8 @@ class FamilyPart(NamedTuple):
     """Its arguments that hold free entries, in the order of its signature."""
     lags: tuple[int, ...] = ()
     """Differences at these lags take away its unit roots."""
+    is_model: bool = False
+    """Whether it belongs to a model that stands in the family."""
 
 
 def _first_beyond_numpy(values: Iterable[Any]) -> Array | None:
@@ -114,7 +116,7 @@ def parts_of(family: FamilyTree) -> Iterator[FamilyPart]:
             yield from parts_of(ingredient)
         else:
             for component in components_in(ingredient).parts:
-                yield FamilyPart(name=component.name)
+                yield FamilyPart(name=component.name, is_model=True)
     if family._part is not None:
         yield family._part
 
@@ -132,6 +134,18 @@ def parameter_index(family: FamilyTree) -> dict[Entry, int]:
 def prototype(family: FamilyTree) -> Model:
     """Return a member, which shows the shapes that all members have."""
     return family._prototype
+
+
+def own_slots(family: FamilyTree) -> tuple[Slot, ...]:
+    """Return the slots of the part at the root."""
+    return () if family._part is None else family._part.slots
+
+
+def prefixes_of(family: FamilyTree) -> list[str]:
+    """Return what the names of parameters begin with, for each part that is a family, in order."""
+    parts = list(parts_of(family))
+    prefixes = distinct([part.name for part in parts])
+    return [prefix for prefix, part in zip(prefixes, parts, strict=True) if not part.is_model]
 
 
 def parameter_names(family: FamilyTree) -> tuple[str, ...]:

@@ -33,6 +33,7 @@ from ..._model.model import Model, batch_of
 from ..._model.series import Gaps
 from ..._model.terms import Terms, parameters
 from ..family.coordinates import Coordinates
+from .overlap import HANDICAP, flat_directions_alone
 
 _NUMBERS_IN_A_PASS = 2**24
 """Roughly how many numbers the rows of one pass may hold, which is 128 MiB in float64."""
@@ -60,6 +61,10 @@ class Sample(NamedTuple):
     """(rows,). The filter's code for why digits may be lost, or 0."""
     repeats: np.ndarray
     """(rows,). How many entries of y were left out because they are redundant."""
+
+
+_Pass = Callable[[np.ndarray, np.ndarray], Sample]
+"""Evaluates parameters, (variants, rows, p), for the rows' series."""
 
 
 def _values_alone(value: np.ndarray, p: int) -> Sample:
@@ -127,6 +132,8 @@ class BatchObjective:
         About how many numbers one row takes up during a pass.
     method, gaps
         They go to the filter.
+    has_poles : bool
+        Whether the parameters can make two diffuse parts alike; see `overlap.py`.
     """
 
     def __init__(
@@ -138,6 +145,7 @@ class BatchObjective:
         held: int,
         method: str,
         gaps: Gaps,
+        has_poles: bool,
     ) -> None:
         self.coordinates = coordinates
         self.eps = epsilon(like)
@@ -148,6 +156,9 @@ class BatchObjective:
         self._method = method
         self._gaps = gaps
         self._data_rounding = data_rounding
+        self._has_poles = has_poles
+        self._least_term = np.full(len(data_rounding), math.inf)
+        """For each series, the least −½ log det(Xᵀ X) that `overlap` has met."""
 
         # The number of rows changes as searches end. A framework that compiles, such as JAX, would
         # take seconds for each new shape, so there it is cheaper to pad every pass to one shape.
@@ -164,7 +175,25 @@ class BatchObjective:
         if self._one_shape:
             # Idle variants let this pass share the compiled code of those that find gradients.
             variants = x.shape[-1] + 1
-        return self._evaluate(np.broadcast_to(x, (variants, *x.shape)), series).value
+        return self._evaluate(self._pass, np.broadcast_to(x, (variants, *x.shape)), series).value
+
+    def overlap(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Return what each row of x, (rows, p), gains from a pole; see `overlap.py`.
+
+        It is measured from the least that its series has had. On a pole it is infinite.
+        """
+        if not self._has_poles:
+            return np.zeros(len(x))
+        term = self._evaluate(self._pass_without_data, x[None], series).value
+        np.fmin.at(self._least_term, series, term)
+        least = self._least_term[series]
+        overlap = np.where(np.isnan(term), math.inf, term - least)
+        return np.where(np.isfinite(least), overlap, 0)
+
+    def handicap(self, x: np.ndarray, within: float = 0) -> np.ndarray:
+        """Return that of `overlap.py` for the rows whose period is the longest, or so near."""
+        is_longest = self._has_poles & self.coordinates.capped(x, within).any(axis=1)
+        return np.where(is_longest, HANDICAP, 0)
 
     def with_information(
         self, x: np.ndarray, unit: np.ndarray, series: np.ndarray, central: np.ndarray
@@ -222,7 +251,7 @@ class BatchObjective:
         wanted_steps = np.tile(unit * model_share, (p + 1, 1))
         variants, model_steps = self._with_neighbours(points.reshape(-1, p), wanted_steps)
 
-        at_points = self._evaluate(variants, np.tile(series, p + 1))
+        at_points = self._evaluate(self._pass, variants, np.tile(series, p + 1))
         values = at_points.value.reshape(p + 1, rows)
         slopes = (at_points.slope / model_steps).reshape(p + 1, rows, p)
         information = np.moveaxis(slopes[0] - slopes[1:], 0, 1) / hessian_steps[..., None]
@@ -249,7 +278,7 @@ class BatchObjective:
         directions = np.eye(p + 1, p, -1)[:, None, :]
         return x + directions * true_steps, true_steps
 
-    def _evaluate(self, x: np.ndarray, series: np.ndarray) -> Sample:
+    def _evaluate(self, run: _Pass, x: np.ndarray, series: np.ndarray) -> Sample:
         """Evaluate x[0], and how the value changes from there to each of the other variants.
 
         x is (variants, rows, p), with 1 or p + 1 variants. It may take several passes.
@@ -259,13 +288,13 @@ class BatchObjective:
         sample = _values_alone(np.full(rows, math.nan), p)
         valid = np.flatnonzero(self.coordinates.valid(params).all(axis=0))
         for start in range(0, len(valid), self._rows_per_pass):
-            self._fill(sample, valid[start : start + self._rows_per_pass], params, series)
+            self._fill(run, sample, valid[start : start + self._rows_per_pass], params, series)
         finite = np.isfinite(sample.value) & np.isfinite(sample.slope).all(axis=1)
         sample.value[~finite] = math.nan
         return sample
 
     def _fill(
-        self, sample: Sample, rows: np.ndarray, params: np.ndarray, series: np.ndarray
+        self, run: _Pass, sample: Sample, rows: np.ndarray, params: np.ndarray, series: np.ndarray
     ) -> None:
         """Evaluate the rows with these indices, and write the results into `sample`.
 
@@ -275,13 +304,24 @@ class BatchObjective:
         if self._one_shape:
             padded = np.resize(rows, self._rows_per_pass)
         try:
-            result = self._pass(params[:, padded], series[padded])
+            result = run(params[:, padded], series[padded])
             for whole, part in zip(sample, result, strict=True):
                 whole[rows] = part[: len(rows)]
         except NO_MODEL:
             if len(rows) > 1:
                 for half in np.array_split(rows, 2):
-                    self._fill(sample, half, params, series)
+                    self._fill(run, sample, half, params, series)
+
+    def _pass_for_values(self, model: Model, y: Array, rows: int, p: int) -> Sample:
+        solution = solve_quietly(model, y, Task(), self._method, self._gaps)
+        self.on_pass()
+        return _values_alone(to_host(solution.log_likelihood).reshape(rows, -1).sum(axis=1), p)
+
+    def _pass_without_data(self, params: np.ndarray, series: np.ndarray) -> Sample:
+        """Find −½ log det(Xᵀ X) and a constant, for parameters (1, rows, p). y keeps its gaps."""
+        _, rows, p = params.shape
+        model, y = self._build(constant(params, self._like), series)
+        return self._pass_for_values(flat_directions_alone(detach(model)), 0 * y, rows, p)
 
     def _pass(self, params: np.ndarray, series: np.ndarray) -> Sample:
         """Take parameters, (variants, rows, p), through the filter as one batch."""
@@ -289,9 +329,7 @@ class BatchObjective:
         model, y = self._build(constant(params, self._like), series)
         model = detach(model)
         if variants == 1:
-            solution = solve_quietly(model, y, Task(), self._method, self._gaps)
-            self.on_pass()
-            return _values_alone(to_host(solution.log_likelihood).reshape(rows, -1).sum(axis=1), p)
+            return self._pass_for_values(model, y, rows, p)
 
         model, differences = _split_variants(model, rank=len(batch_of(model, y=y.shape[:-2])))
         moving = frozenset(name for name, x in vars(differences).items() if x is not None)

@@ -19,6 +19,7 @@ from ..._linalg import tolerances
 from ..rounding import ROUNDINGS_OF_A_VALUE
 from .batch_objective import BatchObjective
 from .newton_state import Searches, Status
+from .overlap import ON_THE_WAY, is_on_a_pole
 from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic
 from .trust_region import choose_step, newton_gain, next_radius
 
@@ -94,7 +95,7 @@ def _value_error(searches: Searches, objective: BatchObjective, entries: np.ndar
 def _stop_the_finished(
     searches: Searches, eps: float, value_error: np.ndarray, ceiling: np.ndarray, limit: int
 ) -> None:
-    """End the searches that have stalled, converged or lost their noise.
+    """End the searches that have stalled, converged, climbed a pole or lost their noise.
 
     Where several of these hold, the last one counts. A value above `ceiling` is unbounded.
     """
@@ -107,18 +108,20 @@ def _stop_the_finished(
     converged = searches.gain <= np.maximum(tolerance, value_error)
     searches.status[running & converged] = Status.CONVERGED
 
+    searches.status[running & is_on_a_pole(searches.overlap, eps)] = Status.MERGED
+
     unbounded = (searches.digit_risk == NOISE_IS_ROUNDING) | (searches.value > ceiling)
     searches.status[running & unbounded] = Status.UNBOUNDED
 
 
 def _best_of_own_series(searches: Searches) -> np.ndarray:
-    """Return, for each search, the index of the search with the highest value for its series."""
-    value = np.nan_to_num(searches.value, nan=-math.inf)
-    order = np.lexsort((-value, searches.series))
+    """Return, for each search, the index of the search with the highest merit for its series."""
+    merit = np.nan_to_num(searches.merit, nan=-math.inf)
+    order = np.lexsort((-merit, searches.series))
     return order[np.searchsorted(searches.series[order], searches.series)]
 
 
-def _drop_the_beaten(searches: Searches) -> None:
+def _drop_the_beaten(searches: Searches, objective: BatchObjective) -> None:
     """End the searches that are about to join their series' best, or cannot catch up with it."""
     best = _best_of_own_series(searches)
     apart = (searches.x - searches.x[best])[..., None]
@@ -127,7 +130,9 @@ def _drop_the_beaten(searches: Searches) -> None:
     within_half_a_unit = (np.abs(apart[..., 0]) < searches.unit[best] / 2).all(axis=1)
     close = within_half_a_unit & (np.abs(distance) < _JOINING_DISTANCE)
     joining = close & (searches.gain[best] < _JOINING_GAIN)
-    hopeless = searches.value + _OPTIMISM * searches.gain + _MARGIN < searches.value[best]
+    merit = searches.merit
+    sure_merit = merit - objective.handicap(searches.x, within=ON_THE_WAY)
+    hopeless = merit + _OPTIMISM * searches.gain + _MARGIN < sure_merit[best]
 
     followers = (searches.status == Status.RUNNING) & (best != np.arange(len(best)))
     searches.status[followers & (joining | hopeless)] = Status.DROPPED
@@ -159,6 +164,7 @@ def _try_steps(
     searches.x[moved] = x[taken]
     searches.unit[moved] = unit[taken]
     searches.value[moved] = sample.value[taken]
+    searches.overlap[moved] = objective.overlap(x[taken], now.series[taken])
     searches.slope[moved] = sample.slope[taken]
     searches.information[moved] = information[taken]
     searches.digit_risk[moved] = sample.digit_risk[taken]
@@ -208,7 +214,7 @@ def maximise(
         searches.gain[active] = newton_gain(model, eigenvalue_floor(objective, now), now.radius)
 
         _stop_the_finished(searches, objective.eps, value_error, ceiling, limit)
-        _drop_the_beaten(searches)
+        _drop_the_beaten(searches, objective)
         report(searches)
 
         running = searches.status == Status.RUNNING

@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from .batch_objective import BatchObjective
+from .overlap import merit
 
 _FIRST_UNIT_OF_A_VARIANCE = 1.25
 """A variance's unit is itself plus its standard error, which is first guessed as a quarter."""
@@ -37,6 +38,8 @@ class Status(enum.IntEnum):
     """The noise has shrunk to rounding, so the likelihood has no maximum."""
     DROPPED = 4
     """Its start has no likelihood, or another search of its series does better."""
+    MERGED = 5
+    """It has climbed a pole, at which two diffuse parts become one; see `overlap.py`."""
 
 
 @dataclasses.dataclass
@@ -51,6 +54,8 @@ class Searches:
     """(k, p). The length along each coordinate in which steps and the radius are measured."""
     value: np.ndarray
     """(k,). The log-likelihood at x, or NaN if there is none."""
+    overlap: np.ndarray
+    """(k,). How much of that it owes to a pole."""
     slope: np.ndarray
     """(k, p). The gradient in x."""
     information: np.ndarray
@@ -86,6 +91,7 @@ class Searches:
             x=x,
             unit=unit,
             value=sample.value,
+            overlap=objective.overlap(x, series),
             slope=sample.slope,
             information=information,
             digit_risk=sample.digit_risk,
@@ -95,6 +101,11 @@ class Searches:
             iterations=np.zeros(count, int),
             gain=np.full(count, np.inf),
         )
+
+    @property
+    def merit(self) -> np.ndarray:
+        """(k,). What the searches of a series are compared by."""
+        return merit(self.value, self.overlap)
 
     def __getitem__(self, rows: np.ndarray) -> Self:
         """Return a copy of the searches that have these indices."""

@@ -12,7 +12,7 @@ from __future__ import annotations
 import collections
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from ..family.free import Entry
 from ..family.regions import Covariance, Variance
 from ..family.slots import Slot
 from ..search.batch_objective import BatchObjective
+from ..search.overlap import is_near_a_pole
 from .statistics import Summary
 
 _NOISE_SHARES = np.array([1, 5e-2, 2.5e-3, 1e-4])
@@ -175,11 +176,13 @@ def candidates(slots: Sequence[Slot], index: dict[Entry, int], data: Summary) ->
     )
 
 
-def _values(objective: BatchObjective, x: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """Return the log-likelihood at the coordinates x, (..., series, p), as (..., series)."""
+def _at_each(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray], x: np.ndarray, series: np.ndarray
+) -> np.ndarray:
+    """Apply a method of the objective to the points x, (..., series, p), giving (..., series)."""
     rows = x.reshape(-1, x.shape[-1])
     series_of_rows = np.tile(series, math.prod(x.shape[:-2]))
-    return objective.values(rows, series_of_rows).reshape(x.shape[:-1])
+    return function(rows, series_of_rows).reshape(x.shape[:-1])
 
 
 def _best_factor(
@@ -200,7 +203,7 @@ def _best_factor(
     short, as a step of EM would.
     """
     trial = x * np.where(noises, _TRIAL_FACTOR, 1)
-    value, trial_value = _values(objective, np.stack([x, trial]), series)
+    value, trial_value = _at_each(objective.values, np.stack([x, trial]), series)
     gain = trial_value - value
     misfit = (2 * gain + entries * math.log(_TRIAL_FACTOR)) / (1 - 1 / _TRIAL_FACTOR)
 
@@ -221,7 +224,7 @@ def _scale_noises(
     Returns the new x, and about the log-likelihood there, (candidates, series).
     """
     if not noises.any():
-        return x, _values(objective, x, series)
+        return x, _at_each(objective.values, x, series)
 
     x = x.copy()
     value = np.empty(x.shape[:2])
@@ -240,6 +243,14 @@ def _scale_noises(
         if not unsettled.size:
             break
     return x, value
+
+
+def _away_from_poles(value: np.ndarray, overlap: np.ndarray) -> np.ndarray:
+    """Rule out the candidates, (candidates, series), that lie on the slope of a pole.
+
+    They would only climb it, and crowd out their neighbours.
+    """
+    return np.where(is_near_a_pole(overlap), -math.inf, value)
 
 
 def _peaks(x: np.ndarray, reach: np.ndarray) -> np.ndarray:
@@ -288,6 +299,7 @@ def choose_starts(
     if not noises.any():
         noises = coordinates.is_variance
     x, value = _scale_noises(objective, x, noises, series, entries)
+    value = _away_from_poles(value, _at_each(objective.overlap, x, series))
 
     # The distance between two variances is that of their logarithms.
     comparable = np.where(coordinates.is_variance, np.log(x), x)

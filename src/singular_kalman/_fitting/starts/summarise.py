@@ -6,14 +6,17 @@ on, and whether it has a mean. `statistics.py` then does the arithmetic.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._backend import Array, all_true, namespace
-from ..._linalg.matrices import broadcast
+from ..._linalg.matrices import broadcast, constant
 from ..._model.components import Component
 from ..._model.description import PART_TYPES, PartType, calls_in
 from ..._model.gaussians.reading import Priority, read, unify
 from ..._model.model import Model, components_in
+from ..._model.waves import waves_of
 from ..family.slots import FIXED, Weighs
 from ..family.tree import FamilyTree, parameter_index, parts_of, prototype, slots_of
 from .statistics import Summary
@@ -72,21 +75,42 @@ def _inputs_beside(y: Array, name: str, value: object) -> Array:
     return broadcast(inputs, (*inputs.shape[:-2], y.shape[-2]), core=1)
 
 
+def _known_waves(family: FamilyTree, lags: tuple[int, ...], y: Array) -> Array | None:
+    """Return the waves, (T, columns), that would hide a free period in the periodogram, if any.
+
+    They are those of the other parts that the differences at these `lags` leave in.
+    """
+    if not any(slot.kind.is_period for slot in slots_of(family)):
+        return None
+    frequencies = [
+        2 * math.pi * j / waves.period
+        for waves in waves_of(family)
+        if waves.period not in lags
+        for j in range(1, waves.harmonics + 1)
+    ]
+    if not frequencies:
+        return None
+    angles = np.outer(np.arange(y.shape[-2]), frequencies)
+    return constant(np.hstack([np.cos(angles), np.sin(angles)]), y)
+
+
 def summary_for(family: FamilyTree, y: Array, batch: tuple[int, ...], fits: int) -> Summary:
     """Summarise y for each of so many `fits`: one for the whole batch, or one for each series."""
     xp = namespace(y)
 
     def by_fit(x: Array) -> Array:
-        return xp.reshape(broadcast(x, batch), (fits, -1, *x.shape[-2:]))
+        return xp.reshape(broadcast(x, batch), (fits, math.prod(batch) // fits, *x.shape[-2:]))
 
     inputs = {}
     for part, arguments in calls_in(family):
         if part.regressors is not None:
             own = _inputs_beside(y, part.regressors, arguments[part.regressors])
             inputs[id(arguments)] = by_fit(own)
-    return Summary(
-        by_fit(y), inputs, _differencing_lags(family), has_mean=_has_a_mean(prototype(family))
-    )
+    lags = _differencing_lags(family)
+    waves = _known_waves(family, lags, y)
+    if waves is not None:
+        inputs[id(family)] = by_fit(waves)
+    return Summary(by_fit(y), inputs, lags, has_mean=_has_a_mean(prototype(family)))
 
 
 def effect_weights(family: FamilyTree, data: Summary) -> np.ndarray:
