@@ -172,9 +172,9 @@ def test_overflow_is_an_error_and_not_nan(be):
 
 
 def test_overflow_in_a_diffuse_start_is_the_same_error(be):
-    case = plain_case([[0.9]], [[1]], [[1e-157]], [[1]], D=np.eye(1)).but(y=np.ones((12, 1)))
+    case = plain_case([[0.9]], [[1]], [[1e-10]], [[1]], D=np.eye(1)).but(y=np.full((12, 1), 1e300))
     with pytest.raises(OverflowError, match="must stay finite"):
-        sk.log_likelihood(*case.ready(be))
+        sk.smooth(*case.but(y=case.y * (-1) ** np.arange(12)[:, None]).ready(be))
 
 
 def test_innovations_and_whiteness_match_statsmodels(be):

@@ -59,10 +59,16 @@ CALLS = {
     "forecast": lambda: sk.forecast(rotating(12), data(5, 1), 4000),
     "batch of forecasts": lambda: sk.forecast(rotating(4), data(30, 9, 1, gaps=0.2), 500),
     "draws": lambda: sk.forecast(rotating(3), data(5, 1), 50).sample(0, 500),
+    "posterior draws": lambda: sk.smooth(rotating(3), data(50, 1)).sample(0, 500),
     "simulate": lambda: sk.simulate(rotating(4, 3), 20_000, 0),
     "predicted": lambda: sk.filter(rotating(8), data(2000, 1)).predicted,
     "chain": lambda: sk.smooth(rotating(8), data(2000, 1)).chain,
     "process noise": lambda: sk.smooth(rotating(5), data(1500, 1, gaps=0.2)).disturbances.process,
+    "lag": lambda: sk.Stream(rotating(6), lag=3000).extend(data(9, 1)).extend(data(9, 1)),
+    "lag of a diffuse batch": lambda: sk.Stream(rotating(4, diffuse=True), lag=500).extend(
+        data(10, 9, 1)
+    ),
+    "stream of sensors": lambda: sk.Stream(rotating(2, 150)).extend(data(40, 150)),
     "nonlinear": lambda: sk.filter(swinging(), data(60, 60, 1)),
     "mode": lambda: sk.mode(swinging(), data(20, 20, 1) / 10),
 }
@@ -89,6 +95,20 @@ def test_a_horizon_is_refused_by_name(be, steps):
             sk.forecast(model, y, steps)
         with pytest.raises(MemoryError, match=r"^simulate with T=10"):
             sk.simulate(model, steps, 0)
+
+
+def test_a_stream_refuses_a_lag_and_a_horizon_by_name(be, monkeypatch):
+    model = rotating(3, put=be.array)
+    with pytest.raises(MemoryError, match=r"^A stream with lag=100,000,000,000 .*Lower lag"):
+        sk.Stream(model, lag=10**11)
+    with pytest.raises(MemoryError, match=r"^A forecast of steps=100,000,000,000 "):
+        sk.Stream(model).extend(be.array(data(2, 1))).forecast(10**11)
+
+    # The batch shows only with the first data.
+    set_room(monkeypatch, 10**6)
+    stream = sk.Stream(model, lag=1000)
+    with pytest.raises(MemoryError, match="lag=1,000 "):
+        stream.update(be.array(data(50, 1)))
 
 
 def test_a_horizon_is_refused_before_dates_are_continued():

@@ -136,7 +136,7 @@ def test_updates_below_the_rounding_of_a_constant_state_say_so(be, dtype, level)
 
 
 def test_an_outlying_input_at_a_large_level_says_that_its_coefficient_lost_digits(be):
-    model, y = draw(20605).as_given().ready(be)
+    model, y = draw(20605, wide=False).as_given().ready(be)
     with pytest.warns(RuntimeWarning, match="lost many digits.*states"):
         sk.smooth(model, y)
 

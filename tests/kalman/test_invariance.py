@@ -72,6 +72,55 @@ def test_later_data_and_inputs(be, cases):
         assert_same(be, found, expected)
 
 
+def in_time(case):
+    """Write out the observation's arrays for each step."""
+    return case.but(**{x: np.repeat(getattr(case, x)[None], T, axis=0) for x in "CdF"})
+
+
+def streamed(be, case, explicit=False):
+    """Return each step's mean and std, and the likelihood.
+
+    An `explicit` stream has an ordinary observation of its own, and is passed the case's.
+    """
+    model, y = case.ready(be)
+    if explicit:
+        plain = case.but(C=case.C[0], d=case.d[0], F=np.eye(2))
+        model, _ = plain.ready(be)
+    stream = sk.Stream(model)
+    moments = []
+    for t in range(T):
+        sensors = case.but(C=case.C[t], d=case.d[t], F=case.F[t]).ready(be)[0].observation
+        stream = stream.update(y[t, :], observation=sensors if explicit else None)
+        moments.append([be.numpy(stream.filtered.mean), be.numpy(stream.filtered.std)])
+    return [*np.swapaxes(moments, 0, 1), stream.log_likelihood]
+
+
+@pytest.mark.parametrize("field", "CdF")
+def test_what_stands_at_the_gaps(be, cases, field):
+    for case, rng in cases:
+        case = in_time(case)
+        case.y[: rng.integers(5)] = np.nan
+        missing = np.isnan(case.y)
+        x = getattr(case, field).copy()
+        x[missing] = rng.choice([1e20, -1e100, 1e-30, 0])
+        filled = case.but(**{field: x})
+        assert_same(be, answers(be, filled), answers(be, case))
+        assert_same(be, streamed(be, filled), answers(be, case, sk.filter))
+
+
+def test_worthless_rows_in_place_of_gaps(be, cases):
+    for case, rng in cases:
+        case = in_time(case.but(C=case.C[:2], d=case.d[:2], F=np.eye(2), y=case.y[:, :2]))
+        worthless = (np.arange(T) < rng.integers(1, 5))[:, None] | (rng.random((T, 2)) < 0.15)
+        sizes = np.where(worthless, 10 ** rng.uniform(15, 60, (T, 2)), 1)
+        noisy = case.but(F=case.F * sizes[..., None])
+        absent = case.but(y=np.where(worthless, np.nan, case.y))
+        assert_same(be, answers(be, noisy)[:2], answers(be, absent)[:2])
+        at_the_end = [x[-1:] for x in answers(be, absent)[:2]]
+        for explicit in (False, True):
+            assert_same(be, [x[-1:] for x in streamed(be, noisy, explicit)[:2]], at_the_end)
+
+
 def test_the_order_of_sensors(be, cases):
     for case, rng in cases:
         order = rng.permutation(3)

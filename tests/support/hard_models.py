@@ -30,6 +30,8 @@ class Trial:
     sensor_units: np.ndarray
     dtype: type
     traits: set
+    fills: dict = dataclasses.field(default_factory=dict)
+    """What the user's arrays C, F and d hold where y is missing, in place of their true rows."""
 
     def observed(self, case):
         mix = widened(self.sensors)
@@ -60,7 +62,15 @@ class Trial:
         with decimal.localcontext(prec=DIGITS):
             fields = vars(self.observed(self.case)).items()
         plain = Case(**{name: x if x is None else x.astype(float) for name, x in fields})
-        return plain.in_units(self.state_units, self.sensor_units)
+        given = plain.in_units(self.state_units, self.sensor_units)
+        filled = {}
+        for name, fill in self.fills.items():
+            x = getattr(given, name)
+            if name == "d":
+                filled[name] = np.where(self.missing, fill, x)
+            else:
+                filled[name] = np.where(self.missing[..., None] & (x != 0), fill, x)
+        return given.but(**filled)
 
     def rounded(self, rng, names):
         """Move these fields by a rounding, and A and C by another one at each step."""
@@ -120,7 +130,44 @@ def _gaps(rng, T, m):
     return missing
 
 
-def draw(seed):
+def _sizes_in_time(rng, shape, orders):
+    """Return factors for a noise at each step: drifting, scattered, or huge at some steps."""
+    t = np.linspace(0, 1, shape[0])[:, None]
+    kind = rng.choice(["drifting", "scattered", "huge at first", "huge here and there"])
+    if kind == "drifting":
+        exponents = np.cos(rng.uniform(1, 7) * t + rng.uniform(0, 7, shape[1])) / 2
+    elif kind == "scattered":
+        exponents = rng.uniform(-0.5, 0.5, shape)
+    elif kind == "huge at first":
+        exponents = (t < rng.uniform(0.05, 0.6)) * np.ones(shape)
+    else:
+        exponents = rng.random(shape) < rng.choice([0.05, 0.3, 0.6])
+    return 10 ** (exponents * rng.uniform(2, orders))[..., None]
+
+
+def _with_varying_noises(rng, case, T, dtype):
+    """Let the sensors' noise, the process noise, both or neither change hugely in time."""
+    traits = set()
+    if case.F.size and rng.random() < 0.5:
+        orders = 15 if dtype is np.float64 else 7
+        case = case.but(F=case.F * _sizes_in_time(rng, (T, len(case.F)), orders))
+        traits.add("sensor noise over many orders")
+    if case.Q.any() and rng.random() < 0.2:
+        orders = 8 if dtype is np.float64 else 4
+        case = case.but(Q=case.Q * _sizes_in_time(rng, (T - 1, 1), orders))
+        traits.add("process noise over many orders")
+    return case, traits
+
+
+def _fills(rng):
+    """Choose fill values for some of C, F and d. The largest is netCDF's."""
+    values = [1e20, 9.96921e36, -9999, 1e-20, 0]
+    return {name: rng.choice(values) for name in "CFd" if rng.random() < 0.6}
+
+
+def draw(seed, wide=True):
+    """Draw a trial. Only a `wide` one may have fill values, and noises that change in time."""
+    widening = np.random.default_rng([seed, 10279])
     rng = np.random.default_rng([seed, 2503])
     dtype, T, m = [np.float64, np.float32][seed % 3 == 2], rng.integers(12, 61), rng.integers(1, 4)
     large = 10 ** rng.uniform(0, 10 if dtype is np.float64 else 3)
@@ -152,6 +199,9 @@ def draw(seed):
         F,
         D=np.eye(n)[:, flat] if flat.any() else None,
     )
+    if wide:
+        case, noise_traits = _with_varying_noises(widening, case, T, dtype)
+        traits |= noise_traits
     level = large * flat * (row[0] == 1) * (rng.random() < 0.3)
     case = case.but(y=case.but(m0=case.m0 + level).simulated(T, seed).y)
     sensors = np.eye(m)
@@ -161,7 +211,9 @@ def draw(seed):
     span = (12 if dtype is np.float64 else 5) * (rng.random() < 0.5)
     units = [10 ** rng.uniform(-span, span, size) for size in (n, len(sensors))]
     missing = _gaps(rng, T, len(sensors))
+    fills = _fills(widening) if wide and missing.any() and widening.random() < 0.4 else {}
     marks = {
+        "fill values": fills,
         "diffuse start": flat.any(),
         "repeats": len(sensors) > m,
         "no more shocks than exact series": m - noisy >= max(1, np.linalg.matrix_rank(Q)),
@@ -170,7 +222,8 @@ def draw(seed):
         "large level": level.max() > 100,
         dtype.__name__: True,
     }
-    return Trial(case, sensors, missing, *units, dtype, traits | {k for k, v in marks.items() if v})
+    traits |= {trait for trait, holds in marks.items() if holds}
+    return Trial(case, sensors, missing, *units, dtype, traits, fills)
 
 
 def _distances(found, right, spread, eps, weights=0):
@@ -208,6 +261,9 @@ def _estimates(trial, be, method):
         "predicted_observations": (filtered.predicted_observations, trial.sensor_units),
     }
     moments = {k: (be.numpy(x.mean) / u, be.numpy(x.std) / u) for k, (x, u) in found.items()}
+    if trial.fills:  # The prediction of a missing entry is that of its fill values.
+        mean, std = moments["predicted_observations"]
+        moments["predicted_observations"] = mean, np.where(trial.missing, np.inf, std)
     return moments, float(be.numpy(smoothed.log_likelihood))
 
 

@@ -148,15 +148,18 @@ def snapshot(tree: T) -> T:
     return result
 
 
-def with_derivative(value: T, twin: Callable[[T, Any], Any], inputs: Any) -> T:
+def with_derivative(
+    value: T, twin: Callable[[T, Any], Any], inputs: Any, if_nan: str | None = None
+) -> T:
     """Return `value`, with the derivatives that `twin(value, inputs)` has in `inputs`.
 
     The twin is a second computation of the value, which is safe to differentiate. It runs only
-    where a derivative may be taken, and must close over no array.
+    where a derivative may be taken, and must close over no array. A twin that cannot give the
+    derivatives is NaN. An eager backward pass through it then warns with the message `if_nan`.
     """
     if not tracked(inputs):
         return value
-    result: T = backend(first_leaf(inputs)).with_derivative(detach(value), twin, inputs)
+    result: T = backend(first_leaf(inputs)).with_derivative(detach(value), twin, inputs, if_nan)
     return result
 
 

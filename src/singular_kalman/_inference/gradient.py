@@ -9,19 +9,22 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import Array, Record, public
-from .._kalman.derivatives.adjoint import Adjoint
+from .._backend import Array, Record, all_true, namespace, public
+from .._kalman.derivatives.adjoint import NAN_GRADIENT, Adjoint
 from .._kalman.failures import require_pinned
 from .._kalman.reduction.reduced import Reduced, model_of
 from .._kalman.solver import solve
 from .._kalman.tasks import Task
 from .._linalg.matrices import sum_to
-from .._model.gaussians.covariance_form import without_derivative
+from .._model.gaussians.covariance_form import nan_warning, without_derivative
 from .._model.gaussians.distributions import Conditional, Gaussian
 from .._model.model import Model, require_linear
 from .._model.series import find_gaps
+from .._warn import warn
 from . import sizes
 from .intake import Method, take_data
+
+_OF_THE_GRADIENT = nan_warning("log_likelihood_gradient", "Differentiate log_likelihood twice.")
 
 
 class Gradient(Record):
@@ -75,7 +78,8 @@ def log_likelihood_gradient(
     """Return the log-likelihood and its gradient in every array, by the adjoint recursion.
 
     The arguments are those of `log_likelihood`. This is what `jax.grad` and `torch.autograd`
-    use, and it needs neither. Where the likelihood is −inf, the gradient is NaN.
+    use, and it needs neither. Where the likelihood is −inf, the gradient is NaN, with a warning.
+    So are those in the two matrices under a very vague prior.
     """
     source, y, labels = take_data(model, y, method, inputs=inputs)
     model = model_of(source)
@@ -116,5 +120,9 @@ def log_likelihood_gradient(
         observation_cov=sum_to(by_term.sensor, _cov_shape(observation)),
         y=sum_to(solution.y_gradient[..., 0, :], y.shape),
     )
+    # Where any gradient is NaN, that in A is. A series without a likelihood has been reported.
+    xp = namespace(y)
+    if all_true(~xp.isnan(by_term.A) | xp.isnan(solution.log_likelihood)) is False:
+        warn(NAN_GRADIENT)
     # Autodiff of this gradient gives NaN, and not a zero that would look right.
-    return without_derivative(gradient, (model, y))
+    return without_derivative(gradient, (model, y), _OF_THE_GRADIENT)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from .._backend import Array, all_true, namespace
 from .._linalg import tolerances
-from .._linalg.matrices import constant, epsilon, eye, largest, mm, row_norms
+from .._linalg.matrices import constant, epsilon, eye, largest, least_safe_size, mm, row_norms
 from .._linalg.timelines import last
 from .passes.factor_pass import full_gain, in_user_coordinates
 from .passes.forward import Stretch
@@ -37,9 +37,6 @@ NOISE_IS_ROUNDING = 2.0
 
 _FEW_ROUNDINGS = 100
 """An innovation of at most so many roundings of the predicted y is taken for rounding itself."""
-
-_NEAR_UNDERFLOW = 0.47
-"""The square of a number below smallest_normal**0.47 is near to underflow, which begins at 0.5."""
 
 _SHORT_SERIES = 256
 """Up to this length a series is not examined for a long memory. The value is empirical."""
@@ -169,8 +166,7 @@ def _level_of_data(last_stretch: Stretch, like: Array) -> Array:
     H = last_stretch.steps.H[..., -1:, :, :]
     level = mm(xp.abs(mean), xp.abs(H.mT))
     # With this floor, an innovation whose square nearly underflows counts as rounding too.
-    near_underflow = xp.finfo(like.dtype).smallest_normal ** _NEAR_UNDERFLOW
-    return level + near_underflow / (_FEW_ROUNDINGS * epsilon(like))
+    return level + least_safe_size(like) / (_FEW_ROUNDINGS * epsilon(like))
 
 
 def _find_long_memory(

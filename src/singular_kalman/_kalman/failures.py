@@ -8,6 +8,7 @@ nothing, and a failure shows as NaN or −inf in the result.
 from __future__ import annotations
 
 from .._backend import Array, all_true, backend, namespace
+from .._linalg.matrices import least_safe_size
 from .._model.gaussians.checks import first_index, number_at
 from .._model.gaussians.operations import CONFLICT_REMEDY
 from .._model.model import Model
@@ -58,6 +59,22 @@ def require_no_overflow(value: Array) -> None:
             "unstable state goes unobserved for long, or in extreme units. Observe or drop that "
             "state, rescale the model, or use float64. In training, check for parameters of NaN."
         )
+
+
+def warn_if_out_of_range(scale: Array | None) -> None:
+    """Warn if a state's typical spread, (..., n, 1), has a square that the dtype cannot hold."""
+    if scale is None:
+        return
+    least = least_safe_size(scale)
+    in_range = (scale > least) & (scale < 1 / least)
+    if all_true(in_range) is not False:
+        return
+    index = first_index(~in_range)
+    warn(
+        f"The result may have lost all its digits: the spread of state {index[-2]} is about "
+        f"{number_at(scale, index):.0e}, beyond the range in which {scale.dtype} holds variances. "
+        "The likeliest cause is a loading or an input in extreme units. Rescale it."
+    )
 
 
 def require_success(solution: Solution, labels: Labels | None) -> Solution:

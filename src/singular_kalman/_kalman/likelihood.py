@@ -128,7 +128,9 @@ def score(
     last_stretch = stretch
 
     log_likelihood = totals.log_density
+    scale = None
     if plan.scales is not None and count_diffuse(plan) > 0:
+        scale = plan.scales.state
         # The passes have scaled the diffuse directions, and so their coefficients.
         log_likelihood = log_likelihood + log_jacobian(plan.scales)
     coefficients = None
@@ -149,6 +151,7 @@ def score(
         conflict=conflict,
         dropped=dropped,
         digit_risk=totals.digit_risk(last_stretch, mixing, log_likelihood),
+        scale=scale,
     )
     if coefficients is not None:
         solution = _mark_unpinned(solution, coefficients, last_stretch)

@@ -20,11 +20,12 @@ from .diffuse import moving_anchor, one_anchor
 from .digits import HARD_CASE, graver_risk
 from .passes.forward import count_diffuse, opening_state
 from .passes.solution import Solution, in_standard_shapes
-from .reduction.plans import Plan, Repeats, make_plan, with_repeats
+from .reduction.gaps import without_unused_rows
+from .reduction.plans import Plan, Repeats, make_plan
 from .reduction.pooling import Pool
 from .reduction.reduced import Reduction
 from .schedule import stretches
-from .schedule.planning import RunCase, choose_plan, choose_pool, open_cases
+from .schedule.planning import RunCase, choose_plan, choose_pool, open_cases, plan_for_gaps
 from .schedule.pooled import restore_sensors, summarise_series
 from .schedule.strategy import choose_strategy, pooling_slab
 from .tasks import Task
@@ -46,7 +47,7 @@ def prepared(
 ) -> Callable[[Task], Solution]:
     """Pool and plan the terms `t` afresh, and return a function that runs any task on y."""
     if pool is None:
-        plan = with_repeats(t, make_plan(t))
+        plan = plan_for_gaps(t, y, gaps)
         return lambda task: _run_plan(t, plan, y, task, method, gaps)
 
     max_steps = pooling_slab(t, y, gaps)
@@ -108,9 +109,11 @@ def _run_case(
 ) -> Solution:
     """Run the passes once, assuming that the gaps and the repeats are those of `case`."""
     uses_every_entry = case.gaps is Gaps.NONE and case.repeats is Repeats.NONE
-    if plan.reduced and not uses_every_entry:
-        # A reduction relies on every exact entry at every step.
-        plan = make_plan(terms)
+    # A reduction relies on every exact entry at every step.
+    cannot_stay_reduced = plan.reduced and not uses_every_entry
+    # Gaps that are traced have had no say in the plan, which the case without gaps must share.
+    if cannot_stay_reduced or case.gaps is Gaps.UNKNOWN:
+        plan = make_plan(without_unused_rows(terms, y, case.gaps))
     state = opening_state(plan, y, case.gaps)
     strategy = choose_strategy(
         plan.rest, state.mean, state.L, y, task.needs, method, case.gaps, case.repeats
@@ -129,11 +132,12 @@ def _run_with_moving_anchor(
     repeats = plan.repeats
     if repeats is Repeats.UNKNOWN:
         repeats = Repeats.ANY
-    if plan.reduced:
-        plan = make_plan(terms)
+    observed = without_unused_rows(terms, y, gaps)
+    if plan.reduced or gaps is Gaps.UNKNOWN:
+        plan = make_plan(observed)
     state = opening_state(plan, y, gaps)
     strategy = choose_strategy(plan.rest, state.mean, state.L, y, task.needs, method, gaps, repeats)
-    forward_pass = moving_anchor.stretches(terms, plan, state, y, strategy)
+    forward_pass = moving_anchor.stretches(observed, plan, state, y, strategy)
     solution = task.collect(terms, plan, strategy.chains, forward_pass)
     hard_case = zeros((1, 1, 1), y) + HARD_CASE
     return solution._replace(digit_risk=graver_risk(solution.digit_risk, hard_case))

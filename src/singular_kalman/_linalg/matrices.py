@@ -28,6 +28,9 @@ _NEGLIGIBLE_ERRORS = 32
 _LONG_ROW = 32
 """From this length on, a row's squares are summed by a product, which stores none of them."""
 
+_NEAR_UNDERFLOW = 0.47
+"""The square of a number below smallest_normal**0.47 is near to underflow, which begins at 0.5."""
+
 
 # Products and decompositions
 
@@ -132,6 +135,14 @@ def to_host(x: Array) -> np.ndarray:
 def epsilon(like: Array) -> float:
     """Return ε, the distance from 1 to the next larger number of the dtype."""
     return float(namespace(like).finfo(like.dtype).eps)
+
+
+def least_safe_size(like: Array) -> float:
+    """Return the size below which squares come near to underflow: 1e-145, or 1e-18 in float32.
+
+    Above its reciprocal, they come near to overflow.
+    """
+    return float(namespace(like).finfo(like.dtype).smallest_normal ** _NEAR_UNDERFLOW)
 
 
 def negligible(like: Array, error_in_eps: float = 1.0) -> float:
@@ -278,6 +289,15 @@ def row_norms(x: Array) -> Array:
     return xp.sqrt(row_squares(x))
 
 
+def safe_row_norms(x: Array) -> Array:
+    """Return `row_norms`, even of rows whose squares would overflow or underflow."""
+    if x.shape[-1] == 0:
+        return row_norms(x)
+    xp = namespace(x)
+    peak = xp.max(xp.abs(x), axis=-1, keepdims=True)
+    return peak * row_norms(x / or_one(peak))
+
+
 def total(x: Array) -> Array:
     """Sum each matrix, into a 1 × 1 matrix."""
     return namespace(x).sum(x, axis=(-2, -1), keepdims=True)
@@ -320,6 +340,11 @@ def nan_unless(valid: Array, x: Array) -> Array:
     Selecting NaN with `where` would give a derivative of zero there, so `x` is multiplied by it.
     """
     return x * namespace(x).where(valid, constant(1.0, x), constant(math.nan, x))
+
+
+def nan_where(undefined: Array, x: Array) -> Array:
+    """Make entries of `x` NaN, but leave the derivatives of the other entries as they are."""
+    return namespace(x).where(undefined, constant(math.nan, x), x)
 
 
 def plus(x: Array, offset: Array | None) -> Array:

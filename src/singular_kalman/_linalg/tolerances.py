@@ -99,7 +99,7 @@ FAINT_ROW = 0.5
 """The share of a sensor's largest weights over time that counts as rounding in each of its rows.
 
 A step whose row of C is fainter than that is drowned by the rounding of y, and so must not be used
-to repair the state. The value is empirical.
+to repair the state. Nor does it count towards the states' scales. The value is empirical.
 """
 
 ACCEPTED_ERROR = 0.25
@@ -202,11 +202,23 @@ ADJOINT_LARGEST_CANCELLATION = -0.75
 The result is of order 1, so at the limit about a quarter of its digits are left.
 """
 
-TWIN_ZERO_INFORMATION = 0.85
-"""Below this power, the covariance form takes an eigenvalue of δ's information matrix for zero.
+TWIN_WIDENING_OF_SCALE = 1 / 2
+"""The share of a state's scale that widens the filtered factor, so that it can whiten the twin.
 
-The coefficients δ are scaled so that ordinary data give them information of order 1. The matrix
-is a sum of squares, whose rounding is then a multiple of ε. The margin over ε is empirical.
+The twin divides by that much, which magnifies the rounding of a covariance to no more than 1.
+"""
+
+TWIN_WIDENING_OF_SPREAD = 3 / 4
+"""The share of a state's predicted spread that is added to that, to exceed the factor's rounding.
+
+A larger share would hide an ordinary spread beside a vague one. The exponent is empirical.
+"""
+
+TWIN_SEEN_STRENGTH = 0.425
+"""Above this strength, the twin takes a direction of δ for seen, however strong the others are.
+
+The coefficients δ are scaled so that ordinary data give them a strength of order 1. The exponent is
+empirical (2e-7, 1e-3).
 """
 
 TWIN_MEAN_ROUNDING = 1 / 2
@@ -220,6 +232,13 @@ TWIN_ZERO_STD = 1 / 2
 """Below this share of its scale, a standard deviation counts as zero for its derivative.
 
 The twin forms variances, which are rounded by ε times the squared scale. This is the root of that.
+"""
+
+SQUARE_ROOT_RANK = 1 / 2
+"""A singular value of a correlation matrix's square root gets no derivative below this.
+
+The correlations' derivatives are rounded by about ε, and are divided by that value. So what is left
+out and what is rounded are then equally small.
 """
 
 

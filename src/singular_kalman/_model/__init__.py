@@ -10,6 +10,8 @@ There are n states and m sensors, and a series has T steps.
     stacking.py         joining the distributions of two models, for a sum or a stack
     components.py       each part's contribution to the signal of a sum
     description.py      what a model was made from, as plain data
+    advice.py           warnings that belong to the user's own call of a part
+    waves.py            waves that never fade, and parts that share one
     fields.py           replacing a model's arrays by name
     terms.py            a linear model's arrays, in the layout that the estimators use
     time_axis.py        the length of a conditional along time, and cutting it

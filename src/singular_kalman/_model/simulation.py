@@ -10,7 +10,7 @@ from typing import Any
 
 from .._backend import Array, all_true, backend, compiled, namespace
 from .._linalg.chains.definition import Chains, SolveChain
-from .._linalg.matrices import in_sequence, mm, nan_unless, plus
+from .._linalg.matrices import in_sequence, mm, nan_where, plus
 from .._linalg.timelines import window
 from .gaussians.noise import Noise
 from .lengths import require_length
@@ -81,4 +81,4 @@ def draw(model: Model, T: int, rng: Any, chains: Chains) -> tuple[Array, Array]:
     missing = without_inputs(model)
     if missing is None:
         return x, y
-    return x, nan_unless(~missing, y)
+    return x, nan_where(missing, y)

@@ -1,9 +1,10 @@
 """A linear model's arrays in the one layout that the estimators use.
 
 A `Model` keeps its arrays in the shapes that the user gave, with each noise as a factor or as a
-covariance. Its *terms* are the same arrays with uniform axes. Three functions return them, and
+covariance. Its *terms* are the same arrays with uniform axes. Four functions return them, and
 differ in the form of the noises: `terms` has factors, for computing values; `parameters` has
-covariances, for taking derivatives; and `as_given` converts nothing.
+covariances, for the likelihood's gradient; `differentiable` has whichever carries the derivatives;
+and `as_given` converts nothing.
 """
 
 from __future__ import annotations
@@ -128,6 +129,20 @@ def as_given(model: Model) -> tuple[Terms, tuple[str, ...]]:
     parts = {"start": model.initial, "process": model.transition, "sensor": model.observation}
     covariances = tuple(name for name, part in parts.items() if part._noise.factor is None)
     return layout(model, lambda noise: noise.given), covariances
+
+
+def differentiable(model: Model) -> tuple[Terms, tuple[str, ...]]:
+    """Return the model's arrays, with each noise in the form that carries its derivatives.
+
+    Also returns the names of the fields that hold factors. The other noises are covariances.
+    """
+
+    def form(noise: Noise) -> Array:
+        return noise.factor if noise.cov is None else noise.covariance()
+
+    parts = {"start": model.initial, "process": model.transition, "sensor": model.observation}
+    factors = tuple(name for name, part in parts.items() if part._noise.cov is None)
+    return layout(model, form), factors
 
 
 def parameters(model: Model) -> Terms:

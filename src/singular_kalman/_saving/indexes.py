@@ -74,6 +74,10 @@ def _write_pandas_label(label: Any, writer: Writer) -> Node:
         return None
     if label is pd.NaT or label is pd.NA:
         return {"type": "missing", "time": label is pd.NaT}
+    if isinstance(label, pd.Timestamp) and label.tz is None:
+        # From a list, pandas 2 would count nanoseconds, which do not reach before 1677.
+        index = pd.Index(np.array([label.to_datetime64()]))
+        return {"type": "time", "index": write_index(index, writer)}
     if isinstance(label, pd.Timestamp | pd.Timedelta | pd.Period):
         return {"type": "time", "index": write_index(pd.Index([label]), writer)}
     if isinstance(label, pd.Interval):

@@ -20,6 +20,7 @@ from .._fitting.family.free import Free, free, holds_free
 from .._model.gaussians.reading import Input, take
 from .._tables.instants import as_unit
 from .._tables.labels import is_table
+from .._tables.pandas_compat import own_index
 
 
 class Argument(NamedTuple):
@@ -51,17 +52,12 @@ def _keep_numbers(name: str, value: Any) -> Any:
     return _read(name, value)
 
 
-def _own_index(index: Any) -> Any:
-    """Copy a pandas index, which may be renamed later, or be a view of the user's array."""
-    return None if index is None else index.copy(deep=True)
-
-
 def _read(name: str, value: Any) -> Input:
     """Keep a table, a masked array or any other container as its numbers and labels."""
     table = take(name, value)
     labels = table.labels
     if labels is not None:
-        labels = dataclasses.replace(labels, index=_own_index(labels.index))
+        labels = dataclasses.replace(labels, index=own_index(labels.index))
     return table._replace(array=backend(table.array).own_copy(table.array), labels=labels)
 
 
@@ -69,6 +65,8 @@ def _keep_setting(name: str, value: Any) -> Any:
     """Keep a whole number, a word, or a list of them, as Python's own."""
     if value is free:
         raise TypeError(f"{name} must be given, but is free. It cannot be fitted: pass its value.")
+    if np.ma.is_masked(value):  # A masked entry becomes None, which the part then refuses.
+        return value.tolist()
     if is_table(value) or isinstance(value, range | set | Iterator):
         return list(value)
     if is_array(value) and value.ndim and backend(value).readable(value):
@@ -85,7 +83,7 @@ def _keep_times(name: str, value: Any) -> Any:
         return value
     times = take_times(name, value)
     return times._replace(
-        array=backend(times.array).own_copy(times.array), rows=_own_index(times.rows)
+        array=backend(times.array).own_copy(times.array), rows=own_index(times.rows)
     )
 
 

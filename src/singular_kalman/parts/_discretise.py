@@ -45,7 +45,7 @@ from .._linalg.matrices import (
     row_sums,
     total,
 )
-from .._model.gaussians.covariance_form import agrees
+from .._model.gaussians.covariance_form import agrees, nan_warning
 from .._model.gaussians.noise import Noise
 
 _MOST_DOUBLINGS = 48
@@ -70,6 +70,10 @@ Taylor series.
 
 _NEAR_ONE = 0.5
 """Within this distance of 1, a diagonal entry is computed from its excess."""
+
+_INACCURATE_STEPS = nan_warning(
+    "this continuous-time model", "Its steps are too ill-conditioned for them. Use float64."
+)
 
 
 class _Doubling(Record):
@@ -279,5 +283,5 @@ def discretise(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Noise]
     if not tracked((drift, diffusion, dt)):
         return A, Noise(factor=factor, cov=None)
     inputs = (drift, diffusion, dt, factor)
-    A, cov = with_derivative((A, gram(factor)), _transitions_twin, inputs)
+    A, cov = with_derivative((A, gram(factor)), _transitions_twin, inputs, _INACCURATE_STEPS)
     return A, Noise(factor=factor, cov=cov)

@@ -216,6 +216,7 @@ def test_a_stream_keeps_no_growing_graph(be, a, own_steps):
         stream = stream.update(reading, transition=move)
         sizes.append(size(stream.filtered.mean))
     assert max(sizes) == sizes[1]
-    stream.log_likelihood.backward()
+    with pytest.warns(RuntimeWarning, match="derivatives of a Stream are NaN"):
+        stream.log_likelihood.backward()
     assert a.grad.isnan().all()
     assert early.grad.isnan()

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.stats
 from support.peaks import peak_of, set_room
 
 import singular_kalman as sk
@@ -94,6 +95,23 @@ def test_a_forecast_agrees_with_conditioning(be, form, moves):
     assert_moments(be, sk.forecast(model, be.array(y[:3]), 2).observations, mean[3:], cov[3:])
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_predictions_and_their_exact_part_agree_with_conditioning(be, form):
+    C, std, y = panel(4, 3, form)
+    y[:, 1] = [0.3, -1.0, 0.8]
+    filtered = sk.filter(sk.reduce(model_of(be.array, C, std, form)), be.array(y))
+    means = []
+    covs = []
+    for t in range(3):
+        mean, cov = by_conditioning(C, std, np.where(np.arange(3)[:, None] < t, y, np.nan))["y"]
+        means.append(mean[t])
+        covs.append(cov[t])
+    mean, cov = np.stack(means), np.stack(covs)
+    assert_moments(be, filtered.predicted_observations, mean, cov)
+    exact = scipy.stats.norm.logpdf(y[:, 1], mean[:, 1], np.sqrt(cov[:, 1, 1]))
+    be.close(filtered.exact_increments, exact)
+
+
 @pytest.mark.filterwarnings("ignore:The data must pin down")
 def test_a_gap_is_diffuse_only_if_its_sensor_sees_a_flat_direction(be):
     eye = be.array(np.eye(2))
@@ -107,6 +125,7 @@ def test_a_gap_is_diffuse_only_if_its_sensor_sees_a_flat_direction(be):
 def test_readings_serve_as_any_other_gaussian(be):
     C, std, y = panel(3, 4, "cov")
     ahead = sk.forecast(model_of(be.array, C, std, "cov"), be.array(y), 2).observations
+    assert type(ahead) is sk.Gaussian
     plain = sk.Gaussian(ahead.mean, cov=ahead.cov)
     total = sk.Conditional(be.array(np.ones((1, 3))), cov=be.array([[2.0]]))
     be.close(sk.marginal(ahead, total).std, be.numpy(sk.marginal(plain, total).std))
@@ -174,7 +193,7 @@ def test_the_signal_has_derivatives_beside_an_exact_sensor(be):
 def results(m, form):
     C, std, y = panel(m, 300, form)
     model = model_of(np.asarray, C, std, form, diffuse=True)
-    return sk.filter(model, y), sk.smooth(model, y), sk.forecast(model, y[:20], 280)
+    return sk.filter(sk.reduce(model), y), sk.smooth(model, y), sk.forecast(model, y[:20], 280)
 
 
 READ_OUTS = {
@@ -184,6 +203,8 @@ READ_OUTS = {
     "components": lambda _, smoothed, __: smoothed.to_frame(of="components"),
     "sensor noise": lambda _, smoothed, __: smoothed.disturbances.sensor.std,
     "process noise": lambda _, smoothed, __: smoothed.disturbances.process.std,
+    "predictions": lambda filtered, _, __: filtered.predicted_observations.std,
+    "exact part": lambda filtered, _, __: filtered.exact_increments,
     "innovations": lambda filtered, _, __: filtered.innovations,
     "forecast": lambda _, __, ahead: ahead.to_frame(),
     "forecast draws": lambda _, __, ahead: ahead.sample(0),

@@ -162,15 +162,3 @@ def test_a_variance_of_zero_has_its_one_sided_derivative(be):
 
     ends = [exact_answers(case.but(F=np.sqrt([[v]]))).log_likelihood for v in (0, 1e-7)]
     assert at_zero(be, reverse(be, value)) == pytest.approx((ends[1] - ends[0]) / 1e-7, rel=1e-5)
-
-
-@AUTODIFF
-def test_what_cannot_be_differentiated_is_nan_and_not_a_number(be):
-    line = along(CASES["singular"], be)
-    vague = along(random_case(T=6).but(L0=1e9 * np.eye(3)), be)
-    for function in (
-        lambda s: sk.smooth(line(s).model(), line(s).y).sample(0).sum(),
-        lambda s: sk.Stream(line(s).model()).update(line(s).y[0]).filtered.mean.sum(),
-        lambda s: sk.smooth(vague(s).model(), vague(s).y).cov.sum(),
-    ):
-        assert np.isnan(at_zero(be, forward(be, function)))

@@ -10,9 +10,10 @@ therefore does the work where it can. A call takes one of three routes:
 
 The other files serve more than one route:
 
-    derivatives.py    giving values the derivatives of other computations
-    functions.py      users' functions, and their Jacobians
-    meshes.py         keeping the types of sharded arrays right
-    platforms.py      telling whether traced arrays are on a CPU
-    pytrees.py        making records pytrees
+    derivatives.py         giving values the derivatives of other computations
+    backward_warnings.py   warning in an eager backward pass
+    functions.py           users' functions, and their Jacobians
+    meshes.py              keeping the types of sharded arrays right
+    platforms.py           telling whether traced arrays are on a CPU
+    pytrees.py             making records pytrees
 """

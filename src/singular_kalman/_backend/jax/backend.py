@@ -311,8 +311,10 @@ class JaxBackend(Backend):
     def detach(self, x: Array) -> Array:
         return lax.stop_gradient(x) if self.tracked(x) else x
 
-    def with_derivative(self, value: Any, twin: Callable[..., Any], inputs: Any) -> Any:
-        return graft(twin, value, inputs)
+    def with_derivative(
+        self, value: Any, twin: Callable[..., Any], inputs: Any, if_nan: str | None
+    ) -> Any:
+        return graft(twin, value, inputs, if_nan)
 
     def with_gradient(self, rules: Any, fixed: Any, inputs: Any) -> Array:
         return adjoint(rules, fixed, inputs)

@@ -21,14 +21,18 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..records import Array, leaves, tree_map
+from .backward_warnings import warning_in_reverse
 from .meshes import call_with_sharding_of
 
 FlatTwin = Callable[..., list[Array]]
 """A twin as a function of the primitive's operands. It returns a list like the value's leaves."""
 
 
-def graft(twin: Callable[..., Any], value: Any, inputs: Any) -> Any:
-    """Return the tree `value`, with the derivatives that `twin(value, inputs)` has in `inputs`."""
+def graft(twin: Callable[..., Any], value: Any, inputs: Any, if_nan: str | None = None) -> Any:
+    """Return the tree `value`, with the derivatives that `twin(value, inputs)` has in `inputs`.
+
+    An eager backward pass warns with the message `if_nan` if the twin alone is NaN.
+    """
     operands, structure = jax.tree.flatten((value, inputs))
     value_structure = jax.tree.structure(value)
     count = value_structure.num_leaves
@@ -39,24 +43,31 @@ def graft(twin: Callable[..., Any], value: Any, inputs: Any) -> Any:
         pairs = zip(twins, operands, strict=False)  # the value's leaves come first
         return [jnp.broadcast_to(x, leaf.shape) for x, leaf in pairs]
 
-    grafted = _graft.bind(*operands, twin=flat_twin, count=count)
+    grafted = _graft.bind(*operands, twin=flat_twin, count=count, if_nan=if_nan)
     return jax.tree.unflatten(value_structure, grafted)
 
 
 # The primitive. Its operands are the `count` leaves of the value, and then those of the inputs.
 
 
-def _graft_values(*operands: Any, twin: FlatTwin, count: int) -> list[Any]:
+def _graft_values(*operands: Any, twin: FlatTwin, count: int, if_nan: str | None) -> list[Any]:
     """Return the value's leaves. Where no derivative is taken, the twin never runs."""
     return list(operands[:count])
 
 
-def _graft_lowering(context: Any, *operands: Any, twin: FlatTwin, count: int) -> list[Any]:
+def _graft_lowering(
+    context: Any, *operands: Any, twin: FlatTwin, count: int, if_nan: str | None
+) -> list[Any]:
     return list(operands[:count])
 
 
 def _graft_jvp_rule(
-    operands: Sequence[Array], tangents: Sequence[Any], *, twin: FlatTwin, count: int
+    operands: Sequence[Array],
+    tangents: Sequence[Any],
+    *,
+    twin: FlatTwin,
+    count: int,
+    if_nan: str | None,
 ) -> Any:
     """Return the value, grafted again for any further derivative, and the twin's tangents."""
     # The twin is differentiated only in the operands whose tangents are not known to be zero.
@@ -68,12 +79,21 @@ def _graft_jvp_rule(
         return call_with_sharding_of(list(operands[:count]), twin, *all_operands)
 
     with jax.default_matmul_precision("highest"):
-        _, value_tangents = jax.jvp(twin_of_active, (active_operands,), (active_tangents,))
-    return _graft.bind(*operands, twin=twin, count=count), value_tangents
+        twins, value_tangents = jax.jvp(twin_of_active, (active_operands,), (active_tangents,))
+    if if_nan is not None:
+        for i, of_twin in enumerate(twins):
+            lacks_derivative = jnp.isnan(of_twin) & ~jnp.isnan(operands[i])
+            value_tangents[i] = warning_in_reverse(value_tangents[i], lacks_derivative, if_nan)
+    return _graft.bind(*operands, twin=twin, count=count, if_nan=if_nan), value_tangents
 
 
 def _graft_vmap_rule(
-    operands: Sequence[Array], axes: Sequence[Any], *, twin: FlatTwin, count: int
+    operands: Sequence[Array],
+    axes: Sequence[Any],
+    *,
+    twin: FlatTwin,
+    count: int,
+    if_nan: str | None,
 ) -> Any:
     """Graft with a mapped twin. Each leaf of the value keeps its own mapped axis, or has none."""
 
@@ -86,7 +106,7 @@ def _graft_vmap_rule(
                 twins.append(jnp.moveaxis(x, 0, axis))
         return twins
 
-    return _graft.bind(*operands, twin=mapped_twin, count=count), axes[:count]
+    return _graft.bind(*operands, twin=mapped_twin, count=count, if_nan=if_nan), axes[:count]
 
 
 _graft = Primitive("graft")
@@ -134,10 +154,12 @@ def _adjoint_jvp_rule(rules: Any, primals: Any, tangents: Any) -> Any:
         (twin_gradient,) = vjp(jnp.ones_like(twin_value))
         return twin_value, twin_gradient
 
-    value, gradient = graft(twin, (value, gradient), (inputs, fixed, context))
+    value, gradient = graft(twin, (value, gradient), (inputs, fixed, context), rules.if_twin_is_nan)
     value_tangent = jnp.zeros_like(value)
     for g, tangent in zip(leaves(gradient), leaves(input_tangents), strict=True):
         if not isinstance(tangent, SymbolicZero):
+            lacks_derivative = jnp.isnan(g) & ~jnp.isnan(value)[..., None, None, None]
+            tangent = warning_in_reverse(tangent, lacks_derivative, rules.if_gradient_is_nan)
             value_tangent += jnp.sum(g * tangent, axis=(-3, -2, -1))
     return value, value_tangent
 

@@ -151,18 +151,24 @@ class Backend(LinearAlgebraOps):
         """Return arrays that depend on the same parameters as these, but keep no graph alive."""
         return arrays
 
-    def with_derivative(self, value: Any, twin: Callable[..., Any], inputs: Any) -> Any:
-        """Return `value`, with the derivatives that `twin(value, inputs)` has in `inputs`."""
+    def with_derivative(
+        self, value: Any, twin: Callable[..., Any], inputs: Any, if_nan: str | None
+    ) -> Any:
+        """Return `value`, with the derivatives that `twin(value, inputs)` has in `inputs`.
+
+        An eager backward pass warns with the message `if_nan` if the twin alone is NaN.
+        """
         return value
 
     def with_gradient(self, rules: Any, fixed: Any, inputs: Any) -> Array:
         """Return one number for each series, whose gradient in `inputs` has a formula of its own.
 
-        `fixed` holds all that the formula needs, without derivatives. `rules` has three methods:
+        `fixed` holds all that the formula needs, without derivatives. `rules` has these members:
 
             value(fixed)                            the numbers
             gradient(fixed)                         the numbers, each series' gradient as a tree
                                                     like `inputs`, and a context for the twin
             twin(value, (inputs, fixed, context))   the twin, for all other derivatives
+            if_gradient_is_nan, if_twin_is_nan      the warnings of an eager backward pass
         """
         return rules.value(fixed)

@@ -8,9 +8,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch.autograd import forward_ad
 
+from ..._warn import warn
 from ..records import Array, leaves, tree_map
 
 
@@ -19,6 +21,25 @@ def transformed(x: Array) -> bool:
     if torch._C._functorch.is_functorch_wrapped_tensor(x):
         return True
     return forward_ad.unpack_dual(x).tangent is not None
+
+
+def readable(x: Array) -> bool:
+    """Tell whether `x` has values. They are hidden on "meta", and under `vmap` at any depth."""
+    functorch = torch._C._functorch
+    while functorch.is_functorch_wrapped_tensor(x):
+        if functorch.is_batchedtensor(x):
+            return False
+        x = functorch.get_unwrapped(x)
+    return not x.is_meta
+
+
+def values_of(x: Array) -> np.ndarray:
+    """Return the values of a tensor that is `readable`, even from within `torch.func`."""
+    functorch = torch._C._functorch
+    while functorch.is_functorch_wrapped_tensor(x):
+        x = functorch.get_unwrapped(x)
+    with torch._C._DisableFuncTorch():  # or each operation would wrap its result again
+        return np.asarray(x.detach().cpu().numpy())
 
 
 def transforms_are_active() -> bool:
@@ -87,6 +108,19 @@ class Graft(torch.autograd.Function):
         return twin_tangent
 
 
+def _warn_if_any(condition: Array, message: str) -> None:
+    if readable(condition) and bool(condition.any()):
+        warn(message)
+
+
+def grafted(value: Array, twin: Array, if_nan: str | None) -> Array:
+    """Apply `Graft`. A backward pass that reaches the twin warns if the twin alone is NaN."""
+    if if_nan is not None and twin.requires_grad:
+        lacks_derivative = (twin.isnan() & ~value.isnan()).any()
+        twin.register_hook(lambda _: _warn_if_any(lacks_derivative, if_nan))
+    return Graft.apply(value, twin)
+
+
 class _KeptForBackward(NamedTuple):
     """What `ExplicitGradient` keeps for its backward pass; see `Backend.with_gradient`."""
 
@@ -127,9 +161,16 @@ class ExplicitGradient(torch.autograd.Function):
         gradients = []
         for x, of_each_series in zip(arrays, ctx.kept.gradients, strict=True):
             gradients.append((weight * of_each_series).sum_to_size(x.shape))
+        rules = ctx.kept.rules
+        has_nan = torch.stack([gradient.isnan().any() for gradient in gradients])
+        # Where the value or the cotangent is NaN already, the gradient is not to blame.
+        _warn_if_any(
+            has_nan & ~(cotangent * ctx.kept.value).isnan().any(), rules.if_gradient_is_nan
+        )
         if torch.is_grad_enabled():  # a second derivative may follow
             twins = _gradients_of_twin(ctx.kept, arrays, cotangent)
-            gradients = [Graft.apply(g, twin) for g, twin in zip(gradients, twins, strict=True)]
+            pairs = zip(gradients, twins, strict=True)
+            gradients = [grafted(own, twin, rules.if_twin_is_nan) for own, twin in pairs]
         return None, None, None, *gradients  # rules, fixed and inputs have none
 
 

@@ -21,7 +21,15 @@ from ..gpu_backend import GpuBackend
 from ..records import Array, Closure, leaves, tree_map
 from ..roles import Role
 from . import parameters
-from .autograd import ExplicitGradient, Graft, jacobian, transformed, transforms_are_active
+from .autograd import (
+    ExplicitGradient,
+    grafted,
+    jacobian,
+    readable,
+    transformed,
+    transforms_are_active,
+    values_of,
+)
 
 
 def _has_float64(device: Any) -> bool:
@@ -111,16 +119,10 @@ class TorchBackend(GpuBackend):
         return x.clone() if self.tracked(x) else x
 
     def readable(self, x: Array) -> bool:
-        """Values are hidden under `vmap`, within any other transformations, and on "meta"."""
-        functorch = torch._C._functorch
-        while functorch.is_functorch_wrapped_tensor(x):
-            if functorch.is_batchedtensor(x):
-                return False
-            x = functorch.get_unwrapped(x)
-        return not x.is_meta
+        return readable(x)
 
     def to_numpy(self, x: Array) -> np.ndarray:
-        return np.asarray(x.detach().cpu().numpy())
+        return values_of(x)
 
     def constant(self, values: object, like: Array) -> Array:
         if isinstance(values, float):  # a copy from the host would wait for a GPU's queue
@@ -241,12 +243,14 @@ class TorchBackend(GpuBackend):
             return arrays
         return [x.sum().to(arrays[0]) for x in parameters.parameters_behind(arrays)]
 
-    def with_derivative(self, value: Any, twin: Callable[..., Any], inputs: Any) -> Any:
+    def with_derivative(
+        self, value: Any, twin: Callable[..., Any], inputs: Any, if_nan: str | None
+    ) -> Any:
         if not (_is_recorded(inputs) or _is_transformed(inputs)):
             return value
 
         def graft(own: Array, of_twin: Array) -> Array:
-            return Graft.apply(own, of_twin.expand_as(own))
+            return grafted(own, of_twin.expand_as(own), if_nan)
 
         return tree_map(graft, value, twin(value, inputs))
 
@@ -254,7 +258,9 @@ class TorchBackend(GpuBackend):
         if _is_transformed(inputs):
             # `ExplicitGradient` has no rules for `torch.func` or forward mode.
             value, _, context = rules.gradient(fixed)
-            return self.with_derivative(value, rules.twin, (inputs, fixed, context))
+            return self.with_derivative(
+                value, rules.twin, (inputs, fixed, context), rules.if_twin_is_nan
+            )
         if _is_recorded(inputs):
             return ExplicitGradient.apply(rules, fixed, inputs, *leaves(inputs))
         return rules.value(fixed)

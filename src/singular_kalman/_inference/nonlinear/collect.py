@@ -108,7 +108,7 @@ def _take_all_steps(
     if isinstance(start, LinearisationPoint):
         first_y, first_exact = at_first_step((y, exact))
         state, A, first = stepper.first(
-            start, first_y, first_exact, transition.first_arrays(), observation.first_arrays()
+            start, first_y, first_exact, transition.first_arrays(), observation
         )
         stretches.append(with_time_axis(first))
         # If no transition follows, the linear model still needs A for a diffuse start's scales.

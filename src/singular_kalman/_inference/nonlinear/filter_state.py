@@ -84,9 +84,13 @@ def _decide_repeats(strategy: Strategy, steps: Steps, may_check: bool) -> Strate
 
 
 def first_step(
-    terms: Terms, y: Array, start: LinearisationPoint, strategy: Strategy
+    terms: Terms, y: Array, start: LinearisationPoint, all_noises: Array, strategy: Strategy
 ) -> tuple[FilterState, Stretch]:
-    """Condition the start on y, (*batch, 1, 1, m). Also return the linear filter's own output."""
+    """Condition the start on y, (*batch, 1, 1, m). Also return the linear filter's own output.
+
+    `all_noises` is the sensors' noise at all steps. Where that varies, it gives a diffuse start its
+    scales, since the first step's may be worthless or belong to a gap.
+    """
     plan = make_plan(terms)
     state = opening_state(plan, y, Gaps.OWN)
     strategy = _decide_repeats(strategy, plan.first, may_check=True)
@@ -95,10 +99,15 @@ def first_step(
         return read_filter_state(stretch.end, None, None, start), stretch
 
     # A flat state has no spread of its own, so it takes a typical one from the linearised model.
-    typical = find_scales(terms, rounded=False).state[..., 0, :, :].mT
+    for_scales = terms
+    if all_noises.shape[-3] > 1:
+        for_scales = terms._replace(sensor=all_noises)
+        plan = plan._replace(scales=plan.scales._replace(state=find_scales(for_scales).state))
+    typical = find_scales(for_scales, rounded=False).state[..., 0, :, :].mT
     usual = namespace(y).where(flat_states(start.flat), typical, start.usual)
     guess = start._replace(usual=usual)
     stretch = moving_anchor.first_step(terms, plan, state, y, strategy)
+    assert plan.scales is not None
     return read_filter_state(stretch.end, stretch.unknowns, plan.scales.state, guess), stretch
 
 

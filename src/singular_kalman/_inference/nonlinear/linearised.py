@@ -11,7 +11,7 @@ import numpy as np
 from ..._backend import Array, backend, detach, tracked, tree_map, with_derivative
 from ..._linalg.matrices import broadcast, finite_or_zero, gram, vstack, zeros
 from ..._linalg.memory import require_room, require_work_space
-from ..._model.gaussians.covariance_form import without_derivative
+from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.gaussians.distributions import Conditional
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.nonlinear import Nonlinear
@@ -42,6 +42,17 @@ _COPIES_OF_THE_MODEL = 3
 
 _NUMBERS_IN_OBJECTS = 128
 """The array objects that the pass collects at a step take at least the room of so many numbers."""
+
+_WITHOUT_TWIN = nan_warning(
+    "this nonlinear model",
+    "They need a proper start, and the extended or unscented rule with functions that "
+    "autodiff can follow. Or use fit, which needs none.",
+)
+
+_DRIFTED_TWIN = nan_warning(
+    "this nonlinear model",
+    "It is too ill-conditioned for them. Use float64, a less vague prior, or fit.",
+)
 
 
 class Use(enum.Enum):
@@ -214,7 +225,7 @@ def _collected_maps(
         and has_twin(observation, observed.predicted, observed.usual)
     )
     if not differentiable:
-        return without_derivative(maps, (y, model, parameters))
+        return without_derivative(maps, (y, model, parameters), _WITHOUT_TWIN)
 
     start_mean = broadcast(model.initial._mean[..., None, :], y.shape[:-3])
     process_cov = timed(model.transition._noise.covariance())
@@ -228,7 +239,7 @@ def _collected_maps(
         parameters=parameters,
         collected=collected,
     )
-    return with_derivative(maps, twin, inputs)
+    return with_derivative(maps, twin, inputs, _DRIFTED_TWIN)
 
 
 def _linear_part(

@@ -17,9 +17,9 @@ from ..._backend import (
     namespace,
     tracked,
 )
-from ..._linalg.matrices import hstack, in_sequence, mm, nan_unless, plus
+from ..._linalg.matrices import hstack, in_sequence, mm, nan_where, plus
 from ..._linalg.timelines import window
-from ..._model.gaussians.covariance_form import without_derivative
+from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.gaussians.noise import Noise
 from ..._model.lengths import require_length
 from ..._model.missing_inputs import without_inputs
@@ -30,6 +30,11 @@ from .equations import ModelEquation, at_the_start, equations_of, with_sensors_c
 from .paths import autodiff_follows_along
 from .prepared import PreparedFunction, require_finite
 from .user_errors import AtStep
+
+_HIDDEN_FROM_AUTODIFF = nan_warning(
+    "this simulation",
+    "A function hides operations from autodiff. Write it with the framework's own.",
+)
 
 
 def _draw_from(
@@ -156,11 +161,11 @@ def draw(model: Model, T: int, rng: Any) -> tuple[Array, Array]:
     # Derivatives that would silently lack a term are made NaN.
     spread = start.usual[..., None, :, :]
     if tracked((x, y)) and not _autodiff_follows_draws(transition, observation, x, spread):
-        x, y = without_derivative((x, y), (x, y))
+        x, y = without_derivative((x, y), (x, y), _HIDDEN_FROM_AUTODIFF)
 
     states = x[..., 0, :]
     observations = y[..., 0, :]
     lacks_inputs = without_inputs(model)
     if lacks_inputs is not None:
-        observations = nan_unless(~lacks_inputs, observations)
+        observations = nan_where(lacks_inputs, observations)
     return states, observations

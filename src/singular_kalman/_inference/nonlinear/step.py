@@ -26,7 +26,7 @@ from ..._linalg.matrices import (
 )
 from ..._model.terms import ApproximateTerms, Terms
 from .collected import CollectedObservations, CollectedTransitions, flatten
-from .equations import EquationArrays, with_time_axis
+from .equations import EquationArrays, ModelEquation, with_time_axis
 from .filter_state import FilterState, first_step, later_step
 from .iterated import find_fixed_point
 from .point import LinearisationPoint
@@ -102,7 +102,7 @@ class Stepper:
         y: Array,
         exact: Array,
         transition: EquationArrays,
-        observation: EquationArrays,
+        observation: ModelEquation,
     ) -> tuple[FilterState, Array, CollectedObservations]:
         """Condition the start on the first observation.
 
@@ -126,9 +126,10 @@ class Stepper:
                 d=observed.offset,
                 sensor=observed.noise,
             )
-            return first_step(with_time_axis(terms), y[..., None, :, :], start, self.strategy)
+            data = y[..., None, :, :]
+            return first_step(with_time_axis(terms), data, start, observation.noise, self.strategy)
 
-        after, collected = self._observe(update, start, observation, y, exact)
+        after, collected = self._observe(update, start, observation.first_arrays(), y, exact)
         return after, A, collected
 
     def later(

@@ -34,7 +34,7 @@ from .to_frame import Of, frame_by_sensor, html_summary, moments_frame
 if TYPE_CHECKING:
     import pandas
 
-_FACTORS_AT_THE_PEAK = {"cross_cov": 2, "chain": 4, "sample": 4, "predicted": 5}
+_FACTORS_AT_THE_PEAK = {"cross_cov": 2, "chain": 4, "sample": 3, "predicted": 5}
 """These attributes hold so many copies of the states' factors at once. The others hold one."""
 
 

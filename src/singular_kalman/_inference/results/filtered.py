@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from ..._backend import Array, compiled, detach, namespace, public_members
+from ..._backend import Array, all_true, compiled, detach, namespace, public_members
 from ..._linalg import tolerances
 from ..._linalg.matrices import (
     LOG_2PI,
@@ -27,18 +27,30 @@ from ..._linalg.matrices import (
     row_norms,
     solve_lower,
     total,
+    zero_for_nan,
 )
+from ..._linalg.memory import require_work_space
 from ..._linalg.ranks import independent_rows
 from ..._linalg.timelines import expand
 from ..._model.gaussians.checks import count
-from ..._model.gaussians.covariance_form import without_derivative
+from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.gaussians.distributions import Gaussian, make_gaussian
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.operations import push
 from ..._model.time_axis import during
 from .base import Estimate
+from .readings import are_independent, readings, variances
 from .signals import signal_from
 from .whiteness import Whiteness, ljung_box
+
+_MATRICES_TO_ELIMINATE = 10
+"""`_exact_log_density` holds at least so many m × m matrices for each step."""
+
+_OF_FLAT_DIRECTIONS = nan_warning(
+    ".diffuse", "Differentiate .mean or .cov, at steps that are no longer diffuse."
+)
+
+_OF_EXACT_INCREMENTS = nan_warning("the exact and noisy increments", "Differentiate .increments.")
 
 
 @public_members
@@ -68,7 +80,7 @@ class Filtered(Estimate):
         directions = self._solution.flat
         if directions is None:
             return None
-        return without_derivative(directions, self._model)
+        return without_derivative(directions, self._model, _OF_FLAT_DIRECTIONS)
 
     @property
     def increments(self) -> Array:
@@ -101,17 +113,27 @@ class Filtered(Estimate):
             )
         xp = namespace(self._y)
         detached = detach(self)
-        predicted = detached.predicted_observations
+        states = detached.predicted
+        observation = detached._model.observation
+        predicted = readings(states, observation)
         is_used = detached._used_entries()
         zero = constant(0.0, self._y)
         innovation = xp.where(is_used, detached._y - predicted._mean, zero)[..., None]
-        sensor_factor = detached._model.observation._noise.root()
         used = indicator(is_used, innovation)[..., None]
-        value = _exact_log_density(innovation, predicted._noise.root(), sensor_factor, used)
+        rows = (innovation, observation.matrix, observation._noise.root(), used)
+        v, C, F, counted = _without_noisy_sensors(rows, observation._noise)
+        m = v.shape[-2]
+        require_work_space(
+            f".exact_increments of {m:,} sensors that are exact or correlated",
+            _MATRICES_TO_ELIMINATE * math.prod(v.shape[:-2]) * m * m,
+            v,
+            "Filter a shorter part of the series.",
+        )
+        value = _exact_log_density(v, hstack([mm(C, states._noise.root()), F]), F, counted)
         if predicted.diffuse is not None:
             value = nan_unless(total(xp.abs(predicted.diffuse) * used) == 0, value)
         used_data = xp.where(is_used, self._y, zero)
-        return without_derivative(value[..., 0, 0], (self._model, used_data))
+        return without_derivative(value[..., 0, 0], (self._model, used_data), _OF_EXACT_INCREMENTS)
 
     @property
     def noisy_increments(self) -> Array:
@@ -141,7 +163,7 @@ class Filtered(Estimate):
 
         The mean is (*batch, T, m).
         """
-        return push(self.predicted, self._model.observation)
+        return readings(self.predicted, self._model.observation)
 
     @property
     def innovations(self) -> Array:
@@ -155,9 +177,8 @@ class Filtered(Estimate):
         predicted = self.predicted
         observation = self._model.observation
         signal = signal_from(predicted, self._model)
-        signal_std = signal._noise.std()[..., 0]
-        noise_std = observation._noise.std()[..., 0]
-        variance = signal_std**2 + noise_std**2
+        signal_std = zero_for_nan(signal._noise.std()[..., 0])  # Inputs may be missing.
+        variance = signal_std**2 + variances(observation._noise)[..., 0]
 
         # The signal's standard deviation would be this large if no terms cancelled in C x.
         scale = mm(xp.abs(observation.matrix), row_norms(predicted._noise.root()))[..., 0]
@@ -169,7 +190,7 @@ class Filtered(Estimate):
         # Undefined entries are computed from harmless numbers, or their NaN would spread to the
         # derivatives of the others.
         zero = constant(0.0, variance)
-        error = xp.where(defined, self._y, zero) - signal._mean
+        error = xp.where(defined, self._y - signal._mean, zero)
         standardised = error / xp.sqrt(or_one(xp.where(defined, variance, zero)))
         return xp.where(defined, standardised, constant(math.nan, variance))
 
@@ -231,6 +252,20 @@ def _prepend(first: Gaussian, later: Gaussian, steps: int) -> Gaussian:
     if first.diffuse is not None:
         diffuse = join(first.diffuse, later.diffuse)
     return make_gaussian(mean, Noise(factor=factor, cov=cov), diffuse)
+
+
+def _without_noisy_sensors(rows: tuple[Array, ...], noise: Noise) -> tuple[Array, ...]:
+    """Drop the rows of independent sensors that always have noise, and so have no exact part."""
+    if not are_independent(noise):
+        return rows
+    xp = namespace(noise.given)
+    by_step = xp.reshape(variances(noise), (-1, noise.given.shape[-2]))
+    smallest = xp.min(by_step, axis=0)
+    is_ever_exact = smallest == 0
+    if all_true(~is_ever_exact):  # One row stays, so that no matrix is empty.
+        return tuple(x[..., :1, :] for x in rows)
+    (kept,) = xp.nonzero(is_ever_exact)
+    return tuple(xp.take(x, kept, axis=x.ndim - 2) for x in rows)
 
 
 @compiled

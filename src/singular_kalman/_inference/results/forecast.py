@@ -6,18 +6,15 @@ import itertools
 import math
 from typing import TYPE_CHECKING, Any, Self
 
-from ..._backend import Array, Record, detach, namespace, public, public_members
-from ..._kalman.schedule.strategy import chains_for_simulation
-from ..._linalg.matrices import nan_unless
-from ..._model.gaussians.covariance_form import without_derivative
+from ..._backend import Array, Record, namespace, public, public_members
+from ..._linalg.matrices import nan_where
 from ..._model.gaussians.distributions import Gaussian, describe
 from ..._model.model import Model, sizes_of
 from ..._model.series import sensor_names
-from ..._model.simulation import paths
-from ..._model.time_axis import at_first_step
 from ..._tables.continue_index import continued
 from ..._tables.html import MOST_ROWS
 from ..._tables.labels import Labels
+from .draws import future_paths
 from .indexing import pick_series, sample_shape
 from .signals import components_from, signal_from
 from .to_frame import Of, frame_by_sensor, html_summary, moments_frame
@@ -77,25 +74,21 @@ class Forecast(Record):
         Returns
         -------
         paths : (*shape, *batch, steps, m)
-            An observation of infinite variance is NaN. Derivatives of samples are NaN.
+            An observation of infinite variance is NaN. With `rng` fixed, the paths are
+            differentiable in the model and in y.
         """
         xp = namespace(self._y)
-        detached = detach(self)
         *batch, steps, m = self.observations.mean.shape
         # The states are drawn too, and so count towards the memory.
         one_draw = (*batch, steps, sum(sizes_of(self._model)))
         shape = sample_shape(shape, one_draw, self._y, None)
 
-        # Simulate the model from the forecast of its first step. Diffuse directions cannot be
-        # drawn, so they are left out, and the observations that they reach become NaN.
-        start = at_first_step(detached.states._replace(_diffuse=None))
-        model = detached._model._replace(initial=start)
-        y = paths(model, steps, rng, chains_for_simulation(model), math.prod(shape))[1]
-        y = xp.reshape(xp.moveaxis(y, -2, 0), (*shape, *batch, steps, m))
-        diffuse = detached.observations.diffuse
-        if diffuse is not None:
-            y = nan_unless(xp.all(diffuse == 0, axis=-1), y)
-        return without_derivative(y, (self.states._mean, self.observations._noise))
+        y = future_paths(self._model, self.states, rng, math.prod(shape))
+        y = xp.reshape(y, (*shape, *batch, steps, m))
+        diffuse = self.observations.diffuse
+        if diffuse is None:
+            return y
+        return nan_where(xp.any(diffuse != 0, axis=-1), y)
 
     def to_frame(
         self, level: float = 0.95, *, states: bool = False, of: Of | None = None

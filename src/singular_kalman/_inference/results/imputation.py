@@ -21,10 +21,19 @@ from __future__ import annotations
 import math
 
 from ..._backend import Array, batch_shape, detach, namespace, tracked, with_derivative
-from ..._linalg.matrices import eye, indicator, mm, nan_unless, or_one, row_norms, zero_for_nan
+from ..._linalg.matrices import (
+    eye,
+    indicator,
+    mm,
+    nan_unless,
+    nan_where,
+    or_one,
+    row_norms,
+    zero_for_nan,
+)
 from ..._linalg.memory import require_work_space
 from ..._linalg.ranks import independent_rows
-from ..._model.gaussians.covariance_form import agrees, condition
+from ..._model.gaussians.covariance_form import agrees, condition, nan_warning
 from ..._model.gaussians.distributions import Gaussian, make_conditional, make_gaussian
 from ..._model.gaussians.noise import Noise, mix
 from ..._model.gaussians.operations import push
@@ -34,6 +43,10 @@ from .readings import are_independent, readings, require_room_for_rows, variance
 
 _MATRICES_TO_CONDITION = 4
 """At least so many m × m matrices a step are held at once, where sensors are correlated."""
+
+_INACCURATE_REMAINDER = nan_warning(
+    "these imputations", "The sensors' noises are too strongly correlated for them. Use float64."
+)
 
 
 def imputed(states: Gaussian, model: Model, y: Array) -> Gaussian:
@@ -57,7 +70,7 @@ def imputed(states: Gaussian, model: Model, y: Array) -> Gaussian:
 
     lacks_input = without_inputs(model)
     if lacks_input is not None:
-        matrix = nan_unless(~lacks_input[..., None], matrix)
+        matrix = nan_where(lacks_input[..., None], matrix)
     given_state = make_conditional(matrix, zero_for_nan(y) + shift[..., 0], noise)
     return readings(states, given_state._replace(_approximate=observation._approximate), counted)
 
@@ -122,7 +135,9 @@ def _unexplained(noise: Noise, observed: Array, attribute: str) -> Array:
     )
     kept, remainder = independent_rows(noise.root(), observed)
     if tracked(noise):
-        remainder = with_derivative(remainder, _remainder_twin, (noise, kept))
+        remainder = with_derivative(
+            remainder, _remainder_twin, (noise, kept), _INACCURATE_REMAINDER
+        )
     return (1 - observed) * remainder
 
 

@@ -1,4 +1,4 @@
-"""The joint distribution of all states given all data: its matrices, samples and covariances.
+"""The joint distribution of all states given all data: its matrices and covariances.
 
 The smoother describes it by a Markov chain in whitened coordinates z, which runs backwards:
 
@@ -14,12 +14,8 @@ in the estimated coefficients of the diffuse directions. It is the same at all s
 
 from __future__ import annotations
 
-import math
-
 from ..._backend import Array, Record, compiled
 from ..._kalman.passes.solution import Solution
-from ..._kalman.schedule.strategy import choose_chains
-from ..._linalg.chains.definition import SolveChain
 from ..._linalg.matrices import block_diagonal, eye, hstack, mm, nan_unless, pad, row_norms, zeros
 from ..._model.gaussians.distributions import (
     Conditional,
@@ -71,13 +67,6 @@ def make_chain(J: Array, B: Array, readout: Array, mean: Array) -> Chain:
     return Chain(final=final, backward=backward, readout=exact_map(readout, mean))
 
 
-def chain_width(solution: Solution) -> int:
-    """Return the number of entries that z has in `chain_matrices`, including those of δ."""
-    if solution.extra is None:
-        return solution.width
-    return solution.width + solution.extra.shape[-1]
-
-
 @compiled
 def chain_matrices(solution: Solution) -> tuple[Array, Array, Array]:
     """Return J, B and the readout R for all T steps, padded to one width.
@@ -92,32 +81,6 @@ def chain_matrices(solution: Solution) -> tuple[Array, Array, Array]:
     B = pad(piece.B, bottom=d)
     readout = hstack([piece.L, solution.extra])
     return J, B, readout
-
-
-@compiled
-def sample_paths(solution: Solution, noise: Array, *, method: str) -> Array:
-    """Run the chain on standard normal numbers, and return paths, (*batch, T, samples, n).
-
-    `noise` is (*batch, T + 1, samples, `chain_width`). Its first T steps supply the w_t, and its
-    last is z_{T−1}. A state that is still diffuse gets NaN.
-    """
-    J, B, readout = chain_matrices(solution)
-    T = solution.mean.shape[-3]
-    chains = choose_chains(method, J, noise, math.prod(J.shape[:-3]))
-    recursion = SolveChain(
-        start=noise[..., T:, :, :],
-        A=J,
-        length=T,
-        states="before",
-        r=noise[..., :T, :, : B.shape[-1]],
-        K=B,
-        reverse=True,
-    )
-    z, _, _ = chains.solve(recursion)
-    paths = solution.mean + mm(z, readout.mT)
-    if solution.flat is None:
-        return paths
-    return nan_unless(row_norms(solution.flat).mT == 0, paths)
 
 
 @compiled

@@ -28,17 +28,18 @@ from ..._linalg.matrices import (
     epsilon,
     indicator,
     mm,
+    nan_where,
     plus,
     row_norms,
     row_squares,
     row_sums,
+    zero_for_nan,
 )
 from ..._linalg.memory import require_work_space
 from ..._linalg.ranks import shares_no_column
-from ..._model.gaussians.distributions import Conditional, Gaussian
+from ..._model.gaussians.distributions import Conditional, Gaussian, make_gaussian
 from ..._model.gaussians.noise import Noise, mix, std_twin
 from ..._model.gaussians.operations import carried
-from ..._model.gaussians.reading import Priority
 
 
 def variances(noise: Noise) -> Array:
@@ -92,6 +93,10 @@ class ReadingNoise(Noise):
     def cov(self) -> Array | None:
         return self._joined(".cov").cov
 
+    @property
+    def arrays(self) -> list[Array]:
+        return leaves(self)
+
     def covariance(self) -> Array:
         return self._joined(".cov", is_squared=True).covariance()
 
@@ -125,7 +130,7 @@ class ReadingNoise(Noise):
             columns += m
         require_work_space(
             f"{attribute} of {m:,} sensors at each step",
-            math.prod(batch_shape(*leaves(self))) * m * columns,
+            math.prod(batch_shape(*self.arrays)) * m * columns,
             self.C,
             "Read .std, which forms no matrix of the sensors.",
         )
@@ -154,21 +159,24 @@ def _std_twin(std: Array, noise: ReadingNoise) -> Array:
     Where an exact sensor has fixed a reading, its variance is the rounding of terms that cancel.
     """
     xp = namespace(std)
-    variance = row_sums(mm(noise.C, noise.of_state.covariance()) * noise.C)
-    uncancelled = mm(xp.abs(detach(noise.C)), row_norms(noise.of_state.root()))
+    C = zero_for_nan(noise.C)
+    variance = row_sums(mm(C, noise.of_state.covariance()) * C)
+    uncancelled = mm(xp.abs(detach(C)), row_norms(noise.of_state.root()))
     floor = epsilon(std) ** tolerances.TWIN_ZERO_STD * uncancelled
     own = noise._sensor_variance()
-    if own is None:
-        return std_twin(std, variance, floor)
-    return std_twin(std, variance + own, floor * indicator(own == 0, std))
+    if own is not None:
+        variance = variance + own
+        floor = floor * indicator(own == 0, std)
+    return std_twin(xp.where(std > floor, std, xp.zeros_like(std)), variance)
 
 
-class _Readings(Gaussian):
-    """A Gaussian that finds its batch shape without joining the terms of its noise."""
-
-    @property
-    def _batch(self) -> tuple[int, ...]:
-        return batch_shape(self._mean[..., None], *leaves(self._noise), self._diffuse)
+def _read_means(C: Array, mean: Array) -> Array:
+    """Return C mean. A missing input gives NaN, but must not spoil the other derivatives."""
+    if not tracked(mean):
+        return mm(mean[..., None, :], C.mT)[..., 0, :]
+    xp = namespace(C)
+    finite_part = mm(mean[..., None, :], zero_for_nan(C).mT)[..., 0, :]
+    return nan_where(xp.any(xp.isnan(C), axis=-1), finite_part)
 
 
 def readings(states: Gaussian, sensors: Conditional, counted: Array | None = None) -> Gaussian:
@@ -180,7 +188,7 @@ def readings(states: Gaussian, sensors: Conditional, counted: Array | None = Non
     flat = None
     if states.diffuse is not None:
         flat = carried(C, states.diffuse, sensors._approximate)
-    mean = plus(mm(states._mean[..., None, :], C.mT)[..., 0, :], sensors._offset)
+    mean = plus(_read_means(C, states._mean), sensors._offset)
     has_noise = sensors._noise.given.shape[-1] > 0
     noise = ReadingNoise._make(
         C=C,
@@ -188,4 +196,4 @@ def readings(states: Gaussian, sensors: Conditional, counted: Array | None = Non
         of_sensors=sensors._noise if has_noise else None,
         counted=counted,
     )
-    return _Readings._make(_mean=mean, _noise=noise, _diffuse=flat, _priority=Priority.DTYPE)
+    return make_gaussian(mean, noise, flat)

@@ -1,7 +1,7 @@
 """The smoother's result.
 
 The work behind its attributes is in `posterior.py` (the joint distribution of all states),
-`imputation.py` (the gaps of y) and `disturbances.py` (the noises).
+`draws.py` (its samples), `imputation.py` (the gaps of y) and `disturbances.py` (the noises).
 """
 
 from __future__ import annotations
@@ -9,14 +9,18 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..._backend import Array, backend, namespace, public_members
-from ..._model.gaussians.covariance_form import without_derivative
+from ..._backend import Array, namespace, public_members
+from ..._linalg.matrices import zeros
+from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.gaussians.distributions import Gaussian
 from .base import Estimate
 from .disturbances import Disturbances
+from .draws import posterior_paths
 from .imputation import imputed
 from .indexing import sample_shape
-from .posterior import Chain, chain_matrices, chain_width, lag_one_cov, make_chain, sample_paths
+from .posterior import Chain, chain_matrices, lag_one_cov, make_chain
+
+_OF_THE_CHAIN = nan_warning(".chain", "Differentiate .mean, .cov, .cross_cov or .sample.")
 
 
 @public_members
@@ -61,7 +65,7 @@ class Smoothed(Estimate):
         """The joint distribution of all states, as a Markov chain that runs backwards in time."""
         self._require_room_for_matrices("chain")
         matrices = tuple(self._for_each_series(x) for x in chain_matrices(self._solution))
-        J, B, readout = without_derivative(matrices, (self._model, self._y))
+        J, B, readout = without_derivative(matrices, (self._model, self._y), _OF_THE_CHAIN)
         return make_chain(J, B, readout, self.mean)
 
     def sample(self, rng: Any, shape: int | tuple[int, ...] = ()) -> Array:
@@ -77,15 +81,17 @@ class Smoothed(Estimate):
         -------
         paths : (*shape, *batch, T, n)
             Each path satisfies the exact observations. A diffuse state that the data never
-            determine is NaN. Derivatives of samples are NaN.
+            determine is NaN. With `rng` fixed, the paths are differentiable in the model and in y.
         """
         xp = namespace(self._y)
         solution = self._solution
         *batch, T, _, n = solution.mean.shape
         self._require_room_for_matrices("sample")
-        shape = sample_shape(shape, (*batch, T, n), self._y, self._limit)
-        noise_shape = (*batch, T + 1, math.prod(shape), chain_width(solution))
-        noise = backend(self._y).normal(rng, noise_shape, self._y)
-        paths = xp.moveaxis(sample_paths(solution, noise, method=self._method), -2, 0)
-        paths = xp.reshape(paths, (*shape, *batch, T, n))
-        return without_derivative(paths, (self._model, self._y))
+        # The sensors' noises are drawn too, and so count towards the memory.
+        one_draw = (*batch, T, n + self._y.shape[-1])
+        shape = sample_shape(shape, one_draw, self._y, self._limit)
+        draws = math.prod(shape)
+        if draws == 0:
+            return zeros((*shape, *batch, T, n), self._y)
+        paths = posterior_paths(self._model, self._y, rng, draws, self._method, self._gaps)
+        return xp.reshape(paths, (*shape, *batch, T, n))

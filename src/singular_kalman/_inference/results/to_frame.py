@@ -15,6 +15,7 @@ from ..._backend import Array, backend
 from ..._extras import optional
 from ..._model.gaussians.distributions import central_interval
 from ..._tables.html import MOST_ROWS, html_table
+from ..._tables.pandas_compat import one_thread_at_a_time
 
 if TYPE_CHECKING:
     import pandas
@@ -40,15 +41,20 @@ def moments_frame(
     estimate: Any, level: float, index: Any, names: Sequence[Any]
 ) -> pandas.DataFrame:
     """Tabulate the mean, std and central interval of each entry, in columns (name, statistic)."""
-    pd = optional("pandas", "pandas", "to_frame")
     mean = one_series(estimate.mean, "to_frame")
     std = one_series(estimate.std, "to_frame")
     lower, upper = central_interval(mean, std, level)
     values = np.stack([mean, std, lower, upper], axis=-1)
+    return _as_frame(values.reshape(len(mean), -1), index, names)
+
+
+@one_thread_at_a_time
+def _as_frame(values: np.ndarray, index: Any, names: Sequence[Any]) -> pandas.DataFrame:
+    pd = optional("pandas", "pandas", "to_frame")
     # A name that is a tuple stays one label, and does not become several levels.
     entries = pd.Index(names, tupleize_cols=False)
     columns = pd.MultiIndex.from_product([entries, ["mean", "std", "lower", "upper"]])
-    return pd.DataFrame(values.reshape(len(mean), -1), index=index, columns=columns)
+    return pd.DataFrame(values, index=index, columns=columns)
 
 
 def frame_by_sensor(

@@ -15,6 +15,7 @@ from ..._model.model import Model, sensor_count
 from ..._tables.labels import Labels
 from ..estimators import predict
 from ..results.forecast import Forecast
+from ..sizes import require_room_to_forecast
 
 
 def forecast_from(
@@ -29,6 +30,7 @@ def forecast_from(
 
     `done` counts the stream's steps, or is None if that is traced.
     """
+    require_room_to_forecast(model, future.steps)
     ahead = meet_future(model, known, done, future, inputs)
     restarted = Model(state, ahead.model.transition, ahead.model.observation, names=model.names)
     no_data = take("y", [[math.nan] * sensor_count(restarted)])

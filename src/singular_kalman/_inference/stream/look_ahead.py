@@ -22,6 +22,7 @@ from ..._linalg.matrices import in_sequence
 from ..._linalg.timelines import window
 from ..._model.model import Model
 from ..._model.series import Gaps
+from ..._model.terms import terms
 from .state import Progress, absorb, prepare
 
 _FIRST_LENGTH = 8
@@ -51,7 +52,7 @@ class Routine:
     def prepare(self, progress: Progress, y: Array, gaps: Gaps) -> tuple[Steps, Strategy]:
         """Return the steps and the strategy for y, which are found once for each kind of gaps."""
         if gaps not in self.prepared:
-            self.prepared[gaps] = prepare(self.model, progress, y, gaps)
+            self.prepared[gaps] = prepare(terms(self.model), progress, y, gaps)
         return self.prepared[gaps]
 
 

@@ -17,10 +17,12 @@ from ..._kalman.diffuse import moving_anchor
 from ..._kalman.diffuse.coefficients import flat_directions, resolve, solve_coefficients
 from ..._kalman.diffuse.directions import diagonalise
 from ..._kalman.diffuse.unknowns import Unknowns
+from ..._kalman.failures import warn_if_out_of_range
 from ..._kalman.likelihood import log_density
 from ..._kalman.passes.forward import State, Stretch, opening_state, take_steps
 from ..._kalman.passes.repeats import factors_with_static_repeats
 from ..._kalman.passes.repeats_rounding import carried_rounding
+from ..._kalman.reduction.gaps import without_unused_rows
 from ..._kalman.reduction.plans import Plan, Repeats, Steps, plan_for_later_steps
 from ..._kalman.reduction.reduced import full_plan
 from ..._kalman.reduction.scales import log_jacobian
@@ -38,15 +40,20 @@ from ..._linalg.matrices import (
     zeros,
 )
 from ..._linalg.timelines import last, window
-from ..._model.gaussians.covariance_form import without_derivative
+from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.model import Model
 from ..._model.series import Gaps
 from ..._model.terms import Terms, terms
 from . import earlier_states
 from .earlier_states import EarlierState, RecentSteps
+from .first_scale import scale_for_all_blocks
 
 Estimate = tuple[Array, Array, Array | None]
 """A state's mean (1, n), its factor (n, n), and its flat directions as columns or None."""
+
+NO_DERIVATIVES = nan_warning(
+    "a Stream", "Differentiate filter or log_likelihood, on the whole series."
+)
 
 
 class Progress(Record):
@@ -76,16 +83,32 @@ def _needs(*, smoothing: bool, tracks_rounding: bool) -> Needs:
     return Needs(states=smoothing or tracks_rounding, rotations=smoothing)
 
 
+def terms_of_block(model: Model, y: Array, gaps: Gaps, unvarying: bool) -> Terms:
+    """Return a block's terms, without what only its gaps use.
+
+    The rows of an `unvarying` model stay, since later blocks use them too.
+    """
+    if unvarying:
+        return terms(model)
+    return without_unused_rows(terms(model), y, gaps)
+
+
 def begin(
-    model: Model, y: Array, gaps: Gaps, lag: int, unvarying: bool
+    model: Model, own: Model, y: Array, gaps: Gaps, lag: int, unvarying: bool
 ) -> tuple[Progress, Array | None]:
     """Take in a stream's first block. Returns the progress, and the conflicts if any are possible.
 
-    `unvarying` says that the block's model is the stream's own, and constant. Otherwise any later
-    step may repeat what is known exactly, so the factor R of the rounding error is kept throughout.
+    `unvarying` says that the block's `model` is the stream's `own`, and constant. Otherwise any
+    later step may repeat what is known exactly, so the factor R of the rounding error is kept
+    throughout.
     """
-    t = terms(model)
+    t = terms_of_block(model, y, gaps, unvarying)
     plan = full_plan(t)
+    if plan.scales is not None:
+        warn_if_out_of_range(plan.scales.state)
+        if not unvarying:
+            scale = scale_for_all_blocks(terms(model), t, own)
+            plan = plan._replace(scales=plan.scales._replace(state=scale))
     state = opening_state(plan, y, stream_gaps(y, gaps))
     needs = _needs(smoothing=lag > 0, tracks_rounding=not unvarying)
     strategy = choose_for_stream(plan, state.mean, state.L, y, needs, gaps)
@@ -135,14 +158,14 @@ def _first_step(
 
 
 @memoised
-def _later_plan(model: Model) -> Plan:
+def _later_plan(t: Terms) -> Plan:
     """Plan the steps of a model that each follow a transition, once for each model."""
-    return plan_for_later_steps(terms(model))
+    return plan_for_later_steps(t)
 
 
-def prepare(model: Model, progress: Progress, y: Array, gaps: Gaps) -> tuple[Steps, Strategy]:
+def prepare(t: Terms, progress: Progress, y: Array, gaps: Gaps) -> tuple[Steps, Strategy]:
     """Return the steps and the strategy that `advance` needs for a later block."""
-    plan = _later_plan(model)
+    plan = _later_plan(t)
     state = progress.state
     smoothing = progress.recent is not None or progress.pinned is not None
     needs = _needs(smoothing=smoothing, tracks_rounding=state.R is not None)
@@ -253,7 +276,7 @@ def with_rounding(model: Model, progress: Progress, y: Array, done: int) -> Prog
     start_factor = full_plan(terms(model)).first.Q
     state = progress.state._replace(R=diagonal_matrix(row_norms(start_factor)))
     if done > 1:
-        steps, strategy = prepare(model, progress._replace(state=state), y, Gaps.NONE)
+        steps, strategy = prepare(terms(model), progress._replace(state=state), y, Gaps.NONE)
         factors = factors_with_static_repeats(state.L, steps, None, 1, strategy)
         state = state._replace(R=carried_rounding(state, steps, factors, done - 1, strategy.chains))
     return progress._replace(state=state)
@@ -287,7 +310,7 @@ def estimate(progress: Progress, which: str) -> Estimate:
     mean, factor, flat = _estimate(detach(progress), which=which)
     if flat is not None and all_true(flat == 0):
         flat = None
-    return without_derivative((mean, factor, flat), progress)
+    return without_derivative((mean, factor, flat), progress, NO_DERIVATIVES)
 
 
 @compiled

@@ -45,6 +45,7 @@ from ..._model.model import Model, is_linear
 from ..._model.series import Gaps, find_gaps
 from ..._model.terms import terms
 from ..._tables.labels import Labels
+from .. import sizes
 from ..intake import require_model
 from ..results.forecast import Forecast
 from . import state as online
@@ -111,9 +112,12 @@ class Stream(Record):
         require_model(model)
         model = model_of(model)
         warn_if_unfitted(model)
+        lag = count("lag", lag, 0)
+        if lag > 0:
+            sizes.require_room_for_lag(model, lag)
         super().__init__(
             _model=model,
-            _lag=count("lag", lag, 0),
+            _lag=lag,
             _progress=None,
             _steps=None,
             _known=first_labels(model),
@@ -205,6 +209,10 @@ class Stream(Record):
         labels = block.y.labels
         model, y, before, is_unvarying = admit(self._model, self._progress, self._done, block)
         gaps = find_gaps(y, gaps=True, labels=labels)
+        if before is None:
+            sizes.require_room_for_work(model, y, "sequential", gaps)  # A stream pools no sensors.
+            if self._lag > 0:
+                sizes.require_room_for_lag(model, self._lag, y, gaps)
         latest = latest_of(model, y)
         guess = self._guess
         if not is_linear(model):
@@ -218,7 +226,7 @@ class Stream(Record):
         # The filter ran on values alone. Its derivatives are made NaN, lest they pass for zero.
         sources = (model, y, before)
         origins = tuple(backend(y).origins(leaves(sources)))
-        after = without_derivative(after, origins)
+        after = without_derivative(after, origins, online.NO_DERIVATIVES)
         self._require_success(after, conflict, labels)
 
         # Later blocks may skip the checks if those had nothing to do for this one.
@@ -236,20 +244,28 @@ class Stream(Record):
         """Filter a block with a linear model. Returns the progress, and any possible conflicts."""
         rows = detach(y)[..., None, :]
         if before is None:
-            return online.begin(model, rows, gaps, self._lag, unvarying=is_unvarying)
+            own_model = model if is_unvarying else self._own_model_like(y)
+            return online.begin(model, own_model, rows, gaps, self._lag, unvarying=is_unvarying)
 
         before = detach(before)
         is_compiled = always_checked(y)
         if before.state.R is None and (is_compiled or not is_unvarying):
             # So far the stream has kept to its own constant model, and needed no checks for
             # repeats. Those take the factor R of the rounding error.
-            named = {"y": (y, Priority.DTYPE), "model": (self._model, Priority.NOTHING)}
-            (_, own_model), _ = unify(named)
+            own_model = self._own_model_like(y)
             before = online.with_rounding(own_model, before, rows, self._done() or 1)
         if is_compiled:
             before = online.in_lasting_shapes(before)
-        steps, strategy = online.prepare(model, before, rows, gaps)
-        return online.advance(rows, terms(model), steps, before, strategy=strategy)
+        t = online.terms_of_block(model, rows, gaps, is_unvarying)
+        steps, strategy = online.prepare(t, before, rows, gaps)
+        return online.advance(rows, t, steps, before, strategy=strategy)
+
+    def _own_model_like(self, y: Array) -> Model:
+        """Return the stream's own model in the framework and dtype of y."""
+        named = {"y": (y, Priority.DTYPE), "model": (self._model, Priority.NOTHING)}
+        (_, own_model), _ = unify(named)
+        converted: Model = own_model
+        return converted
 
     def _take_routinely(
         self, y: Array, labels: Labels | None, known: StreamLabels, routine: Routine
@@ -360,7 +376,8 @@ class Stream(Record):
         flat, it is no likelihood yet, and only its changes mean something.
         """
         progress = self._started("log_likelihood")
-        return without_derivative(online.log_likelihood(progress), progress)[..., 0, 0, 0]
+        value = online.log_likelihood(progress)
+        return without_derivative(value, progress, online.NO_DERIVATIVES)[..., 0, 0, 0]
 
     @property
     def distance(self) -> Array:
@@ -375,7 +392,7 @@ class Stream(Record):
         else:
             square = self._started("distance").squared_distance
         distance = namespace(square).sqrt(detach(square))
-        return without_derivative(distance, square)[..., 0, 0, 0]
+        return without_derivative(distance, square, online.NO_DERIVATIVES)[..., 0, 0, 0]
 
     def forecast(self, steps: int, *, inputs: Any = None, times: Any = None) -> Forecast:
         """Predict the `steps` steps after the latest, with the stream's own model.

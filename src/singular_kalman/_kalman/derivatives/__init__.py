@@ -9,9 +9,11 @@ derivative at deficient rank. Their derivatives come from two other computations
 
 Files:
 
-    costate.py             what the adjoint carries backwards, also across a change of anchor
-    adjoint_recursion.py   the adjoint's equations, on one stretch of steps
-    adjoint.py             the task that runs them over a series, and adds up the gradient
-    covariance_filter.py   the twin of the filter and the smoother
-    attach.py              giving computed values these derivatives
+    costate.py               what the adjoint carries backwards, also across a change of anchor
+    adjoint_recursion.py     the adjoint's equations, on one stretch of steps
+    adjoint.py               the task that runs them over a series, and adds up the gradient
+    covariance_filter.py     the twin of the filter and the smoother
+    covariance_evidence.py   the twin of the posterior of a diffuse start's coefficients
+    whitening.py             the coordinates in which the twin keeps its digits
+    attach.py                giving computed values these derivatives
 """

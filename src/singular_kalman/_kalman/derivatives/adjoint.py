@@ -22,6 +22,7 @@ from ..._linalg import tolerances
 from ..._linalg.chains.definition import Chains
 from ..._linalg.matrices import epsilon, gram, in_sequence, largest, mm, nan_unless, zeros
 from ..._linalg.timelines import each_step, last, time_sum, window
+from ..._model.gaussians.covariance_form import nan_warning
 from ..._model.terms import Terms
 from ..likelihood import score
 from ..passes.forward import Stretch
@@ -41,6 +42,12 @@ EVERYTHING = frozenset((*Terms._fields, "y"))
 """The names of all that the log-likelihood can be differentiated in."""
 
 _OF_THE_START = frozenset({"mean", "start", "diffuse"})
+
+NAN_GRADIENT = nan_warning(
+    "the log-likelihood",
+    "If it is finite, the cause is a very vague prior: use diffuse=, or float64. If it is "
+    "−inf, exact observations contradict each other, and filter names them.",
+)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from typing import ClassVar
 
 from ..._backend import Array, backend, compiled, detach, namespace, tracked, with_derivative
 from ..._linalg import tolerances
@@ -24,19 +25,18 @@ from ..._linalg.matrices import (
     zeros,
 )
 from ..._linalg.timelines import time_sum, window
-from ..._model.gaussians.covariance_form import agrees
-from ..._model.gaussians.noise import cholesky_twin, std_twin
+from ..._model.gaussians.covariance_form import agrees, nan_warning
+from ..._model.gaussians.noise import SINGULAR_FACTOR, cholesky_twin, std_twin
 from ..._model.model import Model
 from ..._model.series import Gaps
-from ..._model.terms import Terms, parameters, terms
+from ..._model.terms import Terms, differentiable, parameters, terms
 from ..failures import require_pinned
 from ..passes.solution import Solution
 from ..reduction.reduced import Reduced, model_of
-from ..reduction.scales import find_scales
 from ..schedule.strategy import came_from_the_host
 from ..solver import solve, solve_quietly
 from ..tasks import Filter, Smooth, Task
-from .adjoint import Adjoint
+from .adjoint import NAN_GRADIENT, Adjoint
 from .covariance_filter import TwinMoments, moments
 
 _Inputs = tuple[Terms, Array]
@@ -44,6 +44,11 @@ _Inputs = tuple[Terms, Array]
 
 _Fixed = tuple[Model | Reduced, Array, Array | None]
 """The model, y as (*batch, T, m), and the likelihood if it is known, all without derivatives."""
+
+_INACCURATE_TWIN = nan_warning(
+    "this result",
+    "The model is too ill-conditioned for them. Use float64, and diffuse= for a very vague prior.",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +59,8 @@ class _LikelihoodRules:
     gaps: Gaps
     wanted: frozenset[str] = frozenset()
     """The names of the inputs that may be differentiated."""
+    if_gradient_is_nan: ClassVar[str] = NAN_GRADIENT
+    if_twin_is_nan: ClassVar[str] = _INACCURATE_TWIN
 
     def _solve(self, fixed: _Fixed, task: Task) -> Solution:
         source, y, known_value = fixed
@@ -95,8 +102,9 @@ class _LikelihoodRules:
         """Recompute the log-likelihood in covariance form, with NaN where that misses `value`."""
         (t, y), (source, _, _), dropped = arguments
         T = y.shape[-3]
-        scales = find_scales(terms(model_of(detach(source))))
-        twin = time_sum(moments(t, y, detach(dropped), scales, smoothing=False).increments, T)
+        values = terms(model_of(detach(source)))
+        filtered = moments(t, values, y, detach(dropped), factors=(), smoothing=False)
+        twin = time_sum(filtered.increments, T)
         accurate = agrees(twin, value[..., None, None, None], T)
         return nan_unless(accurate, twin)[..., 0, 0, 0]
 
@@ -131,10 +139,14 @@ def moment(name: str, value: Array, model: Model, y: Array, solution: Solution) 
         return value
     smoothing = solution.pieces[0].Z is not None
     steps = solution.mean.shape[-3]
-    twin = functools.partial(_moment_twin, name=name, smoothing=smoothing, steps=steps)
+    t, factors = differentiable(model)
+    twin = functools.partial(
+        _moment_twin, name=name, factors=factors, smoothing=smoothing, steps=steps
+    )
     # A call to the host would form all that the twin is given, even if no derivative is taken.
     reference = None if came_from_the_host(solution) else solution
-    return with_derivative(value, twin, (parameters(model), y[..., None, :], (model, reference)))
+    if_nan = SINGULAR_FACTOR if name == "factor" else _INACCURATE_TWIN
+    return with_derivative(value, twin, (t, y[..., None, :], (model, reference)), if_nan)
 
 
 @compiled
@@ -143,13 +155,14 @@ def _moment_twin(
     arguments: tuple[Terms, Array, tuple[Model, Solution | None]],
     *,
     name: str,
+    factors: tuple[str, ...],
     smoothing: bool,
     steps: int,
 ) -> Array:
     """Recompute a moment of the last `steps` steps in covariance form.
 
-    The arguments are the parameters, y, and the model with the solution that the twin is held to.
-    A series gets NaN throughout if the twin misses any step's mean or covariance.
+    The arguments are the model's differentiable terms, y, and the model with the solution that the
+    twin is held to. A series gets NaN throughout if the twin misses any step's mean or covariance.
     """
     t, y, fixed = arguments
     model, solution = detach(fixed)
@@ -157,23 +170,38 @@ def _moment_twin(
         solution = _solved_again(model, y, smoothing, steps)
     xp = namespace(y)
     T = y.shape[-3]
-    scales = find_scales(terms(model))
 
     dropped = solution.dropped
     if dropped is not None:  # A forecast has further steps, without data.
         dropped = in_sequence([dropped, zeros((T - dropped.shape[-3], *y.shape[-2:]), y)])
-    twin = window(moments(t, y, dropped, scales, smoothing=smoothing), T - steps, T)
+    whole = moments(t, terms(model), y, dropped, factors=factors, smoothing=smoothing)
+    twin = window(whole, T - steps, T)
 
     cov = solution.spread("cov")
-    unit = xp.sqrt(diagonal(cov)) + scales.state
-    valid = _twin_agrees(twin, solution, cov, unit) & xp.isfinite(solution.log_likelihood)
+    unit = xp.sqrt(diagonal(cov)) + twin.scale
+    has_conflict = xp.isinf(solution.log_likelihood)
+    valid = _twin_agrees(twin, solution, cov, unit) & ~has_conflict
 
-    if name == "std":  # The variance of an exactly known component is rounding alone.
-        floor = epsilon(y) ** tolerances.TWIN_ZERO_STD * unit
-        return nan_unless(valid, std_twin(value, diagonal(twin.cov), floor))
+    if name == "std":
+        return nan_unless(valid, _std_from_twin(value, diagonal(twin.cov), unit))
     if name == "factor":
         return nan_unless(valid, cholesky_twin(value, twin.cov))
     return nan_unless(valid, getattr(twin, name))
+
+
+def _std_from_twin(std: Array, variance: Array, unit: Array) -> Array:
+    """Give standard deviations, (..., n, 1), the derivatives of a twin's variances.
+
+    The variance of an exactly known state is rounding alone, and gets the derivative 0. A tiny one
+    is taken for real only if the twin has reproduced it.
+    """
+    xp = namespace(std)
+    squared = std * std
+    is_large = std > epsilon(std) ** tolerances.TWIN_ZERO_STD * unit
+    is_reproduced = agrees(variance[..., None], squared[..., None], squared[..., None])[..., 0]
+    real_std = xp.where(is_large | is_reproduced, std, xp.zeros_like(std))
+    # The twin's own value may be negative by rounding, so only its derivatives are taken.
+    return std_twin(real_std, squared + (variance - detach(variance)))
 
 
 def _twin_agrees(twin: TwinMoments, solution: Solution, cov: Array, unit: Array) -> Array:

@@ -21,6 +21,7 @@ from ..._linalg.matrices import (
     hstack,
     indicator,
     invert_lower,
+    least_safe_size,
     log_determinant,
     mm,
     negligible,
@@ -104,11 +105,11 @@ def _units(factor: Array, rounding: RoundingEstimate) -> tuple[Array, Array]:
     """Return the unit of each row of the factor, and 1 for the rows that a sensor has touched.
 
     Both are (d, 1). In these units no row is longer than 1, or off by more than about ε. An
-    untouched row is exactly zero, and has the unit 1.
+    untouched row has the unit 1. It is zero, or so faint that its square would underflow.
     """
     xp = namespace(factor)
     size = xp.maximum(rounding.error, row_norms(factor))
-    touched = indicator(size > 0, factor)
+    touched = indicator(size > least_safe_size(size), factor)
     least = epsilon(size) ** tolerances.DIFFUSE_SMALLEST_UNIT * xp.max(size, axis=-2, keepdims=True)
     return or_one(touched * xp.maximum(size, least)), touched
 

@@ -26,7 +26,7 @@ from collections.abc import Sequence
 
 from ..._backend import Array, Record
 from ..._linalg.chains.definition import Chains, LqChain, SolveChain
-from ..._linalg.matrices import eye, hstack, mm, pad, zeros
+from ..._linalg.matrices import eye, hstack, mm, pad, shared, zeros
 from ..._linalg.timelines import window
 from .forward import Stretch
 from .solution import Piece
@@ -153,14 +153,15 @@ def _under_earlier_anchors(
 
     The rows that said how the mean and the shift depend on δ become columns of L and of J. Zeros
     take their place, one row for each coefficient of the last anchor, up to `mean_rows` in all.
+    Series that share their factors share those rows too.
     """
     mean, L = window((stretch.mean, stretch.factors.L), 0, length)
     shift, J, B = window(transition, 0, length)
     return _with_square_transition(
         mean=pad(mean[..., -1:, :], top=mean_rows - 1),
-        L=hstack([L, mean[..., :-1, :].mT]),
+        L=hstack([L, shared(mean[..., :-1, :], L).mT]),
         shift=pad(shift[..., -1:, :], top=mean_rows - 1),
-        J=hstack([J, shift[..., :-1, :].mT]),
+        J=hstack([J, shared(shift[..., :-1, :], L).mT]),
         B=B,
         length=length,
     )

@@ -90,15 +90,12 @@ def opening_state(plan: Plan, y: Array, gaps: Gaps) -> State:
 
 def _prepare_data(y: Array, steps: Steps, gaps: Gaps) -> tuple[Array, Array | None]:
     """Return y − d without NaN, and a row with 1 for each observed entry, or None if all are."""
-    observed = None
-    if gaps is not Gaps.NONE:
-        missing = missing_in(y, gaps)
-        observed = indicator(~missing, y)
-        # A NaN would spread through any product, even one with zero.
-        y = namespace(y).where(missing, constant(0.0, y), y)
-    if steps.d is not None:
-        y = y - steps.d
-    return y, observed
+    centred = y if steps.d is None else y - steps.d
+    if gaps is Gaps.NONE:
+        return centred, None
+    missing = missing_in(y, gaps)
+    # A NaN would spread through any product, even one with zero.
+    return namespace(y).where(missing, constant(0.0, y), centred), indicator(~missing, y)
 
 
 def take_steps(

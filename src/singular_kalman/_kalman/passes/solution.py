@@ -85,6 +85,8 @@ class Solution(Record):
     """A scalar, which is 0 if one anchor was not enough. No other field counts in that case."""
     digit_risk: Array = None
     """(1, 1, 1): why rounding may have taken the digits, as one of the levels in `digits.py`."""
+    scale: Array = None
+    """(1, n, 1): the states' typical spreads after a diffuse start, to check their range."""
     mean: Array = None
     """(T, 1, n): the means of the states."""
     pieces: tuple[Piece, ...] = ()

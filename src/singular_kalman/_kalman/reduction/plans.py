@@ -26,6 +26,7 @@ from ..._linalg.matrices import (
     mm,
     pad,
     row_norms,
+    safe_row_norms,
     vstack,
     zeros,
 )
@@ -197,7 +198,7 @@ def row_sizes(steps: Steps) -> Array:
     That is the size of the terms which were summed to form the row, times their relative error.
     """
     xp = namespace(steps.C)
-    terms = mm(xp.abs(steps.C), row_norms(steps.Q)) + row_norms(steps.F)
+    terms = mm(xp.abs(steps.C), safe_row_norms(steps.Q)) + row_norms(steps.F)
     error = steps.error_in_eps * terms
     if steps.frame is None:
         return error

@@ -24,11 +24,11 @@ from ..._linalg import tolerances
 from ..._linalg.matrices import (
     LOG_2PI,
     block_diagonal,
+    constant,
     decompose,
     epsilon,
     eye,
     hstack,
-    indicator,
     mm,
     pad,
     row_norms,
@@ -140,13 +140,15 @@ def find_pool(t: Terms) -> Pool | None:
 
 def _weights(t: Terms, observed: Array | None, pool: Pool) -> tuple[Array, Array]:
     """Return 1 / σ and log(σ √(2π)) for each pooled sensor, as columns. Both are 0 at a gap."""
+    xp = namespace(t.sensor)
     std = taken(row_norms(t.sensor), pool.pooled, -2)
     weight = 1 / std
-    log_normaliser = namespace(std).log(std) + LOG_2PI / 2
+    log_normaliser = xp.log(std) + LOG_2PI / 2
     if observed is None:
         return weight, log_normaliser
-    present = indicator(taken(observed, pool.pooled, -1), std).mT
-    return weight * present, log_normaliser * present
+    present = taken(observed, pool.pooled, -1).mT
+    zero = constant(0.0, std)
+    return xp.where(present, weight, zero), xp.where(present, log_normaliser, zero)
 
 
 def _whitened_data(y: Array, weight: Array, has_gaps: bool, pool: Pool) -> Array:

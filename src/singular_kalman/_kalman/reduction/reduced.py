@@ -24,7 +24,7 @@ from ..._linalg.matrices import eye, mm, zeros
 from ..._linalg.timelines import window
 from ..._model.description import facts_of
 from ..._model.gaussians.checks import expect
-from ..._model.gaussians.covariance_form import without_derivative
+from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.gaussians.distributions import describe
 from ..._model.lengths import require_length
 from ..._model.model import Model, require_linear, sensor_count, sizes_of, snapshot_of, state_count
@@ -34,6 +34,10 @@ from .plans import Plan, Repeats, Steps, make_plan, with_repeats
 from .pooling import Pool, find_pool
 from .rotations import Frame, find_frame, joint_rows, noise_rank
 from .scales import find_scales
+
+_OF_THE_MATRICES = nan_warning(
+    "a Reduced's matrices", "Differentiate the model's own, or an estimator's result."
+)
 
 
 def _count_exact(t: Terms) -> int:
@@ -138,7 +142,7 @@ class Reduced(Record):
         """Drop the time axis of a constant that has no batch axes, and make derivatives NaN."""
         if x.shape[:-2] == (1,):
             x = x[0, ...]
-        return without_derivative(x, self.model)
+        return without_derivative(x, self.model, _OF_THE_MATRICES)
 
     def _effect_on_later_steps(self, columns: Array) -> Array:
         """Return the effect on (y^c_t, y^u_t, s_t) of columns that are added to x_t, for t ≥ 1."""

@@ -14,14 +14,18 @@ from __future__ import annotations
 import math
 
 from ..._backend import Array, Record, all_true, backend, batch_shape, compiled, namespace
+from ..._linalg import tolerances
 from ..._linalg.matrices import (
     broadcast,
     constant,
+    epsilon,
     eye,
+    finite_or_zero,
     indicator,
     or_one,
     row_norms,
     row_sums,
+    safe_row_norms,
     total,
 )
 from ..._linalg.ranks import independent_rows
@@ -55,17 +59,28 @@ def _peak_over_time(x: Array) -> Array:
 
 
 def _typical_over_time(x: Array) -> Array:
-    """Return each entry's typical magnitude, over the steps at which it is not zero.
+    """Return each entry's typical magnitude, over the steps at which it is not zero or faint.
 
     This is the mean of the eighth roots, to the eighth power, which outliers barely move.
     """
     xp = namespace(x)
+    size = xp.abs(x)
     if x.shape[-3] == 1:
-        return xp.abs(x)
-    eighth_roots = xp.sqrt(xp.sqrt(xp.sqrt(xp.abs(x))))
-    count = xp.sum(indicator(x != 0, x), axis=-3, keepdims=True)
+        return size
+    counts = indicator(size > epsilon(x) ** tolerances.FAINT_ROW * _peak_over_time(x), x)
+    eighth_roots = counts * xp.sqrt(xp.sqrt(xp.sqrt(size)))
+    count = xp.sum(counts, axis=-3, keepdims=True)
     mean_root = xp.sum(eighth_roots, axis=-3, keepdims=True) / or_one(count)
     return mean_root**8
+
+
+def _least_over_time(x: Array) -> Array:
+    """Return each entry's least positive value over time, or 0 if it has none."""
+    xp = namespace(x)
+    if x.shape[-3] == 1:
+        return x
+    positive = xp.where(x > 0, x, constant(math.inf, x))
+    return finite_or_zero(xp.min(positive, axis=-3, keepdims=True))
 
 
 def _max_product(matrix: Array, column: Array) -> Array:
@@ -115,16 +130,29 @@ def log_jacobian(scales: Scales) -> Array:
     return total(xp.log(or_one(scales.diffuse)))
 
 
+def _noise_at_best(t: Terms, from_process: Array) -> Array:
+    """Return the noise that reaches each sensor at the steps where it tells the most, (1, m, 1).
+
+    Those steps decide how well the states are known, however many others are worthless. A step at
+    which the sensor reads no state does not count. `from_process` reaches it at every step.
+    """
+    xp = namespace(t.C)
+    noise = xp.maximum(row_norms(t.sensor), from_process)
+    reads_state = xp.any(t.C != 0, axis=-1, keepdims=True)
+    least = _least_over_time(xp.where(reads_state, noise, constant(0.0, noise)))
+    return xp.where(least > 0, least, _least_over_time(noise))
+
+
 def _distinct_directions(diffuse: Array, scaled_rows: Array) -> Array:
     """Mark with 1 the flat directions that are not zero, and that earlier ones do not span.
 
     `diffuse` has the directions as columns, and `scaled_rows` as rows over the scaled states.
     """
-    not_zero = indicator(row_norms(scaled_rows) > 0, diffuse)
+    not_zero = indicator(row_sums(abs(scaled_rows)) > 0, diffuse)
     directions_per_state = row_sums(indicator(diffuse != 0, diffuse))
     if all_true(directions_per_state <= 1):  # Directions that share no state are independent.
         return not_zero
-    distinct, _ = independent_rows(scaled_rows, not_zero)
+    distinct, _ = independent_rows(scaled_rows / or_one(safe_row_norms(scaled_rows)), not_zero)
     return distinct
 
 
@@ -132,8 +160,8 @@ def _distinct_directions(diffuse: Array, scaled_rows: Array) -> Array:
 def find_scales(t: Terms, otherwise: Array | None = None, *, rounded: bool = True) -> Scales:
     """Estimate how uncertain each state and sensor is once the filter is under way.
 
-    A sensor's scale is the noise that reaches it, its own or the process's. Where there is none,
-    it is the spread that reaches it from the start.
+    A sensor's scale is the noise that reaches it at its best steps, its own or the process's. Where
+    there is none, it is the spread that reaches it from the start.
 
     A state's *resolution* is the change in it that would move some sensor by that sensor's scale.
     The state's scale is the smaller of its resolution and its spread at the start, but no less
@@ -158,7 +186,7 @@ def find_scales(t: Terms, otherwise: Array | None = None, *, rounded: bool = Tru
     prior = _along_links(links, row_norms(t.start))
     flat = 0 * prior if t.diffuse is None else _along_links(links, row_norms(t.diffuse))
 
-    noise_at_sensor = xp.maximum(_peak_over_time(row_norms(t.sensor)), _max_product(C, noise))
+    noise_at_sensor = _noise_at_best(t, _max_product(C, noise))
     sensor = choose(noise_at_sensor, _max_product(C, prior), _max_product(C, flat))
 
     # A state also shows in the sensors through the states that it feeds, so links run backwards.

@@ -46,6 +46,11 @@ def max_steps_in_memory(y: Array, numbers_per_step: int) -> int:
     return max(_LEAST_MAX_STEPS, max_steps)
 
 
+def max_series_in_memory(numbers_per_series: int) -> int:
+    """Return how many series to smooth at once, if the means of one may have so many numbers."""
+    return max(1, _WORKING_COPIES * _NUMBERS_PER_STRETCH // numbers_per_series)
+
+
 def max_steps_for_pooling(y: Array, numbers_per_series: int) -> int:
     """Return how many steps to summarise at once, if a step of one series has so many numbers."""
     numbers_per_step = _WORKING_COPIES * math.prod(y.shape[:-3]) * numbers_per_series

@@ -15,6 +15,7 @@ from ..._linalg.matrices import row_norms
 from ..._model.series import Gaps
 from ..._model.terms import Terms
 from ..passes.forward import count_diffuse
+from ..reduction.gaps import without_unused_rows
 from ..reduction.plans import Plan, Repeats
 from ..reduction.pooling import Pool, find_pool
 from ..reduction.reduced import Reduction, full_plan, reduced_plan
@@ -48,6 +49,13 @@ def choose_pool(
     return reduction.pool
 
 
+def plan_for_gaps(terms: Terms, y: Array, gaps: Gaps) -> Plan:
+    """Return the full plan, without the rows that only gaps of y use, if those are known yet."""
+    if gaps is Gaps.UNKNOWN:
+        return full_plan(terms)
+    return full_plan(without_unused_rows(terms, y, gaps))
+
+
 def choose_plan(
     terms: Terms, reduction: Reduction | None, y: Array, method: str, gaps: Gaps
 ) -> Plan:
@@ -56,12 +64,12 @@ def choose_plan(
     A `reduction` by the user is taken wherever it may be valid. Without one, the model is reduced
     only if that pays within this call.
     """
+    if gaps in (Gaps.SHARED, Gaps.OWN):
+        return plan_for_gaps(terms, y, gaps)
+
     if reduction is not None:
         plan = reduction.plan
-        if plan is None:
-            return full_plan(terms)
-        known_to_have_gaps = gaps in (Gaps.SHARED, Gaps.OWN)
-        if plan.reduced and (plan.may_repeat or known_to_have_gaps):
+        if plan is None or (plan.reduced and plan.may_repeat):
             return full_plan(terms)
         return plan
 

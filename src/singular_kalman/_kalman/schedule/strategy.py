@@ -134,6 +134,15 @@ def pooling_slab(t: Terms, y: Array, gaps: Gaps) -> int:
     return costs.max_steps_for_pooling(y, m * n)
 
 
+def draws_at_once(t: Terms, y: Array, batch: tuple[int, ...], draws: int) -> int:
+    """Return how many draws of a `batch` to smooth together, for y of shape (*batch, T, m)."""
+    if backend(y).compiles or t.diffuse is None:
+        return draws
+    n, diffuse_count = t.diffuse.shape[-2:]
+    rows = math.prod(batch) * (diffuse_count + 1)
+    return costs.max_series_in_memory(rows * y.shape[-2] * n)
+
+
 # The chains
 
 

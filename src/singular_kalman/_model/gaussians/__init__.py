@@ -3,6 +3,7 @@
     reading.py           the user's arguments as arrays of one framework and dtype
     checks.py            checks of those arguments, and finding the entry to blame
     noise.py             zero-mean noise, given by a factor or by a covariance
+    square_root.py       a factor that is smooth in its covariance, for draws
     precision.py         from a precision matrix to a factor and flat directions
     distributions.py     `Gaussian` and `Conditional`
     nonlinear.py         `Nonlinear`: a function with noise, in the place of a `Conditional`

@@ -6,7 +6,7 @@ computes it again from covariances, only for autodiff to differentiate. The back
 `with_derivative` gives the square-root value the twin's derivatives.
 
 Covariances lose digits sooner than factors. A twin that misses the square-root value is not to be
-believed, and its derivatives are made NaN.
+believed, and its derivatives are made NaN. An eager backward pass then warns, with a remedy.
 """
 
 from __future__ import annotations
@@ -25,6 +25,11 @@ from ..._linalg.matrices import (
     mm,
     symmetric,
 )
+
+
+def nan_warning(what: str, remedy: str) -> str:
+    """Word the warning for a derivative that is NaN. `what` follows "The derivatives of"."""
+    return f"The derivatives of {what} are NaN. {remedy}"
 
 
 class CovarianceUpdate(NamedTuple):
@@ -76,9 +81,10 @@ def _nan_twin(value: Any, inputs: Any) -> Any:
     return tree_map(lambda x: x + math.nan * sum_of_inputs, value)
 
 
-def without_derivative(value: Any, inputs: Any) -> Any:
+def without_derivative(value: Any, inputs: Any, warning: str) -> Any:
     """Return a value that has no twin, such that its derivatives in `inputs` are NaN.
 
-    The value was computed without derivatives, so autodiff would otherwise report a wrong 0.
+    The value was computed without derivatives, so autodiff would otherwise report a wrong 0. An
+    eager backward pass gives the `warning`.
     """
-    return with_derivative(value, _nan_twin, inputs)
+    return with_derivative(value, _nan_twin, inputs, warning)

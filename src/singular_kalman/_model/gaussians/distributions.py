@@ -28,9 +28,14 @@ from ..._linalg import tolerances
 from ..._linalg.matrices import broadcast, constant, epsilon, eye, gram, zeros
 from ..._linalg.ranks import correlations
 from .checks import as_matrix, common_shape
+from .covariance_form import nan_warning
 from .noise import Noise, no_noise, require_covariance, take_noise
 from .precision import inverse_twin, split_precision
 from .reading import Priority, gather
+
+_SINGULAR_PRECISION = nan_warning(
+    "a singular precision matrix", "Use Gaussian(mean, cov=..., diffuse=...)."
+)
 
 
 def flat_std(std: Array, diffuse: Array | None) -> Array:
@@ -173,7 +178,7 @@ class Gaussian(Record):
         # The factor has no derivatives. The covariance carries them, where they are wanted.
         cov = None
         if tracked(precision):
-            cov = with_derivative(gram(root), inverse_twin, (precision, flat))
+            cov = with_derivative(gram(root), inverse_twin, (precision, flat), _SINGULAR_PRECISION)
         if all_true(flat == 0):
             flat = None
         gaussian = cls(mean, factor=root, diffuse=flat)
@@ -182,7 +187,7 @@ class Gaussian(Record):
     @property
     def _batch(self) -> tuple[int, ...]:
         """The batch shape, to which those of all fields broadcast."""
-        return batch_shape(self._mean[..., None], self._noise.given, self._diffuse)
+        return batch_shape(self._mean[..., None], *self._noise.arrays, self._diffuse)
 
     @property
     def mean(self) -> Array:

@@ -41,9 +41,15 @@ from ..._linalg.matrices import (
 from ..._linalg.ranks import clearly_invertible, spectrum
 from ..._tables.labels import entry
 from .checks import as_matrix, first_index
+from .covariance_form import nan_warning
 
 _FLAW_DESCRIPTIONS = ("is not symmetric", "has a negative eigenvalue")
 """The words for the two flaws that `spectrum` measures, in its order."""
+
+SINGULAR_FACTOR = nan_warning(
+    "the factor of a singular covariance",
+    "Differentiate .cov or .std. To simulate, give the noise by factor=.",
+)
 
 
 class Noise(Record):
@@ -69,6 +75,11 @@ class Noise(Record):
             return self.cov
         return self.factor
 
+    @property
+    def arrays(self) -> Sequence[Array | None]:
+        """The stacks of matrices that are held. Their leading axes broadcast to the noise's."""
+        return (self.factor, self.cov)
+
     def root(self) -> Array:
         """Return a factor, without derivatives."""
         if self.factor is None:
@@ -89,7 +100,7 @@ class Noise(Record):
         """Return a factor with derivatives: the one given, or else the Cholesky factor."""
         if self.cov is None:
             return self.factor
-        return with_derivative(lq(self.root()), _cholesky_twin_of_noise, self)
+        return with_derivative(lq(self.root()), _cholesky_twin_of_noise, self, SINGULAR_FACTOR)
 
     def compressed(self) -> Noise:
         """Return the same noise with a square, lower triangular factor."""
@@ -107,13 +118,13 @@ def no_noise(rows: int, like: Array) -> Noise:
 # Twins
 
 
-def std_twin(std: Array, variance: Array, floor: Array | float = 0.0) -> Array:
+def std_twin(std: Array, variance: Array) -> Array:
     """Compute `std` again as √variance, for its derivatives.
 
-    The square root has no slope at zero. So where `std` does not exceed `floor`, the root is taken
-    of 1 instead, and both the twin and its derivatives are 0.
+    The square root has no slope at zero. So where `std` is 0, the root is taken of 1 instead, and
+    both the twin and its derivatives are 0.
     """
-    positive = indicator(std > floor, std)
+    positive = indicator(std > 0, std)
     return positive * namespace(std).sqrt(positive * variance + (1 - positive))
 
 

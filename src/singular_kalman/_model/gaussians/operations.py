@@ -51,7 +51,7 @@ from ..._linalg.matrices import (
 from ..._linalg.ranks import eliminate, independent_rows, margin
 from ..._tables.labels import Labels, entry, labels_of
 from .checks import common_shape, expect, first_index, number_at, require_no_infinity
-from .covariance_form import agrees, condition
+from .covariance_form import agrees, condition, nan_warning
 from .distributions import Conditional, Gaussian, make_conditional, make_gaussian
 from .noise import Noise, mix
 from .reading import Priority, read, unify
@@ -66,6 +66,10 @@ _CONFLICT_MARGINS = 4
 
 _FIXED_ROUNDINGS = 8
 """A spread that an exact y leaves is zero within so many roundings of the prior's. Empirical."""
+
+_INACCURATE_UPDATE = nan_warning(
+    "this update", "It is too ill-conditioned for them. Use filter, or float64."
+)
 
 
 def conflicts(residual: Array, terms: Array, error: Array) -> Array:
@@ -249,7 +253,7 @@ def _find_inversion(prior: Gaussian, conditional: Conditional, observed: Array) 
 
     factor = inversion.noise.factor
     value = (inversion.gain, gram(factor), inversion.whiten, inversion.log_det)
-    gain, cov, whiten, log_det = with_derivative(value, _inversion_twin, inputs)
+    gain, cov, whiten, log_det = with_derivative(value, _inversion_twin, inputs, _INACCURATE_UPDATE)
     noise = Noise(factor=factor, cov=cov)
     return inversion._replace(gain=gain, noise=noise, whiten=whiten, log_det=log_det)
 

@@ -49,12 +49,17 @@ from ..._linalg.matrices import (
 )
 from ..._tables.labels import entry
 from .checks import expect, first_index
-from .covariance_form import agrees
+from .covariance_form import agrees, nan_warning
 from .distributions import Conditional, Gaussian, make_gaussian
 from .noise import Noise
 
 _HARMLESS_GROWTH = 128
 """Below this growth, the sums in ordinary precision are accepted. The value is empirical."""
+
+_NEARLY_UNSTABLE = nan_warning(
+    "this stationary start",
+    "Its transition is too close to unstable for them. Use float64, or a diffuse start.",
+)
 
 
 class Unstable(ValueError):
@@ -247,6 +252,8 @@ def stationary(transition: Conditional) -> Gaussian:
         batch = batch_shape(mean, factor)
         value = (broadcast(mean, batch), broadcast(gram(factor), batch))
         factor = broadcast(factor, batch)
-        mean, cov = with_derivative(value, _stationary_twin, (A, b, noise, factor))
+        mean, cov = with_derivative(
+            value, _stationary_twin, (A, b, noise, factor), _NEARLY_UNSTABLE
+        )
     stationary_noise = Noise(factor=factor, cov=cov)
     return make_gaussian(mean[..., 0, :], stationary_noise, None, transition._priority)

@@ -13,7 +13,7 @@ from ...._kalman.solver import solve, solve_quietly
 from ...._kalman.tasks import Smooth
 from ...._linalg.matrices import broadcast, mm
 from ...._model.gaussians.checks import count, first_index, require_values
-from ...._model.gaussians.covariance_form import without_derivative
+from ...._model.gaussians.covariance_form import nan_warning, without_derivative
 from ...._model.gaussians.distributions import Conditional
 from ...._model.gaussians.noise import Noise
 from ...._model.model import Model, batch_of, make_model
@@ -30,6 +30,8 @@ from .descent import ModeSearchResult, search
 from .first_path import default_start, given_start
 from .gauss_newton import with_slack
 from .residuals import LinearisedEquation, ModeProblem, transition_origins, transition_targets
+
+_OF_THE_MODE = nan_warning("mode", "Differentiate smooth.")
 
 
 class Mode(Record):
@@ -186,7 +188,7 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
     parameters = parameters_along(transition, transition_origins(result.path))
     parameters += parameters_along(observation, result.path)
     linear = _linear_model(plain_model, problem, result, converged)
-    linear = without_derivative(linear, (given_model, data, parameters))
+    linear = without_derivative(linear, (given_model, data, parameters), _OF_THE_MODE)
 
     if converged:
         solution = solve(linear, plain_y, Smooth(), "auto", gaps, labels)
