@@ -22,7 +22,7 @@ from .._kalman.schedule.costs import LEAST_PATIENCE, steps_to_pin_down
 from .._kalman.schedule.planning import choose_pool
 from .._kalman.schedule.strategy import SHORTEST_SPAN
 from .._kalman.tasks import Filter, Smooth, Task
-from .._linalg.memory import SURELY_FITS, bytes_of, require_room, require_work_space, room
+from .._linalg.memory import SURELY_FITS, bytes_of, fits, require_room, require_work_space, room
 from .._model.description import facts_of
 from .._model.gaussians.reading import Priority
 from .._model.model import Model, batch_of, is_linear, sizes_of
@@ -189,7 +189,7 @@ def surely_fits(model: Model, y: Array) -> bool:
     """Tell a call so small that its memory need not be counted."""
     n, m = sizes_of(model)
     steps = _count_series(model, y) * y.shape[-2]
-    return bool(_MOST_MATRICES * steps * (n + m) ** 2 <= SURELY_FITS)
+    return fits(_MOST_MATRICES * steps * (n + m) ** 2, y)
 
 
 def require_room_for_work(source: Model | Reduced, y: Array, method: str, gaps: Gaps) -> None:
@@ -200,7 +200,7 @@ def require_room_for_work(source: Model | Reduced, y: Array, method: str, gaps: 
         return
     sets = _count_sets(model, y, gaps)
     T = y.shape[-2]
-    if _MOST_MATRICES * sets * T * (n + m) ** 2 <= SURELY_FITS:
+    if fits(_MOST_MATRICES * sets * T * (n + m) ** 2, y):
         return
 
     sensors = m

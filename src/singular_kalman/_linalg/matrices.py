@@ -278,7 +278,7 @@ def row_squares(x: Array) -> Array:
     xp = namespace(x)
     if x.shape[-1] < _LONG_ROW:
         return xp.sum(x * x, axis=-1, keepdims=True)
-    return (x[..., None, :] @ x[..., None])[..., 0]
+    return mm(x[..., None, :], x[..., None])[..., 0]
 
 
 def row_norms(x: Array) -> Array:

@@ -88,6 +88,11 @@ def require_work_space(
         require_room(what, numbers_used, like, room(limit), instead, adjustable=False)
 
 
+def fits(numbers_used: int, like: Array) -> bool:
+    """Tell whether there is room for so many numbers with the dtype of `like`."""
+    return numbers_used <= SURELY_FITS or bytes_of(numbers_used, like) <= room()
+
+
 def require_bytes(what: str, size: int, instead: str) -> None:
     """Raise a `MemoryError` if so many bytes exceed the room."""
     require_room(what, size // 8, np.empty(0), None, instead, adjustable=False)

@@ -10,6 +10,7 @@ import numpy as np
 from .._backend import Array, snapshot
 from .._fitting.family.slots import Kind, Weighs
 from .._linalg.matrices import constant, eye, hstack, pad, vstack
+from .._linalg.memory import SURELY_FITS
 from .._model.description import Arguments, LagPolynomial, Waves
 from .._model.gaussians.checks import count
 from .._model.gaussians.distributions import exact_map, make_conditional
@@ -66,9 +67,11 @@ def _require_room_for_differences(
 def _require_room(polynomials: dict[str, Array], d: int, D: int, period: int, series: int) -> None:
     """Refuse orders whose states cannot fit in memory, given the columns of coefficients."""
     p, q, P, Q = (x.shape[-2] for x in polynomials.values())
+    n = max(p + period * P, q + period * Q + 1)
+    if MATRICES_IF_STATIONARY * series * (n + d + period * D) ** 2 <= SURELY_FITS:
+        return
     for name, x in polynomials.items():
         require_order(name, x, series)
-    n = max(p + period * P, q + period * Q + 1)
     _require_room_for_differences(d, D, period, n, series)
     if P or Q:
         require_states("period", period, n, _FOR_A_LONG_SEASON, MATRICES_IF_STATIONARY * series)

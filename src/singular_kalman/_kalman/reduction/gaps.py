@@ -24,6 +24,9 @@ from ..._linalg.matrices import (
 from ..._model.series import Gaps
 from ..._model.terms import Terms
 
+_STEPS_TO_GLANCE_AT = 64
+"""So many steps of a long series mostly show that each sensor of a constant model is in use."""
+
 
 def _unused_rows(t: Terms, y: Array) -> Array:
     """Mark the rows of [C F] that no entry of y uses, (..., time, m, 1).
@@ -52,6 +55,10 @@ def without_unused_rows(t: Terms, y: Array, gaps: Gaps) -> Terms:
     If there are none, the result is `t` itself, with the plans that it keeps.
     """
     if gaps is Gaps.NONE:
+        return t
+    is_constant = t.C.shape[-3] == 1 and t.sensor.shape[-3] == 1
+    stride = y.shape[-3] // _STEPS_TO_GLANCE_AT
+    if is_constant and stride > 1 and all_true(~_unused_rows(t, y[..., ::stride, :, :])):
         return t
     unused = _unused_rows(t, y)
     if all_true(~unused):

@@ -24,9 +24,10 @@ from ..._linalg.matrices import (
     indicator,
     lq,
     mm,
+    or_one,
     pad,
     row_norms,
-    safe_row_norms,
+    row_sums,
     vstack,
     zeros,
 )
@@ -198,7 +199,7 @@ def row_sizes(steps: Steps) -> Array:
     That is the size of the terms which were summed to form the row, times their relative error.
     """
     xp = namespace(steps.C)
-    terms = mm(xp.abs(steps.C), safe_row_norms(steps.Q)) + row_norms(steps.F)
+    terms = mm(xp.abs(steps.C), row_norms(steps.Q)) + row_norms(steps.F)
     error = steps.error_in_eps * terms
     if steps.frame is None:
         return error
@@ -219,6 +220,15 @@ def is_regular(steps: Steps) -> Array:
     """Tell whether each entry of y clearly has fresh noise, in all steps and series."""
     m = steps.C.shape[-2]
     return namespace(steps.C).all(clearly_invertible(steps.N[..., :m, :m], row_sizes(steps)))
+
+
+def _within_range(first: Steps) -> Steps:
+    """Scale the states of a first step, so that a huge flat direction can be squared.
+
+    Only C and Q are scaled, and their product stays. That is all that `is_regular` needs.
+    """
+    spread = or_one(row_sums(abs(first.Q)))
+    return first._replace(C=first.C * spread.mT, Q=first.Q / spread)
 
 
 def _observed_during(t: Terms, start: int, stop: int) -> Terms:
@@ -271,7 +281,10 @@ def make_plan(t: Terms, *, exact: int = 0) -> Plan:
 
     first = _first_step(t, start_factor, frame)
     rest = _later_steps(t, frame)
-    regular = indicator(usable & is_regular(first) & is_regular(rest), t.A)
+    to_judge = first
+    if t.diffuse is not None:
+        to_judge = _within_range(first)
+    regular = indicator(usable & is_regular(to_judge) & is_regular(rest), t.A)
     return Plan(first=first, rest=rest, origin=origin, scales=scales, regular=regular)
 
 
