@@ -22,6 +22,7 @@ from .dispatch import (
     backend,
     compiled,
     detach,
+    is_memoised,
     memoised,
     namespace,
     scan,

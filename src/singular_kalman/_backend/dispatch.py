@@ -163,12 +163,21 @@ def with_derivative(
     return result
 
 
+def _memo_key(method: Callable[[Any], Any]) -> str:
+    return f"_memo_{method.__name__}"
+
+
+def is_memoised(record: Any, method: Callable[[Any], Any]) -> bool:
+    """Tell whether a record keeps the result of a `memoised` method."""
+    return _memo_key(method) in record.__dict__
+
+
 def memoised(method: Callable[[Any], T]) -> Callable[[Any], T]:
     """Keep what a record's method returns, in the record's `__dict__`.
 
     A result that is tracked, or whose record is, belongs to one trace or graph and is not kept.
     """
-    key = f"_memo_{method.__name__}"
+    key = _memo_key(method)
 
     @functools.wraps(method)
     def run(self: Any) -> T:

@@ -100,7 +100,7 @@ def _estimate(
     if is_counted:
         if found_gaps in (Gaps.SHARED, Gaps.OWN):
             sizes.require_room_for_result(task, model, y, found_gaps, method, limit)
-        task = sizes.within_room(task, source, y, found_gaps, method, limit)
+        task = sizes.task_that_fits(task, source, y, found_gaps, method, limit)
 
     solution = solve(source, y, task, method, found_gaps, labels)
     warn_if_undetermined(solution, model)

@@ -91,7 +91,7 @@ def log_likelihood_gradient(
     found_gaps = find_gaps(y, gaps, labels)
     task: Task = Adjoint()
     if not sizes.surely_fits(model, y):
-        task = sizes.within_room(task, source, y, found_gaps, method)
+        task = sizes.task_that_fits(task, source, y, found_gaps, method)
     solution = solve(source, y, task, method, found_gaps, labels)
     require_pinned(solution, model)
     by_term = solution.gradient

@@ -6,6 +6,12 @@ that nothing is refused that would have fitted. Its multiples were measured with
 Series that have the same model and the same gaps share one *set* of factors. Factors are stored for
 each step, until they settle in a steady state. Whether they will is not known beforehand, so a call
 that fits only if they do is watched while it runs.
+
+    call                        its guards
+    every estimator             `require_room_for_work`, for what the filter needs at any length
+    filter, smooth              `require_room_for_result`, which `memory_limit` bounds
+    those two, and the gradient `task_that_fits`, for the peak of a task that keeps all steps
+    the others                  the functions with their names
 """
 
 from __future__ import annotations
@@ -17,7 +23,7 @@ import numpy as np
 
 from .._backend import Array, backend, batch_shape, namespace
 from .._kalman.derivatives.adjoint import Adjoint
-from .._kalman.reduction.reduced import Reduced, model_of, reduction_of
+from .._kalman.reduction.reduced import Reduced, has_full_plan, model_of, reduction_of
 from .._kalman.schedule.costs import LEAST_PATIENCE, steps_to_pin_down
 from .._kalman.schedule.planning import choose_pool
 from .._kalman.schedule.strategy import SHORTEST_SPAN
@@ -115,7 +121,7 @@ def _count_plan(model: Model, m: int) -> int:
     G stacks C A on A, and N joins the sensor noise, the process noise, and C times that.
     """
     t = terms(model)
-    if "_memo_full_plan" in vars(t):  # An earlier call has made it, so it takes no further room.
+    if has_full_plan(t):  # An earlier call has made it, so it takes no further room.
         return 0
     n = t.A.shape[-1]
     count = 0
@@ -256,7 +262,7 @@ def require_room_for_result(
     require_room(f"The result of {per_step.name}", numbers_held, y, limit, per_step.instead)
 
 
-def within_room(
+def task_that_fits(
     task: Task,
     source: Model | Reduced,
     y: Array,

@@ -77,6 +77,16 @@ def warn_if_out_of_range(scale: Array | None) -> None:
     )
 
 
+def warn_of_doubtful_repeats(solution: Solution) -> None:
+    """Warn if an entry was left out as a repeat, although rounding may have hidden its news."""
+    if solution.doubtful_repeats is not None and all_true(solution.doubtful_repeats == 0) is False:
+        warn(
+            "The result may have lost many digits: an entry of y counts as redundant at a step "
+            "whose noise is so large that its rounding would hide that sensor's usual news. Set y "
+            "to NaN at such steps, or use float64."
+        )
+
+
 def require_success(solution: Solution, labels: Labels | None) -> Solution:
     """Return the solution, unless it has a conflict or an overflow."""
     # Where no states are asked for, a log-likelihood of −inf is a valid answer to a conflict.

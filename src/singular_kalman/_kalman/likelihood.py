@@ -17,7 +17,16 @@ import math
 from collections.abc import Iterable
 
 from .._backend import Array, backend, namespace
-from .._linalg.matrices import constant, diagonal, in_sequence, indicator, row_sums
+from .._linalg.matrices import (
+    constant,
+    diagonal,
+    epsilon,
+    in_sequence,
+    indicator,
+    row_norms,
+    row_sums,
+)
+from .._linalg.ranks import margin
 from .._linalg.timelines import expand, time_sum
 from .diffuse.coefficients import Coefficients, flat_directions, solve_coefficients
 from .digits import SensorRange, assess_digit_risk, graver_risk, risk_of_repairs, widen_range
@@ -65,13 +74,15 @@ def log_density(stretch: Stretch) -> Array:
 class _RunningScore:
     """What the log-likelihood and its checks keep of the stretches so far."""
 
-    def __init__(self, with_entries: bool) -> None:
+    def __init__(self, with_entries: bool, sensor_noise_varies: bool) -> None:
         self.with_entries = with_entries
+        self.sensor_noise_varies = sensor_noise_varies
         self.length = 0
         self.log_density: Array = None
-        # These two ranges serve the digit risk.
+        # These three ranges serve the digit risk.
         self.innovation_std: SensorRange | None = None
         self.repeat_error: SensorRange | None = None
+        self.noise_of_repeats: SensorRange | None = None
         # These two lists get an array for each stretch, if the entries are wanted.
         self.conflicts: list[Array] = []
         self.dropped: list[Array] = []
@@ -87,6 +98,10 @@ class _RunningScore:
         factors = stretch.factors
         innovation_std = abs(diagonal(factors.S)).mT
         self.innovation_std = widen_range(self.innovation_std, innovation_std, factors.kept)
+        if factors.error is not None and self.sensor_noise_varies:
+            is_repeat = indicator(factors.error > 0, self.log_density)
+            sensor_std = row_norms(stretch.steps.F).mT
+            self.noise_of_repeats = widen_range(self.noise_of_repeats, sensor_std, is_repeat)
         if factors.repair is not None:
             has_error = indicator(factors.error > 0, self.log_density)
             self.repeat_error = widen_range(self.repeat_error, factors.error, has_error)
@@ -107,6 +122,18 @@ class _RunningScore:
             risk = graver_risk(risk, risk_of_repairs(self.repeat_error))
         return risk
 
+    def doubtful_repeats(self) -> Array | None:
+        """Mark the sensors whose repeats may have been real entries, or None if none can have.
+
+        A pivot within a `margin` of its noise's rounding counts as zero. That is doubtful if the
+        same sensor has a real pivot of no greater size at another step.
+        """
+        if self.noise_of_repeats is None:
+            return None
+        assert self.innovation_std is not None
+        noise = self.noise_of_repeats.high
+        return indicator(margin(noise) * epsilon(noise) * noise > self.innovation_std.low, noise)
+
 
 def score(
     plan: Plan, stretches: Iterable[Stretch], with_entries: bool
@@ -122,7 +149,7 @@ def score(
         What all data say about the diffuse directions, if the last stretch still carries any.
     last_stretch : Stretch
     """
-    totals = _RunningScore(with_entries)
+    totals = _RunningScore(with_entries, sensor_noise_varies=plan.rest.F.shape[-3] > 1)
     for stretch in stretches:
         totals.add(stretch)
     last_stretch = stretch
@@ -152,6 +179,7 @@ def score(
         dropped=dropped,
         digit_risk=totals.digit_risk(last_stretch, mixing, log_likelihood),
         scale=scale,
+        doubtful_repeats=totals.doubtful_repeats(),
     )
     if coefficients is not None:
         solution = _mark_unpinned(solution, coefficients, last_stretch)

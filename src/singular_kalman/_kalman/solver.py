@@ -27,7 +27,7 @@ from .._tables.labels import Labels
 from .._warn import warn
 from . import outputs
 from .digits import has_long_memory, is_safe
-from .failures import require_success, warn_if_out_of_range
+from .failures import require_success, warn_if_out_of_range, warn_of_doubtful_repeats
 from .lost_digits import lost_digits_warning
 from .passes.solution import Solution
 from .reduction.reduced import Reduced, Reduction, model_of, reduction_of
@@ -96,6 +96,7 @@ def _solve_and_check_digits(request: SolveRequest) -> Solution:
     """Solve directly, and measure the rounding error if any series is known to be at risk."""
     solution = _solve_directly(request)
     warn_if_out_of_range(solution.scale)
+    warn_of_doubtful_repeats(solution)
     if solution.digit_risk is not None and all_true(is_safe(solution.digit_risk)) is False:
         _warn_of_lost_digits(request, solution)
     return solution

@@ -101,6 +101,17 @@ def time_sum(x: Array, length: int) -> Array:
     return x * length
 
 
+def ranked_over_time(x: Array, rank: Array) -> Array:
+    """Return each entry's `rank`-th largest value over time, for an x that is not negative.
+
+    `rank` has a time axis of length 1. It counts from 1, and is rounded up.
+    """
+    xp = namespace(x)
+    falling = -xp.sort(-x, axis=-3, stable=False)
+    ranks = xp.cumulative_sum(xp.ones_like(falling), axis=-3)
+    return xp.max(xp.where(ranks >= rank, falling, xp.zeros_like(falling)), axis=-3, keepdims=True)
+
+
 def time_into_rows(x: Array) -> Array:
     """Stack the matrices of all steps, (..., T, r, c) → (..., 1, T r, c)."""
     *batch, length, rows, columns = x.shape

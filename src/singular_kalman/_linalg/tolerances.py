@@ -71,6 +71,14 @@ FLAT_OVERLAP = 1 / 2
 The covariance of their two states is then reported as finite. The exponent is empirical.
 """
 
+SCALE_BEYOND_BEST_STEPS = -1 / 4
+"""How far a sensor's usual noise or loading may be from that of its best steps (8,192, 54).
+
+A scale that is too large by some factor acts as a vague prior, and costs about that many roundings.
+One that is too small costs as many, if the best steps leave a state undetermined. So worthless
+steps may raise it, but only by a quarter of the digits.
+"""
+
 POOLED_SENSOR_NOISE = 1 / 3
 """The least noise, relative to its typical spread, that a sensor must have to be pooled.
 
@@ -99,7 +107,7 @@ FAINT_ROW = 0.5
 """The share of a sensor's largest weights over time that counts as rounding in each of its rows.
 
 A step whose row of C is fainter than that is drowned by the rounding of y, and so must not be used
-to repair the state. Nor does it count towards the states' scales. The value is empirical.
+to repair the state. The value is empirical.
 """
 
 ACCEPTED_ERROR = 0.25
@@ -232,6 +240,12 @@ TWIN_ZERO_STD = 1 / 2
 """Below this share of its scale, a standard deviation counts as zero for its derivative.
 
 The twin forms variances, which are rounded by ε times the squared scale. This is the root of that.
+"""
+
+DRAW_OF_A_VAGUE_START = 1 / 2
+"""A state's start is not drawn if the data shrink its spread to less than this share.
+
+What that leaves out, and the rounding that it avoids, are then equal.
 """
 
 SQUARE_ROOT_RANK = 1 / 2

@@ -39,6 +39,20 @@ def test_draws_in_blocks_are_those_of_one_block(be, monkeypatch):
     be.close(smoothed.sample(0, 7), whole, 1e-9)
 
 
+@pytest.mark.parametrize(("dtype", "spread"), [(np.float64, 1e17), (np.float32, 1e8)])
+@pytest.mark.filterwarnings("ignore:The result has lost many digits")
+def test_draws_keep_their_digits_under_a_very_vague_prior(be, dtype, spread):
+    case = plain_case([[1, 1], [0, 1]], np.eye(2), [[1, 0]], [[1]], spread * np.eye(2))
+    case = case.but(y=Y[:, None])
+    right = precise_answers(case).smoothed
+    paths = be.numpy(sk.smooth(*case.ready(be, dtype=dtype)).sample(0, 3000))
+    be.close(paths.std(axis=0) / right.std, np.ones((14, 2)), 0.07)
+
+    correlated = case.but(L0=spread * np.array([[1, 0], [0.5, 1]]))
+    with pytest.warns(RuntimeWarning, match="draws have lost many digits"):
+        sk.smooth(*correlated.ready(be, dtype=dtype)).sample(0)
+
+
 def test_no_draws_are_an_empty_array(be):
     model, y = CASES["repeats"].ready(be)
     assert sk.smooth(model, y).sample(0, (2, 0)).shape == (2, 0, 8, 3)

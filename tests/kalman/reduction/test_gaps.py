@@ -1,5 +1,7 @@
 """Fill values at gaps, worthless rows, and loadings beyond the range, in models made of parts."""
 
+import warnings
+
 import numpy as np
 import pytest
 from support.cases import case_of, noisy_walk, plain_case
@@ -99,6 +101,34 @@ def test_a_nonlinear_model_starts_from_its_best_rows(be, y):
     right = sk.filter(model(0.8), be.array(WITH_GAPS))
     be.close(found.mean[-1, :], be.numpy(right.mean)[-1], 1e-3)
     be.close(found.std[-1, :], be.numpy(right.std)[-1], 1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "bar"), [(np.float64, 1e-20), (np.float32, 1e-8)])
+def test_one_very_precise_row_does_not_make_the_others_worthless(be, dtype, bar):
+    case = case_of(parts.trend(0.0, 0.0) + parts.error_bars(np.where(np.arange(T) == 9, bar, 1)), Y)
+    right = precise_answers(case)
+    found = sk.smooth(*case.ready(be, dtype=dtype))
+    be.close(found.mean, right.smoothed.mean, 1e-4, 1)
+    be.close(found.log_likelihood, right.log_likelihood, 1e-4)
+
+
+def test_one_huge_input_does_not_spoil_the_steps_before_it(be):
+    inputs = np.where(np.arange(T) == T - 1, 1e20, INPUTS)
+    case = case_of(parts.regression(inputs) + parts.level(0.1) + parts.noise(1.0), Y)
+    right = precise_answers(case).filtered
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The result has lost many digits")  # at the last step
+        found = sk.filter(*case.ready(be))
+    be.close(found.mean[2:-1, :], right.mean[2:-1], 1e-10)
+    be.close(found.std[2:-1, :], right.std[2:-1], 1e-10)
+
+
+def test_news_that_a_huge_common_noise_hides_draws_a_warning(be):
+    common = np.where(np.arange(T) == 9, 1e17, 1)[:, None, None] * np.ones((2, 1))
+    case = plain_case([[0.5]], [[1]], [[1], [2]], [[1], [1]]).but(F=common).simulated(T)
+    with pytest.warns(RuntimeWarning) as heard:
+        sk.log_likelihood(*case.ready(be))
+    assert any("counts as redundant" in str(x.message) for x in heard)
 
 
 def test_rows_whose_loadings_are_faint_are_worthless(be):

@@ -30,7 +30,7 @@ from ..._model.gaussians.operations import push
 from ..._model.model import Model, make_model, state_count
 from ..._model.series import in_any_series
 from ..._model.time_axis import during
-from ..sizes import surely_fits, within_room
+from ..sizes import surely_fits, task_that_fits
 from .base import Estimate
 from .imputation import sensor_noise, zero_where_noiseless
 
@@ -88,7 +88,7 @@ def _smoothed_process_noise(result: Estimate) -> Gaussian:
     augmented, to_noise = _with_noise_as_states(model)
     task: Task = Smooth()
     if not surely_fits(augmented, y):
-        task = within_room(
+        task = task_that_fits(
             task, augmented, y, result._gaps, result._method, result._limit, ".disturbances.process"
         )
     solution = solve_quietly(augmented, y, task, result._method, result._gaps)

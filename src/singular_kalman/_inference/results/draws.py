@@ -17,13 +17,14 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ..._backend import Array, backend, namespace
+from ..._backend import Array, all_true, backend, detach, namespace
 from ..._kalman.derivatives import attach
 from ..._kalman.reduction.scales import find_scales
 from ..._kalman.schedule.strategy import chains_for_simulation, draws_at_once
 from ..._kalman.solver import solve_quietly
 from ..._kalman.tasks import Smooth
-from ..._linalg.matrices import mm, move_axis, nan_where, plus, row_norms
+from ..._linalg import tolerances
+from ..._linalg.matrices import epsilon, indicator, mm, move_axis, nan_where, plus, row_norms
 from ..._model.gaussians.distributions import Gaussian, make_gaussian
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.square_root import smooth_factor
@@ -32,6 +33,7 @@ from ..._model.series import Gaps
 from ..._model.simulation import paths
 from ..._model.terms import terms
 from ..._model.time_axis import at_first_step
+from ..._warn import warn
 
 
 class _NoiseFactors(NamedTuple):
@@ -42,16 +44,19 @@ class _NoiseFactors(NamedTuple):
     sensor: Array
 
 
-def posterior_paths(model: Model, y: Array, rng: Any, draws: int, method: str, gaps: Gaps) -> Array:
+def posterior_paths(
+    model: Model, y: Array, first_std: Array, rng: Any, draws: int, method: str, gaps: Gaps
+) -> Array:
     """Draw states given y, (*batch, T, m), as an array (draws, *batch, T, n).
 
-    The model has all its batch and time axes written out. A state that stays diffuse is NaN.
+    The model has all its batch and time axes written out. `first_std`, (*batch, n, 1), holds the
+    smoothed standard deviations at step 0. A state that stays diffuse is NaN.
     """
     n, m = sizes_of(model)
     T = y.shape[-2]
     batch = batch_of(model, y=y.shape[:-2])
     z = backend(y).normal(rng, (draws, *batch, T, 1, n + m), y)
-    factors = _noise_factors(model)
+    factors = _noise_factors(model, first_std)
 
     # After a diffuse start, each draw carries a row for each direction. That memory is bounded.
     at_once = draws_at_once(terms(model), y, batch, draws)
@@ -67,10 +72,34 @@ def posterior_paths(model: Model, y: Array, rng: Any, draws: int, method: str, g
     return namespace(y).concat(blocks, axis=0)
 
 
-def _noise_factors(model: Model) -> _NoiseFactors:
+def _without_vague_states(factor: Array, first_std: Array, scale: Array) -> Array:
+    """Drop the draw of the start for the states in which it would leave only its rounding.
+
+    A draw of the size s moves a state of the smoothed spread σ by σ² / s. But the smoother rounds
+    it by ε s, which is more once σ < √ε s. That holds for a state whose prior is independent of the
+    others. Any other cannot be left out, and draws a warning if it is far too vague.
+    """
+    xp = namespace(factor)
+    eps = epsilon(factor)
+    root = detach(factor)
+    prior_std = row_norms(root)
+    is_independent = xp.count_nonzero(root, axis=-1, keepdims=True) <= 1
+    dropped = is_independent & (first_std < eps**tolerances.DRAW_OF_A_VAGUE_START * prior_std)
+
+    accepted = eps**tolerances.ACCEPTED_ERROR * (first_std + scale)
+    if all_true(dropped | (eps * prior_std <= accepted)) is False:
+        warn(
+            "The draws have lost many digits, since the prior is so wide that its rounding dwarfs "
+            "the posterior. Use diffuse= for a vague prior, or float64."
+        )
+    return factor * indicator(~dropped, factor)
+
+
+def _noise_factors(model: Model, first_std: Array) -> _NoiseFactors:
     scales = find_scales(terms(model))
+    scale = scales.state[..., 0, :, :]
     return _NoiseFactors(
-        start=smooth_factor(model.initial._noise, scales.state[..., 0, :, :]),
+        start=_without_vague_states(smooth_factor(model.initial._noise, scale), first_std, scale),
         process=smooth_factor(model.transition._noise, scales.state),
         sensor=smooth_factor(model.observation._noise, scales.sensor),
     )

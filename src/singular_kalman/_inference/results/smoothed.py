@@ -93,5 +93,8 @@ class Smoothed(Estimate):
         draws = math.prod(shape)
         if draws == 0:
             return zeros((*shape, *batch, T, n), self._y)
-        paths = posterior_paths(self._model, self._y, rng, draws, self._method, self._gaps)
+        first_std = solution.spread("std")[..., 0, :, :]
+        paths = posterior_paths(
+            self._model, self._y, first_std, rng, draws, self._method, self._gaps
+        )
         return xp.reshape(paths, (*shape, *batch, T, n))

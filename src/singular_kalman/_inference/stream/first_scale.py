@@ -10,6 +10,7 @@ from __future__ import annotations
 from ..._backend import Array, detach, namespace
 from ..._kalman.reduction.scales import find_scales
 from ..._linalg.matrices import constant, indicator, least_safe_size, shared, zero_for_nan
+from ..._linalg.timelines import ranked_over_time
 from ..._model.gaussians.distributions import Conditional
 from ..._model.model import Model
 from ..._model.terms import Terms, timed
@@ -29,6 +30,7 @@ def scale_for_all_blocks(given: Terms, observed: Terms, own: Model) -> Array:
     if C.shape[-2] != sensor.shape[-2]:  # The block has other sensors than the own model's noise.
         return of_block
 
+    # Each of the two fills in the other's scale for a state of which it says nothing.
     of_own = shared(find_scales(given._replace(C=C, sensor=sensor), of_block).state, of_block)
     of_both = xp.minimum(of_own, find_scales(observed, of_own).state)
     has_data = xp.any(observed.C != 0, axis=(-3, -2, -1), keepdims=True)
@@ -47,11 +49,9 @@ def _usual_loadings(C: Array, given: Terms, observed: Terms) -> Array:
         return size
     counts = size < 1 / least_safe_size(size)
     if given.C.shape[-2:] == C.shape[-2:]:
+        # The two differ just where the block has a gap.
         at_gaps = xp.max(xp.abs(given.C - observed.C), axis=-3, keepdims=True)
         never_changes = xp.all(size == at_gaps, axis=-3, keepdims=True)
         counts = counts & ((size != at_gaps) | (size == 0) | never_changes)
-
-    falling = -xp.sort(xp.where(counts, -size, constant(0.0, size)), axis=-3)
-    rank = xp.cumulative_sum(xp.ones_like(falling), axis=-3)
-    half = xp.sum(indicator(counts, size), axis=-3, keepdims=True) / 2
-    return xp.max(falling * indicator(rank >= half, size), axis=-3, keepdims=True)
+    middle = xp.sum(indicator(counts, size), axis=-3, keepdims=True) / 2
+    return ranked_over_time(xp.where(counts, size, constant(0.0, size)), middle)

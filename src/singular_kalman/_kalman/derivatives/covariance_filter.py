@@ -4,7 +4,7 @@ They are the twins that supply the derivatives of moments, and the second deriva
 likelihood. See `_model/gaussians/covariance_form.py` for why, and for what happens when they are
 not accurate.
 
-The covariances are those of the coordinates of `whitening.py`. Write the filter's error as T_t z_t,
+The covariances are those of the coordinates of `whitening.py`. Write the filter's error as L_t z_t,
 and ξ_t for (v_t, w_t). Then a step of the model reads
 
     ξ_t = G z_{t-1} + noise,        Cov(noise) = N.
@@ -133,23 +133,23 @@ def moments(
 
     # The factors of the innovation and of the update, as in `passes/factor_pass.py`.
     S = mm(whitening.S, covariances.v_from_e)
-    K = mm(whitening.K, covariances.v_from_e) + mm(whitening.T, covariances.w_from_e)
+    K = mm(whitening.K, covariances.v_from_e) + mm(whitening.L, covariances.w_from_e)
     mean, white = _filter_means(t, flat, y, kept, steps, S, K)
 
-    T = whitening.T
+    L = whitening.L
     if smoothing:
         z_mean, z_cov, z_cross_cov = _smooth(steps, covariances, white)
         given_delta = TwinMoments(
-            mean=mean + mm(z_mean, T.mT),
-            cov=mm(T, z_cov, T.mT),
-            cross_cov=mm(T[..., : T.shape[-3] - 1, :, :], z_cross_cov, T[..., 1:, :, :].mT),
+            mean=mean + mm(z_mean, L.mT),
+            cov=mm(L, z_cov, L.mT),
+            cross_cov=mm(L[..., : L.shape[-3] - 1, :, :], z_cross_cov, L[..., 1:, :, :].mT),
             increments=None,
             scale=scales.state,
         )
     else:
         given_delta = TwinMoments(
             mean=mean,
-            cov=mm(T, covariances.P, T.mT),
+            cov=mm(L, covariances.P, L.mT),
             cross_cov=None,
             increments=-log_determinant(S) - LOG_2PI / 2 * total(kept),
             scale=scales.state,
@@ -230,8 +230,8 @@ def _whitened_steps(
     N = in_sequence([start_cov, process_cov]) + covariance("sensor", of_sensors, sensor)
 
     # No state comes before step 0.
-    previous_T = shifted(zeros((1, n, n), kept), whitening.T)
-    return _Steps(A=A, C=C, G=mm(of_state, mm(A, previous_T)), N=N + unit_noises)
+    previous_L = shifted(zeros((1, n, n), kept), whitening.L)
+    return _Steps(A=A, C=C, G=mm(of_state, mm(A, previous_L)), N=N + unit_noises)
 
 
 def _filter_covariances(steps: _Steps) -> _Covariances:

@@ -8,10 +8,10 @@ A square-root filter finds those coordinates. Its step gives the joint factor of
 the predicted state, as in `passes/factor_pass.py`:
 
     | y_t − its prediction |     | S   0 | | v_t |
-    | x_t − its prediction |  =  | K   T | | w_t |
+    | x_t − its prediction |  =  | K   L | | w_t |
 
-There, T would be the filtered factor L. But L is singular where exact observations fix a direction,
-and a change of the parameters can move the state in such a direction. So T is L, slightly widened.
+There, L would be the filtered factor. But that is singular where exact entries fix a direction,
+and a change of the parameters can move the state in such a direction. So L is slightly widened.
 
 Any invertible matrices would give the same derivatives in exact arithmetic, whether they are
 constants or move with the parameters. So the widening is no jitter.
@@ -51,31 +51,31 @@ class Whitening(Record):
     """(m, m), with a unit pivot for each entry of y that is left out."""
     K: Array
     """(n, m)."""
-    T: Array
+    L: Array
     """(n, n), invertible."""
     inverse: Array
-    """(m + n, m + n), the inverse of [S 0; K T]."""
+    """(m + n, m + n), the inverse of [S 0; K L]."""
     scale: Array
     """(n, 1), the states' typical spreads."""
 
     def moving_with(self, v_from_e: Array, w_from_e: Array, P: Array) -> Whitening:
         """Return a whitening that follows, to first order, what a filter has found in this one.
 
-        The arguments are those of `covariance_filter.py`, and have derivatives. The new joint
-        factor is
+        That filter has split (v, w) by a white innovation e, as v = v_from_e e and
+        w = w_from_e e + z, with Cov(z) = P. All three have derivatives. The new joint factor is
 
             | S   0 | | v_from_e     0   |
-            | K   T | | w_from_e   I + X |,        where X + Xᵀ = dP.
+            | K   L | | w_from_e   I + X |,        where X + Xᵀ = dP.
 
-        X_ij adds column i of T to column j. Of each pair X_ij and X_ji, the one that adds the
+        X_ij adds column i of L to column j. Of each pair X_ij and X_ji, the one that adds the
         shorter column to the longer takes nearly all, or a short column would be swamped. A column
         that is widening alone stays as it is.
         """
         m, n = w_from_e.mT.shape[-2:]
-        squared_lengths = row_squares((self.T / self.scale).mT)
+        squared_lengths = row_squares((self.L / self.scale).mT)
         share = squared_lengths.mT / (squared_lengths + squared_lengths.mT)
-        is_real = diagonal(P).mT  # This is 0 for a column that is widening alone.
-        X = detach(share * is_real) * (P - detach(P))
+        real_part = diagonal(P).mT  # This is near 1, or 0 for a column that is widening alone.
+        X = detach(share * real_part) * (P - detach(P))
         # The product of two triangles is I + X to first order, and is easy to invert.
         lower = eye(n, X) + namespace(X).tril(X)
         upper = eye(n, X) + namespace(X).triu(X, k=1)
@@ -85,8 +85,8 @@ class Whitening(Record):
         w_rows = mm(invert_lower(upper.mT).mT, inverse[..., m:, :])
         return self._replace(
             S=mm(self.S, v_from_e),
-            K=mm(self.K, v_from_e) + mm(self.T, w_from_e),
-            T=mm(self.T, lower, upper),
+            K=mm(self.K, v_from_e) + mm(self.L, w_from_e),
+            L=mm(self.L, lower, upper),
             inverse=vstack([inverse[..., :m, :], w_rows]),
         )
 
@@ -113,12 +113,12 @@ def find_whitening(plan: Plan, scale: Array, kept: Array) -> Whitening:
     eps = epsilon(kept)
     above_rounding = eps**tolerances.TWIN_WIDENING_OF_SPREAD * predicted_std(factors)
     widening = diagonal_matrix(above_rounding + eps**tolerances.TWIN_WIDENING_OF_SCALE * scale)
-    T = compress(factors.L, widening)
-    joint = vstack([pad(factors.S, right=n), hstack([factors.K, T])])
+    L = compress(factors.L, widening)
+    joint = vstack([pad(factors.S, right=n), hstack([factors.K, L])])
     return Whitening(
         S=factors.S,
         K=factors.K,
-        T=T,
+        L=L,
         inverse=invert_lower(joint),
         scale=scale,
     )

@@ -85,6 +85,8 @@ class Solution(Record):
     """A scalar, which is 0 if one anchor was not enough. No other field counts in that case."""
     digit_risk: Array = None
     """(1, 1, 1): why rounding may have taken the digits, as one of the levels in `digits.py`."""
+    doubtful_repeats: Array = None
+    """(1, 1, m): 1 for the sensors with a repeat whose rounding could have hidden a real entry."""
     scale: Array = None
     """(1, n, 1): the states' typical spreads after a diffuse start, to check their range."""
     mean: Array = None
@@ -229,6 +231,7 @@ def in_standard_shapes(solution: Solution, diffuse_count: int = 0) -> Solution:
         if solution.is_smoothed:
             width += diffuse_count
         solution = solution._replace(pieces=(solution.joined(width),))
+    solution = solution._replace(doubtful_repeats=None)  # It only serves a warning.
     if diffuse_count > 0:
         solution = _with_standard_diffuse_fields(solution, diffuse_count)
 

@@ -17,6 +17,7 @@ from ..._backend import (
     backend,
     builder,
     compiled,
+    is_memoised,
     memoised,
     public_members,
 )
@@ -282,6 +283,11 @@ def reduction_of(source: Model | Reduced) -> Reduction | None:
 def full_plan(t: Terms) -> Plan:
     """Return the plan that removes nothing from the state."""
     return with_repeats(t, make_plan(t))
+
+
+def has_full_plan(t: Terms) -> bool:
+    """Tell whether `full_plan` has been made for these terms already."""
+    return is_memoised(t, full_plan)
 
 
 @memoised

@@ -20,7 +20,6 @@ from ..._linalg.matrices import (
     constant,
     epsilon,
     eye,
-    finite_or_zero,
     indicator,
     or_one,
     row_norms,
@@ -29,6 +28,7 @@ from ..._linalg.matrices import (
     total,
 )
 from ..._linalg.ranks import independent_rows
+from ..._linalg.timelines import ranked_over_time
 from ..._model.terms import Terms
 
 _FAR_LARGER = 16
@@ -36,6 +36,9 @@ _FAR_LARGER = 16
 
 Smaller changes do not affect the order of magnitude much. The value is empirical.
 """
+
+_STEPS_FOR_EACH_STATE = 2
+"""So many of a sensor's best steps are taken to determine one state. The value is empirical."""
 
 
 class Scales(Record):
@@ -58,29 +61,35 @@ def _peak_over_time(x: Array) -> Array:
     return xp.max(xp.abs(x), axis=-3, keepdims=True)
 
 
-def _typical_over_time(x: Array) -> Array:
-    """Return each entry's typical magnitude, over the steps at which it is not zero or faint.
+def _at_the_best_steps(strength: Array, n: int) -> Array:
+    """Return the strength that each entry has at enough steps to determine n states.
 
-    This is the mean of the eighth roots, to the eighth power, which outliers barely move.
+    Neither a few outliers nor any number of worthless steps move it. Zeros do not count.
     """
-    xp = namespace(x)
-    size = xp.abs(x)
-    if x.shape[-3] == 1:
+    xp = namespace(strength)
+    count = xp.sum(indicator(strength > 0, strength), axis=-3, keepdims=True)
+    enough = constant(float(_STEPS_FOR_EACH_STATE * n), strength)
+    return ranked_over_time(strength, xp.minimum(enough, count / 2))
+
+
+def _typical_loadings(C: Array) -> Array:
+    """Return each loading's typical magnitude, over the steps at which it is not zero.
+
+    This is the mean of the eighth roots, to the eighth power, which outliers barely move. But many
+    worthless steps would, so it is kept within reach of the best steps.
+    """
+    xp = namespace(C)
+    size = xp.abs(C)
+    if C.shape[-3] == 1:
         return size
-    counts = indicator(size > epsilon(x) ** tolerances.FAINT_ROW * _peak_over_time(x), x)
-    eighth_roots = counts * xp.sqrt(xp.sqrt(xp.sqrt(size)))
-    count = xp.sum(counts, axis=-3, keepdims=True)
-    mean_root = xp.sum(eighth_roots, axis=-3, keepdims=True) / or_one(count)
-    return mean_root**8
+    eighth_roots = xp.sqrt(xp.sqrt(xp.sqrt(size)))
+    count = xp.sum(indicator(C != 0, C), axis=-3, keepdims=True)
+    typical = (xp.sum(eighth_roots, axis=-3, keepdims=True) / or_one(count)) ** 8
 
-
-def _least_over_time(x: Array) -> Array:
-    """Return each entry's least positive value over time, or 0 if it has none."""
-    xp = namespace(x)
-    if x.shape[-3] == 1:
-        return x
-    positive = xp.where(x > 0, x, constant(math.inf, x))
-    return finite_or_zero(xp.min(positive, axis=-3, keepdims=True))
+    reach = epsilon(C) ** tolerances.SCALE_BEYOND_BEST_STEPS
+    if all_true(_peak_over_time(C) <= reach * typical):  # This saves sorting.
+        return typical
+    return xp.maximum(typical, _at_the_best_steps(size, C.shape[-1]) / reach)
 
 
 def _max_product(matrix: Array, column: Array) -> Array:
@@ -130,17 +139,25 @@ def log_jacobian(scales: Scales) -> Array:
     return total(xp.log(or_one(scales.diffuse)))
 
 
-def _noise_at_best(t: Terms, from_process: Array) -> Array:
-    """Return the noise that reaches each sensor at the steps where it tells the most, (1, m, 1).
+def _noise_at_sensors(t: Terms, from_process: Array) -> Array:
+    """Return the noise that reaches each sensor, its own or `from_process`, (1, m, 1).
 
-    Those steps decide how well the states are known, however many others are worthless. A step at
-    which the sensor reads no state does not count. `from_process` reaches it at every step.
+    This is the peak over time, but kept within reach of the best steps. Those decide how well the
+    states are known, however many others are worthless.
     """
     xp = namespace(t.C)
     noise = xp.maximum(row_norms(t.sensor), from_process)
+    if noise.shape[-3] == 1:
+        return noise
+
+    # A step at which a sensor reads no state does not count, unless it never reads any.
     reads_state = xp.any(t.C != 0, axis=-1, keepdims=True)
-    least = _least_over_time(xp.where(reads_state, noise, constant(0.0, noise)))
-    return xp.where(least > 0, least, _least_over_time(noise))
+    counts = reads_state | ~xp.any(reads_state, axis=-3, keepdims=True)
+    noise = xp.where(counts, noise, constant(0.0, noise))
+    precision = indicator(noise > 0, noise) / or_one(noise)
+    best_noise = 1 / _at_the_best_steps(precision, t.C.shape[-1])
+    reach = epsilon(noise) ** tolerances.SCALE_BEYOND_BEST_STEPS
+    return xp.minimum(_peak_over_time(noise), reach * best_noise)
 
 
 def _distinct_directions(diffuse: Array, scaled_rows: Array) -> Array:
@@ -160,8 +177,8 @@ def _distinct_directions(diffuse: Array, scaled_rows: Array) -> Array:
 def find_scales(t: Terms, otherwise: Array | None = None, *, rounded: bool = True) -> Scales:
     """Estimate how uncertain each state and sensor is once the filter is under way.
 
-    A sensor's scale is the noise that reaches it at its best steps, its own or the process's. Where
-    there is none, it is the spread that reaches it from the start.
+    A sensor's scale is the noise that reaches it, its own or the process's. Where there is none,
+    it is the spread that reaches it from the start.
 
     A state's *resolution* is the change in it that would move some sensor by that sensor's scale.
     The state's scale is the smaller of its resolution and its spread at the start, but no less
@@ -179,14 +196,14 @@ def find_scales(t: Terms, otherwise: Array | None = None, *, rounded: bool = Tru
     n = t.A.shape[-1]
     choose = _first_as_power_of_two if rounded else first_positive
     links = _peak_over_time(t.A) * (1 - eye(n, t.A))
-    C = _typical_over_time(t.C)
+    C = _typical_loadings(t.C)
 
     # What reaches each state from the process noise, the start's spread and the flat directions.
     noise = _along_links(links, _peak_over_time(row_norms(t.process)))
     prior = _along_links(links, row_norms(t.start))
     flat = 0 * prior if t.diffuse is None else _along_links(links, row_norms(t.diffuse))
 
-    noise_at_sensor = _noise_at_best(t, _max_product(C, noise))
+    noise_at_sensor = _noise_at_sensors(t, _max_product(C, noise))
     sensor = choose(noise_at_sensor, _max_product(C, prior), _max_product(C, flat))
 
     # A state also shows in the sensors through the states that it feeds, so links run backwards.
