@@ -157,3 +157,8 @@ def test_an_argument_that_is_too_large_is_named_with_a_remedy(call, cause, remed
     sizes = r"needs at least [\d,.]+ TiB, but the limit is [\d,.]+ \w+\."
     with pytest.raises(MemoryError, match=f"^{re.escape(cause)} {sizes} {re.escape(remedy)}$"):
         call()
+
+
+def test_so_many_differences_that_their_coefficients_overflow():
+    with pytest.raises(ValueError, match=r"differences must be few.*1200 overflow"):
+        parts.arima(differences=1200)

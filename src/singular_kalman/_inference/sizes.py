@@ -48,6 +48,9 @@ _ROWS_NEVER_PINNED = 4
 _MATRICES_FOR_A_MODE = 20
 """The search for a mode holds so many matrices of n rows and n + m columns for each step."""
 
+_COPIES_TO_DISCRETISE = 7
+"""Building the steps of a continuous part takes so many copies of their matrices."""
+
 _MOST_MATRICES = 16
 """No estimator's count exceeds so many square matrices of n + m rows for each step and series."""
 
@@ -276,6 +279,8 @@ def task_that_fits(
     Returns the task to run, which watches its factors if they must settle for it to fit. `name` is
     what the user has asked for, if that is not the task's own estimator.
     """
+    if not backend(y).readable(y):  # A traced program may be meant for another machine.
+        return task
     model = model_of(source)
     n, m = sizes_of(model)
     T = y.shape[-2]
@@ -303,7 +308,8 @@ def task_that_fits(
     require_work_space(what, at_the_peak, y, per_step.instead, limit)
 
     spare = room(limit) - bytes_of(for_means, y)
-    if unsettled == T or bytes_of(T * factors_of_a_step, y) <= spare:
+    is_compiled = backend(y).compiles  # Its loop has room for all steps, and cannot be stopped.
+    if is_compiled or unsettled == T or bytes_of(T * factors_of_a_step, y) <= spare:
         return task
     return watched(task, spare, T)
 
@@ -347,7 +353,8 @@ def require_room_to_forecast(
     # The states and the observations have their means, and y is continued with gaps.
     per_step = series * (n + 2 * m) + _count_sets(model, y, gaps) * n * n
     if y is None and is_linear(model) and facts_of(model).depends_on_steps:
-        per_step += _count_unbuilt(model, steps)
+        copies = _COPIES_TO_DISCRETISE if facts_of(model).has_open_times else 1
+        per_step += copies * _count_unbuilt(model, steps)
     what = f"A forecast of steps={steps:,}"
     like = _like(model) if y is None else y
     require_work_space(what, steps * per_step, like, "Forecast fewer steps.")

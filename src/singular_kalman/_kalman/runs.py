@@ -104,6 +104,13 @@ def _run_usual_schedule(
     return run_first_that_holds(cases)
 
 
+def _unreduced(plan: Plan, terms: Terms, observed: Terms) -> Plan:
+    """Return the full plan of `observed`, which may be the `plan` that was made for `terms`."""
+    if observed is terms and not plan.reduced:
+        return plan
+    return make_plan(observed)
+
+
 def _run_case(
     terms: Terms, plan: Plan, y: Array, task: Task, method: str, case: RunCase
 ) -> Solution:
@@ -113,7 +120,7 @@ def _run_case(
     cannot_stay_reduced = plan.reduced and not uses_every_entry
     # Gaps that are traced have had no say in the plan, which the case without gaps must share.
     if cannot_stay_reduced or case.gaps is Gaps.UNKNOWN:
-        plan = make_plan(without_unused_rows(terms, y, case.gaps))
+        plan = _unreduced(plan, terms, without_unused_rows(terms, y, case.gaps))
     state = opening_state(plan, y, case.gaps)
     strategy = choose_strategy(
         plan.rest, state.mean, state.L, y, task.needs, method, case.gaps, case.repeats
@@ -134,7 +141,7 @@ def _run_with_moving_anchor(
         repeats = Repeats.ANY
     observed = without_unused_rows(terms, y, gaps)
     if plan.reduced or gaps is Gaps.UNKNOWN:
-        plan = make_plan(observed)
+        plan = _unreduced(plan, terms, observed)
     state = opening_state(plan, y, gaps)
     strategy = choose_strategy(plan.rest, state.mean, state.L, y, task.needs, method, gaps, repeats)
     forward_pass = moving_anchor.stretches(observed, plan, state, y, strategy)

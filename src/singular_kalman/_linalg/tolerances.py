@@ -204,10 +204,11 @@ The spread is in units of the state's scale. Beyond the cap, the state is rather
 diffuse than given a finite variance. The exponent is empirical.
 """
 
-ADJOINT_LARGEST_CANCELLATION = -0.75
+ADJOINT_LARGEST_CANCELLATION = -0.85
 """How large the terms that cancel in the adjoint's H A P may be, before ∂A and ∂C are made NaN.
 
-The result is of order 1, so at the limit about a quarter of its digits are left.
+The result is of order 1, and its error is about a tenth of the terms' rounding. So at the limit it
+is off by about 1e-3, or 1e-2 in float32.
 """
 
 TWIN_WIDENING_OF_SCALE = 1 / 2

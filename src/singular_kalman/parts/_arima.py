@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .._backend import Array, snapshot
+from .._backend import Array, namespace, snapshot
 from .._fitting.family.slots import Kind, Weighs
 from .._linalg.matrices import constant, eye, hstack, pad, vstack
-from .._linalg.memory import SURELY_FITS
 from .._model.description import Arguments, LagPolynomial, Waves
 from .._model.gaussians.checks import count
 from .._model.gaussians.distributions import exact_map, make_conditional
@@ -24,6 +24,7 @@ from ._arma import arma_kinds, multiplied, stationary_arma, unstable_polynomial
 from ._assembly import diffuse_start
 from ._checks import (
     MATRICES_IF_STATIONARY,
+    are_few,
     number,
     require_order,
     require_states,
@@ -68,7 +69,7 @@ def _require_room(polynomials: dict[str, Array], d: int, D: int, period: int, se
     """Refuse orders whose states cannot fit in memory, given the columns of coefficients."""
     p, q, P, Q = (x.shape[-2] for x in polynomials.values())
     n = max(p + period * P, q + period * Q + 1)
-    if MATRICES_IF_STATIONARY * series * (n + d + period * D) ** 2 <= SURELY_FITS:
+    if are_few(MATRICES_IF_STATIONARY * series * (n + d + period * D) ** 2):
         return
     for name, x in polynomials.items():
         require_order(name, x, series)
@@ -121,6 +122,12 @@ def _integrated(arma: Model, mean: Array | None, lags: list[int], priority: Prio
     the other values one place on. Only the ARMA states have noise.
     """
     like = arma.transition.matrix
+    # The coefficients of k differences add up to 2ᵏ in size.
+    if len(lags) >= math.log2(namespace(like).finfo(like.dtype).max):
+        raise ValueError(
+            f"differences must be few, but the coefficients of {len(lags)} overflow {like.dtype}. "
+            "Most series need 1 or 2."
+        )
     differences = eye(1, like)
     for lag in lags:
         differences = multiplied(differences, constant([[-1.0]], like), stride=lag)

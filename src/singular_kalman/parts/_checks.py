@@ -111,9 +111,14 @@ def series_in(*parameters: Array | None) -> int:
     return max(sizes, default=1)
 
 
+def are_few(numbers: int) -> bool:
+    """Tell whether so many numbers fit on any machine."""
+    return numbers <= SURELY_FITS
+
+
 def require_numbers(what: Callable[[], str], numbers: int, remedy: str) -> None:
     """Refuse at once to hold so many numbers, if they cannot fit. `what` begins the message."""
-    if numbers > SURELY_FITS:
+    if not are_few(numbers):
         require_bytes(what(), FLOAT64_BYTES * numbers, remedy)
 
 

@@ -16,7 +16,7 @@ from .._fitting.family.free import Free
 from .._fitting.family.labels import by_position, mislabelling
 from .._fitting.family.slots import Kind, Slot, Weighs
 from .._fitting.starts.statistics import Summary
-from .._linalg.matrices import constant, eye, mm, to_host, zero_for_nan, zeros
+from .._linalg.matrices import constant, eye, mm, zero_for_nan, zeros
 from .._model.description import Arguments, Facts, Names
 from .._model.gaussians.distributions import exact_map
 from .._model.gaussians.reading import Input, Priority, gather, read
@@ -25,7 +25,7 @@ from .._tables.labels import are_positions, labels_of, names_of_columns, order_o
 from ._arguments import TABLE
 from ._assembly import assemble, shocks, stateless
 from ._checks import MATRICES_TO_BUILD, is_batch, require_states, series_in
-from ._guesses import MEANS, a_variance
+from ._guesses import MEANS, VARIANCE
 from ._making import Call, Fitting, part
 
 
@@ -126,14 +126,10 @@ def _known_effect(inputs: Array, coefficients: Array, priority: Priority) -> Mod
     return stateless(exact_map(zeros((1, 0), inputs), effect, priority))
 
 
-def _per_input(slot: Slot) -> float:
-    """Return 1 over the inputs' mean square, which turns y's variance into a coefficient's."""
-    (inputs,), _ = gather(["inputs"], inputs=slot.arguments["inputs"])
-    inputs = zero_for_nan(inputs)
-    squares = float(to_host(namespace(inputs).sum(inputs * inputs)))
-    if squares == 0:
-        return 1.0
-    return math.prod(inputs.shape) / squares
+def _variance_per_input(slot: Slot, data: Summary) -> np.ndarray:
+    """Turn y's variance into a coefficient's, by the inputs' mean square."""
+    mean_square = data.mean_square(id(slot.arguments))
+    return data.spread[:, [0]] / (mean_square or 1.0)
 
 
 def _least_squares(slot: Slot, data: Summary) -> np.ndarray:
@@ -153,7 +149,7 @@ def _fitting(arguments: Arguments) -> Fitting:
         )
     }
     if arguments["coefficients"] is None:
-        kinds["variance"] = a_variance(_per_input)
+        kinds["variance"] = Kind(rank=0, region=VARIANCE, guess=_variance_per_input)
     remedy = "Coefficients drift only if they are states: leave coefficients= out."
     return Fitting(kinds=kinds, remedies={"variance": remedy})
 

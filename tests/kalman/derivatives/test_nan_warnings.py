@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support.cases import random_case
+from support.cases import plain_case, random_case
 from support.differences import along, at_zero, forward, reverse
 
 import singular_kalman as sk
@@ -70,6 +70,15 @@ def test_what_the_loss_does_not_use_draws_no_warning(be):
     slope, said = heard_while(lambda: reverse(be, loss)(be.array(0.0)))
     assert np.isfinite(be.numpy(slope))
     assert not said
+
+
+@pytest.mark.parametrize(("dtype", "spread"), [(np.float32, 3e3), (np.float64, 1e8)])
+def test_a_vague_state_on_an_axis_spoils_the_gradient_too(be, dtype, spread):
+    case = plain_case([[1, 1], [0, 1]], 0.3 * np.eye(2), [[1, 0]], [[0.1]], spread * np.eye(2))
+    given = case.but(y=np.cos(np.arange(6.0))[:, None]).ready(be, dtype=dtype)
+    gradient, said = heard_while(lambda: sk.log_likelihood_gradient(*given))
+    assert np.isnan(be.numpy(gradient.transition_matrix)).all()
+    assert said
 
 
 def test_the_explicit_gradient_warns_of_its_nan(be):

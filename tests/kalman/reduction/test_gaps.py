@@ -9,7 +9,7 @@ from support.differences import at_zero, reverse, slope_of
 from support.precise import precise_answers
 
 import singular_kalman as sk
-from singular_kalman import parts
+from singular_kalman import free, parts
 
 T = 30
 Y = noisy_walk(T)
@@ -56,6 +56,61 @@ def test_fill_values_change_no_forecast_draw_or_gradient(be):
 
     for found, right in zip(outcomes(1e30, 1e30), outcomes(1.0, 0.5), strict=True):
         be.close(found, be.numpy(right), 1e-9)
+
+
+@pytest.mark.parametrize("field", ["matrix", "factor"])
+def test_update_ignores_a_fill_value_whose_square_overflows(be, field):
+    given = {"matrix": np.ones((2, 1)), "factor": np.eye(2)}
+    given[field][1, -1] = 1e200
+    sensors = sk.Conditional(be.array(given["matrix"]), factor=be.array(given["factor"]))
+    posterior, value = sk.update(sk.Gaussian(0, cov=1), sensors, be.array([2, np.nan]))
+    be.close(posterior.mean, [1.0])
+    be.close(posterior.cov, [[0.5]])
+    be.close(value, -1 - np.log(4 * np.pi) / 2)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_stream_whose_only_known_input_is_a_fill_value(be, dtype):
+    def model(inputs):
+        return parts.level(0.1) + parts.regression(inputs) + parts.noise(1.0)
+
+    y = np.r_[np.nan, Y[1:]]
+    stream = sk.Stream(model(be.array([1e17], dtype))).update(be.array(y[:1], dtype))
+    stream = stream.extend(be.array(y[1:], dtype), inputs=be.array(INPUTS[1:], dtype))
+    right = precise_answers(case_of(model(INPUTS), y))
+    be.close(stream.filtered.mean, right.filtered.mean[-1], 1e-4)
+    be.close(stream.filtered.std, right.filtered.std[-1], 1e-4)
+    be.close(stream.log_likelihood, right.log_likelihood, 1e-4)
+
+
+FAMILIES = {
+    "coefficients": lambda x, _: parts.regression(x, coefficients=free()) + parts.noise(free()),
+    "drift": lambda x, _: parts.regression(x, variance=free()) + parts.noise(free()),
+    "bars": lambda _, bars: parts.noise(free()) + parts.error_bars(bars),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("fill", [1e15, 1e200])
+def test_fill_values_change_no_fit(be, name, fill):
+    def fitted(fill):
+        inputs = be.array(np.where(GAPS, fill, INPUTS))
+        bars = be.array(np.where(GAPS, fill, 0.3))
+        family = parts.level(0.1) + FAMILIES[name](inputs, bars)
+        return be.numpy(family.fit(be.array(WITH_GAPS + INPUTS * np.arange(T) / 5)).params)
+
+    np.testing.assert_allclose(fitted(fill), fitted(0.5), rtol=1e-4, atol=1e-8)
+
+
+@pytest.mark.parametrize("rule", ["extended", "unscented", "iterated"])
+def test_a_nonlinear_model_ignores_a_fill_value_whose_square_overflows(be, rule):
+    def filtered(fill):
+        bars = be.array(np.where(GAPS, fill, 0.8))[:, None, None]
+        sensor = sk.Nonlinear(lambda x: x + x**3 / 300, factor=bars, rule=rule)
+        model = sk.Model(sk.Gaussian(0, cov=1), sk.Conditional(1, cov=0.1), sensor)
+        return sk.filter(model, be.array(WITH_GAPS))
+
+    be.close(filtered(1e200).mean, be.numpy(filtered(0.8).mean), 1e-8)
 
 
 def test_a_sensor_that_never_reports_may_have_any_row(be):
@@ -140,7 +195,7 @@ def test_rows_whose_loadings_are_faint_are_worthless(be):
 
 
 @pytest.mark.only("jax", "torch")
-@pytest.mark.parametrize("fill", [1e30, np.nan])
+@pytest.mark.parametrize("fill", [1e200, np.nan])
 def test_fill_values_change_no_derivative(be, fill):
     def slope(fill):
         def loss(step):

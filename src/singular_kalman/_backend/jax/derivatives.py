@@ -158,8 +158,7 @@ def _adjoint_jvp_rule(rules: Any, primals: Any, tangents: Any) -> Any:
     value_tangent = jnp.zeros_like(value)
     for g, tangent in zip(leaves(gradient), leaves(input_tangents), strict=True):
         if not isinstance(tangent, SymbolicZero):
-            lacks_derivative = jnp.isnan(g) & ~jnp.isnan(value)[..., None, None, None]
-            tangent = warning_in_reverse(tangent, lacks_derivative, rules.if_gradient_is_nan)
+            tangent = warning_in_reverse(tangent, jnp.isnan(g), rules.if_gradient_is_nan)
             value_tangent += jnp.sum(g * tangent, axis=(-3, -2, -1))
     return value, value_tangent
 

@@ -163,10 +163,8 @@ class ExplicitGradient(torch.autograd.Function):
             gradients.append((weight * of_each_series).sum_to_size(x.shape))
         rules = ctx.kept.rules
         has_nan = torch.stack([gradient.isnan().any() for gradient in gradients])
-        # Where the value or the cotangent is NaN already, the gradient is not to blame.
-        _warn_if_any(
-            has_nan & ~(cotangent * ctx.kept.value).isnan().any(), rules.if_gradient_is_nan
-        )
+        # Where the cotangent is NaN already, the gradient is not to blame.
+        _warn_if_any(has_nan & ~cotangent.isnan().any(), rules.if_gradient_is_nan)
         if torch.is_grad_enabled():  # a second derivative may follow
             twins = _gradients_of_twin(ctx.kept, arrays, cotangent)
             pairs = zip(gradients, twins, strict=True)

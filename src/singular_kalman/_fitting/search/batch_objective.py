@@ -101,7 +101,8 @@ def _changes_of_value(gradient: Terms, differences: Terms) -> Array:
         if difference is not None:
             slope = getattr(gradient, name)
             slope_of_row = sum_to(slope, (slope.shape[0], *difference.shape[2:]))
-            product = difference * slope_of_row
+            # A gap has no slope, and its fill value may have overflowed in a covariance.
+            product = xp.where(slope_of_row == 0, slope_of_row, difference * slope_of_row)
             total = total + xp.sum(product, axis=tuple(range(2, difference.ndim)))
     return xp.moveaxis(total, 0, 1)
 

@@ -24,6 +24,7 @@ from ..._linalg.matrices import (
     indicator,
     lq,
     mm,
+    nan_where,
     or_one,
     pad,
     to_host,
@@ -274,6 +275,12 @@ class Summary:
         self.columns = _columns_of(inputs)
         """Where each regression's inputs stand among the `effects`."""
 
+        # An input may hold any fill value at a step without data.
+        xp = namespace(y)
+        is_gap = xp.all(xp.isnan(y), axis=-1, keepdims=True)
+        inputs = {key: nan_where(is_gap, own) for key, own in inputs.items()}
+        self._inputs = inputs
+
         table = hstack([*inputs.values(), y])
         extent = _extent(table, m=m)
         entries_by_sensor = to_host(extent.entries)
@@ -312,6 +319,13 @@ class Summary:
         """(series,). The rounding of y, in standard deviations of the residuals."""
         self.typical = -np.sum(entries_by_sensor * np.log(self.spread), axis=1) / 2
         """(series,). About the log-likelihood under white noise of that spread."""
+
+    def mean_square(self, key: int) -> float:
+        """Return the mean square of a regression's inputs, over all series' steps with data."""
+        inputs = self._inputs[key]
+        xp = namespace(inputs)
+        squares = float(to_host(xp.sum(zero_for_nan(inputs) ** 2)))
+        return squares / max(1, int(xp.count_nonzero(~xp.isnan(inputs))))
 
     def whitening(self, weights: np.ndarray) -> np.ndarray:
         """Return a basis, (series, k, k), for k parameters with these weights on the `effects`.

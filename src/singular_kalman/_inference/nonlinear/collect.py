@@ -8,7 +8,7 @@ from __future__ import annotations
 from ..._backend import Array, all_true, backend, compiled, memoised, namespace, tree_map
 from ..._kalman.reduction.plans import Repeats
 from ..._kalman.schedule.strategy import Strategy, choose_for_one_step
-from ..._linalg.matrices import broadcast, in_sequence, row_norms
+from ..._linalg.matrices import broadcast, in_sequence, or_one, safe_row_norms
 from ..._linalg.ranks import independent_rows
 from ..._linalg.timelines import window
 from ..._model.gaussians.noise import Noise
@@ -25,8 +25,8 @@ from .user_errors import name_step
 @compiled
 def _dependent_rows(factor: Array) -> Array:
     """Return a column with 1 for the rows of a factor that those before them determine."""
-    all_rows = namespace(factor).ones_like(row_norms(factor))
-    independent, _ = independent_rows(factor, all_rows)
+    size = safe_row_norms(factor)  # A gap's fill value may be too large to be squared.
+    independent, _ = independent_rows(factor / or_one(size), namespace(factor).ones_like(size))
     return 1 - independent
 
 

@@ -13,6 +13,7 @@ from ..._kalman.diffuse import moving_anchor
 from ..._kalman.diffuse.coefficients import flat_directions, resolve, solve_coefficients
 from ..._kalman.diffuse.unknowns import Unknowns
 from ..._kalman.passes.forward import State, Stretch, opening_state, take_steps
+from ..._kalman.reduction.gaps import without_unused_rows
 from ..._kalman.reduction.plans import Repeats, Steps, is_regular, make_plan, make_steps
 from ..._kalman.reduction.scales import find_scales
 from ..._kalman.schedule.strategy import Strategy
@@ -124,6 +125,9 @@ def later_step(
     `predicted` is the guess along flat directions. `may_check` says that this is the first step of
     a run, and so can still be a checked one.
     """
+    if before.unknowns is not None or strategy.repeats is not Repeats.NONE:
+        # A plain step from a proper state is safe from fill values by itself.
+        terms = without_unused_rows(terms, y, strategy.gaps)
     steps = make_steps(terms)
     strategy = _decide_repeats(strategy, steps, may_check)
     if before.unknowns is None:

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ..._backend import Array, all_true, compiled, detach, namespace, public_members
 from ..._linalg import tolerances
 from ..._linalg.matrices import (
@@ -27,7 +29,6 @@ from ..._linalg.matrices import (
     row_norms,
     solve_lower,
     total,
-    zero_for_nan,
 )
 from ..._linalg.memory import require_work_space
 from ..._linalg.ranks import independent_rows
@@ -176,9 +177,13 @@ class Filtered(Estimate):
         xp = namespace(self._y)
         predicted = self.predicted
         observation = self._model.observation
-        signal = signal_from(predicted, self._model)
-        signal_std = zero_for_nan(signal._noise.std()[..., 0])  # Inputs may be missing.
-        variance = signal_std**2 + variances(observation._noise)[..., 0]
+        if observation.matrix.shape[-3] > 1:  # At a gap, an input may be NaN or any fill value.
+            rows = xp.isnan(self._y)[..., None]
+            matrix = xp.where(rows, constant(0.0, self._y), observation.matrix)
+            observation = observation._replace(_matrix=matrix)
+        signal = signal_from(predicted, self._model._replace(observation=observation))
+        with np.errstate(over="ignore"):  # So may its noise.
+            variance = signal._noise.std()[..., 0] ** 2 + variances(observation._noise)[..., 0]
 
         # The signal's standard deviation would be this large if no terms cancelled in C x.
         scale = mm(xp.abs(observation.matrix), row_norms(predicted._noise.root()))[..., 0]

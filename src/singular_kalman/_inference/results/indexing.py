@@ -98,5 +98,6 @@ def sample_shape(
     sizes = shape if isinstance(shape, tuple | list) else [shape]
     checked = tuple(count("shape", size, 0) for size in sizes)
     numbers_held = _COPIES_OF_A_SAMPLE * math.prod((*checked, *one_draw))
-    require_room(f".sample with shape={shape}", numbers_held, like, limit, "Draw fewer at a time.")
+    what = f".sample with shape={shape}"
+    require_room(what, numbers_held, like, limit, "Draw fewer at a time.", adjustable=False)
     return checked

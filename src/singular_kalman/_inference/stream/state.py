@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from ..._backend import Array, Record, all_true, compiled, detach, memoised, tree_map
+from ..._backend import Array, Record, all_true, compiled, detach, memoised, namespace, tree_map
 from ..._kalman.diffuse import moving_anchor
 from ..._kalman.diffuse.coefficients import flat_directions, resolve, solve_coefficients
 from ..._kalman.diffuse.directions import diagonalise
@@ -35,6 +35,7 @@ from ..._linalg.matrices import (
     in_sequence,
     indicator,
     row_norms,
+    shared,
     total,
     vstack,
     zeros,
@@ -91,6 +92,21 @@ def terms_of_block(model: Model, y: Array, gaps: Gaps, unvarying: bool) -> Terms
     if unvarying:
         return terms(model)
     return without_unused_rows(terms(model), y, gaps)
+
+
+def with_scale_of_first_data(progress: Progress, model: Model, t: Terms, own: Model) -> Progress:
+    """Set a diffuse start's scales anew from a later block, if no sensor has read that start yet.
+
+    `t` are the terms of the block's `model`, from `terms_of_block`.
+    """
+    unknowns = progress.unknowns
+    if unknowns is None or unknowns.rounding is None:
+        return progress
+    unread = namespace(progress.scale).all(unknowns.rounding.age == 0)
+    if all_true(unread) is False:
+        return progress
+    scale = shared(scale_for_all_blocks(terms(model), t, own), progress.scale)
+    return progress._replace(scale=namespace(scale).where(unread, scale, progress.scale))
 
 
 def begin(

@@ -257,6 +257,8 @@ class Stream(Record):
         if is_compiled:
             before = online.in_lasting_shapes(before)
         t = online.terms_of_block(model, rows, gaps, is_unvarying)
+        if not is_unvarying and before.unknowns is not None:
+            before = online.with_scale_of_first_data(before, model, t, self._own_model_like(y))
         steps, strategy = online.prepare(t, before, rows, gaps)
         return online.advance(rows, t, steps, before, strategy=strategy)
 

@@ -45,8 +45,8 @@ _OF_THE_START = frozenset({"mean", "start", "diffuse"})
 
 NAN_GRADIENT = nan_warning(
     "the log-likelihood",
-    "If it is finite, the cause is a very vague prior: use diffuse=, or float64. If it is "
-    "−inf, exact observations contradict each other, and filter names them.",
+    "If it is finite for each series, the cause is a very vague prior: use diffuse=, or float64. "
+    "Otherwise leave out the series whose log-likelihood is NaN or −inf.",
 )
 
 

@@ -48,7 +48,7 @@ class Contribution(Record):
     sensor: Array | None = None
     y: Array | None = None
     cancellation: Array | None = None
-    """Σ_j (AᵀH' A)_jj P_jj. Where this is large, H' A P is a small difference of large terms."""
+    """Σ_j (AᵀH' A)_jj P_jj, in absolute values. It is the size of what cancels in H' A P."""
 
 
 class _Smoothed(Record):
@@ -97,10 +97,11 @@ def _smooth(
     """
     P = gram(L)
     ZtA = mm(Z.mT, A)
+    ZtA_terms = mm(abs(Z.mT), abs(A))
     return _Smoothed(
         mean=costate.mixed(augmented) + mm(rho, A, P),
         ZtAP=mm(ZtA, P),
-        cancellation=total(ZtA * ZtA * diagonal(P).mT),
+        cancellation=total(ZtA_terms * ZtA_terms * diagonal(P).mT),
     )
 
 

@@ -117,8 +117,10 @@ def moments(
     Entries of y are ignored if they are NaN, or marked by 1 in `dropped`. The latter are the
     repeats that the square-root filter found, which would make an innovation's covariance singular.
     """
-    kept = _kept_entries(detach(y), dropped)
-    values = without_unused_rows(values, detach(y), Gaps.UNKNOWN)
+    data = detach(y)
+    gaps = kind_of_gaps(data[..., 0, :])
+    kept = _kept_entries(data, gaps, dropped)
+    values = without_unused_rows(values, data, gaps)
     plan = make_plan(values)
     scales = find_scales(values) if plan.scales is None else plan.scales
     whitening = find_whitening(plan, scales.state, kept)
@@ -175,9 +177,8 @@ def _following_the_matrices(
     return whitening.moving_with(first_run.v_from_e, first_run.w_from_e, first_run.P)
 
 
-def _kept_entries(y: Array, dropped: Array | None) -> Array:
+def _kept_entries(y: Array, gaps: Gaps, dropped: Array | None) -> Array:
     """Mark the entries of y that count with 1, once for all series if they share their gaps."""
-    gaps = kind_of_gaps(y[..., 0, :])
     if gaps is Gaps.NONE:
         gaps = Gaps.SHARED
     kept = indicator(~missing_in(y, gaps), y)

@@ -57,6 +57,9 @@ def without_unused_rows(t: Terms, y: Array, gaps: Gaps) -> Terms:
     if gaps is Gaps.NONE:
         return t
     is_constant = t.C.shape[-3] == 1 and t.sensor.shape[-3] == 1
+    if is_constant and gaps is Gaps.UNKNOWN:
+        # Only a sensor that never reports would go. That does not repay a second traced plan.
+        return t
     stride = y.shape[-3] // _STEPS_TO_GLANCE_AT
     if is_constant and stride > 1 and all_true(~_unused_rows(t, y[..., ::stride, :, :])):
         return t

@@ -291,6 +291,23 @@ def _checked_y(y: Array, labels: Labels | None, prior: Gaussian, conditional: Co
     return y
 
 
+def _without_rows(conditional: Conditional, missing: Array) -> Conditional:
+    """Put zeros in the rows of the `missing` entries, (..., m), which may hold any fill value."""
+    xp = namespace(missing)
+    zero = constant(0.0, conditional.matrix)
+    rows = missing[..., None]
+    noise = conditional._noise
+    factor = xp.where(rows, zero, noise.factor if noise.cov is None else noise.root())
+    cov = None
+    if noise.cov is not None and tracked(noise):
+        cov = xp.where(rows | rows.mT, zero, noise.cov)
+    return make_conditional(
+        xp.where(rows, zero, conditional.matrix),
+        xp.where(missing, zero, conditional.offset),
+        Noise(factor=factor, cov=cov),
+    )
+
+
 def _require_consistent(
     inversion: _Inversion, innovation: Array, terms: Array, labels: Labels | None
 ) -> Array:
@@ -329,6 +346,8 @@ def update(prior: Gaussian, conditional: Conditional, y: Any) -> tuple[Gaussian,
     observed = indicator(~missing, y)[..., None]
     filled = xp.where(missing, xp.zeros_like(y), y)
 
+    if not all_true(~missing):
+        conditional = _without_rows(conditional, missing)
     inversion = _find_inversion(prior, conditional, observed)
     predicted = push(prior, conditional, priority)
     innovation = (filled - predicted._mean)[..., None]
