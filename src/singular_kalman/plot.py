@@ -31,6 +31,7 @@ from ._tables.dates import read_times
 from ._tables.instants import as_instants
 from ._tables.labels import is_truth_value
 from ._tables.pandas_compat import without_arrow
+from ._warn import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,6 +95,8 @@ def estimates(
     else:
         names = state_names_in(result)
         column = _position("state", state, names)
+        if sensor != 0:
+            warn(f"sensor={sensor!r} has no effect, since state is given. Leave one of them out.")
     if ax is None:
         ax = _new_axes()
     label = type(result).__name__.lower()
@@ -239,8 +242,8 @@ def diagnostics(
     innovations = one_series(result.innovations, "A plot")[:, column : column + 1]
     if period is not None:
         _require_period(period)
-        if isinstance(lags, _DefaultLags):
-            lags = _two_seasons(period, innovations)
+    if isinstance(lags, _DefaultLags):
+        lags = _default_lags(period, fitted, innovations)
     p_value = float(result.whiteness(lags, fitted=fitted).p_value[column])
     if axes is None:
         axes = _new_axes(columns=3)
@@ -260,6 +263,17 @@ def _require_period(period: Any) -> None:
         raise TypeError(f"period must be a number, but got {period!r}. {remedy}")
     if not 1 <= float(period) < math.inf:
         raise ValueError(f"period must be finite and at least 1, but got {period}. {remedy}")
+
+
+def _default_lags(period: float | None, fitted: int, innovations: np.ndarray) -> int:
+    lags = _USUAL_LAGS if period is None else _two_seasons(period, innovations)
+    if count("fitted", fitted, 0) >= lags:
+        cause = "by default" if period is None else f"for period={period}"
+        raise ValueError(
+            f"fitted must be less than the {lags} lags that the test covers {cause}, but got "
+            f"{fitted}. Pass lags={fitted + 1} or more."
+        )
+    return lags
 
 
 def _two_seasons(period: float, innovations: np.ndarray) -> int:

@@ -136,7 +136,11 @@ def test_a_fitted_model_keeps_all_rows(how):
     def fit(x):
         if how == "em":
             return sk.em(shop(x), Y[4:14], max_iterations=3, tolerance=0)
-        family = parts.arima(0.5) + parts.regression(x, coefficients=free(2)) + parts.noise(free())
+        family = (
+            parts.arima(0.5, variance=1.0)
+            + parts.regression(x, coefficients=free(2))
+            + parts.noise(free())
+        )
         return family.fit(Y[4:14]) if how == "family" else sk.fit(family, [0, 0, 1], Y[4:14])
 
     whole, cut = fit(X), fit(X[4:14])

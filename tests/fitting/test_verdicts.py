@@ -50,7 +50,7 @@ def test_a_default_is_noticed_within_a_function(be):
     [
         parts.arima(free(), variance=1),
         parts.arima(free(), (), 1.0),
-        parts.arima(0.9) + parts.noise(free()),
+        parts.arima(0.9, variance=1.0) + parts.noise(free()),
         parts.aggregate(parts.arima(free()), weights=free(1)),
         parts.arima(0.99999, [-1.0], free()),
     ],

@@ -44,6 +44,18 @@ def align(name: str, given: Names | None, wanted: Names | None, whose: str) -> l
     return order
 
 
+def in_order_of_header(given: Input, wanted: Names | None) -> Input:
+    """Put first the `wanted` columns, if the header has each of them once."""
+    header = given.header
+    if header is None or wanted is None:
+        return given
+    names = (*wanted, *(name for name in header if name not in wanted))
+    order = order_of(header, names)
+    if order is None or names == header:
+        return given
+    return given._replace(array=taken(given.array, order, -1), header=names)
+
+
 def warn_if_orders_differ(source: Any) -> None:
     """Parts that are added share their sensors by position, whatever each has been fitted to."""
     for sensors, others in itertools.pairwise(facts_of(source).sensors):

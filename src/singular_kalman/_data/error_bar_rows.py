@@ -12,7 +12,7 @@ from .._linalg.matrices import pad, taken, vstack, zeros
 from .._model.gaussians.reading import Input, take
 from .._tables.labels import Labels, shown
 from .._tables.lookup import ABSENT, find_labels
-from .columns import align
+from .columns import align, in_order_of_header
 from .given_inputs import as_columns
 from .rows import are_all_rows, index_of, rows_ahead, rows_at, rows_of_data
 from .span import Span
@@ -23,7 +23,7 @@ def _in_order_of_y(bars: Input, labels: Labels | None) -> Input:
     if labels is None:
         return bars
     wanted = labels.series or labels.columns
-    array = bars.array
+    array = in_order_of_header(bars, wanted).array
     if len(wanted) > 1:
         order = align("std", bars.names, wanted, "y has")
         if order is not None:

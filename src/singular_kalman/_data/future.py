@@ -25,6 +25,16 @@ class Future:
         self.times = plain_times(times)
         """As the user gave them, or as a part with open times has continued them, or None."""
         self._times_are_used = False
+        self._counted_labels: Any = None
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the times go on counting the numbers in the data's index."""
+        return self._counted_labels is not None
+
+    def label_counted_times(self, labels: Any) -> None:
+        """Give counted times their labels, which differ where 202013 stands for 202101."""
+        self._counted_labels = labels
 
     def take_times(self, times: Any) -> Times:
         """Read the times of the steps ahead: those given, or those that continue an index."""
@@ -55,6 +65,8 @@ class Future:
 
     def index_of_result(self, past: Any) -> Any:
         """Return the labels of the forecast: its times, or what follows `past`, or None."""
+        if self.is_counted:
+            return self._counted_labels
         if self.times is None:
             return self.labels_after(past)
         if is_array(self.times) and backend(self.times) is not HOST:

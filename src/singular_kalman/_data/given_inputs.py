@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._backend import namespace
-from .._linalg.matrices import hstack
+from .._linalg.matrices import hstack, taken
 from .._model.description import Names
 from .._model.gaussians.reading import Input, take, unify
 from .._tables.dates import read_times
@@ -57,6 +57,7 @@ class GivenInputs:
         self._names_taken: list[Any] = []
         self._names_passed_over: list[Any] = []
         self._positions_taken = 0
+        self._places_taken: set[int] = set()
         self._width = 0
         """The number of columns, once some have been taken by position."""
 
@@ -84,13 +85,16 @@ class GivenInputs:
         self._names_passed_over += names
         return True
 
-    def take(self, names: Names | None, count: int) -> Input:
-        """Return the columns with these names, or else the next `count`, as (..., rows, count)."""
+    def take(self, names: Names | None, count: int, header: Names | None = None) -> Input:
+        """Return the columns with these names, or else the next `count`, as (..., rows, count).
+
+        A `header` stands in for the names, but need not be found.
+        """
         self._is_used = True
         if names is None and _are_numbered(names_of_columns(self._given) or (), count):
             names = tuple(range(count))
         if names is None:
-            return self._by_position(count)
+            return self._by_position(count, header)
 
         if set(names) <= set(getattr(self._given, "_fields", ())):  # a row from `itertuples`
             self._given = self._given._asdict()
@@ -102,7 +106,7 @@ class GivenInputs:
         given_names = names_of_columns(self._given)
         if given_names:
             return self._by_name(names, given_names, columns_of(self._given))
-        return self._by_position(count)
+        return self._by_position(count, names)
 
     def _by_name(self, names: Names, given_names: Names, given_columns: list[Any]) -> Input:
         self._names_taken += names
@@ -132,7 +136,8 @@ class GivenInputs:
             )
         return Input(array=hstack(arrays), priority=priority, labels=labels_of(self._given))
 
-    def _by_position(self, count: int) -> Input:
+    def _by_position(self, count: int, preferred: Names | None) -> Input:
+        """Take the next columns, or the `preferred` ones if each of those is there once."""
         if isinstance(self._given, Mapping):
             raise TypeError(
                 "inputs must be an array, since a regression's own have no names, but got "
@@ -147,14 +152,24 @@ class GivenInputs:
             array = array.mT
             labels = None
 
-        first = self._positions_taken
         self._positions_taken += count
         self._width = array.shape[-1]
         if self._positions_taken > self._width:
             raise self._wrong_width()
-        return Input(
-            array=array[..., first : first + count], priority=table.priority, labels=labels
-        )
+
+        places = self._next_places(count, preferred, given.header or given.names or ())
+        self._places_taken.update(places)
+        first = places[0] if places else 0
+        if places == list(range(first, first + count)):  # A slice needs no copy.
+            array = array[..., first : first + count]
+        else:
+            array = taken(array, places, -1)
+        return Input(array=array, priority=table.priority, labels=labels)
+
+    def _next_places(self, count: int, preferred: Names | None, names: Names) -> list[int]:
+        if preferred and all(names.count(x) == preferred.count(x) == 1 for x in preferred):
+            return [names.index(name) for name in preferred]
+        return [place for place in range(self._width) if place not in self._places_taken][:count]
 
     @staticmethod
     def _is_one_row(given: Input, count: int) -> bool:

@@ -32,13 +32,6 @@ _UNEVEN = 1 / 8
 """Times whose steps differ by more than this share are not evenly spaced. Months differ by less."""
 
 
-_CONVERSIONS = {
-    "%Y%q": 'pandas.PeriodIndex.from_fields(year=times // 10, quarter=times % 10, freq="Q")',
-    "%G%V": 'pandas.to_datetime(10 * times + 1, format="%G%V%u")',
-}
-"""How to make dates of quarters and weeks, which `to_datetime` does not read by themselves."""
-
-
 def warn_if_unfitted(source: Any) -> None:
     for unfitted in facts_of(source).unfitted:
         warn(
@@ -173,25 +166,30 @@ def warn_of_spelt_dates(times: Times, unit: Any) -> bool:
     wrong = find_misreading(ops.to_numpy(array), unit)
     if wrong is None:
         return False
-    conversion = f'pandas.to_datetime(times, format="{wrong.form}")'
-    if wrong.form in _CONVERSIONS:
-        conversion = _CONVERSIONS[wrong.form]
     warn(
         f"A continuous part's times look like dates, but are numbers, so that the step from "
         f"{wrong.earlier} to {wrong.later} is {wrong.later - wrong.earlier}. Convert them, with "
-        f"{conversion}, and give a unit; if they are counts, subtract the first from all."
+        f"{wrong.conversion}, and give a unit; if they are counts, subtract the first from all."
     )
     return True
 
 
-def warn_of_clocks(model: Model) -> None:
-    """Warn once if the times that the model's continuous parts hold spell dates."""
+def warn_of_clocks(model: Model, future: Future | None = None) -> None:
+    """Warn once if the times that the model's continuous parts hold spell dates.
+
+    Times that a forecast has counted on are not the user's, and are left out.
+    """
     for clock in facts_of(model).clocks:
-        if clock.times is not None and warn_of_spelt_dates(clock.times, clock.unit):
+        times = clock.times
+        if times is not None and future is not None and future.is_counted:
+            times = times.during(slice(0, -future.steps))
+        if times is not None and warn_of_spelt_dates(times, clock.unit):
             return
 
 
-def warn_of_mismatch(source: Any, model: Model, y: Array, labels: Labels | None) -> None:
+def warn_of_mismatch(
+    source: Any, model: Model, y: Array, labels: Labels | None, future: Future | None
+) -> None:
     """Give all warnings for a whole series. `model` is the user's `source`, for the steps of y."""
     index = None if labels is None else labels.index
     facts = facts_of(model)
@@ -200,7 +198,7 @@ def warn_of_mismatch(source: Any, model: Model, y: Array, labels: Labels | None)
         warn_of_dates(model, index)
         _warn_of_reordered_inputs(source, index)
     if facts.clocks:
-        warn_of_clocks(model)
+        warn_of_clocks(model, future)
     if facts.inputs:
         warn_of_inputs(facts.inputs, index)
     if facts.totals:

@@ -14,7 +14,7 @@ from .._model.missing_inputs import require_inputs
 from .._model.model import Model, batch_of, with_sensors
 from .._model.series import as_series, steps_of
 from .._tables.labels import Labels, is_table, names_of_columns
-from .columns import as_batch, in_order_of_sensors, warn_if_orders_differ
+from .columns import as_batch, in_order_of_header, in_order_of_sensors, warn_if_orders_differ
 from .future import Future
 from .given_inputs import GivenInputs
 from .label_warnings import warn_if_unfitted, warn_of_mismatch
@@ -39,6 +39,8 @@ class Meeting(NamedTuple):
 
 def _in_order(source: Any, y: Input, separately: bool) -> Input:
     """Put the columns of a table in the order of the sensors, or of the series of a batch."""
+    if y.header is not None and facts_of(source).sensors:
+        return in_order_of_header(y, facts_of(source).sensors[0])
     if y.labels is None:
         return y
     series = description_of(source).series
@@ -139,5 +141,5 @@ def meet(
 
     model, array = fit_together(suited if is_model else suited._prototype, series, ahead)
     if not is_chunked(array):
-        warn_of_mismatch(source, model, array, series.labels)
+        warn_of_mismatch(source, model, array, series.labels, future)
     return Meeting(model=model, y=array, labels=series.labels, span=span, source=suited)

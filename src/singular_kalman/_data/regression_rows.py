@@ -346,6 +346,6 @@ def inputs_for(inputs: Any, span: Span) -> Any:
     if span.inputs is None or _needs_none_of(span.inputs, own, span):
         rows = _own_rows(own, span)
     else:
-        given = span.inputs.take(own.names, own.array.shape[-1])
+        given = span.inputs.take(own.names, own.array.shape[-1], own.header)
         rows = _with_given_rows(own, given, span)
     return inputs if rows is own else rows

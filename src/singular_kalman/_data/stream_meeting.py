@@ -22,7 +22,7 @@ from .._model.series import steps_of
 from .._model.time_axis import during, time_length
 from .._tables.continue_index import is_row_numbers
 from .._tables.labels import Labels, is_table, order_of
-from .columns import as_batch
+from .columns import as_batch, in_order_of_header
 from .future import FORGOTTEN, Future
 from .given_inputs import GivenInputs
 from .label_warnings import (
@@ -63,6 +63,8 @@ class Block(NamedTuple):
 
     y: Input
     """(*batch, T, m), or flat for a single sensor."""
+    is_row: bool
+    """Whether the user gave y as a single step."""
     known: StreamLabels
     """The stream's labels after the block."""
     transition: Any
@@ -84,6 +86,8 @@ def _take_y(offer: Offer, known: StreamLabels) -> Input:
         if order is not None:
             y = [y[i] for i in order]
     block = take("y", y)
+    if block.header is not None and offer.observation is None:
+        block = in_order_of_header(block, known.columns)
     if not offer.is_row:
         return block
     row = as_one_step(block.array)
@@ -196,7 +200,13 @@ def meet_block(
     """
     y = _take_y(offer, known)
     if not _needs_meeting(model, known, offer, y):
-        return Block(y=y, known=known, transition=offer.transition, observation=offer.observation)
+        return Block(
+            y=y,
+            is_row=offer.is_row,
+            known=known,
+            transition=offer.transition,
+            observation=offer.observation,
+        )
 
     done = count_steps()
     T = steps_of(y.array)
@@ -233,7 +243,13 @@ def meet_block(
     )
     labels_of_y = y.labels or stream_columns(model, known)
     span = Span(length=T, labels=labels_of_y, inputs=given, stream=position)
-    block = Block(y=y, known=known, transition=offer.transition, observation=offer.observation)
+    block = Block(
+        y=y,
+        is_row=offer.is_row,
+        known=known,
+        transition=offer.transition,
+        observation=offer.observation,
+    )
     return _with_model(block, model, span, needs_times)
 
 
@@ -322,7 +338,7 @@ def meet_future(
     )
     suited = for_span(model, span)
     if future.times is not None:
-        warn_of_clocks(suited)
+        warn_of_clocks(suited, future)
 
     later = future.labels_after(span.past) if facts_of(suited).inputs else None
     if later is not None:

@@ -16,6 +16,8 @@ from .._backend import HOST, backend
 from .._tables.continue_index import counted_on, is_row_numbers, regular_continuation
 from .._tables.lookup import ABSENT, are_all_found
 from .._tables.pandas_compat import without_arrow, zone_of
+from .._tables.spelt_dates import weeks_after
+from .future import Future
 from .rows import are_all_rows, row_of_lead, rows_of_span
 from .span import Span
 from .times import Times, join_times, take_times
@@ -36,13 +38,24 @@ def _open_times(span: Span, unit: Any) -> Times:
     return take_times("y.index", index)
 
 
-def _continued_times(span: Span) -> Any:
-    later = None
-    if span.past is not None and span.past.dtype.kind in "iuf":
+def _labels_of_counts(past: Any, counts: Any, unit: Any) -> Any:
+    """Return the labels of the `counts` that follow an index: dates again, if it spells dates."""
+    labels = weeks_after(np.asarray(past), len(counts), unit)
+    if labels is None:
+        labels = regular_continuation(past, len(counts))
+    return sys.modules["pandas"].Index(counts if labels is None else labels, name=past.name)
+
+
+def _continued_times(span: Span, future: Future, unit: Any) -> Any:
+    past = span.past
+    if past is not None and past.dtype.kind in "iuf":
         # As times, numbers are counts, even where they could be read as dates.
-        later = counted_on(without_arrow(span.past), span.ahead)
-    if span.past is not None and later is None:
-        later = regular_continuation(span.past, span.ahead)
+        past = without_arrow(past)
+        counts = counted_on(past, span.ahead)
+        if counts is not None:
+            future.label_counted_times(_labels_of_counts(past, counts, unit))
+            return counts
+    later = None if past is None else regular_continuation(past, span.ahead)
     if later is None:
         raise ValueError(
             f"times must be given for the {span.ahead} steps ahead, since those of the "
@@ -123,7 +136,7 @@ def times_for(times: Times | None, unit: Any, span: Span, may_start_later: bool)
     if times is None:
         times = _open_times(span, unit)
         if span.future is not None and later is None:
-            later = _continued_times(span)
+            later = _continued_times(span, span.future, unit)
     else:
         with_future = later is None
         cut = _by_label(times, span, with_future, may_start_later)

@@ -64,8 +64,11 @@ def _held_values(sources: Sequence[Any], part: PartType) -> dict[str, np.ndarray
         slots = {slot.name: slot for slot in own_slots(sources[0])}
         others = []
 
+    idle = part.idle(first) if part.idle else ()
     held = {}
     for name in part.parameters:
+        if name in idle:
+            continue
         if name in slots:
             held[name] = slots[name].fixed_values
         elif first[name] is not None:
@@ -156,16 +159,11 @@ def held_fixed(parts: Sequence[FittedPart]) -> tuple[str, ...]:
 
 
 def warn_of_defaults(parts: Sequence[FittedPart]) -> None:
-    """Warn of parameters that were left at a default, which suits the data's units only by chance.
-
-    A part of which the user has chosen some numbers, and fits none, is taken to be meant as it is.
-    """
+    """Warn of parameters left at a default, which suits the data's units only by chance."""
     for part in parts:
-        left = [name for name in part.held if isinstance(part.arguments[name], LeftAtDefault)]
-        is_chosen = any(values.size for name, values in part.held.items() if name not in left)
-        is_fitted = any(map(part.moves, part.held))
-        if part.is_rescaled or (is_chosen and not is_fitted):
+        if part.is_rescaled:
             continue
+        left = [name for name in part.held if isinstance(part.arguments[name], LeftAtDefault)]
         for name in left:
             value = f"{part.arguments[name]:g}"
             warn(

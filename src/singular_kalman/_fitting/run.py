@@ -172,6 +172,7 @@ def _nothing_found(family: FamilyTree, data: Summary, has_infinity: np.ndarray) 
 def _best_of_each_series(searches: Searches, objective: BatchObjective) -> Searches:
     """Keep one search for each series, unless all of its searches have been dropped."""
     searches = searches[np.flatnonzero(searches.status != Status.DROPPED)]
+    # The merit is the log-likelihood without what it owes to a pole; see `search/overlap.py`.
     merit = searches.merit + _BONUS_IF_CONVERGED * (searches.status == Status.CONVERGED)
     merit -= objective.handicap(searches.x)
     order = np.lexsort((-merit, searches.series))  # By series, and within each the best first.

@@ -255,6 +255,14 @@ def block_diagonal(a: Array, b: Array) -> Array:
     return pad(a, right=b_columns, bottom=b_rows) + pad(b, left=a_columns, top=a_rows)
 
 
+def block_diagonal_of(blocks: list[Array]) -> Array:
+    """Return the same for any number of blocks. By halves it takes O(n²), and one by one O(n³)."""
+    if len(blocks) == 1:
+        return blocks[0]
+    half = len(blocks) // 2
+    return block_diagonal(block_diagonal_of(blocks[:half]), block_diagonal_of(blocks[half:]))
+
+
 def diagonal(x: Array) -> Array:
     """Return the diagonal as a column."""
     return namespace(x).linalg.diagonal(x)[..., None]

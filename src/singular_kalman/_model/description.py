@@ -32,7 +32,7 @@ Names: TypeAlias = tuple[Any, ...]
 
 
 class LeftAtDefault(float):
-    """The value of a parameter that the user has not given. A file keeps only the number."""
+    """The value of a parameter that the user has not given."""
 
     __slots__ = ()
 
@@ -62,6 +62,8 @@ class Waves(NamedTuple):
     """The part that has them, as the user would write it."""
     period: float
     harmonics: int
+    can_have_fewer: bool = True
+    """False if the user has no say in the number of harmonics."""
 
 
 class LagPolynomial(NamedTuple):
@@ -132,6 +134,8 @@ class PartType:
     """For each argument that may have batch axes, how many axes follow those."""
     parameters: tuple[str, ...] = ()
     """The arguments that are numbers of the model, and neither data nor settings."""
+    idle: Callable[[Arguments], tuple[str, ...]] | None = None
+    """Returns the parameters that have no effect in a call."""
     scaled_by: str | None = None
     """The parameter that multiplies the signal of the model that the part takes."""
     polynomials: Callable[[Arguments], tuple[LagPolynomial, ...]] | None = None

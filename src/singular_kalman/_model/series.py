@@ -34,9 +34,17 @@ class Gaps(enum.Enum):
 _MOST_NAMES_SHOWN = 8
 """A message lists at most so many of a table's columns."""
 
+_FOR_MORE_OUTPUTS = (
+    "The observation's noise is for one output. For more, give it a matrix such as "
+    "cov=v * eye(m); for a batch of series, pass y[..., None]."
+)
 
-def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
-    """Return y as (*batch, T, m), or raise an error. For a single sensor, it may be flat."""
+
+def as_series(y: Array, model: Model, labels: Labels | None = None, is_row: bool = False) -> Array:
+    """Return y as (*batch, T, m), or raise an error. For a single sensor, it may be flat.
+
+    With `is_row`, the user gave a single step, to which the time axis has been added.
+    """
     n, m = sizes_of(model)
     shape = tuple(y.shape)
     if n == 0:
@@ -50,6 +58,8 @@ def as_series(y: Array, model: Model, labels: Labels | None = None) -> Array:
         return y[:, None]
     if y.ndim >= 2 and shape[-1] == m:
         return y
+    if is_row:
+        raise _row_error((*shape[:-2], shape[-1]), m, model, labels)
     remedy = _remedy_for_shape(shape, m, model, labels)
     raise ValueError(f"y must have shape (..., T, {m}), but got {shape}. {remedy}")
 
@@ -72,6 +82,19 @@ def _empty_error(shape: tuple[int, ...], m: int) -> ValueError:
     )
 
 
+def _row_error(shape: tuple[int, ...], m: int, model: Model, labels: Labels | None) -> ValueError:
+    """Return the error for a single step, which the user gave in this shape."""
+    remedy = "Give one entry for each of the model's sensors."
+    if m == 1 and isinstance(model.observation, Nonlinear):
+        remedy = _FOR_MORE_OUTPUTS
+    elif m == 1 and labels is None:
+        column = "y[:, None]" if len(shape) == 1 else "y[..., None]"
+        remedy = f"For a batch of series, pass {column}; for several steps, call extend."
+    elif shape[-2:] == (m, 1):
+        remedy = "It looks like a column: pass y[..., 0]."
+    return ValueError(f"y must have shape (..., {m}) for one step, but got {shape}. {remedy}")
+
+
 def _remedy_for_shape(shape: tuple[int, ...], m: int, model: Model, labels: Labels | None) -> str:
     """Guess why the last axis of y is not that of m sensors, and say what to do."""
     general = "Give one column for each row of the observation's matrix, or output of its function."
@@ -83,10 +106,7 @@ def _remedy_for_shape(shape: tuple[int, ...], m: int, model: Model, labels: Labe
         transposed = "y.mT" if labels is None else "y.T"
         return f"It looks transposed: time comes before the sensors, so pass {transposed}."
     if m == 1 and isinstance(model.observation, Nonlinear):
-        return (
-            "The observation's noise is for one output. For more, give it a matrix such as "
-            "cov=v * eye(m); for a batch of series, pass y[..., None]."
-        )
+        return _FOR_MORE_OUTPUTS
     if len(shape) == 2 and labels is not None:
         return _remedy_for_table(labels.columns, m)
     if m == 1 and len(shape) == 2:

@@ -36,7 +36,11 @@ def _remedy(short: Waves, long: Waves, shared: np.ndarray) -> str:
     """Say how to part two sets of waves, given the harmonics of `long` that they share."""
     if len(shared) == short.harmonics:
         return f"Drop {short.owner}, since the other has all of its waves."
-    return f"Give the season of period {long.period:g} harmonics={shared[0] - 1} or fewer."
+    for own, other in ((long, short), (short, long)):
+        if own.can_have_fewer:
+            most = _shared_harmonics(own, other)[0] - 1
+            return f"Give the season of period {own.period:g} harmonics={most} or fewer."
+    return f"Replace {short.owner} by a parts.seasonal that has fewer harmonics."
 
 
 def shared_wave_note(source: Any) -> str | None:

@@ -16,7 +16,15 @@ from .._model.gaussians.reading import Input, Priority, read, take
 from .._tables.instants import as_unit
 from .._tables.labels import Labels
 from .archive import Node, Reader, Writer, checked
-from .indexes import read_float, read_index, read_names, write_float, write_index, write_names
+from .indexes import (
+    read_float,
+    read_index,
+    read_names,
+    read_names_or_none,
+    write_float,
+    write_index,
+    write_names,
+)
 
 
 def sets_dtype(x: Array, priority: Priority) -> bool:
@@ -26,10 +34,17 @@ def sets_dtype(x: Array, priority: Priority) -> bool:
     return is_floating and (priority is Priority.DTYPE or not is_plain)
 
 
+def _write_header(header: tuple[Any, ...], writer: Writer) -> Node:
+    """A header may hold any objects. It is only a help, so one that is not text is left out."""
+    return write_names(header, writer) if all(isinstance(x, str) for x in header) else None
+
+
 def _write_numbers(numbers: Input, writer: Writer) -> Node:
     node = {"type": "numbers", "values": writer.array(numbers.array)}
     if sets_dtype(numbers.array, numbers.priority):
         node["type"] = "array"
+    if numbers.header is not None:
+        node["header"] = _write_header(numbers.header, writer)
     labels = numbers.labels
     if labels is None:
         return node
@@ -46,7 +61,10 @@ def _read_array(node: Node, reader: Reader) -> Input:
     """Read the values of an `array` or of `numbers`, which must be neither dates nor text."""
     array, _ = read("an argument", reader.array(node["values"]))
     priority = Priority.DTYPE if node["type"] == "array" else Priority.NOTHING
-    return Input(array=HOST.own_copy(array), priority=priority)
+    header = read_names_or_none(node.get("header"), reader)
+    if header is not None and array.shape[-1:] != (len(header),):
+        raise ValueError(f"an array of shape {array.shape} has {len(header)} names of columns")
+    return Input(array=HOST.own_copy(array), priority=priority, header=header)
 
 
 def _read_table(node: Node, reader: Reader) -> Input:

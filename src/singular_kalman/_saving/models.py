@@ -14,7 +14,7 @@ from .._fitting.family.family import Family
 from .._kalman.reduction.reduced import Reduced, reduce
 from .._model.advice import without_advice
 from .._model.batch_axes import aligned
-from .._model.description import PART_TYPES, Description, description_of
+from .._model.description import PART_TYPES, Description, LeftAtDefault, description_of
 from .._model.fields import ARRAY_FIELDS, FIELD_NAMES, get_field, with_fields
 from .._model.gaussians.distributions import Conditional, Gaussian
 from .._model.gaussians.noise import Noise
@@ -76,7 +76,11 @@ def _write_call(description: Description, writer: Writer) -> dict[str, Node]:
         name: write_argument(value, writer, write_other)
         for name, value in description.arguments.items()
     }
-    return {"part": description.part, "arguments": arguments}
+    node: dict[str, Node] = {"part": description.part, "arguments": arguments}
+    left = [name for name, x in description.arguments.items() if isinstance(x, LeftAtDefault)]
+    if left:
+        node["left_at_default"] = left
+    return node
 
 
 def _read_call(node: Node, reader: Reader) -> Any:
@@ -90,6 +94,8 @@ def _read_call(node: Node, reader: Reader) -> Any:
     arguments = {
         name: read_argument(value, reader, read_other) for name, value in node["arguments"].items()
     }
+    for name in checked(node.get("left_at_default", []), list):
+        arguments[name] = LeftAtDefault(checked(arguments[name], float))
     with without_advice():
         return part.call(**arguments)
 

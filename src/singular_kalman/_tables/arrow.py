@@ -1,4 +1,4 @@
-"""Arrow's own arrays, tables and scalars, which are read for their values and have no labels."""
+"""Arrow's own arrays, tables and scalars, which are read for their values."""
 
 from __future__ import annotations
 
@@ -16,8 +16,7 @@ def _is_one_of(value: object, *classes: str) -> bool:
 
 
 def is_arrow_scalar(value: object) -> bool:
-    pyarrow = sys.modules.get("pyarrow")
-    return pyarrow is not None and isinstance(value, pyarrow.Scalar)
+    return _is_one_of(value, "Scalar")
 
 
 def is_arrow_array(value: object) -> bool:

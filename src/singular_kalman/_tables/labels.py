@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .arrow import is_arrow_table
 from .nested import spread
 from .pandas_compat import own_index
 
@@ -116,6 +117,23 @@ def names_of_columns(value: Any) -> tuple[Any, ...] | None:
     if labels is None or (len(value.shape) == 1 and value.name in (None, "")):
         return None
     return None if are_positions(labels.columns) else labels.columns
+
+
+def header_of(value: Any) -> tuple[Any, ...] | None:
+    """Return the names of the columns of an Arrow table or of an xarray matrix, if it has any.
+
+    Those count as arrays. So their *header* names no state or sensor, and need not match anything.
+    It only puts the columns in order where it does match.
+    """
+    if type(value) in _NEVER_TABLES:
+        return None
+    if is_arrow_table(value):
+        return tuple(value.column_names)
+    xarray = sys.modules.get("xarray")
+    if xarray is None or not isinstance(value, xarray.DataArray) or value.ndim < 2:
+        return None
+    names = tuple(value.indexes.get(value.dims[-1], ()))
+    return None if are_positions(names) else names
 
 
 def order_of(names: tuple[Any, ...], wanted: tuple[Any, ...]) -> list[int] | None:

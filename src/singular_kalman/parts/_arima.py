@@ -43,8 +43,6 @@ from ._orders import (
     orders_of_call,
 )
 
-_FOR_A_WANDERING_SERIES = "For a series that wanders, pass differences=1."
-_FOR_A_WANDERING_SEASON = "For a season that wanders, pass seasonal_differences=1."
 _FOR_A_LONG_SEASON = "For a long season, add parts.seasonal(period, harmonics=...) instead."
 
 _SEASONAL_ARGUMENTS = frozenset({"seasonal_ar", "seasonal_ma", "seasonal_differences"})
@@ -87,6 +85,27 @@ def _take_period(period: Any) -> int:
     return count("period", period, 2)
 
 
+def _one_more_difference(arguments: Arguments) -> str:
+    d = arguments["differences"]
+    what = "differences that still wander" if d else "a series that wanders"
+    return f"For {what}, pass differences={d + 1}."
+
+
+def _one_more_seasonal_difference(arguments: Arguments) -> str:
+    D = arguments["seasonal_differences"]
+    what = "a season that still wanders" if D else "a season that wanders"
+    return f"For {what}, pass seasonal_differences={D + 1}."
+
+
+def _for_a_fitted_unit_root(arguments: Arguments) -> str:
+    """Without a mean, a root of 1 is the only way for the process to stay away from 0."""
+    if arguments["mean"] is not None:
+        return _one_more_difference(arguments)
+    is_differenced = arguments["differences"] or arguments["seasonal_differences"]
+    what = "a series with a drift" if is_differenced else "a series whose mean is not 0"
+    return f"For {what}, pass mean=free(). {_one_more_difference(arguments)}"
+
+
 def _blame(given: Arguments, ar: Array, seasonal_ar: Array, error: Unstable) -> ValueError:
     """Return the error for whichever of the two polynomials has the larger inverse root."""
 
@@ -97,13 +116,13 @@ def _blame(given: Arguments, ar: Array, seasonal_ar: Array, error: Unstable) -> 
     if largest_modulus(seasonal_ar) > largest_modulus(ar):
         order = as_an_order("seasonal_ar", given["seasonal_ar"])
         return unstable_polynomial(
-            "seasonal_ar", seasonal_ar, error, order, _FOR_A_WANDERING_SEASON
+            "seasonal_ar", seasonal_ar, error, order, _one_more_seasonal_difference(given)
         )
     orders = orders_of_call(given)
     if orders is not None:
         return unstable_polynomial("ar", ar, error, orders)
     order = as_an_order("ar", given["ar"])
-    return unstable_polynomial("ar", ar, error, order, _FOR_A_WANDERING_SERIES)
+    return unstable_polynomial("ar", ar, error, order, _one_more_difference(given))
 
 
 def _integrated(arma: Model, mean: Array | None, lags: list[int], priority: Priority) -> Model:
@@ -172,7 +191,7 @@ def _polynomials(arguments: Arguments) -> tuple[LagPolynomial, ...]:
     plain = (
         LagPolynomial(
             argument="ar",
-            if_wandering=_FOR_A_WANDERING_SERIES,
+            if_wandering=_for_a_fitted_unit_root(arguments),
             if_cancelled="Lower both orders by one, and give the model a mean or a trend.",
         ),
         LagPolynomial(argument="ma", is_moving_average=True),
@@ -183,7 +202,7 @@ def _polynomials(arguments: Arguments) -> tuple[LagPolynomial, ...]:
         LagPolynomial(
             argument="seasonal_ar",
             stride=period,
-            if_wandering=_FOR_A_WANDERING_SEASON,
+            if_wandering=_one_more_seasonal_difference(arguments),
             if_cancelled=(
                 f"That is a sign of a fixed season: add parts.seasonal({period}) in their place."
             ),
@@ -218,7 +237,7 @@ def _waves(arguments: Arguments) -> Waves | None:
         return None
     period = arguments["period"]
     owner = f"the seasonal difference of arima(period={period})"
-    return Waves(owner=owner, period=period, harmonics=period // 2)
+    return Waves(owner=owner, period=period, harmonics=period // 2, can_have_fewer=False)
 
 
 @part(
@@ -274,6 +293,7 @@ def arima(
     try:
         arma = stationary_arma(ar_polynomial, ma_polynomial, variance, "arma", priority)
     except Unstable as error:
+        given |= {"differences": d, "seasonal_differences": D}
         raise _blame(given, ar, seasonal_ar, error) from error
 
     if mean is not None:

@@ -142,6 +142,7 @@ def part(
     *,
     arguments: Mapping[str, Argument] | None = None,
     is_component: bool = True,
+    arrange: Callable[[Arguments], Arguments] | None = None,
     advice: Callable[[Call], Iterable[str]] | None = None,
     usage: str = "",
     **declared: Any,
@@ -157,6 +158,8 @@ def part(
     is_component
         Whether all of the part's signal is one component, with the part's name. An operation on a
         model keeps that model's components instead.
+    arrange
+        Returns the arguments of a call that must be kept in another form, given the others.
     advice
         Yields a warning for each argument of a call that has no effect, or is likely a mistake.
     usage
@@ -198,6 +201,8 @@ def part(
             kept = dict(defaults)
             for key, value in (*zip(roles, args, strict=False), *kwargs.items()):
                 kept[key] = roles[key].keep(key, value)
+            if arrange is not None:
+                kept.update(arrange(kept))
             made = make(**kept)
             if advice is not None:
                 advise(advice(Call(arguments=kept, positional=len(args), keywords=kwargs)))

@@ -36,12 +36,21 @@ def as_an_order(name: str, value: Any) -> str | None:
     """Tell what to write if the coefficients `name` were meant as orders, if they can be."""
     if is_order(value) and value > 0:
         return f"If {value} is meant as the order, pass {name}=free({value})."
-    are_orders = type(value) in (list, tuple) and all(map(is_order, value))
-    if are_orders and len(value) == ARIMA_ORDERS + 1 and value[-1] > 1:
-        P, D, Q, period = value
+    if type(value) not in (list, tuple) or not all(map(is_order, value)) or not any(value):
+        return None
+    has_period = len(value) == ARIMA_ORDERS + 1 and value[-1] > 1
+    if has_period or (len(value) == ARIMA_ORDERS and name.startswith("seasonal")):
+        P, D, Q = value[:ARIMA_ORDERS]
+        period = f"period={value[-1]}" if has_period else "the period"
         return (
             f"For the seasonal orders {tuple(value)}, pass seasonal_ar={_free(P)}, "
-            f"seasonal_differences={D}, seasonal_ma={_free(Q)} and period={period}."
+            f"seasonal_differences={D}, seasonal_ma={_free(Q)} and {period}."
+        )
+    lags = [int(lag) for lag in value]
+    if lags == sorted(set(lags)) and lags[0] > 0 and lags[-1] > 1:
+        return (
+            f"If it lists lags, as an order in statsmodels may, pass {name}=[free() if lag in "
+            f"{lags} else 0.0 for lag in range(1, {lags[-1] + 1})]."
         )
     return None
 

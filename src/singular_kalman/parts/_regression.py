@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, all_true, namespace
-from .._data.columns import listed
+from .._data.columns import in_order_of_header, listed
 from .._data.regression_rows import inputs_for
 from .._data.span import Span
 from .._fitting.family.free import Free
@@ -55,6 +55,20 @@ def _in_order(coefficients: Any, columns: Names | None) -> Any:
     if order is None:
         return coefficients
     return Input(array=coefficients.array[..., order], priority=coefficients.priority)
+
+
+def _arrange(arguments: Arguments) -> Arguments:
+    """Meet a header at once, since the inputs for other steps will not have it."""
+    inputs = arguments["inputs"]
+    header = inputs.header if isinstance(inputs, Input) else None
+    coefficients = _in_order(arguments["coefficients"], header)
+    if isinstance(coefficients, Input):
+        coefficients = in_order_of_header(coefficients, header or names_of_columns(inputs))
+    return {"coefficients": coefficients}
+
+
+def _idle(arguments: Arguments) -> tuple[str, ...]:
+    return () if arguments["coefficients"] is None else ("variance",)
 
 
 def _is_zero(variance: Any) -> bool:
@@ -172,7 +186,9 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
     facts=_facts,
     regressors="inputs",
     wanders=False,
+    arrange=_arrange,
     advice=_advice,
+    idle=_idle,
 )
 def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) -> Model:
     """A linear effect of known `inputs`, (T, k) or (T,), on one sensor.

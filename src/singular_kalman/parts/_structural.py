@@ -15,7 +15,7 @@ from .._fitting.family import regions
 from .._fitting.family.free import holds_free
 from .._fitting.family.slots import Kind
 from .._linalg.matrices import (
-    block_diagonal,
+    block_diagonal_of,
     constant,
     eye,
     hstack,
@@ -122,14 +122,6 @@ def _dummy_seasonal(period: Any, variance: Any) -> Model:
     return assemble(A, noise, C, numbered("seasonal", n), priority)
 
 
-def _along_the_diagonal(blocks: list[Array]) -> Array:
-    """Return the block diagonal matrix. Joining halves takes O(n²), and one by one O(n³)."""
-    if len(blocks) == 1:
-        return blocks[0]
-    half = len(blocks) // 2
-    return block_diagonal(_along_the_diagonal(blocks[:half]), _along_the_diagonal(blocks[half:]))
-
-
 def _harmonic_rotations(period: Any, harmonics: int, like: Array) -> Array:
     """Return the block diagonal matrix of rotations by 2π j / `period`, for j = 1 … `harmonics`."""
     # The angles of a plain number are found in float64, and only then rounded to the model's dtype.
@@ -153,7 +145,7 @@ def _harmonic_rotations(period: Any, harmonics: int, like: Array) -> Array:
     n = 2 * harmonics
     if all_true(period == 2 * harmonics):
         n -= 1  # the last wave only changes its sign at each step, and needs no second state
-    return _along_the_diagonal(rotations)[..., :n, :n]
+    return block_diagonal_of(rotations)[..., :n, :n]
 
 
 def _trigonometric_seasonal(period: Any, variance: Any, harmonics: int) -> Model:

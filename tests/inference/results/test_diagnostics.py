@@ -61,7 +61,8 @@ def test_a_short_series_shows_as_much_of_them_as_it_can(be):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"fitted": 10}, "lags must be more than the 10 fitted parameters"),
+        ({"fitted": 10}, "fitted must be less than the 10 lags"),
+        ({"fitted": 10, "lags": 10}, "lags must be more than the 10 fitted parameters"),
         ({"fitted": -1}, "fitted must be at least 0"),
         ({"fitted": 1.5}, "fitted must be an integer"),
         ({"period": 0}, "period must be finite and at least 1"),

@@ -35,7 +35,7 @@ from .known_start import flat_states, is_partly_known, known_start
 from .learnable import require_constant, take_learnable
 from .learned import Learned
 from .learned_model import with_learned
-from .masks import FIELDS, INITIAL_MEAN, take_learn
+from .masks import FIELDS, INITIAL_MEAN, marks_nothing, take_learn
 from .problem import Equations, EStep, Problem
 
 _THE_NOISES = ("transition_cov", "observation_cov")
@@ -89,7 +89,9 @@ def _warn_of_unlearned(
     is_all_diffuse = flat_states(t).all()
     for name, fields in FIELDS.items():
         for field, term in zip(fields, TERMS[name], strict=True):
-            if field not in asked or (field == INITIAL_MEAN and mean_moves):
+            if field not in asked or marks_nothing(asked[field]):
+                continue
+            if field == INITIAL_MEAN and mean_moves:
                 continue
             if name == "initial" and is_all_diffuse:
                 reason = "it has no effect on a diffuse start. Leave it out, or use a proper start"

@@ -118,19 +118,25 @@ def _from_lists(value: Any) -> np.ndarray:
     return entries
 
 
+def _entries(value: Any) -> np.ndarray:
+    """Return the entries of a mask, in their own order."""
+    if is_table(value):
+        return np.asarray(value.to_numpy())
+    return backend(value).to_numpy(value) if is_array(value) else _from_lists(value)
+
+
+def marks_nothing(value: Any) -> bool:
+    """Tell a valid entry of `learn` that is a mask without a True, and so the same as False."""
+    return not _entries(value).any()
+
+
 def take_mask(field: str, value: Any, shape: tuple[int, ...], axes: tuple[Names, ...]) -> Any:
     """Read a table, an array or nested lists as the mask of a field, or raise.
 
     The field has this `shape`, and `axes` holds the labels of its last one or two axes. Any axes
     before those have length 1, and the mask is returned without them, as a NumPy array.
     """
-    if is_table(value):
-        mask = _from_table(field, value, axes)
-    elif is_array(value):
-        mask = backend(value).to_numpy(value)
-    else:
-        mask = _from_lists(value)
-
+    mask = _from_table(field, value, axes) if is_table(value) else _entries(value)
     if mask.dtype != bool:
         has_dtype = is_array(value) or is_table(value)
         given = f"{mask.dtype} entries" if has_dtype else repr(value)

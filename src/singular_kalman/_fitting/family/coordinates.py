@@ -145,12 +145,13 @@ class Coordinates:
         self._index = index
         self._layout = _lay_out(slots, index, Limits(eps=data.eps, steps=data.steps))
 
-        # `CoordinateMap` explains these five.
+        # `CoordinateMap` explains these six.
         self.style = self._from_blocks("style")
         self.low = self._from_blocks("low")
         self.high = self._from_blocks("high")
         self.reach = self._from_blocks("reach")
         self.is_root = self._from_blocks("is_root")
+        self._is_capped = self._from_blocks("is_capped").astype(bool)
 
         self.is_variance = self.style == Style.VARIANCE
         self.is_mean = self.style == Style.MEAN
@@ -248,13 +249,9 @@ class Coordinates:
     def capped(self, x: np.ndarray, within: float = 0) -> np.ndarray:
         """Mark the periods and dampings that have gone as far as the search follows them.
 
-        With `within`, also mark those whose coordinate is that near to its limit. An
-        autoregression, whose bounds lie to both sides of 0, is judged by its roots instead.
+        With `within`, also mark those whose coordinate is that near to its limit.
         """
-        is_autoregression = self.low == -self.high
-        marks: np.ndarray = (
-            (self.style == Style.PURE) & (x >= self.high - within) & ~is_autoregression
-        )
+        marks: np.ndarray = self._is_capped & (x >= self.high - within)
         return marks
 
     # Steps of the search. They are measured in each coordinate's `unit`; see `search/newton.py`.

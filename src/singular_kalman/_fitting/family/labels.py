@@ -33,7 +33,8 @@ def by_position(name: str, fault: str) -> str:
 def order_by_label(name: str, given: Names | None, wanted: Names | None) -> list[int] | None:
     """Return the order in which to take the entries of an argument, or None to leave them.
 
-    Wrong labels get a warning, or an error if there are too many or too few.
+    Wrong labels get a warning, or an error if there are too many or too few. Unlike `align`,
+    this names each label at fault, and keeps quiet when a fit repeats the call.
     """
     if given is None or wanted is None:
         return None

@@ -79,6 +79,11 @@ class CoordinateMap:
     """Starts that are closer than this, in logarithms for a variance, count as neighbours."""
     is_root: bool = False
     """Whether it is the inverse tanh of a root, whose distance from 1 has ever fewer digits."""
+    is_capped: bool = False
+    """Whether `high` is just as far as the search follows it, so that a fit warns on ending there.
+
+    An autoregression is judged by its roots instead.
+    """
 
 
 OPEN = CoordinateMap(style=Style.OPEN)
@@ -190,7 +195,13 @@ class Above(Region):
             low = math.log(self.least * (1 + margin))
         high = math.log(self.spans * max(limits.steps, self.least))
         return CoordinateMap(
-            style=Style.PURE, low=low, high=high, natural=np.exp, inner=np.log, reach=self.reach
+            style=Style.PURE,
+            low=low,
+            high=high,
+            natural=np.exp,
+            inner=np.log,
+            reach=self.reach,
+            is_capped=True,
         )
 
 
@@ -210,6 +221,7 @@ class Damping(Region):
             natural=np.tanh,
             inner=np.arctanh,
             reach=_DAMPING_REACH,
+            is_capped=True,
             is_root=True,
         )
 

@@ -192,7 +192,7 @@ class BatchObjective:
         return np.where(np.isfinite(least), overlap, 0)
 
     def handicap(self, x: np.ndarray, within: float = 0) -> np.ndarray:
-        """Return that of `overlap.py` for the rows whose period is the longest, or so near."""
+        """Return what to take off the merit of each row, for a period at or so near its limit."""
         is_longest = self._has_poles & self.coordinates.capped(x, within).any(axis=1)
         return np.where(is_longest, HANDICAP, 0)
 

@@ -130,6 +130,7 @@ def _drop_the_beaten(searches: Searches, objective: BatchObjective) -> None:
     within_half_a_unit = (np.abs(apart[..., 0]) < searches.unit[best] / 2).all(axis=1)
     close = within_half_a_unit & (np.abs(distance) < _JOINING_DISTANCE)
     joining = close & (searches.gain[best] < _JOINING_GAIN)
+    # A search at the longest period may be climbing a pole, and so must lead by its handicap.
     merit = searches.merit
     sure_merit = merit - objective.handicap(searches.x, within=ON_THE_WAY)
     hopeless = merit + _OPTIMISM * searches.gain + _MARGIN < sure_merit[best]

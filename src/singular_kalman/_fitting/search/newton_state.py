@@ -55,7 +55,7 @@ class Searches:
     value: np.ndarray
     """(k,). The log-likelihood at x, or NaN if there is none."""
     overlap: np.ndarray
-    """(k,). How much of that it owes to a pole."""
+    """(k,). How much of that it owes to a pole of the likelihood; see `overlap.py`."""
     slope: np.ndarray
     """(k, p). The gradient in x."""
     information: np.ndarray

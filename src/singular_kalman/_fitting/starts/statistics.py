@@ -258,6 +258,7 @@ class Summary:
     y : (series, copies, T, m)
     inputs : dict
         The inputs of each regression, (series, copies, T, columns), by the `id` of its arguments.
+        Anything else that is to be taken out of y may be among them, under a key of its own.
     lags : tuple of int
         The lags at which y is differenced.
     has_mean : bool

@@ -21,6 +21,9 @@ from ..family.slots import FIXED, Weighs
 from ..family.tree import FamilyTree, parameter_index, parts_of, prototype, slots_of
 from .statistics import Summary
 
+_NO_PART = 0
+"""The key of inputs that belong to no regression. It is the `id` of no object."""
+
 
 def _part_type(component: Component) -> PartType | None:
     """Return what the part behind a component declares. The user's own arrays have no part."""
@@ -109,7 +112,8 @@ def summary_for(family: FamilyTree, y: Array, batch: tuple[int, ...], fits: int)
     lags = _differencing_lags(family)
     waves = _known_waves(family, lags, y)
     if waves is not None:
-        inputs[id(family)] = by_fit(waves)
+        # As further inputs, the waves are taken out of the residuals, in which periods are sought.
+        inputs[_NO_PART] = by_fit(waves)
     return Summary(by_fit(y), inputs, lags, has_mean=_has_a_mean(prototype(family)))
 
 

@@ -94,7 +94,7 @@ def admit(
     }
     (model, y, progress), _ = unify(named)
 
-    y = as_series(y, model, labels)
+    y = as_series(y, model, labels, block.is_row)
     T = y.shape[-2]
     model = with_sensors(model, y.shape[-1])
     earlier_batch = () if progress is None else progress.log_density.shape[:-3]

@@ -137,8 +137,9 @@ class Stream(Record):
         """Take one observation, (*batch, m). All NaN, or None, only predicts.
 
         `transition` leads into this step and `observation` describes it; by default, they are
-        the model's. The number of sensors may change from call to call. Labelled entries of the
-        model's own sensors meet those of earlier tables by name.
+        the model's. The first observation sees x_0, so the first call does not use `transition`.
+        The number of sensors may change from call to call. Labelled entries of the model's own
+        sensors meet those of earlier tables by name.
 
         `time` is the step's, for a model whose times were left open. By default it is the label of
         a pandas row.

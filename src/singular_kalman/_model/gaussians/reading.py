@@ -30,7 +30,7 @@ from ..._backend import (
     tree_map,
 )
 from ..._tables.cells import as_numbers, not_real, require_real_dtype
-from ..._tables.labels import Labels, is_column, is_table, labels_of, names_of_columns
+from ..._tables.labels import Labels, header_of, is_column, is_table, labels_of, names_of_columns
 from .checks import require_finite
 
 
@@ -56,6 +56,8 @@ class Input(NamedTuple):
     """The names of the columns, unless they are mere numbers, or it is an unnamed Series."""
     is_column: bool = False
     """Whether the table was a Series."""
+    header: tuple[Any, ...] | None = None
+    """The names of the columns of what is no table; see `header_of`."""
 
 
 # Reading one argument
@@ -93,7 +95,8 @@ def take(name: str, value: Any) -> Input:
         return value
     array, priority = read(name, value)
     if not is_table(value):
-        return Input(array=array, priority=priority)
+        header = header_of(value) if priority is Priority.NOTHING else None
+        return Input(array=array, priority=priority, header=header)
     return Input(
         array=array,
         priority=priority,
