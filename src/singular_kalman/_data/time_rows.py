@@ -40,10 +40,13 @@ def _open_times(span: Span, unit: Any) -> Times:
 
 def _labels_of_counts(past: Any, counts: Any, unit: Any) -> Any:
     """Return the labels of the `counts` that follow an index: dates again, if it spells dates."""
+    pd = sys.modules["pandas"]
+    if unit is not None:  # Beside a unit, even a range may spell dates.
+        past = pd.Index(np.asarray(past), name=past.name)
     labels = weeks_after(np.asarray(past), len(counts), unit)
     if labels is None:
         labels = regular_continuation(past, len(counts))
-    return sys.modules["pandas"].Index(counts if labels is None else labels, name=past.name)
+    return pd.Index(counts if labels is None else labels, name=past.name)
 
 
 def _continued_times(span: Span, future: Future, unit: Any) -> Any:
