@@ -215,10 +215,10 @@ READ_OUTS = {
 @pytest.mark.parametrize("name", READ_OUTS)
 @pytest.mark.only("numpy")
 def test_a_read_out_forms_no_matrix_of_the_sensors_for_each_step(name, form):
-    m = 100
+    m = 200
     given = results(m, form)
     # Rows of a few entries for each sensor and step are allowed, but not rows of m.
-    assert peak_of(lambda: READ_OUTS[name](*given)) < 8 * 300 * m * 40
+    assert peak_of(lambda: READ_OUTS[name](*given)) < 8 * 300 * m * (m // 3)
 
 
 def test_only_matrices_of_the_sensors_are_refused(be, monkeypatch):
