@@ -132,4 +132,8 @@ def gains(steps: Steps, factors: Factors) -> tuple[Array, Array]:
 
     if factors.kept is not None:
         whiten = factors.kept.mT * whiten
+        if factors.repair is None:
+            # Rounding leaves a trace of the other entries, which a fill value would magnify.
+            whiten = whiten * factors.kept
+            kalman_gain = kalman_gain * factors.kept
     return whiten, kalman_gain
