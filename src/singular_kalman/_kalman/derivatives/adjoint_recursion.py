@@ -25,7 +25,7 @@ import math
 
 from ..._backend import Array, Record
 from ..._linalg.chains.definition import Chains, LqChain, SolveChain
-from ..._linalg.matrices import diagonal, eye, gram, in_sequence, largest, mm, total
+from ..._linalg.matrices import diagonal, eye, gram, in_sequence, largest, mm, row_norms, total
 from ..._linalg.timelines import time_into_columns, time_into_rows, time_sum, window
 from ..._model.terms import Terms
 from ..passes.factor_pass import gains, in_user_coordinates
@@ -96,11 +96,11 @@ def _smooth(
     The states have the `augmented` mean and the factor L. `costate` says what the rows of ρ' mean.
     """
     P = gram(L)
-    ZtA = mm(Z.mT, A)
-    ZtA_terms = mm(abs(Z.mT), abs(A))
+    # This bounds the length of each column of Zᵀ A, as if no terms cancelled in it.
+    ZtA_terms = mm(row_norms(Z).mT, abs(A))
     return _Smoothed(
         mean=costate.mixed(augmented) + mm(rho, A, P),
-        ZtAP=mm(ZtA, P),
+        ZtAP=mm(Z.mT, A, P),
         cancellation=total(ZtA_terms * ZtA_terms * diagonal(P).mT),
     )
 
