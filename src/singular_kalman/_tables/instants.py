@@ -72,7 +72,7 @@ def _unwrapped(times: Any) -> Any:
         if not np.ma.is_masked(times):
             return np.ma.getdata(times)
         if times.dtype.kind in "mM":
-            return times.filled(times.dtype.type("NaT"))
+            return np.where(times.mask, np.array("NaT", times.dtype), times.data)
         return times.tolist()
     return times
 
