@@ -37,7 +37,7 @@ def fibres(request, monkeypatch):
 
 
 def in_simd_form(chain):
-    with mock.patch.object(kernel, "takes_lanes", return_value=True):
+    with mock.patch.object(kernel, "choose_form", return_value=kernel.Form.DENSE_LANES):
         return KERNEL.lq(chain) if isinstance(chain, LqChain) else KERNEL.solve(chain)
 
 

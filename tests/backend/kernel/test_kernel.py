@@ -21,6 +21,7 @@ from support.operands import SIZES, Operands, as_defined
 
 import singular_kalman as sk
 from singular_kalman._backend import backend, kernel, leaves, tree_map
+from singular_kalman._backend.kernel import Form
 from singular_kalman._backend.kernel.operands import LqOperands, SolveOperands
 from singular_kalman._linalg.chains.definition import STEPWISE, LqChain, SolveChain
 from singular_kalman._linalg.chains.kernels import KERNEL
@@ -28,17 +29,24 @@ from singular_kalman._linalg.chains.kernels import KERNEL
 pytestmark = pytest.mark.kernel
 
 
-@pytest.fixture(params=[False, True], ids=["one series at a time", "in lanes"])
-def in_lanes(request, monkeypatch):
-    """Take one form of the kernel for all sizes."""
-    monkeypatch.setattr(kernel, "takes_lanes", lambda *_: request.param)
+@pytest.fixture(params=list(Form), ids=lambda form: form.name.lower())
+def form(request, monkeypatch):
+    """Take one form of the kernel for all sizes, wherever that can run the chain."""
+
+    def choose(operands, *_):
+        if request.param is Form.SPARSE_LANES and isinstance(operands, LqOperands):
+            can_run = operands.G is not None and operands.J is None
+            return Form.SPARSE_LANES if can_run else Form.ONE_BY_ONE
+        return request.param
+
+    monkeypatch.setattr(kernel, "choose_form", choose)
     return request.param
 
 
-both_forms = pytest.mark.usefixtures("in_lanes")
+all_forms = pytest.mark.usefixtures("form")
 
 
-@both_forms
+@all_forms
 @settings(max_examples=300)
 @given(st.data())
 def test_the_lq_chain_agrees_with_its_definition(data):
@@ -47,7 +55,7 @@ def test_the_lq_chain_agrees_with_its_definition(data):
     source.require_as_defined(chain, KERNEL.lq(chain))
 
 
-@both_forms
+@all_forms
 @settings(max_examples=60)
 @given(st.data())
 def test_steps_repeated_from_a_fixed_point_equal_steps_that_are_worked_out(data):
@@ -81,28 +89,74 @@ def test_extremes_over_time_equal_plain_ones(shape, name, keepdims):
 
 
 @pytest.mark.parametrize(
-    ("models", "n", "in_lanes"),
-    [(21, 3, True), (3, 3, False), (21, 12, False)],
+    ("models", "n", "lq_forms", "solve_forms"),
+    [
+        (21, 3, {Form.DENSE_LANES, Form.SPARSE_LANES}, {Form.DENSE_LANES, Form.SPARSE_LANES}),
+        (2, 3, set(), set()),
+        (21, 12, {Form.SPARSE_LANES}, {Form.SPARSE_LANES}),
+    ],
     ids=["many small", "few", "large"],
 )
-def test_a_batch_of_small_models_takes_the_simd_form(monkeypatch, models, n, in_lanes):
+def test_a_batch_of_models_takes_the_simd_forms(monkeypatch, models, n, lq_forms, solve_forms):
     case = random_case(n=n, T=30).with_gaps()
     transitions = np.linspace(0.5, 1, models)[:, None, None, None] * case.A
     expected = [sk.smooth(case.but(A=A[0]).model(), case.y) for A in transitions]
-    taken = set()
-    real = kernel.takes_lanes
+    taken = {LqOperands: set(), SolveOperands: set()}
+    real = kernel.choose_form
 
     def noting(operands, *others):
         choice = real(operands, *others)
-        if choice and operands.start is not None:
-            taken.add(type(operands))
+        if choice is not Form.ONE_BY_ONE and operands.start is not None:
+            taken[type(operands)].add(choice)
         return choice
 
-    monkeypatch.setattr(kernel, "takes_lanes", noting)
+    monkeypatch.setattr(kernel, "choose_form", noting)
     found = sk.smooth(case.but(A=transitions).model(), case.y)
-    assert taken == ({LqOperands, SolveOperands} if in_lanes else set())
+    assert taken == {LqOperands: lq_forms, SolveOperands: solve_forms}
     np.testing.assert_allclose(found.mean, [x.mean for x in expected], atol=1e-10)
     np.testing.assert_allclose(found.cov, [x.cov for x in expected], atol=1e-10)
+
+
+def seasonal_chain(rng, series, k, dtype):
+    """Return a chain whose series differ in their zeros, their masks and their units."""
+    A = np.eye(k, k=-1) - np.eye(k, 1)
+    A = A + (rng.random((series, 1, k, k)) < 0.03) * rng.normal(size=(series, 1, k, k)) / k
+    noise = rng.normal(size=(series, 1, k + 1, 2)) * (rng.random((series, 1, 1, 2)) < 0.7)
+    noise[..., 0, 0] = 1
+    units = np.finfo(dtype).eps ** rng.integers(-2, 3, (series, 1, 1, 1)).astype(float)
+    chain = LqChain(
+        start=units * rng.normal(size=(series, 1, k, k)),
+        G=np.concat([A[..., :1, :], A], axis=-2),
+        N=units * kernel.lq(noise),
+        length=3 * k,
+        states="after",
+        kept=rng.random((series, 3 * k, 1, 1)) < 0.8,
+    )
+    return tree_map(lambda x: x.astype(dtype), chain), units
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("k", [2, 7, 24])
+def test_lanes_skip_only_the_zeros_that_they_all_have(monkeypatch, k, dtype):
+    chain, units = seasonal_chain(np.random.default_rng(k), 11, k, dtype)
+    expected = as_defined(chain)
+    monkeypatch.setattr(kernel, "choose_form", lambda *_: Form.SPARSE_LANES)
+    found = KERNEL.lq(chain)
+    tolerance = 1000 * k * np.finfo(dtype).eps
+    cov = gram(expected.L / units)
+    np.testing.assert_allclose(gram(found.L / units), cov, atol=tolerance * cov.max())
+    np.testing.assert_allclose(found.S, np.abs(expected.S), rtol=tolerance)
+
+
+def test_an_overflow_stays_in_its_own_lane(monkeypatch):
+    monkeypatch.setattr(kernel, "choose_form", lambda *_: Form.SPARSE_LANES)
+    A = np.array([0.5, 1e200, 0.5])[:, None, None, None] * np.eye(2)
+    L = KERNEL.lq(LqChain(start=np.eye(2)[None], G=A, N=0 * A, length=4)).final
+    *_, x = KERNEL.solve(SolveChain(start=np.ones((1, 1, 2)), A=A, length=4))
+    assert np.isnan(L[1]).any()
+    assert np.isnan(x[1]).all()
+    np.testing.assert_allclose(L[::2, 0], [np.eye(2) / 16] * 2, atol=1e-16)
+    np.testing.assert_array_equal(x[::2], 1 / 16)
 
 
 @pytest.mark.parametrize("shape", [(300, 7, 4, 4), (2000, 1, 5), (900, 5, 1), (2, 900, 3, 2)])
@@ -111,7 +165,7 @@ def test_a_stack_of_small_gram_matrices_equals_the_plain_products(shape):
     np.testing.assert_array_equal(backend(x).gram(x), x @ x.mT, strict=True)
 
 
-@both_forms
+@all_forms
 @settings(max_examples=300)
 @given(st.data())
 def test_each_step_rotates_its_rows_at_any_rank(data):
@@ -120,7 +174,7 @@ def test_each_step_rotates_its_rows_at_any_rank(data):
     source.require_rotated(chain, KERNEL.lq(chain))
 
 
-@both_forms
+@all_forms
 @settings(max_examples=400)
 @given(st.data())
 def test_the_solve_chain_agrees_with_its_definition(data):
@@ -129,7 +183,7 @@ def test_the_solve_chain_agrees_with_its_definition(data):
     source.require_as_defined(chain, KERNEL.solve(chain))
 
 
-@both_forms
+@all_forms
 @settings(max_examples=200)
 @given(st.data())
 def test_single_steps_agree_with_numpy(data):
@@ -147,7 +201,7 @@ def test_single_steps_agree_with_numpy(data):
         assert np.abs(found - expected).max(initial=0) < source.tolerance
 
 
-@both_forms
+@all_forms
 @pytest.mark.parametrize("rows", [1, 2])
 def test_skipping_zeros_hides_no_overflow(rows):
     grows = np.diag([1e200, 0.5])[None]
@@ -174,7 +228,7 @@ def with_each_axis_too_long(chain):
             yield chain._replace(**{name: longer})
 
 
-@both_forms
+@all_forms
 @pytest.mark.parametrize(
     ("way", "chain"),
     [
@@ -218,13 +272,13 @@ def read_only(x):
     ],
     ids=lambda changes: next(iter(changes)),
 )
-def test_the_compiled_code_trusts_no_argument(changes, in_lanes):
+def test_the_compiled_code_trusts_no_argument(changes, form):
     def call(shape=(3, 5), series=(0, 3), cancel=b"\0", count=10, **arrays):
         arrays = {"start": np.ones((1, 2)), "A": np.eye(2), "x": np.zeros((3, 5, 1, 2))} | arrays
         operands = SolveOperands(**arrays)
         reverse = before = False
         kernel._compiled.solve_chain(
-            operands[:count], shape, reverse, before, in_lanes, *series, cancel
+            operands[:count], shape, reverse, before, form, *series, cancel
         )
         return operands.x
 
@@ -234,17 +288,19 @@ def test_the_compiled_code_trusts_no_argument(changes, in_lanes):
 
 
 @pytest.mark.parametrize(
-    ("operands", "words"),
+    ("operands", "form", "words"),
     [
-        ({"N": np.broadcast_to(0.0, (1, 2**20))}, "small matrices"),
-        ({"G": np.ones((2, 1)), "N": np.ones((2, 1))}, "square N"),
-        ({"N": np.eye(2)}, "a G"),
+        ({"N": np.broadcast_to(0.0, (1, 2**20))}, Form.DENSE_LANES, "small matrices"),
+        ({"G": np.ones((2, 1)), "N": np.ones((2, 1))}, Form.DENSE_LANES, "square N"),
+        ({"N": np.eye(2)}, Form.DENSE_LANES, "a G"),
+        ({"N": np.eye(2)}, Form.SPARSE_LANES, "a G"),
+        ({"G": np.eye(1), "N": np.eye(1), "J": np.eye(1)}, Form.SPARSE_LANES, "no rotations"),
     ],
 )
-def test_the_simd_form_refuses_what_it_cannot_take(operands, words):
+def test_the_simd_forms_refuse_what_they_cannot_take(operands, form, words):
     operands = LqOperands(**operands, final=np.zeros((1, 1, 1)))
     with pytest.raises(ValueError, match=words):
-        kernel._compiled.lq_chain(operands, (1,), False, False, True, 0, 1, b"\0")
+        kernel._compiled.lq_chain(operands, (1,), False, False, form, 0, 1, b"\0")
 
 
 def test_work_space_that_cannot_be_had_is_an_error():
@@ -253,7 +309,7 @@ def test_work_space_that_cannot_be_had_is_an_error():
         kernel.run(SolveOperands(start=huge[:1], A=huge), (1,), 1)
 
 
-@both_forms
+@all_forms
 def test_calls_from_several_threads_do_not_disturb_each_other():
     def both(seed):
         lq, solve = random_lq(length=3000, seed=seed), random_solve(length=3000, seed=seed)
@@ -270,7 +326,7 @@ def three_threads(monkeypatch):
     monkeypatch.setattr(kernel, "_ENTRIES_PER_THREAD", 1)
 
 
-@pytest.mark.usefixtures("three_threads", "in_lanes")
+@pytest.mark.usefixtures("three_threads", "form")
 def test_a_batch_is_shared_out_to_threads(monkeypatch):
     shares, real = [], kernel._compiled.solve_chain
     monkeypatch.setattr(
@@ -298,7 +354,7 @@ def test_threads_follow_the_environment(monkeypatch, asked, used):
     assert kernel.threads() == used
 
 
-@pytest.mark.usefixtures("three_threads", "in_lanes")
+@pytest.mark.usefixtures("three_threads", "form")
 @pytest.mark.parametrize("series", [1, 3])
 @pytest.mark.parametrize(("way", "kind"), [(KERNEL.lq, LqChain), (KERNEL.solve, SolveChain)])
 def test_ctrl_c_stops_a_chain_that_would_run_for_years(request, way, kind, series):

@@ -7,6 +7,7 @@ decompositions, solves and products are chains too. The borders between the ways
 
 from __future__ import annotations
 
+import enum
 import importlib
 import math
 import os
@@ -32,13 +33,31 @@ _FEWEST_IN_LANES = 8
 """With fewer series for each thread, the SIMD form's idle lanes cost as much as it gains."""
 
 _LARGEST_IN_LANES = 8
-"""The SIMD form skips no zeros, and gains nothing on more states or sensors than these."""
+"""The dense SIMD form gains nothing on more states or sensors than these."""
+
+_FEWEST_IN_SPARSE_LANES = 3
+_SHORTEST_IN_SPARSE_LANES = 4
+"""The sparse SIMD form needs so many series for each thread, and so many steps to repay its search
+for zeros."""
+
+_LARGEST_IN_SPARSE_LANES = 192
+"""Its work space holds a matrix for each lane, which outgrows the cache beyond so many rows."""
 
 LARGEST_PRODUCT_IN_LANES = 5
 """The SIMD form's limit on the sizes of a mere product, and on a series' right-hand sides."""
 
 _NEVER_CANCELLED = b"\0"
 """The kernel watches one byte, and stops once that is not zero."""
+
+
+class Form(enum.IntEnum):
+    """How the kernel goes through a batch. `job.h` has the same numbers."""
+
+    ONE_BY_ONE = 0
+    DENSE_LANES = 1
+    """The steps of the CUDA kernel, which work on every entry."""
+    SPARSE_LANES = 2
+    """It skips the entries that are zero in all lanes. An LQ chain must have no rotations."""
 
 
 def _load() -> Any:
@@ -77,25 +96,52 @@ def threads() -> int:
     return cores
 
 
-def takes_lanes(operands: Operands, series: int, thread_count: int) -> bool:
-    """Tell whether to give each series a lane of a SIMD vector; see `lanes/simd.h`."""
-    if series < thread_count * _FEWEST_IN_LANES:
-        return False
-    if isinstance(operands, LqOperands):
-        k = operands.final.shape[-1]
-        rows, q = operands.N.shape[-2:]
-        m = rows - k
-        return bool(max(k, m, q // 2) <= _LARGEST_IN_LANES)
+def _form_of_lq(operands: LqOperands, series_per_thread: int, length: int) -> Form:
+    rows, q = operands.N.shape[-2:]
+    may_skip_zeros = operands.G is not None and operands.J is None
+    if may_skip_zeros and _sparse_lanes_pay(rows, series_per_thread, length):
+        return Form.SPARSE_LANES
+    k = operands.final.shape[-1]
+    is_small = max(k, rows - k, q // 2) <= _LARGEST_IN_LANES
+    if is_small and series_per_thread >= _FEWEST_IN_LANES:
+        return Form.DENSE_LANES
+    return Form.ONE_BY_ONE
 
+
+def _form_of_solve(
+    operands: SolveOperands, series: int, series_per_thread: int, length: int
+) -> Form:
     # Where many right-hand sides share their matrices, `solve_chain.h` fills vectors with them.
     matrices = [x for x in (operands.A, operands.C, operands.S, operands.K) if x is not None]
     each_has_its_own = any(math.prod(x.shape[:-3]) == series for x in matrices)
-    if not each_has_its_own:
-        return False
+    if not each_has_its_own or operands.sides > LARGEST_PRODUCT_IN_LANES:
+        return Form.ONE_BY_ONE
+
     largest = max(max(x.shape[-2:]) for x in matrices)
+    has_constant_A = operands.A is not None and operands.A.shape[-3] == 1
+    if has_constant_A and _sparse_lanes_pay(largest, series_per_thread, length):
+        return Form.SPARSE_LANES
     is_product = operands.A is None and operands.S is None
     limit = LARGEST_PRODUCT_IN_LANES if is_product else _LARGEST_IN_LANES
-    return bool(operands.sides <= LARGEST_PRODUCT_IN_LANES and largest <= limit)
+    if largest <= limit and series_per_thread >= _FEWEST_IN_LANES:
+        return Form.DENSE_LANES
+    return Form.ONE_BY_ONE
+
+
+def _sparse_lanes_pay(rows: int, series_per_thread: int, length: int) -> bool:
+    is_long = length >= _SHORTEST_IN_SPARSE_LANES
+    is_wide = series_per_thread >= _FEWEST_IN_SPARSE_LANES
+    return is_long and is_wide and rows <= _LARGEST_IN_SPARSE_LANES
+
+
+def choose_form(operands: Operands, series: int, length: int, thread_count: int) -> Form:
+    """Choose whether to give each series a lane of a SIMD vector; see `lanes/simd.h`."""
+    series_per_thread = series // thread_count
+    if series_per_thread < _FEWEST_IN_SPARSE_LANES:
+        return Form.ONE_BY_ONE
+    if isinstance(operands, LqOperands):
+        return _form_of_lq(operands, series_per_thread, length)
+    return _form_of_solve(operands, series, series_per_thread, length)
 
 
 def run(
@@ -118,15 +164,15 @@ def run(
     thread_count = 1
     if useful_threads > 1:
         thread_count = min(series, useful_threads, threads())
-    in_lanes = takes_lanes(operands, series, thread_count)
+    form = choose_form(operands, series, length, thread_count)
     if thread_count == 1:
-        chain(operands, shape, reverse, before, in_lanes, 0, series, _NEVER_CANCELLED)
+        chain(operands, shape, reverse, before, form, 0, series, _NEVER_CANCELLED)
         return
 
     def run_share(i: int, cancelled: bytearray) -> None:
         first = series * i // thread_count
         stop = series * (i + 1) // thread_count
-        chain(operands, shape, reverse, before, in_lanes, first, stop, cancelled)
+        chain(operands, shape, reverse, before, form, first, stop, cancelled)
 
     _in_threads(run_share, thread_count)
 

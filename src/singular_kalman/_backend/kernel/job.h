@@ -27,6 +27,9 @@ enum { SOLVE_START, SOLVE_A, SOLVE_B, SOLVE_R, SOLVE_C, SOLVE_S, SOLVE_K, SOLVE_
 enum { MAX_AXES = 64, MAX_OPERANDS = 11 };
 enum { DONE, STOPPED, NO_MEMORY };
 
+/* As `Form` in `__init__.py`. */
+enum { ONE_BY_ONE, DENSE_LANES, SPARSE_LANES };
+
 typedef Py_ssize_t Index;
 
 typedef struct {
@@ -40,7 +43,7 @@ typedef struct {
     Operand operands[MAX_OPERANDS];
     Index size[128]; /* by the letters of `Spec`; '#' is the size of a number */
     Index shape[MAX_AXES], length, first, stop;
-    int axes, count, reverse, before;
+    int axes, count, reverse, before, form;
     const volatile char *cancel; /* set by another thread to stop this one */
     Index work;
     PyThreadState *thread;

@@ -136,6 +136,11 @@ static int check_for_lanes(const Job *job, int solve)
     for (const char *letter = solve ? "nm" : "pq"; *letter; letter++)
         if (size[(int)*letter] > LARGEST)
             return refuse("the SIMD form", "small matrices");
+    if (!solve && job->form == SPARSE_LANES) {
+        if (has_rotations(job) || !job->operands[LQ_G].present)
+            return refuse("the sparse SIMD form", "a G, and no rotations");
+        return 0;
+    }
     if (solve || (size['m'] == 0 && !has_rotations(job)))
         return 0;
     if (size['q'] != size['p'] || !job->operands[LQ_G].present)
@@ -156,9 +161,9 @@ INLINE int compute(Job *job, int solve)
 int lq_in_lanes_float(Job *), solve_in_lanes_float(Job *);
 int lq_in_lanes_double(Job *), solve_in_lanes_double(Job *);
 
-__attribute__((target("avx2,fma"))) static int compute_with_avx2(Job *job, int solve, int in_lanes)
+__attribute__((target("avx2,fma"))) static int compute_with_avx2(Job *job, int solve)
 {
-    if (!in_lanes)
+    if (job->form == ONE_BY_ONE)
         return compute(job, solve);
     if (job->size['#'] == 4)
         return solve ? solve_in_lanes_float(job) : lq_in_lanes_float(job);
@@ -166,7 +171,7 @@ __attribute__((target("avx2,fma"))) static int compute_with_avx2(Job *job, int s
 }
 #else
 #define HAS_AVX2 0
-#define compute_with_avx2(job, solve, in_lanes) compute(job, solve)
+#define compute_with_avx2(job, solve) compute(job, solve)
 #endif
 
 static PyObject *run(PyObject *arguments, const Spec *specs, int count, int solve)
@@ -174,9 +179,8 @@ static PyObject *run(PyObject *arguments, const Spec *specs, int count, int solv
     Job job;
     Py_buffer views[MAX_OPERANDS], cancel;
     PyObject *shape, *arrays;
-    int in_lanes;
-    if (!PyArg_ParseTuple(arguments, "O!O!pppnny*", &PyTuple_Type, &arrays, &PyTuple_Type, &shape,
-                          &job.reverse, &job.before, &in_lanes, &job.first, &job.stop, &cancel))
+    if (!PyArg_ParseTuple(arguments, "O!O!ppinny*", &PyTuple_Type, &arrays, &PyTuple_Type, &shape,
+                          &job.reverse, &job.before, &job.form, &job.first, &job.stop, &cancel))
         return NULL;
     memset(job.size, -1, sizeof job.size);
     job.size['1'] = 1;
@@ -196,11 +200,11 @@ static PyObject *run(PyObject *arguments, const Spec *specs, int count, int solv
     }
     if (!status)
         status = solve ? check_solve(&job) : check_lq(&job);
-    if (!status && in_lanes)
+    if (!status && job.form != ONE_BY_ONE)
         status = check_for_lanes(&job, solve);
     if (!status) {
         begin(&job);
-        status = HAS_AVX2 ? compute_with_avx2(&job, solve, in_lanes) : compute(&job, solve);
+        status = HAS_AVX2 ? compute_with_avx2(&job, solve) : compute(&job, solve);
         end(&job);
         if (status == NO_MEMORY)
             PyErr_NoMemory();
@@ -226,12 +230,12 @@ static PyObject *has_lanes(PyObject *module, PyObject *nothing)
     return PyBool_FromLong(HAS_AVX2);
 }
 
-#define SIGNATURE "(operands, shape, reverse, before, in_lanes, first, stop, cancel)"
+#define SIGNATURE "(operands, shape, reverse, before, form, first, stop, cancel)"
 
 static PyMethodDef methods[] = {
     {"lq_chain", lq_chain, METH_VARARGS, "lq_chain" SIGNATURE},
     {"solve_chain", solve_chain, METH_VARARGS, "solve_chain" SIGNATURE},
-    {"has_lanes", has_lanes, METH_NOARGS, "Tell whether `in_lanes` takes effect here."},
+    {"has_lanes", has_lanes, METH_NOARGS, "Tell whether `form` takes effect here."},
     {NULL, NULL, 0, NULL},
 };
 

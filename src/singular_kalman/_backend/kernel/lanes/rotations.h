@@ -80,6 +80,7 @@ FUNCTION void sum_squares(const Rotations *g, lane first, const lane *rest, int 
 
     lane entry = squarable(first * scale);
     lane sum = entry * entry;
+    g->entries[0] = entry;
     g->sums[0] = sum;
     UNROLLED for (int j = 1; j <= w; j++) {
         entry = squarable(rest[j - 1] * scale);

@@ -24,10 +24,14 @@ enum { LANES = sizeof(lane) / sizeof(real) };
 FUNCTION lane splat(real x) { return _mm256_set1_pd(x); }
 FUNCTION lane fused(lane a, lane b, lane c) { return _mm256_fmadd_pd(a, b, c); }
 FUNCTION lane larger(lane a, lane b) { return _mm256_max_pd(a, b); }
+FUNCTION lane square_root(lane x) { return _mm256_sqrt_pd(x); }
+FUNCTION bool any_lane(conditions x) { return _mm256_movemask_pd((lane)x); }
 #else
 FUNCTION lane splat(real x) { return _mm256_set1_ps(x); }
 FUNCTION lane fused(lane a, lane b, lane c) { return _mm256_fmadd_ps(a, b, c); }
 FUNCTION lane larger(lane a, lane b) { return _mm256_max_ps(a, b); }
+FUNCTION lane square_root(lane x) { return _mm256_sqrt_ps(x); }
+FUNCTION bool any_lane(conditions x) { return _mm256_movemask_ps((lane)x); }
 #endif
 
 FUNCTION words to_bits(lane x) { return (words)x; }
