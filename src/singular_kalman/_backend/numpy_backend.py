@@ -122,6 +122,15 @@ class NumPyBackend(Backend):
             return np.concatenate(blocks, axis)  # the usual case, in half the time
         return super().join(blocks, axis)
 
+    def interleave(self, blocks: Sequence[Array], places: Sequence[np.ndarray], axis: int) -> Array:
+        """Copy each entry only once."""
+        shape = list(blocks[0].shape)
+        shape[axis] = sum(map(len, places))
+        joined = np.empty(shape, blocks[0].dtype)
+        for block, own_places in zip(blocks, places, strict=True):
+            np.moveaxis(joined, axis, 0)[own_places] = np.moveaxis(block, axis, 0)
+        return joined
+
     def pad(self, x: Array, left: int, right: int, top: int, bottom: int) -> Array:
         *batch, rows, columns = x.shape
         padded = np.zeros((*batch, top + rows + bottom, left + columns + right), x.dtype)

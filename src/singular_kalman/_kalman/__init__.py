@@ -12,6 +12,7 @@ A call goes through these files in order:
 
     solver.py       takes a route to the passes, and checks the outcome
     runs.py         pools the sensors, makes a plan, and picks the schedule for the start
+    groups.py       runs the series that need a costly schedule apart from the others
     schedule/       chooses how to run, and cuts the series into stretches of time
     passes/         filters each stretch, and smooths backwards
     tasks.py        collects the stretches into a `Solution`

@@ -2,7 +2,8 @@
 
 A proper start takes `schedule/stretches.py`. A diffuse start first takes the cheap schedule of
 `diffuse/one_anchor.py`. Only afterwards does it show whether that was *sound*. If it was not, the
-task runs again with `diffuse/moving_anchor.py`.
+task runs again with `diffuse/moving_anchor.py`. Where values can be read, only the series that were
+not sound take that; see `groups.py`.
 
 Throughout, y is (*batch, T, 1, m).
 """
@@ -12,12 +13,15 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 
+import numpy as np
+
 from .._backend import Array, all_true, backend, compiled
 from .._linalg.matrices import zeros
-from .._model.series import Gaps
+from .._model.series import Gaps, kind_of_gaps
 from .._model.terms import Terms
 from .diffuse import moving_anchor, one_anchor
 from .digits import HARD_CASE, graver_risk
+from .groups import Groups, find_groups, join_solutions, part_of
 from .passes.forward import count_diffuse, opening_state
 from .passes.solution import Solution, in_standard_shapes
 from .reduction.gaps import without_unused_rows
@@ -77,7 +81,24 @@ def _run_plan(terms: Terms, plan: Plan, y: Array, task: Task, method: str, gaps:
         )
     if all_sound:
         return solution
-    return _run_with_moving_anchor(terms, plan, y, task=task, method=method, gaps=gaps)
+    groups = find_groups(is_sound)
+    if groups is None:
+        return _run_with_moving_anchor(terms, plan, y, task=task, method=method, gaps=gaps)
+    return _run_apart(groups, terms, y, task, method)
+
+
+def _run_apart(groups: Groups, terms: Terms, y: Array, task: Task, method: str) -> Solution:
+    """Run the sound series again without the others, and those with a moving anchor."""
+
+    def run_group(positions: np.ndarray, run: Callable[..., Solution]) -> Solution:
+        own_terms, own_y = part_of((terms, y), groups.axis, positions)
+        gaps = kind_of_gaps(own_y[..., 0, :])
+        plan = plan_for_gaps(own_terms, own_y, gaps)
+        return run(own_terms, plan, own_y, task=task, method=method, gaps=gaps)
+
+    easy = run_group(groups.easy, _run_plan)
+    hard = run_group(groups.hard, _run_with_moving_anchor)
+    return join_solutions(groups, easy, hard)
 
 
 @compiled

@@ -28,6 +28,7 @@ from .._warn import warn
 from . import outputs
 from .digits import has_long_memory, is_safe
 from .failures import require_success, warn_if_out_of_range, warn_of_doubtful_repeats
+from .groups import find_groups, part_of
 from .lost_digits import lost_digits_warning
 from .passes.solution import Solution
 from .reduction.reduced import Reduced, Reduction, model_of, reduction_of
@@ -103,9 +104,15 @@ def _solve_and_check_digits(request: SolveRequest) -> Solution:
 
 
 def _warn_of_lost_digits(request: SolveRequest, solution: Solution) -> None:
-    """Solve again with other roundings, and warn if the result differs much."""
+    """Solve the series at risk again with other roundings, and warn if the result differs much."""
     terms = terms_of(model_of(request.source))
-    pool = choose_pool(terms, reduction_of(request.source), request.task.may_pool, request.method)
+    reduction = reduction_of(request.source)
+    rows = detach(request.y)[..., None, :]
+    groups = find_groups(is_safe(solution.digit_risk))
+    if groups is not None:
+        terms, rows, solution = part_of((terms, rows, solution), groups.axis, groups.hard)
+        reduction = None  # It belongs to the whole batch.
+    pool = choose_pool(terms, reduction, request.task.may_pool, request.method)
 
     task = request.task
     if solution.mean is None:  # Only the log-likelihood is compared, so no gradient is needed.
@@ -120,7 +127,6 @@ def _warn_of_lost_digits(request: SolveRequest, solution: Solution) -> None:
     def solve_again(terms: Terms, y: Array) -> Solution:
         return prepared(terms, y, pool, method, request.gaps)(task)
 
-    rows = detach(request.y)[..., None, :]
     message = lost_digits_warning(terms, rows, solution, solve_again)
     if message is not None:
         warn(message)

@@ -131,6 +131,12 @@ class ArrayOps:
             blocks = [self.broadcast(x, (*batch, *x.shape[-core:])) for x in blocks]
         return self.xp.concat(blocks, axis=axis)
 
+    def interleave(self, blocks: Sequence[Array], places: Sequence[np.ndarray], axis: int) -> Array:
+        """Join blocks along an axis, so that the entries of each come to its own `places`."""
+        order = np.argsort(np.concatenate(places))
+        joined = self.xp.concat(blocks, axis=axis)
+        return self.xp.take(joined, self.xp.asarray(order, device=self.device(joined)), axis=axis)
+
     def pad(self, x: Array, left: int, right: int, top: int, bottom: int) -> Array:
         """Surround each matrix of a stack with so many columns and rows of zeros."""
         rows = x.shape[-2]

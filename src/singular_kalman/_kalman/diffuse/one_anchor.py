@@ -4,7 +4,7 @@ This is the augmented filter in its usual form. The anchor stays at step 0 durin
 few steps. After that, the unknowns collapse into the plain filter, where that pays.
 
 Whether the opening was accurate shows only afterwards. If it was not, the solution is marked as not
-sound, and `runs.py` starts again with `moving_anchor.py`.
+sound, and `runs.py` starts again with `moving_anchor.py` for the series that need it.
 """
 
 from __future__ import annotations
@@ -94,15 +94,15 @@ def once_pinned(
 
 
 def _is_sound(opening: list[Stretch], M_at_anchor: Array, scale: Array) -> Array:
-    """Tell whether an opening has pinned all directions down in every series, at a small loss."""
+    """Tell for each series whether an opening has pinned all directions down, at a small loss."""
     xp = namespace(scale)
     unknowns = opening[-1].unknowns
     assert unknowns is not None
     loss = estimate_loss(M_at_anchor, opening, scale, None)
-    sound = xp.all(loss <= tolerable_loss(unknowns.data))
+    sound = loss <= tolerable_loss(unknowns.data)
     if unknowns.rounding is None:
         return sound
-    return sound & xp.all(diagonalise(unknowns).pinned > 0)
+    return sound & xp.all(diagonalise(unknowns).pinned > 0, axis=-2, keepdims=True)
 
 
 def run(
@@ -149,7 +149,7 @@ def run(
         else:
             later = under_one_anchor(end, pinned, later_steps, later_y, strategy)
         solution = collect(itertools.chain(opening, later))
-        return solution._replace(sound=indicator(sound, y))
+        return solution._replace(sound=indicator(namespace(y).all(sound), y))
 
     if head < T:
         plan_of_head = plan._replace(rest=plan.rest.during(0, head - 1))

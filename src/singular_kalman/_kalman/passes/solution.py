@@ -82,7 +82,8 @@ class Solution(Record):
     unseen: Array = None
     """(1, n, 1): 1 for the states that those flat directions reach at the last step."""
     sound: Array = None
-    """A scalar, which is 0 if one anchor was not enough. No other field counts in that case."""
+    """0 if one anchor was not enough, and then no other field counts. It is a scalar, or has an
+    entry for each series, (1, 1, 1), if the pass has read its values and given up."""
     digit_risk: Array = None
     """(1, 1, 1): why rounding may have taken the digits, as one of the levels in `digits.py`."""
     doubtful_repeats: Array = None
