@@ -12,17 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, namespace
-from .._linalg.matrices import broadcast, nan_unless, to_host
+from .._linalg.matrices import nan_unless, to_host
 from .._linalg.memory import require_bytes
-from .._model.model import Model, batch_of, sizes_of
-from .._model.series import find_gaps
-from .._model.time_axis import time_length
+from .._model.model import Model, batch_of
 from .._progress import Advance
 from .family.coordinates import Coordinates
-from .family.pick import for_rows, pick
 from .family.slots import neutral
-from .family.tree import FamilyTree, member, parameter_index, prototype, slots_of
-from .search.batch_objective import BatchObjective, Members
+from .family.tree import FamilyTree, parameter_index, prototype, slots_of
+from .search.batch_objective import BatchObjective
+from .search.members import Members
 from .search.newton import maximise
 from .search.newton_state import Searches, Status
 from .search.standard_errors import covariances
@@ -75,34 +73,6 @@ def _without_infinities(y: Array) -> tuple[Array, np.ndarray]:
     if marks.any():
         y = nan_unless(~has_infinity, y)
     return y, marks
-
-
-def _members(family: FamilyTree, y: Array, batch: tuple[int, ...], separately: bool) -> Members:
-    """Return the function that gives the objective the models and the data of some rows."""
-
-    def with_shared_parameters(params: Array, series: np.ndarray) -> tuple[Model, Array]:
-        # Each row meets the whole batch, whose axes come after those of the variants and the rows.
-        batch_axes = (None,) * len(batch)
-        return member(family, params[:, :, *batch_axes, ...]), y
-
-    def with_own_parameters(params: Array, series: np.ndarray) -> tuple[Model, Array]:
-        models = member(for_rows(family, batch, series), params)
-        return models, pick(broadcast(y, batch), batch, series)
-
-    if separately and batch:
-        return with_own_parameters
-    return with_shared_parameters
-
-
-def _numbers_in_a_row(model: Model, T: int, p: int) -> int:
-    """Estimate how many numbers one copy holds in a pass of the objective. It is a rough guide.
-
-    The filter and its adjoint hold matrices for each step. Each of the p + 1 variants holds the
-    model's own arrays, which may vary in time as well.
-    """
-    n, m = sizes_of(model)
-    model_steps = max(time_length(model.transition), time_length(model.observation))
-    return (n + m) ** 2 * (2 * T + 4 * (p + 1) * model_steps)
 
 
 def _require_room(p: int) -> None:
@@ -226,27 +196,25 @@ def estimate(
         sizes=guesses.sizes,
         weights=effect_weights(family, data),
     )
+    entries = _informative_entries(model, data, copies)
+    is_exact = data.is_exact.any(axis=1)
     objective = BatchObjective(
-        build=_members(family, y, batch, separately),
+        members=Members(family, y, batch, series_count, is_exact, plain=method != "auto"),
         coordinates=coordinates,
         like=y,
         data_rounding=data.data_rounding,
-        held=_numbers_in_a_row(model, y.shape[-2], len(index)) * copies,
+        entries=entries,
         method=method,
-        gaps=find_gaps(y, gaps=True),
         has_poles=any(slot.kind.turns_flat_states and slot.entries for slot in slots),
     )
     progress = _Progress(advance, series_count, limit)
     objective.on_pass = progress.after_pass
 
-    entries = _informative_entries(model, data, copies)
     series_with_data = np.flatnonzero(data.entries)
-    starts = choose_starts(objective, guesses, series_with_data, entries)
+    starts = choose_starts(objective, guesses, series_with_data)
     if not len(starts.x):
         return found
 
-    searches = maximise(
-        objective, starts.x, starts.series, entries, data.typical, limit, progress.after_iteration
-    )
+    searches = maximise(objective, starts, data.typical, limit, progress.after_iteration)
     _write_results(found, _best_of_each_series(searches, objective), objective)
     return found

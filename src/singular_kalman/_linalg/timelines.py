@@ -10,8 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .._backend import Array, backend, first_leaf, leaves, namespace, tree_map
-from .matrices import broadcast, in_sequence, move_axis
+from .matrices import broadcast, in_sequence, move_axis, taken
 
 
 def window(tree: Any, start: int, stop: int) -> Any:
@@ -23,6 +25,30 @@ def window(tree: Any, start: int, stop: int) -> Any:
         return x[..., start:stop, :, :]
 
     return tree_map(cut, tree)
+
+
+def from_steps(x: Array, starts: np.ndarray, length: int) -> Array:
+    """Cut `length` steps out of each series of x, (..., series, time, rows, columns).
+
+    Series i begins at its step `starts[i]`. Where its steps run out, the last one is repeated.
+    """
+    T = x.shape[-3]
+    if T == 1:
+        return x
+    first = int(starts[0])
+    if (starts == first).all() and first + length <= T:
+        return window(x, first, first + length)
+
+    xp = namespace(x)
+    steps = np.minimum(starts[:, None] + np.arange(length), T - 1)
+    if x.ndim == 3:
+        x = x[None, ...]
+    *batch, series, _, rows, columns = x.shape
+    if series > 1:
+        steps = steps + T * np.arange(series)[:, None]
+    end_to_end = xp.reshape(x, (*batch, series * T, rows, columns))
+    chosen = taken(end_to_end, steps.ravel(), -3)
+    return xp.reshape(chosen, (*batch, len(starts), length, rows, columns))
 
 
 def last(tree: Any) -> Any:

@@ -486,6 +486,12 @@ It is small, or the units of y could decide which maximum is found. The value is
 
 # Newton's method for a family.
 
+START_LEAST_FACTOR = 1 / 2
+"""The noises of a candidate for a start shrink by at most this factor in one round of scaling.
+
+The factor comes from a difference of two likelihoods, which could not tell a smaller one from 0.
+"""
+
 NEWTON_MODEL_STEP = 0.4
 """The step in one-sided differences of the model's arrays, as a power of the data's rounding.
 
@@ -501,6 +507,12 @@ It is the balance for a one-sided difference of a gradient that has half of the 
 NEWTON_HESSIAN_STEP_OF_ROUNDING = 0.3
 """The step in differences of the gradient where the data's rounding is large, as a power of that
 rounding. The value is empirical."""
+
+NEWTON_VALUE_STEP = 1 / 3
+"""The step in second differences of the value, as a power of the value's error.
+
+It is the balance for a one-sided difference, in a coordinate whose curvature is about 1.
+"""
 
 NEWTON_LEAST_CURVATURE = 0.3
 """An eigenvalue of the scaled information counts as zero below about this. It is empirical."""

@@ -157,6 +157,11 @@ class PartType:
     """Whether a diffuse start of the part is a sign that y needs a difference."""
     offset_is_mean: bool = False
     """Whether the part's offset, if it has one, is the mean of y."""
+    has_timeless_start: bool = False
+    """Whether the start would be the same at any later step, since it is stationary or diffuse.
+
+    The transition must be constant, and keep the volume of the diffuse directions.
+    """
 
 
 PART_TYPES: dict[str, PartType] = {}
@@ -264,6 +269,14 @@ def with_ingredients(description: Description, change: Callable[[Any], Any]) -> 
             if any(new is not old for new, old in zip(changed, value, strict=True)):
                 arguments[name] = changed
     return arguments
+
+
+def has_timeless_start(description: Description) -> bool:
+    """Tell whether the likelihood stays the same if the steps before the data are cut off."""
+    if description.part is None or description.replaced:
+        return False
+    of_ingredients = (has_timeless_start(description_of(x)) for x in ingredients(description))
+    return PART_TYPES[description.part].has_timeless_start and all(of_ingredients)
 
 
 def calls_in(source: Any) -> Iterator[tuple[PartType, Arguments]]:

@@ -303,7 +303,7 @@ def _add_all(summands: Sequence[Any]) -> Any:
     return functools.reduce(operator.add, summands)
 
 
-SUM = PartType(name="sum", call=_add_all, make=_add_all)
+SUM = PartType(name="sum", call=_add_all, make=_add_all, has_timeless_start=True)
 PART_TYPES[SUM.name] = SUM
 
 

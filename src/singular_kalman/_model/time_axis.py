@@ -17,7 +17,7 @@ def time_length(conditional: Conditional | Nonlinear) -> int:
     return leading[-1] if leading else 1
 
 
-def _along_time(distribution: Any, cut: Callable[[Array], Array]) -> Any:
+def along_time(distribution: Any, cut: Callable[[Array], Array]) -> Any:
     """Apply `cut` to each array that has a time axis, as (..., time, rows, columns)."""
 
     def cut_unless_constant(x: Array) -> Array:
@@ -41,9 +41,9 @@ def _along_time(distribution: Any, cut: Callable[[Array], Array]) -> Any:
 
 def during(distribution: Any, start: int, stop: int) -> Any:
     """Cut a stretch of time out of a conditional, or out of a Gaussian with a time axis."""
-    return _along_time(distribution, lambda x: window(x, start, stop))
+    return along_time(distribution, lambda x: window(x, start, stop))
 
 
 def at_first_step(distribution: Any) -> Any:
     """Return the first step of a conditional or a Gaussian, without a time axis."""
-    return _along_time(distribution, lambda x: x[..., 0, :, :])
+    return along_time(distribution, lambda x: x[..., 0, :, :])

@@ -183,7 +183,11 @@ def _fitting(arguments: Arguments) -> Fitting:
     if isinstance(d, int) and isinstance(D, int):  # or else the part will refuse them
         _require_room_for_differences(d, D, period=1, arma_states=0, series=1)
         lags = (1,) * d + (arguments["period"],) * D
-    return Fitting(kinds=arma_kinds() | {"mean": mean}, lags=lags)
+    return Fitting(
+        kinds=arma_kinds() | {"mean": mean},
+        lags=lags,
+        when_differenced={"differences": 0, "seasonal_differences": 0},
+    )
 
 
 def _polynomials(arguments: Arguments) -> tuple[LagPolynomial, ...]:
@@ -248,6 +252,7 @@ def _waves(arguments: Arguments) -> Waves | None:
     polynomials=_polynomials,
     waves=_waves,
     offset_is_mean=True,
+    has_timeless_start=True,
 )
 def arima(
     ar: Any = (),

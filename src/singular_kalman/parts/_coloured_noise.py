@@ -40,6 +40,7 @@ def _polynomials(arguments: Arguments) -> tuple[LagPolynomial, ...]:
     is_component=False,
     advice=lambda call: doubtful_moving_averages(call.arguments, "ma"),
     polynomials=_polynomials,
+    has_timeless_start=True,
 )
 def coloured_noise(model: Model, ar: Any, variance: Any, *, ma: Any = (), sensor: int = 0) -> Model:
     """Add stationary ARMA noise to one sensor, as new states after the model's own.

@@ -51,6 +51,9 @@ class Fitting(NamedTuple):
     """For each argument that may be free: where it is valid, and where a search should start."""
     lags: tuple[int, ...] = ()
     """Differences at these lags take away the part's unit roots."""
+    when_differenced: Arguments = {}
+    """If the part is a stationary model of just those differences, the arguments that make it that
+    model alone. Its start must be diffuse in the past values of y."""
     remedies: Mapping[str, str] = {}
     """For arguments that cannot be free, what to do instead."""
 
@@ -86,7 +89,9 @@ def _family(name: str, arguments: Arguments, fitting: Fitting) -> Family:
     slots = tuple(_slot(name, key, arguments, fitting) for key in free_names)
     family = Family(
         _description=Description(part=name, arguments=arguments),
-        _part=FamilyPart(name=name, slots=slots, lags=fitting.lags),
+        _part=FamilyPart(
+            name=name, slots=slots, lags=fitting.lags, when_differenced=fitting.when_differenced
+        ),
     )
     try:
         prototype(family)  # building a member checks the other arguments

@@ -41,7 +41,7 @@ def _fitting_noise(arguments: Arguments) -> Fitting:
     return Fitting(kinds={"variance": a_variance()})
 
 
-@part(_fitting_noise)
+@part(_fitting_noise, has_timeless_start=True)
 def noise(variance: Any) -> Model:
     """White noise on the sensors: a variance for one, or a covariance (..., m, m) for m.
 
@@ -105,6 +105,7 @@ def _require_bars(std: Array | None, labels: Labels | None) -> None:
     for_steps=_bars_for_steps,
     for_series=_bars_for_series,
     facts=_facts_of_bars,
+    has_timeless_start=True,
 )
 def error_bars(std: Any) -> Model:
     """Sensor noise whose standard deviation is known for each entry of y.

@@ -189,6 +189,7 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
     arrange=_arrange,
     advice=_advice,
     idle=_idle,
+    has_timeless_start=True,
 )
 def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) -> Model:
     """A linear effect of known `inputs`, (T, k) or (T,), on one sensor.

@@ -60,7 +60,7 @@ def _fitting_level(arguments: Arguments) -> Fitting:
     return Fitting(kinds={"variance": a_variance()}, lags=(1,))
 
 
-@part(_fitting_level)
+@part(_fitting_level, has_timeless_start=True)
 def level(variance: Any) -> Model:
     """A random walk whose steps have this variance."""
     (variance,), priority = gather(variance=variance)
@@ -78,7 +78,7 @@ def _fitting_trend(arguments: Arguments) -> Fitting:
     return Fitting(kinds=kinds, lags=(1,))
 
 
-@part(_fitting_trend)
+@part(_fitting_trend, has_timeless_start=True)
 def trend(level_variance: Any, slope_variance: Any) -> Model:
     """A level that moves by a slope, each with random steps. A variance of 0 is allowed."""
     (level_variance, slope_variance), priority = gather(
@@ -213,7 +213,12 @@ def _waves_of_seasonal(arguments: Arguments) -> Waves | None:
     return Waves(owner=owner, period=period, harmonics=harmonics)
 
 
-@part(_fitting_seasonal, arguments={"harmonics": SETTING}, waves=_waves_of_seasonal)
+@part(
+    _fitting_seasonal,
+    arguments={"harmonics": SETTING},
+    waves=_waves_of_seasonal,
+    has_timeless_start=True,
+)
 def seasonal(period: Any, variance: Any = 0.0, *, harmonics: int | None = None) -> Model:
     """A pattern that repeats, and drifts with this variance.
 
@@ -253,7 +258,7 @@ def _waves_of_cycle(arguments: Arguments) -> Waves | None:
     return Waves(owner=f"cycle({period:g})", period=period, harmonics=1)
 
 
-@part(_fitting_cycle, wanders=False, waves=_waves_of_cycle)
+@part(_fitting_cycle, wanders=False, waves=_waves_of_cycle, has_timeless_start=True)
 def cycle(period: Any, variance: Any, *, damping: Any = None) -> Model:
     """A wave of `period` steps, pushed by shocks of this variance.
 

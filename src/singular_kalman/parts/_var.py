@@ -131,7 +131,13 @@ def _polynomials(arguments: Arguments) -> tuple[LagPolynomial, ...]:
     return (LagPolynomial(argument="coefficients", if_wandering=_FOR_WANDERING_SERIES),)
 
 
-@part(_fitting, arguments={"coefficients": MATRICES}, usage=_NO_ORDER, polynomials=_polynomials)
+@part(
+    _fitting,
+    arguments={"coefficients": MATRICES},
+    usage=_NO_ORDER,
+    polynomials=_polynomials,
+    has_timeless_start=True,
+)
 def var(coefficients: Any, cov: Any, *, intercept: Any = None) -> Model:
     """A stable vector autoregression, y_t = intercept + Σ_j coefficients[j] y_{t-1-j} + ε_t.
 

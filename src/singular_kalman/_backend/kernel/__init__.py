@@ -35,7 +35,7 @@ _FEWEST_IN_LANES = 8
 _LARGEST_IN_LANES = 8
 """The dense SIMD form gains nothing on more states or sensors than these."""
 
-_FEWEST_IN_SPARSE_LANES = 3
+FEWEST_IN_SPARSE_LANES = 3
 _SHORTEST_IN_SPARSE_LANES = 4
 """The sparse SIMD form needs so many series for each thread, and so many steps to repay its search
 for zeros."""
@@ -130,14 +130,14 @@ def _form_of_solve(
 
 def _sparse_lanes_pay(rows: int, series_per_thread: int, length: int) -> bool:
     is_long = length >= _SHORTEST_IN_SPARSE_LANES
-    is_wide = series_per_thread >= _FEWEST_IN_SPARSE_LANES
+    is_wide = series_per_thread >= FEWEST_IN_SPARSE_LANES
     return is_long and is_wide and rows <= _LARGEST_IN_SPARSE_LANES
 
 
 def choose_form(operands: Operands, series: int, length: int, thread_count: int) -> Form:
     """Choose whether to give each series a lane of a SIMD vector; see `lanes/simd.h`."""
     series_per_thread = series // thread_count
-    if series_per_thread < _FEWEST_IN_SPARSE_LANES:
+    if series_per_thread < FEWEST_IN_SPARSE_LANES:
         return Form.ONE_BY_ONE
     if isinstance(operands, LqOperands):
         return _form_of_lq(operands, series_per_thread, length)

@@ -38,6 +38,8 @@ class FamilyPart(NamedTuple):
     """Its arguments that hold free entries, in the order of its signature."""
     lags: tuple[int, ...] = ()
     """Differences at these lags take away its unit roots."""
+    when_differenced: Arguments = {}
+    """The arguments that turn it into the model of those differences; see `differences.py`."""
     is_model: bool = False
     """Whether it belongs to a model that stands in the family."""
 

@@ -1,16 +1,16 @@
-"""The log-likelihoods of many parameter vectors at once, with their first two derivatives.
+"""The log-likelihoods of many parameter vectors at once, and their gradients.
 
 A *row* is one parameter vector for one series, and a *pass* takes many rows through the filter as
-one batch. As in `objective.py`, the adjoint gives the gradient in the model's arrays, and only the
-map from the parameters to those arrays is differenced.
+one batch. `members.py` gives a pass its models and data, and `information.py` turns the results of
+passes into Hessians.
 
-For that, a row has p + 1 *variants*: the vector itself, and a neighbour along each of its p
-coordinates. A model is built for every variant, but only the first is filtered. To first order,
-the log-likelihood of variant j exceeds that of the first by
+As in `objective.py`, the adjoint gives the gradient in the model's arrays, and only the map from
+the parameters to those arrays is differenced. For that, a row has p + 1 *variants*: the vector
+itself, and a neighbour along each of its p coordinates. A model is built for every variant, but
+only the first is filtered. To first order, the log-likelihood of variant j exceeds that of the
+first by
 
     ⟨gradient in the arrays, arrays of variant j − arrays of variant 0⟩.
-
-The Hessian is a difference of such gradients, at p further rows.
 """
 
 from __future__ import annotations
@@ -21,22 +21,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, backend, compiled, detach, leaves, namespace
+from ..._backend import Array, backend, compiled, leaves, namespace
 from ..._inference.nonlinear.user_errors import NO_MODEL
 from ..._kalman.derivatives.adjoint import Adjoint
+from ..._kalman.passes.solution import Solution
 from ..._kalman.solver import solve_quietly
-from ..._kalman.tasks import Task
-from ..._linalg import tolerances
+from ..._kalman.tasks import Entries, Task
 from ..._linalg.matrices import constant, epsilon, sum_to, to_host
 from ..._model.batch_axes import aligned, select
-from ..._model.model import Model, batch_of
-from ..._model.series import Gaps
+from ..._model.model import Model, batch_of, sizes_of
 from ..._model.terms import Terms, parameters
+from ..._model.time_axis import time_length
 from ..family.coordinates import Coordinates
+from .members import Member, Members
 from .overlap import HANDICAP, flat_directions_alone
 
 _NUMBERS_IN_A_PASS = 2**24
 """Roughly how many numbers the rows of one pass may hold, which is 128 MiB in float64."""
+
+_STEPS_HELD_BY_THE_FILTER = 32
+"""A pass without the adjoint holds the factors of so many steps, or more if it has room."""
 
 _FEWEST_COMPILED_ROWS = 16
 _MOST_COMPILED_ROWS = 256
@@ -44,9 +48,6 @@ _MOST_COMPILED_ROWS = 256
 
 Fewer rows mean more passes, and more rows mean more padding. The values are empirical.
 """
-
-Members = Callable[[Array, np.ndarray], tuple[Model, Array]]
-"""Maps parameters, (variants, rows, p), and the rows' series to a batch of models and its y."""
 
 
 class Sample(NamedTuple):
@@ -65,14 +66,6 @@ class Sample(NamedTuple):
 
 _Pass = Callable[[np.ndarray, np.ndarray], Sample]
 """Evaluates parameters, (variants, rows, p), for the rows' series."""
-
-
-def _values_alone(value: np.ndarray, p: int) -> Sample:
-    """Return a sample with these values, and with zeros for all else."""
-    rows = len(value)
-    return Sample(
-        value=value, slope=np.zeros((rows, p)), digit_risk=np.zeros(rows), repeats=np.zeros(rows)
-    )
 
 
 @compiled
@@ -112,8 +105,9 @@ def _by_row(x: Array | None, shape: tuple[int, ...], join: Callable[..., np.ndar
 
     x has a number for each series, and broadcasts to `shape`. None stands for zeros.
     """
-    on_host = 0.0 if x is None else to_host(x)
-    return join(np.broadcast_to(on_host, shape).reshape(shape[0], -1), axis=1)
+    if x is None:
+        return np.zeros(shape[0])
+    return join(np.broadcast_to(to_host(x), shape).reshape(shape[0], -1), axis=1)
 
 
 class BatchObjective:
@@ -121,41 +115,40 @@ class BatchObjective:
 
     Parameters
     ----------
-    build : callable
-        Returns the models and the data of some rows.
+    members : Members
+        Gives the models and the data of some rows.
     coordinates : Coordinates
         Maps the coordinates to the parameters.
     like : array
         Shows the framework, device and dtype in which the filter runs.
     data_rounding : (series,)
         How far each series of y is rounded, in units of its spread.
-    held : int
-        About how many numbers one row takes up during a pass.
-    method, gaps
-        They go to the filter.
+    entries : (series,)
+        How many entries of y each series has.
+    method : str
+        It goes to the filter.
     has_poles : bool
         Whether the parameters can make two diffuse parts alike; see `overlap.py`.
     """
 
     def __init__(
         self,
-        build: Members,
+        members: Members,
         coordinates: Coordinates,
         like: Array,
         data_rounding: np.ndarray,
-        held: int,
+        entries: np.ndarray,
         method: str,
-        gaps: Gaps,
         has_poles: bool,
     ) -> None:
         self.coordinates = coordinates
+        self.entries = entries
         self.eps = epsilon(like)
         self.on_pass: Callable[[], object] = lambda: None
         """It is called after each pass, to keep a progress bar alive."""
-        self._build = build
+        self._members = members
         self._like = like
         self._method = method
-        self._gaps = gaps
         self._data_rounding = data_rounding
         self._has_poles = has_poles
         self._least_term = np.full(len(data_rounding), math.inf)
@@ -164,19 +157,20 @@ class BatchObjective:
         # The number of rows changes as searches end. A framework that compiles, such as JAX, would
         # take seconds for each new shape, so there it is cheaper to pad every pass to one shape.
         self._one_shape = backend(like).compiles
-        self._rows_per_pass = max(1, _NUMBERS_IN_A_PASS // held)
-        if self._one_shape:
-            # This is enough for one Hessian of each series.
-            wanted = max(_FEWEST_COMPILED_ROWS, len(data_rounding) * (len(coordinates.style) + 1))
-            self._rows_per_pass = min(self._rows_per_pass, _MOST_COMPILED_ROWS, wanted)
+        self.may_use_values = method == "auto" and not self._one_shape
+        """Whether derivatives may come from differences of values alone."""
 
-    def values(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
-        """Return the log-likelihood at each row of x, (rows, p), or NaN where there is none."""
+    def values(self, x: np.ndarray, series: np.ndarray) -> Sample:
+        """Evaluate each row of x, (rows, p), without its slope."""
         variants = 1
         if self._one_shape:
             # Idle variants let this pass share the compiled code of those that find gradients.
             variants = x.shape[-1] + 1
-        return self._evaluate(self._pass, np.broadcast_to(x, (variants, *x.shape)), series).value
+        return self._evaluate(self._pass, np.broadcast_to(x, (variants, *x.shape)), series)
+
+    def changes(self, variants: np.ndarray, series: np.ndarray) -> Sample:
+        """Evaluate the first of the variants, (p + 1, rows, p), and the changes to the others."""
+        return self._evaluate(self._pass, variants, series)
 
     def overlap(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
         """Return what each row of x, (rows, p), gains from a pole; see `overlap.py`.
@@ -196,32 +190,6 @@ class BatchObjective:
         is_longest = self._has_poles & self.coordinates.capped(x, within).any(axis=1)
         return np.where(is_longest, HANDICAP, 0)
 
-    def with_information(
-        self, x: np.ndarray, unit: np.ndarray, series: np.ndarray, central: np.ndarray
-    ) -> tuple[Sample, np.ndarray]:
-        """Return the sample at each row of x, (rows, p), and minus the Hessian, (rows, p, p).
-
-        The Hessian is a difference of gradients, whose steps are small shares of `unit`. For the
-        rows that `central` marks, it is the mean of a forward and a backward difference.
-        """
-        count = len(x)
-        twice = np.flatnonzero(central)
-        rows = np.append(np.arange(count), twice)
-        signs = np.where(np.arange(len(rows)) < count, 1.0, -1.0)[:, None]
-        both, information = self._one_sided(x[rows], unit[rows], series[rows], signs)
-
-        forward = information[:count]
-        backward = information[count:]
-        has_backward = ~np.isnan(both.value[count:])
-        forward[twice[has_backward]] = (forward[twice] + backward)[has_backward] / 2
-        sample = Sample(
-            value=both.value[:count],
-            slope=both.slope[:count],
-            digit_risk=both.digit_risk[:count],
-            repeats=both.repeats[:count],
-        )
-        return sample, forward
-
     def rounding(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
         """Return, as (rows, 1), the relative error that the data's level or a root near 1 causes.
 
@@ -230,66 +198,43 @@ class BatchObjective:
         magnification = np.cosh(np.max(np.abs(x) * self.coordinates.is_root, axis=1)) ** 2
         return np.maximum(self._data_rounding[series], self.eps * magnification)[:, None]
 
-    def _one_sided(
-        self, x: np.ndarray, unit: np.ndarray, series: np.ndarray, sign: np.ndarray
-    ) -> tuple[Sample, np.ndarray]:
-        """Return the sample and minus the Hessian, with each row's steps in the direction `sign`.
+    def _rows_per_pass(self, variants: int) -> int:
+        """Return how many rows fit in a pass. The count of their numbers is a rough guide.
 
-        The gradient is found at p + 1 points for each row, and each point has p + 1 variants.
+        The adjoint holds matrices for each step, and the filter alone for a stretch. Each variant
+        holds the model's own arrays, which may vary in time as well.
         """
-        rows, p = x.shape
-        rounding = self.rounding(x, series)
-        hessian_share = np.maximum(
-            self.eps**tolerances.NEWTON_HESSIAN_STEP,
-            rounding**tolerances.NEWTON_HESSIAN_STEP_OF_ROUNDING,
-        )
-        points, hessian_steps = self._with_neighbours(x, sign * unit * hessian_share)
-
-        # A long step is exact where the model is linear in the coordinate, and loses no digits.
-        model_share = np.where(
-            self.coordinates.is_linear, 1.0, rounding**tolerances.NEWTON_MODEL_STEP
-        )
-        wanted_steps = np.tile(unit * model_share, (p + 1, 1))
-        variants, model_steps = self._with_neighbours(points.reshape(-1, p), wanted_steps)
-
-        at_points = self._evaluate(self._pass, variants, np.tile(series, p + 1))
-        values = at_points.value.reshape(p + 1, rows)
-        slopes = (at_points.slope / model_steps).reshape(p + 1, rows, p)
-        information = np.moveaxis(slopes[0] - slopes[1:], 0, 1) / hessian_steps[..., None]
-
-        # The product with zero makes a row's value NaN if any of its points has no likelihood.
-        value = values[0] + 0 * values.sum(axis=0)
-        sample = Sample(
-            value=np.where(np.isfinite(information).all(axis=(1, 2)), value, math.nan),
-            slope=slopes[0],
-            digit_risk=at_points.digit_risk[:rows],
-            repeats=at_points.repeats[:rows],
-        )
-        return sample, (information + information.mT) / 2
-
-    def _with_neighbours(self, x: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return x and its neighbour along each coordinate, (p + 1, rows, p), and the true steps.
-
-        A step that would leave the box is reversed.
-        """
-        p = x.shape[-1]
-        outside = (x + steps > self.coordinates.high) | (x + steps < self.coordinates.low)
-        # Adding and subtracting x leaves the step as rounding will make it.
-        true_steps = (x + np.where(outside, -steps, steps)) - x
-        directions = np.eye(p + 1, p, -1)[:, None, :]
-        return x + directions * true_steps, true_steps
+        model = self._members.largest_model
+        n, m = sizes_of(model)
+        T = self._like.shape[-2]
+        model_steps = max(time_length(model.transition), time_length(model.observation))
+        steps_held = 2 * T if variants > 1 else min(T, _STEPS_HELD_BY_THE_FILTER)
+        numbers = (n + m) ** 2 * (steps_held + 4 * variants * model_steps) + 4 * (n + m) * T
+        rows = max(1, _NUMBERS_IN_A_PASS // (numbers * self._members.copies))
+        if not self._one_shape:
+            return int(rows)
+        # This is enough for one Hessian of each series.
+        wanted = max(_FEWEST_COMPILED_ROWS, len(self.entries) * (len(self.coordinates.style) + 1))
+        return int(min(rows, _MOST_COMPILED_ROWS, wanted))
 
     def _evaluate(self, run: _Pass, x: np.ndarray, series: np.ndarray) -> Sample:
         """Evaluate x[0], and how the value changes from there to each of the other variants.
 
         x is (variants, rows, p), with 1 or p + 1 variants. It may take several passes.
         """
-        _, rows, p = x.shape
+        variants, rows, _ = x.shape
         params = self.coordinates.natural(x, series)
-        sample = _values_alone(np.full(rows, math.nan), p)
+        sample = Sample(
+            value=np.full(rows, math.nan),
+            slope=np.zeros((rows, variants - 1)),
+            digit_risk=np.zeros(rows),
+            repeats=np.zeros(rows),
+        )
         valid = np.flatnonzero(self.coordinates.valid(params).all(axis=0))
-        for start in range(0, len(valid), self._rows_per_pass):
-            self._fill(run, sample, valid[start : start + self._rows_per_pass], params, series)
+        most = self._rows_per_pass(variants)
+        for alike in self._members.in_passes(series[valid]):
+            for start in range(0, len(alike), most):
+                self._fill(run, sample, valid[alike[start : start + most]], params, series)
         finite = np.isfinite(sample.value) & np.isfinite(sample.slope).all(axis=1)
         sample.value[~finite] = math.nan
         return sample
@@ -303,7 +248,7 @@ class BatchObjective:
         """
         padded = rows
         if self._one_shape:
-            padded = np.resize(rows, self._rows_per_pass)
+            padded = np.resize(rows, self._rows_per_pass(len(params)))
         try:
             result = run(params[:, padded], series[padded])
             for whole, part in zip(sample, result, strict=True):
@@ -313,40 +258,43 @@ class BatchObjective:
                 for half in np.array_split(rows, 2):
                     self._fill(run, sample, half, params, series)
 
-    def _pass_for_values(self, model: Model, y: Array, rows: int, p: int) -> Sample:
-        solution = solve_quietly(model, y, Task(), self._method, self._gaps)
+    def _solve(self, member: Member, task: Task) -> tuple[Sample, Solution]:
+        """Filter the rows of a pass, and return their sample without slopes."""
+        y = member.y
+        solution = solve_quietly(member.model, y, task, self._method, member.gaps)
         self.on_pass()
-        return _values_alone(to_host(solution.log_likelihood).reshape(rows, -1).sum(axis=1), p)
-
-    def _pass_without_data(self, params: np.ndarray, series: np.ndarray) -> Sample:
-        """Find −½ log det(Xᵀ X) and a constant, for parameters (1, rows, p). y keeps its gaps."""
-        _, rows, p = params.shape
-        model, y = self._build(constant(params, self._like), series)
-        return self._pass_for_values(flat_directions_alone(detach(model)), 0 * y, rows, p)
-
-    def _pass(self, params: np.ndarray, series: np.ndarray) -> Sample:
-        """Take parameters, (variants, rows, p), through the filter as one batch."""
-        variants, rows, p = params.shape
-        model, y = self._build(constant(params, self._like), series)
-        model = detach(model)
-        if variants == 1:
-            return self._pass_for_values(model, y, rows, p)
-
-        model, differences = _split_variants(model, rank=len(batch_of(model, y=y.shape[:-2])))
-        moving = frozenset(name for name, x in vars(differences).items() if x is not None)
-        solution = solve_quietly(model, y, Adjoint(wanted=moving), self._method, self._gaps)
-        self.on_pass()
-        assert solution.gradient is not None
-
         repeats = None
         if solution.dropped is not None:
-            xp = namespace(self._like)
+            xp = namespace(y)
             redundant = (solution.dropped > 0) & ~xp.isnan(y[..., None, :])
             repeats = xp.count_nonzero(redundant, axis=(-3, -2, -1), keepdims=True)
         shape = tuple(solution.log_likelihood.shape)
-        return Sample(
-            value=_by_row(solution.log_likelihood, shape, np.sum),
-            slope=to_host(_changes_of_value(solution.gradient, differences)),
+        sample = Sample(
+            value=_by_row(solution.log_likelihood, shape, np.sum) + member.log_density,
+            slope=np.zeros((shape[0], 0)),
             digit_risk=_by_row(solution.digit_risk, shape, np.max),
             repeats=_by_row(repeats, shape, np.sum),
         )
+        return sample, solution
+
+    def _pass_without_data(self, params: np.ndarray, series: np.ndarray) -> Sample:
+        """Find −½ log det(Xᵀ X) and a constant, for parameters (1, rows, p). y keeps its gaps."""
+        member = self._members.build(constant(params[0], self._like), series)
+        without_data = member._replace(model=flat_directions_alone(member.model), y=0 * member.y)
+        sample, _ = self._solve(without_data, Task())
+        return sample
+
+    def _pass(self, params: np.ndarray, series: np.ndarray) -> Sample:
+        """Take parameters, (variants, rows, p), through the filter as one batch."""
+        if len(params) == 1:
+            member = self._members.build(constant(params[0], self._like), series)
+            sample, _ = self._solve(member, Entries())
+            return sample
+
+        member = self._members.build(constant(params, self._like), series)
+        rank = len(batch_of(member.model, y=member.y.shape[:-2]))
+        model, differences = _split_variants(member.model, rank=rank)
+        moving = frozenset(name for name, x in vars(differences).items() if x is not None)
+        sample, solution = self._solve(member._replace(model=model), Adjoint(wanted=moving))
+        assert solution.gradient is not None
+        return sample._replace(slope=to_host(_changes_of_value(solution.gradient, differences)))

@@ -17,7 +17,9 @@ import numpy as np
 from ..._kalman.digits import NOISE_IS_ROUNDING
 from ..._linalg import tolerances
 from ..rounding import ROUNDINGS_OF_A_VALUE
+from ..starts.screen import Starts
 from .batch_objective import BatchObjective
+from .information import with_information
 from .newton_state import Searches, Status
 from .overlap import ON_THE_WAY, is_on_a_pole
 from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic
@@ -53,10 +55,10 @@ _MARGIN = 1
 """A search cannot catch up if so many times its predicted gain leaves it this far behind."""
 
 
-def _units(searches: Searches, objective: BatchObjective, entries: np.ndarray) -> np.ndarray:
+def _units(searches: Searches, objective: BatchObjective) -> np.ndarray:
     """Return new units, (k, p), in which each entry of y gives about one unit of information.
 
-    `entries` counts the entries of each series. There are two exceptions to the rule:
+    There are two exceptions to the rule:
 
     - The unit of a variance is itself plus its standard error. So it moves by factors while the
       data can tell it from 0, and can then step to 0. Any coordinate with a side is treated so,
@@ -69,7 +71,7 @@ def _units(searches: Searches, objective: BatchObjective, entries: np.ndarray) -
     slope = np.abs(searches.slope * unit)
     curvature = np.abs(np.linalg.diagonal(searches.information) * unit) * unit
 
-    growth = np.sqrt(entries[searches.series, None] / curvature)
+    growth = np.sqrt(objective.entries[searches.series, None] / curvature)
     growth = np.fmax(growth, coordinates.is_mean * slope / curvature)
     least = objective.eps**tolerances.NEWTON_LEAST_UNIT * ~coordinates.is_linear
     usual = np.maximum(unit * np.minimum(growth, _FASTEST_GROWTH_OF_A_UNIT), least)
@@ -153,7 +155,7 @@ def _try_steps(
 
     eigenvalues, _ = model.spectrum(model.held, model.scale)
     on_a_ridge = np.abs(eigenvalues).min(axis=1) < ON_A_RIDGE
-    sample, information = objective.with_information(x, unit, now.series, central=on_a_ridge)
+    sample, information = with_information(objective, x, unit, now.series, central=on_a_ridge)
 
     gained = sample.value - now.value
     # Densities of different entries cannot be compared, so leaving some out is no gain.
@@ -175,9 +177,7 @@ def _try_steps(
 
 def maximise(
     objective: BatchObjective,
-    x: np.ndarray,
-    series: np.ndarray,
-    entries: np.ndarray,
+    starts: Starts,
     typical: np.ndarray,
     limit: int,
     report: Callable[[Searches], object],
@@ -186,12 +186,8 @@ def maximise(
 
     Parameters
     ----------
-    x : (k, p)
-        The starts, in the objective's coordinates.
-    series : (k,)
-        The series that each start belongs to.
-    entries : (series,)
-        How many entries of y each series has.
+    starts : Starts
+        They are in the objective's coordinates.
     typical : (series,)
         About each series' log-likelihood under white noise of the data's own spread.
     limit : int
@@ -199,17 +195,19 @@ def maximise(
     report : callable
         It sees the searches before the first iteration, and after each.
     """
-    searches = Searches.begin(objective, x, series)
-    own_entries = entries[series]
+    series = starts.series
+    searches = Searches.begin(objective, starts.x, series)
+    own_entries = objective.entries[series]
     # Shrinking an entry's standard deviation by ε adds −log ε to its log-density. So above this
     # value the noise has shrunk to rounding, from its start or from the data's own spread.
     ceiling = np.maximum(searches.value, typical[series]) - own_entries * math.log(objective.eps)
+    ceiling[starts.is_unbounded] = -math.inf
 
     active = np.flatnonzero(searches.status == Status.RUNNING)
     moved = active
     while True:
         value_error = _value_error(searches, objective, own_entries)
-        searches.unit[moved] = _units(searches[moved], objective, entries)
+        searches.unit[moved] = _units(searches[moved], objective)
         now = searches[active]
         model = local_quadratic(now, objective.coordinates)
         searches.gain[active] = newton_gain(model, eigenvalue_floor(objective, now), now.radius)

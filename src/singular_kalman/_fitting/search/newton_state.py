@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from .batch_objective import BatchObjective
+from .information import with_information
 from .overlap import merit
 
 _FIRST_UNIT_OF_A_VARIANCE = 1.25
@@ -83,8 +84,8 @@ class Searches:
             _FIRST_UNIT_OF_A_VARIANCE * x, _LEAST_SHARE_OF_A_VARIANCE * largest_variance
         )
         unit = np.where(is_variance & (x > 0), variance_unit, 1.0)
-        sample, information = objective.with_information(
-            x, unit, series, central=np.zeros(count, bool)
+        sample, information = with_information(
+            objective, x, unit, series, central=np.zeros(count, bool)
         )
         return cls(
             series=series,

@@ -20,6 +20,7 @@ import numpy as np
 
 from ..family.coordinates import Coordinates
 from .batch_objective import BatchObjective
+from .information import from_gradients
 from .newton_state import Searches
 from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic
 
@@ -64,8 +65,8 @@ def _decompose(searches: Searches, coordinates: Coordinates, floor: np.ndarray) 
 def _refine_information(objective: BatchObjective, searches: Searches, rows: np.ndarray) -> None:
     """Replace the information of the searches with these indices by central differences."""
     chosen = searches[rows]
-    sample, information = objective.with_information(
-        chosen.x, chosen.unit, chosen.series, central=np.ones(len(rows), bool)
+    sample, information = from_gradients(
+        objective, chosen.x, chosen.unit, chosen.series, central=np.ones(len(rows), bool)
     )
     valid = ~np.isnan(sample.value)
     searches.information[rows[valid]] = information[valid]

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._linalg import tolerances
 from ..family.free import Entry
 from ..family.regions import Covariance, Variance
 from ..family.slots import Slot
@@ -32,9 +33,6 @@ _CANDIDATES_PER_CHOICE = 24
 
 _TRIAL_FACTOR = 1.125
 """The noises are multiplied by this to see how the likelihood depends on their scale."""
-
-_LEAST_FACTOR = 1e-4
-"""The noises shrink by at most this factor in one round of scaling."""
 
 _SETTLED_FACTORS = (1e-3, 1e4)
 """A series is scaled again if its best candidate has needed a factor outside this range."""
@@ -75,6 +73,8 @@ class Starts(NamedTuple):
     """(k, p). Their coordinates."""
     series: np.ndarray
     """(k,). The series of each."""
+    is_unbounded: np.ndarray
+    """(k,). Marks those whose likelihood has risen all the way as the noises shrank to rounding."""
 
 
 class _Guess(NamedTuple):
@@ -185,6 +185,10 @@ def _at_each(
     return function(rows, series_of_rows).reshape(x.shape[:-1])
 
 
+def _values_of(objective: BatchObjective) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    return lambda x, series: objective.values(x, series).value
+
+
 def _best_factor(
     objective: BatchObjective,
     x: np.ndarray,
@@ -203,11 +207,12 @@ def _best_factor(
     short, as a step of EM would.
     """
     trial = x * np.where(noises, _TRIAL_FACTOR, 1)
-    value, trial_value = _at_each(objective.values, np.stack([x, trial]), series)
+    value, trial_value = _at_each(_values_of(objective), np.stack([x, trial]), series)
     gain = trial_value - value
     misfit = (2 * gain + entries * math.log(_TRIAL_FACTOR)) / (1 - 1 / _TRIAL_FACTOR)
 
-    factor = np.nan_to_num(np.maximum(misfit / entries, _LEAST_FACTOR), nan=1)
+    least_factor = objective.eps**tolerances.START_LEAST_FACTOR
+    factor = np.nan_to_num(np.maximum(misfit / entries, least_factor), nan=1)
     loss = (entries * np.log(factor) + np.maximum(misfit, 0) * (1 / factor - 1)) / 2
     return factor, value - loss
 
@@ -224,7 +229,7 @@ def _scale_noises(
     Returns the new x, and about the log-likelihood there, (candidates, series).
     """
     if not noises.any():
-        return x, _at_each(objective.values, x, series)
+        return x, _at_each(_values_of(objective), x, series)
 
     x = x.copy()
     value = np.empty(x.shape[:2])
@@ -286,22 +291,23 @@ def _promising(
     return order[sorted_rows, columns], columns
 
 
-def choose_starts(
-    objective: BatchObjective, guesses: Candidates, series: np.ndarray, entries: np.ndarray
-) -> Starts:
-    """Choose starts for these `series`. `entries` counts the entries of y in each of all series."""
+def choose_starts(objective: BatchObjective, guesses: Candidates, series: np.ndarray) -> Starts:
+    """Choose starts for these `series`."""
     coordinates = objective.coordinates
-    entries = entries[series]
+    entries = objective.entries[series]
     x = coordinates.inner(guesses.params[:, series], series)
 
     # Variances with a given start are scaled only if all have one, which keeps their ratios.
     noises = coordinates.is_variance & ~guesses.is_given
     if not noises.any():
         noises = coordinates.is_variance
+    unscaled = x
     x, value = _scale_noises(objective, x, noises, series, entries)
     value = _away_from_poles(value, _at_each(objective.overlap, x, series))
 
     # The distance between two variances is that of their logarithms.
     comparable = np.where(coordinates.is_variance, np.log(x), x)
     rows, columns = _promising(comparable, value, coordinates.reach, entries)
-    return Starts(x=x[rows, columns], series=series[columns])
+    x = x[rows, columns]
+    has_vanished = noises & (x < objective.eps**2 * unscaled[rows, columns])
+    return Starts(x=x, series=series[columns], is_unbounded=has_vanished.any(axis=1))

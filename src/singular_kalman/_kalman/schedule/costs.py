@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from ..._backend import Array, backend
+from ..._backend import Array, backend, kernel
 from ..._linalg.chains.definition import Chains
 from ..._linalg.chains.kernels import KERNEL
 from ..._linalg.chains.parallel import LONG_IN_CHUNKS, ON_A_GPU
@@ -69,6 +69,9 @@ _NANOSECONDS_OF_A_KERNEL_STEP = 100
 _NANOSECONDS_PER_ENTRY = 10
 """A step of the C kernel takes the first of these, and the second for each entry of G."""
 
+_LEAST_PATIENCE_IN_LANES = 128
+"""In the kernel's sparse SIMD form, a test of one set of factors takes about so many steps."""
+
 _NANOSECONDS_OF_A_TEST_ON_A_GPU = 2_000_000
 """What a test for the steady state takes on a GPU."""
 
@@ -88,16 +91,22 @@ _PATIENCE_BETWEEN_GAPS = 512
 """A series of the first length, with gaps and without a kernel, waits for the second."""
 
 
-def patience(chains: Chains, steps: Steps, sets: int, gaps: Gaps, length: int) -> int:
+def patience(
+    chains: Chains, steps: Steps, sets: int, gaps: Gaps, length: int, backward: bool
+) -> int:
     """Return how many complete steps should come before a test for the steady state.
 
     The test waits until the steps before it have cost as much as it will. A test that fails then
     at most doubles the time. The series has `length` steps, and `sets` sets of factors.
+    `backward` says that a backward pass follows, which gains from the steady state too.
     """
     entries = steps.G.shape[-2] * steps.G.shape[-1]
     if chains is KERNEL:
         one_set = _NANOSECONDS_OF_A_KERNEL_STEP + _NANOSECONDS_PER_ENTRY * entries
-        return _steps_within(_NANOSECONDS_OF_A_TEST, sets * one_set)
+        steps_to_wait = _steps_within(_NANOSECONDS_OF_A_TEST, sets * one_set)
+        if sets >= kernel.FEWEST_IN_SPARSE_LANES and not backward:
+            return max(steps_to_wait, _LEAST_PATIENCE_IN_LANES)
+        return steps_to_wait
 
     if chains is ON_A_GPU:
         steps_to_wait = LEAST_PATIENCE

@@ -8,7 +8,7 @@ arrays and read no values themselves, so they also serve compiled code.
 from __future__ import annotations
 
 from ..._backend import Array, backend, namespace, scan
-from ..._linalg.matrices import epsilon, indicator, mm, or_one, row_norms, solve_lower
+from ..._linalg.matrices import diagonal, epsilon, indicator, mm, or_one, row_norms, solve_lower
 from ..._linalg.ranks import align, predicted_std
 from ..._linalg.timelines import last, window
 from ..passes.factor_pass import Factors
@@ -19,6 +19,19 @@ _ROUNDINGS_LEFT = 32
 
 _ROUNDINGS_REMEMBERED = 64
 """The smoother has forgotten its start if so many roundings are left of it. This is empirical."""
+
+_FAR_FROM_STEADY = 0.01
+"""If the innovations' spread has moved by this share in the second half of all steps so far, as
+many steps again leave about its fourth power, which is still far above rounding."""
+
+
+def is_far_from_steady(factors: Factors) -> Array:
+    """Tell cheaply, from a stretch without gaps, that another one as long will not be steady."""
+    xp = namespace(factors.S)
+    half = factors.S.shape[-3] // 2
+    final = xp.abs(diagonal(last(factors.S)))
+    midway = xp.abs(diagonal(window(factors.S, half - 1, half)))
+    return xp.any(xp.abs(final - midway) > _FAR_FROM_STEADY * final)
 
 
 def find_steady_factors(steps: Steps, factors: Factors) -> tuple[Factors, Array]:

@@ -249,7 +249,9 @@ def _choose_patience(strategy: Strategy, steps: Steps, sets: int, T: int) -> int
     if strategy.repeats is Repeats.ANY:  # A checked step is many array calls, as a test is.
         patience = costs.LEAST_PATIENCE
     else:
-        patience = costs.patience(strategy.chains, steps, sets, strategy.gaps, T)
+        patience = costs.patience(
+            strategy.chains, steps, sets, strategy.gaps, T, strategy.needs.backward
+        )
     if SHORTEST_SPAN * patience > T:
         return 0
     return patience

@@ -21,7 +21,7 @@ from ..passes.forward import State, Stretch, take_steps
 from ..passes.solution import Solution
 from ..reduction.plans import Plan, Steps
 from .compiled_loop import take_in_loop
-from .steady_state import find_steady_factors, forgets_within
+from .steady_state import find_steady_factors, forgets_within, is_far_from_steady
 from .strategy import SHORTEST_SPAN, Strategy
 
 Collect = Callable[[Iterable[Stretch]], Solution]
@@ -62,6 +62,7 @@ def stretches(state: State, steps: Steps, y: Array, strategy: Strategy) -> Itera
     for span_start, span_stop in spans:
         steady = None
         horizon = T
+        is_early = False
         while t < span_stop:
             trial_length = _trial_length(t - span_start, strategy)
             if t < span_start:
@@ -72,6 +73,9 @@ def stretches(state: State, steps: Steps, y: Array, strategy: Strategy) -> Itera
                 stretch = stretch._replace(horizon=min(horizon, stretch.length))
             elif span_stop - t < trial_length + _LEAST_STEADY_STEPS:
                 stretch = take_until(min(span_stop, t + strategy.max_steps), strategy)
+            elif is_early:  # A trial would only cost the time to store its factors.
+                stretch = take_until(t + trial_length, without_gaps)
+                is_early = bool(all_true(is_far_from_steady(stretch.factors)))
             else:
                 stretch = take_until(t + trial_length, without_gaps.trying)
                 candidate, is_steady = find_steady_factors(steps, stretch.factors)
@@ -80,6 +84,8 @@ def stretches(state: State, steps: Steps, y: Array, strategy: Strategy) -> Itera
                     if strategy.needs.backward:
                         steps_to_converge = t + trial_length - span_start
                         horizon = _backward_horizon(steps, steady, steps_to_converge, T)
+                else:
+                    is_early = bool(all_true(is_far_from_steady(stretch.factors)))
             yield stretch
             state = stretch.end
             t += stretch.length
