@@ -20,6 +20,7 @@ from .family.coordinates import Coordinates
 from .family.slots import neutral
 from .family.tree import FamilyTree, parameter_index, prototype, slots_of
 from .search.batch_objective import BatchObjective
+from .search.common_scale import is_scale_free
 from .search.members import Members
 from .search.newton import maximise
 from .search.newton_state import Searches, Status
@@ -206,6 +207,7 @@ def estimate(
         entries=entries,
         method=method,
         has_poles=any(slot.kind.turns_flat_states and slot.entries for slot in slots),
+        is_scale_free=lambda: is_scale_free(family, coordinates, y),
     )
     progress = _Progress(advance, series_count, limit)
     objective.on_pass = progress.after_pass

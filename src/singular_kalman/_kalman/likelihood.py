@@ -25,6 +25,7 @@ from .._linalg.matrices import (
     indicator,
     row_norms,
     row_sums,
+    zeros,
 )
 from .._linalg.ranks import margin
 from .._linalg.timelines import expand, time_sum
@@ -69,6 +70,17 @@ def log_density(stretch: Stretch) -> Array:
     if white.shape[-2] > 1:
         return normaliser
     return normaliser - backend(white).sum_of_squares(white) / 2
+
+
+def misfit(stretch: Stretch) -> Array:
+    """Return the squares that `log_density` has counted, as a sum (*batch, 1, 1, 1)."""
+    white = stretch.white
+    squares = zeros((1, 1, 1), white)
+    if white.shape[-2] == 1:
+        squares = backend(white).sum_of_squares(white)
+    if stretch.reanchoring is None:
+        return squares
+    return squares + time_sum(stretch.reanchoring.misfit, stretch.length)
 
 
 class _RunningScore:

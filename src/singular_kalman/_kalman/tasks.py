@@ -17,7 +17,7 @@ from .._linalg.timelines import expand, shifted, window
 from .._model.terms import Terms
 from .diffuse import undetermined
 from .diffuse.coefficients import flat_directions, resolve, solve_coefficients
-from .likelihood import increments, score
+from .likelihood import increments, misfit, score
 from .passes.backward import (
     backward_pieces,
     crossing_of,
@@ -70,6 +70,26 @@ class Entries(Task):
     """The log-likelihood, and the entries of y that it has left out."""
 
     with_entries = True
+
+
+class Misfit(Entries):
+    """The same, with the `misfit` that tells how the likelihood depends on the noises' scale."""
+
+    may_pool = False
+
+    def collect(
+        self, terms: Terms, plan: Plan, chains: Chains, stretches: Iterable[Stretch]
+    ) -> Solution:
+        parts = []
+
+        def noted(stretch: Stretch) -> Stretch:
+            parts.append(misfit(stretch))
+            return stretch
+
+        solution, _, last_stretch = score(plan, map(noted, stretches), self.with_entries)
+        if last_stretch.unknowns is not None:
+            parts.append(last_stretch.unknowns.data[..., -1:] ** 2)
+        return solution._replace(misfit=sum(parts[1:], start=parts[0]))
 
 
 class Filter(Task):

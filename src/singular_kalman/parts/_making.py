@@ -51,7 +51,7 @@ class Fitting(NamedTuple):
     """For each argument that may be free: where it is valid, and where a search should start."""
     lags: tuple[int, ...] = ()
     """Differences at these lags take away the part's unit roots."""
-    when_differenced: Arguments = {}
+    when_differenced: Mapping[str, Any] = {}
     """If the part is a stationary model of just those differences, the arguments that make it that
     model alone. Its start must be diffuse in the past values of y."""
     remedies: Mapping[str, str] = {}

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from ..._backend import HOST, Array, Record, Role, backend, is_array, namespace
@@ -38,7 +38,7 @@ class FamilyPart(NamedTuple):
     """Its arguments that hold free entries, in the order of its signature."""
     lags: tuple[int, ...] = ()
     """Differences at these lags take away its unit roots."""
-    when_differenced: Arguments = {}
+    when_differenced: Mapping[str, Any] = {}
     """The arguments that turn it into the model of those differences; see `differences.py`."""
     is_model: bool = False
     """Whether it belongs to a model that stands in the family."""

@@ -26,7 +26,7 @@ from ..._inference.nonlinear.user_errors import NO_MODEL
 from ..._kalman.derivatives.adjoint import Adjoint
 from ..._kalman.passes.solution import Solution
 from ..._kalman.solver import solve_quietly
-from ..._kalman.tasks import Entries, Task
+from ..._kalman.tasks import Entries, Misfit, Task
 from ..._linalg.matrices import constant, epsilon, sum_to, to_host
 from ..._model.batch_axes import aligned, select
 from ..._model.model import Model, batch_of, sizes_of
@@ -62,6 +62,8 @@ class Sample(NamedTuple):
     """(rows,). The filter's code for why digits may be lost, or 0."""
     repeats: np.ndarray
     """(rows,). How many entries of y were left out because they are redundant."""
+    misfit: np.ndarray
+    """(rows,). The Q of `common_scale.py`, from the values of a scale-free family, and else 0."""
 
 
 _Pass = Callable[[np.ndarray, np.ndarray], Sample]
@@ -129,6 +131,8 @@ class BatchObjective:
         It goes to the filter.
     has_poles : bool
         Whether the parameters can make two diffuse parts alike; see `overlap.py`.
+    is_scale_free : callable
+        Tells whether all noise comes from free variances; see `common_scale.py`.
     """
 
     def __init__(
@@ -140,6 +144,7 @@ class BatchObjective:
         entries: np.ndarray,
         method: str,
         has_poles: bool,
+        is_scale_free: Callable[[], bool],
     ) -> None:
         self.coordinates = coordinates
         self.entries = entries
@@ -159,6 +164,7 @@ class BatchObjective:
         self._one_shape = backend(like).compiles
         self.may_use_values = method == "auto" and not self._one_shape
         """Whether derivatives may come from differences of values alone."""
+        self.is_scale_free = self.may_use_values and is_scale_free()
 
     def values(self, x: np.ndarray, series: np.ndarray) -> Sample:
         """Evaluate each row of x, (rows, p), without its slope."""
@@ -229,6 +235,7 @@ class BatchObjective:
             slope=np.zeros((rows, variants - 1)),
             digit_risk=np.zeros(rows),
             repeats=np.zeros(rows),
+            misfit=np.zeros(rows),
         )
         valid = np.flatnonzero(self.coordinates.valid(params).all(axis=0))
         most = self._rows_per_pass(variants)
@@ -274,6 +281,7 @@ class BatchObjective:
             slope=np.zeros((shape[0], 0)),
             digit_risk=_by_row(solution.digit_risk, shape, np.max),
             repeats=_by_row(repeats, shape, np.sum),
+            misfit=_by_row(solution.misfit, shape, np.sum),
         )
         return sample, solution
 
@@ -288,7 +296,7 @@ class BatchObjective:
         """Take parameters, (variants, rows, p), through the filter as one batch."""
         if len(params) == 1:
             member = self._members.build(constant(params[0], self._like), series)
-            sample, _ = self._solve(member, Entries())
+            sample, _ = self._solve(member, Misfit() if self.is_scale_free else Entries())
             return sample
 
         member = self._members.build(constant(params, self._like), series)

@@ -19,6 +19,8 @@ import numpy as np
 
 from ..._linalg import tolerances
 from .batch_objective import BatchObjective, Sample
+from .common_scale import Derivatives, with_held_variance
+from .stencil import Stencil
 
 _VALUES_PER_GRADIENT = 12
 """A gradient takes about as long as so many values. It is empirical."""
@@ -46,7 +48,7 @@ def with_information(
     if is_fine.all():
         return from_values(objective, x, unit, series, central)
 
-    sample = Sample(*(np.empty(shape) for shape in (len(x), x.shape, len(x), len(x))))
+    sample = Sample(*(np.empty(shape) for shape in (len(x), x.shape, len(x), len(x), len(x))))
     information = np.empty((len(x), p, p))
     for method, rows in ((from_values, is_fine), (from_gradients, ~is_fine)):
         if rows.any():
@@ -81,10 +83,18 @@ def _at_centres(at_points: Sample, slope: np.ndarray, information: np.ndarray) -
         slope=slope,
         digit_risk=at_points.digit_risk[:rows],
         repeats=at_points.repeats[:rows],
+        misfit=at_points.misfit[:rows],
     )
 
 
 # From values
+
+
+def _best_known_variance(objective: BatchObjective, x: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Mark each row's variance that is largest in its own unit, which includes its error."""
+    in_units = np.where(objective.coordinates.is_variance, x / unit, -1)
+    best: np.ndarray = np.lexsort((x, np.round(in_units, 3)))[:, -1:] == np.arange(x.shape[1])
+    return best
 
 
 def from_values(
@@ -96,59 +106,29 @@ def from_values(
 ) -> tuple[Sample, np.ndarray]:
     """Fit a quadratic to the values around each row of x.
 
-    Coordinate i has two steps: aᵢ, and bᵢ = −aᵢ, or 2 aᵢ beside a bound. Let Δ(s) be the change of
-    the value over a step s. The parabola through both steps has
-
-        Hᵢᵢ = 2 (Δ(aᵢ) / aᵢ − Δ(bᵢ) / bᵢ) / (aᵢ − bᵢ),        slopeᵢ = Δ(aᵢ) / aᵢ − Hᵢᵢ aᵢ / 2.
-
-    One more point for each pair of coordinates gives
-
-        Hᵢⱼ = (Δ(aᵢ + aⱼ) − Δ(aᵢ) − Δ(aⱼ)) / (aᵢ aⱼ),
-
-    which a central row averages with the same for b.
+    In a scale-free family, one variance needs no points of its own; see `common_scale.py`.
     """
-    rows, p = x.shape
-    rounding = objective.rounding(x, series)
-    value_error = _ROUNDINGS_PER_ENTRY * rounding * objective.entries[series, None]
+    entries = objective.entries[series]
+    value_error = _ROUNDINGS_PER_ENTRY * objective.rounding(x, series) * entries[:, None]
     share = np.maximum(
         objective.eps**tolerances.NEWTON_HESSIAN_STEP, value_error**tolerances.NEWTON_VALUE_STEP
     )
     a = _true_steps(objective, x, unit * share)
     b = (x + np.where(_within_box(objective, x - a), -a, 2 * a)) - x
+    held = np.zeros(x.shape, bool)
+    if objective.is_scale_free:
+        held = _best_known_variance(objective, x, unit)
 
-    # The points are the centres, the steps a, the steps b, the pairs of a, and the pairs of b.
-    identity = np.eye(p)
-    i, j = np.nonzero(np.tri(p, k=-1))
-    singles = identity[:, None, :]
-    pairs = singles[i] + singles[j]
-    of_all_rows = np.concatenate([x[None], x + singles * a, x + singles * b, x + pairs * a])
-    of_central_rows = x[central] + pairs * b[central]
-    points = np.concatenate([of_all_rows.reshape(-1, p), of_central_rows.reshape(-1, p)])
-    owners = np.append(np.tile(series, len(of_all_rows)), np.tile(series[central], len(pairs)))
-    at_points = objective.values(points, owners)
-
-    count = len(of_all_rows) * rows
-    values = at_points.value[:count].reshape(-1, rows).T
-    centre = values[:, :1]
-    changes = values[:, 1:] - centre
-    along_a = changes[:, :p]
-    along_b = changes[:, p : 2 * p]
-
-    def mixed(along_pairs: np.ndarray, along_one: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        excess: np.ndarray = along_pairs - along_one[:, i] - along_one[:, j]
-        return excess / (steps[:, i] * steps[:, j])
-
-    own = 2 * (along_a / a - along_b / b) / (a - b)
-    cross = mixed(changes[:, 2 * p :], along_a, a)
-    if of_central_rows.size:
-        pairs_of_b = at_points.value[count:].reshape(len(pairs), -1).T - centre[central]
-        backward = mixed(pairs_of_b, along_b[central], b[central])
-        forward = cross[central]
-        cross[central] = np.where(np.isnan(backward), forward, (forward + backward) / 2)
-
-    information = -own[..., None] * identity
-    information[:, i, j] = information[:, j, i] = -cross
-    return _at_centres(at_points, along_a / a - own * a / 2, information), information
+    stencil = Stencil(x, a, b, ~held, central)
+    at_points = objective.values(stencil.points, series[stencil.centre_of])
+    slope, hessian = stencil.derivatives(at_points.value)
+    if objective.is_scale_free:
+        misfit_slope, _ = stencil.derivatives(at_points.misfit)
+        found = Derivatives(slope=slope, hessian=hessian, misfit_slope=misfit_slope)
+        Q = at_points.misfit[: len(x)]
+        N = entries - at_points.repeats[: len(x)]
+        slope, hessian = with_held_variance(found, x, objective.coordinates.is_variance, held, Q, N)
+    return _at_centres(at_points, slope, -hessian), -hessian
 
 
 # From gradients

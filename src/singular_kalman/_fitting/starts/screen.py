@@ -202,14 +202,20 @@ def _best_factor(
 
         ℓ(c) = constant − (N log c + misfit / c) / 2,
 
-    where the misfit is the sum of the squared whitened innovations at c = 1. Two values of ℓ give
-    the misfit, and the maximum is at c = misfit / N. If there is other noise too, this factor falls
-    short, as a step of EM would.
+    where the misfit is the sum of the squared whitened innovations at c = 1. The maximum is at
+    c = misfit / N. The filter gives the misfit of a scale-free family, and else two values of ℓ do.
+    If there is other noise too, this factor falls short, as a step of EM would.
     """
-    trial = x * np.where(noises, _TRIAL_FACTOR, 1)
-    value, trial_value = _at_each(_values_of(objective), np.stack([x, trial]), series)
-    gain = trial_value - value
-    misfit = (2 * gain + entries * math.log(_TRIAL_FACTOR)) / (1 - 1 / _TRIAL_FACTOR)
+    if objective.is_scale_free and (noises == objective.coordinates.is_variance).all():
+        sample = objective.values(x.reshape(-1, x.shape[-1]), np.tile(series, len(x)))
+        value = sample.value.reshape(x.shape[:-1])
+        misfit = sample.misfit.reshape(value.shape)
+        entries = entries - sample.repeats.reshape(value.shape)
+    else:
+        trial = x * np.where(noises, _TRIAL_FACTOR, 1)
+        value, trial_value = _at_each(_values_of(objective), np.stack([x, trial]), series)
+        gain = trial_value - value
+        misfit = (2 * gain + entries * math.log(_TRIAL_FACTOR)) / (1 - 1 / _TRIAL_FACTOR)
 
     least_factor = objective.eps**tolerances.START_LEAST_FACTOR
     factor = np.nan_to_num(np.maximum(misfit / entries, least_factor), nan=1)

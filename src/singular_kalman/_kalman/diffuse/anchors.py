@@ -57,7 +57,8 @@ class Reanchoring(Record):
 
         (z, c) = shift + (z', δ') Jᵀ + noise Bᵀ.
 
-    There are d old coefficients, and d' ≤ d new ones.
+    There are d old coefficients, and d' ≤ d new ones. After `collapse`, there is no way back, and
+    the fields from `shift` on are None.
     """
 
     mean: Array
@@ -68,20 +69,22 @@ class Reanchoring(Record):
     """(n, n): the new factor of the rounding error, where the filter keeps one."""
     unknowns: Unknowns | None
     """The evidence about δ'. None means that d' = 0, so that the plain filter follows."""
-    shift: Array
-    """(1, n + d)."""
-    J: Array
-    """(n + d, n + d')."""
-    B: Array
-    """(n + d, n + d)."""
-    basis: Array
-    """(d, d)."""
-    flat: Array
-    """(d, n): the flat directions of the state as rows, and a zero row for each other direction."""
-    dual: Array
-    """(d, n): x @ dualᵀ are the coordinates of x along `flat`, read off the pivot columns."""
     log_density: Array
     """(1, 1): what the log-likelihood keeps of the old unknowns."""
+    misfit: Array
+    """(1, 1): the sum of squared innovations that the old unknowns leave unexplained."""
+    shift: Array = None
+    """(1, n + d)."""
+    J: Array = None
+    """(n + d, n + d')."""
+    B: Array = None
+    """(n + d, n + d)."""
+    basis: Array = None
+    """(d, d)."""
+    flat: Array = None
+    """(d, n): the flat directions of the state as rows, and a zero row for each other direction."""
+    dual: Array = None
+    """(d, n): x @ dualᵀ are the coordinates of x along `flat`, read off the pivot columns."""
 
     def backwards(self) -> tuple[Array, Array, Array]:
         """Return the shift, J and B that give (z, δ) in the place of (z, c)."""
@@ -126,6 +129,23 @@ def is_ordinary(spread: Array, scale: Array) -> Array:
     xp = namespace(spread)
     limit = epsilon(spread) ** tolerances.DIFFUSE_COLLAPSE_SPREAD * scale
     return xp.all(xp.abs(spread) <= limit, axis=(-2, -1), keepdims=True)
+
+
+def collapse(augmented: Array, L: Array, unknowns: Unknowns, directions: Directions) -> Reanchoring:
+    """Fold unknowns that are all pinned down into the state, for a pass that never looks back.
+
+    This gives the state that `re_anchor` would, in a fraction of the time.
+    """
+    coefficients = solve_coefficients(unknowns, directions)
+    spread = mm(directions.basis, shared(augmented[..., :-1, :], L))
+    return Reanchoring(
+        mean=mm(coefficients.mixing[..., -1:, :], augmented),
+        L=lq(hstack([L, spread.mT])),
+        R=None,
+        unknowns=None,
+        log_density=coefficients.log_density,
+        misfit=directions.misfit,
+    )
 
 
 def re_anchor(
@@ -242,6 +262,7 @@ def re_anchor(
         flat=flat,
         dual=separated.dual,
         log_density=log_density,
+        misfit=_misfit(directions, fates),
     )
     if new_unknowns is None:
         return _without_unknowns(reanchoring)
@@ -350,6 +371,11 @@ def _restarted_evidence(fates: _Fates, rounding: RoundingEstimate, deferred: Arr
     )
 
 
+def _misfit(directions: Directions, fates: _Fates) -> Array:
+    """Return the misfit, with the squared residuals of the flat directions, which explain none."""
+    return directions.misfit + total((directions.residual - fates.residual) ** 2)
+
+
 def _settle_likelihood(
     old_log_density: Array,
     unknowns: Unknowns,
@@ -376,10 +402,9 @@ def _settle_likelihood(
     unpinned_squares = total((fates.residual * unpinned.mT) ** 2)
     continuous = old_log_density + log_strengths + unpinned_squares / 2
 
-    flat_squares = total((directions.residual - fates.residual) ** 2)
     exact = (
         separated.log_volume
-        - (directions.misfit + flat_squares) / 2
+        - _misfit(directions, fates) / 2
         - total(xp.log(or_one(fates.collapsing * fates.strength)))
     )
     exact = plus(exact, unknowns.deferred)

@@ -20,7 +20,7 @@ from ..passes.solution import Solution
 from ..reduction.plans import Plan, Steps
 from ..schedule import stretches as schedule
 from ..schedule.strategy import Strategy
-from .anchors import Reanchoring, is_ordinary, re_anchor
+from .anchors import Reanchoring, collapse, is_ordinary, re_anchor
 from .directions import diagonalise
 from .evidence import estimate_loss, tolerable_loss, with_evidence
 from .unknowns import Unknowns, no_evidence
@@ -69,7 +69,10 @@ def once_pinned(
         directions = diagonalise(unknowns)
         spread = mm(directions.basis, state.mean[..., :-1, :])
         if all_true(is_ordinary(spread, scale)):
-            reanchoring = re_anchor(state.mean, state.L, state.R, unknowns, directions, scale)
+            if strategy.needs.rotations or strategy.needs.backward or state.R is not None:
+                reanchoring = re_anchor(state.mean, state.L, state.R, unknowns, directions, scale)
+            else:
+                reanchoring = collapse(state.mean, state.L, unknowns, directions)
             stop = start + 1
             stretch = step_after_reanchoring(
                 reanchoring, state, steps.during(start, stop), y[..., start:stop, :, :], strategy

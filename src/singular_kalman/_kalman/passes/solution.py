@@ -73,6 +73,8 @@ class Solution(Record):
 
     log_likelihood: Array
     """(1, 1, 1). It is −inf at a conflict, and NaN after an overflow or with a flat direction."""
+    misfit: Array = None
+    """(1, 1, 1): the whitened innovations' sum of squares, less what a diffuse start explains."""
     conflict: Array | None = None
     """(T, 1, m): by how much each repeat contradicts the entries before it, and else 0."""
     dropped: Array | None = None
