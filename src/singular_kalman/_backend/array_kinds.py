@@ -5,7 +5,7 @@ from __future__ import annotations
 import array_api_compat as compat
 import numpy as np
 
-_PYTHON_TYPES = frozenset((float, int, list, tuple))
+_PYTHON_TYPES = frozenset((float, int, list, tuple, str, bool, type(None)))
 
 _array_types: set[type] = set()
 """The types that have been found to be arrays, so that `compat` need not be asked again."""
@@ -13,6 +13,8 @@ _array_types: set[type] = set()
 
 def is_array(x: object) -> bool:
     """Tell an array from a list, a table or a plain number. NumPy's scalars count as numbers."""
+    if type(x) is np.ndarray:
+        return True
     if type(x) in _PYTHON_TYPES or isinstance(x, np.generic):
         return False
     return type(x) in _array_types or bool(compat.is_array_api_obj(x))

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -35,6 +36,17 @@ _FEWEST_ACROSS_STACK = 4
 
 _WIDEST_FOR_NUMPY_QR = 32
 """A matrix with more columns is decomposed by SciPy's LAPACK, and not by NumPy's."""
+
+_LARGEST_KEPT_EYE = 1024
+"""An identity of up to so many entries is kept, since a copy takes a quarter of the time."""
+
+_small_eye = functools.lru_cache(maxsize=256)(np.eye)
+
+
+@functools.cache
+def _epsilon(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
 
 _lender: contextvars.ContextVar[Backend | None] = contextvars.ContextVar("lender", default=None)
 """The framework whose arrays NumPy has been lent for the present call."""
@@ -117,10 +129,36 @@ class NumPyBackend(Backend):
     def empty(self, shape: tuple[int, ...], like: Array) -> Array:
         return np.empty(shape, like.dtype)
 
+    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
+        return np.zeros(shape, like.dtype)
+
+    def constant(self, values: object, like: Array) -> Array:
+        return np.asarray(values, like.dtype)
+
+    def eye(self, rows: int, columns: int, shift: int, like: Array) -> Array:
+        if rows * columns > _LARGEST_KEPT_EYE:
+            return np.eye(rows, columns, shift, like.dtype)
+        return _small_eye(rows, columns, shift, like.dtype).copy()
+
+    def epsilon(self, like: Array) -> float:
+        return _epsilon(like.dtype)
+
     def join(self, blocks: Sequence[Array], axis: int) -> Array:
-        if len(blocks) == 2 and axis > -3 and blocks[0].shape[:-2] == blocks[1].shape[:-2]:
-            return np.concatenate(blocks, axis)  # the usual case, in half the time
-        return super().join(blocks, axis)
+        try:
+            return np.concatenate(blocks, axis) if len(blocks) > 1 else blocks[0]
+        except ValueError:  # The leading axes differ. Assigning to a new array broadcasts them.
+            pass
+        core = max(2, -axis)
+        shape = [*batch_shape(*blocks, core=core), *blocks[0].shape[-core:]]
+        shape[axis] = sum(x.shape[axis] for x in blocks)
+        joined = np.empty(shape, np.result_type(*blocks))
+        later_axes = (slice(None),) * (-axis - 1)
+        start = 0
+        for x in blocks:
+            stop = start + x.shape[axis]
+            joined[(..., slice(start, stop), *later_axes)] = x
+            start = stop
+        return joined
 
     def interleave(self, blocks: Sequence[Array], places: Sequence[np.ndarray], axis: int) -> Array:
         """Copy each entry only once."""

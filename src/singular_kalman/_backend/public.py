@@ -12,8 +12,10 @@ import contextvars
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
+
+import numpy as np
 
 from .array_kinds import is_array, is_chunked
 from .dispatch import HOST, backend
@@ -22,6 +24,8 @@ from .roles import Role
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type[Record])
+
+_PLAIN_TYPES = frozenset((float, int, str, bool, type(None)))
 
 _inside = contextvars.ContextVar("inside", default=False)
 """Whether a public call that has been handled is under way."""
@@ -70,9 +74,11 @@ def _enter(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], role: R
     """Make a public call in the way that the framework of its arguments needs."""
     if _inside.get():
         return function(*args, **kwargs)
-    given = list(_arrays_and_records((*args, *kwargs.values())))
+    given = _arrays_and_records((*args, *kwargs.values()))
     like = _first_array_beyond_numpy(given)
     if like is None:
+        if role is Role.BUILDS:  # What it builds on the way is NumPy's too.
+            return _call_inside(function, *args, **kwargs)
         return function(*args, **kwargs)
     ops = backend(like)
     if not ops.lends_to_numpy:
@@ -103,20 +109,25 @@ def _call_inside(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> 
         _inside.reset(token)
 
 
-def _arrays_and_records(values: Iterable[Any]) -> Iterator[Any]:
-    """Yield the arrays and records among arguments, and in their lists and tuples."""
+def _arrays_and_records(values: Iterable[Any]) -> list[Any]:
+    """List the arrays and records among arguments, and in their lists and tuples."""
+    found = []
     for value in values:
-        if isinstance(value, list | tuple):
-            # Data may be a long list, whose numbers are passed over cheaply.
-            yield from _arrays_and_records(x for x in value if type(x) is not float)
-        elif isinstance(value, Record) or (is_array(value) and not is_chunked(value)):
-            yield value
+        if type(value) in _PLAIN_TYPES:  # Data may be a long list of numbers.
+            continue
+        if type(value) is np.ndarray or isinstance(value, Record):
+            found.append(value)
+        elif isinstance(value, (list, tuple)):
+            found += _arrays_and_records(value)
+        elif is_array(value) and not is_chunked(value):
+            found.append(value)
+    return found
 
 
 def _first_array_beyond_numpy(given: list[Any]) -> Array | None:
     """Return the first array of another framework than NumPy, among arrays and records."""
     for value in given:
         sample = value._sample() if isinstance(value, Record) else value
-        if is_array(sample) and backend(sample) is not HOST:
+        if type(sample) is not np.ndarray and is_array(sample) and backend(sample) is not HOST:
             return sample
     return None

@@ -5,6 +5,7 @@ A *tree* is an array, None, or a record or tuple of trees. Its *leaves* are its 
 
 from __future__ import annotations
 
+import functools
 import sys
 import threading
 from collections.abc import Callable, Iterable
@@ -239,6 +240,10 @@ class Closure(Record):
         return self.apply(*self.held, *args)
 
 
+_BRANCHES = (Record, tuple)
+"""The nodes of a tree that are not leaves."""
+
+
 def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """Apply `function` to each array of `tree`, and to its counterparts in the `others`.
 
@@ -246,10 +251,10 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """
     if tree is None:
         return None
+    if not isinstance(tree, _BRANCHES):
+        return function(tree, *others)
     if isinstance(tree, tuple):
         return tuple([tree_map(function, *group) for group in zip(tree, *others, strict=True)])
-    if not isinstance(tree, Record):
-        return function(tree, *others)
     fields = tree.__getstate__()
     for name in tree._dynamic:
         if fields[name] is not None:
@@ -283,10 +288,15 @@ def first_leaf(tree: Any) -> Array:
     else:
         return tree
     for child in children:
-        leaf = first_leaf(child)
-        if leaf is not None:
-            return leaf
+        if isinstance(child, _BRANCHES):
+            child = first_leaf(child)
+        if child is not None:
+            return child
     return None
+
+
+_broadcast_pair = functools.lru_cache(maxsize=1024)(np.broadcast_shapes)
+"""A fit meets the same few shapes thousands of times."""
 
 
 def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -295,7 +305,7 @@ def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     for shape in shapes:
         if not shape or shape == common:
             continue
-        common = np.broadcast_shapes(common, shape) if common else tuple(shape)
+        common = _broadcast_pair(common, tuple(shape)) if common else tuple(shape)
     return common
 
 
@@ -304,5 +314,7 @@ def batch_shape(*arrays: Array | None, core: int = 2) -> tuple[int, ...]:
     common: tuple[int, ...] = ()
     for x in arrays:
         if x is not None and x.ndim > core:
-            common = broadcast_shapes(common, x.shape[:-core])
+            shape = x.shape[:-core]
+            if shape != common:
+                common = broadcast_shapes(common, shape)
     return common

@@ -72,7 +72,8 @@ def compress(*factors: Array) -> Array:
     This is `lq` of the factors side by side, by the fastest routine for their size, and without
     the promise about small columns.
     """
-    return backend(factors[0]).compress(hstack(factors))
+    ops = backend(factors[0])
+    return ops.compress(ops.join(factors, -1))
 
 
 def solve_lower(lower: Array, x: Array) -> Array:
@@ -134,7 +135,7 @@ def to_host(x: Array) -> np.ndarray:
 
 def epsilon(like: Array) -> float:
     """Return ε, the distance from 1 to the next larger number of the dtype."""
-    return float(namespace(like).finfo(like.dtype).eps)
+    return backend(like).epsilon(like)
 
 
 def least_safe_size(like: Array) -> float:

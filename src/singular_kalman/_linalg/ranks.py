@@ -193,8 +193,11 @@ def clearly_invertible(triangle: Array, size: Array) -> Array:
     (..., 1, 1). A zero pivot gives False.
     """
     xp = namespace(triangle)
+    least_distance = _CLEAR_MARGINS * margin(size) * epsilon(size)
+    if triangle.shape[-1] == 1:
+        return xp.abs(triangle) > least_distance * or_one(size)
     inverse = invert_lower(triangle / or_one(size))
-    limit = 1 / (_CLEAR_MARGINS * margin(size) * epsilon(size))
+    limit = 1 / least_distance
     return xp.all(row_sums(xp.abs(inverse)) < limit, axis=-2, keepdims=True)
 
 

@@ -47,6 +47,8 @@ _ALTERNATION = (-0.7,)
 def multiplied(polynomial: Array, coefficients: Array, stride: int = 1) -> Array:
     """Multiply a lag polynomial by 1 + c₁ Bˢ + c₂ B²ˢ + …, with s = `stride` and a column c."""
     order = coefficients.shape[-2]
+    if order == 0:
+        return polynomial
     added_degree = order * stride
     product = pad(polynomial, bottom=added_degree)
     for j in range(order):

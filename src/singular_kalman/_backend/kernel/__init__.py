@@ -200,15 +200,18 @@ def _in_threads(run_share: Callable[[int, bytearray], None], count: int) -> None
 
 def is_small(x: Array) -> bool:
     """Tell whether the kernel is there, and beats LAPACK on matrices of this size."""
-    return is_loaded() and x.shape[-2] <= DENSE_LIMIT // 2 and x.shape[-1] <= 2 * DENSE_LIMIT
+    return _compiled is not None and x.shape[-2] <= DENSE_LIMIT // 2 and x.shape[-1] <= 2 * DENSE_LIMIT
 
 
 def lq(x: Array) -> Array:
     """Return a lower triangle L with L Lᵀ = x xᵀ: a chain of one step for each matrix."""
-    *batch, rows, columns = x.shape
-    lower = np.empty((*batch, rows, rows), x.dtype)
+    rows, columns = x.shape[-2:]
+    lower = np.empty((*x.shape[:-1], rows), x.dtype)
+    if x.ndim == 2:
+        run(LqOperands(N=x, final=lower), (1,), 0)
+        return lower
     operands = LqOperands(N=x[..., None, :, :], final=lower[..., None, :, :])
-    run(operands, (*batch, 1), LQ_WORK_PER_ENTRY * rows * columns)
+    run(operands, (*x.shape[:-2], 1), LQ_WORK_PER_ENTRY * rows * columns)
     return lower
 
 

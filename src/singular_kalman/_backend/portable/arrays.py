@@ -51,6 +51,10 @@ class ArrayOps:
         """
         return dtype
 
+    def epsilon(self, like: Array) -> float:
+        """Return the distance from 1 to the next larger number of the dtype."""
+        return float(self.xp.finfo(like.dtype).eps)
+
     # Copies
 
     def own_copy(self, x: Array) -> Array:

@@ -74,6 +74,8 @@ def read(name: str, value: Any) -> tuple[Array, Priority]:
         return np.asarray(value), Priority.NOTHING
     if isinstance(value, Input):
         return value.array, value.priority
+    if type(value) in (list, tuple) and all(type(item) is float for item in value):
+        return np.array(value), Priority.NOTHING
 
     if is_table(value):
         return as_numbers(name, value), Priority.NOTHING
@@ -177,10 +179,16 @@ def unify(inputs: dict[str, tuple[Any, Priority]]) -> tuple[list[Any], Priority]
     `inputs` has each array or record with its priority, under the name that an error should use.
     Returns them in the same order, and the priority of whatever is built from them. None stays.
     """
-    priority = max(own_priority for _, own_priority in inputs.values())
-    # All arrays of a record are alike, so one of them stands for it.
-    samples = {name: first_leaf(tree) for name, (tree, _) in inputs.items() if tree is not None}
-    if all(type(x) is np.ndarray and x.dtype == np.float64 for x in samples.values()):
+    priority = Priority.NOTHING
+    samples = {}
+    all_are_doubles = True
+    for name, (tree, own_priority) in inputs.items():
+        priority = max(priority, own_priority)
+        if tree is not None:
+            sample = first_leaf(tree)  # All arrays of a record are alike.
+            samples[name] = sample
+            all_are_doubles &= type(sample) is np.ndarray and sample.dtype == _NATIVE_FLOATS[0]
+    if all_are_doubles:
         return [tree for tree, _ in inputs.values()], priority
 
     binding = _binding_samples(inputs, samples)
