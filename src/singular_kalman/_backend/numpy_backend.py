@@ -156,7 +156,7 @@ class NumPyBackend(Backend):
         start = 0
         for x in blocks:
             stop = start + x.shape[axis]
-            joined[(..., slice(start, stop), *later_axes)] = x
+            joined[..., start:stop, *later_axes] = x
             start = stop
         return joined
 

@@ -21,7 +21,7 @@ from .family.slots import neutral
 from .family.tree import FamilyTree, parameter_index, prototype, slots_of
 from .search.batch_objective import BatchObjective
 from .search.common_scale import is_scale_free
-from .search.members import Members
+from .search.members import FamilyMembers
 from .search.newton import maximise
 from .search.newton_state import Searches, Status
 from .search.standard_errors import covariances
@@ -200,7 +200,7 @@ def estimate(
     entries = _informative_entries(model, data, copies)
     is_exact = data.is_exact.any(axis=1)
     objective = BatchObjective(
-        members=Members(family, y, batch, series_count, is_exact, plain=method != "auto"),
+        members=FamilyMembers(family, y, batch, series_count, is_exact, plain=method != "auto"),
         coordinates=coordinates,
         like=y,
         data_rounding=data.data_rounding,
@@ -213,7 +213,7 @@ def estimate(
     objective.on_pass = progress.after_pass
 
     series_with_data = np.flatnonzero(data.entries)
-    starts = choose_starts(objective, guesses, series_with_data)
+    starts = choose_starts(objective, coordinates, guesses, series_with_data)
     if not len(starts.x):
         return found
 

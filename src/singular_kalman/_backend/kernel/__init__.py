@@ -200,7 +200,9 @@ def _in_threads(run_share: Callable[[int, bytearray], None], count: int) -> None
 
 def is_small(x: Array) -> bool:
     """Tell whether the kernel is there, and beats LAPACK on matrices of this size."""
-    return _compiled is not None and x.shape[-2] <= DENSE_LIMIT // 2 and x.shape[-1] <= 2 * DENSE_LIMIT
+    return (
+        _compiled is not None and x.shape[-2] <= DENSE_LIMIT // 2 and x.shape[-1] <= 2 * DENSE_LIMIT
+    )
 
 
 def lq(x: Array) -> Array:

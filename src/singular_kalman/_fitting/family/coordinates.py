@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..starts.statistics import Summary
+from .box import Box
 from .free import Entry
 from .regions import OPEN, CoordinateMap, Limits, Style
 from .slots import Slot
@@ -116,10 +117,8 @@ def _lay_out(slots: Sequence[Slot], index: dict[Entry, int], limits: Limits) -> 
     return _Layout(blocks=blocks, unboxed=unboxed)
 
 
-class Coordinates:
+class Coordinates(Box):
     """Maps coordinates, (..., rows, p), to the parameters of the series that the rows belong to.
-
-    The public attributes have one entry for each coordinate.
 
     Parameters
     ----------
@@ -145,20 +144,15 @@ class Coordinates:
         self._index = index
         self._layout = _lay_out(slots, index, Limits(eps=data.eps, steps=data.steps))
 
-        # `CoordinateMap` explains these six.
-        self.style = self._from_blocks("style")
-        self.low = self._from_blocks("low")
-        self.high = self._from_blocks("high")
+        super().__init__(
+            style=self._from_blocks("style"),
+            low=self._from_blocks("low"),
+            high=self._from_blocks("high"),
+            is_root=self._from_blocks("is_root"),
+            is_capped=self._from_blocks("is_capped"),
+        )
         self.reach = self._from_blocks("reach")
-        self.is_root = self._from_blocks("is_root")
-        self._is_capped = self._from_blocks("is_capped").astype(bool)
-
-        self.is_variance = self.style == Style.VARIANCE
-        self.is_mean = self.style == Style.MEAN
-        self.is_linear = self.is_variance | self.is_mean
-        """Marks the coordinates in which the model's arrays are linear."""
-        self.is_pure = np.isin(self.style, (Style.PURE, Style.EDGED))
-        """Marks the coordinates that are pure numbers, without units."""
+        """Starts that are this close count as neighbours."""
 
         self._scales = self._find_scales(slots, sizes)
         self._mean_origin = guess
@@ -245,48 +239,3 @@ class Coordinates:
             values = slot.on_host(params, self._index)
             is_valid &= slot.kind.region.holds(values, slot.kind.rank)
         return is_valid
-
-    def capped(self, x: np.ndarray, within: float = 0) -> np.ndarray:
-        """Mark the periods and dampings that have gone as far as the search follows them.
-
-        With `within`, also mark those whose coordinate is that near to its limit.
-        """
-        marks: np.ndarray = self._is_capped & (x >= self.high - within)
-        return marks
-
-    # Steps of the search. They are measured in each coordinate's `unit`; see `search/newton.py`.
-
-    def sides(self, x: np.ndarray) -> np.ndarray:
-        """Return each coordinate's *side*, which is the direction away from a bound that it nears.
-
-        A coordinate with a side moves by factors of its distance from that bound. The side is 1 for
-        a variance, 1 or −1 for an `EDGED` coordinate, and 0 for all others.
-        """
-        away_from_nearer_edge = np.where(x > 0, -1, 1)
-        return np.where(self.style == Style.EDGED, away_from_nearer_edge, self.is_variance)
-
-    def moved(self, x: np.ndarray, unit: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Return x after a step, within the box.
-
-        Without a side, it moves by unit × step. With a side s, it moves by
-        unit × s (exp(s × step) − 1), which is the same to first order.
-        """
-        side = self.sides(x)
-        change = np.where(side, side * np.expm1(side * step), step)
-        moved = np.clip(x + unit * change, self.low, self.high)
-
-        # A step that reaches a bound ends exactly on it, whatever the rounding.
-        step_to_low, step_to_high = self.room(x, unit)
-        moved = np.where(step >= step_to_high, self.high, moved)
-        return np.where(step <= step_to_low, self.low, moved)
-
-    def room(self, x: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the steps with which `moved` reaches the lower and the upper bounds."""
-        side = self.sides(x)
-
-        def step_to(bound: np.ndarray) -> np.ndarray:
-            change = (bound - x) / unit
-            # With a side, a bound that is a whole unit behind x takes an infinite step.
-            return np.where(side, side * np.log1p(np.maximum(side * change, -1)), change)
-
-        return step_to(self.low), step_to(self.high)

@@ -16,8 +16,8 @@ first by
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,13 +27,13 @@ from ..._kalman.derivatives.adjoint import Adjoint
 from ..._kalman.passes.solution import Solution
 from ..._kalman.solver import solve_quietly
 from ..._kalman.tasks import Entries, Misfit, Task
-from ..._linalg.matrices import constant, epsilon, sum_to, to_host
+from ..._linalg.matrices import epsilon, sum_to, to_host
 from ..._model.batch_axes import aligned, select
 from ..._model.model import Model, batch_of, sizes_of
+from ..._model.series import Gaps
 from ..._model.terms import Terms, parameters
 from ..._model.time_axis import time_length
-from ..family.coordinates import Coordinates
-from .members import Member, Members
+from ..family.box import Box
 from .overlap import HANDICAP, flat_directions_alone
 
 _NUMBERS_IN_A_PASS = 2**24
@@ -48,6 +48,33 @@ _MOST_COMPILED_ROWS = 256
 
 Fewer rows mean more passes, and more rows mean more padding. The values are empirical.
 """
+
+
+class Member(NamedTuple):
+    """What one pass filters."""
+
+    model: Model
+    y: Array
+    gaps: Gaps
+    log_density: float = 0.0
+    """What must be added to each row's log-likelihood."""
+
+
+class Members(Protocol):
+    """Where the passes get their models and data from."""
+
+    largest_model: Model
+    """A single model with the most states that any pass has."""
+    copies: int
+    """How many series of y share each row's parameters."""
+    rows_are_independent: bool
+    """False if all rows of a pass serve one point, which is lost if any of them has no model."""
+
+    def in_passes(self, series: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the indices of rows, whose `series` are given, that are best filtered together."""
+
+    def build(self, params: np.ndarray, series: np.ndarray) -> Member:
+        """Return the models for parameters (..., rows, p) of one pass, and their data."""
 
 
 class Sample(NamedTuple):
@@ -119,7 +146,7 @@ class BatchObjective:
     ----------
     members : Members
         Gives the models and the data of some rows.
-    coordinates : Coordinates
+    coordinates : Box
         Maps the coordinates to the parameters.
     like : array
         Shows the framework, device and dtype in which the filter runs.
@@ -138,7 +165,7 @@ class BatchObjective:
     def __init__(
         self,
         members: Members,
-        coordinates: Coordinates,
+        coordinates: Box,
         like: Array,
         data_rounding: np.ndarray,
         entries: np.ndarray,
@@ -261,7 +288,7 @@ class BatchObjective:
             for whole, part in zip(sample, result, strict=True):
                 whole[rows] = part[: len(rows)]
         except NO_MODEL:
-            if len(rows) > 1:
+            if len(rows) > 1 and self._members.rows_are_independent:
                 for half in np.array_split(rows, 2):
                     self._fill(run, sample, half, params, series)
 
@@ -287,7 +314,7 @@ class BatchObjective:
 
     def _pass_without_data(self, params: np.ndarray, series: np.ndarray) -> Sample:
         """Find −½ log det(Xᵀ X) and a constant, for parameters (1, rows, p). y keeps its gaps."""
-        member = self._members.build(constant(params[0], self._like), series)
+        member = self._members.build(params[0], series)
         without_data = member._replace(model=flat_directions_alone(member.model), y=0 * member.y)
         sample, _ = self._solve(without_data, Task())
         return sample
@@ -295,11 +322,11 @@ class BatchObjective:
     def _pass(self, params: np.ndarray, series: np.ndarray) -> Sample:
         """Take parameters, (variants, rows, p), through the filter as one batch."""
         if len(params) == 1:
-            member = self._members.build(constant(params[0], self._like), series)
+            member = self._members.build(params[0], series)
             sample, _ = self._solve(member, Misfit() if self.is_scale_free else Entries())
             return sample
 
-        member = self._members.build(constant(params, self._like), series)
+        member = self._members.build(params, series)
         rank = len(batch_of(member.model, y=member.y.shape[:-2]))
         model, differences = _split_variants(member.model, rank=rank)
         moving = frozenset(name for name, x in vars(differences).items() if x is not None)

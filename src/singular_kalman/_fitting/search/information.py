@@ -25,7 +25,7 @@ from .stencil import Stencil
 _VALUES_PER_GRADIENT = 12
 """A gradient takes about as long as so many values. It is empirical."""
 
-_COARSEST_ROUNDING_FOR_VALUES = 1e-11
+COARSEST_ROUNDING_FOR_VALUES = 1e-11
 """Second differences of values need a relative rounding below this, to keep four digits."""
 
 _ROUNDINGS_PER_ENTRY = 10
@@ -44,7 +44,7 @@ def with_information(
     values_are_cheaper = objective.may_use_values and (p + 2) / 2 <= _VALUES_PER_GRADIENT
     if not values_are_cheaper:
         return from_gradients(objective, x, unit, series, central)
-    is_fine = objective.rounding(x, series)[:, 0] < _COARSEST_ROUNDING_FOR_VALUES
+    is_fine = objective.rounding(x, series)[:, 0] < COARSEST_ROUNDING_FOR_VALUES
     if is_fine.all():
         return from_values(objective, x, unit, series, central)
 

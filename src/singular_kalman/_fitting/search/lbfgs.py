@@ -26,6 +26,7 @@ from ..starts.rescale import NOISES, in_units_of_the_data, move_only
 from .differenced import Differenced
 from .line_search import backtrack, leave_plateau
 from .objective import Evaluation, Objective
+from .stacked import try_newton
 
 _TOLERANCE = 1e-6
 """The search has converged once a Newton step would gain no more than this."""
@@ -253,6 +254,19 @@ def maximise(
     """
     point, scale = _start(objective, point, scale, size)
     iterations = 0
+    end = None if isinstance(objective, Differenced) else try_newton(objective, point, scale, limit)
+    if end is not None:
+        point = end.point
+        iterations = end.iterations
+        if end.cov is not None:
+            return LbfgsResult(
+                point=point,
+                cov=end.cov,
+                iterations=iterations,
+                failure=None,
+                undetermined=np.zeros(len(scale), bool),
+            )
+
     rounds = 0
     while True:
         rounds += 1

@@ -16,15 +16,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array, backend, detach, namespace
-from ..._linalg.matrices import broadcast, indicator, nan_where, taken, to_host
+from ..._linalg.matrices import broadcast, constant, indicator, nan_where, taken, to_host
 from ..._linalg.timelines import from_steps
 from ..._model.description import description_of, has_timeless_start
 from ..._model.model import Model, make_model, sizes_of, varies_in_time
-from ..._model.series import Gaps, kind_of_gaps
+from ..._model.series import kind_of_gaps
 from ..._model.time_axis import along_time, during
 from ..family.differences import Differencing, differences, differencing_of, model_of_differences
 from ..family.pick import for_rows
 from ..family.tree import FamilyTree, member, prototype
+from .batch_objective import Member
 
 _COST_OF_A_PASS = 800_000
 _COST_OF_A_STEP = 50
@@ -33,16 +34,6 @@ of the step's (m + n)² adds one. The values are empirical."""
 
 _FEWEST_STEPS = 2
 """A pass has at least so many steps, since a time axis of length 1 would mark a constant."""
-
-
-class Member(NamedTuple):
-    """What one pass filters."""
-
-    model: Model
-    y: Array
-    gaps: Gaps
-    log_density: float
-    """What must be added to each row's log-likelihood."""
 
 
 class _Extents(NamedTuple):
@@ -142,8 +133,8 @@ def _of_like_lengths(rows: np.ndarray, lengths: np.ndarray, cost: float) -> Iter
     yield from _of_like_lengths(rows[cut:], lengths[cut:], cost)
 
 
-class Members:
-    """Builds the models and picks the data for some rows of the search.
+class FamilyMembers:
+    """A family's `Members`: it builds the models, and picks the data, for the rows of a pass.
 
     Parameters
     ----------
@@ -157,6 +148,8 @@ class Members:
     plain : bool
         Whether to filter y just as it is.
     """
+
+    rows_are_independent = True
 
     def __init__(
         self,
@@ -173,14 +166,17 @@ class Members:
         y = namespace(y).reshape(broadcast(y, batch), (series_count, -1, *y.shape[-2:]))
         self.copies = y.shape[1]
 
-        start, stop, has_inner_gaps = _find_extents(y)
-        is_differenced = np.zeros(series_count, bool)
         if plain:
-            self._forms = [_Form(family, y, 0 * start, 0 * stop + y.shape[-2])]
-            self._form_of = is_differenced.astype(int)
-            self._kinds = self._form_of
-            return
+            everywhere = np.zeros(y.shape[:2], int)
+            self._forms = [_Form(family, y, start=everywhere, stop=everywhere + y.shape[-2])]
+            self._form_of = self._kinds = np.zeros(series_count, int)
+        else:
+            self._choose_forms(family, y, is_exact)
+        self.largest_model = prototype(self._forms[self._form_of.min()].family)
 
+    def _choose_forms(self, family: FamilyTree, y: Array, is_exact: np.ndarray) -> None:
+        """Prepare y, (series, copies, T, m), and note each series' form and kind."""
+        start, stop, has_inner_gaps = _find_extents(y)
         own_lengths = stop - start
         if not has_timeless_start(description_of(family)):
             start = 0 * start
@@ -188,21 +184,17 @@ class Members:
             start = 0 * start + start.min()  # All copies meet one model.
         self._forms = [_Form(family, y, start, stop)]
 
+        is_differenced = np.zeros(len(start), bool)
         differencing = None if has_inner_gaps.all() else differencing_of(family)
         if differencing is not None:
-            is_fit = ~has_inner_gaps & (own_lengths >= differencing.degree + _FEWEST_STEPS)
-            is_differenced = is_fit.all(axis=1) & ~is_exact
+            is_long_enough = own_lengths >= differencing.degree + _FEWEST_STEPS
+            is_differenced = (is_long_enough & ~has_inner_gaps).all(axis=1) & ~is_exact
             if is_differenced.any():
                 self._forms.append(_Form(family, y, start, stop, differencing))
         self._form_of = is_differenced.astype(int)
         # Gaps in one series would keep all of its pass from the steady state.
-        marks = np.stack([is_differenced, has_inner_gaps.any(axis=1), is_exact])
-        self._kinds = np.ravel_multi_index(tuple(marks), (2, 2, 2))
-
-    @property
-    def largest_model(self) -> Model:
-        """A member of the family with the most states that any pass has."""
-        return prototype(self._forms[self._form_of.min()].family)
+        marks = (is_differenced, has_inner_gaps.any(axis=1), is_exact)
+        self._kinds = np.ravel_multi_index(marks, (2, 2, 2))
 
     def in_passes(self, series: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the indices of rows, whose `series` are given, that are best filtered together."""
@@ -220,11 +212,12 @@ class Members:
             order = np.argsort(-lengths, kind="stable")
             yield from _of_like_lengths(rows[order], lengths[order], form.cost_of_a_step)
 
-    def build(self, params: Array, series: np.ndarray) -> Member:
+    def build(self, params: np.ndarray, series: np.ndarray) -> Member:
         """Return the models for parameters (..., rows, p) of one pass, and their data."""
         form = self._forms[self._form_of[series[0]]]
         length = int(form.lengths.max() if self._has_one_shape else form.lengths[series].max())
         y = form.y[..., :length, :]
+        params = constant(params, y)
         if self._shares_parameters:
             # Each row meets the whole batch, whose axes come after that of the rows.
             batch_axes = (None,) * len(self._batch)

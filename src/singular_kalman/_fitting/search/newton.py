@@ -17,10 +17,9 @@ import numpy as np
 from ..._kalman.digits import NOISE_IS_ROUNDING
 from ..._linalg import tolerances
 from ..rounding import ROUNDINGS_OF_A_VALUE
-from ..starts.screen import Starts
 from .batch_objective import BatchObjective
 from .information import with_information
-from .newton_state import Searches, Status
+from .newton_state import Searches, Starts, Status
 from .overlap import ON_THE_WAY, is_on_a_pole
 from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic
 from .trust_region import choose_step, newton_gain, next_radius
@@ -34,7 +33,6 @@ _QUICK_ITERATIONS = 12
 
 _TOLERANCE_IF_STALLED = 1e-3
 """On a flat ridge, the gradient's own error can predict this much gain, which no step finds."""
-
 
 _FASTEST_GROWTH_OF_A_UNIT = 10
 """A new unit, or the standard error within that of a variance, is at most so many old units."""
@@ -142,7 +140,11 @@ def _drop_the_beaten(searches: Searches, objective: BatchObjective) -> None:
 
 
 def _try_steps(
-    searches: Searches, rows: np.ndarray, objective: BatchObjective, value_error: np.ndarray
+    searches: Searches,
+    rows: np.ndarray,
+    objective: BatchObjective,
+    value_error: np.ndarray,
+    central_below: float,
 ) -> np.ndarray:
     """Try a step in the searches with these indices, and return the indices of those that move."""
     coordinates = objective.coordinates
@@ -155,7 +157,8 @@ def _try_steps(
 
     eigenvalues, _ = model.spectrum(model.held, model.scale)
     on_a_ridge = np.abs(eigenvalues).min(axis=1) < ON_A_RIDGE
-    sample, information = with_information(objective, x, unit, now.series, central=on_a_ridge)
+    central = on_a_ridge | (now.gain < central_below)
+    sample, information = with_information(objective, x, unit, now.series, central)
 
     gained = sample.value - now.value
     # Densities of different entries cannot be compared, so leaving some out is no gain.
@@ -175,12 +178,29 @@ def _try_steps(
     return moved
 
 
+def take_last_step(searches: Searches, objective: BatchObjective) -> None:
+    """Let converged searches take the step that remains, which doubles their correct digits.
+
+    Only x and the value are brought up to date.
+    """
+    coordinates = objective.coordinates
+    model = local_quadratic(searches, coordinates)
+    step = choose_step(model, searches, coordinates, eigenvalue_floor(objective, searches))
+    x = coordinates.moved(searches.x, searches.unit, step)
+    sample = objective.values(x, searches.series)
+    value_error = _value_error(searches, objective, objective.entries[searches.series])
+    taken = (sample.value - searches.value > -value_error) & (sample.repeats <= searches.repeats)
+    searches.x[taken] = x[taken]
+    searches.value[taken] = sample.value[taken]
+
+
 def maximise(
     objective: BatchObjective,
     starts: Starts,
     typical: np.ndarray,
     limit: int,
     report: Callable[[Searches], object],
+    central_below: float = 0.0,
 ) -> Searches:
     """Climb from each start, until a step would gain less than the tolerance, or than rounding.
 
@@ -194,6 +214,8 @@ def maximise(
         The most iterations of any search. A search that reaches it stays `RUNNING`.
     report : callable
         It sees the searches before the first iteration, and after each.
+    central_below : float
+        After a step that was predicted to gain less, the Hessian comes from central differences.
     """
     series = starts.series
     searches = Searches.begin(objective, starts.x, series)
@@ -220,4 +242,4 @@ def maximise(
         active = np.flatnonzero(running & (searches.iterations < limit))
         if not active.size:
             return searches
-        moved = _try_steps(searches, active, objective, value_error[active])
+        moved = _try_steps(searches, active, objective, value_error[active], central_below)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import enum
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -41,6 +41,17 @@ class Status(enum.IntEnum):
     """Its start has no likelihood, or another search of its series does better."""
     MERGED = 5
     """It has climbed a pole, at which two diffuse parts become one; see `overlap.py`."""
+
+
+class Starts(NamedTuple):
+    """The k points from which searches begin."""
+
+    x: np.ndarray
+    """(k, p). Their coordinates."""
+    series: np.ndarray
+    """(k,). The series of each."""
+    is_unbounded: np.ndarray
+    """(k,). Marks those whose likelihood has risen all the way as the noises shrank to rounding."""
 
 
 @dataclasses.dataclass

@@ -242,14 +242,17 @@ class Objective:
         """Build the model for the steps of y. Any error is left to the caller."""
         return suited(self.built(params), self.span)
 
-    def arrays(self, params: np.ndarray) -> ModelArrays | None:
-        """Return the model's arrays in the dtype of y, or None where there is no valid model."""
-        model = self._if_valid(lambda x: self._linear(model_of(self.source(x))), params)
-        if model is None:
-            return None
+    def model(self, params: np.ndarray) -> Model:
+        """Return the linear model for the steps of y, in their dtype. Errors are the caller's."""
+        model = self._linear(model_of(self.source(params)))
         named = {"the model": (model, model._priority), "y": (self.y, Priority.DTYPE)}
         (unified, _), _ = unify(named)
-        return _arrays_of(unified)
+        return unified
+
+    def arrays(self, params: np.ndarray) -> ModelArrays | None:
+        """Return the model's arrays in the dtype of y, or None where there is no valid model."""
+        model = self._if_valid(self.model, params)
+        return None if model is None else _arrays_of(model)
 
     def _linear(self, model: Model) -> Model:
         """Return the linear model whose arrays stand for `model`, which here is linear itself."""

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg import tolerances
-from ..family.coordinates import Coordinates
+from ..family.box import Box
 from .batch_objective import BatchObjective
 from .newton_state import Searches
 
@@ -67,7 +67,7 @@ class Quadratic(NamedTuple):
         return np.linalg.eigh(scaled + held[..., None] * np.eye(held.shape[1]))
 
 
-def local_quadratic(searches: Searches, coordinates: Coordinates) -> Quadratic:
+def local_quadratic(searches: Searches, coordinates: Box) -> Quadratic:
     """Return the model of the log-likelihood as a function of each search's step."""
     x = searches.x
     unit = searches.unit

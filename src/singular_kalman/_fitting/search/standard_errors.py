@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..family.coordinates import Coordinates
+from ..family.box import Box
 from .batch_objective import BatchObjective
 from .information import from_gradients
-from .newton_state import Searches
+from .newton_state import Searches, Status
 from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic
 
 _SAFETY = 4
@@ -29,6 +29,9 @@ _SAFETY = 4
 
 _COARSE_ROUNDING = 1e-11
 """Data that are rounded more than this make the differences too wide to be one-sided."""
+
+_LEAST_PLAIN_CURVATURE = 2e-3
+"""Central differences of values give an eigenvalue above this to three digits or more."""
 
 _JACOBIAN_STEP = 1e-5
 """The step, in units, of the central differences that give J. It is about ε^(1/3) in float64."""
@@ -50,7 +53,7 @@ class _Spectrum(NamedTuple):
     """(k, p, p). V."""
 
 
-def _decompose(searches: Searches, coordinates: Coordinates, floor: np.ndarray) -> _Spectrum:
+def _decompose(searches: Searches, coordinates: Box, floor: np.ndarray) -> _Spectrum:
     """Decompose the information of all coordinates but those that a clear slope holds on a bound.
 
     A coordinate on a bound that has no clear slope may be the end of a ridge, which must show.
@@ -72,7 +75,7 @@ def _refine_information(objective: BatchObjective, searches: Searches, rows: np.
     searches.information[rows[valid]] = information[valid]
 
 
-def _jacobian(searches: Searches, coordinates: Coordinates) -> np.ndarray:
+def _jacobian(searches: Searches, coordinates: Box) -> np.ndarray:
     """Return J, (k, p, p): the derivatives of the parameters in the coordinates, per unit."""
     # A long step is exact where the map is linear, and loses no digits.
     length = np.where(coordinates.is_linear, 1, _JACOBIAN_STEP)
@@ -106,7 +109,23 @@ def covariances(
     if doubtful.size:
         _refine_information(objective, s, doubtful)
         spectrum = _decompose(s, coordinates, floor)
+    return _inverted(s, coordinates, spectrum, floor)
 
+
+def plain_covariance(objective: BatchObjective, s: Searches) -> np.ndarray | None:
+    """Return the `cov` of `covariances` if all searches have converged, and not on a ridge."""
+    floor = eigenvalue_floor(objective, s)
+    spectrum = _decompose(s, objective.coordinates, floor)
+    if (s.status != Status.CONVERGED).any() or (spectrum.values < _LEAST_PLAIN_CURVATURE).any():
+        return None
+    cov, _, _ = _inverted(s, objective.coordinates, spectrum, floor)
+    return cov
+
+
+def _inverted(
+    s: Searches, coordinates: Box, spectrum: _Spectrum, floor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return what `covariances` does, from the decomposed information."""
     inverse_scale = ~spectrum.held / spectrum.scale
     loadings = (_jacobian(s, coordinates) * inverse_scale[:, None, :]) @ spectrum.vectors
     # Each row's size is set apart, since its square may overflow.

@@ -18,7 +18,7 @@ import math
 
 import numpy as np
 
-from ..family.coordinates import Coordinates
+from ..family.box import Box
 from .newton_state import Searches
 from .quadratic import Quadratic
 
@@ -93,7 +93,7 @@ def _damped_steps(
 
 
 def choose_step(
-    model: Quadratic, searches: Searches, coordinates: Coordinates, floor: np.ndarray
+    model: Quadratic, searches: Searches, coordinates: Box, floor: np.ndarray
 ) -> np.ndarray:
     """Return the least damped step, (k, p), that keeps within the radius and the box.
 

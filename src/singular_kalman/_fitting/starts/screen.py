@@ -18,10 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._linalg import tolerances
+from ..family.coordinates import Coordinates
 from ..family.free import Entry
 from ..family.regions import Covariance, Variance
 from ..family.slots import Slot
 from ..search.batch_objective import BatchObjective
+from ..search.newton_state import Starts
 from ..search.overlap import is_near_a_pole
 from .statistics import Summary
 
@@ -64,17 +66,6 @@ class Candidates(NamedTuple):
     """(series, p). Each parameter's typical magnitude, which is above zero."""
     is_given: np.ndarray
     """(p,). Marks the parameters whose start the user has chosen."""
-
-
-class Starts(NamedTuple):
-    """The k points from which searches begin."""
-
-    x: np.ndarray
-    """(k, p). Their coordinates."""
-    series: np.ndarray
-    """(k,). The series of each."""
-    is_unbounded: np.ndarray
-    """(k,). Marks those whose likelihood has risen all the way as the noises shrank to rounding."""
 
 
 class _Guess(NamedTuple):
@@ -297,9 +288,10 @@ def _promising(
     return order[sorted_rows, columns], columns
 
 
-def choose_starts(objective: BatchObjective, guesses: Candidates, series: np.ndarray) -> Starts:
-    """Choose starts for these `series`."""
-    coordinates = objective.coordinates
+def choose_starts(
+    objective: BatchObjective, coordinates: Coordinates, guesses: Candidates, series: np.ndarray
+) -> Starts:
+    """Choose starts for these `series`, in the objective's `coordinates`."""
     entries = objective.entries[series]
     x = coordinates.inner(guesses.params[:, series], series)
 

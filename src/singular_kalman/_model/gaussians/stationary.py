@@ -41,6 +41,7 @@ from ..._linalg.matrices import (
     constant,
     epsilon,
     gram,
+    hstack,
     indicator,
     mm,
     nan_unless,
@@ -88,24 +89,31 @@ def _most_doublings(like: Array) -> int:
 
 
 def _double_until_faded(
-    double: Callable[[Array, Array, Any], tuple[Array, Any]], A: Array, sums: Any
+    double: Callable[[Array, Array, Any], tuple[Array, Any]],
+    A: Array,
+    sums: Any,
+    tidy: Callable[[Any], Any] = lambda sums: sums,
 ) -> tuple[Array, Array, Any]:
     """Repeat `power, sums = double(peak, power, sums)` from the power A, until that has faded.
 
+    A round takes two doublings, after which `tidy` must give the sums their first shapes again.
     Returns the growth and whether each entry has faded, both (..., n, n), and the final sums.
     """
     xp = namespace(A)
     eps = epsilon(A)
 
-    def step(state: tuple[Array, Array, Any]) -> tuple[tuple[Array, Array, Any], Array]:
+    def one_round(state: tuple[Array, Array, Any]) -> tuple[tuple[Array, Array, Any], Array]:
         peak, power, sums = state
-        square, new_sums = double(peak, power, sums)
-        size = xp.abs(square)
+        for _ in range(2):
+            power, sums = double(peak, power, sums)
+            size = xp.abs(power)
+            peak = xp.maximum(peak, size)
         # Written as a negation, the test ends the loop for NaN too.
         done = ~(size > eps * peak)
-        return (xp.maximum(peak, size), square, new_sums), done
+        return (peak, power, tidy(sums)), done
 
-    peak, power, final_sums = backend(A).iterate(step, (xp.abs(A), A, sums), _most_doublings(A))
+    rounds = math.ceil(_most_doublings(A) / 2)
+    peak, power, final_sums = backend(A).iterate(one_round, (xp.abs(A), A, sums), rounds)
     growth = peak * peak.mT
     faded = xp.abs(power) <= eps * peak
     return growth, faded, final_sums
@@ -168,12 +176,18 @@ def _sum_series(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Arra
         mean, factor = sums
         if mean is not None:
             mean = mean + mm(mean, power.mT)
-        return mm(power, power), (mean, compress(mm(power, factor), factor))
+        return mm(power, power), (mean, hstack([mm(power, factor), factor]))
+
+    def compressed(sums: tuple[Array | None, Array]) -> tuple[Array | None, Array]:
+        mean, factor = sums
+        return mean, compress(factor)
 
     if b is not None:
         b = broadcast(b, batch_shape(A, b))
     L = broadcast(compress(Q), batch_shape(A, Q))
-    growth, plain_faded, (plain_mean, plain_factor) = _double_until_faded(double, A, (b, L))
+    growth, plain_faded, (plain_mean, plain_factor) = _double_until_faded(
+        double, A, (b, L), compressed
+    )
     faded, mean, factor = backend(A).shortcut(
         growth < _HARMLESS_GROWTH,
         lambda: (plain_faded, plain_mean, plain_factor),
@@ -181,8 +195,11 @@ def _sum_series(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Arra
     )
     stable = namespace(A).all(faded, axis=(-2, -1), keepdims=True)
     if mean is None:
-        mean = zeros((1, A.shape[-1]), A)
-    return nan_unless(stable, mean), nan_unless(stable, factor), stable[..., 0, 0]
+        mean = zeros((*A.shape[:-2], 1, A.shape[-1]), A)
+    if not all_true(stable):
+        mean = nan_unless(stable, mean)
+        factor = nan_unless(stable, factor)
+    return mean, factor, stable[..., 0, 0]
 
 
 @compiled
@@ -234,7 +251,7 @@ def stationary(transition: Conditional) -> Gaussian:
 
     given = (transition.matrix, transition.offset[..., None, :], transition._noise)
     Q = _without_time_axis(transition._noise.root())
-    A, b, noise = tree_map(_without_time_axis, given)
+    A, b, noise = tree_map(_without_time_axis, given) if len(shape) > 2 else given
     offset = None if transition._offset is None else detach(b)
     mean, factor, stable = _sum_series(detach(A), offset, Q)
     if all_true(stable) is False:
