@@ -41,7 +41,6 @@ from ..._linalg.matrices import (
     constant,
     epsilon,
     gram,
-    hstack,
     indicator,
     mm,
     nan_unless,
@@ -89,31 +88,24 @@ def _most_doublings(like: Array) -> int:
 
 
 def _double_until_faded(
-    double: Callable[[Array, Array, Any], tuple[Array, Any]],
-    A: Array,
-    sums: Any,
-    tidy: Callable[[Any], Any] = lambda sums: sums,
+    double: Callable[[Array, Array, Any], tuple[Array, Any]], A: Array, sums: Any
 ) -> tuple[Array, Array, Any]:
     """Repeat `power, sums = double(peak, power, sums)` from the power A, until that has faded.
 
-    A round takes two doublings, after which `tidy` must give the sums their first shapes again.
     Returns the growth and whether each entry has faded, both (..., n, n), and the final sums.
     """
     xp = namespace(A)
     eps = epsilon(A)
 
-    def one_round(state: tuple[Array, Array, Any]) -> tuple[tuple[Array, Array, Any], Array]:
+    def step(state: tuple[Array, Array, Any]) -> tuple[tuple[Array, Array, Any], Array]:
         peak, power, sums = state
-        for _ in range(2):
-            power, sums = double(peak, power, sums)
-            size = xp.abs(power)
-            peak = xp.maximum(peak, size)
+        square, new_sums = double(peak, power, sums)
+        size = xp.abs(square)
         # Written as a negation, the test ends the loop for NaN too.
         done = ~(size > eps * peak)
-        return (peak, power, tidy(sums)), done
+        return (xp.maximum(peak, size), square, new_sums), done
 
-    rounds = math.ceil(_most_doublings(A) / 2)
-    peak, power, final_sums = backend(A).iterate(one_round, (xp.abs(A), A, sums), rounds)
+    peak, power, final_sums = backend(A).iterate(step, (xp.abs(A), A, sums), _most_doublings(A))
     growth = peak * peak.mT
     faded = xp.abs(power) <= eps * peak
     return growth, faded, final_sums
@@ -176,18 +168,12 @@ def _sum_series(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Arra
         mean, factor = sums
         if mean is not None:
             mean = mean + mm(mean, power.mT)
-        return mm(power, power), (mean, hstack([mm(power, factor), factor]))
-
-    def compressed(sums: tuple[Array | None, Array]) -> tuple[Array | None, Array]:
-        mean, factor = sums
-        return mean, compress(factor)
+        return mm(power, power), (mean, compress(mm(power, factor), factor))
 
     if b is not None:
         b = broadcast(b, batch_shape(A, b))
     L = broadcast(compress(Q), batch_shape(A, Q))
-    growth, plain_faded, (plain_mean, plain_factor) = _double_until_faded(
-        double, A, (b, L), compressed
-    )
+    growth, plain_faded, (plain_mean, plain_factor) = _double_until_faded(double, A, (b, L))
     faded, mean, factor = backend(A).shortcut(
         growth < _HARMLESS_GROWTH,
         lambda: (plain_faded, plain_mean, plain_factor),
@@ -251,7 +237,7 @@ def stationary(transition: Conditional) -> Gaussian:
 
     given = (transition.matrix, transition.offset[..., None, :], transition._noise)
     Q = _without_time_axis(transition._noise.root())
-    A, b, noise = tree_map(_without_time_axis, given) if len(shape) > 2 else given
+    A, b, noise = tree_map(_without_time_axis, given)
     offset = None if transition._offset is None else detach(b)
     mean, factor, stable = _sum_series(detach(A), offset, Q)
     if all_true(stable) is False:
