@@ -156,7 +156,8 @@ class NumPyBackend(Backend):
         start = 0
         for x in blocks:
             stop = start + x.shape[axis]
-            joined[..., start:stop, *later_axes] = x
+            index: Any = (..., slice(start, stop), *later_axes)
+            joined[index] = x
             start = stop
         return joined
 

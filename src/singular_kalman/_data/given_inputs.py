@@ -61,6 +61,10 @@ class GivenInputs:
         self._width = 0
         """The number of columns, once some have been taken by position."""
 
+    def afresh(self) -> GivenInputs:
+        """Return the same inputs, of which nothing has been taken yet."""
+        return GivenInputs(self._given, self._steps)
+
     def dates(self) -> Any:
         """Return the dates of the rows, if there is one for each step. Otherwise return None."""
         labels = labels_of(self._given)

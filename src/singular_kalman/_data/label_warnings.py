@@ -9,7 +9,7 @@ from typing import Any
 
 from .._backend import Array, all_true, backend, detach, namespace
 from .._linalg.matrices import eye
-from .._model.description import facts_of
+from .._model.description import Clock, facts_of
 from .._model.gaussians.nonlinear import Nonlinear
 from .._model.gaussians.reading import gather
 from .._model.model import Model, state_count
@@ -136,9 +136,8 @@ def _warn_of_reordered_inputs(source: Any, index: Any) -> None:
             )
 
 
-def warn_of_dates(model: Model, index: Any, start: int = 0) -> None:
+def warn_of_dates(clocks: Sequence[Clock], index: Any, start: int = 0) -> None:
     """Warn where a continuous part, from step `start` on, has other dates than y."""
-    clocks = facts_of(model).clocks
     dated = [x.times for x in clocks if x.times is not None and x.times.kind == "dates"]
     instants = as_instants(index) if dated else None
     if instants is None:
@@ -195,7 +194,7 @@ def warn_of_mismatch(
     facts = facts_of(model)
     if index is not None:
         warn_of_index(model, index)
-        warn_of_dates(model, index)
+        warn_of_dates(facts_of(model).clocks, index)
         _warn_of_reordered_inputs(source, index)
     if facts.clocks:
         warn_of_clocks(model, future)

@@ -2,7 +2,8 @@
 
 A stream walks along a model that varies in time, and simply cuts out the entries of the steps at
 hand. The model is built again only where that will not do: for open times, for `inputs=`, and
-where labels point to other rows than the steps' numbers.
+where labels point to other rows than the steps' numbers. `single_steps.py` spares most single steps
+that as well.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import Array
-from .._model.description import description_of, facts_of
+from .._model.description import Facts, description_of, facts_of
 from .._model.gaussians.distributions import Gaussian
 from .._model.gaussians.reading import Input, take
 from .._model.model import Model, awaits_steps, varies_in_time
@@ -71,6 +72,8 @@ class Block(NamedTuple):
     observation: Any
     initial: Gaussian | None = None
     """The start, for a first block whose model has been built again."""
+    span: Span | None = None
+    """Its steps, or None if it had no labels, times or inputs to meet."""
 
 
 def as_one_step(row: Array) -> Array:
@@ -153,11 +156,11 @@ def _is_in_step(model: Model, span: Span) -> bool:
     return True
 
 
-def _warn_of_rows(model: Model, span: Span, first_row: int) -> None:
+def warn_of_rows(facts: Facts, span: Span, first_row: int) -> None:
     """Warn where the inputs or the dates that the stream walks along are not those of y."""
     if not is_row_numbers(span.index):
-        warn_of_inputs(facts_of(model).inputs, span.index, first_row)
-        warn_of_dates(model, span.index, first_row)
+        warn_of_inputs(facts.inputs, span.index, first_row)
+        warn_of_dates(facts.clocks, span.index, first_row)
 
 
 def _labels_of_steps(
@@ -243,18 +246,22 @@ def meet_block(
     )
     labels_of_y = y.labels or stream_columns(model, known)
     span = Span(length=T, labels=labels_of_y, inputs=given, stream=position)
-    block = Block(
+    return Block(
         y=y,
         is_row=offer.is_row,
         known=known,
         transition=offer.transition,
         observation=offer.observation,
+        span=span,
     )
-    return _with_model(block, model, span, needs_times)
 
 
-def _with_model(block: Block, model: Model, span: Span, needs_times: bool) -> Block:
+def with_model(block: Block, model: Model) -> Block:
     """Give a block the distributions that it has not brought, if the model must be built again."""
+    span = block.span
+    if span is None:
+        return block
+    needs_times = block.transition is None and facts_of(model).has_open_times
     brings_both = block.transition is not None and block.observation is not None
     if brings_both and span.inputs is not None:
         raise ValueError(
@@ -270,12 +277,12 @@ def _with_model(block: Block, model: Model, span: Span, needs_times: bool) -> Bl
         if block.observation is not None and time_length(model.transition) == 1:
             return block
         if _is_in_step(model, span):
-            _warn_of_rows(model, span, span.done)
+            warn_of_rows(facts_of(model), span, span.done)
             return block
 
     suited = for_span(model, span)
     if block.observation is None:
-        _warn_of_rows(suited, span, span.lead)
+        warn_of_rows(facts_of(suited), span, span.lead)
         block = block._replace(
             observation=during(suited.observation, span.lead, span.lead + span.length)
         )

@@ -31,6 +31,7 @@ from .lazy_fit import estimate_blocks
 from .result import Fit, Fits
 from .run import Estimates, estimate
 from .search.newton_state import Status
+from .starts.earlier import read_start
 from .verdicts import NO_DATA
 
 
@@ -110,7 +111,13 @@ def _result(
 
 
 def _fit_in_memory(
-    family: FamilyTree, y: Any, separately: bool, limit: int, method: Method, progress: bool | None
+    family: FamilyTree,
+    y: Any,
+    start: Any,
+    separately: bool,
+    limit: int,
+    method: Method,
+    progress: bool | None,
 ) -> Fit:
     sensors = _sensor_count(family)
     # The columns of a table can be separate series only if the family has a single sensor.
@@ -124,9 +131,10 @@ def _fit_in_memory(
     batch = batch_of(met.model, y=met.y.shape[:-2]) if separately else ()
     if not batch:
         find_gaps(met.y, gaps=True, labels=met.labels)  # It refuses infinities.
+    rows = read_start(start, family, batch, met.labels)
 
     with progress_bar(progress, "series", math.prod(batch)) as advance:
-        found = estimate(met.source, detach(met.y), separately, limit, method, advance)
+        found = estimate(met.source, detach(met.y), rows, separately, limit, method, advance)
     if not batch:
         _check_single_fit(met.source, found, met.y, method)
 
@@ -141,6 +149,7 @@ def fit_family(
     family: FamilyTree,
     y: Any,
     *,
+    start: Any,
     separately: bool,
     max_iterations: int,
     method: Method,
@@ -156,12 +165,12 @@ def fit_family(
         )
     limit = count("max_iterations", max_iterations, 1)
     if not is_chunked(y):
-        return _fit_in_memory(family, y, separately, limit, method, progress)
+        return _fit_in_memory(family, y, start, separately, limit, method, progress)
 
     if not separately:
         raise TypeError(
             "y must be held in memory for its series to share parameters, but is a Dask array. "
             "Pass y.compute(), or separately=True to give each series its own."
         )
-    joined = estimate_blocks(family, y, limit, method, progress)
+    joined = estimate_blocks(family, y, start, limit, method, progress)
     return _result(family, joined.estimates, joined.like, joined.batch, labels=None)

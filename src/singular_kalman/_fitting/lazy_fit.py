@@ -18,6 +18,7 @@ from .._progress import progress_bar
 from .family.pick import for_rows
 from .family.tree import FamilyTree, prototype
 from .run import Estimates, estimate
+from .starts.earlier import read_start
 
 
 class JoinedBlocks(NamedTuple):
@@ -31,12 +32,20 @@ class JoinedBlocks(NamedTuple):
     """The shape of the whole batch."""
 
 
-def _estimate_block(family: FamilyTree, block: Array, limit: int, method: str) -> Estimates:
+def _estimate_block(
+    family: FamilyTree, block: Array, start: np.ndarray | None, limit: int, method: str
+) -> Estimates:
     """Fit each series of one block. This is the task that Dask runs."""
     flattened = block.reshape(-1, *block.shape[-2:])
     _, y = matched(prototype(family), flattened, method)
     return estimate(
-        family, y, separately=True, limit=limit, method=method, advance=lambda count, remark: None
+        family,
+        y,
+        start,
+        separately=True,
+        limit=limit,
+        method=method,
+        advance=lambda count, remark: None,
     )
 
 
@@ -67,7 +76,7 @@ def _join(by_block: list[Estimates], series_by_block: list[np.ndarray]) -> Estim
 
 
 def estimate_blocks(
-    family: FamilyTree, y: Any, limit: int, method: str, progress: bool | None
+    family: FamilyTree, y: Any, start: Any, limit: int, method: str, progress: bool | None
 ) -> JoinedBlocks:
     """Fit each series of the Dask array y, with up to `limit` iterations."""
     met = meet(family, y, may_be_lazy=True)
@@ -75,6 +84,7 @@ def estimate_blocks(
     y, like, blocks = blocks_of(met.model, met.y)
     batch = y.shape[:-2]
     series_numbers = np.arange(math.prod(batch)).reshape(batch)
+    rows = read_start(start, family, batch, labels=None)
 
     delayed = sys.modules["dask"].delayed
     tasks = []
@@ -85,7 +95,8 @@ def estimate_blocks(
             continue
         # The family is one object, which Dask need not search for tasks.
         own_family = delayed(for_rows(family, batch, series), traverse=False)
-        tasks.append(delayed(_estimate_block)(own_family, block, limit, method))
+        own_start = None if rows is None else rows[series]
+        tasks.append(delayed(_estimate_block)(own_family, block, own_start, limit, method))
         series_by_block.append(series)
 
     with progress_bar(progress, "series", series_numbers.size) as advance:

@@ -23,8 +23,9 @@ from .search.batch_objective import BatchObjective
 from .search.common_scale import is_scale_free
 from .search.members import FamilyMembers
 from .search.newton import maximise
-from .search.newton_state import Searches, Status
+from .search.newton_state import Searches, Starts, Status
 from .search.standard_errors import covariances
+from .starts.earlier import earlier_starts
 from .starts.screen import candidates, choose_starts
 from .starts.statistics import Summary
 from .starts.summarise import effect_weights, summary_for
@@ -171,9 +172,18 @@ def _write_results(found: Estimates, best: Searches, objective: BatchObjective) 
 
 @np.errstate(all="ignore")  # The search checks what it finds.
 def estimate(
-    family: FamilyTree, y: Array, separately: bool, limit: int, method: str, advance: Advance
+    family: FamilyTree,
+    y: Array,
+    start: np.ndarray | None,
+    separately: bool,
+    limit: int,
+    method: str,
+    advance: Advance,
 ) -> Estimates:
-    """Fit a family to a y that it has met, with up to `limit` iterations for each search."""
+    """Fit a family to a y that it has met, with up to `limit` iterations for each search.
+
+    `start` is None, or holds each series' earlier estimates; see `starts/earlier.py`.
+    """
     model = prototype(family)
     slots = slots_of(family)
     index = parameter_index(family)
@@ -213,7 +223,14 @@ def estimate(
     objective.on_pass = progress.after_pass
 
     series_with_data = np.flatnonzero(data.entries)
-    starts = choose_starts(objective, coordinates, guesses, series_with_data)
+    if start is None:
+        starts = choose_starts(objective, coordinates, guesses, series_with_data)
+    else:
+        starts = earlier_starts(family, objective, coordinates, start, series_with_data)
+        others = np.setdiff1d(series_with_data, starts.series)
+        if others.size:
+            chosen = choose_starts(objective, coordinates, guesses, others)
+            starts = Starts(*map(np.concatenate, zip(starts, chosen, strict=True)))
     if not len(starts.x):
         return found
 

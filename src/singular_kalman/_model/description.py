@@ -144,6 +144,8 @@ class PartType:
     """Given a `Span`, returns the arguments that must change to cover its steps."""
     for_series: Callable[[Arguments, Labels], Arguments] | None = None
     """Returns the arguments that must change where each column of y is a series of its own."""
+    step_rule: Callable[[Arguments, Any], Any] | None = None
+    """Returns the part's `StepRule` for arrays like the one given, or None; see `step_rules.py`."""
     facts: Callable[[Arguments, Facts], Facts] | None = None
     """Given the facts of the models among its arguments, returns those of the whole.
 

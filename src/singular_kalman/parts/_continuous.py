@@ -23,6 +23,7 @@ from ._checks import is_batch, series_in
 from ._guesses import WEIGHTS, any_weights, for_all_series, likely_periods
 from ._making import Fitting
 from ._sampling import (
+    Process,
     continuous_part,
     mean_interval,
     require_room,
@@ -147,7 +148,19 @@ def _require_matching_shapes(drift: Array, diffusion: Array) -> None:
         )
 
 
-@continuous_part(_fitting, initial=DISTRIBUTION)
+def _process(drift: Array, diffusion: Array) -> Process:
+    drift = as_matrix("drift", drift, "Pass a square matrix.")
+    diffusion = as_matrix("diffusion", diffusion, "Write a single column as [[a], [b], ...].")
+    _require_matching_shapes(drift, diffusion)
+    return Process(drift=drift, diffusion=diffusion)
+
+
+def _process_of(arguments: Arguments) -> Process:
+    arrays, _ = gather(drift=arguments["drift"], diffusion=arguments["diffusion"])
+    return _process(*arrays)
+
+
+@continuous_part(_fitting, _process_of, initial=DISTRIBUTION)
 def continuous(
     drift: Any,
     diffusion: Any,
@@ -179,20 +192,17 @@ def continuous(
     (drift, diffusion, dt, observed), priority = gather(
         drift=drift, diffusion=diffusion, times=step_lengths(times, unit), observed=observed
     )
-    drift = as_matrix("drift", drift, "Pass a square matrix.")
-    diffusion = as_matrix("diffusion", diffusion, "Write a single column as [[a], [b], ...].")
-    _require_matching_shapes(drift, diffusion)
-    n = drift.shape[-1]
+    process = _process(drift, diffusion)
+    n, shocks = process.diffusion.shape[-2:]
     cause = f"drift of shape {(n, n)}"
     remedy = "For regular times, discretise it once, and pass the matrices to Model."
-    require_room(cause, remedy, n, diffusion.shape[-1], dt, series_in(drift, diffusion))
+    require_room(cause, remedy, n, shocks, dt, series_in(drift, diffusion))
     if observed is None:
         C = eye(1, drift, columns=n)
     else:
         C = as_matrix("observed", observed, "Write a row as [[a, b, ...]].")
     return sampled(
-        drift=drift,
-        diffusion=diffusion,
+        process=process,
         C=C,
         dt=dt,
         has_times=times is not None,

@@ -15,7 +15,9 @@ to 1. So the *excess*, diag(A) − 1, is carried beside the matrix.
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 from .._backend import (
@@ -70,6 +72,9 @@ Taylor series.
 
 _NEAR_ONE = 0.5
 """Within this distance of 1, a diagonal entry is computed from its excess."""
+
+_KEPT_EXPANSIONS = 8
+"""A stream keeps the Taylor terms for so many lengths of a step. The value is empirical."""
 
 _INACCURATE_STEPS = nan_warning(
     "this continuous-time model", "Its steps are too ill-conditioned for them. Use float64."
@@ -132,7 +137,8 @@ def _powers(x: Array, count: int) -> Array:
     return xp.concat(powers, axis=-2).mT
 
 
-def _legendre_coefficients(powers: int, degrees: int) -> list[list[float]]:
+@functools.cache
+def legendre_coefficients(powers: int, degrees: int) -> list[list[float]]:
     """Return ∫ uʲ pᵢ(u) du over [0, 1] in row j and column i.
 
     pᵢ is the orthonormal Legendre polynomial of degree i on that interval.
@@ -146,35 +152,55 @@ def _legendre_coefficients(powers: int, degrees: int) -> list[list[float]]:
     ]
 
 
+class _Expansion(Record):
+    """The Taylor terms of a short step, each flattened into a row: (*batch, term, entries)."""
+
+    A: Array
+    excess: Array
+    """These lack the first term, which is the identity, so that the excess does not cancel."""
+    factor: Array
+    """Those of a wide factor of the noise covariance, divided by the step's length."""
+
+
+def _expansion(drift: Array, diffusion: Array, h: Array) -> _Expansion:
+    """Return the Taylor terms of a short step of the length h, (*batch, 1, 1, 1)."""
+    xp = namespace(h)
+    n = drift.shape[-1]
+    term_count = n + _EXTRA_TAYLOR_TERMS
+    taylor = _taylor_terms(drift * h, term_count)
+    legendre = constant(legendre_coefficients(term_count, n + _EXTRA_LEGENDRE_TERMS), h)
+    # The axes are (*batch, Taylor term, state, shock, degree).
+    factor = mm(taylor, diffusion)[..., None] * legendre[:, None, None, :]
+    return _Expansion(
+        A=xp.reshape(taylor, (*taylor.shape[:-2], n * n)),
+        excess=xp.linalg.diagonal(taylor)[..., 1:, :],
+        factor=xp.reshape(factor, (*factor.shape[:-3], math.prod(factor.shape[-3:]))),
+    )
+
+
+def _summed(expansion: _Expansion, weights: Array) -> tuple[Array, Array, Array]:
+    """Sum the terms with each step's weights, (*batch, T, term), in one product for all steps."""
+    n = expansion.excess.shape[-1]
+
+    def weighted_sum(terms: Array) -> Array:
+        sums = mm(weights, terms)
+        return namespace(sums).reshape(sums, (*sums.shape[:-1], n, sums.shape[-1] // n))
+
+    excess = mm(weights[..., 1:], expansion.excess)[..., None]
+    return weighted_sum(expansion.A), excess, weighted_sum(expansion.factor)
+
+
 def _short_steps(drift: Array, diffusion: Array, h: Array) -> tuple[Array, Array, Array]:
     """Discretise over short steps h, (*batch, T, 1, 1).
 
     The Taylor terms are computed once, for the longest step. Any other step weights term j by the
-    j-th power of its share of that length, so that all T steps take one matrix product.
+    j-th power of its share of that length.
 
     Returns A, its excess, and a wide factor of the noise covariance divided by h.
     """
-    xp = namespace(h)
-    n, shocks = diffusion.shape[-2:]
-    term_count = drift.shape[-1] + _EXTRA_TAYLOR_TERMS
-    degree_count = n + _EXTRA_LEGENDRE_TERMS
-
-    longest = or_one(xp.max(detach(h), axis=-3, keepdims=True))
-    taylor = _taylor_terms(drift * longest, term_count)
-    weights = _powers(h / longest, term_count)
-
-    legendre = constant(_legendre_coefficients(term_count, degree_count), h)
-    # The axes are (*batch, Taylor term, state, shock, degree).
-    factor_terms = mm(taylor, diffusion)[..., None] * legendre[:, None, None, :]
-
-    def weighted_sum(terms: Array, width: int) -> Array:
-        """Sum the terms with each step's weights, into (*batch, T, n, width)."""
-        sums = mm(weights, xp.reshape(terms, (*h.shape[:-3], term_count, n * width)))
-        return xp.reshape(sums, (*h.shape[:-2], n, width))
-
-    # Leaving out the first term, which is the identity, gives the excess without cancellation.
-    excess = mm(weights[..., 1:], xp.linalg.diagonal(taylor)[..., 1:, :])[..., None]
-    return weighted_sum(taylor, n), excess, weighted_sum(factor_terms, shocks * degree_count)
+    longest = or_one(namespace(h).max(detach(h), axis=-3, keepdims=True))
+    expansion = _expansion(drift, diffusion, longest)
+    return _summed(expansion, _powers(h / longest, expansion.A.shape[-2]))
 
 
 def _square(A: Array, excess: Array) -> tuple[Array, Array]:
@@ -267,7 +293,9 @@ def numbers_held(n: int, shocks: int, steps: int) -> int:
     return for_all_steps + steps * for_each_step
 
 
-def discretise(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Noise]:
+def discretise(
+    drift: Array, diffusion: Array, dt: Array, known: tuple[Array, Array] | None = None
+) -> tuple[Array, Noise]:
     """Return the transition matrices, (*batch, T, n, n), and their noise.
 
     Parameters
@@ -276,12 +304,45 @@ def discretise(drift: Array, diffusion: Array, dt: Array) -> tuple[Array, Noise]
     diffusion : (n, shocks) or (*batch, 1, n, shocks)
     dt : (*batch, T, 1, 1)
         The lengths of the steps.
+    known
+        The matrices and the noise factors, if a closed form has given them. They then only get
+        their derivatives.
     """
     batch = batch_shape(drift, diffusion, dt, core=3)
     drift = broadcast(drift, (*batch, 1))
-    A, factor = _transitions(detach(drift), detach(diffusion), detach(dt))
+    A, factor = known or _transitions(detach(drift), detach(diffusion), detach(dt))
     if not tracked((drift, diffusion, dt)):
         return A, Noise(factor=factor, cov=None)
     inputs = (drift, diffusion, dt, factor)
     A, cov = with_derivative((A, gram(factor)), _transitions_twin, inputs, _INACCURATE_STEPS)
     return A, Noise(factor=factor, cov=cov)
+
+
+def one_at_a_time(drift: Array, diffusion: Array) -> Callable[[float], tuple[Array, Array]]:
+    """Return a function that gives the matrix and a noise factor for one step of any length.
+
+    It keeps the Taylor terms from call to call, for lengths that are powers of 2. A batch takes the
+    halvings of its fastest member.
+    """
+    drift = broadcast(drift, (*batch_shape(drift, diffusion, core=3), 1))
+    rate = float(namespace(drift).max(_fastest_rate(drift)))
+
+    @functools.lru_cache(maxsize=_KEPT_EXPANSIONS)
+    def expansion_for(exponent: int) -> _Expansion:
+        return _expansion(drift, diffusion, constant(math.ldexp(1.0, exponent), drift))
+
+    def one_step(dt: float) -> tuple[Array, Array]:
+        halvings = math.ceil(math.log2(max(2 * rate * dt, 1.0)))
+        if halvings > _MOST_DOUBLINGS:
+            raise OverflowError("The step is too long for the drift.")
+        h = dt / 2**halvings
+        share, exponent = math.frexp(h)  # h = share × 2^exponent
+        expansion = expansion_for(exponent)
+        weights = [share**j for j in range(expansion.A.shape[-2])]
+        A, excess, wide_factor = _summed(expansion, constant([weights], drift))
+        factor = compress(wide_factor) * math.sqrt(h)
+        for _ in range(halvings):
+            A, excess, factor = _double_step(A, excess, factor)
+        return A, factor
+
+    return one_step

@@ -13,22 +13,30 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._backend import Array, detach, namespace
+from .._backend import Array, detach, namespace, tracked
 from .._fitting.family import regions
 from .._fitting.family.slots import Kind, Slot
-from .._linalg.matrices import eye, hstack, vstack
+from .._linalg.matrices import eye, hstack, vstack, zeros
 from .._model.description import Arguments
 from .._model.gaussians.checks import count
-from .._model.gaussians.distributions import Gaussian, make_conditional
+from .._model.gaussians.distributions import Gaussian, make_conditional, make_gaussian
+from .._model.gaussians.noise import Noise
 from .._model.gaussians.reading import Priority, gather
 from .._model.gaussians.stationary import Unstable, stationary
 from .._model.model import Model
 from ._arguments import DISTRIBUTION, SETTING
 from ._checks import number, series_in
-from ._discretise import discretise
+from ._closed_forms import (
+    FORGOTTEN_AFTER,
+    MOST_MATERN_STATES,
+    MOST_WIENER_STATES,
+    matern_step,
+    wiener_step,
+)
 from ._guesses import a_variance, for_all_series
 from ._making import Fitting
 from ._sampling import (
+    Process,
     continuous_part,
     mean_interval,
     require_room,
@@ -72,7 +80,24 @@ def _fitting_wiener(arguments: Arguments) -> Fitting:
     return Fitting(kinds={"variance": a_variance(share)}, lags=(1,))
 
 
-@continuous_part(_fitting_wiener, order=SETTING, initial=DISTRIBUTION)
+def _wiener_process(n: int, variance: Array) -> Process:
+    # The last derivative is the Wiener process itself, so all aⱼ are 0, and σ² is the variance.
+    variance = number("variance", variance, least=0)
+    sigma = namespace(variance).sqrt(variance)
+    return Process(
+        drift=eye(n, sigma, shift=1),
+        diffusion=sigma * _last_state(n, sigma),
+        formula=wiener_step if n <= MOST_WIENER_STATES else None,
+        parameters=(sigma,),
+    )
+
+
+def _wiener_process_of(arguments: Arguments) -> Process:
+    (variance,), _ = gather(variance=arguments["variance"])
+    return _wiener_process(int(arguments["order"]) + 1, variance)
+
+
+@continuous_part(_fitting_wiener, _wiener_process_of, order=SETTING, initial=DISTRIBUTION)
 def integrated_wiener(
     order: int,
     times: Any,
@@ -91,12 +116,8 @@ def integrated_wiener(
     remedy = "Order 1 gives cubic splines."
     require_room(f"order={order}", remedy, n, 1, dt, series_in(variance))
     _require_in_range("order", order, remedy)
-
-    # The last derivative is the Wiener process itself, so all aⱼ are 0, and σ² is the variance.
-    sigma = namespace(dt).sqrt(number("variance", variance, least=0))
     return sampled(
-        drift=eye(n, dt, shift=1),
-        diffusion=sigma * _last_state(n, dt),
+        process=_wiener_process(n, variance),
         C=eye(1, dt, columns=n),
         dt=dt,
         has_times=times is not None,
@@ -106,16 +127,46 @@ def integrated_wiener(
     )
 
 
-def _stationary_start(drift: Array, diffusion: Array, rate: Array, priority: Priority) -> Gaussian:
-    """Return the stationary distribution of a process that decays at this `rate`.
+def _matern_process(nu: float, lengthscale: Array, variance: Array) -> Process:
+    # The value solves (d/dt + rate)ⁿ y = σ dW/dt, so −aⱼ is the coefficient of sʲ in (s + rate)ⁿ.
+    n = int(nu + 0.5)
+    rate = math.sqrt(2 * nu) / number("lengthscale", lengthscale, above=0)
+    last_row = hstack([-math.comb(n, j) * rate ** (n - j) for j in range(n)])
+
+    # Its stationary variance is σ² binomial(2 n − 2, n − 1) / (2 rate)^(2 nu).
+    std = namespace(rate).sqrt(number("variance", variance, least=0))
+    sigma = std * (2 * rate) ** nu / math.sqrt(math.comb(2 * n - 2, n - 1))
+    return Process(
+        drift=vstack([eye(n - 1, rate, columns=n, shift=1), last_row]),
+        diffusion=sigma * _last_state(n, rate),
+        formula=matern_step if n <= MOST_MATERN_STATES else None,
+        parameters=(rate, std),
+    )
+
+
+def _matern_process_of(arguments: Arguments) -> Process:
+    arrays, _ = gather(lengthscale=arguments["lengthscale"], variance=arguments["variance"])
+    return _matern_process(arguments["nu"], *arrays)
+
+
+def _stationary_start(process: Process, priority: Priority) -> Gaussian:
+    """Return the stationary distribution of a Matérn process.
 
     The transition over a step of any length has that distribution. With a step of 1 / rate, few
     doublings find it, however close the user's times are.
     """
+    rate, _ = process.parameters
     if rate.ndim == 2:  # a batch already has a time axis
         rate = rate[None, ...]
-    A, noise = discretise(drift, diffusion, 1 / detach(rate))
-    return stationary(make_conditional(A, offset=None, noise=noise, priority=priority))
+    if process.formula is None or tracked(process.parameters):
+        A, noise = process.steps(1 / detach(rate))
+        return stationary(make_conditional(A, offset=None, noise=noise, priority=priority))
+
+    # A step that forgets all of the past has that distribution as its noise.
+    _, noise = process.steps(FORGOTTEN_AFTER / rate)
+    factor = noise.root()[..., 0, :, :]
+    mean = zeros(factor.shape[:-1], factor)
+    return make_gaussian(mean, Noise(factor=factor, cov=None), None, priority)
 
 
 def _fitting_matern(arguments: Arguments) -> Fitting:
@@ -127,7 +178,7 @@ def _fitting_matern(arguments: Arguments) -> Fitting:
     return Fitting(kinds={"lengthscale": lengthscale, "variance": a_variance()})
 
 
-@continuous_part(_fitting_matern, nu=SETTING)
+@continuous_part(_fitting_matern, _matern_process_of, nu=SETTING)
 def matern(
     nu: float, times: Any, lengthscale: Any = 1.0, variance: Any = 1.0, *, unit: Any = None
 ) -> Model:
@@ -149,25 +200,16 @@ def matern(
     require_room(f"nu={nu}", remedy, n, 1, dt, series_in(lengthscale, variance))
     _require_in_range("nu", nu, remedy)
 
-    # The value solves (d/dt + rate)ⁿ y = σ dW/dt, so −aⱼ is the coefficient of sʲ in (s + rate)ⁿ.
-    rate = math.sqrt(2 * nu) / number("lengthscale", lengthscale, above=0)
-    last_row = hstack([-math.comb(n, j) * rate ** (n - j) for j in range(n)])
-    drift = vstack([eye(n - 1, dt, columns=n, shift=1), last_row])
-
-    # Its stationary variance is σ² binomial(2 n − 2, n − 1) / (2 rate)^(2 nu).
-    variance = number("variance", variance, least=0)
-    sigma = namespace(dt).sqrt(variance / math.comb(2 * n - 2, n - 1)) * (2 * rate) ** nu
-    diffusion = sigma * _last_state(n, dt)
+    process = _matern_process(nu, lengthscale, variance)
     try:
-        initial = _stationary_start(drift, diffusion, rate, priority)
+        initial = _stationary_start(process, priority)
     except Unstable as error:
         raise ValueError(
             f"nu must be low enough for its {n} states to keep their digits in {dt.dtype}, but got "
             f"{nu}. {remedy} Also measure time in units near the lengthscale."
         ) from error
     return sampled(
-        drift=drift,
-        diffusion=diffusion,
+        process=process,
         C=eye(1, dt, columns=n),
         dt=dt,
         has_times=times is not None,

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backend import Array, all_true, namespace
 from .._data.columns import in_order_of_header, listed
+from .._data.given_inputs import as_columns
 from .._data.regression_rows import inputs_for
 from .._data.span import Span
 from .._fitting.family.free import Free
@@ -19,8 +20,9 @@ from .._fitting.starts.statistics import Summary
 from .._linalg.matrices import constant, eye, mm, zero_for_nan, zeros
 from .._model.description import Arguments, Facts, Names
 from .._model.gaussians.distributions import exact_map
-from .._model.gaussians.reading import Input, Priority, gather, read
+from .._model.gaussians.reading import Input, Priority, gather, read, take
 from .._model.model import Model
+from .._model.step_rules import InputRule, in_the_form_of
 from .._tables.labels import are_positions, labels_of, names_of_columns, order_of
 from ._arguments import TABLE
 from ._assembly import assemble, shocks, stateless
@@ -172,6 +174,20 @@ def _for_steps(arguments: Arguments, span: Span) -> Arguments:
     return {"inputs": inputs_for(arguments["inputs"], span)}
 
 
+def _step_rule(arguments: Arguments, like: Array) -> InputRule | None:
+    inputs = as_columns(take("inputs", arguments["inputs"]))
+    if inputs.array.ndim > 2:  # Each series has inputs of its own.
+        return None
+    count = inputs.array.shape[-1]
+    coefficients = arguments["coefficients"]
+    if coefficients is not None:
+        (coefficients,), _ = gather(coefficients=_in_order(coefficients, inputs.names))
+        batch = coefficients.shape[:-3] if is_batch(coefficients) else ()
+        column = namespace(coefficients).reshape(coefficients, (*batch, 1, count, 1))
+        coefficients = in_the_form_of(like, column)
+    return InputRule(inputs=arguments["inputs"], width=count, coefficients=coefficients)
+
+
 def _facts(arguments: Arguments, facts: Facts) -> Facts:
     labels = labels_of(arguments["inputs"])
     if labels is None or labels.index is None:
@@ -184,6 +200,7 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
     arguments={"inputs": TABLE},
     for_steps=_for_steps,
     facts=_facts,
+    step_rule=_step_rule,
     regressors="inputs",
     wanders=False,
     arrange=_arrange,

@@ -8,11 +8,11 @@ the data bring the times.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, all_true, backend, namespace, tree_map
+from .._backend import Array, all_true, backend, detach, namespace, tree_map
 from .._data.span import Span
 from .._data.time_rows import times_for
 from .._data.times import Times, intervals
@@ -22,18 +22,40 @@ from .._fitting.starts.statistics import Summary
 from .._linalg.matrices import nan_unless, to_host
 from .._model.description import Arguments, Clock, Facts
 from .._model.gaussians.distributions import Gaussian
+from .._model.gaussians.noise import Noise
 from .._model.gaussians.reading import Input, Priority, gather
 from .._model.model import Model
+from .._model.step_rules import ClockRule, in_the_form_of
 from ._arguments import TIMES, UNIT, Argument
 from ._assembly import assemble
 from ._checks import require_numbers
-from ._discretise import discretise, numbers_held
+from ._closed_forms import Formula, all_steps, single_steps
+from ._discretise import discretise, numbers_held, one_at_a_time
 from ._making import Fitting, part
 
 # The time scales that a fit tries, in steps. The values are empirical.
 _TIME_SCALE_COUNT = 7
 _SHORTEST_TIME_SCALE = 0.3
 _LEAST_LONGEST_TIME_SCALE = 4
+
+
+class Process(NamedTuple):
+    """The equation of a part in continuous time, whose arrays have been checked."""
+
+    drift: Array
+    diffusion: Array
+    formula: Formula | None = None
+    """The closed form of its steps, if there is one."""
+    parameters: tuple[Array, ...] = ()
+    """Those of the formula."""
+
+    def steps(self, dt: Array) -> tuple[Array, Noise]:
+        """Return the transition matrices and their noise, for the lengths dt, (*batch, T, 1, 1)."""
+        known = None
+        if self.formula is not None:
+            n = self.drift.shape[-1]
+            known = all_steps(detach(dt), detach(self.parameters), formula=self.formula, n=n)
+        return discretise(self.drift, self.diffusion, dt, known)
 
 
 def _for_steps(arguments: Arguments, span: Span) -> Arguments:
@@ -47,10 +69,30 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
     return Facts(clocks=(clock,), may_differ_in_length=True)
 
 
-def continuous_part(fitting: Callable[[Arguments], Fitting], **roles: Argument) -> Any:
-    """Mark a part that takes `times` and `unit`. `roles` are those of its other arguments."""
+def continuous_part(
+    fitting: Callable[[Arguments], Fitting],
+    process_of: Callable[[Arguments], Process],
+    **roles: Argument,
+) -> Any:
+    """Mark a part that takes `times` and `unit`. `roles` are those of its other arguments.
+
+    `process_of` returns the equation for the arguments of a valid call.
+    """
+
+    def step_rule(arguments: Arguments, like: Array) -> ClockRule:
+        process = process_of(arguments)
+        if process.formula is None:
+            transition = one_at_a_time(*in_the_form_of(like, (process.drift, process.diffusion)))
+        else:
+            parameters = in_the_form_of(like, process.parameters)
+            transition = single_steps(parameters, process.formula, process.drift.shape[-1])
+        clock = Clock(times=arguments["times"], unit=arguments["unit"])
+        return ClockRule(clock=clock, transition=transition)
+
     arguments = {"times": TIMES, "unit": UNIT} | roles
-    return part(fitting, arguments=arguments, for_steps=_for_steps, facts=_facts)
+    return part(
+        fitting, arguments=arguments, for_steps=_for_steps, facts=_facts, step_rule=step_rule
+    )
 
 
 def step_lengths(times: Times | None, unit: Any) -> Input:
@@ -73,8 +115,7 @@ def require_room(cause: str, remedy: str, n: int, shocks: int, dt: Array, series
 
 
 def sampled(
-    drift: Array,
-    diffusion: Array,
+    process: Process,
     C: Array,
     dt: Array,
     *,
@@ -88,7 +129,7 @@ def sampled(
     Each step has A = exp(drift dt), and the noise that builds up over it; see `_discretise.py`.
     With no `initial`, the model starts diffuse.
     """
-    A, noise = discretise(drift, diffusion, dt[..., None])
+    A, noise = process.steps(dt[..., None])
     if all_true(namespace(A).isfinite(A)) is False:
         raise ValueError(
             "times must be close enough for the transitions to stay finite, but one overflows. "

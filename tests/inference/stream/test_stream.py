@@ -90,7 +90,7 @@ def test_single_updates_agree_with_the_sequential_filter_whenever_they_are_read(
         streams.append(streams[-1].update(y[:, t, :]))
         streams[-2].update(0 * y[:, 0, :])  # a branch must not disturb the others
     looks_ahead = sk.uses_kernel() and be.on_cpu and be.name in ("numpy", "torch")
-    assert sum("_ahead" in vars(stream) for stream in streams) == (65 if looks_ahead else 0)
+    assert sum(stream._running is not None for stream in streams) == (65 if looks_ahead else 0)
     totals = np.cumsum(be.numpy(expected.increments), axis=-1)
     for t, stream in enumerate(streams[1:]):
         be.close(stream.filtered.mean, be.numpy(expected.mean)[:, t])

@@ -231,6 +231,17 @@ class Coordinates(Box):
         x = np.clip(scaled / self._scales[series], self.low, self.high)
         return np.where(self.is_mean, 0.0, x)
 
+    def inner_with_means(self, params: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Return the coordinates, within the box, of any parameters, (rows, p)."""
+        means = params.copy()
+        for intercept in self._intercepts:
+            sum_over_lags = intercept.coefficients.on_host(params, self._index).sum(axis=-3)
+            to_mean = np.linalg.pinv(np.eye(len(intercept.places)) - sum_over_lags, rtol=0)
+            means[:, intercept.places] = (to_mean @ params[:, intercept.places, None])[..., 0]
+        moves = (means - self._mean_origin[series]) * self.is_mean
+        along_basis = np.linalg.solve(self._mean_basis[series], moves[..., None])[..., 0]
+        return np.where(self.is_mean, along_basis, self.inner(params, series))
+
     def valid(self, params: np.ndarray) -> np.ndarray:
         """Tell for each vector that `natural` has returned whether it lies in all the regions."""
         is_valid = np.isfinite(params).all(axis=-1)

@@ -83,6 +83,7 @@ class Family(FamilyTree):
         self,
         y: Any,
         *,
+        start: Any = None,
         separately: bool = False,
         max_iterations: int = 200,
         method: Method = "auto",
@@ -94,6 +95,11 @@ class Family(FamilyTree):
         ----------
         y : (*batch, T, m)
             Unless `separately`, the series of a batch share the parameters.
+        start : Fit or (*batch, p), optional
+            Earlier estimates, from which alone the search then climbs. That is quicker, as after a
+            few more observations, but finds only the nearest maximum. Labels are met by name, both
+            those of parameters and those of series. A series gets the usual starts if its estimates
+            are absent, all NaN, or give it no likelihood.
         separately : bool
             Give each series its own parameters. y may then be a table with a series in each
             column, or a Dask array, which is fitted block by block. The result has the batch
@@ -112,6 +118,7 @@ class Family(FamilyTree):
         return fit_family(
             self,
             y,
+            start=start,
             separately=separately,
             max_iterations=max_iterations,
             method=method,

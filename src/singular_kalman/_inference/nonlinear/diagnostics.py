@@ -193,9 +193,8 @@ def _jacobians_at(equation: ModelEquation, path: Array, usual: Array) -> Array:
     return jacobians
 
 
-def warn_if_unconverged(collected: Collected, done: int) -> None:
-    """Warn of the first step at which the iterated rule has not converged."""
-    unconverged = collected.observations.unconverged
+def warn_if_unconverged(unconverged: Array | None, done: int) -> None:
+    """Warn of the first step at which the iterated rule has not converged, (*batch, T, 1, 1)."""
     if unconverged is None:
         return
     step = _earliest(unconverged > 0)

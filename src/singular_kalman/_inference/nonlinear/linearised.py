@@ -173,7 +173,7 @@ def linearised(
         diagnostics.warn_if_preserved(
             collected, plain_transition, plain_observation, plain_rows, previous_y
         )
-        diagnostics.warn_if_unconverged(collected, done)
+        diagnostics.warn_if_unconverged(collected.observations.unconverged, done)
 
     transitions, observations = _collected_maps(
         model, rows, transition, observation, collected, use

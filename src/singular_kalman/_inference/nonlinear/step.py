@@ -85,6 +85,8 @@ class Stepper:
 
         self.steps_taken = 0
         self.in_transition = False
+        self.latest: Stretch | None = None
+        """The linear filter's own output for the latest step, which a stream goes on from."""
 
     @property
     def current_step(self) -> int | None:
@@ -228,6 +230,7 @@ class Stepper:
             unconverged=unconverged,
         )
         self.steps_taken += 1
+        self.latest = stretch
         return after, collected
 
     def _iterate(

@@ -9,7 +9,7 @@ A *block* is the data of one call: a single step for `update`, or several for `e
     state.py            the progress: how a block advances it, and how estimates are read from it
     first_scale.py      the scales of a diffuse start, which must suit all later blocks
     earlier_states.py   the part of the progress that serves fixed-lag and fixed-point smoothing
-    look_ahead.py       the fast path for one observation after another, all alike
+    routines/           the fast paths for one update after another, all alike
     forecasting.py      a forecast from the latest state
 
 The labels of a block are dealt with before, in `_data/stream_meeting.py`.

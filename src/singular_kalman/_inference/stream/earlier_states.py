@@ -18,11 +18,13 @@ are replaced by zeros, so that shapes stay the same. Shapes below leave out (*ba
 
 from __future__ import annotations
 
-from ..._backend import Array, Record, scan, tree_map
+from ..._backend import Array, Record, namespace, tree_map
 from ..._kalman.passes.backward import with_unknowns
 from ..._kalman.passes.forward import State, Stretch
-from ..._linalg.matrices import broadcast, compress, eye, hstack, in_sequence, mm, pad
-from ..._linalg.timelines import expand
+from ..._kalman.schedule.strategy import chains_for_short_stretch
+from ..._linalg.chains.definition import SolveChain
+from ..._linalg.matrices import broadcast, compress, eye, hstack, in_sequence, mm, move_axis, pad
+from ..._linalg.timelines import expand, time_sum
 
 
 class EarlierState(Record):
@@ -117,24 +119,22 @@ def _steps_of(stretch: Stretch, width: int, start: int = 0) -> RecentSteps:
     )
 
 
-def _one_step_on(
-    earlier: EarlierState, shift: Array, J: Array, B: Array
-) -> tuple[EarlierState, tuple[()]]:
-    """Put one backward transition into a description. This is a step of `scan`, without outputs."""
-    readout = earlier.readout
-    moved = EarlierState(
-        mean=earlier.mean + mm(shift, readout.mT),
-        readout=mm(readout, J),
-        noise=compress(earlier.noise, mm(readout, B)),
-    )
-    return moved, ()
-
-
 def _moved_on(earlier: EarlierState, shift: Array, J: Array, B: Array) -> EarlierState:
-    """Put the backward transitions of several steps into a description, the oldest first."""
-    without_time = tree_map(lambda x: x[..., 0, :, :], earlier)
-    moved, _ = scan(_one_step_on, without_time, (shift, J, B), J.shape[-3])
-    return tree_map(lambda x: x[..., None, :, :], moved)
+    """Put the backward transitions of several steps into a description, the oldest first.
+
+    The readouts before each step are one chain, and all else is a sum over the steps.
+    """
+    length = J.shape[-3]
+    chain = SolveChain(start=earlier.readout, A=J.mT, length=length, states="before")
+    readouts, _, last_readout = chains_for_short_stretch(J).solve(chain)
+
+    noises = move_axis(mm(readouts, B), -3, -2)  # (*batch, n, steps, width)
+    side_by_side = namespace(B).reshape(noises, (*noises.shape[:-3], 1, noises.shape[-3], -1))
+    return EarlierState(
+        mean=earlier.mean + time_sum(mm(shift, readouts.mT), length),
+        readout=last_readout,
+        noise=compress(earlier.noise, side_by_side),
+    )
 
 
 def pinned_after(pinned: EarlierState, stretch: Stretch) -> EarlierState:

@@ -12,12 +12,22 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from ..._backend import Array, Record, all_true, compiled, detach, memoised, namespace, tree_map
+from ..._backend import (
+    Array,
+    Record,
+    all_true,
+    backend,
+    compiled,
+    detach,
+    memoised,
+    namespace,
+    tree_map,
+)
 from ..._kalman.diffuse import moving_anchor
 from ..._kalman.diffuse.coefficients import flat_directions, resolve, solve_coefficients
 from ..._kalman.diffuse.directions import diagonalise
 from ..._kalman.diffuse.unknowns import Unknowns
-from ..._kalman.failures import warn_if_out_of_range
+from ..._kalman.failures import require_no_conflict, require_no_overflow, warn_if_out_of_range
 from ..._kalman.likelihood import log_density
 from ..._kalman.passes.forward import State, Stretch, opening_state, take_steps
 from ..._kalman.passes.repeats import factors_with_static_repeats
@@ -45,6 +55,7 @@ from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.model import Model
 from ..._model.series import Gaps
 from ..._model.terms import Terms, terms
+from ..._tables.labels import Labels
 from . import earlier_states
 from .earlier_states import EarlierState, RecentSteps
 from .first_scale import scale_for_all_blocks
@@ -94,19 +105,29 @@ def terms_of_block(model: Model, y: Array, gaps: Gaps, unvarying: bool) -> Terms
     return without_unused_rows(terms(model), y, gaps)
 
 
+def _unread(progress: Progress) -> Array | None:
+    """Tell whether no sensor has read the diffuse start yet, or return None if there is none."""
+    unknowns = progress.unknowns
+    if unknowns is None or unknowns.rounding is None:
+        return None
+    return namespace(progress.scale).all(unknowns.rounding.age == 0)
+
+
+def start_is_unread(progress: Progress) -> bool:
+    """Tell whether it may be that no sensor has read a diffuse start yet."""
+    unread = _unread(progress)
+    return unread is not None and all_true(unread) is not False
+
+
 def with_scale_of_first_data(progress: Progress, model: Model, t: Terms, own: Model) -> Progress:
     """Set a diffuse start's scales anew from a later block, if no sensor has read that start yet.
 
     `t` are the terms of the block's `model`, from `terms_of_block`.
     """
-    unknowns = progress.unknowns
-    if unknowns is None or unknowns.rounding is None:
-        return progress
-    unread = namespace(progress.scale).all(unknowns.rounding.age == 0)
-    if all_true(unread) is False:
+    if not start_is_unread(progress):
         return progress
     scale = shared(scale_for_all_blocks(terms(model), t, own), progress.scale)
-    return progress._replace(scale=namespace(scale).where(unread, scale, progress.scale))
+    return progress._replace(scale=namespace(scale).where(_unread(progress), scale, progress.scale))
 
 
 def begin(
@@ -214,6 +235,18 @@ def advance(
     if conflicts[0] is None:
         return progress, None
     return progress, in_sequence(conflicts)
+
+
+def require_success(
+    progress: Progress, conflict: Array | None, labels: Labels | None, done: Array | None
+) -> None:
+    """Raise if the block after `done` steps has contradicted what is known, or has overflowed."""
+    if conflict is not None:
+        first_step = 0
+        if done is not None and backend(done).readable(done):
+            first_step = int(done)
+        require_no_conflict(conflict, labels, first_step)
+    require_no_overflow(progress.log_density)
 
 
 def _forward_pass(

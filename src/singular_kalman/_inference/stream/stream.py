@@ -4,8 +4,8 @@
 arrays. A block then takes one of two ways:
 
 - `_take` checks it against the model, linearises if need be, and filters it.
-- `_take_routinely` skips the checks, for a block that is just like the one before. `update`
-  sends a bare array or number straight there, since it has no labels to meet.
+- A routine skips the checks, for a block that is just like the one before; see `routines/`.
+  `update` sends bare arrays and numbers straight there, since they have no labels to meet.
 """
 
 from __future__ import annotations
@@ -30,8 +30,7 @@ from ..._backend import (
 from ..._data.future import Future
 from ..._data.label_warnings import warn_if_unfitted
 from ..._data.stream_labels import StreamLabels, first_labels
-from ..._data.stream_meeting import Block, Offer, as_one_step, meet_block
-from ..._kalman.failures import require_no_conflict, require_no_overflow
+from ..._data.stream_meeting import Block, Offer, as_one_step, meet_block, with_model
 from ..._kalman.reduction.reduced import Reduced, model_of
 from ..._kalman.schedule.strategy import always_checked
 from ..._linalg.matrices import total
@@ -43,8 +42,6 @@ from ..._model.gaussians.nonlinear import Nonlinear
 from ..._model.gaussians.reading import Priority, read, unify
 from ..._model.model import Model, is_linear
 from ..._model.series import Gaps, find_gaps
-from ..._model.terms import terms
-from ..._tables.labels import Labels
 from .. import sizes
 from ..intake import require_model
 from ..results.forecast import Forecast
@@ -60,7 +57,9 @@ from .linearising import (
     latest_of,
     linearise_block,
 )
-from .look_ahead import Ahead, Routine, look_ahead
+from .routines.choose import routine_for_single_steps
+from .routines.constant import ConstantRoutine
+from .routines.routine import Routine, Running, Standing
 from .state import Progress
 
 
@@ -102,10 +101,10 @@ class Stream(Record):
     # A stream must keep the shapes that a compiled loop can carry, so it is never lent to NumPy.
     _stays_for = frozenset(Role)
 
-    # These two make routine updates quick; see `look_ahead.py`. They have no annotation, and so are
+    # These two make routine updates quick; see `routines/`. They have no annotation, and so are
     # not fields: a copy of the stream does without them.
     _routine = cast(Routine | None, None)
-    _ahead = cast(Ahead | None, None)
+    _running = cast(Running | None, None)
 
     @public
     def __init__(self, model: Model | Reduced, *, lag: int = 0) -> None:
@@ -152,11 +151,15 @@ class Stream(Record):
         ValueError
             If y is not valid, or contradicts what is known exactly.
         """
-        is_bare = transition is None and observation is None and time is None and inputs is None
-        if is_bare and self._routine is not None and (is_array(y) or isinstance(y, float)):
-            row = as_one_step(read("y", y)[0])  # which has no labels to meet
-            if self._routine.accepts(row):
-                return self._take_routinely(row, None, self._known, self._routine)
+        is_bare = isinstance(y, float) or is_array(y)  # so that it has no labels to meet
+        routine = self._routine
+        if is_bare and routine is not None and transition is None and observation is None:
+            row = as_one_step(read("y", y)[0])
+            if routine.accepts(row):
+                before = self._standing(self._known)
+                after = routine.take_bare(before, row, time, inputs, self._steps)
+                if after is not None:
+                    return self._after_routine(after, row)
 
         observation = for_one_step(observation)
         if y is None:
@@ -200,12 +203,15 @@ class Stream(Record):
         """Take the arguments of `update` or `extend` by the quickest way that is open."""
         block = meet_block(self._model, self._known, self._done, offer)
         routine = self._routine
-        uses_own_model = block.transition is None and block.observation is None
-        if uses_own_model and routine is not None and routine.accepts(block.y.array):
-            return self._take_routinely(block.y.array, block.y.labels, block.known, routine)
-        return self._take(block)
+        y = block.y.array
+        uses_own_model = offer.transition is None and offer.observation is None
+        if uses_own_model and routine is not None and routine.accepts(y):
+            after = routine.take_met(self._standing(block.known), block, self._steps)
+            if after is not None:
+                return self._after_routine(after, y)
+        return self._take(with_model(block, self._model), uses_own_model)
 
-    def _take(self, block: Block) -> Stream:
+    def _take(self, block: Block, uses_own_model: bool) -> Stream:
         """Check a block, make its model linear, and filter it."""
         labels = block.y.labels
         model, y, before, is_unvarying = admit(self._model, self._progress, self._done, block)
@@ -228,13 +234,13 @@ class Stream(Record):
         sources = (model, y, before)
         origins = tuple(backend(y).origins(leaves(sources)))
         after = without_derivative(after, origins, online.NO_DERIVATIVES)
-        self._require_success(after, conflict, labels)
+        online.require_success(after, conflict, labels, self._steps)
 
         # Later blocks may skip the checks if those had nothing to do for this one.
         needed_no_change = y is block.y.array
-        routine = None
-        if is_unvarying and needed_no_change and before is not None and not tracked(sources):
-            routine = Routine(y, model)
+        routine: Routine | None = None
+        if uses_own_model and needed_no_change and before is not None and not tracked(sources):
+            routine = ConstantRoutine(y, model) if is_unvarying else self._varying(y, after, guess)
         return self._next(
             block.known, y, _progress=after, _routine=routine, _guess=guess, _latest=latest
         )
@@ -270,39 +276,30 @@ class Stream(Record):
         converted: Model = own_model
         return converted
 
-    def _take_routinely(
-        self, y: Array, labels: Labels | None, known: StreamLabels, routine: Routine
-    ) -> Stream:
-        """Take a block of a kind that has passed all checks before."""
-        gaps = find_gaps(y, gaps=True, labels=labels)
-        rows = y[..., None, :]
+    def _varying(self, y: Array, progress: Progress, guess: Guess | None) -> Routine | None:
+        """Return the routine for more steps like y, after which the stream has this progress."""
+        routine = self._routine
+        if routine is not None and routine.accepts(y) and not isinstance(routine, ConstantRoutine):
+            return routine  # It has declined only this step.
+        done = self._done()
+        if done is None:
+            return None
+        return routine_for_single_steps(self._own_model_like(y), y, progress, guess, done + 1)
 
-        ahead = self._ahead
-        if gaps is Gaps.NONE and ahead is not None and not ahead.used_up:
-            # This step's factors are known already, so only the mean moves.
-            return self._next(known, y, _routine=routine, _ahead=ahead.take(rows))
+    def _standing(self, known: StreamLabels) -> Standing:
+        """Return what a routine needs, without working out the progress of a running stretch."""
+        return Standing(known, vars(self).get("_progress"), self._running, self._guess)
 
-        before = self._started("update")
-        steps, strategy = routine.prepare(before, rows, gaps)
-        ahead = look_ahead(before, steps, rows, strategy, previous=ahead)
-        if ahead is not None:
-            return self._next(known, y, _routine=routine, _ahead=ahead.take(rows))
-
-        model_terms = terms(routine.model)
-        after, conflict = online.advance(rows, model_terms, steps, before, strategy=strategy)
-        self._require_success(after, conflict, labels)
-        return self._next(known, y, _progress=after, _routine=routine)
-
-    def _require_success(
-        self, progress: Progress, conflict: Array | None, labels: Labels | None
-    ) -> None:
-        """Raise an error if a block has contradicted what is known exactly, or has overflowed."""
-        if conflict is not None:
-            require_no_conflict(conflict, labels, self._done() or 0)
-        require_no_overflow(progress.log_density)
+    def _after_routine(self, after: Standing, y: Array) -> Stream:
+        stream = self._next(
+            after.known, y, _routine=self._routine, _running=after.running, _guess=after.guess
+        )
+        if after.settled is not None:
+            vars(stream)["_progress"] = after.settled
+        return stream
 
     def _next(self, known: StreamLabels, y: Array, **attributes: Any) -> Stream:
-        """Return the stream after a block. `attributes` must hold `_progress`, or else `_ahead`."""
+        """Return the stream after a block. `attributes` must hold `_progress`, or `_running`."""
         T = y.shape[-2]
         if self._steps is None:
             steps = namespace(y).asarray(T, device=backend(y).device(y))
@@ -316,12 +313,12 @@ class Stream(Record):
 
     @functools.cached_property  # type: ignore[no-redef]
     def _progress(self) -> Progress | None:
-        """Work out the field of this name on demand, for a stream that looks ahead.
+        """Work out the field of this name on demand, for a stream with a `_running` stretch.
 
         Any other stream has the field in its `__dict__`, which hides this property.
         """
-        assert self._ahead is not None
-        return self._ahead.progress()
+        assert self._running is not None
+        return self._running.progress()
 
     def _started(self, what: str) -> Progress:
         """Return the progress, or raise an error which says that `what` needs some."""
@@ -352,10 +349,10 @@ class Stream(Record):
 
     def _gaussian(self, which: str) -> Gaussian:
         """Return the "filtered", "lagged" or "pinned" state."""
-        if which == "filtered" and self._ahead is not None:
-            # This spares working out the progress. A stream that looks ahead has no flat direction.
-            mean = self._ahead.state.mean
-            factor = self._ahead.state.L
+        if which == "filtered" and self._running is not None:
+            # This spares working out the progress. A running stretch has no flat direction.
+            mean = self._running.state.mean
+            factor = self._running.state.L
             flat = None
         else:
             mean, factor, flat = online.estimate(self._started(which), which)
@@ -390,8 +387,8 @@ class Stream(Record):
         missing, that repeat others, or whose prediction is still diffuse do not. To reject an
         outlier, go on with the stream from before it.
         """
-        if self._ahead is not None:
-            square = total(self._ahead.whites[-1] ** 2)
+        if self._running is not None:
+            square = total(self._running.latest_white**2)
         else:
             square = self._started("distance").squared_distance
         distance = namespace(square).sqrt(detach(square))

@@ -172,6 +172,13 @@ def choose_chains(method: str, matrix: Array, data: Array, sets: int) -> Chains:
     return STEPWISE
 
 
+def chains_for_short_stretch(like: Array) -> Chains:
+    """Choose how to run a few steps, for which chunks would not pay."""
+    if backend(like).compiles:
+        return STEPWISE
+    return KERNEL if kernel_takes(like) else CUDA_OR_STEPWISE
+
+
 def chains_for_simulation(model: Model) -> Chains:
     """Choose how to run the chains that draw from a model."""
     A = terms(model).A

@@ -1,59 +1,29 @@
 """A stream's fast path: one observation after another, all alike, on its own constant model.
 
-Such an update would spend nearly all its time in calls from Python. Two things avoid most of those:
-
-- A `Routine` keeps the outcome of the checks, and the strategy, from the update before.
-- Factors do not depend on the values of y. So `look_ahead` finds those of the next steps as one
-  stretch, on the guess that nothing will be missing. An update then only moves the mean. The
-  stretch's log-likelihood is added up when it ends, or when it is asked for.
+Factors do not depend on the values of y. So `look_ahead` finds those of the next steps as one
+stretch, on the guess that nothing will be missing. An update then only moves the mean. The
+stretch's log-likelihood is added up when it ends, or when it is asked for.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ..._backend import Array, backend, tracked
-from ..._kalman.failures import require_no_overflow
-from ..._kalman.passes.factor_pass import Factors, plain_factors
-from ..._kalman.passes.forward import State, Stretch, take_steps
-from ..._kalman.reduction.plans import Steps
-from ..._kalman.schedule.strategy import Strategy, steps_ahead
-from ..._linalg.matrices import in_sequence
-from ..._linalg.timelines import window
-from ..._model.model import Model
-from ..._model.series import Gaps
-from ..._model.terms import terms
-from .state import Progress, absorb, prepare
+from ...._backend import Array
+from ...._kalman.failures import require_no_overflow
+from ...._kalman.passes.factor_pass import Factors, plain_factors
+from ...._kalman.passes.forward import State, Stretch, take_steps
+from ...._kalman.reduction.plans import Steps
+from ...._kalman.schedule.strategy import Strategy, steps_ahead
+from ...._linalg.matrices import in_sequence
+from ...._linalg.timelines import window
+from ..state import Progress, absorb
 
 _FIRST_LENGTH = 8
 """How many steps' factors are found ahead at first. It is small, since a gap wastes the rest."""
 
 _GROWTH = 4
 """Each later stretch is so many times as long as what was used of the one before (empirical)."""
-
-
-def _kind(y: Array) -> tuple[Any, ...]:
-    """Return what must be equal for a block to pass the same checks: type, dtype, shape, device."""
-    return type(y), y.dtype, y.shape, backend(y).location(y)
-
-
-class Routine:
-    """A kind of y that has passed all checks against a model, so that more of it need none."""
-
-    def __init__(self, y: Array, model: Model) -> None:
-        self.kind = _kind(y)
-        self.model = model
-        self.prepared: dict[Gaps, tuple[Steps, Strategy]] = {}
-
-    def accepts(self, y: Array) -> bool:
-        """Tell whether y is of this kind, and is neither traced nor differentiated."""
-        return self.kind == _kind(y) and not tracked(y)
-
-    def prepare(self, progress: Progress, y: Array, gaps: Gaps) -> tuple[Steps, Strategy]:
-        """Return the steps and the strategy for y, which are found once for each kind of gaps."""
-        if gaps not in self.prepared:
-            self.prepared[gaps] = prepare(terms(self.model), progress, y, gaps)
-        return self.prepared[gaps]
 
 
 class Ahead(NamedTuple):
@@ -69,6 +39,10 @@ class Ahead(NamedTuple):
     """The filter's state after the steps that have been taken."""
     whites: tuple[Array, ...]
     """The whitened innovation of each step that has been taken, (*batch, 1, 1, m)."""
+
+    @property
+    def latest_white(self) -> Array:
+        return self.whites[-1]
 
     @property
     def used_up(self) -> bool:
