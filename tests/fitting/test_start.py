@@ -100,5 +100,5 @@ def test_a_faulty_start_is_named(start, message):
 
 
 def test_a_fit_of_another_family_is_refused():
-    with pytest.raises(ValueError, match="same parameters.*lacks"):
+    with pytest.raises(ValueError, match=r"same parameters.*lacks"):
         parts.arima(free(1), variance=free()).fit(Y[:, 0], start=LEVEL.fit(Y[:, 0]))

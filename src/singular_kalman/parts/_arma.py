@@ -43,6 +43,10 @@ _NEAR_RANDOM_WALK = (0.995,)
 _DAMPED_WAVE = (1.5, -0.6)
 _ALTERNATION = (-0.7,)
 
+_NEARLY_OVERDIFFERENCED = -0.9
+"""The first coefficient of a seasonal moving average that is tried too. The exact likelihood may
+have a maximum near −1 that Whittle's lacks."""
+
 
 def multiplied(polynomial: Array, coefficients: Array, stride: int = 1) -> Array:
     """Multiply a lag polynomial by 1 + c₁ Bˢ + c₂ B²ˢ + …, with s = `stride` and a column c."""
@@ -123,7 +127,8 @@ def _polynomial_options(arguments: Arguments, sensor: int, data: Summary) -> dic
     """Return the options of each polynomial, (series, options, order), which are tried together.
 
     First come the maxima of Whittle's likelihood. Then come plain autoregressions, beside which the
-    other polynomials have coefficients of zero.
+    other polynomials have coefficients of zero. Last comes the best maximum once more, with its
+    seasonal moving average near the edge.
     """
     orders = {name: _order(name, arguments.get(name, ())) for name in _POLYNOMIALS}
     is_seasonal = orders["seasonal_ar"] or orders["seasonal_ma"]
@@ -137,7 +142,14 @@ def _polynomial_options(arguments: Arguments, sensor: int, data: Summary) -> dic
         plain = plain_ar
         if name != "ar":
             plain = np.zeros((len(plain_ar), orders[name]))
-        options[name] = np.concatenate([fitted, for_all_series(plain, data)], axis=1)
+        kinds = [fitted, for_all_series(plain, data)]
+        if orders["seasonal_ma"]:
+            near_the_edge = fitted[:, :1].copy()
+            if name == "seasonal_ma":
+                near_the_edge[...] = 0
+                near_the_edge[..., 0] = _NEARLY_OVERDIFFERENCED
+            kinds.append(near_the_edge)
+        options[name] = np.concatenate(kinds, axis=1)
     return options
 
 

@@ -83,11 +83,11 @@ class Family(FamilyTree):
         self,
         y: Any,
         *,
-        start: Any = None,
         separately: bool = False,
         max_iterations: int = 200,
         method: Method = "auto",
         progress: bool | None = None,
+        start: Any = None,
     ) -> Fit:
         """Maximise the log-likelihood of y, from starts that the parts take from the data.
 
@@ -95,11 +95,6 @@ class Family(FamilyTree):
         ----------
         y : (*batch, T, m)
             Unless `separately`, the series of a batch share the parameters.
-        start : Fit or (*batch, p), optional
-            Earlier estimates, from which alone the search then climbs. That is quicker, as after a
-            few more observations, but finds only the nearest maximum. Labels are met by name, both
-            those of parameters and those of series. A series gets the usual starts if its estimates
-            are absent, all NaN, or give it no likelihood.
         separately : bool
             Give each series its own parameters. y may then be a table with a series in each
             column, or a Dask array, which is fitted block by block. The result has the batch
@@ -108,6 +103,11 @@ class Family(FamilyTree):
         method : {"auto", "sequential", "parallel"}
         progress : bool, optional
             By default a bar appears after two seconds, if tqdm is installed.
+        start : Fit or (*batch, p), optional
+            Earlier estimates, from which alone the search then climbs. That is quicker, as after a
+            few more observations, but finds only the nearest maximum. Labels are met by name, both
+            those of parameters and those of series. A series gets the usual starts if its estimates
+            are absent, all NaN, or give it no likelihood.
 
         Warns
         -----

@@ -42,6 +42,14 @@ _NUMBERS_IN_A_PASS = 2**24
 _STEPS_HELD_BY_THE_FILTER = 32
 """A pass without the adjoint holds the factors of so many steps, or more if it has room."""
 
+COARSEST_ROUNDING_FOR_VALUES = 1e-11
+_COARSEST_ROOT_FOR_VALUES = 1e-8
+"""Second differences of values keep three digits or more if the data's relative rounding is below
+the first, and that of a root's distance from 1 is below the second."""
+
+_ROUNDINGS_PER_TERM = 10
+"""About so many roundings does each term add to a value. It is empirical."""
+
 _FEWEST_COMPILED_ROWS = 16
 _MOST_COMPILED_ROWS = 256
 """The range of the number of rows where all passes have one shape, if memory allows.
@@ -223,13 +231,28 @@ class BatchObjective:
         is_longest = self._has_poles & self.coordinates.capped(x, within).any(axis=1)
         return np.where(is_longest, HANDICAP, 0)
 
-    def rounding(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
-        """Return, as (rows, 1), the relative error that the data's level or a root near 1 causes.
+    def _root_rounding(self, x: np.ndarray) -> np.ndarray:
+        """Return the relative error of 1 − r² = 1 / cosh²(x), for the largest root r = tanh(x)."""
+        nearest = np.max(np.abs(x) * self.coordinates.is_root, axis=1)
+        rounding: np.ndarray = self.eps * np.cosh(nearest) ** 2
+        return rounding
 
-        A root r = tanh(x) magnifies rounding by 1 / (1 − r²), which is cosh²(x).
+    def rounding(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Return, as (rows, 1), the relative error from the data's level or from a root near 1."""
+        return np.maximum(self._data_rounding[series], self._root_rounding(x))[:, None]
+
+    def value_noise(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Return, as (rows, 1), about how far rounding scatters the values near each row.
+
+        The data's rounding enters with each entry of y, and that of a root only with the start.
         """
-        magnification = np.cosh(np.max(np.abs(x) * self.coordinates.is_root, axis=1)) ** 2
-        return np.maximum(self._data_rounding[series], self.eps * magnification)[:, None]
+        of_the_data = np.maximum(self._data_rounding[series], self.eps) * self.entries[series]
+        return _ROUNDINGS_PER_TERM * (of_the_data + self._root_rounding(x))[:, None]
+
+    def values_suffice(self, x: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Mark the rows whose values have enough digits to be differenced twice."""
+        data_are_fine = self._data_rounding[series] < COARSEST_ROUNDING_FOR_VALUES
+        return data_are_fine & (self._root_rounding(x) < _COARSEST_ROOT_FOR_VALUES)
 
     def _rows_per_pass(self, variants: int) -> int:
         """Return how many rows fit in a pass. The count of their numbers is a rough guide.

@@ -25,12 +25,6 @@ from .stencil import Stencil
 _VALUES_PER_GRADIENT = 12
 """A gradient takes about as long as so many values. It is empirical."""
 
-COARSEST_ROUNDING_FOR_VALUES = 1e-11
-"""Second differences of values need a relative rounding below this, to keep four digits."""
-
-_ROUNDINGS_PER_ENTRY = 10
-"""About so many roundings does each entry of y add to a value. It is empirical."""
-
 
 def with_information(
     objective: BatchObjective,
@@ -44,7 +38,7 @@ def with_information(
     values_are_cheaper = objective.may_use_values and (p + 2) / 2 <= _VALUES_PER_GRADIENT
     if not values_are_cheaper:
         return from_gradients(objective, x, unit, series, central)
-    is_fine = objective.rounding(x, series)[:, 0] < COARSEST_ROUNDING_FOR_VALUES
+    is_fine = objective.values_suffice(x, series)
     if is_fine.all():
         return from_values(objective, x, unit, series, central)
 
@@ -109,7 +103,7 @@ def from_values(
     In a scale-free family, one variance needs no points of its own; see `common_scale.py`.
     """
     entries = objective.entries[series]
-    value_error = _ROUNDINGS_PER_ENTRY * objective.rounding(x, series) * entries[:, None]
+    value_error = objective.value_noise(x, series)
     share = np.maximum(
         objective.eps**tolerances.NEWTON_HESSIAN_STEP, value_error**tolerances.NEWTON_VALUE_STEP
     )

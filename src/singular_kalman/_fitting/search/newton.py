@@ -56,11 +56,13 @@ _MARGIN = 1
 def _units(searches: Searches, objective: BatchObjective) -> np.ndarray:
     """Return new units, (k, p), in which each entry of y gives about one unit of information.
 
-    There are two exceptions to the rule:
+    There are three exceptions to the rule:
 
     - The unit of a variance is itself plus its standard error. So it moves by factors while the
-      data can tell it from 0, and can then step to 0. Any coordinate with a side is treated so,
-      with its distance from the nearer bound in place of itself.
+      data can tell it from 0, and can then step to 0.
+    - The unit of a moving average's coordinate is its distance from the nearer edge, or else its
+      standard error if that is larger. So it steps in the logarithm of that distance, as a root of
+      an autoregression does, and a ridge on which two roots cancel is straight.
     - The unit of a mean is at least the distance to its best value.
     """
     coordinates = objective.coordinates
@@ -78,7 +80,10 @@ def _units(searches: Searches, objective: BatchObjective) -> np.ndarray:
     error_in_units = 1 / np.hypot(np.sqrt(curvature), slope)
     standard_error = unit * np.minimum(error_in_units, _FASTEST_GROWTH_OF_A_UNIT)
     to_bound = np.minimum(x - coordinates.low, coordinates.high - x)
-    wanted = np.where(coordinates.sides(x), to_bound + standard_error, usual)
+    with_a_side = np.where(
+        coordinates.is_pure, np.maximum(to_bound, standard_error), to_bound + standard_error
+    )
+    wanted = np.where(coordinates.sides(x), with_a_side, usual)
 
     largest_ratio = np.where(coordinates.is_mean, _LARGEST_UNIT_OF_A_MEAN, _LARGEST_UNIT)
     largest = largest_ratio * np.maximum(1, np.abs(x))

@@ -25,8 +25,7 @@ from ..._model.model import Model, batch_of, make_model
 from ..._model.terms import Terms, terms
 from ..family.box import Box
 from ..family.regions import Style
-from .batch_objective import BatchObjective, Member
-from .information import COARSEST_ROUNDING_FOR_VALUES
+from .batch_objective import COARSEST_ROUNDING_FOR_VALUES, BatchObjective, Member
 from .newton import maximise, take_last_step
 from .newton_state import Starts, Status
 from .objective import Evaluation, Objective

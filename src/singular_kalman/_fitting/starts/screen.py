@@ -52,6 +52,9 @@ _FEW_PARAMETERS = 2
 With many parameters, the value at a start says less of where its search will end.
 """
 
+_MANY_PARAMETERS = 12
+"""With more that are not means, as a vector autoregression has, such starts cost too much."""
+
 _MARGIN = 4
 _ENTRIES_PER_UNIT_OF_MARGIN = 20
 """Any other start must be within a margin of the best log-likelihood, which grows with the data."""
@@ -267,7 +270,7 @@ def _peaks(x: np.ndarray, reach: np.ndarray) -> np.ndarray:
 
 
 def _promising(
-    x: np.ndarray, value: np.ndarray, reach: np.ndarray, entries: np.ndarray
+    x: np.ndarray, value: np.ndarray, coordinates: Coordinates, entries: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pick the candidates that have no better neighbour, and are near their series' best in value.
 
@@ -277,10 +280,12 @@ def _promising(
     order = np.argsort(-value, axis=0, kind="stable")
     x = np.take_along_axis(x, order[..., None], axis=0)
     value = np.take_along_axis(value, order, axis=0)
-    is_peak = np.isfinite(value) & _peaks(x, reach)
+    is_peak = np.isfinite(value) & _peaks(x, coordinates.reach)
     rank = np.cumsum(is_peak, axis=0)  # The highest peak has the rank 1.
 
     unconditional = min(_MOST_UNCONDITIONAL_STARTS, x.shape[-1] - _FEW_PARAMETERS)
+    if np.count_nonzero(~coordinates.is_mean) > _MANY_PARAMETERS:
+        unconditional = 1
     margin = _MARGIN + entries / _ENTRIES_PER_UNIT_OF_MARGIN
     is_worthwhile = (rank <= unconditional) | (value >= value[0] - margin)
     is_kept = is_peak & is_worthwhile & (rank <= _MOST_STARTS)
@@ -305,7 +310,7 @@ def choose_starts(
 
     # The distance between two variances is that of their logarithms.
     comparable = np.where(coordinates.is_variance, np.log(x), x)
-    rows, columns = _promising(comparable, value, coordinates.reach, entries)
+    rows, columns = _promising(comparable, value, coordinates, entries)
     x = x[rows, columns]
     has_vanished = noises & (x < objective.eps**2 * unscaled[rows, columns])
     return Starts(x=x, series=series[columns], is_unbounded=has_vanished.any(axis=1))

@@ -16,12 +16,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._backend import (
     Array,
     Record,
     all_true,
+    all_true_if_cheap,
     backend,
     batch_shape,
     builder,
@@ -41,6 +42,7 @@ from ..._linalg.matrices import (
     constant,
     epsilon,
     gram,
+    hstack,
     indicator,
     mm,
     nan_unless,
@@ -82,18 +84,27 @@ class _PreciseSums(Record):
     """(..., n, n)."""
 
 
+class _Powers(NamedTuple):
+    """A power of A, and the way to it."""
+
+    power: Array
+    peak: Array
+    doublings: int = 0
+
+
 def _most_doublings(like: Array) -> int:
     """Return a number that is enough for any modulus clearly below 1, but too small for 1 − ε."""
     return int(1 + tolerances.STATIONARY_HORIZON * math.log2(epsilon(like)))
 
 
 def _double_until_faded(
-    double: Callable[[Array, Array, Any], tuple[Array, Any]], A: Array, sums: Any
+    double: Callable[[Array, Array, Any], tuple[Array, Any]], first: _Powers, sums: Any
 ) -> tuple[Array, Array, Any]:
-    """Repeat `power, sums = double(peak, power, sums)` from the power A, until that has faded.
+    """Repeat `power, sums = double(peak, power, sums)` from the `first` power, until it has faded.
 
     Returns the growth and whether each entry has faded, both (..., n, n), and the final sums.
     """
+    A = first.power
     xp = namespace(A)
     eps = epsilon(A)
 
@@ -105,7 +116,10 @@ def _double_until_faded(
         done = ~(size > eps * peak)
         return (xp.maximum(peak, size), square, new_sums), done
 
-    peak, power, final_sums = backend(A).iterate(step, (xp.abs(A), A, sums), _most_doublings(A))
+    state = (first.peak, A, sums)
+    if not all_true_if_cheap(A == 0):  # The powers of a moving average are soon zero.
+        state = backend(A).iterate(step, state, _most_doublings(A) - first.doublings)
+    peak, power, final_sums = state
     growth = peak * peak.mT
     faded = xp.abs(power) <= eps * peak
     return growth, faded, final_sums
@@ -141,7 +155,7 @@ def _sum_precisely(A: Array, b: Array | None, L: Array) -> tuple[Array, Array | 
         mean=None if b is None else doubled(b.mT),
         factor=doubled(L),
     )
-    growth, faded, sums = _double_until_faded(double, A, first_terms)
+    growth, faded, sums = _double_until_faded(double, _Powers(power=A, peak=xp.abs(A)), first_terms)
 
     digits_suffice = growth < eps**tolerances.STATIONARY_GROWTH
     # A rounding of A itself is amplified by the growth and acts over the whole memory. Where that
@@ -151,6 +165,21 @@ def _sum_precisely(A: Array, b: Array | None, L: Array) -> tuple[Array, Array | 
     if sums.mean is not None:
         mean = sums.mean.value.mT
     return faded & digits_suffice & survives_rounding, mean, compress(sums.factor.value)
+
+
+def _first_doublings(A: Array, b: Array | None, Q: Array) -> tuple[_Powers, Array | None, Array]:
+    """Double until the factor has as many columns as rows, which takes no decomposition."""
+    xp = namespace(A)
+    powers = _Powers(power=A, peak=xp.abs(A))
+    while 0 < Q.shape[-1] < A.shape[-1] and not backend(A).compiles:
+        power = powers.power
+        if b is not None:
+            b = b + mm(b, power.mT)
+        Q = hstack([mm(power, Q), Q])
+        square = mm(power, power)
+        peak = xp.maximum(powers.peak, xp.abs(square))
+        powers = _Powers(power=square, peak=peak, doublings=powers.doublings + 1)
+    return powers, b, Q
 
 
 @compiled
@@ -172,12 +201,16 @@ def _sum_series(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Arra
 
     if b is not None:
         b = broadcast(b, batch_shape(A, b))
-    L = broadcast(compress(Q), batch_shape(A, Q))
-    growth, plain_faded, (plain_mean, plain_factor) = _double_until_faded(double, A, (b, L))
+    batch = batch_shape(A, Q)
+    powers, first_mean, first_factor = _first_doublings(A, b, Q)
+    first_sums = (first_mean, broadcast(compress(first_factor), batch))
+    growth, plain_faded, (plain_mean, plain_factor) = _double_until_faded(
+        double, powers, first_sums
+    )
     faded, mean, factor = backend(A).shortcut(
         growth < _HARMLESS_GROWTH,
         lambda: (plain_faded, plain_mean, plain_factor),
-        lambda: _sum_precisely(A, b, L),
+        lambda: _sum_precisely(A, b, broadcast(compress(Q), batch)),
     )
     stable = namespace(A).all(faded, axis=(-2, -1), keepdims=True)
     if mean is None:
