@@ -17,6 +17,9 @@ from .records import Array
 _SHORT_ROW = 8
 """On rows up to this long, NumPy spends more on starting a reduction than on doing it."""
 
+_SHORT_ROW_OF_EXTREMES = 64
+"""The same for a maximum or a minimum, which takes longer to start."""
+
 _FEWEST_TO_ADD_BY_COLUMN = 256
 """From so many entries on, adding whole columns repays a call for each column."""
 
@@ -47,8 +50,13 @@ def _sum(x: Array, axis: Any = None, keepdims: Any = False) -> Array:
 def _extreme(ufunc: np.ufunc, x: Array, axis: Any = None, keepdims: bool = False) -> Array:
     """Reduce with `np.maximum` or `np.minimum`.
 
+    Many short rows are transposed first, so that whole columns are compared.
     For a long series of small matrices, each entry's steps are first put side by side in memory.
     """
+    if axis == -1 and x.size >= _FEWEST_TO_REORDER and 0 < x.shape[-1] <= _SHORT_ROW_OF_EXTREMES:
+        columns_first = x.reshape(-1, x.shape[-1]).T.copy()
+        extreme = ufunc.reduce(columns_first, 0).reshape(x.shape[:-1])
+        return extreme[..., None] if keepdims else extreme
     if axis != -3 or x.size < _FEWEST_TO_REORDER or x.shape[-2] * x.shape[-1] > _SHORT_ROW:
         return ufunc.reduce(x, axis, keepdims=keepdims)
     time_last = np.moveaxis(x, -3, -1).copy()

@@ -29,6 +29,9 @@ LQ_WORK_PER_ENTRY = 4
 _ENTRIES_PER_THREAD = 2**19
 """About half a millisecond of work, which repays starting a thread."""
 
+_SPEED_OF_SPARSE_LANES = 4
+"""The sparse SIMD form gets through about so many times as many entries."""
+
 _FEWEST_IN_LANES = 8
 """With fewer series for each thread, the SIMD form's idle lanes cost as much as it gains."""
 
@@ -99,10 +102,12 @@ def threads() -> int:
 def _form_of_lq(operands: LqOperands, series_per_thread: int, length: int) -> Form:
     rows, q = operands.N.shape[-2:]
     may_skip_zeros = operands.G is not None and operands.J is None
-    if may_skip_zeros and _sparse_lanes_pay(rows, series_per_thread, length):
-        return Form.SPARSE_LANES
     k = operands.final.shape[-1]
     is_small = max(k, rows - k, q // 2) <= _LARGEST_IN_LANES
+    is_long = length >= _SHORTEST_IN_SPARSE_LANES
+    # For larger matrices it is also the best form of a short chain that has no zeros to skip.
+    if may_skip_zeros and (is_long or not is_small) and _sparse_lanes_pay(rows, series_per_thread):
+        return Form.SPARSE_LANES
     if is_small and series_per_thread >= _FEWEST_IN_LANES:
         return Form.DENSE_LANES
     return Form.ONE_BY_ONE
@@ -119,7 +124,8 @@ def _form_of_solve(
 
     largest = max(max(x.shape[-2:]) for x in matrices)
     has_constant_A = operands.A is not None and operands.A.shape[-3] == 1
-    if has_constant_A and _sparse_lanes_pay(largest, series_per_thread, length):
+    is_long = length >= _SHORTEST_IN_SPARSE_LANES
+    if has_constant_A and is_long and _sparse_lanes_pay(largest, series_per_thread):
         return Form.SPARSE_LANES
     is_product = operands.A is None and operands.S is None
     limit = LARGEST_PRODUCT_IN_LANES if is_product else _LARGEST_IN_LANES
@@ -128,10 +134,8 @@ def _form_of_solve(
     return Form.ONE_BY_ONE
 
 
-def _sparse_lanes_pay(rows: int, series_per_thread: int, length: int) -> bool:
-    is_long = length >= _SHORTEST_IN_SPARSE_LANES
-    is_wide = series_per_thread >= FEWEST_IN_SPARSE_LANES
-    return is_long and is_wide and rows <= _LARGEST_IN_SPARSE_LANES
+def _sparse_lanes_pay(rows: int, series_per_thread: int) -> bool:
+    return series_per_thread >= FEWEST_IN_SPARSE_LANES and rows <= _LARGEST_IN_SPARSE_LANES
 
 
 def choose_form(operands: Operands, series: int, length: int, thread_count: int) -> Form:
@@ -162,6 +166,8 @@ def run(
     length = shape[-1]
     useful_threads = series * length * entries // _ENTRIES_PER_THREAD
     thread_count = 1
+    if useful_threads > 1 and choose_form(operands, series, length, 1) is Form.SPARSE_LANES:
+        useful_threads //= _SPEED_OF_SPARSE_LANES
     if useful_threads > 1:
         thread_count = min(series, useful_threads, threads())
     form = choose_form(operands, series, length, thread_count)

@@ -109,7 +109,8 @@ def _stop_the_finished(
     searches.status[running & stalled] = Status.STALLED
 
     slow = searches.iterations >= min(limit, _QUICK_ITERATIONS)
-    tolerance = np.select([stalled, slow], [_TOLERANCE_IF_STALLED, _TOLERANCE], _TOLERANCE_IF_QUICK)
+    tolerance = np.where(slow, _TOLERANCE, _TOLERANCE_IF_QUICK)
+    tolerance[stalled] = _TOLERANCE_IF_STALLED
     converged = searches.gain <= np.maximum(tolerance, value_error)
     searches.status[running & converged] = Status.CONVERGED
 
@@ -121,7 +122,7 @@ def _stop_the_finished(
 
 def _best_of_own_series(searches: Searches) -> np.ndarray:
     """Return, for each search, the index of the search with the highest merit for its series."""
-    merit = np.nan_to_num(searches.merit, nan=-math.inf)
+    merit = np.fmax(searches.merit, -math.inf)  # NaN comes last.
     order = np.lexsort((-merit, searches.series))
     return order[np.searchsorted(searches.series[order], searches.series)]
 
@@ -240,7 +241,8 @@ def maximise(
         searches.gain[active] = newton_gain(model, eigenvalue_floor(objective, now), now.radius)
 
         _stop_the_finished(searches, objective.eps, value_error, ceiling, limit)
-        _drop_the_beaten(searches, objective)
+        if len(series) > 1:
+            _drop_the_beaten(searches, objective)
         report(searches)
 
         running = searches.status == Status.RUNNING

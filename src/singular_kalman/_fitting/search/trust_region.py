@@ -135,5 +135,5 @@ def next_radius(
 
     length = np.abs(step).max(axis=1)
     shrunk = np.minimum(length, radius) / _SHRINK_FACTOR
-    grown = np.clip(_GROWTH_FACTOR * length, radius, _LARGEST_RADIUS)
-    return np.select([poor, good], [shrunk, grown], radius)
+    grown = np.minimum(np.maximum(_GROWTH_FACTOR * length, radius), _LARGEST_RADIUS)
+    return np.where(poor, shrunk, np.where(good, grown, radius))

@@ -49,7 +49,10 @@ _LINE_MODULI = (0.99, 0.9)
 """A narrow peak with these moduli is tried at so many of the periodogram's own peaks."""
 
 _ITERATIONS = 16
-"""All searches take this many steps. They only make starts, and so need not converge."""
+"""The most steps of the searches. They only make starts, and so need not converge."""
+
+_SETTLED_STEP = 1e-3
+"""The searches end sooner once no coefficient would move by this much."""
 
 _FIRST_DAMPING = 0.05
 """The damping of the first step, and the least after a step that has failed."""
@@ -167,19 +170,20 @@ def _minimise(
     is_moving_average = present % 2 == 1
     signs = np.where(is_moving_average, 1.0, -1.0)
     belongs = owner[:, None] == np.arange(len(present))
-    waves_by_polynomial = belongs[..., None] * waves[:, None, :]
+    waves_by_polynomial = (belongs[..., None] * waves[:, None, :]).reshape(size, -1)
+    average = np.full((frequencies, 1), 1 / frequencies)  # A product with it is a quick mean.
 
     def evaluate(x: np.ndarray) -> _Scoring:
-        polynomials = 1 - np.tensordot(x, waves_by_polynomial, 1)
+        polynomials = 1 - (x @ waves_by_polynomial).reshape(len(x), -1, frequencies)
         log_spectrum = signs @ np.log(polynomials.real**2 + polynomials.imag**2)
         ratio = power * np.exp(-log_spectrum)
-        variance = ratio.mean(axis=-1, keepdims=True)
+        variance = ratio @ average
         # The derivative of log |P|² in a coefficient of the polynomial P is −2 Re(wave / P).
         slopes = (waves * (-2 * signs[:, None] / polynomials)[:, owner]).real
-        slopes = slopes - slopes.mean(axis=-1, keepdims=True)
+        slopes = slopes - slopes @ average
         return _Scoring(
             x=x,
-            misfit=np.log(variance[:, 0]) + log_spectrum.mean(axis=-1),
+            misfit=(np.log(variance) + log_spectrum @ average)[:, 0],
             score=slopes @ (ratio / variance)[..., None],
             information=slopes @ slopes.mT,
         )
@@ -190,6 +194,8 @@ def _minimise(
     for _ in range(_ITERATIONS):
         ridge = (damping * frequencies)[:, None, None] * identity
         step = np.linalg.solve(best.information + ridge, best.score)[..., 0]
+        if np.abs(step).max() < _SETTLED_STEP:
+            break
         trial = evaluate(best.x + step)
         better = (trial.misfit < best.misfit) & np.isfinite(trial.information).all(axis=(1, 2))
         for kept, tried in zip(best, trial, strict=True):

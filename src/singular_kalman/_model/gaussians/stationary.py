@@ -35,6 +35,8 @@ from ..._backend import (
     with_derivative,
 )
 from ..._linalg import tolerances
+from ..._linalg.chains.definition import LqChain
+from ..._linalg.chains.kernels import KERNEL, kernel_takes
 from ..._linalg.doubled import Doubled, doubled, factor_of_sum, product, side_by_side
 from ..._linalg.matrices import (
     broadcast,
@@ -167,6 +169,19 @@ def _sum_precisely(A: Array, b: Array | None, L: Array) -> tuple[Array, Array | 
     return faded & digits_suffice & survives_rounding, mean, compress(sums.factor.value)
 
 
+def _factor_of_both(power: Array, factor: Array) -> Array:
+    """Return a square factor of [power factor,  factor].
+
+    This is one step of an LQ chain, for which the C kernel takes several matrices at once.
+    """
+    is_batch = factor.ndim > 2 and not backend(factor).compiles
+    if not (is_batch and kernel_takes(factor)):
+        return compress(mm(power, factor), factor)
+    step = factor[..., None, :, :]
+    chain = LqChain(start=step, G=power[..., None, :, :], N=step, length=1)
+    return KERNEL.lq(chain).final[..., 0, :, :]
+
+
 def _first_doublings(A: Array, b: Array | None, Q: Array) -> tuple[_Powers, Array | None, Array]:
     """Double until the factor has as many columns as rows, which takes no decomposition."""
     xp = namespace(A)
@@ -197,7 +212,7 @@ def _sum_series(A: Array, b: Array | None, Q: Array) -> tuple[Array, Array, Arra
         mean, factor = sums
         if mean is not None:
             mean = mean + mm(mean, power.mT)
-        return mm(power, power), (mean, compress(mm(power, factor), factor))
+        return mm(power, power), (mean, _factor_of_both(power, factor))
 
     if b is not None:
         b = broadcast(b, batch_shape(A, b))
