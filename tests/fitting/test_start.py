@@ -42,7 +42,8 @@ def test_a_fit_stays_at_its_own_estimates(be, family, y, monkeypatch):
 
 def test_the_search_finds_the_maximum_nearest_to_the_start(be):
     t = np.arange(200)
-    y = be.array(3 * np.sin(2 * np.pi * t / 20) + np.sin(2 * np.pi * t / 5) + RNG.normal(size=200))
+    noise = np.random.default_rng(1).normal(size=200)
+    y = be.array(3 * np.sin(2 * np.pi * t / 20) + np.sin(2 * np.pi * t / 5) + noise)
     family = parts.cycle(free(), variance=1e-3, damping=0.999) + parts.noise(free())
     assert be.numpy(family.fit(y).params)[0] == pytest.approx(20, rel=0.02)
     assert be.numpy(family.fit(y, start=[5.01, 5]).params)[0] == pytest.approx(5, rel=0.02)

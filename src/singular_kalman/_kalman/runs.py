@@ -88,17 +88,18 @@ def _run_plan(terms: Terms, plan: Plan, y: Array, task: Task, method: str, gaps:
 
 
 def _run_apart(groups: Groups, terms: Terms, y: Array, task: Task, method: str) -> Solution:
-    """Run the sound series again without the others, and those with a moving anchor."""
+    """Run the sound series again without the others, and then those.
 
-    def run_group(positions: np.ndarray, run: Callable[..., Solution]) -> Solution:
+    Being fewer, the others may have room for a longer opening, and so be sound after all.
+    """
+
+    def run_group(positions: np.ndarray) -> Solution:
         own_terms, own_y = part_of((terms, y), groups.axis, positions)
         gaps = kind_of_gaps(own_y[..., 0, :])
         plan = plan_for_gaps(own_terms, own_y, gaps)
-        return run(own_terms, plan, own_y, task=task, method=method, gaps=gaps)
+        return _run_plan(own_terms, plan, own_y, task, method, gaps)
 
-    easy = run_group(groups.easy, _run_plan)
-    hard = run_group(groups.hard, _run_with_moving_anchor)
-    return join_solutions(groups, easy, hard)
+    return join_solutions(groups, run_group(groups.easy), run_group(groups.hard))
 
 
 @compiled

@@ -8,6 +8,7 @@ decompositions, solves and products are chains too. The borders between the ways
 from __future__ import annotations
 
 import enum
+import functools
 import importlib
 import math
 import os
@@ -28,9 +29,6 @@ LQ_WORK_PER_ENTRY = 4
 
 _ENTRIES_PER_THREAD = 2**19
 """About half a millisecond of work, which repays starting a thread."""
-
-_SPEED_OF_SPARSE_LANES = 4
-"""The sparse SIMD form gets through about so many times as many entries."""
 
 _FEWEST_IN_LANES = 8
 """With fewer series for each thread, the SIMD form's idle lanes cost as much as it gains."""
@@ -166,8 +164,6 @@ def run(
     length = shape[-1]
     useful_threads = series * length * entries // _ENTRIES_PER_THREAD
     thread_count = 1
-    if useful_threads > 1 and choose_form(operands, series, length, 1) is Form.SPARSE_LANES:
-        useful_threads //= _SPEED_OF_SPARSE_LANES
     if useful_threads > 1:
         thread_count = min(series, useful_threads, threads())
     form = choose_form(operands, series, length, thread_count)
@@ -183,22 +179,30 @@ def run(
     _in_threads(run_share, thread_count)
 
 
+@functools.cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    """Return the threads of the process with this id, since a forked one has none of its parent's.
+
+    They are kept, because a fit makes many short calls, and starting a thread delays each.
+    """
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="singular_kalman")
+
+
 def _in_threads(run_share: Callable[[int, bytearray], None], count: int) -> None:
     """Run shares 0 to count − 1 at once, the first in this thread. The kernel releases the GIL."""
     cancelled = bytearray(1)
-    with ThreadPoolExecutor(count - 1) as pool:
-        try:
-            others = []
-            for i in range(1, count):
-                try:
-                    others.append(pool.submit(run_share, i, cancelled))
-                except RuntimeError:  # no thread may start, as after the main one has ended
-                    run_share(i, cancelled)
-            run_share(0, cancelled)
-            for other in others:
-                other.result()
-        finally:
-            cancelled[0] = 1  # Ctrl-C reaches this thread alone, so the others must be told
+    others = []
+    try:
+        for i in range(1, count):
+            try:
+                others.append(_workers(os.getpid()).submit(run_share, i, cancelled))
+            except RuntimeError:  # no thread may start, as after the main one has ended
+                run_share(i, cancelled)
+        run_share(0, cancelled)
+        for other in others:
+            other.result()
+    finally:
+        cancelled[0] = 1  # Ctrl-C reaches this thread alone, so the others must be told
 
 
 # Stacks of small matrices

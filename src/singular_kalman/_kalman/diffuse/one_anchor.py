@@ -15,6 +15,7 @@ from collections.abc import Iterable, Iterator
 from ..._backend import Array, all_true, namespace
 from ..._linalg.matrices import indicator, mm
 from ..._linalg.timelines import window
+from ..groups import find_groups
 from ..passes.forward import State, Stretch, take_steps
 from ..passes.solution import Solution
 from ..reduction.plans import Plan, Steps
@@ -120,7 +121,9 @@ def run(
     T = y.shape[-3]
     head = strategy.head
     scale = plan.scales.state.mT
-    longest_opening = min(T, _LONGEST_OPENING * head, max(head, strategy.max_steps))
+    longest_opening = min(T, _LONGEST_OPENING * head)
+    if not strategy.needs.states:  # A task that keeps all states holds as much anyway.
+        longest_opening = min(longest_opening, max(head, strategy.max_steps))
     # Estimates at every step include the first few, at which some directions are still flat.
     prior = no_evidence(plan.origin, plan.scales, estimates_rounding=strategy.needs.running)
 
@@ -136,7 +139,9 @@ def run(
             # Traced values cannot be read here. The caller then branches on the solution's mark.
             if all_true(sound) is not False:
                 break
-            if done >= longest_opening:
+            # Estimates within the opening cost an SVD at each step, which sound series are spared.
+            is_better_apart = strategy.needs.running and find_groups(sound) is not None
+            if done >= longest_opening or is_better_apart:
                 placeholder = unknowns.data[..., :1]
                 return Solution(log_likelihood=placeholder, sound=indicator(sound, y))
             stop = min(T, 2 * done)
