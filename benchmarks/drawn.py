@@ -72,6 +72,7 @@ def main():
     header("job", "series", "model", "fastest peer", "its ms", "our ms", "ratio", "our lead")
     for number in range(arguments.jobs):
         job = draw_job(arguments.seed, number)
+        warnings.simplefilter("ignore")  # which a peer's first import may have undone
         fit, ours = least_time(lambda job=job: job.family().fit(job.y, progress=False))
         peers = run_peers(job)
         if not peers:

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:fit has")
 T = 40
 RNG = np.random.default_rng(3)
 INPUTS = RNG.normal(size=(T, 2))
+ROWS = INPUTS.tolist()  # which suit any backend
 NOISE = RNG.normal(size=(4, T + 1))
 WALKS = (NOISE[:, 1:] + 0.5 * NOISE[:, :-1]).cumsum(axis=1)
 SEASON = np.tile([3.0, -1, 0, -2], T // 4)
@@ -54,15 +55,15 @@ DIFFERENCED = {
     ),
     "drift": (lambda: integrated(mean=free()), WALKS[0] + 2 * np.arange(T)),
     "free coefficients": (
-        lambda: parts.regression(INPUTS, coefficients=free(2)) + integrated(mean=free()),
+        lambda: parts.regression(ROWS, coefficients=free(2)) + integrated(mean=free()),
         WALKS[0] + INPUTS @ [3, 1],
     ),
     "diffuse coefficients": (
-        lambda: integrated() + parts.regression(np.c_[INPUTS, np.arange(T) / 7]),
+        lambda: integrated() + parts.regression(np.c_[INPUTS, np.arange(T) / 7].tolist()),
         WALKS[0] + INPUTS @ [3, 1],
     ),
     "gaps at both ends": (
-        lambda: integrated() + parts.regression(INPUTS),
+        lambda: integrated() + parts.regression(ROWS),
         np.r_[[np.nan] * 7, WALKS[0, 7:-3], [np.nan] * 3],
     ),
     "shared by a batch": (lambda: integrated(), WALKS[:2, :, None]),
@@ -80,7 +81,7 @@ def test_a_fit_on_differences(be, name, monkeypatch):
 
 @pytest.mark.parametrize(
     ("other", "gap"),
-    [(parts.noise(0.5), []), (parts.regression(INPUTS, variance=0.1), []), (None, [20])],
+    [(parts.noise(0.5), []), (parts.regression(ROWS, variance=0.1), []), (None, [20])],
     ids=["noise", "drifting coefficients", "inner gap"],
 )
 def test_what_cannot_be_differenced_is_not(be, other, gap, monkeypatch):
@@ -95,9 +96,9 @@ def test_what_cannot_be_differenced_is_not(be, other, gap, monkeypatch):
 @pytest.mark.parametrize(
     "family",
     [
-        parts.noise(free()) + parts.level(free()) + parts.regression(INPUTS[:, :1]),
+        parts.noise(free()) + parts.level(free()) + parts.regression(INPUTS[:, :1].tolist()),
         integrated(),
-        parts.noise(free()) + parts.integrated_wiener(0, np.arange(T) ** 1.2, free()),
+        parts.noise(free()) + parts.integrated_wiener(0, [t**1.2 for t in range(T)], free()),
     ],
     ids=["shifted", "differenced or not", "not shifted"],
 )
@@ -154,7 +155,7 @@ def test_derivatives_from_values_are_those_from_gradients(be, family, is_scale_f
     y[[5, 30]] = np.nan
     found = family.fit(be.array(y), max_iterations=2)
     assert np.isfinite(found.log_likelihood)
-    assert bool(calls) != (be.name == "jax")  # which compiles one shape of pass, with gradients
+    assert calls or be.traces  # Compiled passes have one shape, which includes the gradients.
 
 
 @pytest.mark.parametrize("batch", [False, True])

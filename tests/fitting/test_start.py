@@ -23,7 +23,7 @@ def without_the_usual_starts(monkeypatch):
     [
         (
             parts.arima(free(1), variance=free(), mean=free())
-            + parts.regression(INPUTS, coefficients=free(2)),
+            + parts.regression(INPUTS.tolist(), coefficients=free(2)),
             100 + Y[:, 0] + INPUTS @ [5, -3],
         ),
         (parts.var(free((1, 2, 2)), free((2, 2)), intercept=free(2)), 9 + Y[:, :2]),

@@ -64,7 +64,7 @@ def test_steps_of_any_length_keep_their_digits(be, kind, n, monkeypatch):
 @pytest.mark.parametrize(("kind", "n"), CASES)
 def test_the_general_method_gives_the_same_likelihood(be, kind, n):
     rng = np.random.default_rng(n)
-    times = np.cumsum([0, 0, *rng.choice([1e-4, 0.3, 2.0, 9.0], 20)])
+    times = np.cumsum([0, 0, *rng.choice([1e-4, 0.3, 2.0, 9.0], 20)]).tolist()
     y = be.array(rng.normal(size=22))
     closed = part(kind, n, times, be.array(1.0), rate=0.7)
     drift, diffusion = map(be.array, equation(kind, n, rate=0.7))

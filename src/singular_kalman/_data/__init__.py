@@ -7,5 +7,6 @@ take the same three steps:
 2. Build the model again for the steps at hand, if its parts hold data along time (`rebuild.py`).
 3. Bring model and y to one framework and dtype, and check their shapes (`fit_together`).
 
-What comes out is arrays, and labels that serve only messages and results.
+What comes out is arrays, and labels that serve only messages and results. A stream's routine
+updates skip the second step, and only read their time and inputs (`single_steps.py`).
 """

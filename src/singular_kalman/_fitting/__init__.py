@@ -18,7 +18,7 @@
 | `em/` | `em`, which shares only `rounding.py` with the above. |
 
 `fit` is given a start. `starts/rescale.py` moves that to the data's level and units, and
-`search/lbfgs.py` climbs from there.
+`search/` climbs from there.
 
 `Family.fit` needs no start. It goes from `fit_family.py` to `run.py`, which summarises the data,
 chooses starts from the parts' guesses, and lets `search/newton.py` climb from all of them at once.

@@ -14,6 +14,7 @@ There are n states and m sensors, and a series has T steps.
     waves.py            waves that never fade, and parts that share one
     fields.py           replacing a model's arrays by name
     terms.py            a linear model's arrays, in the layout that the estimators use
+    step_rules.py       those arrays for a stream's single step, without building the model again
     time_axis.py        the length of a conditional along time, and cutting it
     batch_axes.py       writing out batch axes, and indexing them
     series.py           the shape and the gaps of y

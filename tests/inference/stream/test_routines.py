@@ -13,7 +13,7 @@ from singular_kalman._inference.stream import stream as stream_module
 
 T = 80  # which is more than a backlog holds
 RNG = np.random.default_rng(0)
-TIMES = RNG.choice([0.01, 0.5, 3.0], T).cumsum()
+TIMES = RNG.choice([0.01, 0.5, 3.0], T).cumsum().tolist()  # Lists suit any backend.
 INPUTS = RNG.normal(size=(T, 3))
 Y = RNG.normal(size=(T, 1)).cumsum(axis=0)
 Y[[10, 11, 77]] = np.nan
@@ -25,14 +25,14 @@ MODELS = {
     "high order": lambda t, u: parts.matern(3.5, t, 2.0) + parts.noise(0.1),
     "any drift": lambda t, u: parts.noise(0.5) + parts.continuous(*SPRING, t),
     "regressions": lambda t, u: (
-        parts.regression(u[:, :1], variance=0.01)
+        parts.regression(u[:, :1].tolist(), variance=0.01)
         + parts.arima(0.5, mean=1.0)
-        + parts.regression(u[:, 1:], coefficients=[1.0, -2.0])
+        + parts.regression(u[:, 1:].tolist(), coefficients=[1.0, -2.0])
     ),
     "everything": lambda t, u: (
         parts.var([[[0.5]]], [[1.0]], intercept=[0.3])
         + parts.matern(2.5, t, 4.0)
-        + parts.regression(u)
+        + parts.regression(u.tolist())
         + parts.integrated_wiener(0, t, 0.1)
     ),
 }
@@ -100,7 +100,7 @@ def test_a_stream_walks_along_its_own_times_and_inputs(be, general_steps):
 
 
 def test_pandas_rows_bring_their_dates_and_meet_inputs_by_name(be, general_steps):
-    dates = pd.Timestamp("2024-03-01") + pd.to_timedelta((60 * TIMES).round(), "min")
+    dates = pd.Timestamp("2024-03-01") + pd.to_timedelta((60 * np.array(TIMES)).round(), "min")
     y = pd.DataFrame(Y, dates, ["load"])
     inputs = pd.DataFrame(INPUTS, dates, ["a", "b", "c"])
     model = parts.matern(1.5, None, 2.0, unit="h") + parts.regression(inputs) + parts.noise(0.1)
@@ -115,7 +115,7 @@ def test_pandas_rows_bring_their_dates_and_meet_inputs_by_name(be, general_steps
 def test_each_series_may_have_its_own_parameters(be, general_steps):
     def model(times):
         process = parts.matern(1.5, times, sk.free()) + parts.continuous(*SPRING, times)
-        effect = parts.regression(INPUTS[:12, :1], coefficients=sk.free(1))
+        effect = parts.regression(INPUTS[:12, :1].tolist(), coefficients=sk.free(1))
         return (process + effect + parts.noise(0.1))([[1.0, 0.5], [3.0, -1.0]])
 
     y = np.stack([Y, -Y])[:, :12]
@@ -169,13 +169,13 @@ def test_a_routine_leaves_faults_to_be_named(be, given, message):
 
 
 def test_faulty_inputs_are_named_and_written_ones_do_not_reach_the_stream(be):
-    model = parts.level(1.0) + parts.regression(INPUTS[:9]) + parts.noise(1.0)
+    model = parts.level(1.0) + parts.regression(INPUTS[:9].tolist()) + parts.noise(1.0)
     stream = sk.Stream(model)
     buffer = np.empty(3)
     for t in range(9):
         buffer[:] = INPUTS[t]
         stream = stream.update(
-            be.array(Y[t]), inputs=buffer if be.name == "numpy" else list(buffer)
+            be.array(Y[t]), inputs=buffer if be.name == "numpy" else buffer.tolist()
         )
     be.close(stream.log_likelihood, sk.log_likelihood(model, Y[:9]))
     for inputs, message in (([1.0, 2.0], "column for each"), ([1.0, np.nan, 2.0], "missing")):
@@ -197,9 +197,9 @@ def sensed(x, u):
 @pytest.mark.parametrize(("rule", "lag"), [("extended", 0), ("unscented", 0), ("iterated", 3)])
 def test_a_nonlinear_model_with_inputs(be, rule, lag, general_steps):
     def model(inputs):
-        transition = sk.Nonlinear(swing, inputs=inputs[1:, :1], cov=0.1 * np.eye(2))
-        observation = sk.Nonlinear(sensed, inputs=inputs[:, 1:], cov=[[4.0]], rule=rule)
-        return sk.Model(sk.Gaussian([0, 0], cov=np.eye(2)), transition, observation)
+        transition = sk.Nonlinear(swing, inputs=inputs[1:, :1].tolist(), cov=[[0.1, 0], [0, 0.1]])
+        observation = sk.Nonlinear(sensed, inputs=inputs[:, 1:].tolist(), cov=[[4.0]], rule=rule)
+        return sk.Model(sk.Gaussian([0, 0], cov=[[1, 0], [0, 1]]), transition, observation)
 
     length = length_for(be) if be.name == "numpy" else 13
     inputs = 0.1 * INPUTS[:length]

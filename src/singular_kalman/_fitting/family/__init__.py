@@ -8,7 +8,9 @@
 | `tree.py` | A family from inside: list its parameters, and build its members. |
 | `family.py` | `Family`, with the methods that users call. |
 | `labels.py` | Match parameters that come with labels to their names. |
-| `coordinates.py` | Map the box in which the search moves to valid parameters. |
+| `box.py` | The box in which the search moves, and its steps along each coordinate. |
+| `coordinates.py` | Map that box to valid parameters. |
+| `differences.py` | Take an integrated part's differences out of the state, and apply them to y. |
 | `pick.py` | Cut a family that holds data for each series down to some of the series. |
 
 A part that is given a `free()` returns a `Family`, with a *slot* for each such argument. Each

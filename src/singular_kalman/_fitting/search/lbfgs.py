@@ -31,7 +31,6 @@ from .stacked import try_newton
 _TOLERANCE = 1e-6
 """The search has converged once a Newton step would gain no more than this."""
 
-
 _MOST_ROUNDS = 20
 """After so many rounds the search gives up, even if it has iterations left."""
 

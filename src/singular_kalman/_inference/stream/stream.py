@@ -317,6 +317,10 @@ class Stream(Record):
 
         Any other stream has the field in its `__dict__`, which hides this property.
         """
+        return self._settle()
+
+    @public  # Pickling comes here outside any other public call, and needs the arrays' device.
+    def _settle(self) -> Progress:
         assert self._running is not None
         return self._running.progress()
 
