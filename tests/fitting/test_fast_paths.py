@@ -168,3 +168,9 @@ def test_newtons_method_for_a_build_function(be, batch, monkeypatch):
     ends = spy(monkeypatch, lbfgs, "try_newton")
     assert_same_fit(be, sk.fit(build, be.array([0.1, 1, 0.1]), be.array(y)), plain, y)
     assert be.name == "jax" or ends[0].cov is not None
+
+
+def test_data_that_only_pin_down_the_start_leave_the_variances_undetermined(be):
+    found = (parts.trend(free(), free()) + parts.noise(free())).fit(be.array([1, 3]))
+    assert "do not determine" in found.message
+    assert be.numpy(found.params).max() > 0.1

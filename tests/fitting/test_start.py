@@ -58,17 +58,23 @@ def test_series_are_met_by_name_and_those_without_estimates_get_the_usual_starts
     monkeypatch.setattr(run, "choose_starts", lambda *x: screened.append(list(x[-1])) or choose(*x))
     as_table = earlier.to_frame()["estimate"].unstack()
     without_likelihood = [[1, 1], [0, 0], [1, 1]]
-    for start in (earlier, as_table, [[1, 1], [np.nan, np.nan], [1, 1]], without_likelihood):
+    for start in (
+        earlier,
+        earlier.to_frame(),
+        as_table,
+        [[1, 1], [np.nan, np.nan], [1, 1]],
+        without_likelihood,
+    ):
         found = LEVEL.fit(table, start=start, separately=True)
         np.testing.assert_allclose(found.log_likelihood, expected.log_likelihood, atol=1e-5)
-    assert screened == 4 * [[1]]
+    assert screened == 5 * [[1]]
 
 
 def test_labelled_parameters_may_come_in_any_order(monkeypatch):
     first = LEVEL.fit(Y[:, 2])
     without_the_usual_starts(monkeypatch)
     backwards = first.to_frame()["estimate"][::-1]
-    for start in (backwards, backwards.to_dict()):
+    for start in (backwards, backwards.to_dict(), first.to_frame()):
         assert LEVEL.fit(Y[:, 2], start=start, max_iterations=1).converged
 
 
@@ -88,7 +94,7 @@ def test_the_blocks_of_a_dask_array_get_their_own_rows(monkeypatch):
     ("start", "message"),
     [
         ([0.5], r"shape \(2,\), for .*arima.ar"),
-        ([[0.5, 1], [0.5, 1]], "separately=True"),
+        ([[0.5, 1], [0.5, 1]], "fitted separately"),
         ([np.nan, 1], "finite, but has nan for arima.ar"),
         ([1.5, 1], "stationary autoregression"),
         ([0.5, -1e-9], "at least 0 in .*arima.variance"),
@@ -103,3 +109,35 @@ def test_a_faulty_start_is_named(start, message):
 def test_a_fit_of_another_family_is_refused():
     with pytest.raises(ValueError, match=r"same parameters.*lacks"):
         parts.arima(free(1), variance=free()).fit(Y[:, 0], start=LEVEL.fit(Y[:, 0]))
+
+
+def test_a_dict_may_hold_a_value_for_each_series(monkeypatch):
+    table = pd.DataFrame(Y[:, 1:], columns=["b", "c"])
+    first = LEVEL.fit(table, separately=True)
+    without_the_usual_starts(monkeypatch)
+    by_label = dict(first.to_frame()["estimate"].unstack()[::-1])
+    for start in (dict(zip(first.names, first.params.T, strict=True)), by_label):
+        assert LEVEL.fit(table, start=start, separately=True, max_iterations=1).converged.all()
+
+
+@pytest.mark.filterwarnings("ignore:fit has not converged")
+def test_a_series_that_was_constant_at_first_recovers():
+    y = np.r_[np.ones(30), Y[:, 0]]
+    found = LEVEL.fit(y, start=LEVEL.fit(y[:30]))
+    assert found.log_likelihood == pytest.approx(LEVEL.fit(y).log_likelihood, abs=1e-6)
+
+
+def test_series_with_other_names_go_by_position_with_a_warning():
+    earlier = LEVEL.fit(pd.DataFrame(Y, columns=["A", "B", "C"]), separately=True)
+    with pytest.warns(RuntimeWarning, match="start goes by position"):
+        LEVEL.fit(pd.DataFrame(Y, columns=["a", "b", "c"]), start=earlier, separately=True)
+
+
+def test_a_saddle_on_the_edge_of_invertibility_is_left():
+    """By symmetry the edge has no slope. Here only a joint direction leads uphill from it."""
+    family = parts.arima((), free(2), free(), differences=2)
+    y = np.random.default_rng(2).normal(size=16).cumsum().cumsum()
+    found = family.fit(y, start=[0.3, 1, 1])
+    assert "determine" not in found.message
+    nudged = family.fit(y, start=found.params * [0.99, 0.99, 1])
+    assert found.log_likelihood == pytest.approx(nudged.log_likelihood, abs=1e-6)

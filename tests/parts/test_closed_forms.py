@@ -79,3 +79,16 @@ def test_the_matern_start_is_stationary_and_a_long_step_returns_to_it(be):
     be.close(model.initial.cov, expected, 1e-13)
     be.close(model.transition.cov, expected[None], 1e-13)
     be.close(model.transition.matrix, np.zeros((1, 3, 3)), 0)
+
+
+@pytest.mark.parametrize(("order", "pause"), [(1, 1e12), (2, 1e6)])
+def test_an_observation_after_a_long_pause_leaves_its_own_variance(be, order, pause):
+    stream = sk.Stream(parts.integrated_wiener(order, None, 0.1) + parts.noise(0.3))
+    for time in [0.0, 1.0, 2.0, 3.0, 4.0, pause]:
+        stream = stream.update(be.array([math.sin(time)]), time=time)
+    assert be.numpy(stream.filtered.cov)[0, 0] == pytest.approx(0.3, rel=1e-4)
+
+
+def test_derivatives_whose_variance_overflows_are_refused(be):
+    with pytest.raises(ValueError, match="lengthscale must leave"):
+        parts.matern(2.5, [0, 1], be.array(1e-10, np.float32))

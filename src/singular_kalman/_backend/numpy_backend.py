@@ -150,6 +150,8 @@ class NumPyBackend(Backend):
             pass
         core = max(2, -axis)
         shape = [*batch_shape(*blocks, core=core), *blocks[0].shape[-core:]]
+        if any(x.shape[i] != shape[i] for x in blocks for i in range(-core, 0) if i != axis):
+            raise ValueError(f"Blocks of the shapes {[x.shape for x in blocks]} cannot be joined.")
         shape[axis] = sum(x.shape[axis] for x in blocks)
         joined = np.empty(shape, np.result_type(*blocks))
         later_axes = (slice(None),) * (-axis - 1)

@@ -194,7 +194,7 @@ def warn_of_mismatch(
     facts = facts_of(model)
     if index is not None:
         warn_of_index(model, index)
-        warn_of_dates(facts_of(model).clocks, index)
+        warn_of_dates(facts.clocks, index)
         _warn_of_reordered_inputs(source, index)
     if facts.clocks:
         warn_of_clocks(model, future)

@@ -67,7 +67,9 @@ class BareSteps:
         """Return a value for each rule, and the stream's labels after the step."""
         if not self.applies or known.calendar.tail:
             return None
-        if self.has_clock == (time is None) or (self.input_count > 0) == (inputs is None):
+        has_time = time is not None
+        has_inputs = inputs is not None
+        if has_time != self.has_clock or has_inputs != (self.input_count > 0):
             return None
 
         length = None

@@ -92,7 +92,7 @@ def _informative_entries(model: Model, data: Summary, copies: int) -> np.ndarray
     """Count each series' entries of y, less those that are spent on pinning down its start."""
     diffuse = model.initial.diffuse
     flat_directions = 0 if diffuse is None else diffuse.shape[-1]
-    return np.maximum(1, data.entries - flat_directions * copies)
+    return np.maximum(0, data.entries - flat_directions * copies)
 
 
 class _Progress:

@@ -30,7 +30,8 @@ class Groups(NamedTuple):
 def find_groups(is_easy: Array) -> Groups | None:
     """Cut a batch by the marks (*batch, 1, 1, 1), or return None if no position is all easy.
 
-    Of several batch axes, that one is taken which leaves the greatest share of easy series.
+    Of several batch axes, that one is taken which leaves the greatest share of easy series. Some
+    series must be hard.
     """
     marks = to_host(is_easy) > 0
     best = None

@@ -2,7 +2,8 @@
 
 As in `_discretise.py`, a step of length h has the matrix exp(drift h), and the noise covariance
 ∫ g(s) g(s)ᵀ ds over 0 ≤ s ≤ h, where g(s) = exp(drift s) diffusion. Powers of h multiply the
-noise's factor from outside, so a short step keeps all its digits.
+noise's factor from outside, so a short step keeps all its digits. The factor is lower triangular,
+so the observed state has a single entry. After a long step, that cancels exactly in the update.
 
 Each formula is written entry by entry. A *number* in it is either an array, which holds that entry
 for all steps, or a Python float, which is much quicker for a stream's single step.
@@ -13,13 +14,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._backend import Array, batch_shape, compiled, namespace
 from .._linalg.matrices import constant, zeros
-from ._discretise import legendre_coefficients
 
 Number: TypeAlias = Any
 Entries: TypeAlias = list[Number]
@@ -30,7 +31,7 @@ MOST_WIENER_STATES = 6
 
 MOST_MATERN_STATES = 3
 """The noise's factor comes from a Cholesky decomposition of a matrix like Hilbert's. Its last pivot
-loses 5 bits with 3 states, and 4 more with each further one."""
+loses up to 5 bits with 3 states, and more with each further one."""
 
 FORGOTTEN_AFTER = 1000.0
 """Over a step with rate × h beyond this, a Matérn process keeps nothing that a float could hold."""
@@ -72,6 +73,24 @@ def _polynomial(coefficients: Sequence[float], x: Number) -> Number:
 # Integrated Wiener
 
 
+@functools.cache
+def _wiener_factor(n: int) -> list[list[float]]:
+    """Return the rows, up to the diagonal, of the Cholesky factor of [1 / (pᵢ + pⱼ + 1)].
+
+    The powers p fall from n − 1 to 0. This is a Cauchy matrix, whose factor has the closed form
+
+        Lᵢⱼ = √(2 pⱼ + 1) / (pᵢ + pⱼ + 1)  Π (pₖ − pᵢ) / (pₖ + pᵢ + 1),    over k < j.
+    """
+    powers = range(n - 1, -1, -1)
+
+    def entry(i: int, j: int) -> float:
+        p = powers[i]
+        product = math.prod(Fraction(q - p, q + p + 1) for q in powers[:j])
+        return math.sqrt(2 * powers[j] + 1) * float(Fraction(product, p + powers[j] + 1))
+
+    return [[entry(i, j) for j in range(i + 1)] for i in range(n)]
+
+
 def wiener_step(n: int, h: Number, std: Number) -> Step:
     """Return the step of a Wiener process that has been integrated n − 1 times.
 
@@ -79,12 +98,12 @@ def wiener_step(n: int, h: Number, std: Number) -> Step:
 
         Aᵢⱼ = hʲ⁻ⁱ / (j − i)!,        gᵢ(h u) = std (hᵖ / p!) uᵖ.
 
-    The coefficients of uᵖ in the orthonormal Legendre basis on [0, 1] give row i of the factor.
+    So the noise has the factor std √h diag(hᵖ / p!) L, with the L of `_wiener_factor`.
     """
     taylor = [1.0]
     for p in range(1, n):
         taylor.append(taylor[-1] * (h / p))
-    legendre = legendre_coefficients(n, n)
+    lower = _wiener_factor(n)
     size = std * h**0.5
 
     A: Entries = []
@@ -93,7 +112,7 @@ def wiener_step(n: int, h: Number, std: Number) -> Step:
         p = n - 1 - i
         A += [0.0] * i + taylor[: p + 1]
         row_size = size * taylor[p]
-        factor += [row_size * c for c in legendre[p][: p + 1]] + [0.0] * i
+        factor += [row_size * entry for entry in lower[i]] + [0.0] * p
     return Step(A=A, factor=factor)
 
 
@@ -126,12 +145,13 @@ def _moments(highest: int, z: Number, decay: Number) -> list[Number]:
 
     These are incomplete gamma functions. None of the three formulas cancels where it is used:
 
-        Jₖ   = decay Σᵢ zⁱ k! / (k + 1 + i)!                    for z < k + 1
+        Jₖ   = decay Σᵢ zⁱ k! / (k + 1 + i)!                    for z ≤ k + 1
         Jₖ   = (1 − decay Σᵢ zⁱ / i!) k! / zᵏ⁺¹, with i ≤ k     otherwise
         Jₖ₋₁ = (z Jₖ + decay) / k
     """
     border = highest + 1.0
     is_long = z > border
+    # Both formulas are evaluated, so each gets a z at which it stays finite.
     short_z = _where(is_long, border, z)
     long_z = _where(z <= border, border, z)
     if_short = decay * _polynomial(_series_of_moment(highest), short_z)
@@ -146,13 +166,16 @@ def _moments(highest: int, z: Number, decay: Number) -> list[Number]:
 
 
 def _cholesky_of_moments(moments: list[Number], n: int) -> list[list[Number]]:
-    """Return the rows, up to the diagonal, of the Cholesky factor of the matrix [Jᵢ₊ⱼ]."""
+    """Return the rows, up to the diagonal, of the Cholesky factor of the matrix [Jⱼ₊ₖ].
+
+    Its rows and columns are in the order of falling powers, j, k = n − 1, …, 0.
+    """
     lower: list[list[Number]] = []
     for i in range(n):
         row: list[Number] = []
         lower.append(row)
         for j in range(i + 1):
-            rest = moments[i + j]
+            rest = moments[2 * n - 2 - i - j]
             for k in range(j):
                 rest = rest - row[k] * lower[j][k]
             row.append(rest**0.5 if i == j else rest / lower[j][j])
@@ -184,16 +207,16 @@ def matern_step(n: int, h: Number, rate: Number, std: Number) -> Step:
 
     lower = _cholesky_of_moments(_moments(2 * n - 2, 2 * x, decay * decay), n)
     size = math.sqrt(2 ** (2 * n - 1) / math.comb(2 * n - 2, n - 1)) * std * x**0.5
-    scaled = []
-    for row in lower:
-        scaled.append([size * entry for entry in row])
-        size = size * x
+    sizes = [size]
+    for _ in range(1, n):
+        sizes.append(sizes[-1] * x)
+    scaled = [[size * entry for entry in row] for size, row in zip(sizes[::-1], lower, strict=True)]
 
     factor: Entries = []
     for i in range(n):
-        M = P[i][n - 1]
-        for j in range(n):
-            factor.append(units[i] * sum(M[k] * scaled[k][j] for k in range(j, n) if M[k]))
+        M = P[i][n - 1][::-1]  # With falling powers, M is lower triangular.
+        row = [sum(M[k] * scaled[k][j] for k in range(j, i + 1)) for j in range(i + 1)]
+        factor += [units[i] * entry for entry in row] + [0.0] * (n - 1 - i)
     return Step(A=A, factor=factor)
 
 
@@ -219,7 +242,7 @@ def all_steps(
     return as_matrices(step.A), as_matrices(step.factor)
 
 
-def single_steps(
+def formula_for_one_step(
     parameters: tuple[Array, ...], formula: Formula, n: int
 ) -> Callable[[float], tuple[Array, Array]]:
     """Return a function that gives the matrix and the noise factor for one step of any length."""

@@ -138,7 +138,7 @@ def _powers(x: Array, count: int) -> Array:
 
 
 @functools.cache
-def legendre_coefficients(powers: int, degrees: int) -> list[list[float]]:
+def _legendre_coefficients(powers: int, degrees: int) -> list[list[float]]:
     """Return ∫ uʲ pᵢ(u) du over [0, 1] in row j and column i.
 
     pᵢ is the orthonormal Legendre polynomial of degree i on that interval.
@@ -168,7 +168,7 @@ def _expansion(drift: Array, diffusion: Array, h: Array) -> _Expansion:
     n = drift.shape[-1]
     term_count = n + _EXTRA_TAYLOR_TERMS
     taylor = _taylor_terms(drift * h, term_count)
-    legendre = constant(legendre_coefficients(term_count, n + _EXTRA_LEGENDRE_TERMS), h)
+    legendre = constant(_legendre_coefficients(term_count, n + _EXTRA_LEGENDRE_TERMS), h)
     # The axes are (*batch, Taylor term, state, shock, degree).
     factor = mm(taylor, diffusion)[..., None] * legendre[:, None, None, :]
     return _Expansion(
@@ -294,7 +294,7 @@ def numbers_held(n: int, shocks: int, steps: int) -> int:
 
 
 def discretise(
-    drift: Array, diffusion: Array, dt: Array, known: tuple[Array, Array] | None = None
+    drift: Array, diffusion: Array, dt: Array, closed_form: tuple[Array, Array] | None = None
 ) -> tuple[Array, Noise]:
     """Return the transition matrices, (*batch, T, n, n), and their noise.
 
@@ -304,13 +304,16 @@ def discretise(
     diffusion : (n, shocks) or (*batch, 1, n, shocks)
     dt : (*batch, T, 1, 1)
         The lengths of the steps.
-    known
+    closed_form
         The matrices and the noise factors, if a closed form has given them. They then only get
         their derivatives.
     """
     batch = batch_shape(drift, diffusion, dt, core=3)
     drift = broadcast(drift, (*batch, 1))
-    A, factor = known or _transitions(detach(drift), detach(diffusion), detach(dt))
+    if closed_form is None:
+        A, factor = _transitions(detach(drift), detach(diffusion), detach(dt))
+    else:
+        A, factor = closed_form
     if not tracked((drift, diffusion, dt)):
         return A, Noise(factor=factor, cov=None)
     inputs = (drift, diffusion, dt, factor)
@@ -318,7 +321,7 @@ def discretise(
     return A, Noise(factor=factor, cov=cov)
 
 
-def one_at_a_time(drift: Array, diffusion: Array) -> Callable[[float], tuple[Array, Array]]:
+def series_for_one_step(drift: Array, diffusion: Array) -> Callable[[float], tuple[Array, Array]]:
     """Return a function that gives the matrix and a noise factor for one step of any length.
 
     It keeps the Taylor terms from call to call, for lengths that are powers of 2. A batch takes the

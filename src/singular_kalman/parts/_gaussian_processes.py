@@ -13,7 +13,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._backend import Array, detach, namespace, tracked
+import numpy as np
+
+from .._backend import Array, all_true, detach, namespace, tracked
 from .._fitting.family import regions
 from .._fitting.family.slots import Kind, Slot
 from .._linalg.matrices import eye, hstack, vstack, zeros
@@ -149,6 +151,20 @@ def _matern_process_of(arguments: Arguments) -> Process:
     return _matern_process(arguments["nu"], *arrays)
 
 
+def _require_derivatives_in_range(process: Process, n: int) -> None:
+    """Refuse a lengthscale so short that the variance of the last derivative overflows."""
+    rate, std = detach(process.parameters)
+    if n == 1:
+        return
+    with np.errstate(over="ignore"):
+        variance = (std * rate ** (n - 1)) ** 2
+    if all_true(namespace(variance).isfinite(variance)) is False:
+        raise ValueError(
+            f"lengthscale must leave the process's derivatives a finite variance in {rate.dtype}, "
+            "but is too short for that. Measure time in units near the lengthscale."
+        )
+
+
 def _stationary_start(process: Process, priority: Priority) -> Gaussian:
     """Return the stationary distribution of a Matérn process.
 
@@ -201,6 +217,7 @@ def matern(
     _require_in_range("nu", nu, remedy)
 
     process = _matern_process(nu, lengthscale, variance)
+    _require_derivatives_in_range(process, n)
     try:
         initial = _stationary_start(process, priority)
     except Unstable as error:

@@ -29,8 +29,8 @@ from .._model.step_rules import ClockRule, in_the_form_of
 from ._arguments import TIMES, UNIT, Argument
 from ._assembly import assemble
 from ._checks import require_numbers
-from ._closed_forms import Formula, all_steps, single_steps
-from ._discretise import discretise, numbers_held, one_at_a_time
+from ._closed_forms import Formula, all_steps, formula_for_one_step
+from ._discretise import discretise, numbers_held, series_for_one_step
 from ._making import Fitting, part
 
 # The time scales that a fit tries, in steps. The values are empirical.
@@ -51,11 +51,11 @@ class Process(NamedTuple):
 
     def steps(self, dt: Array) -> tuple[Array, Noise]:
         """Return the transition matrices and their noise, for the lengths dt, (*batch, T, 1, 1)."""
-        known = None
+        closed_form = None
         if self.formula is not None:
             n = self.drift.shape[-1]
-            known = all_steps(detach(dt), detach(self.parameters), formula=self.formula, n=n)
-        return discretise(self.drift, self.diffusion, dt, known)
+            closed_form = all_steps(detach(dt), detach(self.parameters), formula=self.formula, n=n)
+        return discretise(self.drift, self.diffusion, dt, closed_form)
 
 
 def _for_steps(arguments: Arguments, span: Span) -> Arguments:
@@ -82,10 +82,12 @@ def continuous_part(
     def step_rule(arguments: Arguments, like: Array) -> ClockRule:
         process = process_of(arguments)
         if process.formula is None:
-            transition = one_at_a_time(*in_the_form_of(like, (process.drift, process.diffusion)))
+            transition = series_for_one_step(
+                *in_the_form_of(like, (process.drift, process.diffusion))
+            )
         else:
             parameters = in_the_form_of(like, process.parameters)
-            transition = single_steps(parameters, process.formula, process.drift.shape[-1])
+            transition = formula_for_one_step(parameters, process.formula, process.drift.shape[-1])
         clock = Clock(times=arguments["times"], unit=arguments["unit"])
         return ClockRule(clock=clock, transition=transition)
 

@@ -1,5 +1,6 @@
 """Streams, against exact conditioning on the data so far."""
 
+import functools
 import pickle
 
 import numpy as np
@@ -120,6 +121,12 @@ def test_an_overflow_is_reported_at_its_own_step(be):
         stream = stream.update(one)
     with pytest.raises(OverflowError):
         stream.update(one).update(one).update(one).update(one)
+
+
+def test_an_overflow_during_a_gap_is_reported(be):
+    stream = sk.Stream(plain_case([[1e100]], [[1]], [[1]], [[1]]).on(be).model())
+    with pytest.raises(OverflowError):
+        functools.reduce(sk.Stream.update, [be.array([0])] + 8 * [be.array([np.nan])], stream)
 
 
 def test_a_later_model_may_repeat_what_plain_steps_have_fixed(be):

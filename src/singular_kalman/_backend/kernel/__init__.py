@@ -8,7 +8,6 @@ decompositions, solves and products are chains too. The borders between the ways
 from __future__ import annotations
 
 import enum
-import functools
 import importlib
 import math
 import os
@@ -179,30 +178,22 @@ def run(
     _in_threads(run_share, thread_count)
 
 
-@functools.cache
-def _workers(process: int) -> ThreadPoolExecutor:
-    """Return the threads of the process with this id, since a forked one has none of its parent's.
-
-    They are kept, because a fit makes many short calls, and starting a thread delays each.
-    """
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="singular_kalman")
-
-
 def _in_threads(run_share: Callable[[int, bytearray], None], count: int) -> None:
     """Run shares 0 to count − 1 at once, the first in this thread. The kernel releases the GIL."""
     cancelled = bytearray(1)
-    others = []
-    try:
-        for i in range(1, count):
-            try:
-                others.append(_workers(os.getpid()).submit(run_share, i, cancelled))
-            except RuntimeError:  # no thread may start, as after the main one has ended
-                run_share(i, cancelled)
-        run_share(0, cancelled)
-        for other in others:
-            other.result()
-    finally:
-        cancelled[0] = 1  # Ctrl-C reaches this thread alone, so the others must be told
+    with ThreadPoolExecutor(count - 1) as pool:
+        try:
+            others = []
+            for i in range(1, count):
+                try:
+                    others.append(pool.submit(run_share, i, cancelled))
+                except RuntimeError:  # no thread may start, as after the main one has ended
+                    run_share(i, cancelled)
+            run_share(0, cancelled)
+            for other in others:
+                other.result()
+        finally:
+            cancelled[0] = 1  # Ctrl-C reaches this thread alone, so the others must be told
 
 
 # Stacks of small matrices

@@ -103,7 +103,7 @@ class Family(FamilyTree):
         method : {"auto", "sequential", "parallel"}
         progress : bool, optional
             By default a bar appears after two seconds, if tqdm is installed.
-        start : Fit or (*batch, p), optional
+        start : Fit, (*batch, p) or dict, optional
             Earlier estimates, from which alone the search then climbs. That is quicker, as after a
             few more observations, but finds only the nearest maximum. Labels are met by name, both
             those of parameters and those of series. A series gets the usual starts if its estimates

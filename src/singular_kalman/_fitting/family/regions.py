@@ -268,12 +268,18 @@ class Invertible(Stationary):
 
     def whole(self, shape: tuple[int, ...], limits: Limits) -> CoordinateMap:
         edge = 1 - limits.eps**tolerances.REGION_INVERTIBLE_MARGIN
+
+        def inner(ma: np.ndarray) -> np.ndarray:
+            # Right on the edge the recursion would divide by 0, so the roots are drawn in a little.
+            drawn_in = ma * edge ** np.arange(1, shape[0] + 1)
+            return to_partials(-np.where(self.holds(ma, 1)[..., None], ma, drawn_in))
+
         return CoordinateMap(
             style=Style.EDGED,
             low=-edge,
             high=edge,
             natural=lambda x: -from_partials(x),
-            inner=lambda ma: to_partials(-ma),
+            inner=inner,
             reach=_MOVING_AVERAGE_REACH,
         )
 

@@ -43,9 +43,10 @@ _STEPS_HELD_BY_THE_FILTER = 32
 """A pass without the adjoint holds the factors of so many steps, or more if it has room."""
 
 COARSEST_ROUNDING_FOR_VALUES = 1e-11
+"""With a relative rounding of the data below this, second differences of values keep 3 digits."""
+
 _COARSEST_ROOT_FOR_VALUES = 1e-8
-"""Second differences of values keep three digits or more if the data's relative rounding is below
-the first, and that of a root's distance from 1 is below the second."""
+"""The same for the relative rounding of a root's distance from 1."""
 
 _ROUNDINGS_PER_TERM = 10
 """About so many roundings does each term add to a value. It is empirical."""
@@ -99,6 +100,17 @@ class Sample(NamedTuple):
     """(rows,). How many entries of y were left out because they are redundant."""
     misfit: np.ndarray
     """(rows,). The Q of `common_scale.py`, from the values of a scale-free family, and else 0."""
+
+    @staticmethod
+    def blank(rows: int, p: int) -> Sample:
+        """Return a sample in which no row has a likelihood yet."""
+        return Sample(
+            value=np.full(rows, math.nan),
+            slope=np.zeros((rows, p)),
+            digit_risk=np.zeros(rows),
+            repeats=np.zeros(rows),
+            misfit=np.zeros(rows),
+        )
 
 
 _Pass = Callable[[np.ndarray, np.ndarray], Sample]
@@ -161,7 +173,7 @@ class BatchObjective:
     data_rounding : (series,)
         How far each series of y is rounded, in units of its spread.
     entries : (series,)
-        How many entries of y each series has.
+        How many entries of y each series has, beyond those that pin down its start.
     method : str
         It goes to the filter.
     has_poles : bool
@@ -182,7 +194,9 @@ class BatchObjective:
         is_scale_free: Callable[[], bool],
     ) -> None:
         self.coordinates = coordinates
-        self.entries = entries
+        self.informative_entries = entries
+        self.entries = np.maximum(1, entries)
+        """The same, but at least 1, so that they can be divided by."""
         self.eps = epsilon(like)
         self.on_pass: Callable[[], object] = lambda: None
         """It is called after each pass, to keep a progress bar alive."""
@@ -280,13 +294,7 @@ class BatchObjective:
         """
         variants, rows, _ = x.shape
         params = self.coordinates.natural(x, series)
-        sample = Sample(
-            value=np.full(rows, math.nan),
-            slope=np.zeros((rows, variants - 1)),
-            digit_risk=np.zeros(rows),
-            repeats=np.zeros(rows),
-            misfit=np.zeros(rows),
-        )
+        sample = Sample.blank(rows, variants - 1)
         valid = np.flatnonzero(self.coordinates.valid(params).all(axis=0))
         most = self._rows_per_pass(variants)
         for alike in self._members.in_passes(series[valid]):

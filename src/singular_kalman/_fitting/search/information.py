@@ -25,6 +25,9 @@ from .stencil import Stencil
 _VALUES_PER_GRADIENT = 12
 """A gradient takes about as long as so many values. It is empirical."""
 
+_DIGITS_OF_A_TIE = 3
+"""Two variances are known equally well if their sizes in units agree to so many decimals."""
+
 
 def with_information(
     objective: BatchObjective,
@@ -35,6 +38,7 @@ def with_information(
 ) -> tuple[Sample, np.ndarray]:
     """Return the sample at each row of x, (rows, p), and minus the Hessian, (rows, p, p)."""
     p = x.shape[-1]
+    # A Hessian takes (p + 1)(p + 2) / 2 values, or p + 1 gradients.
     values_are_cheaper = objective.may_use_values and (p + 2) / 2 <= _VALUES_PER_GRADIENT
     if not values_are_cheaper:
         return from_gradients(objective, x, unit, series, central)
@@ -42,7 +46,7 @@ def with_information(
     if is_fine.all():
         return from_values(objective, x, unit, series, central)
 
-    sample = Sample(*(np.empty(shape) for shape in (len(x), x.shape, len(x), len(x), len(x))))
+    sample = Sample.blank(len(x), p)
     information = np.empty((len(x), p, p))
     for method, rows in ((from_values, is_fine), (from_gradients, ~is_fine)):
         if rows.any():
@@ -87,8 +91,11 @@ def _at_centres(at_points: Sample, slope: np.ndarray, information: np.ndarray) -
 def _best_known_variance(objective: BatchObjective, x: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """Mark each row's variance that is largest in its own unit, which includes its error."""
     in_units = np.where(objective.coordinates.is_variance, x / unit, -1)
-    best: np.ndarray = np.lexsort((x, np.round(in_units, 3)))[:, -1:] == np.arange(x.shape[1])
-    return best
+    # At the start all are alike but for rounding, and the largest variance is then taken.
+    ranking = np.lexsort((x, np.round(in_units, _DIGITS_OF_A_TIE)))
+    best = ranking[:, -1:]
+    is_best: np.ndarray = best == np.arange(x.shape[1])
+    return is_best
 
 
 def from_values(
@@ -102,7 +109,6 @@ def from_values(
 
     In a scale-free family, one variance needs no points of its own; see `common_scale.py`.
     """
-    entries = objective.entries[series]
     value_error = objective.value_noise(x, series)
     share = np.maximum(
         objective.eps**tolerances.NEWTON_HESSIAN_STEP, value_error**tolerances.NEWTON_VALUE_STEP
@@ -120,7 +126,7 @@ def from_values(
         misfit_slope, _ = stencil.derivatives(at_points.misfit)
         found = Derivatives(slope=slope, hessian=hessian, misfit_slope=misfit_slope)
         Q = at_points.misfit[: len(x)]
-        N = entries - at_points.repeats[: len(x)]
+        N = objective.informative_entries[series] - at_points.repeats[: len(x)]
         slope, hessian = with_held_variance(found, x, objective.coordinates.is_variance, held, Q, N)
     return _at_centres(at_points, slope, -hessian), -hessian
 

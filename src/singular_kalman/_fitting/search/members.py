@@ -5,7 +5,8 @@ Three things make a pass cheaper, and leave each series' likelihood as it is:
 - A series without inner gaps is differenced, if the family allows; see `family/differences.py`.
 - Gaps after a series' last entry are cut off. So are those before its first, if the family's start
   is the same at every step. Each series then begins at step 0, where it pins down a diffuse start.
-- Series of very different lengths, or of different *kinds*, are filtered in separate passes.
+- Series of very different lengths are filtered in separate passes. So are those of different
+  *sorts*: differenced or not, with inner gaps or not, and exactly predictable or not.
 """
 
 from __future__ import annotations
@@ -169,19 +170,19 @@ class FamilyMembers:
         if plain:
             everywhere = np.zeros(y.shape[:2], int)
             self._forms = [_Form(family, y, start=everywhere, stop=everywhere + y.shape[-2])]
-            self._form_of = self._kinds = np.zeros(series_count, int)
+            self._form_of = self._sorts = np.zeros(series_count, int)
         else:
             self._choose_forms(family, y, is_exact)
         self.largest_model = prototype(self._forms[self._form_of.min()].family)
 
     def _choose_forms(self, family: FamilyTree, y: Array, is_exact: np.ndarray) -> None:
-        """Prepare y, (series, copies, T, m), and note each series' form and kind."""
+        """Prepare y, (series, copies, T, m), and note each series' form and sort."""
         start, stop, has_inner_gaps = _find_extents(y)
         own_lengths = stop - start
         if not has_timeless_start(description_of(family)):
-            start = 0 * start
+            start = np.zeros_like(start)
         elif self._shares_parameters and varies_in_time(prototype(family)):
-            start = 0 * start + start.min()  # All copies meet one model.
+            start = np.full_like(start, start.min())  # All copies meet one model.
         self._forms = [_Form(family, y, start, stop)]
 
         is_differenced = np.zeros(len(start), bool)
@@ -194,16 +195,16 @@ class FamilyMembers:
         self._form_of = is_differenced.astype(int)
         # Gaps in one series would keep all of its pass from the steady state.
         marks = (is_differenced, has_inner_gaps.any(axis=1), is_exact)
-        self._kinds = np.ravel_multi_index(marks, (2, 2, 2))
+        self._sorts = np.ravel_multi_index(marks, (2, 2, 2))
 
     def in_passes(self, series: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the indices of rows, whose `series` are given, that are best filtered together."""
         if self._shares_parameters:
             yield np.arange(len(series))
             return
-        kinds = self._kinds[series]
-        for kind in np.unique(kinds):
-            rows = np.flatnonzero(kinds == kind)
+        sorts = self._sorts[series]
+        for sort in np.unique(sorts):
+            rows = np.flatnonzero(sorts == sort)
             if self._has_one_shape:
                 yield rows
                 continue

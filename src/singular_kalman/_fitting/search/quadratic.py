@@ -55,6 +55,8 @@ class Quadratic(NamedTuple):
     """(k, p). About the inverse of each coordinate's standard error."""
     held: np.ndarray
     """(k, p). Marks the coordinates that the slope presses against a bound."""
+    outward: np.ndarray
+    """(k, p). It is −1 on a lower bound, 1 on an upper bound, and 0 inside the box."""
 
     def spectrum(self, held: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rising eigenvalues, (k, p), and the eigenvectors of the scaled information.
@@ -62,9 +64,23 @@ class Quadratic(NamedTuple):
         Each row and column is divided by its `scale`. Those that are `held` become rows and
         columns of the identity, so that all searches keep one shape.
         """
-        weight = ~held / scale
-        scaled = self.information * weight[..., None] * weight[:, None, :]
-        return np.linalg.eigh(scaled + held[..., None] * np.eye(held.shape[1]))
+        return _spectrum(self.information, held, scale)
+
+
+def _spectrum(
+    information: np.ndarray, held: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    weight = ~held / scale
+    scaled = information * weight[..., None] * weight[:, None, :]
+    return np.linalg.eigh(scaled + held[..., None] * np.eye(held.shape[1]))
+
+
+def _lowest_curvature(information: np.ndarray, held: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return each coordinate's curvature, or its share of a joint direction's, if that is less."""
+    values, vectors = _spectrum(information, held, scale)
+    joint = values[:, :1] * (scale * vectors[..., 0]) ** 2
+    least: np.ndarray = np.minimum(np.linalg.diagonal(information), joint)
+    return least
 
 
 def local_quadratic(searches: Searches, coordinates: Box) -> Quadratic:
@@ -77,23 +93,27 @@ def local_quadratic(searches: Searches, coordinates: Box) -> Quadratic:
     least_curvature = np.where(coordinates.is_mean, _LEAST_CURVATURE_OF_A_MEAN, _LEAST_CURVATURE)
     scale = np.sqrt(np.abs(curvature) + least_curvature)
 
-    # This is −1 on a lower bound, 1 on an upper bound, and 0 inside the box.
     outward = np.where(x <= coordinates.low, -1.0, 0.0) + (x >= coordinates.high)
     on_bound = outward != 0
 
-    # On the edge of its region, a moving average has no slope even at a minimum. So where the
-    # likelihood curves upwards, a tiny slope must not hold the coordinate on its bound.
-    step_length = np.minimum(searches.radius, 1)[:, None]
-    negligible = -curvature * step_length / _NEGLIGIBLE_SLOPE
-    at_minimum = (np.abs(slope) < negligible) & ~coordinates.is_variance
-    inward_slope = -outward * np.maximum(np.abs(slope), _LEAST_INWARD_SLOPE)
-    slope = np.where(on_bound & at_minimum, inward_slope, slope)
+    # On the edge of its region, a moving average has no slope even at a minimum or a saddle. So
+    # where the likelihood curves upwards, a tiny slope must not hold the coordinate on its bound.
+    may_be_released = on_bound & ~coordinates.is_variance
+    if may_be_released.any():
+        variances_held = (outward * slope >= 0) & on_bound & coordinates.is_variance
+        upward = -_lowest_curvature(information, variances_held, scale)
+        step_length = np.minimum(searches.radius, 1)[:, None]
+        is_negligible = np.abs(slope) < upward * step_length / _NEGLIGIBLE_SLOPE
+        inward_slope = -outward * np.maximum(np.abs(slope), _LEAST_INWARD_SLOPE)
+        slope = np.where(may_be_released & is_negligible, inward_slope, slope)
     held = (outward * slope >= 0) & on_bound
 
     # A coordinate with a side of ±1 moves by unit · side · (exp(side · d) − 1). By the chain rule,
     # that adds side · slope to the second derivative in d.
     chain_term = (coordinates.sides(x) * slope)[..., None] * np.eye(x.shape[1])
-    return Quadratic(slope=slope, information=information - chain_term, scale=scale, held=held)
+    return Quadratic(
+        slope=slope, information=information - chain_term, scale=scale, held=held, outward=outward
+    )
 
 
 def eigenvalue_floor(objective: BatchObjective, searches: Searches) -> np.ndarray:

@@ -126,7 +126,9 @@ def try_newton(
         has_poles=False,
         is_scale_free=lambda: False,
     )
-    start = Starts(x=point.params[None] / scale, series=np.zeros(1, int), is_unbounded=none[:1])
+    start = Starts(
+        x=point.params[None] / scale, series=np.zeros(1, int), is_unbounded=np.zeros(1, bool)
+    )
     end = maximise(
         batch_objective,
         start,

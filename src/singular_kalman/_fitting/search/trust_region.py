@@ -31,6 +31,9 @@ Trying all of them at once takes one product of matrices, and no iteration for e
 _ROUNDS_FOR_BOUNDS = 3
 """How often a step is solved for, each time with the coordinates held that have met a bound."""
 
+_SHARE_OF_A_BOUND = 0.01
+"""A direction of length 1 leads off a bound if it moves that coordinate by more than this."""
+
 _POOR_AGREEMENT = 0.25
 """A step that gains at most this share of its prediction shows that the radius is too large."""
 
@@ -85,7 +88,11 @@ def _damped_steps(
     # At a saddle the slope may be zero. A direction that curves upwards gets enough of a slope
     # for an undamped step of half a scaled unit.
     least = np.where(values < -np.sqrt(floor), -values / 2, 0)
-    components = np.copysign(np.maximum(np.abs(components), least), components)
+    # If that direction leads off a bound, it is taken into the box.
+    inward = _components(vectors, -model.outward * ~held)
+    leaves_a_bound = (np.abs(components) < least) & (np.abs(inward) > _SHARE_OF_A_BOUND)
+    signs = np.where(leaves_a_bound, inward, components)
+    components = np.copysign(np.maximum(np.abs(components), least), signs)
 
     curvatures = np.maximum(np.abs(values), floor)[:, None] + _DAMPINGS[:, None]
     damped = components[:, None] / curvatures

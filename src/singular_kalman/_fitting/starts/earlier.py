@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
 
 from ..._backend import backend
 from ..._data.columns import listed
+from ..._kalman.digits import NOISE_IS_ROUNDING
 from ..._linalg.matrices import to_host
+from ..._model.advice import advise
 from ..._model.description import Names, description_of
 from ..._model.gaussians.reading import take
-from ..._tables.labels import Labels, names_along
+from ..._tables.labels import Labels, are_positions, is_table, names_along
 from ..family.coordinates import Coordinates
-from ..family.labels import mislabelling, order_by_label
+from ..family.labels import by_position, mislabelling, order_by_label
 from ..family.tree import FamilyTree, parameter_index, parameter_names, slots_of
 from ..result import Fit
 from ..search.batch_objective import BatchObjective
@@ -25,8 +28,42 @@ _MISS_OF_A_REGION = 1e-4
 rounded or printed. It is moved onto the edge."""
 
 
+def _from_dict(start: dict[Any, Any]) -> np.ndarray:
+    """Put the values side by side. Each is one number, or one for each series."""
+    columns = []
+    for name, value in start.items():
+        given = take(f"start[{name!r}]", value)
+        columns.append(to_host(given.array[:, 0] if given.is_column else given.array))
+    shapes = {x.shape for x in columns} - {()}
+    if len(shapes) > 1 or not columns:
+        raise ValueError(
+            f"start must have entries of one shape, but has {sorted(shapes)}. Give each parameter "
+            "one number, or one for each series."
+        )
+    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+
+def _by_parameter(start: Any) -> Any:
+    """Turn what `Fit.to_frame` returns, or a dict of labelled columns, into a plainer table."""
+    if isinstance(start, dict) and any(map(names_along, start.values())):
+        return sys.modules["pandas"].DataFrame(start)
+    if is_table(start) and hasattr(start, "index") and start.index.names[-1] == "parameter":
+        if "estimate" in getattr(start, "columns", ()):
+            start = start["estimate"]
+        if start.ndim == 1 and start.index.nlevels > 1:
+            return start.unstack(sort=False)
+    return start
+
+
 def _numbers_of(start: Any, names: Names) -> tuple[np.ndarray, Names | None]:
     """Return the estimates in the order of `names`, and the labels of their series if any."""
+    items = list(start.values()) if isinstance(start, dict) else start
+    if isinstance(items, list | tuple) and any(isinstance(item, Fit) for item in items):
+        raise TypeError(
+            "start must be one fit, but holds several. Pass a row for each series, as in "
+            "[fit.params for fit in fits]."
+        )
+    start = _by_parameter(start)
     if isinstance(start, Fit):
         fault = mislabelling(start.names, names, "the family's parameters")
         if fault is not None:
@@ -38,7 +75,7 @@ def _numbers_of(start: Any, names: Names) -> tuple[np.ndarray, Names | None]:
         labels: Names | None = start.names
         series = description_of(start.model).series if array.ndim == 2 else None
     elif isinstance(start, dict):
-        array = take("start", list(start.values())).array
+        array = _from_dict(start)
         labels = tuple(start)
         series = None
     else:
@@ -59,9 +96,14 @@ def _numbers_of(start: Any, names: Names) -> tuple[np.ndarray, Names | None]:
 
 
 def _by_series(numbers: np.ndarray, own: Names, wanted: Names) -> np.ndarray:
-    """Give each `wanted` series its row, or NaN. Labels that name none of them go by position."""
+    """Give each `wanted` series its row, or NaN. Labels that cannot be met go by position."""
     rows = {label: row for row, label in enumerate(own)}
+    if own == wanted:
+        return numbers
     if len(rows) < len(own) or not any(label in rows for label in wanted):
+        if not are_positions(own) and not are_positions(wanted):
+            fault = mislabelling(own, wanted, "the names of the series of y") or "it has one twice"
+            advise([by_position("start", fault)])
         return numbers
     absent = np.full(numbers.shape[-1], math.nan)
     return np.array([numbers[rows[label]] if label in rows else absent for label in wanted])
@@ -84,7 +126,7 @@ def read_start(
     if numbers.shape[-1] != len(names) or not suits_batch:
         remedy = "Give them in that order."
         if numbers.shape[-1] == len(names):
-            remedy = "Give a row for each series, with separately=True, or one row for all."
+            remedy = "Give one row for all series, or one for each that is fitted separately."
         raise ValueError(
             f"start must have shape {shape}, for [{listed(names)}], but got {numbers.shape}. "
             f"{remedy}"
@@ -101,8 +143,13 @@ def read_start(
     return rows
 
 
-def _require_valid(family: FamilyTree, start: np.ndarray, in_the_box: np.ndarray) -> None:
-    """Refuse estimates, (rows, p), that are outside their regions by more than rounding."""
+def _require_valid(
+    family: FamilyTree, start: np.ndarray, in_the_box: np.ndarray, series: np.ndarray | None
+) -> None:
+    """Refuse estimates, (rows, p), that are outside their regions by more than rounding.
+
+    `series` numbers the rows, or is None for a single fit.
+    """
     index = parameter_index(family)
     for slot in slots_of(family):
         if not slot.entries:
@@ -116,9 +163,11 @@ def _require_valid(family: FamilyTree, start: np.ndarray, in_the_box: np.ndarray
         is_valid = region.holds(slot.on_host(start, index), slot.kind.rank) | is_on_the_edge
         if not is_valid.all():
             names = tuple(parameter_names(family)[place] for place in places)
+            row = np.argmin(is_valid)
+            where = "" if series is None else f" for series {series[row]}"
             raise ValueError(
                 f"start must be {region.words} in [{listed(names)}], but has "
-                f"{values[np.argmin(is_valid)].tolist()}. Check that it is in the order of names."
+                f"{values[row].tolist()}{where}. Check that it is in the order of names."
             )
 
 
@@ -132,10 +181,13 @@ def earlier_starts(
     """Return a start for each of these `series` whose row of `start` gives it a likelihood."""
     series = series[~np.isnan(start[series, 0])]
     x = coordinates.inner_with_means(start[series], series)
-    _require_valid(family, start[series], coordinates.natural(x, series))
-    has_likelihood = ~np.isnan(objective.values(x, series).value)
+    in_the_box = coordinates.natural(x, series)
+    _require_valid(family, start[series], in_the_box, series if len(start) > 1 else None)
+    sample = objective.values(x, series)
+    # Noises that an earlier fit has shrunk to rounding would end the search before its first step.
+    is_usable = ~np.isnan(sample.value) & (sample.digit_risk != NOISE_IS_ROUNDING)
     return Starts(
-        x=x[has_likelihood],
-        series=series[has_likelihood],
-        is_unbounded=np.zeros(np.count_nonzero(has_likelihood), bool),
+        x=x[is_usable],
+        series=series[is_usable],
+        is_unbounded=np.zeros(np.count_nonzero(is_usable), bool),
     )

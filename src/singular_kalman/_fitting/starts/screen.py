@@ -204,7 +204,7 @@ def _best_factor(
         sample = objective.values(x.reshape(-1, x.shape[-1]), np.tile(series, len(x)))
         value = sample.value.reshape(x.shape[:-1])
         misfit = sample.misfit.reshape(value.shape)
-        entries = entries - sample.repeats.reshape(value.shape)
+        entries = objective.informative_entries[series] - sample.repeats.reshape(value.shape)
     else:
         trial = x * np.where(noises, _TRIAL_FACTOR, 1)
         value, trial_value = _at_each(_values_of(objective), np.stack([x, trial]), series)
@@ -213,6 +213,7 @@ def _best_factor(
 
     least_factor = objective.eps**tolerances.START_LEAST_FACTOR
     factor = np.nan_to_num(np.maximum(misfit / entries, least_factor), nan=1)
+    factor = np.where(entries > 0, factor, 1)  # Data that only pin down the start show no scale.
     loss = (entries * np.log(factor) + np.maximum(misfit, 0) * (1 / factor - 1)) / 2
     return factor, value - loss
 

@@ -247,6 +247,7 @@ def require_success(
             first_step = int(done)
         require_no_conflict(conflict, labels, first_step)
     require_no_overflow(progress.log_density)
+    require_no_overflow(progress.state.L)  # At a gap, nothing else would show it.
 
 
 def _forward_pass(

@@ -240,7 +240,9 @@ class Stream(Record):
         needed_no_change = y is block.y.array
         routine: Routine | None = None
         if uses_own_model and needed_no_change and before is not None and not tracked(sources):
-            routine = ConstantRoutine(y, model) if is_unvarying else self._varying(y, after, guess)
+            routine = (
+                ConstantRoutine(y, model) if is_unvarying else self._routine_after(y, after, guess)
+            )
         return self._next(
             block.known, y, _progress=after, _routine=routine, _guess=guess, _latest=latest
         )
@@ -276,7 +278,7 @@ class Stream(Record):
         converted: Model = own_model
         return converted
 
-    def _varying(self, y: Array, progress: Progress, guess: Guess | None) -> Routine | None:
+    def _routine_after(self, y: Array, progress: Progress, guess: Guess | None) -> Routine | None:
         """Return the routine for more steps like y, after which the stream has this progress."""
         routine = self._routine
         if routine is not None and routine.accepts(y) and not isinstance(routine, ConstantRoutine):

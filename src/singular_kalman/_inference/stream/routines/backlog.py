@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ...._backend import Array
 from ...._kalman.failures import require_no_overflow
 from ...._kalman.passes.factor_pass import Factors, log_density_at_zero
@@ -45,6 +47,7 @@ class Backlog(NamedTuple):
     def latest_white(self) -> Array:
         return self.taken[-1].white
 
+    @np.errstate(all="ignore")  # as in the passes
     def progress(self) -> Progress:
         """Return the stream's progress after the steps."""
         taken = self.taken
@@ -96,6 +99,7 @@ def after_step(before: Standing, step: Stretch, strategy: Strategy) -> Standing:
     """Return where a stream stands after a plain step with one of `single_step_strategies`."""
     require_no_overflow(step.white)
     if strategy.scored:
+        require_no_overflow(step.end.L)  # At a gap, nothing else would show it.
         return Standing(known=before.known, settled=absorb(before.progress(), step, strategy))
 
     backlog = before.running

@@ -92,11 +92,12 @@ class NonlinearRoutine(Routine):
     def _with_inputs(self, row: Array) -> list[EquationArrays]:
         """Share a row of inputs out to the functions, the transition's first."""
         filled = []
+        taken = 0
         for arrays in self.arrays:
             if arrays.inputs is not None:
                 count = arrays.inputs.shape[-1]
-                arrays = arrays._replace(inputs=row[:, :count])
-                row = row[:, count:] if count < row.shape[-1] else row
+                arrays = arrays._replace(inputs=row[:, taken : taken + count])
+                taken += count
             filled.append(arrays)
         return filled
 
