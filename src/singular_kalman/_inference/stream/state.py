@@ -238,7 +238,11 @@ def advance(
 
 
 def require_success(
-    progress: Progress, conflict: Array | None, labels: Labels | None, done: Array | None
+    progress: Progress,
+    conflict: Array | None,
+    gaps: Gaps,
+    labels: Labels | None,
+    done: Array | None,
 ) -> None:
     """Raise if the block after `done` steps has contradicted what is known, or has overflowed."""
     if conflict is not None:
@@ -247,7 +251,8 @@ def require_success(
             first_step = int(done)
         require_no_conflict(conflict, labels, first_step)
     require_no_overflow(progress.log_density)
-    require_no_overflow(progress.state.L)  # At a gap, nothing else would show it.
+    if gaps is not Gaps.NONE:  # At a gap, the log-density would not show it.
+        require_no_overflow(progress.state.L)
 
 
 def _forward_pass(

@@ -234,7 +234,7 @@ class Stream(Record):
         sources = (model, y, before)
         origins = tuple(backend(y).origins(leaves(sources)))
         after = without_derivative(after, origins, online.NO_DERIVATIVES)
-        online.require_success(after, conflict, labels, self._steps)
+        online.require_success(after, conflict, gaps, labels, self._steps)
 
         # Later blocks may skip the checks if those had nothing to do for this one.
         needed_no_change = y is block.y.array

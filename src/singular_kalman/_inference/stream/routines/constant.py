@@ -54,5 +54,5 @@ class ConstantRoutine(Routine):
             return Standing(known=before.known, running=ahead.take(rows))
 
         after, conflict = advance(rows, terms(self.model), steps, progress, strategy=strategy)
-        require_success(after, conflict, labels, done)
+        require_success(after, conflict, gaps, labels, done)
         return Standing(known=before.known, settled=after)

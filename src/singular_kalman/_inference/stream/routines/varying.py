@@ -75,7 +75,7 @@ class VaryingRoutine(Routine):
             t = without_unused_rows(t, rows, gaps)
             steps, strategy = prepare(t, progress, rows, gaps)
             after, conflict = advance(rows, t, steps, progress, strategy=strategy)
-            require_success(after, conflict, labels, done)
+            require_success(after, conflict, gaps, labels, done)
         except OverflowError:  # The general way tells whether the step was too long.
             return None
         return Standing(known=before.known, settled=after)
