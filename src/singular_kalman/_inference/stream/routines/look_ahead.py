@@ -12,7 +12,8 @@ from typing import NamedTuple
 from ...._backend import Array
 from ...._kalman.failures import require_no_overflow
 from ...._kalman.passes.factor_pass import Factors, plain_factors
-from ...._kalman.passes.forward import State, Stretch, take_steps
+from ...._kalman.passes.forward import State, Stretch
+from ...._kalman.passes.mean_pass import mean_pass
 from ...._kalman.reduction.plans import Steps
 from ...._kalman.schedule.strategy import Strategy, steps_ahead
 from ...._linalg.matrices import in_sequence
@@ -64,16 +65,13 @@ class Ahead(NamedTuple):
             B=None,
             log_density=None,
         )
-        step = take_steps(self.state, self.steps, y, self.strategy, factors)
-        require_no_overflow(step.white)
-        return Ahead(
-            before=self.before,
-            steps=self.steps,
-            strategy=self.strategy,
-            factors=self.factors,
-            state=step.end,
-            whites=(*self.whites, step.white),
-        )
+        centred = y if self.steps.d is None else y - self.steps.d
+        chains = self.strategy.chains
+        _, white, mean = mean_pass(self.state.mean, self.steps, factors, centred, chains, False)
+        require_no_overflow(white)
+        state = State(mean=mean, L=factors.final, R=self.state.R, peaks=self.state.peaks)
+        whites = (*self.whites, white)
+        return Ahead(self.before, self.steps, self.strategy, self.factors, state, whites)
 
     def progress(self) -> Progress:
         """Return the stream's progress after the steps that have been taken."""
