@@ -56,7 +56,7 @@ def test_series_are_met_by_name_and_those_without_estimates_get_the_usual_starts
     screened = []
     choose = run.choose_starts
     monkeypatch.setattr(run, "choose_starts", lambda *x: screened.append(list(x[-1])) or choose(*x))
-    as_table = earlier.to_frame()["estimate"].unstack()
+    as_table = earlier.to_frame()["estimate"].unstack().rename({"a": " a "})
     without_likelihood = [[1, 1], [0, 0], [1, 1]]
     for start in (
         earlier,

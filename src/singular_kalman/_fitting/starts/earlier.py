@@ -100,7 +100,9 @@ def _by_series(numbers: np.ndarray, own: Names, wanted: Names) -> np.ndarray:
     rows = {label: row for row, label in enumerate(own)}
     if own == wanted:
         return numbers
-    if len(rows) < len(own) or not any(label in rows for label in wanted):
+    # Spaces around a typed name must not hide its estimates.
+    rows = {x.strip(): row for x, row in rows.items() if isinstance(x, str)} | rows
+    if len(set(own)) < len(own) or not any(label in rows for label in wanted):
         if not are_positions(own) and not are_positions(wanted):
             fault = mislabelling(own, wanted, "the names of the series of y") or "it has one twice"
             advise([by_position("start", fault)])
