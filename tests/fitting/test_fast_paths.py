@@ -173,4 +173,5 @@ def test_newtons_method_for_a_build_function(be, batch, monkeypatch):
 def test_data_that_only_pin_down_the_start_leave_the_variances_undetermined(be):
     found = (parts.trend(free(), free()) + parts.noise(free())).fit(be.array([1, 3]))
     assert "do not determine" in found.message
-    assert be.numpy(found.params).max() > 0.1
+    # Rounding picks among the starts, and each has a variance at its guess, which is 0.05 or more.
+    assert be.numpy(found.params).max() > 0.04
