@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, all_true, is_array, namespace, tracked
+from .._backend import Array, all_true, backend, is_array, namespace, tracked
 from .._model.description import Facts
 from .._model.gaussians.reading import Input, Priority, read, take, unify
 from .._model.step_rules import ClockRule, StepRule
@@ -47,7 +47,8 @@ def row_of_inputs(inputs: Any, count: int, like: Array) -> Array | None:
         return None
     if row is None or math.prod(row.shape) != count or row.ndim > 1:
         return None
-    return namespace(row).reshape(row, (1, 1, count)) * 1  # The user may write to the original.
+    row = backend(row).copy(row)  # The user may write to the original.
+    return namespace(row).reshape(row, (1, 1, count))
 
 
 class BareSteps:
@@ -137,4 +138,7 @@ def values_in_span(rules: Sequence[StepRule], span: Span, like: Array) -> list[A
 def _last_row(rows: Input, like: Array) -> Array | None:
     if rows.array.ndim > 2:
         return None
-    return _suited(rows._replace(array=rows.array[None, -1:, :] * 1), like)
+    row = _suited(rows._replace(array=rows.array[None, -1:, :]), like)
+    if row is None:
+        return None
+    return backend(row).copy(row)  # The user may write to the original.

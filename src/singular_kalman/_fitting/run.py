@@ -23,7 +23,7 @@ from .search.batch_objective import BatchObjective
 from .search.common_scale import is_scale_free
 from .search.members import FamilyMembers
 from .search.newton import maximise
-from .search.newton_state import Searches, Starts, Status
+from .search.newton_state import Searches, Status
 from .search.standard_errors import covariances
 from .starts.earlier import earlier_starts
 from .starts.screen import candidates, choose_starts
@@ -230,7 +230,7 @@ def estimate(
         others = np.setdiff1d(series_with_data, starts.series)
         if others.size:
             chosen = choose_starts(objective, coordinates, guesses, others)
-            starts = Starts(*map(np.concatenate, zip(starts, chosen, strict=True)))
+            starts = starts.followed_by(chosen)
     if not len(starts.x):
         return found
 

@@ -160,5 +160,5 @@ def template_of(model: Model, like: Array) -> Template | None:
 
 def in_the_form_of(like: Array, tree: Any) -> Any:
     """Convert some of a model's arrays to the framework and dtype of `like`."""
-    (_, converted), _ = unify({"y": (like, Priority.DTYPE), "the model": (tree, Priority.NOTHING)})
+    (_, converted), _ = unify({"y": (like, Priority.DTYPE), "model": (tree, Priority.NOTHING)})
     return converted

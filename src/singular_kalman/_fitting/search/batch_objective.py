@@ -112,6 +112,15 @@ class Sample(NamedTuple):
             misfit=np.zeros(rows),
         )
 
+    def first(self, count: int) -> Sample:
+        """Return the sample of the first `count` rows."""
+        return Sample(*(field[:count] for field in self))
+
+    def write(self, rows: np.ndarray, found: Sample) -> None:
+        """Overwrite these rows with what has been found for them."""
+        for whole, part in zip(self, found, strict=True):
+            whole[rows] = part
+
 
 _Pass = Callable[[np.ndarray, np.ndarray], Sample]
 """Evaluates parameters, (variants, rows, p), for the rows' series."""
@@ -316,8 +325,7 @@ class BatchObjective:
             padded = np.resize(rows, self._rows_per_pass(len(params)))
         try:
             result = run(params[:, padded], series[padded])
-            for whole, part in zip(sample, result, strict=True):
-                whole[rows] = part[: len(rows)]
+            sample.write(rows, result.first(len(rows)))
         except NO_MODEL:
             if len(rows) > 1 and self._members.rows_are_independent:
                 for half in np.array_split(rows, 2):

@@ -53,8 +53,7 @@ def with_information(
             own, information[rows] = method(
                 objective, x[rows], unit[rows], series[rows], central[rows]
             )
-            for whole, part in zip(sample, own, strict=True):
-                whole[rows] = part
+            sample.write(rows, own)
     return sample, information
 
 
@@ -152,7 +151,7 @@ def from_gradients(
     backward = information[count:]
     has_backward = ~np.isnan(both.value[count:])
     forward[twice[has_backward]] = (forward[twice] + backward)[has_backward] / 2
-    return Sample(*(field[:count] for field in both)), forward
+    return both.first(count), forward
 
 
 def _with_neighbours(x: np.ndarray, steps: np.ndarray) -> np.ndarray:

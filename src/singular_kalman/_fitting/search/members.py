@@ -170,7 +170,8 @@ class FamilyMembers:
         if plain:
             everywhere = np.zeros(y.shape[:2], int)
             self._forms = [_Form(family, y, start=everywhere, stop=everywhere + y.shape[-2])]
-            self._form_of = self._sorts = np.zeros(series_count, int)
+            self._form_of = np.zeros(series_count, int)
+            self._sorts = np.zeros(series_count, int)
         else:
             self._choose_forms(family, y, is_exact)
         self.largest_model = prototype(self._forms[self._form_of.min()].family)

@@ -17,7 +17,7 @@ import numpy as np
 from ..._kalman.digits import NOISE_IS_ROUNDING
 from ..._linalg import tolerances
 from ..rounding import ROUNDINGS_OF_A_VALUE
-from .batch_objective import BatchObjective
+from .batch_objective import BatchObjective, Sample
 from .information import with_information
 from .newton_state import Searches, Starts, Status
 from .overlap import ON_THE_WAY, is_on_a_pole
@@ -90,8 +90,9 @@ def _units(searches: Searches, objective: BatchObjective) -> np.ndarray:
     return np.minimum(wanted, np.where(coordinates.is_pure, 1, largest))
 
 
-def _value_error(searches: Searches, objective: BatchObjective, entries: np.ndarray) -> np.ndarray:
-    """Return how far rounding may have moved each search's value, which has so many `entries`."""
+def _value_error(searches: Searches, objective: BatchObjective) -> np.ndarray:
+    """Return how far rounding may have moved each search's value."""
+    entries = objective.entries[searches.series]
     of_the_sum = objective.eps * (np.abs(searches.value) + entries)
     of_the_data = objective.rounding(searches.x, searches.series)[:, 0]
     return ROUNDINGS_OF_A_VALUE * (of_the_sum + of_the_data)
@@ -145,6 +146,15 @@ def _drop_the_beaten(searches: Searches, objective: BatchObjective) -> None:
     searches.status[followers & (joining | hopeless)] = Status.DROPPED
 
 
+def _is_no_worse(sample: Sample, searches: Searches, value_error: np.ndarray) -> np.ndarray:
+    """Mark the searches that should move to the points of the sample."""
+    loses_only_rounding = sample.value - searches.value > -value_error
+    # Densities of different entries cannot be compared, so leaving some out is no gain.
+    keeps_its_entries = sample.repeats <= searches.repeats
+    is_no_worse: np.ndarray = loses_only_rounding & keeps_its_entries
+    return is_no_worse
+
+
 def _try_steps(
     searches: Searches,
     rows: np.ndarray,
@@ -167,8 +177,7 @@ def _try_steps(
     sample, information = with_information(objective, x, unit, now.series, central)
 
     gained = sample.value - now.value
-    # Densities of different entries cannot be compared, so leaving some out is no gain.
-    taken = (gained > -value_error) & (sample.repeats <= now.repeats)
+    taken = _is_no_worse(sample, now, value_error)
     searches.radius[rows] = next_radius(model, now.radius, step, gained, taken)
     searches.iterations[rows] += 1
 
@@ -194,8 +203,7 @@ def take_last_step(searches: Searches, objective: BatchObjective) -> None:
     step = choose_step(model, searches, coordinates, eigenvalue_floor(objective, searches))
     x = coordinates.moved(searches.x, searches.unit, step)
     sample = objective.values(x, searches.series)
-    value_error = _value_error(searches, objective, objective.entries[searches.series])
-    taken = (sample.value - searches.value > -value_error) & (sample.repeats <= searches.repeats)
+    taken = _is_no_worse(sample, searches, _value_error(searches, objective))
     searches.x[taken] = x[taken]
     searches.value[taken] = sample.value[taken]
 
@@ -234,7 +242,7 @@ def maximise(
     active = np.flatnonzero(searches.status == Status.RUNNING)
     moved = active
     while True:
-        value_error = _value_error(searches, objective, own_entries)
+        value_error = _value_error(searches, objective)
         searches.unit[moved] = _units(searches[moved], objective)
         now = searches[active]
         model = local_quadratic(now, objective.coordinates)

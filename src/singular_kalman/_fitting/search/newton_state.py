@@ -53,6 +53,13 @@ class Starts(NamedTuple):
     is_unbounded: np.ndarray
     """(k,). Marks those whose likelihood has risen all the way as the noises shrank to rounding."""
 
+    def followed_by(self, others: Starts) -> Starts:
+        return Starts(
+            x=np.concatenate([self.x, others.x]),
+            series=np.concatenate([self.series, others.series]),
+            is_unbounded=np.concatenate([self.is_unbounded, others.is_unbounded]),
+        )
+
 
 @dataclasses.dataclass
 class Searches:

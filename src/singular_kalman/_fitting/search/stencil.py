@@ -33,6 +33,7 @@ class Stencil:
         self._b = b[moving].reshape(k, -1)
         self._central = central
         self._i, self._j = np.nonzero(np.tri(places.shape[1], k=-1))
+        """The pairs of moving coordinates, with i > j."""
 
         by_a = self._directions * a[:, None, :]
         by_b = self._directions * b[:, None, :]
@@ -77,6 +78,7 @@ class Stencil:
             cross[central] = np.where(np.isnan(backward), forward, (forward + backward) / 2)
 
         hessian = own[..., None] * np.eye(a.shape[1])
-        hessian[:, i, j] = hessian[:, j, i] = cross
+        hessian[:, i, j] = cross
+        hessian[:, j, i] = cross
         directions = self._directions
         return (slope[:, None, :] @ directions)[:, 0, :], directions.mT @ hessian @ directions

@@ -89,6 +89,11 @@ class Progress(Record):
     squared_distance: Array = None
     """(1, 1): the squared Mahalanobis distance of the latest observation from its prediction."""
 
+    @property
+    def is_smoothing(self) -> bool:
+        """Whether earlier states are kept up to date, for a lag or a pin."""
+        return self.recent is not None or self.pinned is not None
+
 
 def _needs(*, smoothing: bool, tracks_rounding: bool) -> Needs:
     """Say what the forward pass must keep, for earlier states and for the rounding error R."""
@@ -204,8 +209,7 @@ def prepare(t: Terms, progress: Progress, y: Array, gaps: Gaps) -> tuple[Steps, 
     """Return the steps and the strategy that `advance` needs for a later block."""
     plan = _later_plan(t)
     state = progress.state
-    smoothing = progress.recent is not None or progress.pinned is not None
-    needs = _needs(smoothing=smoothing, tracks_rounding=state.R is not None)
+    needs = _needs(smoothing=progress.is_smoothing, tracks_rounding=state.R is not None)
     return plan.rest, choose_for_stream(plan, state.mean, state.L, y, needs, gaps)
 
 

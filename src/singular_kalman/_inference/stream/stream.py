@@ -39,9 +39,10 @@ from ..._model.gaussians.covariance_form import without_derivative
 from ..._model.gaussians.distributions import Conditional, Gaussian, make_gaussian
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.nonlinear import Nonlinear
-from ..._model.gaussians.reading import Priority, read, unify
+from ..._model.gaussians.reading import read
 from ..._model.model import Model, is_linear
 from ..._model.series import Gaps, find_gaps
+from ..._model.step_rules import in_the_form_of
 from .. import sizes
 from ..intake import require_model
 from ..results.forecast import Forecast
@@ -273,10 +274,8 @@ class Stream(Record):
 
     def _own_model_like(self, y: Array) -> Model:
         """Return the stream's own model in the framework and dtype of y."""
-        named = {"y": (y, Priority.DTYPE), "model": (self._model, Priority.NOTHING)}
-        (_, own_model), _ = unify(named)
-        converted: Model = own_model
-        return converted
+        own_model: Model = in_the_form_of(y, self._model)
+        return own_model
 
     def _routine_after(self, y: Array, progress: Progress, guess: Guess | None) -> Routine | None:
         """Return the routine for more steps like y, after which the stream has this progress."""
@@ -290,7 +289,8 @@ class Stream(Record):
 
     def _standing(self, known: StreamLabels) -> Standing:
         """Return what a routine needs, without working out the progress of a running stretch."""
-        return Standing(known, vars(self).get("_progress"), self._running, self._guess)
+        settled = vars(self).get("_progress")
+        return Standing(known=known, settled=settled, running=self._running, guess=self._guess)
 
     def _after_routine(self, after: Standing, y: Array) -> Stream:
         stream = self._next(

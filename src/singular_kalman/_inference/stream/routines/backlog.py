@@ -106,6 +106,13 @@ def after_step(before: Standing, step: Stretch, strategy: Strategy) -> Standing:
     if not isinstance(backlog, Backlog) or len(backlog.taken) >= backlog.most_steps:
         numbers = math.prod(step.white.shape[:-2]) * step.steps.N.shape[-1] ** 2
         most_steps = min(_MOST_STEPS, _MOST_NUMBERS // numbers)
-        backlog = Backlog(before.progress(), strategy, taken=(), most_steps=most_steps)
-    longer = Backlog(backlog.before, strategy, (*backlog.taken, step), backlog.most_steps)
+        backlog = Backlog(
+            before=before.progress(), strategy=strategy, taken=(), most_steps=most_steps
+        )
+    longer = Backlog(
+        before=backlog.before,
+        strategy=strategy,
+        taken=(*backlog.taken, step),
+        most_steps=backlog.most_steps,
+    )
     return Standing(known=before.known, running=longer)

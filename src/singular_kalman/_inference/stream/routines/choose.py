@@ -23,12 +23,11 @@ def routine_for_single_steps(
     """
     if always_checked(y) or y.shape[-2] != 1:
         return None
-    smoothing = progress.recent is not None or progress.pinned is not None
     if is_linear(model):
         template = template_of(model, y)
         if template is None:
             return None
-        return VaryingRoutine(y, template, facts_of(model), smoothing)
+        return VaryingRoutine(y, template, facts_of(model), progress.is_smoothing)
     if guess is None or not nonlinear.suits(model, y, progress):
         return None
-    return nonlinear.NonlinearRoutine(y, model, guess, smoothing, done)
+    return nonlinear.NonlinearRoutine(y, model, guess, progress.is_smoothing, done)

@@ -67,11 +67,19 @@ class Ahead(NamedTuple):
         )
         centred = y if self.steps.d is None else y - self.steps.d
         chains = self.strategy.chains
-        _, white, mean = mean_pass(self.state.mean, self.steps, factors, centred, chains, False)
+        _, white, mean = mean_pass(
+            self.state.mean, self.steps, factors, centred, chains, keep_means=False
+        )
         require_no_overflow(white)
         state = State(mean=mean, L=factors.final, R=self.state.R, peaks=self.state.peaks)
-        whites = (*self.whites, white)
-        return Ahead(self.before, self.steps, self.strategy, self.factors, state, whites)
+        return Ahead(
+            before=self.before,
+            steps=self.steps,
+            strategy=self.strategy,
+            factors=self.factors,
+            state=state,
+            whites=(*self.whites, white),
+        )
 
     def progress(self) -> Progress:
         """Return the stream's progress after the steps that have been taken."""
