@@ -20,7 +20,10 @@ FLOORS = [
     {"_kalman", "_data"},
     {"_inference"},
     {"_fitting"},
+    {"_evaluation"},
+    {"_plotting"},
     {"parts", "plot", "_statsmodels", "_saving"},
+    {"_choosing"},
     {"__init__"},
 ]
 

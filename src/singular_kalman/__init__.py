@@ -1,6 +1,10 @@
 """Kalman filtering, smoothing and likelihoods where some or all observations are exact."""
 
 from . import parts, plot
+from ._choosing.choose import choose
+from ._evaluation.backtest import backtest
+from ._evaluation.compare import compare
+from ._evaluation.rolled import Backtest
 from ._fitting.em.em import em
 from ._fitting.em.learned import Learned
 from ._fitting.family.family import Family
@@ -13,6 +17,7 @@ from ._inference.nonlinear.mode.mode import Mode, mode
 from ._inference.results.filtered import Filtered
 from ._inference.results.forecast import Forecast
 from ._inference.results.smoothed import Smoothed
+from ._inference.results.transformed import Transformed
 from ._inference.stream.stream import Stream
 from ._kalman.reduction.reduced import Reduced, reduce
 from ._linalg.chains.kernels import uses_kernel
@@ -25,6 +30,7 @@ from ._saving.files import load, save
 from ._statsmodels import from_statsmodels
 
 __all__ = [
+    "Backtest",
     "Conditional",
     "Family",
     "Filtered",
@@ -39,6 +45,10 @@ __all__ = [
     "Reduced",
     "Smoothed",
     "Stream",
+    "Transformed",
+    "backtest",
+    "choose",
+    "compare",
     "em",
     "filter",
     "fit",

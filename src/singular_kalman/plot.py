@@ -10,46 +10,43 @@ from __future__ import annotations
 
 import math
 import numbers
-import statistics
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._backend import public
-from ._extras import optional
+from ._evaluation.rolled import Backtest, data_and_labels, target_rows
 from ._inference.results.base import Estimate
 from ._inference.results.filtered import Filtered
-from ._inference.results.forecast import Forecast, forecast_index
-from ._inference.results.interface import data_in, data_index, sensor_names_in, state_names_in
-from ._inference.results.to_frame import one_series
-from ._inference.results.whiteness import correlogram
+from ._inference.results.forecast import Forecast, first_row_ahead
+from ._inference.results.interface import (
+    data_in,
+    sensor_names_in,
+    signal_in_units_of_y,
+    state_names_in,
+)
+from ._inference.results.to_frame import one_series, statistics_of
 from ._model.gaussians.checks import count, expect
-from ._model.gaussians.distributions import central_interval
-from ._tables.continue_index import POSITIONS_NAME, is_row_numbers
-from ._tables.dates import read_times
-from ._tables.instants import as_instants
-from ._tables.labels import is_truth_value
-from ._tables.pandas_compat import without_arrow
+from ._model.series import sensor_names
+from ._plotting.diagnostics import draw_autocorrelations, draw_innovations, draw_quantiles
+from ._plotting.marks import (
+    DOTS,
+    as_written,
+    draw_estimate,
+    draw_history,
+    draw_rolling_forecasts,
+    new_axes,
+    position_of,
+    take_levels,
+)
+from ._plotting.times import data_times, past_and_future_times, times_of_rows
 from ._warn import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.text import Text
 
-__all__ = ["components", "diagnostics", "estimates", "forecast"]
-
-_DOTS: dict[str, Any] = {"ls": "none", "marker": ".", "ms": 3, "color": "0.15", "zorder": 3}
-"""The style of data: small dark dots, above the lines and the bands."""
-
-_BAND_OPACITY = 0.25
-"""The opacity of the shaded interval around an estimate."""
-
-_REFERENCE_BAND: dict[str, Any] = {"alpha": 0.15, "linewidth": 0}
-"""The style of the band within which a diagnostic is expected to lie."""
-
-_NORMAL_95 = 1.96
-"""A standard normal variable lies within this distance of zero with a probability of 95%."""
+__all__ = ["backtest", "components", "diagnostics", "estimates", "forecast"]
 
 
 class _DefaultLags(int):
@@ -88,24 +85,24 @@ def estimates(
     """
     expect("result", result, Estimate, "Pass what filter or smooth returns.")
     y = one_series(data_in(result), "A plot")
-    times = _data_times(result)
+    times = data_times(result)
     if state is None:
         names = sensor_names_in(result)
-        column = _position("sensor", sensor, names)
+        column = position_of("sensor", sensor, names)
     else:
         names = state_names_in(result)
-        column = _position("state", state, names)
+        column = position_of("state", state, names)
         if sensor != 0:
             warn(f"sensor={sensor!r} has no effect, since state is given. Leave one of them out.")
     if ax is None:
-        ax = _new_axes()
+        ax = new_axes()
     label = type(result).__name__.lower()
     if state is None:
-        ax.plot(times, y[:, column], label="data", **_DOTS)
-        _draw_estimate(ax, times, result.signal, column, level, label)
+        ax.plot(times, y[:, column], label="data", **DOTS)
+        draw_estimate(ax, times, signal_in_units_of_y(result), column, [level], label)
     else:
-        _draw_estimate(ax, times, result, column, level, label)
-    _as_written(ax.set_ylabel(str(names[column])))
+        draw_estimate(ax, times, result, column, [level], label)
+    as_written(ax.set_ylabel(str(names[column])))
     return ax
 
 
@@ -115,10 +112,10 @@ def forecast(
     *,
     sensor: int | str = 0,
     history: int | None = None,
-    level: float = 0.95,
+    level: float | Sequence[float] = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot a sensor's data, followed by its forecast with a prediction interval.
+    """Plot a sensor's data as a line, followed by its forecast with a prediction interval.
 
     Parameters
     ----------
@@ -127,8 +124,8 @@ def forecast(
         The name or position of a column of y.
     history : int, optional
         How many of the last steps of the data to show; by default, all.
-    level : float
-        The probability of the shaded interval, which includes the sensor noise.
+    level : float or sequence of float
+        The probability of the shaded interval, which includes the sensor noise. Several give a fan.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default, on a new figure.
 
@@ -139,15 +136,80 @@ def forecast(
     expect("result", result, Forecast, "Pass what singular_kalman.forecast returns.")
     y = one_series(data_in(result), "A plot")
     names = sensor_names_in(result)
-    column = _position("sensor", sensor, names)
-    start = 0 if history is None else -count("history", history, 1)
-    past, future = _past_and_future_times(result)
+    column = position_of("sensor", sensor, names)
+    levels = take_levels(level)
+    shown = _last_rows(first_row_ahead(result), history)
+    past, future = past_and_future_times(result)
     if ax is None:
-        ax = _new_axes()
+        ax = new_axes()
     if not np.isnan(y).all():  # A forecast from a stream has no data.
-        ax.plot(past[start:], y[start:, column], label="data", **_DOTS)
-    _draw_estimate(ax, future, result.observations, column, level, "forecast")
-    _as_written(ax.set_ylabel(str(names[column])))
+        draw_history(ax, past[shown], y[shown, column])
+    draw_estimate(ax, future, result.observations, column, levels, "forecast")
+    as_written(ax.set_ylabel(str(names[column])))
+    return ax
+
+
+def _last_rows(stop: int, history: int | None) -> slice:
+    """Return the `history` rows before `stop`, or all of them."""
+    return slice(0 if history is None else max(0, stop - count("history", history, 1)), stop)
+
+
+@public
+def backtest(
+    result: Backtest,
+    *,
+    sensor: int | str = 0,
+    step: int | None = None,
+    history: int | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot a sensor's data, and over them the forecast from each origin with its interval.
+
+    Parameters
+    ----------
+    result : Backtest
+    sensor : int or str
+        The name or position of a column of y.
+    step : int, optional
+        Draw only the forecasts that look so many steps ahead, as one line.
+    history : int, optional
+        How many steps of the data to show before the first forecast; by default, all.
+    level : float
+        The probability of the shaded intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    expect("result", result, Backtest, "Pass what singular_kalman.backtest returns.")
+    data, labels = data_and_labels(result)
+    y = one_series(data, "A plot")
+    names = sensor_names(labels, data)
+    column = position_of("sensor", sensor, names)
+    times = times_of_rows(None if labels is None else labels.index, len(y))
+
+    # Each line has its rows of y, and the mean, std, lower and upper of each.
+    rows = target_rows(result)
+    lines = statistics_of(result, level)[:, :, column]
+    shown = slice(_last_rows(rows[0, 0], history).start, None)
+    steps = rows.shape[1]
+    if step is not None and count("step", step, 1) > steps:
+        raise ValueError(f"step must be at most the backtest's {steps}, but got {step}. Lower it.")
+    label = "forecasts"
+    if step is not None or steps == 1:
+        step = step or 1
+        rows = rows[None, :, step - 1]
+        lines = lines[None, :, step - 1]
+        label = f"forecast at step {step}"
+    if ax is None:
+        ax = new_axes()
+
+    draw_history(ax, times[shown], y[shown, column])
+    draw_rolling_forecasts(ax, times[rows], lines, label, level)
+    as_written(ax.set_ylabel(str(names[column])))
     return ax
 
 
@@ -177,16 +239,16 @@ def components(
     list of matplotlib.axes.Axes
     """
     if isinstance(result, Forecast):
-        _, times = _past_and_future_times(result)
+        _, times = past_and_future_times(result)
     else:
         expect("result", result, Estimate, "Pass what filter, smooth or forecast returns.")
-        times = _data_times(result)
-    column = _position("sensor", sensor, sensor_names_in(result))
+        times = data_times(result)
+    column = position_of("sensor", sensor, sensor_names_in(result))
     by_name = result.components
     for component in by_name.values():
         one_series(component.mean, "A plot")  # Refuse a batch before a figure is opened.
     if axes is None:
-        axes = _new_axes(rows=len(by_name))
+        axes = new_axes(rows=len(by_name))
     panels = np.ravel(np.asarray(axes, dtype=object))
     if len(panels) != len(by_name):
         raise ValueError(
@@ -195,8 +257,8 @@ def components(
         )
     label = type(result).__name__.lower()
     for ax, (name, component) in zip(panels, by_name.items(), strict=True):
-        _draw_estimate(ax, times, component, column, level, label)
-        _as_written(ax.set_ylabel(name))
+        draw_estimate(ax, times, component, column, [level], label)
+        as_written(ax.set_ylabel(name))
         ax.get_legend().set_visible(ax is panels[0])
     return list(panels)
 
@@ -238,7 +300,7 @@ def diagnostics(
     expect("result", result, Filtered, "Pass what filter returns.")
     if axes is not None and np.size(np.asarray(axes, dtype=object)) != 3:
         raise ValueError(f"axes must be three axes, but got {axes!r}. Use plt.subplots(1, 3).")
-    column = _position("sensor", sensor, sensor_names_in(result))
+    column = position_of("sensor", sensor, sensor_names_in(result))
     innovations = one_series(result.innovations, "A plot")[:, column : column + 1]
     if period is not None:
         _require_period(period)
@@ -246,14 +308,14 @@ def diagnostics(
         lags = _default_lags(period, fitted, innovations)
     p_value = float(result.whiteness(lags, fitted=fitted).p_value[column])
     if axes is None:
-        axes = _new_axes(columns=3)
+        axes = new_axes(columns=3)
     left, middle, right = axes
-    _draw_innovations(left, _data_times(result), innovations)
-    _draw_autocorrelations(middle, innovations, lags, p_value)
+    draw_innovations(left, data_times(result), innovations)
+    draw_autocorrelations(middle, innovations, lags, p_value)
     if period is not None:
         for lag in period * np.arange(1, lags // period + 1):
             middle.axvline(lag, color="0.6", linewidth=0.8, linestyle=":", zorder=0)
-    _draw_quantiles(right, innovations)
+    draw_quantiles(right, innovations)
     return axes
 
 
@@ -281,155 +343,3 @@ def _two_seasons(period: float, innovations: np.ndarray) -> int:
     steps = np.flatnonzero(~np.isnan(innovations))
     longest = int(steps[-1] - steps[0]) if len(steps) > 1 else 1
     return min(math.ceil(2 * period), longest)
-
-
-def _as_written(text: Text) -> None:
-    """Keep the user's words from being read as mathematics or as TeX.
-
-    Words that would come out right anyway are left alone, so that the user may put a formula in
-    their place.
-    """
-    words = text.get_text()
-    if words.count("$") > 1 or "\\$" in words:
-        text.set_parse_math(False)
-    if not (words.isascii() and words.replace(" ", "").isalnum()):
-        text.set_usetex(False)
-
-
-def _tidy_time_axis(ax: Axes, times: np.ndarray) -> None:
-    """Show labels that are text as they are written, and keep dates from running together."""
-    if times.dtype.kind == "U":
-        for tick in ax.xaxis.get_major_ticks():
-            tick.label1.set(parse_math=False, usetex=False)
-            tick.label2.set(parse_math=False, usetex=False)
-    dates = optional("matplotlib.dates", "plot", "Plotting")
-    if isinstance(ax.xaxis.get_major_formatter(), dates.AutoDateFormatter):
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-
-
-def _draw_estimate(
-    ax: Axes, times: np.ndarray, estimate: Any, column: int, level: float, label: str
-) -> None:
-    """Draw one column of anything with a `mean` and a `std`, as a line within a shaded band."""
-    mean = one_series(estimate.mean, "A plot")[:, column]
-    std = one_series(estimate.std, "A plot")[:, column]
-    mean = np.where(np.isfinite(std), mean, np.nan)  # A diffuse state has no estimate yet.
-    lower, upper = central_interval(mean, std, level)
-    # A line and a band over a single step would be invisible, so it gets a dot and a bar.
-    single_step = len(mean) == 1
-    marker = "o" if single_step else ""
-    (line,) = ax.plot(times, mean, linewidth=1.2, label=label, marker=marker)
-    color = line.get_color()
-    if single_step:
-        ax.vlines(times, lower, upper, color=color, alpha=_BAND_OPACITY, linewidth=6)
-    uses_tex = optional("matplotlib", "plot", "Plotting").rcParams["text.usetex"]
-    percent = r"\%" if uses_tex else "%"  # which would begin a comment in TeX
-    band_label = f"{100 * level:g}{percent} interval"
-    ax.fill_between(
-        times, lower, upper, color=color, alpha=_BAND_OPACITY, linewidth=0, label=band_label
-    )
-    ax.legend()
-    _tidy_time_axis(ax, times)
-
-
-def _draw_innovations(ax: Axes, times: np.ndarray, innovations: np.ndarray) -> None:
-    ax.plot(times, innovations, **_DOTS)
-    ax.tick_params(axis="x", labelrotation=45)  # Dates are too wide for a third of a figure.
-    ax.axhspan(-_NORMAL_95, _NORMAL_95, **_REFERENCE_BAND)
-    ax.set_title("Standardised innovations")
-    _tidy_time_axis(ax, times)
-
-
-def _draw_autocorrelations(ax: Axes, innovations: np.ndarray, lags: int, p_value: float) -> None:
-    """Draw a correlogram. For N white values, each bar has a standard deviation of about 1 / √N."""
-    correlations = correlogram(innovations, lags).correlations[:, 0]
-    ax.bar(np.arange(1, lags + 1), correlations, color="0.3", width=0.5)
-    bound = _NORMAL_95 / np.sqrt(np.count_nonzero(~np.isnan(innovations)))
-    ax.axhspan(-bound, bound, **_REFERENCE_BAND)
-    ax.set(title=f"Autocorrelation (Ljung–Box p = {p_value:.2f})", xlabel="lag")
-
-
-def _draw_quantiles(ax: Axes, innovations: np.ndarray) -> None:
-    """Draw the i-th smallest of N values, from i = 0, over the normal quantile at (i + ½) / N."""
-    ordered = np.sort(innovations[~np.isnan(innovations)])
-    N = len(ordered)
-    normal_quantiles = [statistics.NormalDist().inv_cdf((i + 0.5) / N) for i in range(N)]
-    ax.plot(normal_quantiles, ordered, **_DOTS)
-    ax.axline((0, 0), slope=1, linewidth=1)
-    ax.set(title="Quantiles", xlabel="standard normal")
-
-
-def _new_axes(columns: int = 1, rows: int = 1) -> Any:
-    """Open a figure with a grid of panels, and return its axes as `pyplot.subplots` does."""
-    pyplot = optional("matplotlib.pyplot", "plot", "Plotting")
-    inches = (6 + 2 * columns, 1.75 + 1.75 * rows)
-    _, axes = pyplot.subplots(rows, columns, figsize=inches, layout="constrained", sharex="col")
-    return axes
-
-
-def _position(argument: str, key: int | str, names: Sequence[Any]) -> int:
-    """Find the state or sensor that the user picked. A name comes before a position."""
-    for position, name in enumerate(names):
-        if name == key and is_truth_value(name) == is_truth_value(key):
-            return position
-    if isinstance(key, int | np.integer) and 0 <= key < len(names):
-        return int(key)
-    raise ValueError(
-        f"{argument} must be one of {list(names)}, but got {key!r}. Give a name or its position."
-    )
-
-
-def _data_labels(result: Estimate | Forecast) -> Any:
-    """Return the index of the data, or else their positions."""
-    index = data_index(result)
-    return range(data_in(result).shape[-2]) if index is None else index
-
-
-def _data_times(result: Estimate | Forecast) -> np.ndarray:
-    """Return the horizontal coordinates of the data."""
-    times = _coordinates(_data_labels(result))
-    return _durations_counted(times, like=times)
-
-
-def _past_and_future_times(result: Forecast) -> tuple[np.ndarray, np.ndarray]:
-    """Return the horizontal coordinates of the data and of the forecast.
-
-    They share an axis, so both are positions unless both have times. A forecast from a stream has
-    one blank row in place of data, and keeps its own labels.
-    """
-    future = forecast_index(result)
-    T = data_in(result).shape[-2]
-    future_lacks_times = getattr(future, "name", None) == POSITIONS_NAME
-    past_lacks_times = is_row_numbers(data_index(result)) and T > 1
-    if future_lacks_times or past_lacks_times:
-        return np.arange(T), np.arange(T, T + len(future))
-    past = _coordinates(_data_labels(result))
-    later = _coordinates(future)
-    like = past if past.dtype.kind == "m" else later
-    return _durations_counted(past, like), _durations_counted(later, like)
-
-
-def _durations_counted(times: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """Count durations, for which matplotlib has no axis, in the resolution of others."""
-    if times.dtype.kind != "m":
-        return times
-    counts: np.ndarray = times / np.ones((), like.dtype)
-    return counts
-
-
-def _coordinates(labels: Any) -> np.ndarray:
-    """Turn labels into an array for matplotlib: numbers, times, or else text."""
-    is_pandas_index = hasattr(labels, "is_unique")
-    if is_pandas_index:
-        labels = without_arrow(labels)
-    else:
-        instants = as_instants(labels)
-        if instants is not None:
-            return instants
-    array = np.asarray(labels)
-    if array.dtype.kind in "iuf" or not is_pandas_index:
-        return array
-    reading = read_times(labels)
-    if reading is None:
-        return np.array([str(label) for label in labels])
-    return np.asarray(reading.times)

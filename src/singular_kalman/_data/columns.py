@@ -101,9 +101,11 @@ def as_batch(y: Input, series: Names | None = None) -> Input:
     if series is not None and series != columns:
         order = order_of(columns, series)
         if order is None:
+            unknown = tuple(name for name in columns if name not in series)
             raise ValueError(
-                f"y must have the columns that the model was fitted to, {listed(series)}, but has "
-                f"{listed(columns)}. Pass those, and pick a series from the result."
+                f"y must have the columns that the model was fitted to, {listed(series)}, or some "
+                f"of them, but has {listed(unknown or columns)}. Pass each at most once, and fit "
+                "any new series first."
             )
         array = taken(array, order, -1)
         columns = series

@@ -20,6 +20,7 @@ from .given_inputs import GivenInputs
 from .label_warnings import warn_if_unfitted, warn_of_mismatch
 from .rebuild import for_span
 from .span import Span
+from .subsets import for_columns
 
 
 class Meeting(NamedTuple):
@@ -122,6 +123,8 @@ def meet(
     """
     warn_if_unfitted(source)
     series = _take_series(y) if may_be_lazy else take("y", y)
+    if series.labels is not None and isinstance(source, Model):
+        source = for_columns(source, series.labels.columns)
     if series.labels is not None:  # which results keep
         series = series._replace(labels=series.labels.own_copy())
     series = _in_order(source, series, separately)

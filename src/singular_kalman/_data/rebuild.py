@@ -27,7 +27,7 @@ Change: TypeAlias = Callable[[PartType, Arguments], Arguments]
 """Returns those arguments of a part that are to change."""
 
 
-def _as_before(made: Model, source: Model) -> Model:
+def as_before(made: Model, source: Model) -> Model:
     """Give a model that was just built the dtype, the replaced fields and the labels of `source`.
 
     The description's arrays may be NumPy's where the model's are not: JAX builds on NumPy's views,
@@ -68,7 +68,7 @@ def rebuilt(source: Any, change: Change, own_arrays: Callable[[Model], Model]) -
     if all(value is description.arguments[name] for name, value in arguments.items()):
         return source
     made = part.make(**arguments)
-    return _as_before(made, source) if isinstance(source, Model) else made
+    return as_before(made, source) if isinstance(source, Model) else made
 
 
 # Arrays and functions of the user's own

@@ -33,6 +33,11 @@ def failure_note(found: Estimates, i: int) -> str:
     status = found.status[i]
     if status == Status.CONVERGED:
         return ""
+    if found.is_not_positive[i]:
+        return (
+            "the series has a value that is not positive, and so has no logs or powers; add a "
+            "constant to it, or mark that value as missing with NaN"
+        )
     if found.has_infinity[i]:
         return "the series holds an infinity; mark a missing value with NaN"
     if status == Status.UNBOUNDED:

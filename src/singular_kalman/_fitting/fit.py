@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Record, backend, caller, detach, namespace
+from .._backend import Array, Record, backend, caller, detach, leaves, namespace
 from .._data.columns import listed, with_learned_sensors
 from .._data.meeting import meet
 from .._inference.estimators import log_likelihood
-from .._inference.intake import Method, require_method, suited
+from .._inference.intake import Method, filtered_data, require_method, suited, total_log_jacobian
 from .._inference.nonlinear.user_errors import NO_MODEL
 from .._kalman.digits import NOISE_IS_ROUNDING
 from .._kalman.reduction.reduced import Reduced, model_of
@@ -25,13 +25,14 @@ from .._model.advice import without_advice
 from .._model.description import Names
 from .._model.gaussians.checks import count
 from .._model.gaussians.reading import Input, Priority, gather, read, take, unify
-from .._model.model import Model, batch_of, is_linear
+from .._model.model import Model, batch_of, is_linear, transform_of
 from .._model.series import find_gaps
 from .._progress import progress_bar
 from .._tables.labels import Labels, is_table, names_along, order_of
 from .._warn import warn
+from .family.free import bounds_of
 from .family.labels import order_by_label
-from .family.tree import FamilyTree
+from .family.tree import FamilyTree, parameter_index
 from .held import FittedPart, fitted_parts, held_fixed, warn_of_defaults
 from .result import Fit
 from .roots import MARGIN, examine_roots
@@ -110,7 +111,7 @@ def _bounds_in_order(bounds: Any, names: Names | None, build: Build) -> Any:
     return pairs if order is None else [pairs[i] for i in order]
 
 
-def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
+def _take_bounds(bounds: Any, start: np.ndarray, build: Build) -> np.ndarray:
     """Return each parameter's lower and upper bound, (p, 2), and check the start against them."""
     limits = np.tile([-math.inf, math.inf], (len(start), 1))
     if bounds is not None:
@@ -122,6 +123,11 @@ def _take_bounds(bounds: Any, start: np.ndarray) -> np.ndarray:
             )
         given = backend(given).to_numpy(given)
         limits = np.where(np.isnan(given), limits, given)  # None has been read as NaN.
+    if isinstance(build, FamilyTree) and len(parameter_index(build)) == len(start):
+        own_low, own_high = bounds_of(parameter_index(build))
+        limits[:, 0] = np.maximum(limits[:, 0], own_low)
+        limits[:, 1] = np.minimum(limits[:, 1], own_high)
+
     for i, (low, high) in enumerate(limits):
         if not low <= start[i] <= high:
             raise ValueError(
@@ -179,6 +185,19 @@ def _near_start(objective: Objective, start: np.ndarray, limits: np.ndarray) -> 
         return model_of(built_from(objective.build, np.clip(nudged, *limits.T), objective.y))
     except NO_MODEL:
         return None
+
+
+def _require_same_transform(first: Model, other: Model | None) -> None:
+    """Refuse a transformation of y that moves with the parameters. The search transforms y once."""
+    if other is None:
+        return
+    powers = [[to_host(x).tolist() for x in leaves(transform_of(x))] for x in (first, other)]
+    if powers[0] != powers[1]:
+        raise ValueError(
+            "build must give parts.box_cox a fixed power, but that changes with the parameters. "
+            "To fit the power, call parts.box_cox(family, free()).fit(y), or compare the "
+            "log_likelihood of fits with several powers."
+        )
 
 
 def _report(
@@ -280,7 +299,7 @@ def fit(
     bounds = _bounds_in_order(bounds, known_names or names_along(start), build)
     names = known_names or tuple(f"params[{i}]" for i in range(len(params)))
     find_gaps(data.array, gaps=True, labels=data.labels)  # It refuses infinities.
-    limits = _take_bounds(bounds, params)
+    limits = _take_bounds(bounds, params, build)
 
     # Only the first model meets y. The objective suits all later ones to the same steps.
     data = data._replace(array=detach(data.array))
@@ -289,7 +308,10 @@ def fit(
     met = meet(model_of(first), data)
 
     # The model may have widened the dtype of y, which is also the dtype that `build` is given.
-    y_as_given = namespace(data.array).astype(met.y, data.array.dtype)
+    y_as_given = namespace(data.array).astype(
+        filtered_data(met.model, met.y, met.labels), data.array.dtype
+    )
+    log_jacobian = total_log_jacobian(met.model, met.y)
     linear = is_linear(met.model)
     objective_type = Objective if linear else Differenced
     objective = objective_type(build, y_as_given, method, limits, met.labels)
@@ -298,13 +320,17 @@ def fit(
     scale = np.where(params == 0, 1.0, np.abs(params))
     with without_advice():  # The first model has had it.
         at_start = _evaluate_start(objective, params, scale)
+        nearby = _near_start(objective, params, limits)
+        _require_same_transform(model_of(first), nearby)
         with progress_bar(progress, "evaluations") as advance:
-            objective.on_evaluation = lambda value: advance(1, f"log-likelihood {value:.4f}")
+            objective.on_evaluation = lambda value: advance(
+                1, f"log-likelihood {value + log_jacobian:.4f}"
+            )
             limit = count("max_iterations", max_iterations, 1)
             outcome = maximise(objective, at_start, scale, steps, limit)
         best = outcome.point
         fitted = objective.built(best.params)
-        nearby = _near_start(objective, params, limits)
+    _require_same_transform(model_of(first), model_of(fitted))
 
     digit_risk = objective.digit_risks[best.params.tobytes()]
     if digit_risk == NOISE_IS_ROUNDING:
@@ -319,7 +345,7 @@ def fit(
     return Fit(
         params=constant(objective.natural(best.params).tolist(), met.y),
         model=_with_labels_of_y(fitted, met.labels),
-        log_likelihood=best.value,
+        log_likelihood=best.value + log_jacobian,
         cov=constant(_natural_cov(objective, outcome.cov).tolist(), met.y),
         converged=not outcome.failure,
         message=message,

@@ -17,9 +17,9 @@ from .._data.columns import with_learned_sensors
 from .._data.meeting import meet
 from .._data.rebuild import for_series
 from .._inference.estimators import log_likelihood
-from .._inference.intake import Method, require_method
+from .._inference.intake import Method, filtered_data, require_method
 from .._linalg.matrices import constant
-from .._model.gaussians.checks import count
+from .._model.gaussians.checks import count, require_flag
 from .._model.model import amended, batch_of, sensor_count, snapshot_of
 from .._model.series import find_gaps
 from .._progress import progress_bar
@@ -28,14 +28,15 @@ from .family.tree import FamilyTree, member, parameter_index, parameter_names, p
 from .family_messages import failure_note, listed_series, report
 from .held import fitted_parts, held_fixed, warn_of_defaults
 from .lazy_fit import estimate_blocks
+from .powers import estimate_for_y
 from .result import Fit, Fits
-from .run import Estimates, estimate
+from .run import Estimates
 from .search.newton_state import Status
 from .starts.earlier import read_start
 from .verdicts import NO_DATA
 
 
-def _sensor_count(family: FamilyTree) -> int | None:
+def sensors_of(family: FamilyTree) -> int | None:
     """Return the number of sensors, or None if error bars have a column for each of many series."""
     try:
         return sensor_count(prototype(family))
@@ -119,7 +120,7 @@ def _fit_in_memory(
     method: Method,
     progress: bool | None,
 ) -> Fit:
-    sensors = _sensor_count(family)
+    sensors = sensors_of(family)
     # The columns of a table can be separate series only if the family has a single sensor.
     columns_are_series = separately and sensors in (1, None)
     met = meet(family, y, separately=columns_are_series)
@@ -131,10 +132,11 @@ def _fit_in_memory(
     batch = batch_of(met.model, y=met.y.shape[:-2]) if separately else ()
     if not batch:
         find_gaps(met.y, gaps=True, labels=met.labels)  # It refuses infinities.
+        filtered_data(met.model, met.y, met.labels)  # It refuses what has no logs.
     rows = read_start(start, family, batch, met.labels)
 
     with progress_bar(progress, "series", math.prod(batch)) as advance:
-        found = estimate(met.source, detach(met.y), rows, separately, limit, method, advance)
+        found = estimate_for_y(met.source, detach(met.y), rows, separately, limit, method, advance)
     if not batch:
         _check_single_fit(met.source, found, met.y, method)
 
@@ -157,8 +159,7 @@ def fit_family(
 ) -> Fit:
     """Do the work of `Family.fit`, which describes the arguments."""
     require_method(method)
-    if not isinstance(separately, bool):
-        raise TypeError(f"separately must be True or False, but got {separately!r}. Pass one.")
+    require_flag("separately", separately)
     if not parameter_index(family):
         raise ValueError(
             "family must have a parameter to fit, but each free() has size 0. Add one."

@@ -17,7 +17,8 @@ from .._inference.lazy import blocks_of
 from .._progress import progress_bar
 from .family.pick import for_rows
 from .family.tree import FamilyTree, prototype
-from .run import Estimates, estimate
+from .powers import estimate_for_y
+from .run import Estimates
 from .starts.earlier import read_start
 
 
@@ -38,7 +39,7 @@ def _estimate_block(
     """Fit each series of one block. This is the task that Dask runs."""
     flattened = block.reshape(-1, *block.shape[-2:])
     _, y = matched(prototype(family), flattened, method)
-    return estimate(
+    return estimate_for_y(
         family,
         y,
         start,
@@ -49,7 +50,7 @@ def _estimate_block(
     )
 
 
-def _compute(tasks: list[Any], on_result: Callable[[Any], object]) -> list[Estimates]:
+def compute_blocks(tasks: list[Any], on_result: Callable[[Any], object]) -> list[Any]:
     """Run the tasks on the current scheduler, and pass each result to `on_result` as it arrives."""
     dask = sys.modules["dask"]
     scheduler = dask.base.get_scheduler(collections=tasks)
@@ -105,5 +106,5 @@ def estimate_blocks(
             if isinstance(result, Estimates):  # The tasks that make y have results too.
                 advance(len(result.value), "")
 
-        by_block = _compute(tasks, count_series)
+        by_block = compute_blocks(tasks, count_series)
     return JoinedBlocks(estimates=_join(by_block, series_by_block), like=like, batch=batch)

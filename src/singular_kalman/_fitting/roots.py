@@ -132,3 +132,12 @@ def examine_roots(
                 moving_average=min(findings[i].moving_average, more.moving_average),
             )
     return findings
+
+
+def largest_roots(
+    parts: Sequence[FittedPart], batch: tuple[int, ...]
+) -> Iterator[tuple[LagPolynomial, np.ndarray]]:
+    """Yield each fitted polynomial, with the modulus of its largest inverse root in each series."""
+    for pair in _pairs(parts, batch):
+        for roots in pair:
+            yield roots.polynomial, np.abs(roots.values).max(axis=1)

@@ -65,6 +65,8 @@ class Estimates(NamedTuple):
     """(series,). They are counted over all copies."""
     has_infinity: np.ndarray
     """(series,). Such a series is treated as if it had no data."""
+    is_not_positive: np.ndarray
+    """(series,). So is one that has an entry whose logarithm the family would take."""
 
 
 def _without_infinities(y: Array) -> tuple[Array, np.ndarray]:
@@ -120,10 +122,11 @@ class _Progress:
         self._finished = finished
 
 
-def _nothing_found(family: FamilyTree, data: Summary, has_infinity: np.ndarray) -> Estimates:
+def no_estimates(
+    placeholder: np.ndarray, steps_with_data: np.ndarray, has_infinity: np.ndarray
+) -> Estimates:
     """Return the estimates of series that have no likelihood, to be overwritten where they do."""
-    placeholder = neutral(slots_of(family), parameter_index(family))
-    count = data.series
+    count = len(steps_with_data)
     p = len(placeholder)
     return Estimates(
         params=np.tile(placeholder, (count, 1)),
@@ -136,8 +139,9 @@ def _nothing_found(family: FamilyTree, data: Summary, has_infinity: np.ndarray) 
         iterations=np.zeros(count, int),
         gain=np.zeros(count),
         digit_risk=np.zeros(count),
-        steps_with_data=data.steps_with_data,
+        steps_with_data=steps_with_data,
         has_infinity=has_infinity,
+        is_not_positive=np.zeros(count, bool),
     )
 
 
@@ -196,7 +200,7 @@ def estimate(
     marks_by_series = np.broadcast_to(marks, batch).reshape(series_count, copies)
     has_infinity = np.count_nonzero(marks_by_series, axis=1) > 0
     data = summary_for(family, y, batch, series_count)
-    found = _nothing_found(family, data, has_infinity)
+    found = no_estimates(neutral(slots, index), data.steps_with_data, has_infinity)
 
     guesses = candidates(slots, index, data)
     coordinates = Coordinates(

@@ -7,7 +7,7 @@ replaced by its linearisation along y, `solve` runs the passes, and a result wra
 from __future__ import annotations
 
 import math
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from .._backend import Array, backend, is_chunked, public, snapshot, tracked, tree_map
 from .._data.future import Future
@@ -23,20 +23,20 @@ from .._linalg.matrices import in_sequence, vstack, zeros
 from .._linalg.timelines import expand, window
 from .._model.batch_axes import aligned, with_rank
 from .._model.gaussians.checks import count
-from .._model.model import Model, is_linear, make_model
+from .._model.model import Model, is_linear, make_model, transform_of
 from .._model.series import Gaps, find_gaps
 from .._model.simulation import draw
 from .._model.time_axis import during, time_length
 from .._tables.labels import Labels
 from . import sizes
-from .intake import Method, require_model, take_data
+from .intake import Method, filtered_data, in_density_of_y, require_model, take_data
 from .lazy import estimate_lazily
 from .nonlinear import simulate as simulation
 from .nonlinear.linearised import Use, linearised
+from .own_ends import forecast_from_own_ends
 from .results.base import Estimate
 from .results.filtered import Filtered
-from .results.forecast import Forecast
-from .results.readings import readings
+from .results.forecast import Forecast, forecast_of
 from .results.smoothed import Smoothed
 
 E = TypeVar("E", bound=Estimate)
@@ -88,6 +88,7 @@ def _estimate(
     """Filter or smooth data that are held in memory."""
     source, y, labels = take_data(source, data, method, inputs=inputs)
     model = model_of(source)
+    y = filtered_data(model, y, labels)
     if not is_linear(model):
         found_gaps = find_gaps(y, gaps, labels)
         model, y, _ = linearised(model, y, Use.ESTIMATE, method, found_gaps, labels, limit=limit)
@@ -154,12 +155,14 @@ def log_likelihood(
     if is_chunked(y):
         require_model(model, method)
         return estimate_lazily(log_likelihood, model, y, inputs, method=method, gaps=gaps)
-    model, y, labels = take_data(model, y, method, inputs=inputs)
+    model, given, labels = take_data(model, y, method, inputs=inputs)
+    y = filtered_data(model_of(model), given, labels)
     found_gaps = find_gaps(y, gaps, labels)
     sizes.require_room_for_work(model, y, method, found_gaps)
     if isinstance(model, Model) and not is_linear(model):
         model, y, _ = linearised(model, y, Use.LIKELIHOOD, method, found_gaps, labels)
-    return attach.log_likelihood(model, y, method, found_gaps)
+    value = attach.log_likelihood(model, y, method, found_gaps)
+    return in_density_of_y(value, model_of(model), given)
 
 
 @public
@@ -249,6 +252,7 @@ def predict(
     which is above 0 for a stream.
     """
     model = model_of(source)
+    y = filtered_data(model, y, labels)
     T, m = y.shape[-2:]
     gaps = find_gaps(y, gaps=True, labels=labels)
     sizes.require_room_to_forecast(model, steps, y, gaps)
@@ -274,13 +278,8 @@ def predict(
     model = estimate._model
     observation = during(model.observation, T, stop)
     transition = during(model.transition, T, stop - 1)
-    return Forecast(
-        states=states,
-        observations=readings(states, observation),
-        _y=estimate._y[..., :T, :],
-        _model=make_model(model.initial, transition, observation, model.names),
-        _labels=labels,
-    )
+    ahead = make_model(model.initial, transition, observation, model.names)
+    return forecast_of(states, ahead, estimate._y[..., :T, :], labels)
 
 
 @public
@@ -292,6 +291,7 @@ def forecast(
     method: Method = "auto",
     inputs: Any = None,
     times: Any = None,
+    origin: Literal["end", "last"] = "end",
 ) -> Forecast:
     """Predict states and observations for `steps` steps after y.
 
@@ -305,6 +305,10 @@ def forecast(
     times : (steps,), optional
         The future times of its continuous parts. If theirs were left open, the default is to
         continue the index of y.
+    origin : {"end", "last"}
+        With "end", the forecast follows the last row of y. With "last", each series' forecast
+        follows its own last value, and so may cover rows of y. `inputs` and `times` are then for
+        the steps that lie beyond those rows.
 
     Notes
     -----
@@ -315,6 +319,14 @@ def forecast(
     require_model(model, method)
     sizes.require_room_to_forecast(model_of(model), steps)
     future = Future(steps, times)
+    if not isinstance(origin, str) or origin not in ("end", "last"):
+        raise ValueError(
+            f'origin must be "end" or "last", but got {origin!r}. To forecast from an earlier row, '
+            "cut y there."
+        )
+    if origin == "last":
+        return forecast_from_own_ends(model_of(model), y, future, inputs, method, predict)
+
     source, data, labels = take_data(model, y, method, inputs=inputs, future=future)
     result = predict(source, data, labels, future.steps, method)
     past_labels, future_labels = labels_of_forecast(model_of(source), labels, future)
@@ -336,4 +348,7 @@ def simulate(
     sizes.require_room_to_simulate(model, T, memory_limit)
     if not is_linear(model):
         return simulation.draw(model, T, rng)
-    return draw(model, T, rng, chains_for_simulation(model))
+
+    x, y = draw(model, T, rng, chains_for_simulation(model))
+    transform = transform_of(model)
+    return x, y if transform is None else transform.backward(y)

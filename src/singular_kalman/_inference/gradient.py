@@ -15,14 +15,14 @@ from .._kalman.failures import require_pinned
 from .._kalman.reduction.reduced import Reduced, model_of
 from .._kalman.solver import solve
 from .._kalman.tasks import Task
-from .._linalg.matrices import sum_to
+from .._linalg.matrices import or_one, sum_to, zero_for_nan
 from .._model.gaussians.covariance_form import nan_warning, without_derivative
 from .._model.gaussians.distributions import Conditional, Gaussian
-from .._model.model import Model, require_linear
+from .._model.model import Model, require_linear, transform_of
 from .._model.series import find_gaps
 from .._warn import warn
 from . import sizes
-from .intake import Method, take_data
+from .intake import Method, filtered_data, in_density_of_y, take_data
 
 _OF_THE_GRADIENT = nan_warning("log_likelihood_gradient", "Differentiate log_likelihood twice.")
 
@@ -66,6 +66,19 @@ def _cov_shape(distribution: Gaussian | Conditional) -> tuple[int, ...]:
     return (*leading, rows, rows)
 
 
+def _slope_in_y(slope: Array, model: Model, y: Array) -> Array:
+    """Turn the gradient in the filtered data z into that in y.
+
+    log p(y) = log p(z) + (λ − 1) log y, so its slope is that in z times dz / dy, plus (λ − 1) / y.
+    """
+    transform = transform_of(model)
+    if transform is None:
+        return slope
+    xp = namespace(y)
+    of_jacobian = zero_for_nan((transform.row - 1) / or_one(y))
+    return transform.select(slope * xp.exp(transform.log_slopes(y)) + of_jacobian, slope)
+
+
 @public
 def log_likelihood_gradient(
     model: Model | Reduced,
@@ -81,8 +94,9 @@ def log_likelihood_gradient(
     use, and it needs neither. Where the likelihood is −inf, the gradient is NaN, with a warning.
     So are those in the two matrices under a very vague prior.
     """
-    source, y, labels = take_data(model, y, method, inputs=inputs)
+    source, given, labels = take_data(model, y, method, inputs=inputs)
     model = model_of(source)
+    y = filtered_data(model, given, labels)
     require_linear(
         model,
         "log_likelihood_gradient",
@@ -108,7 +122,7 @@ def log_likelihood_gradient(
         initial_diffuse = sum_to(by_term.diffuse[..., 0, :, :], initial.diffuse.shape)
 
     gradient = Gradient(
-        log_likelihood=solution.log_likelihood[..., 0, 0, 0],
+        log_likelihood=in_density_of_y(solution.log_likelihood[..., 0, 0, 0], model, given),
         initial_mean=sum_to(by_term.mean[..., 0, 0, :], initial._mean.shape),
         initial_cov=sum_to(by_term.start[..., 0, :, :], _cov_shape(initial)),
         initial_diffuse=initial_diffuse,
@@ -118,7 +132,7 @@ def log_likelihood_gradient(
         observation_matrix=sum_to(by_term.C, observation.matrix.shape),
         observation_offset=sum_to(by_term.d[..., 0, :], observation.offset.shape),
         observation_cov=sum_to(by_term.sensor, _cov_shape(observation)),
-        y=sum_to(solution.y_gradient[..., 0, :], y.shape),
+        y=sum_to(_slope_in_y(solution.y_gradient[..., 0, :], model, given), given.shape),
     )
     # Where any gradient is NaN, that in A is. A series without a likelihood has been reported.
     xp = namespace(y)

@@ -16,8 +16,9 @@ from .._data.rebuild import for_span
 from .._data.span import Span
 from .._kalman.reduction.reduced import Reduced, model_of, reduce
 from .._kalman.schedule.strategy import METHODS
+from .._linalg.matrices import to_host, zeros
 from .._model.gaussians.reading import take
-from .._model.model import Model
+from .._model.model import Model, batch_of, transform_of
 from .._tables.labels import Labels
 
 Method: TypeAlias = Literal["auto", "sequential", "parallel"]
@@ -82,3 +83,28 @@ def take_data(
     require_model(source, method)
     met = meet(model_of(source), y, inputs=inputs, future=future)
     return reduced_like(source, met.model), met.y, met.labels
+
+
+def filtered_data(model: Model, y: Array, labels: Labels | None) -> Array:
+    """Return what the filter takes for y: y itself, unless the model transforms it."""
+    transform = transform_of(model)
+    if transform is None:
+        return y
+    transform.require_inside(y, labels)
+    return transform.forward(y)
+
+
+def in_density_of_y(log_density: Array, model: Model, y: Array) -> Array:
+    """Turn the log-density of `filtered_data`, (*batch,), into that of y."""
+    transform = transform_of(model)
+    if transform is None:
+        return log_density
+    return log_density + transform.log_jacobian(y)
+
+
+def total_log_jacobian(model: Model, y: Array) -> float:
+    """Return what `in_density_of_y` adds, summed over the batch of the model and y."""
+    if transform_of(model) is None:
+        return 0.0
+    of_each_series = in_density_of_y(zeros(batch_of(model, y=y.shape[:-2]), y), model, y)
+    return float(to_host(of_each_series).sum())

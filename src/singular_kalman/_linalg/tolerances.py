@@ -564,6 +564,24 @@ The likelihood has no slope on that edge, so what the margin costs is of the ord
 REGION_LOWER_BOUND_MARGIN = 1 / 4
 """The share by which a parameter, such as a period, stays above a strict bound. It is empirical."""
 
+BOX_COX_SERIES = 1 / 4
+"""Below this, (exp x − 1) / x and log(1 + x) / x come from four terms of their series.
+
+The first term that is left out is then below ε.
+"""
+
+POWER_STEP = 1 / 6
+"""The step by which the profile likelihood of a Box–Cox power is differenced twice.
+
+Each value is the end of a search, and has about half of the digits. The value is empirical.
+"""
+
+SAME_LIKELIHOOD = 1 / 3
+"""Data count as those of a fit if they give its log-likelihood to within this for each entry.
+
+The fit may have found its value from differences of y, with other roundings. It is empirical.
+"""
+
 # EM.
 
 EM_ALLOWED_FALL = 1 / 4

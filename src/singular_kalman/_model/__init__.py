@@ -17,6 +17,8 @@ There are n states and m sensors, and a series has T steps.
     step_rules.py       those arrays for a stream's single step, without building the model again
     time_axis.py        the length of a conditional along time, and cutting it
     batch_axes.py       writing out batch axes, and indexing them
+    picking.py          picking some series out of a batch
+    unlike.py           one batch of models that differ in their states
     series.py           the shape and the gaps of y
     lengths.py          checking that whatever varies in time covers the steps of a call
     missing_inputs.py   checking that inputs and error bars are missing only where y is

@@ -98,6 +98,8 @@ class Facts(NamedTuple):
     """The first `Description.series` in the tree."""
     unfitted: tuple[str, ...] = ()
     """Each `Description.unfitted` in the tree."""
+    is_transformed: bool = False
+    """Whether a part makes the model hold for a transformation of y."""
 
     @property
     def has_open_times(self) -> bool:
@@ -115,6 +117,7 @@ class Facts(NamedTuple):
             sensors=self.sensors + other.sensors,
             series=self.series or other.series,
             unfitted=self.unfitted + other.unfitted,
+            is_transformed=self.is_transformed or other.is_transformed,
         )
 
 
@@ -134,6 +137,8 @@ class PartType:
     """For each argument that may have batch axes, how many axes follow those."""
     parameters: tuple[str, ...] = ()
     """The arguments that are numbers of the model, and neither data nor settings."""
+    vectors: tuple[str, ...] = ()
+    """Those of them that are sequences, which a batch holds as rows."""
     idle: Callable[[Arguments], tuple[str, ...]] | None = None
     """Returns the parameters that have no effect in a call."""
     scaled_by: str | None = None
@@ -144,6 +149,11 @@ class PartType:
     """Given a `Span`, returns the arguments that must change to cover its steps."""
     for_series: Callable[[Arguments, Labels], Arguments] | None = None
     """Returns the arguments that must change where each column of y is a series of its own."""
+    for_selection: Callable[[Arguments, Any, Callable[[Any], Any]], Any] | None = None
+    """Returns the model of some series, if picking from each argument will not do.
+
+    It is given a `Selection`, and the function that picks those series from a model.
+    """
     step_rule: Callable[[Arguments, Any], Any] | None = None
     """Returns the part's `StepRule` for arrays like the one given, or None; see `step_rules.py`."""
     facts: Callable[[Arguments, Facts], Facts] | None = None

@@ -24,7 +24,9 @@ from .description import (
     PartType,
     description_of,
     facts_of,
+    is_ingredient,
 )
+from .gaussians.box_cox import BoxCox
 from .gaussians.checks import common_shape, expect
 from .gaussians.distributions import Conditional, Gaussian, describe
 from .gaussians.nonlinear import Nonlinear
@@ -89,6 +91,9 @@ class Model(Record):
             **distributions, names=names, _description=_restarted(transition, observation)
         )
         batch_of(self)
+        if transform_of(self) is not None:
+            remedy = "Give the transformed y to a model without parts.box_cox."
+            require_linear(self, "A transformation of y", remedy)
 
     @property
     def _priority(self) -> Priority:
@@ -116,6 +121,8 @@ class Model(Record):
             notes.append("no times")
         if not is_linear(self):
             notes.append("nonlinear")
+        if transform_of(self) is not None:
+            notes.append("transformed")
         notes.append(describe(self.initial._mean))
         return f"Model({', '.join(notes)})"
 
@@ -191,6 +198,14 @@ def with_components(model: Model, components: Components) -> Model:
     return model._replace(observation=model.observation._replace(_components=components))
 
 
+def with_transform(model: Model, transform: BoxCox | None) -> Model:
+    """Return the model with another transformation of y, or with none. It gets no description."""
+    if transform is transform_of(model):
+        return model
+    changed = model._replace(observation=model.observation._replace(_transform=transform))
+    return with_description(changed, OWN_ARRAYS)
+
+
 def with_sensors(model: Model, m: int) -> Model:
     """Settle the number of sensors, if a function without noise has left it open."""
     if sensor_count(model):
@@ -264,6 +279,27 @@ def known_sensors(model: Model) -> Names | None:
     return None
 
 
+def transform_of(model: Model) -> BoxCox | None:
+    """Return the transformation of y for which the model holds, or None if it holds for y."""
+    if isinstance(model.observation, Nonlinear):
+        return None
+    transform: BoxCox | None = model.observation._transform
+    return transform
+
+
+def require_untransformed(source: object, what: str) -> None:
+    """Refuse a model or a family whose observation is not y. Anything else passes."""
+    if isinstance(source, Model):
+        is_transformed = transform_of(source) is not None
+    else:
+        is_transformed = is_ingredient(source) and facts_of(source).is_transformed
+    if is_transformed:
+        raise TypeError(
+            f"{what} needs a model of y itself, but got one of its logs or powers. Apply "
+            "parts.box_cox last, to the whole model: box_cox(a + b, power)."
+        )
+
+
 def is_linear(model: Model) -> bool:
     return not (isinstance(model.transition, Nonlinear) or isinstance(model.observation, Nonlinear))
 
@@ -333,6 +369,7 @@ def require_summands(*summands: object) -> None:
         "observation."
     )
     for summand in summands:
+        require_untransformed(summand, "Adding models")
         if isinstance(summand, Model):
             require_linear(summand, "Adding models", remedy)
 

@@ -114,7 +114,12 @@ def read_stored_times(node: Node, reader: Reader) -> Times | None:
 def _write_free(value: Free, writer: Writer) -> Node:
     number = writer.free_numbers.setdefault(value, len(writer.free_numbers))
     start = None if value.start is None else value.start.tolist()
-    return {"type": "free", "number": number, "shape": list(value.shape), "start": start}
+    node = {"type": "free", "number": number, "shape": list(value.shape), "start": start}
+    if value.bounds is None:
+        return node
+    # It has a type of its own, so that an older release does not pass over the bounds.
+    bounds = np.where(np.isinf(value.bounds), None, value.bounds).tolist()  # type: ignore[call-overload]
+    return node | {"type": "bounded free", "bounds": bounds}
 
 
 def _read_free(node: Node, reader: Reader) -> Free:
@@ -122,7 +127,8 @@ def _read_free(node: Node, reader: Reader) -> Free:
     if number not in reader.frees:
         shape = tuple(checked(node["shape"], list))
         start = None if 0 in shape else node["start"]
-        reader.frees[number] = free(shape, start=start)
+        bounds = None if node["type"] == "free" or 0 in shape else node["bounds"]
+        reader.frees[number] = free(shape, start=start, bounds=bounds)
     value: Free = reader.frees[number]
     return value
 
@@ -167,7 +173,7 @@ def read_argument(node: Node, reader: Reader, read_other: Callable[[Node], Any])
             return read_float(node)
         case "unit":
             return as_unit(reader.array(node["values"]).flat[0])
-        case "free":
+        case "free" | "bounded free":
             return _read_free(node, reader)
         case "times":
             return read_stored_times(node, reader)

@@ -2,21 +2,44 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .._fitting.em.learned import Learned
+from .._fitting.ranking import Rank, Ranking
 from .._fitting.result import Fit, Fits
 from .._model.gaussians.checks import count
 from .archive import Node, Reader, Writer, checked
 from .indexes import read_float, read_names, write_float, write_names
 from .models import read_model, read_model_or_reduced, write_model, write_model_or_reduced
 
+_CRITERIA = ("log_likelihood", "aicc", "bic")
+
 
 def _require_shape(name: str, array: Any, shape: tuple[int, ...]) -> None:
     if array.shape != shape:
         raise ValueError(f"a fit's {name} has the shape {array.shape}, and not {shape}")
+
+
+def _write_rank(rank: Rank) -> Node:
+    criteria = {name: write_float(getattr(rank, name)) for name in _CRITERIA}
+    return rank._asdict() | criteria
+
+
+def _read_rankings(node: Node, batch: tuple[int, ...]) -> tuple[Ranking, ...]:
+    def read_rank(row: Node) -> Rank:
+        return Rank(
+            name=checked(row["name"], str),
+            parameters=checked(row["parameters"], int),
+            converged=checked(row["converged"], bool),
+            **{name: read_float(row[name]) for name in _CRITERIA},
+        )
+
+    if len(checked(node, list)) != math.prod(batch):
+        raise ValueError(f"a fit of shape {batch} has the candidates of {len(node)} series")
+    return tuple(tuple(map(read_rank, checked(rows, list))) for rows in node)
 
 
 def write_fit(fit: Fit, writer: Writer) -> Node:
@@ -28,6 +51,8 @@ def write_fit(fit: Fit, writer: Writer) -> Node:
         "standard_errors": writer.array(fit.standard_errors),
         "held_fixed": list(fit._held),
     }
+    if fit._rankings is not None:
+        node["candidates"] = [list(map(_write_rank, ranking)) for ranking in fit._rankings]
     are_separate = isinstance(fit, Fits)
     if not are_separate:
         return node | {
@@ -76,6 +101,8 @@ def read_fit(node: Node, reader: Reader) -> Fit:
     model = read_model_or_reduced(node["model"], reader)
     shared = {"model": model, "params": params, "cov": cov, "_names": names, "_errors": errors}
     shared["_held"] = tuple(checked(x, str) for x in checked(node.get("held_fixed", []), list))
+    if "candidates" in node:
+        shared["_rankings"] = _read_rankings(node["candidates"], batch)
     if are_separate:
         return Fits._make(**shared, **_read_outcomes(node, reader, batch))
     return Fit._make(

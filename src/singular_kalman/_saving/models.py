@@ -16,6 +16,7 @@ from .._model.advice import without_advice
 from .._model.batch_axes import aligned
 from .._model.description import PART_TYPES, Description, LeftAtDefault, description_of
 from .._model.fields import ARRAY_FIELDS, FIELD_NAMES, get_field, with_fields
+from .._model.gaussians.box_cox import BoxCox
 from .._model.gaussians.distributions import Conditional, Gaussian
 from .._model.gaussians.noise import Noise
 from .._model.gaussians.reading import Priority
@@ -27,8 +28,10 @@ from .._model.model import (
     is_linear,
     sensor_count,
     state_count,
+    transform_of,
     with_components,
     with_priority,
+    with_transform,
 )
 from .archive import Node, Reader, Writer, checked, unknown
 from .arguments import read_argument, sets_dtype, write_argument
@@ -45,6 +48,9 @@ from .distributions import (
 from .indexes import read_names_or_none, write_names
 
 _DTYPES = {None: np.float64, "float64": np.float64, "float32": np.float32}
+
+_TRANSFORMED_ARRAYS = "transformed arrays"
+"""It stands in the place of a part, so that an older release cannot pass over the power."""
 
 
 # The call of a part
@@ -155,7 +161,7 @@ def _checked_model(
 
 
 def _write_own_arrays(model: Model, writer: Writer) -> dict[str, Node]:
-    return {
+    node: dict[str, Node] = {
         "part": None,
         "initial": write_gaussian(model.initial, writer),
         "transition": write_conditional(model.transition, writer),
@@ -163,6 +169,21 @@ def _write_own_arrays(model: Model, writer: Writer) -> dict[str, Node]:
         "names": list(model.names),
         "components": write_components(components_in(model), writer),
     }
+    transform = transform_of(model)
+    if transform is None:
+        return node
+    arrays = {"power": writer.array(transform.power), "applies": writer.array(transform.applies)}
+    return node | arrays | {"part": _TRANSFORMED_ARRAYS}
+
+
+def _read_transform(node: Node, reader: Reader) -> BoxCox:
+    power = reader.floats(node["power"])
+    applies = reader.floats_or_none(node["applies"])
+    is_constant = power.shape[-2:] == (1, 1) and power.shape[-3:-2] in ((), (1,))
+    has_one_shape = applies is None or applies.shape == power.shape
+    if not (is_constant and has_one_shape and np.isfinite(power).all()):
+        raise ValueError("a transformation lacks a finite power for each series")
+    return BoxCox(power=power, applies=applies)
 
 
 def _read_own_arrays(node: Node, reader: Reader) -> Model:
@@ -171,6 +192,8 @@ def _read_own_arrays(node: Node, reader: Reader) -> Model:
     observation = read_conditional(node["observation"], reader)
     names = [checked(name, str) for name in checked(node["names"], list)]
     model = _checked_model(initial, transition, observation, names)
+    if node["part"] is not None:
+        model = with_transform(model, _read_transform(node, reader))
     return with_components(model, read_components(node["components"], reader, observation))
 
 
@@ -222,7 +245,7 @@ def _read_built(node: Node, reader: Reader, dtype: Any) -> Model:
 
 def read_model(node: Node, reader: Reader) -> Model:
     dtype = _DTYPES[node["dtype"]]
-    if node["part"] is None:
+    if node["part"] in (None, _TRANSFORMED_ARRAYS):
         model = _in_dtype(_read_own_arrays(node, reader), dtype)
     else:
         model = _read_built(node, reader, dtype)
@@ -235,7 +258,7 @@ def read_model(node: Node, reader: Reader) -> Model:
         raise ValueError(f"a model has the batch shape {batch_of(model)}, and not {batch}")
 
     series = read_names_or_none(node["series_names"], reader)
-    if series is not None and batch[-1:] != (len(series),):
+    if series is not None and batch and batch[-1] != len(series):
         raise ValueError(f"a model has {len(series)} names for a batch of shape {batch}")
     return amended(
         model,

@@ -15,6 +15,8 @@ Nothing here knows of models. The package `_data` brings tables and models toget
     index_checks.py     checking an index of observations, and comparing two indexes
     lookup.py           finding the labels of one index in another
     continue_index.py   the labels that follow an index, for a forecast
+    seasons.py          the usual period of the season, for an index of dates
+    stacked.py          the index of a table that holds many series, one below another
     pandas_compat.py    operations on indexes that work alike in pandas 2 and 3
     html.py             the small tables that a notebook shows
 """

@@ -14,7 +14,7 @@ import numpy as np
 
 from .dates import read_times
 from .local_time import in_zone, local_times, times_of_day
-from .pandas_compat import one_thread_at_a_time
+from .pandas_compat import appended, one_thread_at_a_time
 from .weeks import open_days_after
 
 POSITIONS_NAME = "step"
@@ -61,6 +61,23 @@ def continued(index: Any, steps: int) -> Any:
     if following is None:
         return sys.modules["pandas"].RangeIndex(len(index), len(index) + steps, name=POSITIONS_NAME)
     return following
+
+
+def whole_index(index: Any, T: int, steps: int, later: Any = None) -> Any:
+    """Return the labels of T rows and of `steps` more, or else their positions.
+
+    `later` holds the labels of the further steps, unless they simply continue the index.
+    """
+    if index is None:
+        return range(T + steps)
+    if not steps:
+        return index
+    if later is None:
+        later = regular_continuation(index, steps)
+    pd = sys.modules["pandas"]
+    if later is None or not isinstance(later, pd.Index):
+        return pd.RangeIndex(T + steps, name=POSITIONS_NAME)
+    return appended(index, later)
 
 
 def _periods_after(periods: Any, steps: int) -> Any:

@@ -7,6 +7,7 @@ States that have no stationary distribution start diffuse.
 """
 
 from ._arima import arima
+from ._box_cox import box_cox
 from ._coloured_noise import coloured_noise
 from ._constraints import constrain
 from ._continuous import continuous
@@ -21,6 +22,7 @@ from ._var import var
 __all__ = [
     "aggregate",
     "arima",
+    "box_cox",
     "coloured_noise",
     "constrain",
     "continuous",

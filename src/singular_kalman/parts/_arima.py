@@ -249,6 +249,7 @@ def _waves(arguments: Arguments) -> Waves | None:
     arguments={"differences": SETTING, "seasonal_differences": SETTING, "period": SETTING},
     advice=_advice,
     usage=arima_of_orders(2, 1, 1),
+    vectors=("ar", "ma", "seasonal_ar", "seasonal_ma"),
     polynomials=_polynomials,
     waves=_waves,
     offset_is_mean=True,

@@ -11,6 +11,7 @@ columns), since a fit builds many models at once. A start is the exception, and 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from .._backend import Array, detach, namespace, tracked
@@ -22,11 +23,11 @@ from .._model.gaussians.distributions import (
     make_conditional,
     make_gaussian,
 )
-from .._model.gaussians.noise import Noise, no_noise
+from .._model.gaussians.noise import Noise, checked_covariance, mix, no_noise
 from .._model.gaussians.reading import Priority
 from .._model.gaussians.stationary import stationary
 from .._model.model import Model, make_model
-from ._checks import number
+from ._checks import is_batch, number
 
 
 def shocks(name: str, variance: Array, loading: Array) -> Noise:
@@ -37,6 +38,32 @@ def shocks(name: str, variance: Array, loading: Array) -> Noise:
         return Noise(factor=loading * std, cov=None)
     # The square root has no derivative at 0, so derivatives pass through the covariance instead.
     return Noise(factor=detach(loading) * std, cov=variance * gram(loading))
+
+
+def count_series(name: str, variance: Array) -> int:
+    """Return the size of a covariance, or 1 for a variance."""
+    if variance is None or 0 in variance.shape:
+        number(name, variance)  # It raises.
+    if variance.ndim < 2:
+        return 1
+    return int(variance.shape[-1])
+
+
+def joint_shocks(name: str, variance: Array, loading: Array) -> Noise:
+    """Return the noise `loading` ε, for shocks that have a covariance, or a common variance."""
+    k = loading.shape[-1]
+    if variance is None or math.prod(variance.shape) == 1 or variance.shape[-2:] == (1, 1):
+        return shocks(name, variance, loading)
+
+    shape = tuple(variance.shape)
+    if shape[-2:] != (k, k) or not (len(shape) == 2 or is_batch(variance)):
+        size = k if k > 1 else "m"
+        raise ValueError(
+            f"{name} must be one number, or a covariance of shape ({size}, {size}), but got shape "
+            f"{shape}. For independent steps, pass diag({name}). For a batch of models, call a "
+            "family with a batch of parameters."
+        )
+    return mix([(loading, checked_covariance(name, variance))])
 
 
 def diffuse_start(n: int, like: Array, priority: Priority) -> Gaussian:

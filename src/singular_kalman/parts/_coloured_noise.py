@@ -39,6 +39,7 @@ def _polynomials(arguments: Arguments) -> tuple[LagPolynomial, ...]:
     arguments={"model": DISTRIBUTION, "sensor": SETTING},
     is_component=False,
     advice=lambda call: doubtful_moving_averages(call.arguments, "ma"),
+    vectors=("ar", "ma"),
     polynomials=_polynomials,
     has_timeless_start=True,
 )

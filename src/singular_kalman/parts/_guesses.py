@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._fitting.family import regions
+from .._fitting.family.free import as_cells, holds_free
 from .._fitting.family.slots import Kind, Slot
 from .._fitting.starts.statistics import Summary, prominence
 
@@ -63,14 +64,26 @@ def a_variance(share: Callable[[Slot], float] = lambda slot: 1.0, sensor: int = 
     return Kind(rank=0, region=VARIANCE, guess=guess)
 
 
-def a_covariance() -> Kind:
-    """Describe a covariance of the sensors, which starts with their variances on its diagonal."""
+def a_covariance(share: float = 1.0) -> Kind:
+    """Describe a covariance of the sensors, which starts as `share` times their variances."""
 
     def guess(slot: Slot, data: Summary) -> np.ndarray:
         m = slot.shape[0]
-        return data.spread[:, None, :m, None] * np.eye(m)
+        return share * data.spread[:, None, :m, None] * np.eye(m)
 
     return Kind(rank=2, region=COVARIANCE, guess=guess)
+
+
+def is_free_matrix(name: str, value: Any) -> bool:
+    """Tell whether an argument holds a `free()`, and has several entries."""
+    return holds_free(value) and as_cells(name, value).size > 1
+
+
+def a_variance_or_covariance(name: str, value: Any, share: float = 1.0) -> Kind:
+    """Describe an argument that is a variance for one series, and a covariance for several."""
+    if is_free_matrix(name, value):
+        return a_covariance(share)
+    return a_variance(lambda slot: share)
 
 
 def any_weights(rank: int, value: Callable[[tuple[int, ...]], np.ndarray]) -> Kind:

@@ -35,6 +35,7 @@ from .._model.model import (
     Model,
     follows_training,
     require_linear,
+    require_untransformed,
     snapshot_of_arguments,
     with_components,
     with_description,
@@ -75,7 +76,7 @@ def _slot(part_name: str, name: str, arguments: Arguments, fitting: Fitting) -> 
         remedy = fitting.remedies.get(
             name,
             f"Only continuous parameters can be fitted, which for {part_name} are "
-            f"{list(fitting.kinds)}. Fit each value that you want to try, and compare their aic.",
+            f"{list(fitting.kinds)}. Fit each value that you want to try, and compare the fits.",
         )
         raise TypeError(f"{name} must be given, but is free(). {remedy}")
     slot = Slot(name, fitting.kinds[name], arguments)
@@ -117,12 +118,14 @@ def _advice_on_starts(family: Family) -> Iterator[str]:
             )
 
 
-def _require_linear_ingredients(name: str, arguments: Arguments) -> None:
+def _require_plain_ingredients(name: str, arguments: Arguments) -> None:
     remedy = (
         "Write what it would add into your functions: a constraint is one more output of the "
         "observation's, with no noise."
     )
     for value in arguments.values():
+        if isinstance(value, Model | Family):
+            require_untransformed(value, f"parts.{name}")
         if isinstance(value, Model):
             require_linear(value, f"parts.{name}", remedy)
 
@@ -181,7 +184,7 @@ def part(
 
         def make(**kept: Any) -> Model | Family:
             """Build from arguments that are already copies, such as those of a description."""
-            _require_linear_ingredients(name, kept)
+            _require_plain_ingredients(name, kept)
             if any(isinstance(x, Family) or holds_free(x) for x in kept.values()):
                 return _family(name, snapshot_of_arguments(kept), fitting(kept))
             model = cast(Callable[..., Model], build)(**kept)

@@ -11,7 +11,6 @@ from typing import Any
 from .._backend import Array, all_true, namespace
 from .._data.error_bar_rows import bars_for, bars_for_series
 from .._data.span import Span
-from .._fitting.family.free import as_cells
 from .._linalg.matrices import (
     diagonal_matrix,
     eye,
@@ -31,14 +30,12 @@ from .._tables.labels import Labels, entry, labels_of
 from ._arguments import TABLE
 from ._assembly import shocks, stateless
 from ._checks import number, require_numbers
-from ._guesses import a_covariance, a_variance
+from ._guesses import a_variance_or_covariance
 from ._making import Fitting, part
 
 
 def _fitting_noise(arguments: Arguments) -> Fitting:
-    if as_cells("variance", arguments["variance"]).size > 1:
-        return Fitting(kinds={"variance": a_covariance()})
-    return Fitting(kinds={"variance": a_variance()})
+    return Fitting(kinds={"variance": a_variance_or_covariance("variance", arguments["variance"])})
 
 
 @part(_fitting_noise, has_timeless_start=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, all_true, namespace
-from .._data.columns import in_order_of_header, listed
+from .._data.columns import align, in_order_of_header, listed
 from .._data.given_inputs import as_columns
 from .._data.regression_rows import inputs_for
 from .._data.span import Span
@@ -25,9 +25,9 @@ from .._model.model import Model
 from .._model.step_rules import InputRule, in_the_form_of
 from .._tables.labels import are_positions, labels_of, names_of_columns, order_of
 from ._arguments import TABLE
-from ._assembly import assemble, shocks, stateless
+from ._assembly import assemble, joint_shocks, stateless
 from ._checks import MATRICES_TO_BUILD, is_batch, require_states, series_in
-from ._guesses import MEANS, VARIANCE
+from ._guesses import COVARIANCE, MEANS, VARIANCE, is_free_matrix
 from ._making import Call, Fitting, part
 
 
@@ -59,6 +59,16 @@ def _in_order(coefficients: Any, columns: Names | None) -> Any:
     return Input(array=coefficients.array[..., order], priority=coefficients.priority)
 
 
+def _covariance_in_order(variance: Any, columns: Names | None) -> Any:
+    """Put a covariance in the order of the inputs' `columns`, if it is a table that has those."""
+    if not isinstance(variance, Input) or variance.array.ndim != 2:
+        return variance
+    order = align("variance", variance.names, columns, "inputs has")
+    if order is None or variance.array.shape[0] != len(order):
+        return variance
+    return Input(array=variance.array[order][:, order], priority=variance.priority)
+
+
 def _arrange(arguments: Arguments) -> Arguments:
     """Meet a header at once, since the inputs for other steps will not have it."""
     inputs = arguments["inputs"]
@@ -66,7 +76,8 @@ def _arrange(arguments: Arguments) -> Arguments:
     coefficients = _in_order(arguments["coefficients"], header)
     if isinstance(coefficients, Input):
         coefficients = in_order_of_header(coefficients, header or names_of_columns(inputs))
-    return {"coefficients": coefficients}
+    variance = _covariance_in_order(arguments["variance"], header or names_of_columns(inputs))
+    return {"coefficients": coefficients, "variance": variance}
 
 
 def _idle(arguments: Arguments) -> tuple[str, ...]:
@@ -118,7 +129,7 @@ def _coefficients_as_states(
         "inputs of shape", tuple(inputs.shape), k, remedy, MATRICES_TO_BUILD + series_in(variance)
     )
     identity = eye(k, inputs)
-    noise = shocks("variance", variance, loading=identity)
+    noise = joint_shocks("variance", variance, loading=identity)
     model = assemble(identity, noise, inputs[..., None, :], names, priority)
     # The constructor checks the names.
     return Model(model.initial, model.transition, model.observation, names=names)
@@ -144,8 +155,14 @@ def _known_effect(inputs: Array, coefficients: Array, priority: Priority) -> Mod
 
 def _variance_per_input(slot: Slot, data: Summary) -> np.ndarray:
     """Turn y's variance into a coefficient's, by the inputs' mean square."""
-    mean_square = data.mean_square(id(slot.arguments))
+    mean_square = data.mean_squares(id(slot.arguments)).mean()
     return data.spread[:, [0]] / (mean_square or 1.0)
+
+
+def _covariance_of_inputs(slot: Slot, data: Summary) -> np.ndarray:
+    """Do the same for each coefficient, on the diagonal of a covariance."""
+    mean_squares = data.mean_squares(id(slot.arguments))
+    return data.spread[:, [0], None, None] * np.diag(1 / np.where(mean_squares, mean_squares, 1))
 
 
 def _least_squares(slot: Slot, data: Summary) -> np.ndarray:
@@ -166,6 +183,8 @@ def _fitting(arguments: Arguments) -> Fitting:
     }
     if arguments["coefficients"] is None:
         kinds["variance"] = Kind(rank=0, region=VARIANCE, guess=_variance_per_input)
+        if is_free_matrix("variance", arguments["variance"]):
+            kinds["variance"] = Kind(rank=2, region=COVARIANCE, guess=_covariance_of_inputs)
     remedy = "Coefficients drift only if they are states: leave coefficients= out."
     return Fitting(kinds=kinds, remedies={"variance": remedy})
 
@@ -201,6 +220,7 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
     for_steps=_for_steps,
     facts=_facts,
     step_rule=_step_rule,
+    vectors=("coefficients",),
     regressors="inputs",
     wanders=False,
     arrange=_arrange,
@@ -211,9 +231,10 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
 def regression(inputs: Any, *, coefficients: Any = None, variance: Any = 0.0) -> Model:
     """A linear effect of known `inputs`, (T, k) or (T,), on one sensor.
 
-    By default the k coefficients are states, which drift with `variance`. Given
-    `coefficients`, the effect is a known offset instead; with labels, they meet the columns of
-    `inputs` by name. An input may be NaN where y is. The estimates of that y are then NaN too.
+    By default the k coefficients are states, which drift with `variance`: one number, or a
+    covariance (k, k) for a rate of each. Given `coefficients`, the effect is a known offset
+    instead. With labels, they and a covariance meet the columns of `inputs` by name. An input may
+    be NaN where y is. The estimates of that y are then NaN too.
 
     A pandas table may have more rows than y: each call takes those that it needs, by label.
     """

@@ -1,6 +1,6 @@
 """The structural parts: level, trend, seasonal and cycle.
 
-Each has one sensor. All but a damped cycle start diffuse.
+A level and a trend may have several sensors. All states but damped ones start diffuse.
 """
 
 from __future__ import annotations
@@ -24,14 +24,16 @@ from .._linalg.matrices import (
 )
 from .._model.description import Arguments, Waves
 from .._model.gaussians.checks import count, first_index, number_at
-from .._model.gaussians.noise import mix
-from .._model.gaussians.reading import Input, gather, read
-from .._model.gaussians.stationary import Unstable
+from .._model.gaussians.distributions import Gaussian, make_conditional
+from .._model.gaussians.noise import Noise, mix
+from .._model.gaussians.reading import Input, Priority, gather, read
+from .._model.gaussians.stationary import Unstable, stationary
 from .._model.model import Model
+from .._model.stacking import stack_gaussians
 from ._arguments import SETTING
-from ._assembly import assemble, numbered, shocks
+from ._assembly import assemble, count_series, diffuse_start, joint_shocks, numbered, shocks
 from ._checks import MATRICES_TO_BUILD, number, require_states, series_in, shown_unstable_values
-from ._guesses import a_variance, for_all_series, likely_periods
+from ._guesses import a_variance, a_variance_or_covariance, for_all_series, likely_periods
 from ._making import Fitting, part
 
 # The starts and the limits of a fit. All values are empirical.
@@ -57,41 +59,90 @@ _NEUTRAL_DAMPING = 0.5
 
 
 def _fitting_level(arguments: Arguments) -> Fitting:
-    return Fitting(kinds={"variance": a_variance()}, lags=(1,))
+    variance = a_variance_or_covariance("variance", arguments["variance"])
+    return Fitting(kinds={"variance": variance}, lags=(1,))
 
 
 @part(_fitting_level, has_timeless_start=True)
 def level(variance: Any) -> Model:
-    """A random walk whose steps have this variance."""
+    """A random walk whose steps have this variance.
+
+    A covariance, (m, m), gives m sensors a level each, whose steps may be correlated.
+    """
     (variance,), priority = gather(variance=variance)
-    # The one state is the level, with A = C = 1.
-    one = eye(1, number("variance", variance))
-    noise = shocks("variance", variance, loading=one)
-    return assemble(one, noise, one, ["level"], priority)
+    m = count_series("variance", variance)
+
+    # The states are the levels, with A = C = I.
+    identity = eye(m, variance)
+    noise = joint_shocks("variance", variance, loading=identity)
+    return assemble(identity, noise, identity, numbered("level", m), priority)
+
+
+def _a_damping() -> Kind:
+    return Kind(
+        rank=0,
+        region=regions.Damping(neutral=_NEUTRAL_DAMPING),
+        guess=lambda slot, data: for_all_series(_LIKELY_DAMPINGS, data),
+    )
 
 
 def _fitting_trend(arguments: Arguments) -> Fitting:
-    kinds = {
-        "level_variance": a_variance(),
-        "slope_variance": a_variance(lambda slot: _SLOPE_SHARE),
-    }
-    return Fitting(kinds=kinds, lags=(1,))
+    shares = {"level_variance": 1.0, "slope_variance": _SLOPE_SHARE}
+    kinds = {name: a_variance_or_covariance(name, arguments[name], shares[name]) for name in shares}
+    return Fitting(kinds=kinds | {"damping": _a_damping()}, lags=(1,))
+
+
+def _stationary_slopes(damping: Array, shock: Noise, priority: Priority) -> Gaussian:
+    """Return the distribution of slopes that follow slope ← damping × slope + shock."""
+    m = shock.given.shape[-2]
+    transition = make_conditional(damping * eye(m, damping), None, shock, priority)
+    try:
+        return stationary(transition)
+    except Unstable as error:
+        raise ValueError(
+            f"damping must lie between -1 and 1 for a slope that fades, but got "
+            f"{shown_unstable_values(damping, error)}. For one that does not, pass damping=None."
+        ) from error
 
 
 @part(_fitting_trend, has_timeless_start=True)
-def trend(level_variance: Any, slope_variance: Any) -> Model:
-    """A level that moves by a slope, each with random steps. A variance of 0 is allowed."""
-    (level_variance, slope_variance), priority = gather(
-        level_variance=level_variance, slope_variance=slope_variance
+def trend(level_variance: Any, slope_variance: Any, *, damping: Any = None) -> Model:
+    """A level that moves by a slope, each with random steps. A variance of 0 is allowed.
+
+    With a `damping` below 1, the slope shrinks by that factor at each step, so that forecasts level
+    off. It then starts stationary, and only the level is diffuse.
+
+    Covariances, (m, m), give m series a trend each. Beside one, a single number is the variance of
+    independent steps. The states are the levels, and then the slopes.
+    """
+    (level_variance, slope_variance, damping), priority = gather(
+        level_variance=level_variance, slope_variance=slope_variance, damping=damping
     )
-    # level ← level + slope + shock,    slope ← slope + another shock,    y = level.
-    identity = eye(2, number("level_variance", level_variance))
-    level_shock = shocks("level_variance", level_variance, loading=identity[:, :1])
-    slope_shock = shocks("slope_variance", slope_variance, loading=identity[:, 1:])
-    A = constant([[1, 1], [0, 1]], identity)
+    m = max(
+        count_series("level_variance", level_variance),
+        count_series("slope_variance", slope_variance),
+    )
+    like = level_variance
+
+    # level ← level + slope + shock,    slope ← damping × slope + another shock,    y = level.
+    identity = eye(2 * m, like)
+    levels = identity[:, :m]
+    slopes = identity[:, m:]
+    level_shock = joint_shocks("level_variance", level_variance, loading=levels)
+    slope_shock = joint_shocks("slope_variance", slope_variance, loading=slopes)
     noise = mix([(None, level_shock), (None, slope_shock)])
-    C = identity[:1, :]
-    return assemble(A, noise, C, ["level", "slope"], priority)
+    A = identity + eye(2 * m, like, shift=m)
+    C = identity[:m, :]
+    names = [*numbered("level", m), *numbered("slope", m)]
+    if damping is None:
+        return assemble(A, noise, C, names, priority)
+
+    damping = number("damping", damping)
+    is_slope = constant([0.0] * m + [1.0] * m, like) > 0
+    A = namespace(A).where(is_slope & (identity > 0), damping, A)
+    slope_start = _stationary_slopes(damping, mix([(slopes.mT, slope_shock)]), priority)
+    initial = stack_gaussians(diffuse_start(m, like, priority), slope_start, priority)
+    return assemble(A, noise, C, names, priority)._replace(initial=initial)
 
 
 def _rotation(angle: Array) -> Array:
@@ -242,13 +293,8 @@ def _fitting_cycle(arguments: Arguments) -> Fitting:
         is_period=True,
         turns_flat_states=is_undamped,
     )
-    damping = Kind(
-        rank=0,
-        region=regions.Damping(neutral=_NEUTRAL_DAMPING),
-        guess=lambda slot, data: for_all_series(_LIKELY_DAMPINGS, data),
-    )
     variance = a_variance(lambda slot: _CYCLE_SHARE)
-    return Fitting(kinds={"period": period, "variance": variance, "damping": damping})
+    return Fitting(kinds={"period": period, "variance": variance, "damping": _a_damping()})
 
 
 def _waves_of_cycle(arguments: Arguments) -> Waves | None:

@@ -211,6 +211,7 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
     for_steps=_for_steps,
     facts=_facts,
     wanders=False,
+    vectors=("weights",),
     scaled_by="weights",
 )
 def aggregate(

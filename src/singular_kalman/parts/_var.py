@@ -135,6 +135,7 @@ def _polynomials(arguments: Arguments) -> tuple[LagPolynomial, ...]:
     _fitting,
     arguments={"coefficients": MATRICES},
     usage=_NO_ORDER,
+    vectors=("intercept",),
     polynomials=_polynomials,
     has_timeless_start=True,
 )

@@ -18,7 +18,7 @@ from ..._backend import Array, all_true, detach, namespace, public, snapshot
 from ..._data.column_checks import require_varying
 from ..._data.columns import sensors_to_remember
 from ..._inference.estimators import log_likelihood
-from ..._inference.intake import Method, require_model, take_data
+from ..._inference.intake import Method, filtered_data, require_model, take_data, total_log_jacobian
 from ..._kalman.failures import require_no_conflict, require_pinned, require_success
 from ..._kalman.reduction.reduced import Reduced, model_of
 from ..._linalg.matrices import epsilon, mm
@@ -251,6 +251,9 @@ def em(
     suited, data = detach(snapshot((model_of(source), data)))
     require_values("em", (suited, data))
     _require_data(data)
+    as_given = data
+    data = filtered_data(suited, as_given, labels)
+    log_jacobian = total_log_jacobian(suited, as_given)
     gaps = find_gaps(data, gaps=True, labels=labels)
     problem = Problem(terms(suited), data[..., None, :], method, gaps)
 
@@ -277,7 +280,7 @@ def em(
             asked, problem.t, equations, mean_is_known=mean_is_known, mean_moves=known is not None
         )
     if not is_anything_learned:
-        return _nothing_learned(given, suited, data, tolerance, method)
+        return _nothing_learned(given, suited, as_given, tolerance, method)
 
     if tolerance > 0:
         rounding_of_value = epsilon(data) * math.prod(data.shape)
@@ -285,7 +288,7 @@ def em(
     with progress_bar(progress, "iterations", limit, "em") as advance:
 
         def report(value: float) -> None:
-            advance(1, f"log-likelihood {value:.4f}")
+            advance(1, f"log-likelihood {value + log_jacobian:.4f}")
 
         if known is None:
             outcome = iterate(problem, start, limit, tolerance, report)
@@ -301,13 +304,15 @@ def em(
         warn(f"em has not converged: {failure}.")
     elif end.digit_risk:
         # The E-step runs the filter quietly. This call warns if digits are gone.
-        log_likelihood(with_learned(suited, end.equations, mean, sensors=None), data, method=method)
+        log_likelihood(
+            with_learned(suited, end.equations, mean, sensors=None), as_given, method=method
+        )
 
     iterations = len(outcome.history) - 1
     return Learned(
         model=with_learned(given, end.equations, mean, sensors=sensors_to_remember(labels)),
-        log_likelihood=end.value,
-        history=np.array(outcome.history),
+        log_likelihood=end.value + log_jacobian,
+        history=np.array(outcome.history) + log_jacobian,
         converged=bool(tolerance) and not failure,
         iterations=iterations,
         message=_message(failure, tolerance, iterations),

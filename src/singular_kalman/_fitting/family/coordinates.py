@@ -22,7 +22,7 @@ import numpy as np
 from ..starts.statistics import Summary
 from .box import Box
 from .free import Entry
-from .regions import OPEN, CoordinateMap, Limits, Style
+from .regions import OPEN, CoordinateMap, Limits, Style, narrowed
 from .slots import Slot
 
 
@@ -87,7 +87,7 @@ def _lay_out(slots: Sequence[Slot], index: dict[Entry, int], limits: Limits) -> 
     """Map each slot as a whole where that is possible, and else entry by entry.
 
     A map of the whole ties the entries together. So they must all be free, and stand nowhere else
-    but in duplicates of the slot.
+    but in duplicates of the slot. Nor can the user's bounds then hold, unless there is one entry.
     """
     uses = collections.Counter(entry for slot in slots for entry in slot.entries.values())
     blocks = []
@@ -100,7 +100,9 @@ def _lay_out(slots: Sequence[Slot], index: dict[Entry, int], limits: Limits) -> 
         region = slot.kind.region
         duplicates = _duplicates(slot, slots)
         whole = None
-        if slot.is_whole and all(uses[entry] == len(duplicates) for entry in entries):
+        is_tied_by_bounds = len(entries) > 1 and any(entry.is_bounded for entry in entries)
+        stands_alone = all(uses[entry] == len(duplicates) for entry in entries)
+        if slot.is_whole and stands_alone and not is_tied_by_bounds:
             whole = region.whole(slot.shape, limits)
 
         if whole is None:
@@ -114,6 +116,12 @@ def _lay_out(slots: Sequence[Slot], index: dict[Entry, int], limits: Limits) -> 
 
     for place, maps in maps_by_place.items():
         blocks.append(_Block(places=np.array([place]), map=_common_map(maps)))
+
+    by_place = list(index)
+    for i, block in enumerate(blocks):
+        entry = by_place[block.places[0]]
+        if entry.is_bounded:
+            blocks[i] = block._replace(map=narrowed(block.map, entry.low, entry.high))
     return _Layout(blocks=blocks, unboxed=unboxed)
 
 
@@ -155,6 +163,7 @@ class Coordinates(Box):
         """Starts that are this close count as neighbours."""
 
         self._scales = self._find_scales(slots, sizes)
+        self._scale_bounds()
         self._mean_origin = guess
         self._mean_basis = self._find_mean_basis(data, sizes, weights)
         self._intercepts = self._find_intercepts(slots)
@@ -178,6 +187,20 @@ class Coordinates(Box):
                 i, j = np.tril_indices(len(places), -1)
                 scales[:, places[i, j]] = std[:, i] / std[:, j]
         return scales
+
+    def _scale_bounds(self) -> None:
+        """Give a bounded parameter one scale for all series, so that they share one box."""
+        has_bounds = np.array([entry.is_bounded for entry in self._index])
+        self.is_bounded = has_bounds & ~(self.is_variance & (self.high == np.inf))
+        """Marks the coordinates whose box the user has narrowed."""
+        self.is_bounded |= self.is_variance & np.array([entry.low > 0 for entry in self._index])
+        for place in np.flatnonzero(self.is_bounded & ~self.is_pure):
+            scale = np.median(self._scales[:, place])
+            if self.high[place] > self.low[place]:
+                scale = min(scale, self.high[place] - self.low[place])
+            self._scales[:, place] = scale
+            self.low[place] /= scale
+            self.high[place] /= scale
 
     def _find_mean_basis(self, data: Summary, sizes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the directions, as columns of (series, p, p), along which the means move."""

@@ -137,7 +137,10 @@ class Family(FamilyTree):
         rows = []
         for name, entry in zip(self.names, parameter_index(self), strict=True):
             start = "from the data" if entry.start is None else entry.start
-            rows.append([name, regions[entry].words, start])
+            valid = regions[entry].words
+            if entry.is_bounded:
+                valid += f", within [{entry.low:g}, {entry.high:g}]"
+            rows.append([name, valid, start])
         return html_table(f"Family(parameters={len(rows)})", ["parameter", "valid", "start"], rows)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..._linalg.matrices import to_host
 from ..._linalg.memory import require_bytes
 from ..._model.description import Names
 from ..._model.gaussians.checks import count
-from ..._model.gaussians.reading import gather
+from ..._model.gaussians.reading import gather, read
 from ..._tables.labels import names_along
 
 
@@ -21,7 +21,7 @@ class Free:
     """An unknown number or array; see `free`.
 
     Two of them are the same unknown only if they are one object. `start` is None, or has `shape`.
-    `labels` are those that it came with, if any.
+    `labels` are those that it came with, if any. `bounds` is None, or (2, *shape).
     """
 
     _remedy = (
@@ -29,14 +29,20 @@ class Free:
         "function of the parameters, and pass that to singular_kalman.fit."
     )
     labels: Names | None = None
+    bounds: np.ndarray | None = None
     _stays_for = frozenset({Role.BUILDS})  # A family keeps the arrays that stand beside it.
 
     def __init__(
-        self, shape: tuple[int, ...], start: np.ndarray | None, labels: Names | None = None
+        self,
+        shape: tuple[int, ...],
+        start: np.ndarray | None,
+        labels: Names | None = None,
+        bounds: np.ndarray | None = None,
     ) -> None:
         self.shape = shape
         self.start = start
         self.labels = labels
+        self.bounds = bounds
 
     def __repr__(self) -> str:
         arguments = []
@@ -46,6 +52,8 @@ class Free:
             arguments.append(str(self.shape))
         if self.start is not None:
             arguments.append(f"start={self.start.tolist()}")
+        if self.bounds is not None:
+            arguments.append(f"bounds={tuple(self.bounds.tolist())}")
         return f"free({', '.join(arguments)})"
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
@@ -90,8 +98,37 @@ def _take_start(start: Any, shape: tuple[int, ...]) -> np.ndarray:
     )
 
 
+def _take_bounds(bounds: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the lower and the upper bounds, (2, *shape). An absent one is infinite."""
+    remedy = "Write None for no bound, as in bounds=(0, None)."
+    ends = _items_of(bounds)
+    if ends is None or len(ends) != 2:
+        raise ValueError(f"bounds must be a pair (low, high), but got {bounds!r}. {remedy}")
+
+    limits = np.empty((2, *shape))
+    for side, (end, no_bound) in enumerate(zip(ends, (-math.inf, math.inf), strict=True)):
+        values = to_host(read("bounds", math.nan if end is None else end)[0])
+        if values.shape != shape and values.size != 1:
+            raise ValueError(
+                f"Each of bounds must be one number or have the shape {shape} that size gives, but "
+                f"one has {values.shape}. Pass (lows, highs), and not a pair for each entry."
+            )
+        values = values if values.shape == shape else values.reshape(())
+        limits[side] = np.where(np.isnan(values), no_bound, values)  # None has been read as NaN.
+
+    if not (limits[0] < limits[1]).all():
+        raise ValueError(
+            f"bounds must have low below high, but got {tuple(limits.tolist())}. To fix a "
+            "parameter, pass its value in the place of free()."
+        )
+    limits.flags.writeable = False
+    return limits
+
+
 @public
-def free(size: int | tuple[int, ...] | None = None, *, start: Any = None) -> Free:
+def free(
+    size: int | tuple[int, ...] | None = None, *, start: Any = None, bounds: Any = None
+) -> Free:
     """Stand for an unknown parameter of a part, which then returns a `Family`.
 
     Parameters
@@ -100,6 +137,9 @@ def free(size: int | tuple[int, ...] | None = None, *, start: Any = None) -> Fre
         The length of a vector, or the shape of a matrix. By default it is one number.
     start : optional
         Where a fit begins, in natural units. By default the part takes that from the data.
+    bounds : (low, high), optional
+        A fit keeps within these, as well as within the part's own region. Each is None for no
+        bound, one number, or one for each entry. An estimate on a bound has no standard error.
 
     Notes
     -----
@@ -108,9 +148,17 @@ def free(size: int | tuple[int, ...] | None = None, *, start: Any = None) -> Fre
     triangle is free.
     """
     shape = _take_shape(size)
+    limits = None if bounds is None else _take_bounds(bounds, shape)
     if start is None:
-        return Free(shape, start=None)
-    return Free(shape, start=_take_start(start, shape), labels=names_along(start))
+        return Free(shape, start=None, bounds=limits)
+
+    values = _take_start(start, shape)
+    if limits is not None and ((values < limits[0]) | (values > limits[1])).any():
+        raise ValueError(
+            f"start must lie within the bounds {tuple(limits.tolist())}, but is {values.tolist()}. "
+            "Move it inside, or leave it to the data."
+        )
+    return Free(shape, start=values, labels=names_along(start), bounds=limits)
 
 
 class Entry(NamedTuple):
@@ -126,6 +174,27 @@ class Entry(NamedTuple):
         if self.owner.start is None:
             return None
         return float(self.owner.start[self.position])
+
+    @property
+    def low(self) -> float:
+        """The lower bound that the user has given, or −inf."""
+        bounds = self.owner.bounds
+        return -math.inf if bounds is None else float(bounds[(0, *self.position)])
+
+    @property
+    def high(self) -> float:
+        """The upper bound that the user has given, or inf."""
+        bounds = self.owner.bounds
+        return math.inf if bounds is None else float(bounds[(1, *self.position)])
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.low > -math.inf or self.high < math.inf
+
+
+def bounds_of(entries: Collection[Entry]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower and the upper bounds that the user has given."""
+    return np.array([x.low for x in entries]), np.array([x.high for x in entries])
 
 
 def holds_free(value: object) -> bool:

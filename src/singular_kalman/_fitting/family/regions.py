@@ -86,6 +86,40 @@ class CoordinateMap:
     """
 
 
+def narrowed(own: CoordinateMap, low: float, high: float) -> CoordinateMap:
+    """Return the map of a single parameter that must also lie from `low` to `high`.
+
+    For a coordinate that has units, the new bounds are in those of the parameter, and are yet to be
+    divided by its scale.
+    """
+    if own.style == Style.VARIANCE:
+        # It moves by factors of its distance from the lower bound.
+        least = max(low, 0.0)
+        return dataclasses.replace(
+            own,
+            high=high - least,
+            natural=lambda x: np.minimum(least + x, high),
+            inner=lambda variance: variance - least,
+        )
+
+    # The map rises or falls throughout. An end of the box that the bounds include stays as it is.
+    ends = np.array([[own.low], [own.high]], float)
+    at_ends = own.natural(ends)
+    within_bounds = np.clip(at_ends, low, high)
+    is_kept = within_bounds == at_ends
+    with np.errstate(all="ignore"):
+        new_low, new_high = np.where(is_kept, ends, own.inner(within_bounds)).ravel()
+    return dataclasses.replace(
+        own,
+        style=Style.OPEN if own.style == Style.MEAN else own.style,
+        low=new_low,
+        high=new_high,
+        natural=lambda x: np.clip(own.natural(x), low, high),
+        inner=lambda value: own.inner(np.clip(value, low, high)),
+        is_capped=own.is_capped and bool(is_kept[1, 0]),
+    )
+
+
 OPEN = CoordinateMap(style=Style.OPEN)
 """A parameter that is its own coordinate, and has no bounds."""
 
@@ -203,6 +237,22 @@ class Above(Region):
             reach=self.reach,
             is_capped=True,
         )
+
+
+class Between(Region):
+    """A pure number within two bounds, which it may reach."""
+
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__(neutral=(low + high) / 2)
+        self.low = low
+        self.high = high
+        self.words = f"from {low:g} to {high:g}"
+
+    def holds(self, x: np.ndarray, rank: int) -> np.ndarray:
+        return (x >= self.low) & (x <= self.high)
+
+    def each(self, position: tuple[int, ...], limits: Limits) -> CoordinateMap:
+        return CoordinateMap(style=Style.PURE, low=self.low, high=self.high)
 
 
 class Damping(Region):

@@ -92,6 +92,9 @@ def _require_shape(name: str, cells: np.ndarray, kind: Kind) -> None:
     if must_be_square and kind.rank == 2:
         expected = "a square matrix"
         remedy = "Pass free((m, m))."
+    if kind.is_covariance:
+        expected = "one number or a square matrix"
+        remedy += " For a value for each series, fit with separately=True."
     raise ValueError(f"{name} must be {expected}, but got shape {cells.shape}. {remedy}")
 
 
@@ -209,13 +212,19 @@ class Slot:
         cells beside them.
         """
         has_start = any(entry.start is not None for entry in self.entries.values())
-        if not (has_start or anyway):
+        is_bounded = any(entry.is_bounded for entry in self.entries.values())
+        if not (has_start or is_bounded or anyway):
             return
         index = index_of([self])
         values = self.on_host(neutral([self], index), index)
         if self.kind.region.holds(values, self.kind.rank):
             return
 
+        if is_bounded and not has_start:
+            raise ValueError(
+                f"The bounds of {self.name} must allow it to be {self.kind.region.words}, but lead "
+                f"to {values.squeeze().tolist()}. Widen them, or give a valid start within them."
+            )
         if has_start:
             remedy = "Move it there, or leave it to the data."
         else:
@@ -251,5 +260,6 @@ def neutral(slots: Sequence[Slot], index: dict[Entry, int]) -> np.ndarray:
     for slot in reversed(slots):  # Of several slots that share an entry, the first decides.
         values = slot.kind.region.neutral(slot.shape)
         for position, entry in slot.entries.items():
-            params[index[entry]] = values[position] if entry.start is None else entry.start
+            value = values[position] if entry.start is None else entry.start
+            params[index[entry]] = min(max(value, entry.low), entry.high)
     return params

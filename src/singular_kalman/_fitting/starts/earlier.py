@@ -17,6 +17,7 @@ from ..._model.description import Names, description_of
 from ..._model.gaussians.reading import take
 from ..._tables.labels import Labels, are_positions, is_table, names_along
 from ..family.coordinates import Coordinates
+from ..family.free import bounds_of
 from ..family.labels import by_position, mislabelling, order_by_label
 from ..family.tree import FamilyTree, parameter_index, parameter_names, slots_of
 from ..result import Fit
@@ -141,6 +142,16 @@ def read_start(
         raise ValueError(
             f"start must be finite, but has {rows[row, place]} for {names[place]}. Give every "
             "parameter a value, or give only some a start with free(start=)."
+        )
+
+    low, high = bounds_of(parameter_index(family))
+    miss = np.abs(np.clip(rows, low, high) - rows)
+    is_outside = miss > _MISS_OF_A_REGION * np.abs(rows)
+    if is_outside.any():
+        row, place = np.argwhere(is_outside)[0]
+        raise ValueError(
+            f"start must lie within the bounds [{low[place]:g}, {high[place]:g}] of "
+            f"{names[place]}, but has {rows[row, place]:g}. Move it inside."
         )
     return rows
 

@@ -111,6 +111,21 @@ def _guess(slot: Slot, data: Summary) -> _Guess:
     return _Guess(options=options * _NOISE_SHARES, size=std**2)
 
 
+def _within_bounds(options: np.ndarray, entry: Entry) -> np.ndarray:
+    """Move the options, (series, options), that lie outside the user's bounds.
+
+    The likeliest goes to the nearer bound. Between two bounds, the others are spread evenly.
+    """
+    if not entry.is_bounded:
+        return options
+    clipped: np.ndarray = np.clip(options, entry.low, entry.high)
+    if not math.isfinite(entry.high - entry.low):
+        return clipped
+    spread = np.linspace(entry.low, entry.high, options.shape[1] + 1)[:-1]
+    is_replaced = (clipped != options) & (np.arange(options.shape[1]) > 0)
+    return np.where(is_replaced, spread, clipped)
+
+
 def _combinations(option_counts: Sequence[int], is_noise: Sequence[bool]) -> np.ndarray:
     """Return which option each candidate takes in each choice, (candidates, choices).
 
@@ -153,7 +168,7 @@ def candidates(slots: Sequence[Slot], index: dict[Entry, int], data: Summary) ->
             at_entry: tuple[Any, ...] = (..., *position)
             sizes[:, index[entry]] = size[at_entry]
             if entry.start is None:
-                choices[choice][index[entry]] = guess.options[at_entry]
+                choices[choice][index[entry]] = _within_bounds(guess.options[at_entry], entry)
 
     option_counts = [max(x.shape[1] for x in by_place.values()) for by_place in choices.values()]
     combinations = _combinations(option_counts, [choice.is_noise for choice in choices])
@@ -302,9 +317,10 @@ def choose_starts(
     x = coordinates.inner(guesses.params[:, series], series)
 
     # Variances with a given start are scaled only if all have one, which keeps their ratios.
-    noises = coordinates.is_variance & ~guesses.is_given
+    may_be_scaled = coordinates.is_variance & ~coordinates.is_bounded
+    noises = may_be_scaled & ~guesses.is_given
     if not noises.any():
-        noises = coordinates.is_variance
+        noises = may_be_scaled
     unscaled = x
     x, value = _scale_noises(objective, x, noises, series, entries)
     value = _away_from_poles(value, _at_each(objective.overlap, x, series))

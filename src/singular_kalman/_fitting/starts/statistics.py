@@ -321,12 +321,15 @@ class Summary:
         self.typical = -np.sum(entries_by_sensor * np.log(self.spread), axis=1) / 2
         """(series,). About the log-likelihood under white noise of that spread."""
 
-    def mean_square(self, key: int) -> float:
-        """Return the mean square of a regression's inputs, over all series' steps with data."""
+    def mean_squares(self, key: int) -> np.ndarray:
+        """Return the mean square of each of a regression's inputs, over all steps with data."""
         inputs = self._inputs[key]
         xp = namespace(inputs)
-        squares = float(to_host(xp.sum(zero_for_nan(inputs) ** 2)))
-        return squares / max(1, int(xp.count_nonzero(~xp.isnan(inputs))))
+        all_but_columns = tuple(range(inputs.ndim - 1))
+        squares = to_host(xp.sum(zero_for_nan(inputs) ** 2, axis=all_but_columns))
+        counts = to_host(xp.count_nonzero(~xp.isnan(inputs), axis=all_but_columns))
+        mean_squares: np.ndarray = squares / np.maximum(1, counts)
+        return mean_squares
 
     def whitening(self, weights: np.ndarray) -> np.ndarray:
         """Return a basis, (series, k, k), for k parameters with these weights on the `effects`.

@@ -24,12 +24,12 @@ from ..._model.gaussians.distributions import (
     make_gaussian,
 )
 from ..._model.gaussians.noise import Noise
-from ..._model.model import Model, state_count
+from ..._model.model import Model, state_count, transform_of
 from ..._model.series import Gaps, sensor_names
 from ..._tables.labels import Labels
 from .indexing import pick_series
 from .signals import components_from, signal_from
-from .to_frame import Of, frame_by_sensor, html_summary, moments_frame
+from .to_frame import Of, frame_by_sensor, html_summary, moments_frame, rows_of
 
 if TYPE_CHECKING:
     import pandas
@@ -64,7 +64,10 @@ class Estimate(Record):
     _model: Model
     """The linear model that was solved, with all its batch and time axes written out."""
     _y: Array
-    """The data, (*batch, T, m). A batch axis has length 1 where the series share them."""
+    """The data as they were filtered, (*batch, T, m): transformed, if the model has them so.
+
+    A batch axis has length 1 where the series share them.
+    """
     _labels: Labels | None
     """The index and columns of y, if it was a table."""
     _method: str
@@ -79,7 +82,11 @@ class Estimate(Record):
     def log_likelihood(self) -> Array:
         """The log-likelihood log p(y) of each series, of shape (*batch,)."""
         value = self._solution.log_likelihood
-        return attach.log_likelihood(self._model, self._y, self._method, self._gaps, value)
+        value = attach.log_likelihood(self._model, self._y, self._method, self._gaps, value)
+        transform = transform_of(self._model)
+        if transform is None:
+            return value
+        return value + transform.log_jacobian(transform.backward(self._y))
 
     @property
     def mean(self) -> Array:
@@ -143,7 +150,7 @@ class Estimate(Record):
         return central_interval(self.mean, self.std, level)
 
     def to_frame(self, level: float = 0.95, *, of: Of | None = None) -> pandas.DataFrame:
-        """Return the estimates for one series as a pandas DataFrame, with a row for each step.
+        """Return the estimates as a pandas DataFrame, with a row for each step.
 
         Parameters
         ----------
@@ -159,11 +166,16 @@ class Estimate(Record):
             It has the index of y, if that came from pandas. The columns are pairs (name,
             statistic), with the statistics mean, std, lower and upper. With several sensors, the
             columns of the components are (name, sensor, statistic).
+
+            For a batch, the series is the first level of the index. If each series was a column of
+            a table, its signal and observations have the statistics alone as their columns.
         """
+        *batch, T, _, _ = self._solution.mean.shape
         index = None if self._labels is None else self._labels.index
+        rows = rows_of(tuple(batch), T, index, self._labels)
         if of is None or of == "states":
-            return moments_frame(self, level, index, self._model.names)
-        return frame_by_sensor(self, of, level, index, sensor_names(self._labels, self._y))
+            return moments_frame(self, level, rows, self._model.names)
+        return frame_by_sensor(self, of, level, rows, sensor_names(self._labels, self._y))
 
     # Without this, Python would iterate over a result by calling `__getitem__`.
     __iter__ = None

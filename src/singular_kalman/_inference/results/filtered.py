@@ -29,19 +29,22 @@ from ..._linalg.matrices import (
     row_norms,
     solve_lower,
     total,
+    zero_for_nan,
 )
 from ..._linalg.memory import require_work_space
 from ..._linalg.ranks import independent_rows
-from ..._linalg.timelines import expand
+from ..._linalg.timelines import expand, window
 from ..._model.gaussians.checks import count
 from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.gaussians.distributions import Gaussian, make_gaussian
 from ..._model.gaussians.noise import Noise
-from ..._model.gaussians.operations import push
+from ..._model.gaussians.operations import carried, push
+from ..._model.model import transform_of
 from ..._model.time_axis import during
 from .base import Estimate
 from .readings import are_independent, readings, variances
 from .signals import signal_from
+from .transformed import Transformed, in_units_of_y
 from .whiteness import Whiteness, ljung_box
 
 _MATRICES_TO_ELIMINATE = 10
@@ -91,7 +94,12 @@ class Filtered(Estimate):
         the sum is meaningful.
         """
         increments = self._for_each_series(self._solution.increments)
-        return self._differentiable("increments", increments)[..., 0, 0]
+        increments = self._differentiable("increments", increments)[..., 0, 0]
+        transform = transform_of(self._model)
+        if transform is None:
+            return increments
+        log_slopes = transform.log_slopes(transform.backward(self._y))
+        return increments + namespace(increments).sum(log_slopes, axis=-1)
 
     @property
     def exact_increments(self) -> Array:
@@ -112,6 +120,12 @@ class Filtered(Estimate):
                 "The exact and noisy parts of the likelihood belong to a reduced model, but this "
                 "result is from a plain one. For a linear model, call filter(reduce(model), y)."
             )
+        if transform_of(self._model) is not None:
+            raise ValueError(
+                "The exact and noisy parts of the likelihood need a model of y itself, but this "
+                "one is of its logs or powers. Filter the transformed y with the model within."
+            )
+
         xp = namespace(self._y)
         detached = detach(self)
         states = detached.predicted
@@ -159,12 +173,12 @@ class Filtered(Estimate):
         return _prepend(self._model.initial, later, steps)
 
     @property
-    def predicted_observations(self) -> Gaussian:
+    def predicted_observations(self) -> Gaussian | Transformed:
         """The one-step predictions of y, p(y_t | y_0, …, y_{t−1}), including the sensor noise.
 
         The mean is (*batch, T, m).
         """
-        return readings(self.predicted, self._model.observation)
+        return in_units_of_y(readings(self.predicted, self._model.observation), self._model)
 
     @property
     def innovations(self) -> Array:
@@ -297,3 +311,33 @@ def _exact_log_density(v: Array, S: Array, F: Array, used: Array) -> Array:
     log_volume = log_determinant(lq(hstack([W, unit_variances])))
     squares = total(whitened * whitened)
     return log_volume - log_determinant(lower) - (squares + LOG_2PI * total(exact)) / 2
+
+
+def has_diffuse_prediction(result: Filtered) -> Array:
+    """Mark the steps at which an entry of y had a prediction of infinite spread, (*batch, T).
+
+    This follows the flat directions alone, and so forms no factor of the predictions.
+    """
+    xp = namespace(result._y)
+    model = result._model
+    flat = result._solution.flat
+    is_observed = ~xp.isnan(result._y)
+    if flat is None or model.initial.diffuse is None:
+        return xp.zeros_like(is_observed[..., 0])
+
+    T = result._y.shape[-2]
+    C = zero_for_nan(model.observation.matrix)
+
+    def is_reached(rows: Array, directions: Array) -> Array:
+        read = carried(rows, directions, model.observation._approximate)
+        return xp.any(read != 0, axis=-1)
+
+    first = is_reached(window(C, 0, 1), model.initial.diffuse[..., None, :, :])
+    is_diffuse = indicator(first, flat)[..., None]
+    if T > 1:
+        moved = carried(
+            model.transition.matrix, window(flat, 0, T - 1), model.transition._approximate
+        )
+        later = indicator(is_reached(window(C, 1, T), moved), flat)[..., None]
+        is_diffuse = in_sequence([is_diffuse, expand(later, T - 1)])
+    return xp.any(is_observed & (is_diffuse[..., 0] > 0), axis=-1)

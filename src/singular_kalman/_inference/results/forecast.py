@@ -6,18 +6,22 @@ import itertools
 import math
 from typing import TYPE_CHECKING, Any, Self
 
-from ..._backend import Array, Record, namespace, public, public_members
+import numpy as np
+
+from ..._backend import Array, Record, backend, namespace, public, public_members
 from ..._linalg.matrices import nan_where
 from ..._model.gaussians.distributions import Gaussian, describe
-from ..._model.model import Model, sizes_of
+from ..._model.model import Model, sizes_of, transform_of
 from ..._model.series import sensor_names
 from ..._tables.continue_index import continued
 from ..._tables.html import MOST_ROWS
 from ..._tables.labels import Labels
 from .draws import future_paths
 from .indexing import pick_series, sample_shape
+from .readings import readings
 from .signals import components_from, signal_from
-from .to_frame import Of, frame_by_sensor, html_summary, moments_frame
+from .to_frame import Of, Rows, frame_by_sensor, html_summary, moments_frame, rows_of
+from .transformed import Transformed, in_units_of_y
 
 if TYPE_CHECKING:
     import pandas
@@ -34,22 +38,27 @@ class Forecast(Record):
     ----------
     states : Gaussian
         The future states. The mean is (*batch, steps, n).
-    observations : Gaussian
+    observations : Gaussian or Transformed
         The future observations, including the sensor noise. The mean is (*batch, steps, m). Its
         `mean` and `interval()` are the `predicted_mean` and `conf_int()` of statsmodels'
         `get_forecast`.
     """
 
     states: Gaussian
-    observations: Gaussian
+    observations: Gaussian | Transformed
     _y: Array
-    """The data before the forecast, (*batch, T, m). From a stream, it is one row of NaN."""
+    """The data as they were filtered, (*batch, T, m). From a stream, they are one row of NaN."""
     _model: Model
     """The model with the observations of the forecast's steps, and the transitions between them."""
     _labels: Labels | None
     """The index and columns of y, if it was a table."""
     _ahead: Labels | None = None
-    """The labels of the forecast's steps, unless they simply continue those of y."""
+    """The labels of the forecast's steps, unless they simply continue those of y.
+
+    Beside `_origins`, they are the labels of the rows of y and of all steps after them.
+    """
+    _origins: Array | None = None
+    """(*batch,): the row after which each series' forecast begins, unless that is y's last."""
     _static = ("_labels", "_ahead")
 
     @property
@@ -85,7 +94,11 @@ class Forecast(Record):
 
         y = future_paths(self._model, self.states, rng, math.prod(shape))
         y = xp.reshape(y, (*shape, *batch, steps, m))
-        diffuse = self.observations.diffuse
+        transform = transform_of(self._model)
+        if transform is not None:
+            y = transform.backward(y)
+
+        diffuse = self.signal.diffuse
         if diffuse is None:
             return y
         return nan_where(xp.any(diffuse != 0, axis=-1), y)
@@ -93,7 +106,7 @@ class Forecast(Record):
     def to_frame(
         self, level: float = 0.95, *, states: bool = False, of: Of | None = None
     ) -> pandas.DataFrame:
-        """Return the forecast for one series as a pandas DataFrame, with a row for each step.
+        """Return the forecast as a pandas DataFrame, with a row for each step.
 
         Parameters
         ----------
@@ -109,16 +122,24 @@ class Forecast(Record):
         pandas.DataFrame
             The columns are those of `Smoothed.to_frame`. The index holds the times that were
             given to `forecast`, or else continues the index of y. If that has no regular step,
-            the index counts positions, from T on.
+            the index counts positions, from T on. For a batch, the series is its first level.
         """
         if states and of not in (None, "states"):
             raise ValueError(f"of must be left out beside states=True, but is {of!r}. Drop one.")
-        index = forecast_index(self)
+        rows = self._rows()
         if states or of == "states":
-            return moments_frame(self.states, level, index, self._model.names)
+            return moments_frame(self.states, level, rows, self._model.names)
         if of is None:
             of = "observations"
-        return frame_by_sensor(self, of, level, index, sensor_names(self._labels, self._y))
+        return frame_by_sensor(self, of, level, rows, sensor_names(self._labels, self._y))
+
+    def _rows(self) -> Rows:
+        *batch, steps, _ = self.states.mean.shape
+        if self._origins is None or not batch:
+            return rows_of(tuple(batch), steps, forecast_index(self), self._labels)
+        assert self._ahead is not None
+        places = _origins_of(self).reshape(-1, 1) + 1 + np.arange(steps)
+        return rows_of(tuple(batch), steps, self._ahead.index, self._labels, places.ravel())
 
     # Without this, Python would iterate over a result by calling `__getitem__`.
     __iter__ = None
@@ -145,11 +166,32 @@ class Forecast(Record):
         )
 
 
+def forecast_of(states: Gaussian, model: Model, y: Array, labels: Labels | None) -> Forecast:
+    """Return the forecast with these states. The other arguments are its fields."""
+    observations = in_units_of_y(readings(states, model.observation), model)
+    return Forecast(states=states, observations=observations, _y=y, _model=model, _labels=labels)
+
+
+def _origins_of(result: Forecast) -> np.ndarray:
+    return backend(result._origins).to_numpy(result._origins)
+
+
+def first_row_ahead(result: Forecast) -> int:
+    """Return the row at which a forecast begins. Of a batch, it is that of the first series."""
+    if result._origins is None:
+        return int(result._y.shape[-2])
+    return int(_origins_of(result).flat[0]) + 1
+
+
 def forecast_index(result: Forecast) -> Any:
     """Return the labels of a forecast's steps: a pandas index, or else positions or times."""
+    steps = result.states.mean.shape[-2]
+    if result._ahead is not None and result._origins is not None:
+        first = first_row_ahead(result)
+        return result._ahead.index[first : first + steps]
     if result._ahead is not None:
         return result._ahead.index
-    steps = result.states.mean.shape[-2]
+
     labels = result._labels
     if labels is None or labels.index is None:
         T = result._y.shape[-2]

@@ -22,13 +22,10 @@ _COPIES_OF_A_SAMPLE = 3
 """A rough count of the arrays of a sample's size that are held while it is drawn."""
 
 
-def pick_series(result: AnyResult, key: Any, batch: tuple[int, ...]) -> AnyResult:
-    """Return `result[key]`, for a result whose arrays all begin with the axes of `batch`."""
-    labels: Labels | None = vars(result)["_labels"]
-    names = None
-    if labels is not None and len(batch) == 1:
-        names = labels.series
-
+def positions_of(
+    key: Any, batch: tuple[int, ...], names: tuple[Any, ...] | None
+) -> tuple[int | slice, ...]:
+    """Turn the user's key into a position or a slice for each of the first axes of the batch."""
     # A tuple has a key for each axis, unless it is itself the name of a series.
     keys = (key,)
     if isinstance(key, tuple) and not (names and key in names):
@@ -38,8 +35,17 @@ def pick_series(result: AnyResult, key: Any, batch: tuple[int, ...]) -> AnyResul
             f"An index must pick series of the batch, which has the shape {tuple(batch)}, but got "
             f"{key!r}. For a step, index .mean; for a part, use .components."
         )
-    positions = tuple(_position(k, size, names) for k, size in zip(keys, batch, strict=False))
+    return tuple(_position(k, size, names) for k, size in zip(keys, batch, strict=False))
 
+
+def pick_series(result: AnyResult, key: Any, batch: tuple[int, ...]) -> AnyResult:
+    """Return `result[key]`, for a result whose arrays all begin with the axes of `batch`."""
+    labels: Labels | None = vars(result)["_labels"]
+    names = None
+    if labels is not None and len(batch) == 1:
+        names = labels.series
+
+    positions = positions_of(key, batch, names)
     if labels is not None and names is not None and positions:
         labels = _labels_of_picked(labels.index, names, positions[0])
     picked: AnyResult = select(result, positions)._replace(_labels=labels)

@@ -8,14 +8,23 @@ from __future__ import annotations
 from typing import Any
 
 from ..._backend import Array
+from ..._model.gaussians.distributions import Gaussian
+from ..._model.model import transform_of
 from ..._model.series import sensor_names
 from .base import Estimate
 from .forecast import Forecast
+from .transformed import Transformed, in_units_of_y
 
 
 def data_in(result: Estimate | Forecast) -> Array:
     """Return the y that a result was computed from, (*batch, T, m), with NaN in its gaps."""
-    return result._y
+    transform = transform_of(result._model)
+    return result._y if transform is None else transform.backward(result._y)
+
+
+def signal_in_units_of_y(result: Estimate) -> Gaussian | Transformed:
+    """Return the signal as it is drawn over the data."""
+    return in_units_of_y(result.signal, result._model)
 
 
 def data_index(result: Estimate | Forecast) -> Any:

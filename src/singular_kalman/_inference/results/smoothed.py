@@ -19,6 +19,7 @@ from .draws import posterior_paths
 from .imputation import imputed
 from .indexing import sample_shape
 from .posterior import Chain, chain_matrices, lag_one_cov, make_chain
+from .transformed import Transformed, in_units_of_y
 
 _OF_THE_CHAIN = nan_warning(".chain", "Differentiate .mean, .cov, .cross_cov or .sample.")
 
@@ -46,14 +47,15 @@ class Smoothed(Estimate):
         return self._differentiable("cross_cov", self._for_each_series(lag_one_cov(self._solution)))
 
     @property
-    def observations(self) -> Gaussian:
+    def observations(self) -> Gaussian | Transformed:
         """y with its gaps filled, p(y_t | all the data). The mean is (*batch, T, m).
 
         An observed entry is its own value, with variance 0. A missing entry is the `signal` plus
         its sensor's noise. If that noise is correlated with the noise of sensors that were
         observed at the same step, it is conditioned on them.
         """
-        return imputed(self._states("observations"), self._model, self._y)
+        filled = imputed(self._states("observations"), self._model, self._y)
+        return in_units_of_y(filled, self._model)
 
     @property
     def disturbances(self) -> Disturbances:

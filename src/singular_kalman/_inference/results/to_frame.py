@@ -1,27 +1,31 @@
 """Results as tables, for pandas and for notebooks.
 
-Below, `estimate` is anything with a `mean` and a `std` of shape (*batch, T, entries): a filtered or
-smoothed result, or a Gaussian whose last batch axis is time.
+Below, `estimate` is anything with a `mean`, a `std` and an `interval`, each
+(*batch, T, entries): a filtered or smoothed result, or a Gaussian whose last batch axis is time.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._backend import Array, backend
 from ..._extras import optional
-from ..._model.gaussians.distributions import central_interval
 from ..._tables.html import MOST_ROWS, html_table
+from ..._tables.labels import Labels
 from ..._tables.pandas_compat import one_thread_at_a_time
+from ..._tables.stacked import every_pair, flat_index, series_index, with_inner_labels
 
 if TYPE_CHECKING:
     import pandas
 
 Of: TypeAlias = Literal["states", "components", "signal", "observations"]
 """What a result's `to_frame` can tabulate."""
+
+STATISTICS = ["mean", "std", "lower", "upper"]
 
 
 def one_series(x: Array, purpose: str) -> np.ndarray:
@@ -37,41 +41,74 @@ def one_series(x: Array, purpose: str) -> np.ndarray:
     return backend(x).to_numpy(x)
 
 
+class Rows(NamedTuple):
+    """The rows of a result's table."""
+
+    index: Any
+    is_by_name: bool
+    """Whether they are those of a batch in which each series is a named column of y."""
+
+
+def rows_of(
+    batch: tuple[int, ...],
+    steps: int,
+    index: Any,
+    labels: Labels | None,
+    places: np.ndarray | None = None,
+) -> Rows:
+    """Label the steps of a result by an `index`, which may be None, and by their series.
+
+    `places` says where in the index each row of a batch lies, unless all series have all of it.
+    """
+    if not batch:
+        return Rows(index=index, is_by_name=False)
+
+    pd = optional("pandas", "pandas", "to_frame")
+    names = None if labels is None or len(batch) > 1 else labels.series
+    series = series_index(batch, names)
+    if not isinstance(index, pd.Index):
+        index = pd.Index(range(steps) if index is None else index)
+    if places is None:
+        return Rows(index=every_pair(series, index), is_by_name=names is not None)
+    own_steps = index.take(places)
+    return Rows(index=with_inner_labels(series, own_steps, steps), is_by_name=names is not None)
+
+
+def statistics_of(estimate: Any, level: float) -> np.ndarray:
+    """Return the `STATISTICS` of each entry along a new last axis, in NumPy."""
+    arrays = (estimate.mean, estimate.std, *estimate.interval(level))
+    return np.stack([backend(x).to_numpy(x) for x in arrays], axis=-1)
+
+
 def moments_frame(
-    estimate: Any, level: float, index: Any, names: Sequence[Any]
+    estimate: Any, level: float, rows: Rows, names: Sequence[Any]
 ) -> pandas.DataFrame:
     """Tabulate the mean, std and central interval of each entry, in columns (name, statistic)."""
-    mean = one_series(estimate.mean, "to_frame")
-    std = one_series(estimate.std, "to_frame")
-    lower, upper = central_interval(mean, std, level)
-    values = np.stack([mean, std, lower, upper], axis=-1)
-    return _as_frame(values.reshape(len(mean), -1), index, names)
+    values = statistics_of(estimate, level)
+    return _as_frame(values.reshape(math.prod(values.shape[:-2]), -1), rows.index, names)
 
 
 @one_thread_at_a_time
 def _as_frame(values: np.ndarray, index: Any, names: Sequence[Any]) -> pandas.DataFrame:
     pd = optional("pandas", "pandas", "to_frame")
-    # A name that is a tuple stays one label, and does not become several levels.
-    entries = pd.Index(names, tupleize_cols=False)
-    columns = pd.MultiIndex.from_product([entries, ["mean", "std", "lower", "upper"]])
+    columns = pd.MultiIndex.from_product([flat_index(names, None), STATISTICS])
     return pd.DataFrame(values, index=index, columns=columns)
 
 
 def frame_by_sensor(
-    result: Any, of: str, level: float, index: Any, sensors: Sequence[Any]
+    result: Any, of: str, level: float, rows: Rows, sensors: Sequence[Any]
 ) -> pandas.DataFrame:
     """Tabulate a result's "signal", "observations" or "components", for each sensor."""
-    if of == "signal":
-        return moments_frame(result.signal, level, index, sensors)
-    if of == "observations" and "observations" in dir(result):
-        return moments_frame(result.observations, level, index, sensors)
+    if of == "signal" or (of == "observations" and "observations" in dir(result)):
+        frame = moments_frame(getattr(result, of), level, rows, sensors)
+        return frame.droplevel(0, axis=1) if rows.is_by_name else frame
     if of != "components":
         raise ValueError(
             f'of must be "states", "components" or "signal", but got {of!r}. Choose one, or leave '
             'it out. The results of smooth and forecast also have "observations".'
         )
     frames = {
-        name: moments_frame(component, level, index, sensors)
+        name: moments_frame(component, level, rows, sensors)
         for name, component in result.components.items()
     }
     joined = optional("pandas", "pandas", "to_frame").concat(frames, axis=1)

@@ -40,7 +40,7 @@ from ..._model.gaussians.distributions import Conditional, Gaussian, make_gaussi
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.nonlinear import Nonlinear
 from ..._model.gaussians.reading import read
-from ..._model.model import Model, is_linear
+from ..._model.model import Model, is_linear, transform_of
 from ..._model.series import Gaps, find_gaps
 from ..._model.step_rules import in_the_form_of
 from .. import sizes
@@ -216,6 +216,15 @@ class Stream(Record):
         """Check a block, make its model linear, and filter it."""
         labels = block.y.labels
         model, y, before, is_unvarying = admit(self._model, self._progress, self._done, block)
+
+        # An observation that is given for these steps is of the transformed y, like the stream's.
+        transform = transform_of(model) or in_the_form_of(y, transform_of(self._model))
+        log_jacobian = None
+        if transform is not None:
+            transform.require_inside(y, labels)
+            log_jacobian = detach(transform.log_jacobian(y))[..., None, None, None]
+            y = transform.forward(y)
+
         gaps = find_gaps(y, gaps=True, labels=labels)
         if before is None:
             sizes.require_room_for_work(model, y, "sequential", gaps)  # A stream pools no sensors.
@@ -231,6 +240,8 @@ class Stream(Record):
             guess = None if is_linear(self._model) else Guess(mean=last_mean, usual=last_usual)
 
         after, conflict = self._filter(model, y, gaps, before, is_unvarying=is_unvarying)
+        if log_jacobian is not None:
+            after = after._replace(log_density=after.log_density + log_jacobian)
         # The filter ran on values alone. Its derivatives are made NaN, lest they pass for zero.
         sources = (model, y, before)
         origins = tuple(backend(y).origins(leaves(sources)))

@@ -7,6 +7,7 @@ message. A check of array values passes where those are traced, since they canno
 from __future__ import annotations
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -118,3 +119,19 @@ def require_values(name: str, tree: Any) -> None:
             f"{name} must read values to know when to stop, but they are traced. Call it outside "
             "jit and vmap; it takes a batch of series itself."
         )
+
+
+def require_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, but got {value!r}. Pass one.")
+
+
+def whole_period(period: Any) -> int:
+    """Return the steps in a season, which must be a positive whole number."""
+    remedy = "Give the steps in a season, such as 12 for months, or 1 for none."
+    message = f"period must be a positive whole number, but got {period!r}. {remedy}"
+    if isinstance(period, bool) or not isinstance(period, numbers.Real):
+        raise TypeError(message)
+    if not (float(period) >= 1 and float(period).is_integer()):
+        raise ValueError(message)
+    return int(float(period))

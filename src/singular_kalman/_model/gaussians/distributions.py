@@ -27,6 +27,7 @@ from ..._backend import (
 from ..._linalg import tolerances
 from ..._linalg.matrices import broadcast, constant, epsilon, eye, gram, zeros
 from ..._linalg.ranks import correlations
+from .box_cox import BoxCox
 from .checks import as_matrix, common_shape
 from .covariance_form import nan_warning
 from .noise import Noise, no_noise, require_covariance, take_noise
@@ -253,6 +254,8 @@ class Conditional(Record):
     """How far the arguments have fixed the framework and the dtype."""
     _components: Any = None
     """The `Components` of an observation that was built from parts; see `_model/components.py`."""
+    _transform: BoxCox | None = None
+    """For an observation of transformed data, how the user's y becomes those."""
     _origin: Any = None
     """The description of the model that this conditional belongs to, or None.
 
@@ -292,7 +295,8 @@ class Conditional(Record):
     def _batch(self) -> tuple[int, ...]:
         """The leading axes, to which those of all fields broadcast. They include that of time."""
         offset = None if self._offset is None else self._offset[..., None]
-        return batch_shape(self._matrix, offset, self._noise.given)
+        power = None if self._transform is None else self._transform.power
+        return batch_shape(self._matrix, offset, self._noise.given, power)
 
     @property
     def matrix(self) -> Array:

@@ -46,6 +46,8 @@ from .covariance_form import nan_warning
 _FLAW_DESCRIPTIONS = ("is not symmetric", "has a negative eigenvalue")
 """The words for the two flaws that `spectrum` measures, in its order."""
 
+_FOR_A_FACTOR = "Correct it; a square root of a covariance goes in factor=."
+
 SINGULAR_FACTOR = nan_warning(
     "the factor of a singular covariance",
     "Differentiate .cov or .std. To simulate, give the noise by factor=.",
@@ -202,7 +204,14 @@ def _checked_root(noise: Noise) -> Array:
     return root
 
 
-def require_covariance(name: str, flaws: Array) -> None:
+def checked_covariance(name: str, cov: Array) -> Noise:
+    """Return the noise that has a square matrix as its covariance, or blame the argument `name`."""
+    _, flaws = _root_and_flaws(detach(cov))
+    require_covariance(name, flaws, remedy="Correct it.")
+    return Noise(factor=None, cov=cov)
+
+
+def require_covariance(name: str, flaws: Array, remedy: str = _FOR_A_FACTOR) -> None:
     """Raise for the flaws that `spectrum` found in the argument `name`, if they can be read."""
     if all_true(flaws <= 1) is not False:
         return
@@ -211,7 +220,7 @@ def require_covariance(name: str, flaws: Array) -> None:
     flaw = _FLAW_DESCRIPTIONS[index[-1]]
     raise ValueError(
         f"{name} must be symmetric and positive semi-definite, but {matrix} "
-        f"{flaw} beyond rounding. Correct it; a square root of a covariance goes in factor=."
+        f"{flaw} beyond rounding. {remedy}"
     )
 
 

@@ -1,0 +1,311 @@
+"""`backtest`: forecasts from rolling origins, none of which sees a later y.
+
+An *origin* is the last row that a forecast has seen. Consecutive origins that have one model form a
+*run*, for which one pass of the filter gives all the states to set out from. A model makes a single
+run, and a family begins a new one at each fit.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import Array, backend, detach, namespace, public, tree_map
+from .._data.meeting import Meeting, meet
+from .._fitting.family.family import Family
+from .._fitting.family.tree import member
+from .._fitting.family_messages import failure_note, listed_series
+from .._fitting.fit_family import sensors_of
+from .._fitting.held import fitted_parts, warn_of_defaults
+from .._fitting.powers import estimate_for_y
+from .._fitting.search.newton_state import Status
+from .._inference import sizes
+from .._inference.estimators import make_result, predict
+from .._inference.intake import filtered_data, matched, require_model
+from .._inference.own_ends import up_to
+from .._inference.results.base import Estimate
+from .._inference.results.readings import readings
+from .._kalman.reduction.reduced import Reduced, model_of
+from .._kalman.solver import solve, solve_quietly
+from .._kalman.tasks import Filter
+from .._linalg.matrices import broadcast, constant, nan_where, to_host
+from .._linalg.memory import require_work_space
+from .._model.gaussians.box_cox import BoxCox
+from .._model.gaussians.checks import count, require_flag, require_no_infinity, require_values
+from .._model.gaussians.distributions import Gaussian
+from .._model.gaussians.operations import push
+from .._model.gaussians.reading import take
+from .._model.model import Model, batch_of, is_linear, sensor_count, transform_of
+from .._model.series import kind_of_gaps
+from .._model.time_axis import during
+from .._progress import Advance, progress_bar
+from .._tables.labels import Labels, row_name
+from .._warn import warn
+from .rolled import Backtest
+
+_MOST_ITERATIONS = 200
+
+_ARRAYS_OF_A_RESULT = 4
+"""The means and the spreads are each held twice while they are joined."""
+
+
+class _Run(NamedTuple):
+    """The forecasts of some origins, (*batch, origins, steps, m), for the transformed y."""
+
+    centre: Array
+    spread: Array
+    transform: BoxCox | None
+    """With an axis for the origins."""
+
+
+def _readings_of_linear(
+    model: Model, z: Array, origins: range, steps: int, labels: Labels | None, is_quiet: bool
+) -> list[Gaussian]:
+    """Filter up to the last origin, and move the states of all origins on together."""
+    seen = up_to(model, origins.stop)
+    z = z[..., : origins.stop, :]
+    gaps = kind_of_gaps(z)
+    if not sizes.surely_fits(seen, z):
+        sizes.require_room_for_result(Filter(), seen, z, gaps, "auto", None)
+    solver = solve_quietly if is_quiet else solve
+    solution = solver(seen, z, Filter(), "auto", gaps, labels)
+    filtered = make_result(Estimate, solution, seen, z, method="auto", gaps=gaps)
+    states = during(filtered._states("states"), origins.start, origins.stop)
+
+    found = []
+    for step in range(1, steps + 1):
+        # Entry t of a transition leads from row t to row t + 1.
+        first = origins.start + step
+        stop = origins.stop + step
+        moved = push(states, during(model.transition, first - 1, stop - 1))
+        states = moved._replace(_noise=moved._noise.compressed())
+        found.append(readings(states, during(model.observation, first, stop)))
+    return found
+
+
+def _run(
+    model: Model, y: Array, origins: range, steps: int, labels: Labels | None, is_quiet: bool
+) -> _Run:
+    xp = namespace(y)
+    shape = (*y.shape[:-2], len(origins), steps, y.shape[-1])
+    if is_linear(model):
+        z = filtered_data(model, y, labels)
+        found = _readings_of_linear(model, z, origins, steps, labels, is_quiet)
+        axis = -2
+    else:  # Each forecast is linearised along its own path.
+        forecasts = (
+            predict(up_to(model, row + 1 + steps), y[..., : row + 1, :], labels, steps, "auto")
+            for row in origins
+        )
+        found = [x.observations for x in forecasts if isinstance(x.observations, Gaussian)]
+        axis = -3
+
+    def stacked(arrays: list[Array]) -> Array:
+        return broadcast(xp.stack(arrays, axis=axis), shape, core=0)
+
+    spread = stacked([x.std for x in found])
+    transform = tree_map(lambda x: broadcast(x, (*shape[:-2], 1)), _by_origin(transform_of(model)))
+    centre = nan_where(xp.isinf(spread), stacked([x.mean for x in found]))
+    return _Run(centre=centre, spread=spread, transform=transform)
+
+
+def _by_origin(transform: BoxCox | None) -> BoxCox | None:
+    """Put an axis for the origins before that of time, if the transformation has one."""
+    with_axis: BoxCox | None = tree_map(
+        lambda x: x if x.ndim == 2 else x[..., None, :, :], transform
+    )
+    return with_axis
+
+
+def _marks(flags: np.ndarray, shape: tuple[int, ...], like: Array) -> Array:
+    return constant(flags.reshape(shape).astype(float), like) > 0
+
+
+def _runs_of_family(
+    met: Meeting,
+    y: Array,
+    origins: range,
+    steps: int,
+    refit: int,
+    separately: bool,
+    advance: Advance,
+) -> list[_Run]:
+    """Fit at every `refit`-th origin, from the last estimates, and warn of any failures."""
+    family = met.source
+    batch = tuple(y.shape[:-2]) if separately else ()
+    T = y.shape[-2]
+    runs = []
+    start = None
+    failures: dict[int, str] = {}
+    for first in origins[::refit]:
+        past = nan_where(_marks(np.arange(T) > first, (T, 1), y), y)
+        found = estimate_for_y(
+            family, past, start, separately, _MOST_ITERATIONS, "auto", lambda *_: advance(0, "")
+        )
+        has_failed = found.status == Status.DROPPED
+        start = np.where((found.status != Status.CONVERGED)[:, None], math.nan, found.params)
+        for i in np.flatnonzero(found.status != Status.CONVERGED).tolist():
+            failures.setdefault(i, f"at {row_name(first, met.labels)}, {failure_note(found, i)}")
+
+        fitted = member(family, constant(found.params.reshape((*batch, -1)), y))
+        model, _ = matched(fitted, y, "auto")
+        own_origins = range(first, min(first + refit, origins.stop))
+        own_y = nan_where(_marks(has_failed, (*batch, 1, 1), y), y)
+        run = _run(detach(model_of(model)), own_y, own_origins, steps, met.labels, is_quiet=True)
+
+        has_no_model = _marks(has_failed, (*batch, 1, 1, 1), y)
+        centre, spread = (nan_where(has_no_model, x) for x in (run.centre, run.spread))
+        runs.append(run._replace(centre=centre, spread=spread))
+        advance(len(own_origins), "")
+
+    warn_of_defaults(fitted_parts([family], fitted))
+    if failures:
+        which = ""
+        if batch:
+            marks = [i in failures for i in range(math.prod(batch))]
+            which = f" for {listed_series(marks, batch, met.labels)}. For the first"
+        warn(f"A fit of the backtest has not converged{which}: {failures[min(failures)]}.")
+    return runs
+
+
+def _without_bad_series(model: Model, y: Array, labels: Labels | None) -> Array:
+    """Refuse a y that the model cannot take. In a batch, leave such a series out and warn."""
+    xp = namespace(y)
+    batch = tuple(y.shape[:-2])
+    if not batch:
+        require_no_infinity(y, labels)
+        filtered_data(model, y, labels)  # It refuses what has no logs.
+        return y
+
+    is_bad = xp.isinf(y)
+    transform = transform_of(model)
+    if transform is not None:
+        is_bad = is_bad | transform.is_outside(y)
+    is_bad = xp.any(is_bad, axis=(-2, -1), keepdims=True)
+    marks = (to_host(is_bad) > 0).ravel().tolist()
+    if not any(marks):
+        return y
+    fault = "an infinity" if transform is None else "an infinity or a value that is not positive"
+    warn(
+        f"backtest leaves out {listed_series(marks, batch, labels)}, since each has {fault}. Mark "
+        "such an entry as missing with NaN."
+    )
+    return nan_where(is_bad, y)
+
+
+def _warn_of_missing_forecasts(result: Backtest, labels: Labels | None) -> None:
+    xp = namespace(result._spread)
+    is_diffuse = xp.any(xp.isinf(result._spread) & ~xp.isnan(result.observed), axis=(-3, -2, -1))
+    marks = (to_host(is_diffuse) > 0).ravel().tolist()
+    if any(marks):
+        batch = tuple(is_diffuse.shape)
+        which = f" for {listed_series(marks, batch, labels)}" if batch else ""
+        warn(
+            f"Some origins give no forecast{which}, since the data up to them do not pin down the "
+            "diffuse start. Those have a mean of NaN, and are not scored. Take fewer origins."
+        )
+
+
+def _meet(source: Any, y: Any, inputs: Any) -> Meeting:
+    """Meet y. The columns of a table are series, if the model has a single sensor."""
+    sensors = sensors_of(source) if isinstance(source, Family) else sensor_count(source)
+    given = take("y", y)
+    has_several_columns = given.array.ndim > 1 and given.array.shape[-1] > 1
+    return meet(source, y, inputs=inputs, separately=has_several_columns and sensors in (1, None))
+
+
+def _take_origins(origins: int, steps: int, T: int) -> range:
+    if origins + steps > T:
+        remedy = f"Take at most origins={T - steps}." if steps < T else "Take fewer steps."
+        raise ValueError(
+            f"origins must each leave steps={steps} rows after them, so {origins} origins need "
+            f"{origins + steps} rows of y, but it has {T}. {remedy}"
+        )
+    return range(T - steps - origins, T - steps)
+
+
+@public
+def backtest(
+    model: Model | Reduced | Family,
+    y: Any,
+    *,
+    steps: int,
+    origins: int,
+    refit: int = 1,
+    separately: bool = True,
+    inputs: Any = None,
+    progress: bool | None = None,
+) -> Backtest:
+    """Forecast from each of the last rows of y, without seeing any later one.
+
+    Parameters
+    ----------
+    model : Model or Family
+        A model keeps its parameters, and takes one pass of the filter for all origins. So for an
+        honest test, it must have been fitted to earlier data. A family is fitted to the data up to
+        an origin.
+    y : (*batch, T, m)
+        For a model of one sensor, each column of a table is a series.
+    steps : int
+        How far each forecast looks ahead.
+    origins : int
+        How many forecasts are made. They set out from the last rows that leave `steps` after them.
+    refit : int
+        A family is fitted again at every `refit`-th origin, from the last estimates.
+    separately : bool
+        Whether a family is fitted to each series of a batch by itself. Otherwise they share it.
+    inputs : (T, k), optional
+        As for `filter`. A regression's inputs count as known, also at the steps ahead.
+    progress : bool, optional
+        By default a bar appears after two seconds, if tqdm is installed.
+
+    Warns
+    -----
+    RuntimeWarning
+        If a fit has not converged, or an origin is too early to give a forecast. Also for a series
+        of a batch that is left out, because it holds an infinity or has no logs.
+    """
+    steps = count("steps", steps, 1)
+    origins = count("origins", origins, 1)
+    refit = count("refit", refit, 1)
+    require_flag("separately", separately)
+    is_family = isinstance(model, Family)
+    source: Any = model
+    if not is_family:
+        require_model(model)
+        source = model_of(source)
+        for name, is_given in (("refit", refit != 1), ("separately", not separately)):
+            if is_given:
+                warn(f"{name} has no effect, since a model is not fitted. Pass its family instead.")
+
+    met = _meet(source, y, inputs)
+    require_values("backtest", (met.model, met.y, namespace(met.y).isnan(met.y)))
+    rows = _take_origins(origins, steps, met.y.shape[-2])
+    data = broadcast(detach(met.y), batch_of(met.model, y=met.y.shape[:-2]))
+    require_work_space(
+        f"A backtest with origins={origins} and steps={steps}",
+        _ARRAYS_OF_A_RESULT * origins * steps * math.prod(data.shape) // data.shape[-2],
+        data,
+        "Take fewer of either, or fewer series at once.",
+    )
+    data = _without_bad_series(met.model, data, met.labels)
+
+    with progress_bar(progress, "origins", origins, "backtest") as advance:
+        if is_family:
+            runs = _runs_of_family(met, data, rows, steps, refit, separately, advance)
+        else:
+            runs = [_run(detach(met.model), data, rows, steps, met.labels, is_quiet=False)]
+            advance(origins, "")
+
+    xp = namespace(data)
+    result = Backtest(
+        _centre=xp.concat([run.centre for run in runs], axis=-3),
+        _spread=xp.concat([run.spread for run in runs], axis=-3),
+        _transform=tree_map(lambda *x: xp.concat(x, axis=-4), *(run.transform for run in runs)),
+        _y=backend(data).own_copy(data),
+        _labels=met.labels,
+    )
+    _warn_of_missing_forecasts(result, met.labels)
+    return result
