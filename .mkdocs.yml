@@ -48,6 +48,7 @@ nav:
   - Estimate and fit:
       - estimating.md
       - fitting.md
+      - choosing.md
       - em.md
       - derivatives.md
       - backends.md
@@ -56,6 +57,9 @@ nav:
       - plots.md
       - saving.md
   - How to:
+      - how-to/choose.md
+      - how-to/shops.md
+      - how-to/reconcile.md
       - how-to/regressors.md
       - how-to/outliers.md
       - how-to/many-series.md

@@ -51,6 +51,8 @@ CALLS = {
         y,
     ),
     sk.Family.fit: lambda model, y: fitted(with_variance(model, free()).fit(y), y),
+    sk.backtest: lambda model, y: [sk.backtest(model, y, steps=1, origins=2).mean],
+    sk.compare: lambda model, y: [sk.compare([with_variance(model, free()).fit(Y)], y).to_numpy()],
     sk.Stream.extend: lambda model, y: streamed(sk.Stream(model).extend(y[:9]).extend(Y[9:])),
     sk.Stream.update: row_by_row,
 }
@@ -61,7 +63,7 @@ def test_these_are_all_the_calls_that_take_y():
     members = [x for owner in owners for name, x in vars(owner).items() if name[0] != "_"]
     functions = filter(inspect.isfunction, members)
     take_y = {x for x in functions if "y" in inspect.signature(x).parameters}
-    assert take_y == {*CALLS, sk.update}  # which takes a Gaussian, whose entries have no names
+    assert take_y == {*CALLS, sk.update, sk.choose}  # which take no model that could have names
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=[x.__qualname__ for x in CALLS])

@@ -77,10 +77,10 @@ def test_a_longer_table_may_be_in_any_order():
     np.testing.assert_array_equal(found.observations.mean, expected.observations.mean)
 
 
-def test_a_separate_fit_refuses_one_of_its_columns_alone():
+def test_a_separate_fit_takes_one_of_its_columns_as_a_batch_of_one():
     fit = parts.level(sk.free()).fit(X, separately=True)
-    with pytest.raises(ValueError, match="columns that the model was fitted to"):
-        sk.forecast(fit.model, X["rain"], 1)
+    found = sk.forecast(fit.model, X["rain"], 1).to_frame()
+    pd.testing.assert_frame_equal(found, sk.forecast(fit.model, X, 1).to_frame().loc[["rain"]])
 
 
 def test_future_times(be):

@@ -42,7 +42,7 @@ def test_a_description_holds_no_function_and_no_table():
 
 
 def test_each_part_is_registered_under_its_name():
-    assert set(PART_TYPES) == {*parts.__all__, "sum"} - {"factors"}  # which is its own arrays
+    assert set(PART_TYPES) == {*parts.__all__, "sum", "unlike"} - {"factors"}  # its own arrays
 
 
 def test_a_sum_is_flat_however_long():

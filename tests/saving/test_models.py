@@ -57,7 +57,7 @@ class Source:
 
 PARTS = {
     "level": lambda s: parts.level(s.share()),
-    "trend": lambda s: parts.trend(s.share(), 0),
+    "trend": lambda s: parts.trend(s.share(), 0.1, damping=s.choice(None, s.share())),
     "seasonal": lambda s: parts.seasonal(4, s.share(), harmonics=s.choice(None, 1, np.int64(2))),
     "cycle": lambda s: parts.cycle(5.5, s.share(), damping=s.choice(None, s.share())),
     "arima": lambda s: parts.arima(
@@ -139,7 +139,12 @@ def seeded(be, examples, check):
 
 
 def test_these_are_all_the_parts():
-    assert set(parts.__all__) <= {*PARTS, *OPERATIONS}
+    assert set(parts.__all__) <= {*PARTS, *OPERATIONS, "box_cox"}
+
+
+def test_a_transformation_which_must_come_last(be, tmp_path):
+    model = parts.box_cox(parts.level(be.array(np.eye(2))), be.array(0.5))
+    assert_same_model(be, again(model, tmp_path, be.array(0.0)), model)
 
 
 @pytest.mark.parametrize("name", PARTS)

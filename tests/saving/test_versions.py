@@ -26,6 +26,7 @@ STEPS = np.arange(24.0)
 X = pd.DataFrame({"price": np.cos(STEPS**2), "open": STEPS % 7 > 1}, DAYS)
 Y = pd.Series(np.sin(STEPS / 4) + np.cos(STEPS**3) / 2 + 2 * X["price"], name="sales")
 PAIR = pd.DataFrame({"north": Y, "south": np.sin(STEPS / 4) + np.sin(STEPS**3)})
+UNLIKE = PAIR[:20].assign(south=np.exp(STEPS % 3 + STEPS / 4 + np.sin(STEPS**3) / 9)[:20])
 MONTHS = pd.period_range("2020-01", periods=24, freq="M")
 
 
@@ -77,6 +78,16 @@ def shop():
 def restarted():
     model = shop()([0.5])
     return sk.Model(sk.Gaussian([0, 1, 2], cov=np.eye(3)), model.transition, model.observation)
+
+
+def powers():
+    trend = parts.trend(free(), 0.1, damping=free(bounds=(0.8, None)))
+    return parts.box_cox(trend + parts.regression(X, variance=np.diag([0.1, 0.2])), free())
+
+
+def transformed_arrays():
+    logs = parts.box_cox(parts.level(1.0), 0)
+    return sk.Model(logs.initial, sk.Conditional(0.9, cov=0.1), logs.observation)
 
 
 def diffuse_stream():
@@ -142,6 +153,8 @@ WITH_ANSWERS = {
     "reduced": (lambda: sk.reduce(own_arrays()), lambda model: forecast(model, PAIR)),
     "restarted": (restarted, forecast),
     "family": (family, lambda family: forecast(family([0.5, 0.2, 0.3, 0.1]))),
+    "powers": (powers, lambda family: forecast(family([0.5, 0.9, 0.3]), Y + 9)),
+    "transformed_arrays": (transformed_arrays, lambda model: forecast(model, Y + 9)),
     "new_stream": (lambda: sk.Stream(shop()([0.5])), estimates),
     "diffuse_stream": (diffuse_stream, pinned),
     "timed_stream": (timed_stream, estimates),
@@ -149,6 +162,7 @@ WITH_ANSWERS = {
 FITTED = {
     "fit": lambda: shop().fit(Y[:20]),
     "separate_fits": lambda: (parts.level(0.1) + parts.noise(free())).fit(PAIR, separately=True),
+    "chosen": lambda: sk.choose(UNLIKE, period=3, inputs=X, separately=True),
     "learned_factors": lambda: sk.em(parts.factors(PAIR, 1), PAIR, max_iterations=3, tolerance=0),
     "learned_parts": lambda: sk.em(shop()([0.5]), Y[:20], max_iterations=3, tolerance=0),
 }
@@ -188,6 +202,7 @@ def test_stored_labels():
     [
         ("fit", Y[:20]),
         ("separate_fits", PAIR[["south", "north"]]),
+        ("chosen", UNLIKE),
         ("learned_factors", PAIR[["south", "north"]]),
         ("learned_parts", Y[:20]),
     ],

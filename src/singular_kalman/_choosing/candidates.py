@@ -17,9 +17,11 @@ from .._fitting.family.family import Family
 from .._fitting.family.free import free
 
 _CLEAR_LEAD = 10
-"""The handicap for each of: a slope that moves and never fades, logs without a season that could
-call for them, and a growth of such logs. By Burnham and Anderson's rule of thumb, a model that is
-so far behind has no support."""
+"""The handicap for each of three things: a slope that moves and never fades, logs without a season
+that could call for them, and logs that grow, since y then grows exponentially.
+
+By Burnham and Anderson's rule of thumb, a model that is so far behind has no support.
+"""
 
 _LEAD_OF_A_SEARCH = 6
 """The handicap of ARIMA. It is the best of some twenty orders, whose price is 2 log 20."""
@@ -105,7 +107,7 @@ class Structural:
     def handicap(self) -> float:
         has_bare_logs = self.logs and self.period == 1
         grows = self.slope is not Slope.NONE
-        doubts = [self.slope is Slope.UNDAMPED, has_bare_logs, has_bare_logs and grows]
+        doubts = [self.slope is Slope.UNDAMPED, has_bare_logs, self.logs and grows]
         return _CLEAR_LEAD * doubts.count(True)
 
     @property
@@ -167,8 +169,8 @@ class Arima:
     @property
     def handicap(self) -> float:
         has_bare_logs = self.logs and not (self._has_seasonal_terms or self.harmonics)
-        grows = self.drift or (self.d > 0 and self.p > 0)
-        doubts = [self.d > 1, has_bare_logs, has_bare_logs and grows]
+        grows = self.drift or self.d + self.D > 1 or (self.d > 0 and self.p > 0)
+        doubts = [self.d > 1, has_bare_logs, self.logs and grows]
         return _LEAD_OF_A_SEARCH + _CLEAR_LEAD * doubts.count(True)
 
     @property
@@ -228,18 +230,22 @@ Candidate: TypeAlias = Structural | Arima
 
 
 def _first_on_y(period: int) -> Iterator[Candidate]:
-    yield Arima(period=period)
-    yield Arima(d=1, period=period)
+    """The structural ones come first, since a series that one of them reproduces needs no more."""
+    harmonics = _FIRST_HARMONICS if period > _LONGEST_FULL_SEASON else 0
     yield Structural(slope=Slope.NONE)
     yield Structural(slope=Slope.CONSTANT)
+    if period > 1:
+        yield Structural(slope=Slope.NONE, period=period, harmonics=harmonics)
+        yield Structural(slope=Slope.CONSTANT, period=period, harmonics=harmonics)
+
+    yield Arima(period=period)
+    yield Arima(d=1, period=period)
     yield Arima(p=1, period=period)
+    yield Arima(p=2, period=period)
     yield Arima(d=1, q=1, drift=True, period=period)
     if period == 1:
         return
 
-    harmonics = _FIRST_HARMONICS if period > _LONGEST_FULL_SEASON else 0
-    yield Structural(slope=Slope.NONE, period=period, harmonics=harmonics)
-    yield Structural(slope=Slope.CONSTANT, period=period, harmonics=harmonics)
     yield Arima(d=1, q=1, D=1, Q=1, period=period)
     yield Arima(p=1, D=1, Q=1, period=period)
     if harmonics:
@@ -250,7 +256,7 @@ def _first_on_y(period: int) -> Iterator[Candidate]:
 
 
 def first_candidates(scope: Scope) -> list[Candidate]:
-    """List the candidates with which each series begins, the simplest first."""
+    """List the candidates with which each series begins."""
     on_y = [candidate for candidate in _first_on_y(scope.period) if candidate.is_allowed]
     if not scope.is_positive:
         return on_y

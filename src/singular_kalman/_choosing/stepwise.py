@@ -68,6 +68,11 @@ class _Series:
             if rank.aicc < math.inf
         }
 
+    @property
+    def is_reproduced(self) -> bool:
+        """Whether a candidate fits exactly, so that no other can do better."""
+        return any(trial.is_exact for trial in self.trials.values())
+
     def winner(self) -> Trial | None:
         scores = self._handicapped() if self.trials else {}
         return self.trials[min(scores, key=scores.__getitem__)] if scores else None
@@ -76,11 +81,10 @@ class _Series:
         """List the candidates to try in this round, of which the first is 0."""
         if round_ == 0:
             return first_candidates(self.scope) if self._has_data.any() else []
-        winner = self.winner()
-        if winner is None or winner.is_exact:
+        scores = self._handicapped()
+        if not scores or self.is_reproduced:
             return []
 
-        scores = self._handicapped()
         least = min(scores.values())
         found = []
         for kind in (Structural, Arima):
@@ -130,7 +134,10 @@ def _search(data: Data, advance: Advance) -> list[Choice]:
         advance(len(running) - len(still_running), "")
         running = still_running
 
-        for candidate, rows in rows_by_candidate.items():
+        for candidate, wanting in rows_by_candidate.items():
+            rows = [row for row in wanting if not searches[row].is_reproduced]
+            if not rows:
+                continue
             trials = try_candidate(
                 candidate, data.of_rows(np.array(rows)), _remarking(advance, candidate.name)
             )

@@ -4,6 +4,7 @@ The arithmetic of the linear filter and smoother lies below, in `_kalman`.
 
     intake.py       checking the arguments that all estimators share
     estimators.py   `log_likelihood`, `filter`, `smooth`, `forecast` and `simulate`
+    own_ends.py     forecasts from each series' own last value
     sizes.py        how much memory each call takes, and refusing what cannot fit
     watching.py     stopping a call whose factors turn out not to fit
     gradient.py     `log_likelihood_gradient`

@@ -40,7 +40,7 @@ def _of_dates(times: Any) -> int:
     if not len(steps):
         return 1
     step = np.sort(steps)[(len(steps) - 1) // 2]
-    days = float(step / _DAY)
+    days = float(np.mean(steps[2 * steps < 3 * step] / _DAY))  # Half months differ in length.
 
     if days < _SHORTEST_DAY:
         return _within_a_day(times, step)

@@ -26,6 +26,10 @@ BUILDS = {
         ),
         [0.1, 0.01, 4.5, 0.2, 7, 0.3, 0.8, 0.5],
     ),
+    "damped": (
+        lambda p: parts.trend(p(), p(), damping=p()) + parts.noise(p()),
+        [0.1, 0.01, 0.9, 0.5],
+    ),
     "arima": (
         lambda p: (
             parts.arima(

@@ -69,9 +69,38 @@ def test_plots_draw_the_results_on_the_given_axes(be, model):
         sk.plot.estimates(smoothed, state="cycle")
 
 
-def test_a_batch_is_not_one_table():
-    with pytest.raises(ValueError, match="one series"):
-        sk.smooth(parts.level(1), np.ones((2, 3, 1))).to_frame()
+@pytest.mark.parametrize("of", ["states", "components", "signal", "observations"])
+def test_a_batch_is_one_table_with_the_series_in_front(of):
+    y = pd.DataFrame({"a": VALUES, ("b", 1): VALUES[::-1]}, pd.date_range("2020", periods=6))
+    batch = (parts.level(sk.free()) + parts.noise(0.1)).fit(y, separately=True).model
+    for result in (sk.smooth(batch, y), sk.forecast(batch, y, 2)):
+        table = result.to_frame(of=of)
+        assert table.index.names[0] == "series"
+        assert list(table.index.unique(0)) == list(y)
+        alone = result["a"].to_frame(of=of)
+        expected = alone["a"] if of in ("signal", "observations") else alone
+        pd.testing.assert_frame_equal(table.loc["a"], expected, check_freq=False)
+
+
+def test_a_batch_without_names_has_a_level_for_each_axis(be):
+    result = sk.forecast(parts.level(1), be.array(np.arange(12).reshape(2, 3, 2, 1)), 2)
+    table = result.to_frame()
+    assert table.index.equals(pd.MultiIndex.from_product([range(2), range(3), [2, 3]]))
+    np.testing.assert_allclose(table["y0", "mean"], np.repeat(np.arange(1, 12, 2), 2))
+
+
+def test_a_forecast_is_drawn_as_a_fan_after_a_line(model):
+    ahead = sk.forecast(model, [1, np.nan, *VALUES[1:]], 3)
+    ax = sk.plot.forecast(ahead, level=[0.5, 0.95, 0.8])
+    data, _ = ax.lines
+    assert data.get_linestyle() == "-"
+    assert np.flatnonzero(data.get_markevery()).tolist() == [0, 2]  # which no line would show
+    for level, band in zip([0.95, 0.8, 0.5], ax.collections, strict=True):
+        assert band.get_label() == f"{100 * level:g}% interval"
+        top = band.get_paths()[0].vertices[:, 1].max()
+        assert top == pytest.approx(float(ahead.observations.interval(level)[1][-1, 0]))
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        sk.plot.forecast(ahead, level=[80, 95])
 
 
 @pytest.mark.parametrize(

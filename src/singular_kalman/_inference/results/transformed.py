@@ -76,11 +76,14 @@ def _integrated_moments(transform: BoxCox, centre: Array, spread: Array) -> tupl
     safe_centre = xp.where(is_infinite, 0 * one, centre)
     safe_spread = xp.where(is_infinite, 0 * one, spread)
     origin = transform.backward(safe_centre)
-    half_width = (high - low) / 2
+    width = high - low
     mass = first = second = 0 * origin
     for node, node_weight in np.transpose(np.polynomial.legendre.leggauss(_NODES)).tolist():
-        u = low + half_width * (1 + node)
-        weight = node_weight * half_width * xp.exp(-u * u / 2) / math.sqrt(2 * math.pi)
+        # At the floor y may rise like a root. Squaring the nodes' positions makes that smooth.
+        share = (1 + node) / 2
+        u = low + width * xp.where(has_floor, share**2 * one, share * one)
+        du = node_weight * width * xp.where(has_floor, share * one, one / 2)
+        weight = du * xp.exp(-u * u / 2) / math.sqrt(2 * math.pi)
         deviation = transform.backward(safe_centre + safe_spread * u) - origin
         mass = mass + weight
         first = first + weight * deviation
@@ -126,7 +129,7 @@ class Transformed(Record):
         # Nothing is known of a diffuse entry, whose mean is finite but meaningless.
         is_diffuse = xp.isinf(self._spread)
         zero = xp.zeros_like(self._spread)
-        centre = transform.select(xp.where(is_diffuse, zero, self._centre), zero)
+        centre = transform.select(xp.where(is_diffuse, 0 * self._centre, self._centre), zero)
         spread = transform.select(xp.where(is_diffuse, zero, self._spread), zero)
 
         if not tracked(transform) and all_true(transform.power == 0):

@@ -6,6 +6,7 @@
     square_root.py       a factor that is smooth in its covariance, for draws
     precision.py         from a precision matrix to a factor and flat directions
     distributions.py     `Gaussian` and `Conditional`
+    box_cox.py           the transformation of y that an observation may have
     nonlinear.py         `Nonlinear`: a function with noise, in the place of a `Conditional`
     operations.py        `marginal`, `invert` and `update`
     covariance_form.py   conditioning in covariance form, which supplies only derivatives

@@ -81,7 +81,7 @@ class BoxCox(Record):
     def _logs(self, y: Array) -> Array:
         """Return log y, with 0 where there is none, so that derivatives stay finite."""
         xp = namespace(y)
-        return xp.log(xp.where(y > 0, y, constant(1.0, y)))
+        return xp.log(xp.where((y > 0) & (y < math.inf), y, constant(1.0, y)))
 
     def forward(self, y: Array) -> Array:
         """Return z. An entry that is not positive gives −inf, and so cannot pass for a gap."""
@@ -89,7 +89,7 @@ class BoxCox(Record):
         logs = self._logs(y)
         z = logs * _expm1_ratio(self.row * logs)
         z = xp.where(y <= 0, constant(-math.inf, z), z)
-        return self.select(nan_where(xp.isnan(y), z), y)
+        return self.select(xp.where(xp.isfinite(y), z, y), y)
 
     def log_slopes(self, y: Array) -> Array:
         """Return log dz / dy for each entry, and 0 in the gaps."""

@@ -146,7 +146,8 @@ def _require_dense_in_memory(name: str, value: object) -> None:
     if is_chunked(value):
         raise TypeError(
             f"{name} must be held in memory, but is a Dask array. Only the y of log_likelihood, "
-            f"filter, smooth and a family's separate fits may be one. Pass {name}.compute()."
+            "filter, smooth, choose and a family's separate fits may be one. "
+            f"Pass {name}.compute()."
         )
     call = making_dense(value)
     if call is not None:
