@@ -3,8 +3,8 @@
 from . import parts, plot
 from ._choosing.choose import choose
 from ._evaluation.backtest import backtest
+from ._evaluation.backtest_result import Backtest
 from ._evaluation.compare import compare
-from ._evaluation.rolled import Backtest
 from ._fitting.em.em import em
 from ._fitting.em.learned import Learned
 from ._fitting.family.family import Family

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._backend import public
-from ._evaluation.rolled import Backtest, data_and_labels, target_rows
+from ._evaluation.backtest_result import Backtest, data_and_labels, target_rows
 from ._inference.results.base import Estimate
 from ._inference.results.filtered import Filtered
 from ._inference.results.forecast import Forecast, first_row_ahead

@@ -65,7 +65,7 @@ def test_each_series_gets_the_model_of_its_process(shops):
     np.testing.assert_allclose(mean_ahead(shops.model, Y)[:2], TRUTH[T:].T[:2], rtol=0.02)
     np.testing.assert_allclose(shops["swinging"].params[:2], [1.2, -0.8], atol=0.15)
     assert "1 chose ARIMA(2,0,0)" in str(shops)
-    assert str(shops["swinging"]).startswith("ARIMA(2,0,0), the best of")
+    assert str(shops["swinging"]).startswith("ARIMA(2,0,0), chosen from")
 
 
 def test_the_batch_is_its_members_side_by_side(shops):
@@ -80,6 +80,7 @@ def test_the_batch_is_its_members_side_by_side(shops):
         alone = sk.forecast(own.model, Y[name], 4).to_frame()[name]
         pd.testing.assert_frame_equal(ahead.loc[name], alone)
         for part, component in sk.smooth(own.model, Y[name]).components.items():
+            part = "trend" if part == "level" else part  # since another series has a slope too
             np.testing.assert_allclose(
                 smoothed[name].components[part].mean, component.mean, atol=1e-8
             )
@@ -169,6 +170,20 @@ def test_a_series_too_short_for_its_period_gets_no_season():
     assert not names.str.contains(r"season|\[").any()
 
 
+def test_a_short_line_goes_on():
+    with pytest.warns(RuntimeWarning, match="reproduces the series"):
+        fit = sk.choose([1, 2, 3, 4, 5])
+    np.testing.assert_allclose(mean_ahead(fit.model, [1, 2, 3, 4, 5]), [6, 7, 8, 9])
+
+
+@pytest.mark.parametrize("closed", [[6], [5, 6]])
+def test_a_shop_that_is_closed_on_some_days_gets_its_season(closed):
+    week = np.array([20.0, 14, 25, 17, 33, 41, 9])
+    week[closed] = np.nan
+    y = np.tile(week, 10) + 0.2 * NOISE[0, :70]
+    np.testing.assert_allclose(mean_ahead(sk.choose(y, period=7).model, y), week[:4], atol=0.7)
+
+
 def test_a_long_season_is_a_sum_of_harmonics():
     wave = np.sin(np.arange(214) * 2 * np.pi / 70) + np.cos(np.arange(214) * 6 * np.pi / 70)
     y = wave[:210] + 0.1 * RNG.normal(size=210)
@@ -210,6 +225,8 @@ def test_without_separately_the_series_share_a_model(few_candidates, tmp_path):
     np.testing.assert_allclose(found, np.outer([1, 100], TRUTH["growing"][T:]), rtol=0.02)
     with pytest.warns(RuntimeWarning, match="separately=True"):
         sk.choose(Y[["seasonal", "swinging"]] * [100, 1])
+    with pytest.warns(RuntimeWarning, match="no season, since the shortest has only 5"):
+        sk.choose(Y[["seasonal"]].assign(new=Y["seasonal"][-5:]))
 
 
 def test_a_dask_array_is_searched_block_by_block(few_candidates, capsys):

@@ -30,7 +30,7 @@ def families(inputs):
 
 def test_all_fits_are_scored_on_the_steps_that_none_spends(be):
     chosen = ["season", "input"] if be.traces else list(families(OPEN))
-    fits = {name: families(OPEN.tolist())[name].fit(Y.tolist()) for name in chosen}
+    fits = {name: families(OPEN.tolist())[name].fit(be.array(Y)) for name in chosen}
     table = sk.compare(fits, be.array(Y))
     assert list(table) == ["log_likelihood", "parameters", "aicc", "bic"]
     assert table["aicc"].is_monotonic_increasing
@@ -40,11 +40,12 @@ def test_all_fits_are_scored_on_the_steps_that_none_spends(be):
     for name, fit in fits.items():
         if name == "logs":
             before = pd.Series(np.log(Y)).ffill().shift().to_numpy()
-            variance = fit.params[0] * np.where(np.isnan(np.roll(Y, 1)), 2, 1)
+            variance = float(fit.params[0]) * np.where(np.isnan(np.roll(Y, 1)), 2, 1)
             densities = stats.lognorm.logpdf(Y, variance**0.5, scale=np.exp(before))
         else:
-            predicted = sk.filter(fit.model, Y).predicted_observations
-            densities = stats.norm.logpdf(Y, predicted.mean[:, 0], predicted.std[:, 0])
+            predicted = sk.filter(fit.model, be.array(Y)).predicted_observations
+            mean, std = (be.numpy(x)[:, 0] for x in (predicted.mean, predicted.std))
+            densities = stats.norm.logpdf(Y, mean, std)
         value = densities[common].sum()
         p = len(fit.names)
         N = len(common)
@@ -75,6 +76,15 @@ def test_separate_fits_are_ranked_for_each_series(monkeypatch):
     assert np.isinf(found.loc["empty", "aicc"]).all()
     alone = sk.compare({"plain": plain["b"], "season": season["b"]}, table["b"])
     pd.testing.assert_frame_equal(found.loc["b"], alone)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_series_without_logs_stops_no_other():
+    table = pd.DataFrame({"good": Y, "zero": Y * (np.arange(48) > 0), "infinite": np.inf})
+    families = {"plain": level(), "logs": parts.box_cox(level(), 0)}
+    found = sk.compare({name: x.fit(table, separately=True) for name, x in families.items()}, table)
+    assert np.isfinite(found["aicc"]).tolist() == [True, True, True, False, False, False]
+    assert found.loc["zero"].index[0] == "plain"
 
 
 def test_series_that_share_their_parameters_are_added_up():

@@ -50,9 +50,10 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_bound_holds_the_estimate_and_leaves_it_without_an_error(name):
+@pytest.mark.parametrize("method", ["auto", "sequential"], ids=["by values", "by gradients"])
+def test_a_bound_holds_the_estimate_and_leaves_it_without_an_error(name, method):
     build, y, bounds, end = CASES[name]
-    fit = build(free(bounds=bounds)).fit(y)
+    fit = build(free(bounds=bounds)).fit(y, method=method)
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(build(float(end)).fit(y).log_likelihood, abs=1e-5)
     assert np.isclose(fit.params[np.isnan(fit.standard_errors)], end, rtol=1e-12).any()

@@ -41,9 +41,7 @@ def test_a_free_power_is_that_of_scipy(be):
     assert fit.converged
     assert fit.names[-1] == "box_cox.power"
     assert float(fit.params[-1]) == pytest.approx(stats.boxcox(SAMPLE)[1], abs=2e-3)
-    assert fit.log_likelihood == pytest.approx(
-        sk.log_likelihood(fit.model, be.array(SAMPLE)).item()
-    )
+    be.close(sk.log_likelihood(fit.model, be.array(SAMPLE)), fit.log_likelihood, 1e-8)
 
 
 def test_the_errors_allow_for_the_power():
@@ -73,10 +71,20 @@ def test_the_power_does_not_depend_on_the_units_and_keeps_to_its_bounds():
     np.testing.assert_allclose(again.log_likelihood, fit.log_likelihood, atol=1e-4)
 
 
+def test_nor_does_it_after_a_diffuse_start():
+    y = (9 + np.tile([2, 0, -1, -1], 15) + 0.5 * noisy_walk(60) + 0.3 * np.arange(60)) ** 2
+    family = parts.box_cox(level() + parts.seasonal(4), free())
+    fit = family.fit(np.outer([1e-3, 1, 1e3], y)[..., None], separately=True)
+    np.testing.assert_allclose(fit.params[:, -1], 0.5, atol=0.2)
+    np.testing.assert_allclose(fit.params[:, -1], fit.params[1, -1], atol=1e-3)
+    assert fit.log_likelihood[1] == pytest.approx(sk.log_likelihood(fit[1].model, y))
+
+
 def test_the_power_may_be_the_only_parameter():
     model = parts.level(0.04) + parts.noise(0.04)
+    mean_log = np.log(WALK).mean()  # The diffuse level takes one average entry's Jacobian.
     best = optimize.minimize_scalar(
-        lambda x: -sk.log_likelihood(parts.box_cox(model, x), WALK), bounds=(-1, 2)
+        lambda x: x * mean_log - sk.log_likelihood(parts.box_cox(model, x), WALK), bounds=(-1, 2)
     )
     assert parts.box_cox(model, free()).fit(WALK).params[0] == pytest.approx(best.x, abs=1e-3)
 

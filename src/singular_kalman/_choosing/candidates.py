@@ -12,6 +12,8 @@ import enum
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from .. import parts
 from .._fitting.family.family import Family
 from .._fitting.family.free import free
@@ -37,6 +39,7 @@ _LONGEST_DIFFERENCED_SEASON = 60
 
 _FIRST_HARMONICS = 2
 _MOST_HARMONICS = 32
+"""The search doubles the harmonics. With the most, a fit costs as much as a full season of 65."""
 
 _MOST_LAGS = 3
 _MOST_SEASONAL_LAGS = 1
@@ -53,17 +56,36 @@ class Scope(NamedTuple):
 
     period: int
     """1 if it has no season, or is too short for it."""
+    harmonics: int
+    """Those of the first seasons that are tried, or 0 for a state for each step."""
     is_positive: bool
 
 
-def scope_of(period: int, steps: int, is_positive: bool) -> Scope:
-    """Return the scope of a series with so many steps that have data."""
-    is_long_enough = steps >= max(_FEWEST_SEASONS * period, period + _SPARE_STEPS)
-    return Scope(period=period if is_long_enough else 1, is_positive=is_positive)
+def fewest_steps(period: int) -> int:
+    """Return how many values a series needs to be tried with a season."""
+    return max(_FEWEST_SEASONS * period, period + _SPARE_STEPS)
+
+
+def scope_of(period: int, has_data: np.ndarray, is_positive: bool) -> Scope:
+    """Return the scope of a series. `has_data`, (copies, T), marks the steps that have values."""
+    places_seen = min(len(np.unique(np.flatnonzero(own) % period)) for own in has_data)
+    if has_data.sum(axis=1).min() < fewest_steps(period):
+        return Scope(period=1, harmonics=0, is_positive=is_positive)
+
+    harmonics = _FIRST_HARMONICS if period > _LONGEST_FULL_SEASON else 0
+    if places_seen < period:
+        # A shop that is closed on Sundays pins down fewer states: a level, and two for each wave.
+        most = (places_seen - 1) // 2
+        harmonics = min(harmonics or most, most)
+    return Scope(period=period, harmonics=harmonics, is_positive=is_positive)
 
 
 def _most_harmonics(period: int) -> int:
     return min(_MOST_HARMONICS, (period - 1) // 2)
+
+
+def _lead_for(*doubts: bool) -> int:
+    return sum(_CLEAR_LEAD for doubt in doubts if doubt)
 
 
 def _other_harmonics(harmonics: int, period: int) -> list[int]:
@@ -107,8 +129,7 @@ class Structural:
     def handicap(self) -> float:
         has_bare_logs = self.logs and self.period == 1
         grows = self.slope is not Slope.NONE
-        doubts = [self.slope is Slope.UNDAMPED, has_bare_logs, self.logs and grows]
-        return _CLEAR_LEAD * doubts.count(True)
+        return _lead_for(self.slope is Slope.UNDAMPED, has_bare_logs, self.logs and grows)
 
     @property
     def is_allowed(self) -> bool:
@@ -170,8 +191,7 @@ class Arima:
     def handicap(self) -> float:
         has_bare_logs = self.logs and not (self._has_seasonal_terms or self.harmonics)
         grows = self.drift or self.d + self.D > 1 or (self.d > 0 and self.p > 0)
-        doubts = [self.d > 1, has_bare_logs, self.logs and grows]
-        return _LEAD_OF_A_SEARCH + _CLEAR_LEAD * doubts.count(True)
+        return _LEAD_OF_A_SEARCH + _lead_for(self.d > 1, has_bare_logs, self.logs and grows)
 
     @property
     def is_allowed(self) -> bool:
@@ -229,9 +249,8 @@ class Arima:
 Candidate: TypeAlias = Structural | Arima
 
 
-def _first_on_y(period: int) -> Iterator[Candidate]:
+def _first_on_y(period: int, harmonics: int) -> Iterator[Candidate]:
     """The structural ones come first, since a series that one of them reproduces needs no more."""
-    harmonics = _FIRST_HARMONICS if period > _LONGEST_FULL_SEASON else 0
     yield Structural(slope=Slope.NONE)
     yield Structural(slope=Slope.CONSTANT)
     if period > 1:
@@ -250,14 +269,17 @@ def _first_on_y(period: int) -> Iterator[Candidate]:
     yield Arima(p=1, D=1, Q=1, period=period)
     if harmonics:
         yield Arima(p=1, period=period, harmonics=harmonics)
-    else:
-        yield Arima(d=1, q=1, P=1, drift=True, period=period)
-        yield Arima(p=1, P=1, period=period)
+    yield Arima(d=1, q=1, P=1, drift=True, period=period, harmonics=harmonics)
+    yield Arima(p=1, P=1, period=period, harmonics=harmonics)
 
 
 def first_candidates(scope: Scope) -> list[Candidate]:
     """List the candidates with which each series begins."""
-    on_y = [candidate for candidate in _first_on_y(scope.period) if candidate.is_allowed]
+    on_y = [
+        candidate
+        for candidate in _first_on_y(scope.period, scope.harmonics)
+        if candidate.is_allowed
+    ]
     if not scope.is_positive:
         return on_y
     # The other candidates on logs are reached as neighbours.

@@ -17,20 +17,22 @@ from .._fitting.family.family import Family
 from .._fitting.family.free import free
 from .._fitting.family.pick import for_rows
 from .._fitting.family.tree import prototype
-from .._fitting.lazy_fit import compute_blocks
+from .._fitting.lazy_fit import run_blocks
 from .._fitting.result import Fit
 from .._fitting.verdicts import NO_DATA
-from .._inference.intake import matched
+from .._inference.intake import matched, require_usable
 from .._inference.lazy import blocks_of
 from .._linalg.matrices import broadcast, to_host
 from .._model.gaussians.checks import require_flag, whole_period
 from .._model.gaussians.reading import Input, take
 from .._model.model import batch_of
 from .._model.picking import Selection
-from .._model.series import find_gaps
 from .._progress import progress_bar
+from .._tables.labels import has_several_columns
 from .._tables.seasons import usual_period
-from .chosen import separate_fits, single_fit, warn_of_unlike_sizes
+from .._warn import warn
+from .candidates import fewest_steps
+from .chosen import count_inputs, separate_fits, single_fit, warn_of_unlike_sizes
 from .stepwise import Choice, search
 from .trials import Data, last_resort
 
@@ -38,17 +40,19 @@ from .trials import Data, last_resort
 def _effect_of(inputs: Input | None) -> Family | None:
     if inputs is None:
         return None
-    k = inputs.array.shape[-1] if inputs.array.ndim > 1 else 1
-    effect: Family = parts.regression(inputs, coefficients=free(k))
+    effect: Family = parts.regression(inputs, coefficients=free(count_inputs(inputs)))
     return effect
 
 
+def _stand_in(effect: Family | None) -> Family:
+    """Return a family that meets y just as every candidate would."""
+    return last_resort() if effect is None else last_resort() + effect
+
+
 def _meet(y: Any, effect: Family | None, separately: bool) -> tuple[Meeting, Family | None]:
-    """Read y as all candidates will, and cut the effect to its steps."""
-    family = last_resort() if effect is None else last_resort() + effect
-    given = y if is_chunked(y) else take("y", y)
-    has_several_columns = not is_chunked(y) and given.array.ndim > 1 and given.array.shape[-1] > 1
-    met = meet(family, y, separately=separately or has_several_columns, may_be_lazy=True)
+    """Read y, and cut the effect to its steps."""
+    columns_are_series = separately or has_several_columns(y)
+    met = meet(_stand_in(effect), y, separately=columns_are_series, may_be_lazy=True)
     return met, None if effect is None else for_span(effect, met.span)
 
 
@@ -63,18 +67,24 @@ def _flattened(data: Data, batch: tuple[int, ...], rows: np.ndarray) -> Data:
 def _sharing_data(data: Data, batch: tuple[int, ...]) -> Data:
     """Leave out of a shared model's fit the series that are empty, or raise if all of them are."""
     xp = namespace(data.y)
-    has_data = to_host(xp.any(~xp.isnan(data.y), axis=(-2, -1))) > 0
-    rows = np.flatnonzero(np.broadcast_to(has_data, batch))
+    steps = np.broadcast_to(to_host(xp.count_nonzero(~xp.isnan(data.y), axis=(-2, -1))), batch)
+    rows = np.flatnonzero(steps)
     if not rows.size:
         raise ValueError(NO_DATA)
+
+    shortest = steps.ravel()[rows].min()
+    if data.period > 1 and shortest < fewest_steps(data.period) <= steps.max():
+        warn(
+            f"The series of y share one model, which gets no season, since the shortest has only "
+            f"{shortest:.0f} values. Pass separately=True to give each its own."
+        )
     return _flattened(data, batch, rows) if batch else data
 
 
 def _search_block(block: Array, effect: Family | None, period: int) -> list[Choice]:
     """Choose for each series of one block. This is the task that Dask runs."""
     flattened = block.reshape(-1, *block.shape[-2:])
-    family = last_resort() if effect is None else last_resort() + effect
-    _, y = matched(prototype(family), flattened, "auto")
+    _, y = matched(prototype(_stand_in(effect)), flattened, "auto")
     data = Data(y=y, separately=True, effect=effect, period=period)
     return search(data, advance=lambda count, remark: None)
 
@@ -82,31 +92,22 @@ def _search_block(block: Array, effect: Family | None, period: int) -> list[Choi
 def _choose_lazily(
     met: Meeting, effect: Family | None, inputs: Input | None, period: int, progress: bool | None
 ) -> Fit:
-    y, like, blocks = blocks_of(met.model, met.y)
-    batch = y.shape[:-2]
-    series_numbers = np.arange(math.prod(batch)).reshape(batch)
-
+    lazy = blocks_of(met.model, met.y)
+    batch = lazy.y.shape[:-2]
+    like = lazy.like
     delayed = sys.modules["dask"].delayed
-    tasks = []
-    rows_by_block = []
-    for slices, block in blocks.values():
-        rows = series_numbers[slices].ravel()
-        if rows.size:
-            own_effect = None if effect is None else for_rows(effect, batch, rows)
-            tasks.append(delayed(_search_block)(block, delayed(own_effect, traverse=False), period))
-            rows_by_block.append(rows)
 
-    with progress_bar(progress, "series", series_numbers.size, "choose") as advance:
+    def task(block: Any, rows: np.ndarray) -> Any:
+        own_effect = None if effect is None else for_rows(effect, batch, rows)
+        return delayed(_search_block)(block, delayed(own_effect, traverse=False), period)
 
-        def count_series(result: Any) -> None:
-            is_of_a_search = isinstance(result, list) and result and isinstance(result[0], Choice)
-            if is_of_a_search:  # The tasks that make y have results too.
-                advance(len(result), "")
+    def count_series(result: Any) -> int:
+        is_of_a_search = isinstance(result, list) and result and isinstance(result[0], Choice)
+        return len(result) if is_of_a_search else 0
 
-        by_block = compute_blocks(tasks, count_series)
-
+    by_block, order = run_blocks(lazy, task, count_series, progress, "choose")
     found = [choice for choices in by_block for choice in choices]
-    choices = [found[place] for place in np.argsort(np.concatenate(rows_by_block))]
+    choices = [found[place] for place in order]
     if not batch:
         return single_fit(choices[0], inputs, like, labels=None)
     return separate_fits(choices, inputs, like, batch, labels=None)
@@ -124,8 +125,8 @@ def choose(
     """Choose a model for forecasting y, and fit it.
 
     The candidates are levels and trends with seasons, and seasonal ARIMA by a stepwise search, each
-    on y and on its logs. They are ranked as by `compare`, so the choice does not depend on the
-    units.
+    on y and on its logs. They are scored as by `compare`, so the choice does not depend on the
+    units. One that extrapolates boldly must lead by a margin, which the manual lists.
 
     Parameters
     ----------
@@ -133,7 +134,8 @@ def choose(
         NaN marks a missing entry, and pads a shorter series.
     period : int, optional
         The steps in a season, or 1 for none. By default it is the usual one of a dated index, such
-        as 12 for months, and else none. A series with less than two seasons gets none.
+        as 12 for months, and else none. A series gets none unless it has two seasons of
+        values, and six beyond the first.
     inputs : (T, k), optional
         Known inputs, on which every candidate is regressed. They go as for `parts.regression`, and
         a forecast needs their future rows.
@@ -183,7 +185,7 @@ def choose(
     if are_separate:
         data = _flattened(data, batch, np.arange(math.prod(batch)))
     else:
-        find_gaps(met.y, gaps=True, labels=met.labels)  # It refuses infinities.
+        require_usable(met.model, met.y, met.labels)
         data = _sharing_data(data, batch)
 
     with progress_bar(progress, "series", data.count, "choose") as advance:

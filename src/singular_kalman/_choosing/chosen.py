@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import parts
 from .._backend import Array, detach, namespace
+from .._data.given_inputs import as_columns
 from .._fitting.family.tree import member
 from .._fitting.family_messages import listed_series
 from .._fitting.result import Fit, Fits
@@ -26,6 +27,10 @@ from .trials import Trial, last_resort
 
 _MOST_UNLIKE_SIZES = 3
 """Series that share a model draw a warning if their changes differ in size by more than this."""
+
+
+def count_inputs(inputs: Input) -> int:
+    return int(as_columns(inputs).array.shape[-1])
 
 
 class _Builder:
@@ -48,16 +53,12 @@ class _Builder:
         """Return the regression on the inputs. A series that has not used them gets zeros."""
         if self._inputs is None:
             return None
-        k = 1 if self._inputs.array.ndim == 1 else self._inputs.array.shape[-1]
+        k = count_inputs(self._inputs)
         rows = [np.zeros(k) if x.candidate is None else x.params[-k:] for x in trials]
         shape = (*batch, 1, 1, k) if len(trials) > 1 else (k,)
         coefficients = constant(np.reshape(rows, shape), self._like)
         effect: Model = parts.regression(self._inputs, coefficients=coefficients)
         return effect
-
-
-def _reason(trial: Trial) -> str:
-    return trial.message.removeprefix("NOT converged: ")
 
 
 def warn_of_unlike_sizes(y: Array, trial: Trial) -> None:
@@ -82,9 +83,9 @@ def single_fit(choice: Choice, inputs: Input | None, like: Array, labels: Labels
     """Return the fit of one series, or of a batch that shares its model."""
     trial = choice.trial
     if math.isnan(trial.log_likelihood):
-        raise ValueError(f"y must be possible under some model, but {_reason(trial)}.")
+        raise ValueError(f"y must be possible under some model, but {trial.failure}.")
     if not trial.converged:
-        warn(f"choose has found no maximum: {_reason(trial)}.")
+        warn(f"choose has found no maximum: {trial.failure}.")
 
     builder = _Builder(inputs, like)
     model = with_effect(builder.without_effect(trial), builder.effect([trial], batch=()))
@@ -136,7 +137,7 @@ def separate_fits(
     if any(has_failed):
         warn(
             f"choose has found no maximum for {listed_series(has_failed, batch, labels)}. For the "
-            f"first, {_reason(trials[has_failed.index(True)])}. Each has its own message."
+            f"first, {trials[has_failed.index(True)].failure}. Each has its own message."
         )
 
     def as_array(by_series: Any) -> Array:

@@ -21,6 +21,7 @@ from .candidates import Arima, Candidate, Scope, Structural, first_candidates, n
 from .trials import Data, Trial, try_candidate, try_last_resort
 
 _MOST_ROUNDS = 8
+"""That is enough to walk from the first candidates to the highest orders."""
 
 _HOPELESS = 4
 """A path that is this far behind the other in AICc ends, once it has taken its first step."""
@@ -74,6 +75,9 @@ class _Series:
         return any(trial.is_exact for trial in self.trials.values())
 
     def winner(self) -> Trial | None:
+        for trial in self.trials.values():
+            if trial.is_exact:
+                return trial
         scores = self._handicapped() if self.trials else {}
         return self.trials[min(scores, key=scores.__getitem__)] if scores else None
 
@@ -115,9 +119,8 @@ def _begin(data: Data) -> list[_Series]:
     has_data = to_host(xp.isfinite(data.y)).reshape(data.count, -1, T) > 0
     not_positive = data.by_series(to_host(xp.count_nonzero(data.y <= 0, axis=(-2, -1))))
     is_positive = not_positive.sum(axis=1) == 0
-    steps = has_data.sum(axis=2).min(axis=1)
     return [
-        _Series(scope_of(data.period, int(steps[i]), bool(is_positive[i])), has_data[i].ravel())
+        _Series(scope_of(data.period, has_data[i], bool(is_positive[i])), has_data[i].ravel())
         for i in range(data.count)
     ]
 

@@ -50,8 +50,8 @@ _SPARE_ENTRIES = 3
 """A pattern that fits exactly is believed if it has also foretold so many entries."""
 
 _IS_EXACT = (
-    "the model reproduces the series to within rounding, so the likelihood has no maximum; the "
-    "variances are set to the least that the dtype can tell, and the intervals have no width"
+    "the model reproduces the series to within rounding, so the likelihood has no maximum; its "
+    "variances are set to a trace, and its intervals have next to no width"
 )
 _ONE_VALUE = "a single value shows no spread, so its own size is taken for that of a step"
 
@@ -95,13 +95,25 @@ class Trial(NamedTuple):
     log_likelihood: float
     """NaN if the fit has failed."""
     steps_with_data: int
-    converged: bool
-    message: str
+    iterations: int
+    failure: str
+    """Why it has not converged, or "" if it has."""
+    undetermined: str
+    """A note on the parameters that the data do not determine, or ""."""
     is_eligible: bool
     is_exact: bool
     """Whether it reproduces the series."""
     steps: StepScores
     """Flat arrays, with the steps of all copies of the series."""
+
+    @property
+    def converged(self) -> bool:
+        return not self.failure
+
+    @property
+    def message(self) -> str:
+        notes = [verdict(self.failure, self.iterations), self.undetermined]
+        return "; ".join(filter(None, notes))
 
 
 def _sizes(data: Data) -> np.ndarray:
@@ -152,14 +164,6 @@ def _is_safe(candidate: Candidate, family: Family, model: Model, data: Data) -> 
     return is_safe
 
 
-def _message(found: Estimates, i: int, names: tuple[str, ...]) -> str:
-    failure = failure_note(found, i)
-    notes = [verdict(failure, found.iterations[i])]
-    if not failure:
-        notes.append(undetermined_note(names, found.undetermined[i]))
-    return "; ".join(filter(None, notes))
-
-
 def _trials(
     candidate: Candidate | None,
     family: Family,
@@ -197,8 +201,9 @@ def _trials(
             errors=found.errors[i],
             log_likelihood=float(value[i]),
             steps_with_data=int(found.steps_with_data[i]),
-            converged=bool(converged[i]),
-            message=verdict(_IS_EXACT, 0) if has_set_variances[i] else _message(found, i, names),
+            iterations=int(found.iterations[i]),
+            failure=_IS_EXACT if has_set_variances[i] else failure_note(found, i),
+            undetermined=undetermined_note(names, found.undetermined[i] & converged[i]),
             is_eligible=bool(is_eligible[i]),
             is_exact=bool(has_set_variances[i]),
             steps=StepScores(log_density=log_density[i], is_spent=is_spent[i]),
@@ -251,5 +256,5 @@ def try_last_resort(data: Data, advance: Advance) -> list[Trial]:
 
     trials = _trials(None, family, found, data, has_set_variances=is_set)
     for i in np.flatnonzero(has_one_value):
-        trials[i] = trials[i]._replace(message=verdict(_ONE_VALUE, 0))
+        trials[i] = trials[i]._replace(failure=_ONE_VALUE)
     return trials

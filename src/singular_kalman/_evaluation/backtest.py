@@ -23,9 +23,16 @@ from .._fitting.powers import estimate_for_y
 from .._fitting.search.newton_state import Status
 from .._inference import sizes
 from .._inference.estimators import make_result, predict
-from .._inference.intake import filtered_data, matched, require_model
+from .._inference.intake import (
+    matched,
+    require_model,
+    require_usable,
+    transformed_data,
+    unusable_series,
+)
 from .._inference.own_ends import up_to
 from .._inference.results.base import Estimate
+from .._inference.results.interface import states_in
 from .._inference.results.readings import readings
 from .._kalman.reduction.reduced import Reduced, model_of
 from .._kalman.solver import solve, solve_quietly
@@ -33,19 +40,19 @@ from .._kalman.tasks import Filter
 from .._linalg.matrices import broadcast, constant, nan_where, to_host
 from .._linalg.memory import require_work_space
 from .._model.gaussians.box_cox import BoxCox
-from .._model.gaussians.checks import count, require_flag, require_no_infinity, require_values
+from .._model.gaussians.checks import count, require_flag, require_values
 from .._model.gaussians.distributions import Gaussian
-from .._model.gaussians.operations import push
-from .._model.gaussians.reading import take
+from .._model.gaussians.operations import push, with_square_factor
 from .._model.model import Model, batch_of, is_linear, sensor_count, transform_of
 from .._model.series import kind_of_gaps
 from .._model.time_axis import during
 from .._progress import Advance, progress_bar
-from .._tables.labels import Labels, row_name
+from .._tables.labels import Labels, has_several_columns, row_name
 from .._warn import warn
-from .rolled import Backtest
+from .backtest_result import Backtest
 
 _MOST_ITERATIONS = 200
+"""As by default in `Family.fit`, so that a back-test finds what that would."""
 
 _ARRAYS_OF_A_RESULT = 4
 """The means and the spreads are each held twice while they are joined."""
@@ -72,15 +79,14 @@ def _readings_of_linear(
     solver = solve_quietly if is_quiet else solve
     solution = solver(seen, z, Filter(), "auto", gaps, labels)
     filtered = make_result(Estimate, solution, seen, z, method="auto", gaps=gaps)
-    states = during(filtered._states("states"), origins.start, origins.stop)
+    states = during(states_in(filtered), origins.start, origins.stop)
 
     found = []
     for step in range(1, steps + 1):
         # Entry t of a transition leads from row t to row t + 1.
         first = origins.start + step
         stop = origins.stop + step
-        moved = push(states, during(model.transition, first - 1, stop - 1))
-        states = moved._replace(_noise=moved._noise.compressed())
+        states = with_square_factor(push(states, during(model.transition, first - 1, stop - 1)))
         found.append(readings(states, during(model.observation, first, stop)))
     return found
 
@@ -91,7 +97,7 @@ def _run(
     xp = namespace(y)
     shape = (*y.shape[:-2], len(origins), steps, y.shape[-1])
     if is_linear(model):
-        z = filtered_data(model, y, labels)
+        z = transformed_data(model, y, labels)
         found = _readings_of_linear(model, z, origins, steps, labels, is_quiet)
         axis = -2
     else:  # Each forecast is linearised along its own path.
@@ -172,22 +178,18 @@ def _runs_of_family(
 
 def _without_bad_series(model: Model, y: Array, labels: Labels | None) -> Array:
     """Refuse a y that the model cannot take. In a batch, leave such a series out and warn."""
-    xp = namespace(y)
     batch = tuple(y.shape[:-2])
     if not batch:
-        require_no_infinity(y, labels)
-        filtered_data(model, y, labels)  # It refuses what has no logs.
+        require_usable(model, y, labels)
         return y
 
-    is_bad = xp.isinf(y)
-    transform = transform_of(model)
-    if transform is not None:
-        is_bad = is_bad | transform.is_outside(y)
-    is_bad = xp.any(is_bad, axis=(-2, -1), keepdims=True)
+    is_bad = unusable_series(model, y)
     marks = (to_host(is_bad) > 0).ravel().tolist()
     if not any(marks):
         return y
-    fault = "an infinity" if transform is None else "an infinity or a value that is not positive"
+    fault = "an infinity"
+    if transform_of(model) is not None:
+        fault += " or a value that is not positive"
     warn(
         f"backtest leaves out {listed_series(marks, batch, labels)}, since each has {fault}. Mark "
         "such an entry as missing with NaN."
@@ -211,9 +213,9 @@ def _warn_of_missing_forecasts(result: Backtest, labels: Labels | None) -> None:
 def _meet(source: Any, y: Any, inputs: Any) -> Meeting:
     """Meet y. The columns of a table are series, if the model has a single sensor."""
     sensors = sensors_of(source) if isinstance(source, Family) else sensor_count(source)
-    given = take("y", y)
-    has_several_columns = given.array.ndim > 1 and given.array.shape[-1] > 1
-    return meet(source, y, inputs=inputs, separately=has_several_columns and sensors in (1, None))
+    return meet(
+        source, y, inputs=inputs, separately=has_several_columns(y) and sensors in (1, None)
+    )
 
 
 def _take_origins(origins: int, steps: int, T: int) -> range:

@@ -12,14 +12,13 @@ from .._data.meeting import meet
 from .._fitting.ranking import best_first, rank_of, ranking_frame
 from .._fitting.result import Fit, Fits, outcomes_of
 from .._fitting.verdicts import NO_MAXIMUM
-from .._inference.intake import filtered_data
+from .._inference.intake import require_usable, unusable_series
 from .._kalman.reduction.reduced import model_of
 from .._linalg import tolerances
-from .._linalg.matrices import epsilon
+from .._linalg.matrices import epsilon, nan_where
 from .._model.description import Names
 from .._model.gaussians.checks import require_values
 from .._model.model import batch_of
-from .._model.series import find_gaps
 from .._tables.labels import shown
 from .steps import StepScores, entries_by_step, score_steps
 
@@ -78,7 +77,7 @@ def _require_same_data(name: Any, fit: Fit, scored: _Scored, like: Array) -> Non
     eps = epsilon(like)
     of_each_entry = eps**tolerances.SAME_LIKELIHOOD * entries.sum(axis=1)
     allowed = of_each_entry + _ROUNDINGS_OF_A_SUM * eps * np.abs(outcomes.log_likelihood)
-    # Without a maximum, the reported likelihood is all rounding.
+    # Without a maximum, the reported likelihood is all rounding. Only the message tells that.
     has_maximum = np.array([NO_MAXIMUM not in message for message in outcomes.message])
     other_value = has_maximum & ~(np.abs(value - outcomes.log_likelihood) <= allowed)
     other_steps = steps != outcomes.steps_with_data
@@ -101,14 +100,14 @@ def _require_same_data(name: Any, fit: Fit, scored: _Scored, like: Array) -> Non
 def _score(name: Any, fit: Fit, y: Any) -> _Scored:
     try:
         met = meet(model_of(fit.model), y)
-        find_gaps(met.y, gaps=True, labels=met.labels)  # It refuses infinities.
-        filtered_data(met.model, met.y, met.labels)  # It refuses what has no logs.
+        require_values("compare", (met.model, met.y, namespace(met.y).isnan(met.y)))
+        if not isinstance(fit, Fits):
+            require_usable(met.model, met.y, met.labels)
     except ValueError as error:
         raise ValueError(
             f"fits must all be of the same data y, but fits[{shown(name)}] does not suit it. "
             f"{error}"
         ) from error
-    require_values("compare", (met.model, met.y, namespace(met.y).isnan(met.y)))
 
     batch = batch_of(met.model, y=met.y.shape[:-2])
     series = None if met.labels is None else met.labels.series
@@ -118,8 +117,10 @@ def _score(name: Any, fit: Fit, y: Any) -> _Scored:
             f"{tuple(fit.params.shape[:-1])}, and y of {batch}. {_REFIT}"
         )
 
+    # A separate fit has no estimates for a series that it cannot use, unless y is not its own.
+    usable = nan_where(unusable_series(met.model, met.y), met.y)
     scored = _Scored(
-        steps=score_steps(met.model, met.y),
+        steps=score_steps(met.model, usable),
         entries=entries_by_step(met.y, batch),
         batch=batch,
         series=series,
@@ -164,7 +165,9 @@ def compare(fits: Mapping[Any, Fit], y: Any) -> pandas.DataFrame:
         rows = np.arange(len(first.entries))
         if first.series and own.series and own.series != first.series:
             rows = np.array([own.series.index(series) for series in first.series])
-        steps[name] = StepScores(own.steps.log_density[rows], own.steps.is_spent[rows])
+        steps[name] = StepScores(
+            log_density=own.steps.log_density[rows], is_spent=own.steps.is_spent[rows]
+        )
         outcomes[name] = outcomes_of(named[name], first.series)
 
     # A series that a fit has no estimates for spends no steps.
@@ -180,7 +183,8 @@ def compare(fits: Mapping[Any, Fit], y: Any) -> pandas.DataFrame:
     entries = total(first.entries)
     ranks = []
     for name, own_outcomes in outcomes.items():
-        value = total(steps[name].log_density) + 0 * own_outcomes.log_likelihood
+        is_unfitted = np.isnan(own_outcomes.log_likelihood)
+        value = np.where(is_unfitted, np.nan, total(steps[name].log_density))
         columns = (value, own_outcomes.parameters.tolist(), entries, own_outcomes.converged)
         ranks.append([rank_of(name, *row) for row in zip(*columns, strict=True)])
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._backend import Array, detach, namespace
 from .._inference.estimators import make_result
-from .._inference.intake import filtered_data
+from .._inference.intake import transformed_data
 from .._inference.nonlinear.linearised import Use, linearised
 from .._inference.results.filtered import Filtered, has_diffuse_prediction
 from .._kalman.solver import solve_quietly
@@ -36,7 +36,7 @@ class StepScores(NamedTuple):
 
 
 def _of_block(model: Model, y: Array) -> StepScores:
-    z = filtered_data(model, y, labels=None)
+    z = transformed_data(model, y, labels=None)
     gaps = kind_of_gaps(z)
     if not is_linear(model):
         model, z, _ = linearised(model, z, Use.ESTIMATE, "auto", gaps, None)

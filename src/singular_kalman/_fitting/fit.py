@@ -16,7 +16,7 @@ from .._backend import Array, Record, backend, caller, detach, leaves, namespace
 from .._data.columns import listed, with_learned_sensors
 from .._data.meeting import meet
 from .._inference.estimators import log_likelihood
-from .._inference.intake import Method, filtered_data, require_method, suited, total_log_jacobian
+from .._inference.intake import Method, require_method, suited, total_log_jacobian, transformed_data
 from .._inference.nonlinear.user_errors import NO_MODEL
 from .._kalman.digits import NOISE_IS_ROUNDING
 from .._kalman.reduction.reduced import Reduced, model_of
@@ -195,8 +195,8 @@ def _require_same_transform(first: Model, other: Model | None) -> None:
     if powers[0] != powers[1]:
         raise ValueError(
             "build must give parts.box_cox a fixed power, but that changes with the parameters. "
-            "To fit the power, call parts.box_cox(family, free()).fit(y), or compare the "
-            "log_likelihood of fits with several powers."
+            "To fit the power, call parts.box_cox(family, free()).fit(y), or pass fits with "
+            "several powers to compare."
         )
 
 
@@ -309,7 +309,7 @@ def fit(
 
     # The model may have widened the dtype of y, which is also the dtype that `build` is given.
     y_as_given = namespace(data.array).astype(
-        filtered_data(met.model, met.y, met.labels), data.array.dtype
+        transformed_data(met.model, met.y, met.labels), data.array.dtype
     )
     log_jacobian = total_log_jacobian(met.model, met.y)
     linear = is_linear(met.model)

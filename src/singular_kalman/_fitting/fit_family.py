@@ -17,11 +17,10 @@ from .._data.columns import with_learned_sensors
 from .._data.meeting import meet
 from .._data.rebuild import for_series
 from .._inference.estimators import log_likelihood
-from .._inference.intake import Method, filtered_data, require_method
+from .._inference.intake import Method, require_method, require_usable
 from .._linalg.matrices import constant
 from .._model.gaussians.checks import count, require_flag
 from .._model.model import amended, batch_of, sensor_count, snapshot_of
-from .._model.series import find_gaps
 from .._progress import progress_bar
 from .._tables.labels import Labels
 from .family.tree import FamilyTree, member, parameter_index, parameter_names, prototype
@@ -131,8 +130,8 @@ def _fit_in_memory(
         )
     batch = batch_of(met.model, y=met.y.shape[:-2]) if separately else ()
     if not batch:
-        find_gaps(met.y, gaps=True, labels=met.labels)  # It refuses infinities.
-        filtered_data(met.model, met.y, met.labels)  # It refuses what has no logs.
+        require_usable(met.model, met.y, met.labels)
+
     rows = read_start(start, family, batch, met.labels)
 
     with progress_bar(progress, "series", math.prod(batch)) as advance:

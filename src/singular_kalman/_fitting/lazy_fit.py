@@ -13,7 +13,7 @@ from .._backend import Array
 from .._data.meeting import meet
 from .._extras import optional
 from .._inference.intake import matched
-from .._inference.lazy import blocks_of
+from .._inference.lazy import LazyBatch, blocks_of
 from .._progress import progress_bar
 from .family.pick import for_rows
 from .family.tree import FamilyTree, prototype
@@ -50,7 +50,7 @@ def _estimate_block(
     )
 
 
-def compute_blocks(tasks: list[Any], on_result: Callable[[Any], object]) -> list[Any]:
+def _compute(tasks: list[Any], on_result: Callable[[Any], object]) -> list[Any]:
     """Run the tasks on the current scheduler, and pass each result to `on_result` as it arrives."""
     dask = sys.modules["dask"]
     scheduler = dask.base.get_scheduler(collections=tasks)
@@ -67,13 +67,33 @@ def compute_blocks(tasks: list[Any], on_result: Callable[[Any], object]) -> list
         return list(dask.compute(*tasks))
 
 
-def _join(by_block: list[Estimates], series_by_block: list[np.ndarray]) -> Estimates:
-    """Join the estimates of all blocks, in the order of their series' numbers."""
-    order = np.argsort(np.concatenate(series_by_block))
-    fields = {}
-    for name in Estimates._fields:
-        fields[name] = np.concatenate([getattr(found, name) for found in by_block])[order]
-    return Estimates(**fields)
+def run_blocks(
+    lazy: LazyBatch,
+    task: Callable[[Any, np.ndarray], Any],
+    count_series: Callable[[Any], int],
+    progress: bool | None,
+    name: str,
+) -> tuple[list[Any], np.ndarray]:
+    """Run a task for each block, with a progress bar of this name.
+
+    `task` is given a block's data, and its rows in the flattened batch. `count_series` tells how
+    many series a result finishes, which is 0 for the results of the tasks that make y. Returns each
+    block's result, and the order that puts their series, one block after another, as they are in
+    the batch.
+    """
+    batch = lazy.y.shape[:-2]
+    series_numbers = np.arange(math.prod(batch)).reshape(batch)
+    tasks = []
+    rows_by_block = []
+    for slices, block in lazy.blocks.values():
+        rows = series_numbers[slices].ravel()
+        if rows.size:
+            tasks.append(task(block, rows))
+            rows_by_block.append(rows)
+
+    with progress_bar(progress, "series", series_numbers.size, name) as advance:
+        by_block = _compute(tasks, lambda result: advance(count_series(result), ""))
+    return by_block, np.argsort(np.concatenate(rows_by_block))
 
 
 def estimate_blocks(
@@ -82,29 +102,23 @@ def estimate_blocks(
     """Fit each series of the Dask array y, with up to `limit` iterations."""
     met = meet(family, y, may_be_lazy=True)
     family = met.source
-    y, like, blocks = blocks_of(met.model, met.y)
-    batch = y.shape[:-2]
-    series_numbers = np.arange(math.prod(batch)).reshape(batch)
-    rows = read_start(start, family, batch, labels=None)
-
+    lazy = blocks_of(met.model, met.y)
+    batch = lazy.y.shape[:-2]
+    starts = read_start(start, family, batch, labels=None)
     delayed = sys.modules["dask"].delayed
-    tasks = []
-    series_by_block = []
-    for slices, block in blocks.values():
-        series = series_numbers[slices].ravel()
-        if not series.size:
-            continue
+
+    def task(block: Any, rows: np.ndarray) -> Any:
         # The family is one object, which Dask need not search for tasks.
-        own_family = delayed(for_rows(family, batch, series), traverse=False)
-        own_start = None if rows is None else rows[series]
-        tasks.append(delayed(_estimate_block)(own_family, block, own_start, limit, method))
-        series_by_block.append(series)
+        own_family = delayed(for_rows(family, batch, rows), traverse=False)
+        own_start = None if starts is None else starts[rows]
+        return delayed(_estimate_block)(own_family, block, own_start, limit, method)
 
-    with progress_bar(progress, "series", series_numbers.size) as advance:
+    def count_series(result: Any) -> int:
+        return len(result.value) if isinstance(result, Estimates) else 0
 
-        def count_series(result: Any) -> None:
-            if isinstance(result, Estimates):  # The tasks that make y have results too.
-                advance(len(result.value), "")
-
-        by_block = compute_blocks(tasks, count_series)
-    return JoinedBlocks(estimates=_join(by_block, series_by_block), like=like, batch=batch)
+    by_block, order = run_blocks(lazy, task, count_series, progress, "fit")
+    fields = {
+        name: np.concatenate([getattr(found, name) for found in by_block])[order]
+        for name in Estimates._fields
+    }
+    return JoinedBlocks(estimates=Estimates(**fields), like=lazy.like, batch=batch)

@@ -5,6 +5,11 @@ to its maximum. That gives the *profile* ℓ(λ). A free power maximises the pro
 method on differences. A joint search would follow a sharply curved ridge instead, since λ changes
 the scale of all variances.
 
+A diffuse start takes d entries' worth of information, but the Jacobian counts all entries. So a
+change of units, y → c y, would tilt the profile by d λ log c. The search therefore takes d average
+entries out of the Jacobian, which is the same as measuring y in units of its geometric mean. The
+fit still reports the plain log-likelihood.
+
 With the other estimates θ(λ), and their covariance V at a given λ,
 
     Var λ = −1 / ℓ″,        Cov θ = V + θ′ θ′ᵀ Var λ,        Cov(θ, λ) = θ′ Var λ.
@@ -13,7 +18,6 @@ With the other estimates θ(λ), and their covariance V at a given λ,
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +26,7 @@ from .._inference.intake import matched
 from .._kalman.solver import solve_quietly
 from .._kalman.tasks import Task
 from .._linalg import tolerances
-from .._linalg.matrices import broadcast, constant, epsilon, nan_where, to_host
+from .._linalg.matrices import broadcast, constant, epsilon, indicator, nan_where, or_one, to_host
 from .._model.description import description_of, facts_of, ingredients
 from .._model.gaussians.box_cox import BoxCox
 from .._model.model import Model, batch_of, transform_of
@@ -72,6 +76,9 @@ class _Profile:
         self._separately = separately
         self._limit = limit
         self._method = method
+        diffuse = prototype(family).initial.diffuse
+        self._flat_directions = 0 if diffuse is None else diffuse.shape[-1]
+        self._tilt = self._spent_logs()
 
     def _by_fit(self, x: Array) -> np.ndarray:
         """Add up a number of each series of y, over those that share their parameters."""
@@ -107,136 +114,163 @@ class _Profile:
             is_not_positive=is_not_positive,
         )
 
+    def _spent_logs(self) -> np.ndarray:
+        """Return d times the mean of log y, in which each sensor counts alike, for each fit."""
+        xp = namespace(self.y)
+        is_counted = xp.isfinite(self.y) & (self.y > 0)
+        logs = xp.log(xp.where(is_counted, self.y, constant(1.0, self.y)))
+        counts = xp.sum(indicator(is_counted, logs), axis=-2)
+        mean_logs = xp.sum(logs, axis=-2) / or_one(counts)
+        return self._flat_directions * self._by_fit(mean_logs) / self.y.shape[-1]
+
+    def height(self, powers: np.ndarray, found: Estimates) -> np.ndarray:
+        """Return the profile without its tilt, or −inf where the power is of no use.
+
+        That is so where the transformation has left nothing but rounding of the data's changes.
+        """
+        is_usable = (found.status != Status.UNBOUNDED) & ~np.isnan(found.value)
+        return np.where(is_usable, found.value - (powers - 1) * self._tilt, -math.inf)
+
     def at(self, powers: np.ndarray, wanted: np.ndarray, advance: Advance) -> Estimates:
         """Fit the series that are marked as `wanted`. The others get no estimates."""
         power = constant(powers.reshape((*self._shape_of_fits, 1, 1, 1)), self.y)
-        is_skipped = constant((~wanted).reshape((*self._shape_of_fits, 1, 1)) * 1.0, self.y) > 0
-        y = nan_where(is_skipped, self.y)
+        is_wanted = constant(wanted.reshape((*self._shape_of_fits, 1, 1)).astype(float), self.y) > 0
+        y = nan_where(~is_wanted, self.y)
         return self.under(BoxCox(power=power), y, lambda count, remark: advance(0, remark))
 
 
-class _Point(NamedTuple):
-    """A power for each series, and what the fits around it have found."""
+class _Climb:
+    """Newton's method on the profile of each series. All arrays have a row for each."""
 
-    power: np.ndarray
-    found: Estimates
-    slope: np.ndarray
-    curvature: np.ndarray
-    """−ℓ″."""
-    drift: np.ndarray
-    """(series, p). θ′."""
+    def __init__(self, profile: _Profile, low: float, high: float, advance: Advance) -> None:
+        self._profile = profile
+        self._low = low
+        self._high = high
+        self._advance = advance
+        self._step = _STEP_FACTOR * epsilon(profile.y) ** tolerances.POWER_STEP
 
+    def _heights(self, powers: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Estimates]:
+        found = self._profile.at(powers, rows, self._advance)
+        return self._profile.height(powers, found), found
 
-def _merit(found: Estimates) -> np.ndarray:
-    """Rank last a power that has left nothing but rounding of the data's changes."""
-    is_usable = (found.status != Status.UNBOUNDED) & ~np.isnan(found.value)
-    return np.where(is_usable, found.value, -math.inf)
+    def begin(self, given: np.ndarray) -> None:
+        """Set out from the `given` powers. Where those are NaN, take the best of a grid."""
+        count = self._profile.count
+        is_open = np.isnan(given)
+        self.power = given.copy()
+        if is_open.any():
+            grid = np.linspace(self._low, self._high, _GRID_POINTS)
+            heights = [self._heights(np.full(count, x), is_open)[0] for x in grid]
+            self.power[is_open] = grid[np.argmax(heights, axis=0)][is_open]
 
+        self.height, self.found = self._heights(self.power, np.ones(count, bool))
+        self.radius = np.full(count, _FIRST_RADIUS)
+        self.slope = np.zeros(count)
+        self.curvature = np.zeros(count)
+        """−ℓ″."""
+        self.drift = np.zeros_like(self.found.params)
+        """(series, p). θ′."""
+        self._differentiate(np.isfinite(self.height))
 
-def _first_powers(
-    profile: _Profile, given: np.ndarray, low: float, high: float, advance: Advance
-) -> np.ndarray:
-    """Take the best power of a grid, for the series whose `given` start is NaN."""
-    is_open = np.isnan(given)
-    if not is_open.any():
-        return given
-    grid = np.linspace(low, high, _GRID_POINTS)
-    merits = [_merit(profile.at(np.full(profile.count, x), is_open, advance)) for x in grid]
-    return np.where(is_open, grid[np.argmax(merits, axis=0)], given)
+    def _differentiate(self, rows: np.ndarray) -> None:
+        """Take central differences for the series that are marked in `rows`."""
+        if not rows.any():
+            return
+        h = self._step
+        below, found_below = self._heights(self.power - h, rows)
+        above, found_above = self._heights(self.power + h, rows)
+        self.slope[rows] = ((above - below) / (2 * h))[rows]
+        self.curvature[rows] = ((2 * self.height - above - below) / h**2)[rows]
+        self.drift[rows] = ((found_above.params - found_below.params) / (2 * h))[rows]
 
+    def _newton_step(self) -> np.ndarray:
+        """Return the step to the top within the bounds. Without a top it is 1 uphill."""
+        step = np.where(self.curvature > 0, self.slope / self.curvature, np.sign(self.slope))
+        within_bounds: np.ndarray = np.clip(self.power + step, self._low, self._high) - self.power
+        return within_bounds
 
-def _examine(
-    profile: _Profile, point: _Point, rows: np.ndarray, step: float, advance: Advance
-) -> None:
-    """Find the derivatives at the point, for the series that are marked in `rows`."""
-    below = profile.at(point.power - step, rows, advance)
-    above = profile.at(point.power + step, rows, advance)
-    point.slope[rows] = ((above.value - below.value) / (2 * step))[rows]
-    point.curvature[rows] = ((2 * point.found.value - above.value - below.value) / step**2)[rows]
-    point.drift[rows] = ((above.params - below.params) / (2 * step))[rows]
+    @property
+    def gain(self) -> np.ndarray:
+        """What that step would add to the profile."""
+        step = self._newton_step()
+        gain: np.ndarray = step * (self.slope - np.maximum(self.curvature, 0) * step / 2)
+        return gain
 
+    @property
+    def is_running(self) -> np.ndarray:
+        running: np.ndarray = (self.gain > _TOLERANCE) & (self.radius >= self._step**2)
+        return running
 
-def _with_power(point: _Point, is_on_a_bound: np.ndarray) -> Estimates:
-    """Append the power to the other estimates, with the covariances of the module's formula."""
-    found = point.found
-    is_undetermined = ~(point.curvature > 0) & ~is_on_a_bound & ~np.isnan(found.value)
-    has_variance = (point.curvature > 0) & ~is_on_a_bound
-    error = np.where(has_variance, point.curvature, math.inf) ** -0.5
+    def take_step(self) -> None:
+        """Move the running series that gain by it, and shrink the radius of the others."""
+        running = self.is_running
+        step = np.where(running, np.clip(self._newton_step(), -self.radius, self.radius), 0)
+        power = np.clip(self.power + step, self._low, self._high)
+        height, found = self._heights(power, running)
 
-    def appended(x: np.ndarray, column: np.ndarray) -> np.ndarray:
-        return np.hstack([x, column[:, None]])
+        moved = running & (height > self.height)
+        self.radius = np.where(running & ~moved, np.abs(step) / _SHRINKING, self.radius)
+        self.power[moved] = power[moved]
+        self.height[moved] = height[moved]
+        for own_field, new_field in zip(self.found, found, strict=True):
+            own_field[moved] = new_field[moved]
+        self._differentiate(moved)
 
-    loading = appended(np.nan_to_num(point.drift) * error[:, None], error)
-    loading[~has_variance, -1] = math.nan
-    at_given_power = np.pad(found.cov, ((0, 0), (0, 1), (0, 1)))
-    cov = at_given_power + loading[:, :, None] * loading[:, None, :]
-    errors = np.hypot(appended(found.errors, 0 * error), loading)
-    cov[np.isnan(errors)[:, :, None] | np.isnan(errors)[:, None, :]] = math.nan
-    return found._replace(
-        params=appended(found.params, point.power),
-        cov=cov,
-        errors=errors,
-        undetermined=appended(found.undetermined, is_undetermined),
-        capped=appended(found.capped, np.zeros(len(error), bool)),
-    )
+    def estimates(self) -> Estimates:
+        """Append the power to the other estimates, with the covariances of the module's formula."""
+        found = self.found
+        is_unfinished = ~(self.gain <= _TOLERANCE_IF_STALLED)
+        status = np.select(
+            [self.is_running, is_unfinished], [Status.RUNNING, Status.STALLED], found.status
+        )
+
+        is_on_a_bound = (self.power <= self._low) | (self.power >= self._high)
+        has_variance = (self.curvature > 0) & ~is_on_a_bound
+        is_undetermined = ~has_variance & ~is_on_a_bound & ~np.isnan(found.value)
+        error = np.where(has_variance, self.curvature, math.inf) ** -0.5
+
+        # The covariance is that at the given power, plus the outer product of this vector.
+        loading = np.column_stack([np.nan_to_num(self.drift) * error[:, None], error])
+        loading[~has_variance, -1] = math.nan
+        errors = np.hypot(np.pad(found.errors, ((0, 0), (0, 1))), loading)
+        cov = (
+            np.pad(found.cov, ((0, 0), (0, 1), (0, 1))) + loading[:, :, None] * loading[:, None, :]
+        )
+        cov[np.isnan(errors)[:, :, None] | np.isnan(errors)[:, None, :]] = math.nan
+        return found._replace(
+            params=np.column_stack([found.params, self.power]),
+            cov=cov,
+            errors=errors,
+            undetermined=np.column_stack([found.undetermined, is_undetermined]),
+            capped=np.pad(found.capped, ((0, 0), (0, 1))),
+            status=status,
+            gain=np.fmax(found.gain, self.gain),
+        )
 
 
 def _maximise_profile(
     profile: _Profile, slot: Slot, given: np.ndarray, limit: int, advance: Advance
 ) -> Estimates:
-    eps = epsilon(profile.y)
+    """Find the power of the `slot`, from each series' `given` start, which is NaN for none."""
     (entry,) = slot.entries.values()
-    region = slot.kind.region.each((), Limits(eps=eps, steps=profile.y.shape[-2]))
+    region = slot.kind.region.each((), Limits(eps=epsilon(profile.y), steps=profile.y.shape[-2]))
     low = max(region.low, entry.low)
     high = min(region.high, entry.high)
-    if ((given < low) | (given > high)).any():
+    is_outside = (given < low) | (given > high)
+    if is_outside.any():
         raise ValueError(
-            f"start must have a power from {low:g} to {high:g}, but has "
-            f"{given[(given < low) | (given > high)][0]:g}. Check that it is in the order of names."
+            f"start must have a power from {low:g} to {high:g}, but has {given[is_outside][0]:g}. "
+            "Check that it is in the order of names."
         )
 
-    power = _first_powers(profile, given, low, high, advance)
-    found = profile.at(power, np.ones(profile.count, bool), advance)
-    unknown = np.full(profile.count, math.nan)
-    point = _Point(
-        power=power.copy(),
-        found=found,
-        slope=unknown.copy(),
-        curvature=unknown.copy(),
-        drift=np.zeros_like(found.params),
-    )
-
-    difference_step = _STEP_FACTOR * eps**tolerances.POWER_STEP
-    radius = np.full(profile.count, _FIRST_RADIUS)
-    running = np.isfinite(_merit(found))
-    is_searched = running.copy()
-    moved = running
-    for iteration in range(limit + 1):
-        if moved.any():
-            _examine(profile, point, moved, difference_step, advance)
-        newton = np.where(point.curvature > 0, point.slope / point.curvature, np.sign(point.slope))
-        full_step = np.clip(point.power + newton, low, high) - point.power
-        gain = full_step * (point.slope - np.maximum(point.curvature, 0) * full_step / 2)
-        has_stalled = radius < difference_step**2
-        running = running & (gain > _TOLERANCE) & ~has_stalled
-        if iteration == limit or not running.any():
+    climb = _Climb(profile, low, high, advance)
+    climb.begin(given)
+    for _ in range(limit):
+        if not climb.is_running.any():
             break
-
-        step = np.where(running, np.clip(newton, -radius, radius), 0)
-        trial_power = np.clip(point.power + step, low, high)
-        trial = profile.at(trial_power, running, advance)
-        moved = running & (_merit(trial) > found.value)
-        radius = np.where(moved, radius, np.abs(trial_power - point.power) / _SHRINKING)
-        point.power[moved] = trial_power[moved]
-        for own, new in zip(found, trial, strict=True):
-            own[moved] = new[moved]
-
-    is_stuck = is_searched & ~running & ~(gain <= _TOLERANCE_IF_STALLED)
-    found.status[running] = Status.RUNNING
-    found.status[is_stuck] = Status.STALLED
-    found.gain[running | is_stuck] = gain[running | is_stuck]
+        climb.take_step()
     advance(profile.count, "")
-    return _with_power(point, is_on_a_bound=(point.power <= low) | (point.power >= high))
+    return climb.estimates()
 
 
 @np.errstate(all="ignore")  # A series without a likelihood has NaN throughout.
@@ -261,7 +295,7 @@ def estimate_for_y(
         profile = _Profile(family, y, start, separately, limit, method)
         return profile.under(transform, profile.y, advance)
 
-    # The power is the last parameter.
+    # The transformation is the root of the tree, so its power is the last parameter.
     (slot,) = own_slots(family)
     (entry,) = slot.entries.values()
     inner_start = None if start is None else start[:, :-1]

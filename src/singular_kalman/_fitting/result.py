@@ -160,7 +160,9 @@ class Fit(Record):
         chosen = []
         if self._rankings is not None:
             (ranking,) = self._rankings
-            chosen = [f"{ranking[0].name}, the best of {len(ranking)} by AICc"] if ranking else []
+            chosen = (
+                [f"{ranking[0].name}, chosen from {len(ranking)} candidates"] if ranking else []
+            )
         return [
             *chosen,
             f"Maximum likelihood on {self._size} steps: {self.message}",

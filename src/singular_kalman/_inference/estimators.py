@@ -29,7 +29,7 @@ from .._model.simulation import draw
 from .._model.time_axis import during, time_length
 from .._tables.labels import Labels
 from . import sizes
-from .intake import Method, filtered_data, in_density_of_y, require_model, take_data
+from .intake import Method, in_density_of_y, require_model, take_data, transformed_data
 from .lazy import estimate_lazily
 from .nonlinear import simulate as simulation
 from .nonlinear.linearised import Use, linearised
@@ -88,7 +88,7 @@ def _estimate(
     """Filter or smooth data that are held in memory."""
     source, y, labels = take_data(source, data, method, inputs=inputs)
     model = model_of(source)
-    y = filtered_data(model, y, labels)
+    y = transformed_data(model, y, labels)
     if not is_linear(model):
         found_gaps = find_gaps(y, gaps, labels)
         model, y, _ = linearised(model, y, Use.ESTIMATE, method, found_gaps, labels, limit=limit)
@@ -156,7 +156,7 @@ def log_likelihood(
         require_model(model, method)
         return estimate_lazily(log_likelihood, model, y, inputs, method=method, gaps=gaps)
     model, given, labels = take_data(model, y, method, inputs=inputs)
-    y = filtered_data(model_of(model), given, labels)
+    y = transformed_data(model_of(model), given, labels)
     found_gaps = find_gaps(y, gaps, labels)
     sizes.require_room_for_work(model, y, method, found_gaps)
     if isinstance(model, Model) and not is_linear(model):
@@ -252,7 +252,7 @@ def predict(
     which is above 0 for a stream.
     """
     model = model_of(source)
-    y = filtered_data(model, y, labels)
+    y = transformed_data(model, y, labels)
     T, m = y.shape[-2:]
     gaps = find_gaps(y, gaps=True, labels=labels)
     sizes.require_room_to_forecast(model, steps, y, gaps)

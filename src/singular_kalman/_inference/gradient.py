@@ -22,7 +22,7 @@ from .._model.model import Model, require_linear, transform_of
 from .._model.series import find_gaps
 from .._warn import warn
 from . import sizes
-from .intake import Method, filtered_data, in_density_of_y, take_data
+from .intake import Method, in_density_of_y, take_data, transformed_data
 
 _OF_THE_GRADIENT = nan_warning("log_likelihood_gradient", "Differentiate log_likelihood twice.")
 
@@ -96,7 +96,7 @@ def log_likelihood_gradient(
     """
     source, given, labels = take_data(model, y, method, inputs=inputs)
     model = model_of(source)
-    y = filtered_data(model, given, labels)
+    y = transformed_data(model, given, labels)
     require_linear(
         model,
         "log_likelihood_gradient",

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import Any, Literal, TypeAlias
 
-from .._backend import Array
+from .._backend import Array, namespace
 from .._data.future import Future
 from .._data.meeting import fit_together, meet
 from .._data.rebuild import for_span
@@ -17,6 +17,7 @@ from .._data.span import Span
 from .._kalman.reduction.reduced import Reduced, model_of, reduce
 from .._kalman.schedule.strategy import METHODS
 from .._linalg.matrices import to_host, zeros
+from .._model.gaussians.checks import require_no_infinity
 from .._model.gaussians.reading import take
 from .._model.model import Model, batch_of, transform_of
 from .._tables.labels import Labels
@@ -85,7 +86,7 @@ def take_data(
     return reduced_like(source, met.model), met.y, met.labels
 
 
-def filtered_data(model: Model, y: Array, labels: Labels | None) -> Array:
+def transformed_data(model: Model, y: Array, labels: Labels | None) -> Array:
     """Return what the filter takes for y: y itself, unless the model transforms it."""
     transform = transform_of(model)
     if transform is None:
@@ -95,7 +96,7 @@ def filtered_data(model: Model, y: Array, labels: Labels | None) -> Array:
 
 
 def in_density_of_y(log_density: Array, model: Model, y: Array) -> Array:
-    """Turn the log-density of `filtered_data`, (*batch,), into that of y."""
+    """Turn the log-density of `transformed_data`, (*batch,), into that of y."""
     transform = transform_of(model)
     if transform is None:
         return log_density
@@ -108,3 +109,21 @@ def total_log_jacobian(model: Model, y: Array) -> float:
         return 0.0
     of_each_series = in_density_of_y(zeros(batch_of(model, y=y.shape[:-2]), y), model, y)
     return float(to_host(of_each_series).sum())
+
+
+def require_usable(model: Model, y: Array, labels: Labels | None) -> None:
+    """Refuse a y that holds an infinity, or an entry that the model cannot transform."""
+    require_no_infinity(y, labels)
+    transform = transform_of(model)
+    if transform is not None:
+        transform.require_inside(y, labels)
+
+
+def unusable_series(model: Model, y: Array) -> Array:
+    """Mark the series that `require_usable` would refuse, (*batch, 1, 1)."""
+    xp = namespace(y)
+    is_unusable = xp.isinf(y)
+    transform = transform_of(model)
+    if transform is not None:
+        is_unusable = is_unusable | transform.is_outside(y)
+    return xp.any(is_unusable, axis=(-2, -1), keepdims=True)

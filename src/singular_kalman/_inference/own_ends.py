@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, backend, namespace, tracked, tree_map
+from .._backend import Array, Record, backend, namespace, tracked, tree_map
 from .._data.future import Future
 from .._data.label_warnings import labels_of_forecast
-from .._linalg.matrices import broadcast, pad, taken, to_host, zeros
+from .._linalg.matrices import broadcast, of_one_width, taken, to_host, zeros
 from .._model.batch_axes import aligned, with_rank
 from .._model.description import OWN_ARRAYS
 from .._model.gaussians.distributions import make_gaussian
@@ -25,7 +25,7 @@ from .._model.picking import Selection
 from .._model.time_axis import during
 from .._tables.continue_index import whole_index
 from .._tables.labels import Labels
-from .intake import filtered_data, take_data
+from .intake import take_data, transformed_data
 from .results.forecast import Forecast, forecast_of
 
 Predictor = Callable[[Model, Array], Forecast]
@@ -72,34 +72,60 @@ def up_to(model: Model, stop: int) -> Model:
     return with_description(cut, OWN_ARRAYS)
 
 
-def _in_one_form(result: Forecast, rank: int) -> tuple[Any, ...]:
-    """List what a forecast is made of, with all `rank` batch axes and in one form."""
+class _Group(Record):
+    """What a forecast is made of, in a form that is the same for all groups of series.
+
+    Each array has all batch axes, and an axis for the steps.
+    """
+
+    mean: Array
+    factor: Array
+    cov: Array | None
+    """It carries the derivatives, if there are any."""
+    flat: Array
+    """The flat directions, of which there may be none."""
+    model: Model
+
+
+def _as_group(result: Forecast, rank: int) -> _Group:
     states = result.states
-    mean = states._mean[..., None]
-    flat = states.diffuse
-    if flat is None:
-        flat = zeros((1, mean.shape[-2], 0), mean)
+    mean = states._mean
+    n = mean.shape[-1]
+    flat = zeros((n, 0), mean) if states.diffuse is None else states.diffuse
     cov = states._noise.cov if tracked(states) else None
-    arrays = with_rank((mean, states._noise.factor, cov, flat), rank + 3)
+
     # A forecast does not use its model's start, whose form may differ between the groups.
-    n = mean.shape[-2]
     no_start = make_gaussian(zeros((n,), mean), no_noise(n, mean))
     model = with_description(result._model._replace(initial=no_start), OWN_ARRAYS)
-    return (*arrays, aligned(model, rank))
+    return _Group(
+        mean=with_rank(mean, rank + 2),
+        factor=with_rank(states._noise.factor, rank + 3),
+        cov=with_rank(cov, rank + 3),
+        flat=with_rank(flat, rank + 3),
+        model=aligned(model, rank),
+    )
 
 
-def _joined(groups: Sequence[Any], sizes: Sequence[int], order: np.ndarray) -> Any:
-    """Concatenate the trees of groups of series, whose first axis is the batch's."""
+def _joined(groups: Sequence[_Group], rows: Sequence[np.ndarray], batch: tuple[int, ...]) -> _Group:
+    """Put groups, which have one batch axis, at their `rows` of the flattened batch."""
+    factors = of_one_width([group.factor for group in groups])
+    flats = of_one_width([group.flat for group in groups])
+    alike = [
+        group._replace(factor=factor, flat=flat)
+        for group, factor, flat in zip(groups, factors, flats, strict=True)
+    ]
+    order = np.argsort(np.concatenate(rows))
 
     def join(*arrays: Array) -> Array:
-        if arrays[0].ndim > 3:  # Factors and flat directions may differ in width.
-            width = max(x.shape[-1] for x in arrays)
-            arrays = tuple(pad(x, right=width - x.shape[-1]) for x in arrays)
+        xp = namespace(arrays[0])
         core = np.broadcast_shapes(*(x.shape[1:] for x in arrays))
-        whole = [broadcast(x, (size, *core), core=0) for x, size in zip(arrays, sizes, strict=True)]
-        return taken(namespace(whole[0]).concat(whole, axis=0), order, 0)
+        whole = [
+            broadcast(x, (len(own), *core), core=0) for x, own in zip(arrays, rows, strict=True)
+        ]
+        return xp.reshape(taken(xp.concat(whole, axis=0), order, 0), (*batch, *core))
 
-    return tree_map(join, *groups)
+    joined: _Group = tree_map(join, *alike)
+    return joined
 
 
 def _from_rows(model: Model, y: Array, last: np.ndarray, steps: int, run: Predictor) -> Forecast:
@@ -114,20 +140,16 @@ def _from_rows(model: Model, y: Array, last: np.ndarray, steps: int, run: Predic
         own_y = y[..., : row + 1, :]
         if is_linear(model):
             own_y = selection.of_array(broadcast(own_y, batch))
-            groups.append(_in_one_form(run(selection.of_arrays_in(own_model), own_y), rank=1))
+            groups.append(_as_group(run(selection.of_arrays_in(own_model), own_y), rank=1))
         else:  # A function may hold arrays of the whole batch.
-            whole = _in_one_form(run(own_model, own_y), rank=len(batch))
+            whole = _as_group(run(own_model, own_y), rank=len(batch))
             groups.append(tree_map(selection.of_array, whole))
         rows_of_groups.append(rows)
 
-    order = np.argsort(np.concatenate(rows_of_groups))
-    joined = _joined(groups, list(map(len, rows_of_groups)), order)
-    mean, factor, cov, flat, ahead = tree_map(
-        lambda x: namespace(x).reshape(x, (*batch, *x.shape[1:])), joined
-    )
-    diffuse = flat if flat.shape[-1] else None
-    states = make_gaussian(mean[..., 0], Noise(factor=factor, cov=cov), diffuse)
-    return forecast_of(states, ahead, y, labels=None)
+    joined = _joined(groups, rows_of_groups, batch)
+    diffuse = joined.flat if joined.flat.shape[-1] else None
+    states = make_gaussian(joined.mean, Noise(factor=joined.factor, cov=joined.cov), diffuse)
+    return forecast_of(states, joined.model, y, labels=None)
 
 
 def forecast_from_own_ends(
@@ -147,15 +169,24 @@ def forecast_from_own_ends(
             "Those have their times already."
         )
     later = Future(beyond, future.times) if beyond else None
-    met, data, labels = take_data(source, y, method, inputs=inputs, future=later)
+    try:
+        met, data, labels = take_data(source, y, method, inputs=inputs, future=later)
+    except ValueError as error:
+        if beyond < steps:
+            error.add_note(
+                f'With origin="last", {beyond} of the {steps} steps lie beyond the rows of y. Only '
+                "those need further inputs and times."
+            )
+        raise
     assert isinstance(met, Model)
-    filtered = filtered_data(met, data, labels)
+    filtered = transformed_data(met, data, labels)
 
     xp = namespace(data)
     T = data.shape[-2]
     batch = batch_of(met, y=data.shape[:-2])
     last = np.broadcast_to(_last_rows(xp.any(~xp.isnan(data), axis=-1)), batch)
-    last = np.minimum(last, T + beyond - steps - 1).clip(0)  # which moves only an empty series
+    # An empty series goes with the one that ends last.
+    last = np.minimum(last, T + beyond - steps - 1).clip(0)
 
     def run(model: Model, own_y: Array) -> Forecast:
         is_whole_batch = own_y.shape[:-2] == data.shape[:-2]

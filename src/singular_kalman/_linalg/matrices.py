@@ -249,6 +249,12 @@ def pad(x: Array, left: int = 0, right: int = 0, top: int = 0, bottom: int = 0) 
     return x
 
 
+def of_one_width(factors: Sequence[Array]) -> list[Array]:
+    """Add columns of zeros up to the widest, which leaves the covariance of a factor as it is."""
+    width = max(x.shape[-1] for x in factors)
+    return [pad(x, right=width - x.shape[-1]) for x in factors]
+
+
 def block_diagonal(a: Array, b: Array) -> Array:
     """Return [[a, 0], [0, b]]. Neither block need be square."""
     a_rows, a_columns = a.shape[-2:]

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, builder, leaves, namespace, tree_map
-from .._linalg.matrices import constant, mm, pad, plus, taken, zeros
+from .._linalg.matrices import constant, mm, of_one_width, plus, taken, zeros
 from .components import Component, Components, distinct
 from .description import (
     PART_TYPES,
@@ -48,24 +48,36 @@ from .picking import Selection
 from .terms import Terms, terms
 
 
-def _states_by_component(members: Iterable[Model]) -> dict[str, list[str]]:
-    """List the states that each component has in any member, in the order in which they come."""
-    found: dict[str, dict[str, None]] = collections.defaultdict(dict)
-    for member in members:
-        for component in components_in(member).parts:
-            found[component.name] |= dict.fromkeys(member.names[component.start : component.stop])
-    return {name: list(states) for name, states in found.items()}
+class _Layout:
+    """The components of the batch, each with the states that it has in any member.
 
+    A component whose states are among those of another joins that one, as a level joins a trend.
+    """
 
-def _places(member: Model, states: dict[str, list[str]]) -> tuple[int, ...]:
-    """Return where each of a member's states stands in the batch."""
-    pairs = [(name, state) for name, own in states.items() for state in own]
-    place_of = {pair: place for place, pair in enumerate(pairs)}
-    return tuple(
-        place_of[component.name, state]
-        for component in components_in(member).parts
-        for state in member.names[component.start : component.stop]
-    )
+    def __init__(self, members: Iterable[Model]) -> None:
+        found: dict[str, dict[str, None]] = collections.defaultdict(dict)
+        for member in members:
+            for own in components_in(member).parts:
+                found[own.name] |= dict.fromkeys(member.names[own.start : own.stop])
+
+        self.home = {}
+        """The batch's component for each of the members'."""
+        for name, states in found.items():
+            larger = (other for other in found if states and states.keys() < found[other].keys())
+            self.home[name] = max(larger, key=lambda other: len(found[other]), default=name)
+
+        self.states = {name: list(found[name]) for name in self.home.values()}
+        pairs = [(name, state) for name, states in self.states.items() for state in states]
+        self.names = distinct([state for _, state in pairs])
+        self._place_of = {pair: place for place, pair in enumerate(pairs)}
+
+    def places(self, member: Model) -> tuple[int, ...]:
+        """Return where each of a member's states stands in the batch."""
+        return tuple(
+            self._place_of[self.home[own.name], state]
+            for own in components_in(member).parts
+            for state in member.names[own.start : own.stop]
+        )
 
 
 def _complete_terms(member: Model) -> Terms:
@@ -80,7 +92,7 @@ def _complete_terms(member: Model) -> Terms:
 
 
 def _embedded(alike: Sequence[Terms], places: tuple[int, ...], n: int) -> Terms:
-    """Stack members of one layout, and put their states at these places among n."""
+    """Stack members of one form, and put their states at these places among n."""
     xp = namespace(alike[0].A)
     t: Terms = tree_map(lambda *x: xp.stack(x), *alike)
     P = constant(np.eye(n)[:, list(places)], t.A)
@@ -95,39 +107,37 @@ def _embedded(alike: Sequence[Terms], places: tuple[int, ...], n: int) -> Terms:
     )
 
 
-def _joined(*arrays: Array) -> Array:
-    """Concatenate batches of matrices. Columns of zeros leave a factor's covariance as it is."""
-    width = max(x.shape[-1] for x in arrays)
-    return namespace(arrays[0]).concat([pad(x, right=width - x.shape[-1]) for x in arrays], axis=0)
-
-
-def _stacked_terms(members: Sequence[Model], states: dict[str, list[str]]) -> Terms:
+def _stacked_terms(members: Sequence[Model], layout: _Layout) -> Terms:
     """Return the terms of the batch, (members, 1, rows, columns)."""
-    n = sum(map(len, states.values()))
+    n = len(layout.names)
     all_terms = [_complete_terms(member) for member in members]
-    rows_by_layout = collections.defaultdict(list)
+    rows_by_form = collections.defaultdict(list)
     for row, (member, t) in enumerate(zip(members, all_terms, strict=True)):
         widths = tuple(x.shape[-1] for x in leaves(t))
-        rows_by_layout[_places(member, states), widths].append(row)
+        rows_by_form[layout.places(member), widths].append(row)
 
     groups = [
         _embedded([all_terms[row] for row in rows], places, n)
-        for (places, _), rows in rows_by_layout.items()
+        for (places, _), rows in rows_by_form.items()
     ]
-    order = np.argsort(np.concatenate(list(rows_by_layout.values())))
-    stacked: Terms = tree_map(lambda *x: taken(_joined(*x), order, 0), *groups)
+    order = np.argsort(np.concatenate(list(rows_by_form.values())))
+    stacked: Terms = tree_map(
+        lambda *x: taken(namespace(x[0]).concat(of_one_width(x), axis=0), order, 0), *groups
+    )
     return stacked
 
 
-def _components(members: Sequence[Model], states: dict[str, list[str]], like: Array) -> Components:
+def _components(members: Sequence[Model], layout: _Layout, like: Array) -> Components:
     """Return the components of the batch, whose offsets are (members, 1, 1, 1)."""
     xp = namespace(like)
     nothing = zeros((1, 1), like)
-    offsets = [{x.name: x.offset for x in components_in(member).parts} for member in members]
+    offsets = [
+        {layout.home[x.name]: x.offset for x in components_in(member).parts} for member in members
+    ]
 
     parts = []
     start = 0
-    for name, own in states.items():
+    for name, own in layout.states.items():
         own_offsets = [by_name.get(name) for by_name in offsets]
         offset = None
         if any(x is not None for x in own_offsets):
@@ -144,7 +154,7 @@ def _transform(members: Sequence[Model], like: Array) -> BoxCox | None:
         return None
     nothing = zeros((1, 1), like)
     powers = [nothing if x is None else x.power for x in transforms]
-    applies = constant([[[[float(x is not None)]]] for x in transforms], like)
+    applies = constant([[[[0.0 if x is None else 1.0]]] for x in transforms], like)
     return BoxCox(power=namespace(like).stack(powers)[:, None, ...], applies=applies)
 
 
@@ -162,12 +172,12 @@ def _make(members: Sequence[Model], shape: Sequence[int], effect: Model | None =
     arguments = {"members": tuple(members), "shape": shape, "effect": effect}
     members, priority = unify({f"series {i}": (x, x._priority) for i, x in enumerate(members)})
 
-    states = _states_by_component(members)
-    flat_terms = _stacked_terms(members, states)
+    layout = _Layout(members)
+    flat_terms = _stacked_terms(members, layout)
     like = flat_terms.A
     t, components, transform = tree_map(
         lambda x: namespace(x).reshape(x, (*shape, *x.shape[1:])),
-        (flat_terms, _components(members, states, like), _transform(members, like)),
+        (flat_terms, _components(members, layout, like), _transform(members, like)),
     )
 
     def noise(factor: Array) -> Noise:
@@ -179,7 +189,7 @@ def _make(members: Sequence[Model], shape: Sequence[int], effect: Model | None =
         make_gaussian(t.mean[..., 0, 0, :], noise(t.start[..., 0, :, :]), diffuse, priority),
         make_conditional(t.A, t.b[..., 0, :], noise(t.process), priority),
         observation._replace(_components=components),
-        distinct([state for own in states.values() for state in own]),
+        layout.names,
     )
     if effect is not None:
         batch = batch + effect

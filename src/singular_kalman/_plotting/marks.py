@@ -109,20 +109,23 @@ def draw_estimate(
     ax: Axes, times: np.ndarray, estimate: Any, column: int, levels: Sequence[float], label: str
 ) -> None:
     """Draw one column of anything with a `mean`, a `std` and an `interval`, as a line in bands."""
-    is_known = np.isfinite(one_series(estimate.std, "A plot")[:, column])
 
-    def known(x: Any) -> np.ndarray:  # A diffuse state has no estimate yet.
+    def shown(x: Any, unless_infinite: Any) -> np.ndarray:
+        """Leave out what is not known yet, as of a diffuse state."""
+        is_known = np.isfinite(one_series(unless_infinite, "A plot")[:, column])
         return np.where(is_known, one_series(x, "A plot")[:, column], np.nan)
 
     intervals = [estimate.interval(level) for level in levels]
     marker = "o" if len(times) == 1 else ""
-    (line,) = ax.plot(times, known(estimate.mean), linewidth=1.2, label=label, marker=marker)
+    (line,) = ax.plot(
+        times, shown(estimate.mean, estimate.std), linewidth=1.2, label=label, marker=marker
+    )
 
     # The narrower bands of a fan are darker, also in the legend.
     opacities = np.linspace(_BAND_OPACITY, _FAINTEST_BAND, len(levels))[::-1].tolist()
     for level, (lower, upper), alpha in zip(levels, intervals, opacities, strict=True):
         style = {"color": line.get_color(), "alpha": alpha, "label": interval_label(level)}
-        draw_band(ax, times, known(lower), known(upper), **style)
+        draw_band(ax, times, shown(lower, upper), shown(upper, upper), **style)
     ax.legend()
     tidy_time_axis(ax, times)
 

@@ -91,6 +91,12 @@ def labels_of(value: Any) -> Labels | None:
     return Labels(index=index, columns=columns)
 
 
+def has_several_columns(value: Any) -> bool:
+    """Tell a table that has more than one column."""
+    labels = labels_of(value)
+    return labels is not None and len(labels.columns) > 1
+
+
 def is_truth_value(label: object) -> bool:
     """Tell the labels True and False, which Python takes for equal to 1 and 0."""
     return isinstance(label, bool | np.bool_)

@@ -17,6 +17,12 @@ _DAYS_IN_A_WEEK = 7
 _MOST_STEPS_OF_A_DAY = 288
 """That is a step of five minutes. Shorter steps have the hour as their season, or the minute."""
 
+_SHORTEST_GAP = 1.5
+"""A step of so many median steps is a gap."""
+
+_USUAL_SHARE = 0.3
+"""A day of the week counts if it comes more than this share as often as the commonest."""
+
 _SHORTEST_DAY = 0.9
 """In days. A step of a day may lack an hour where the clocks change."""
 
@@ -33,26 +39,31 @@ def _within_a_day(times: Any, step: np.timedelta64) -> int:
     return 1
 
 
+def _within_a_week(times: Any, days: float) -> int:
+    """Return the days of the week that the data usually have, such as five trading days."""
+    if len(times) < _DAYS_IN_A_WEEK:
+        return _DAYS_IN_A_WEEK if round(days) == 1 else 1
+    counts = times.day_of_week.value_counts()
+    usual_days = int(np.count_nonzero(counts > counts.max() * _USUAL_SHARE))
+    # Every second or third day goes through all days of the week, and has no weekly season.
+    return 1 if usual_days == _DAYS_IN_A_WEEK and round(days) > 1 else usual_days
+
+
 def _of_dates(times: Any) -> int:
     if times.tz is not None:
         times = local_times(times)
     steps = np.diff(np.unique(np.asarray(times)))
     if not len(steps):
         return 1
-    step = np.sort(steps)[(len(steps) - 1) // 2]
-    days = float(np.mean(steps[2 * steps < 3 * step] / _DAY))  # Half months differ in length.
 
+    # Months and half months differ in length, so the steps are averaged, apart from gaps.
+    median = np.sort(steps)[(len(steps) - 1) // 2]
+    days = float(np.mean(steps[steps / median < _SHORTEST_GAP] / _DAY))
     if days < _SHORTEST_DAY:
-        return _within_a_day(times, step)
-    if round(days) == 1:  # Trading days have a week of five.
-        has_a_whole_week = len(times) >= _DAYS_IN_A_WEEK
-        return int(times.day_of_week.nunique()) if has_a_whole_week else _DAYS_IN_A_WEEK
+        return _within_a_day(times, median)
     if round(days) < _DAYS_IN_A_WEEK:
-        return 1
-    months = round(12 * days / _DAYS_IN_A_YEAR)
-    if days > 3 * _DAYS_IN_A_WEEK and round(days) != 4 * _DAYS_IN_A_WEEK:
-        return 12 // months if 12 % months == 0 else 1
-    return round(_DAYS_IN_A_YEAR / days)
+        return _within_a_week(times, days)
+    return max(1, round(_DAYS_IN_A_YEAR / days))
 
 
 def _of_counts(counts: Any, reading: Any) -> int:
@@ -70,7 +81,10 @@ def usual_period(index: Any) -> int:
     if reading is None:
         return 1
     times = reading.times.dropna()
-    if isinstance(times, sys.modules["pandas"].DatetimeIndex):
+    pd = sys.modules["pandas"]
+    if isinstance(times, pd.TimedeltaIndex):
+        times = pd.Timestamp(0) + times
+    if isinstance(times, pd.DatetimeIndex):
         return _of_dates(times)
     if times.dtype.kind in "iuf":
         return _of_counts(times, reading)

@@ -18,13 +18,10 @@ from ._making import Fitting, part
 _POWERS = regions.Between(-1.0, 2.0)
 """The powers that a fit searches: from reciprocals to squares."""
 
-_LIKELY_POWERS = (0.0, 1.0)
-
 
 def _fitting(arguments: Arguments) -> Fitting:
-    power = Kind(
-        rank=0, region=_POWERS, guess=lambda slot, data: for_all_series(_LIKELY_POWERS, data)
-    )
+    # `_fitting/powers.py` tries the whole region, so any guess will do.
+    power = Kind(rank=0, region=_POWERS, guess=lambda slot, data: for_all_series([0.0], data))
     return Fitting(kinds={"power": power})
 
 
@@ -43,8 +40,8 @@ def _facts(arguments: Arguments, facts: Facts) -> Facts:
 def box_cox(model: Model, power: Any) -> Model:
     """Let a model hold for (y^power − 1) / power, which for the power 0 is log y.
 
-    y must be positive, and is passed as it is. The likelihood is that of y itself, and so can be
-    compared between powers. The `observations` of results, their tables and plots, and draws of y
+    y must be positive, and is passed as it is. The likelihood is that of y itself, so that
+    `compare` can rank powers. The `observations` of results, their tables and plots, and draws of y
     have the units of y. States, signals and components stay transformed.
 
     The power applies to all sensors. A `free()` one is sought from −1 to 2. Apply this part last,

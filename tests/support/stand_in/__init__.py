@@ -31,9 +31,9 @@ _TYPES = """dtype finfo iinfo issubdtype isdtype result_type integer floating bo
 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128 inf nan"""
 _VIEWS = "broadcast_to diagonal expand_dims flip moveaxis squeeze swapaxes transpose"
 _KERNELS = """abs all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax ceil
-concatenate copysign cos count_nonzero cumsum exp eye full full_like invert isfinite isinf isnan
-left_shift log log1p log2 max maximum min minimum ones ones_like power right_shift round sin sqrt
-sort stack sum take tanh tril where zeros zeros_like"""
+concatenate copysign cos count_nonzero cumsum exp expm1 eye full full_like invert isfinite isinf
+isnan left_shift log log1p log2 max maximum min minimum ones ones_like power right_shift round sin
+sqrt sort stack sum take tanh tril where zeros zeros_like"""
 
 
 def _module(name, real, members):

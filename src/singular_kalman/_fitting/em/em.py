@@ -18,7 +18,13 @@ from ..._backend import Array, all_true, detach, namespace, public, snapshot
 from ..._data.column_checks import require_varying
 from ..._data.columns import sensors_to_remember
 from ..._inference.estimators import log_likelihood
-from ..._inference.intake import Method, filtered_data, require_model, take_data, total_log_jacobian
+from ..._inference.intake import (
+    Method,
+    require_model,
+    take_data,
+    total_log_jacobian,
+    transformed_data,
+)
 from ..._kalman.failures import require_no_conflict, require_pinned, require_success
 from ..._kalman.reduction.reduced import Reduced, model_of
 from ..._linalg.matrices import epsilon, mm
@@ -252,7 +258,7 @@ def em(
     require_values("em", (suited, data))
     _require_data(data)
     as_given = data
-    data = filtered_data(suited, as_given, labels)
+    data = transformed_data(suited, as_given, labels)
     log_jacobian = total_log_jacobian(suited, as_given)
     gaps = find_gaps(data, gaps=True, labels=labels)
     problem = Problem(terms(suited), data[..., None, :], method, gaps)

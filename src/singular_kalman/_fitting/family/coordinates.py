@@ -21,7 +21,7 @@ import numpy as np
 
 from ..starts.statistics import Summary
 from .box import Box
-from .free import Entry
+from .free import Entry, bounds_of
 from .regions import OPEN, CoordinateMap, Limits, Style, narrowed
 from .slots import Slot
 
@@ -163,6 +163,8 @@ class Coordinates(Box):
         """Starts that are this close count as neighbours."""
 
         self._scales = self._find_scales(slots, sizes)
+        self.is_narrowed = self._find_narrowed()
+        """Marks the coordinates whose box the user's bounds have narrowed."""
         self._scale_bounds()
         self._mean_origin = guess
         self._mean_basis = self._find_mean_basis(data, sizes, weights)
@@ -188,13 +190,16 @@ class Coordinates(Box):
                 scales[:, places[i, j]] = std[:, i] / std[:, j]
         return scales
 
+    def _find_narrowed(self) -> np.ndarray:
+        """Mark the bounded parameters, except variances whose bounds allow all that they may be."""
+        low, high = bounds_of(self._index)
+        least = np.where(self.is_variance, 0, -np.inf)
+        is_narrowed: np.ndarray = (low > least) | (high < np.inf)
+        return is_narrowed
+
     def _scale_bounds(self) -> None:
         """Give a bounded parameter one scale for all series, so that they share one box."""
-        has_bounds = np.array([entry.is_bounded for entry in self._index])
-        self.is_bounded = has_bounds & ~(self.is_variance & (self.high == np.inf))
-        """Marks the coordinates whose box the user has narrowed."""
-        self.is_bounded |= self.is_variance & np.array([entry.low > 0 for entry in self._index])
-        for place in np.flatnonzero(self.is_bounded & ~self.is_pure):
+        for place in np.flatnonzero(self.is_narrowed & ~self.is_pure):
             scale = np.median(self._scales[:, place])
             if self.high[place] > self.low[place]:
                 scale = min(scale, self.high[place] - self.low[place])

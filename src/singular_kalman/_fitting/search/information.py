@@ -63,9 +63,19 @@ def _within_box(objective: BatchObjective, x: np.ndarray) -> np.ndarray:
 
 
 def _true_steps(objective: BatchObjective, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Reverse the steps that would leave the box, and round them as adding them to x will."""
-    moved: np.ndarray = x + np.where(_within_box(objective, x + steps), steps, -steps)
-    return moved - x
+    """Reverse the steps that would leave the box, and round them as adding them to x will.
+
+    A step that fits neither way goes halfway to the further bound.
+    """
+    moved = x + np.where(_within_box(objective, x + steps), steps, -steps)
+    fits = _within_box(objective, moved)
+    if not fits.all():
+        low = objective.coordinates.low
+        high = objective.coordinates.high
+        further_bound = np.where(x - low > high - x, low, high)
+        moved = np.where(fits, moved, (x + further_bound) / 2)
+    true_steps: np.ndarray = moved - x
+    return true_steps
 
 
 def _at_centres(at_points: Sample, slope: np.ndarray, information: np.ndarray) -> Sample:

@@ -317,7 +317,7 @@ def choose_starts(
     x = coordinates.inner(guesses.params[:, series], series)
 
     # Variances with a given start are scaled only if all have one, which keeps their ratios.
-    may_be_scaled = coordinates.is_variance & ~coordinates.is_bounded
+    may_be_scaled = coordinates.is_variance & ~coordinates.is_narrowed
     noises = may_be_scaled & ~guesses.is_given
     if not noises.any():
         noises = may_be_scaled

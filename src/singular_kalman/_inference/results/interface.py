@@ -41,3 +41,8 @@ def sensor_names_in(result: Estimate | Forecast) -> tuple[Any, ...]:
 def state_names_in(result: Estimate | Forecast) -> tuple[str, ...]:
     """Return the names of the model's states."""
     return result._model.names
+
+
+def states_in(result: Estimate) -> Gaussian:
+    """Return the estimates as one Gaussian, whose last batch axis is time."""
+    return result._states("states")

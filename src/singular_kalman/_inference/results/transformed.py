@@ -65,6 +65,8 @@ def _integrated_moments(transform: BoxCox, centre: Array, spread: Array) -> tupl
     has_pole = rate < 0
 
     # log y rises with u by spread / base. So y² times the density peaks near twice that.
+    # The divisor is kept large enough for the limit of the shift, and above 0 if there is no
+    # spread.
     shift = 2 * spread / xp.maximum(base, 2 * spread / _LARGEST_SHIFT + indicator(spread == 0, one))
     high = reach + shift
     high = xp.where(has_pole, xp.minimum(high, xp.maximum(edge, _NEAREST_POLE * one) - 1), high)

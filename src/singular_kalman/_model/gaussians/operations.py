@@ -121,7 +121,7 @@ def _times_vector(matrix: Array, x: Array) -> Array:
     return mm(x[..., None, :], matrix.mT)[..., 0, :]
 
 
-def _with_square_factor(gaussian: Gaussian) -> Gaussian:
+def with_square_factor(gaussian: Gaussian) -> Gaussian:
     return gaussian._replace(_noise=gaussian._noise.compressed())
 
 
@@ -156,7 +156,7 @@ def push(
 def marginal(prior: Gaussian, conditional: Conditional) -> Gaussian:
     """Return p(y) = ∫ p(y | x) p(x) dx. All leading axes are batch axes."""
     (prior, conditional), priority = _checked_arguments(prior, conditional)
-    return _with_square_factor(push(prior, conditional, priority))
+    return with_square_factor(push(prior, conditional, priority))
 
 
 class _Inversion(Record):
@@ -272,7 +272,7 @@ def invert(prior: Gaussian, conditional: Conditional) -> tuple[Gaussian, Conditi
     predicted = push(prior, conditional, priority)
     offset = prior._mean - _times_vector(inversion.gain, predicted._mean)
     posterior = make_conditional(inversion.gain, offset, inversion.noise, priority)
-    return _with_square_factor(predicted), posterior
+    return with_square_factor(predicted), posterior
 
 
 def _checked_y(y: Array, labels: Labels | None, prior: Gaussian, conditional: Conditional) -> Array:

@@ -21,7 +21,7 @@ from ...._model.series import find_gaps
 from ...._tables.labels import entry
 from ...._warn import warn
 from ...estimators import make_result
-from ...intake import filtered_data, take_data
+from ...intake import take_data, transformed_data
 from ...results.smoothed import Smoothed
 from ...sizes import require_room_for_mode
 from ..equations import ModelEquation, as_conditional, at_the_start, equations_of
@@ -151,7 +151,7 @@ def mode(model: Model | Reduced, y: Any, *, start: Any = None, max_iterations: i
     limit = count("max_iterations", max_iterations, 1)
     source, data, labels = take_data(model, y, "auto")
     given_model = model_of(source)
-    data = filtered_data(given_model, data, labels)
+    data = transformed_data(given_model, data, labels)
     gaps = find_gaps(data, True, labels)
     require_room_for_mode(given_model, data)
     plain_model, plain_y = detach((given_model, data))
