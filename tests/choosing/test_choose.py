@@ -132,6 +132,7 @@ def test_every_backend_chooses_alike(be, few_candidates):
     be.close(mean_ahead(found[1].model, be.array(y[1])), mean_ahead(expected.model, y)[1], 1e-3)
 
 
+@pytest.mark.filterwarnings("error")
 def test_awkward_series_get_forecasts_and_bad_ones_stop_no_other():
     def last(*values):
         return np.r_[np.full(24 - len(values), np.nan), values]
@@ -156,8 +157,11 @@ def test_awkward_series_get_forecasts_and_bad_ones_stop_no_other():
     assert "infinity" in fit["infinite"].message
     assert np.isnan(fit.params[-2:]).all()
 
-    with pytest.warns(RuntimeWarning, match="found no parameters for 2 of 10"):
-        ahead = sk.forecast(fit.model, y.iloc[:, :8], 1).observations
+    ahead = sk.forecast(fit.model, y.iloc[:, :8], 1).observations
+    with pytest.warns(RuntimeWarning) as caught:
+        of_all = sk.forecast(fit.model, y, 1).observations
+    assert "found no parameters for 2 of 10" in str(caught[0].message)
+    np.testing.assert_allclose(of_all.mean[:8], ahead.mean, atol=1e-9)
     np.testing.assert_allclose(ahead.mean[:7, 0, 0], [7, 0, 2.4, 3, 4, 6, 4], atol=1e-6)
     np.testing.assert_allclose(ahead.std[:7, 0, 0], [0, 0, 0, 0, 4, 2, 0], atol=1e-3)
     assert 3 < ahead.mean[7, 0, 0] < 5
@@ -176,12 +180,41 @@ def test_a_short_line_goes_on():
     np.testing.assert_allclose(mean_ahead(fit.model, [1, 2, 3, 4, 5]), [6, 7, 8, 9])
 
 
-@pytest.mark.parametrize("closed", [[6], [5, 6]])
-def test_a_shop_that_is_closed_on_some_days_gets_its_season(closed):
-    week = np.array([20.0, 14, 25, 17, 33, 41, 9])
-    week[closed] = np.nan
-    y = np.tile(week, 10) + 0.2 * NOISE[0, :70]
-    np.testing.assert_allclose(mean_ahead(sk.choose(y, period=7).model, y), week[:4], atol=0.7)
+@pytest.mark.parametrize(("period", "open_steps"), [(7, 6), (7, 5), (24, 12), (70, 35)])
+def test_steps_that_are_never_observed_spoil_neither_the_others_nor_themselves(period, open_steps):
+    rng = np.random.default_rng(period)
+    steps = np.arange(period)
+    pattern = 100 + 10 * (rng.normal(size=period) if period < 60 else np.sin(steps * np.pi / 35))
+    y = np.tile(np.where(steps < open_steps, pattern, np.nan), 8)
+    y += 0.2 * rng.normal(size=len(y))
+    found = sk.forecast(sk.choose(y, period=period).model, y, period).observations.mean[:, 0]
+    np.testing.assert_allclose(found[:open_steps], pattern[:open_steps], atol=0.7)
+    np.testing.assert_allclose(found, 100, atol=35)
+
+
+def test_logs_of_a_short_skewed_series_do_not_explode():
+    y = [0.119, 0.873, 0.341, 13.59, 0.051, 0.816, 1.005, 81.878]
+    assert sk.forecast(sk.choose(y).model, y, 12).observations.mean.max() < 10 * max(y)
+
+
+def test_a_later_zero_under_logs_is_a_gap_and_stops_no_other(shops):
+    y = Y.copy()
+    y.iloc[-1, 0] = 0
+    with pytest.warns(RuntimeWarning, match=r"y\['growing'\] at 2017Q4, which is 0 .* logs"):
+        found = mean_ahead(shops.model, y)
+    np.testing.assert_allclose(found, mean_ahead(shops.model, y.replace(0, np.nan)))
+
+
+def test_a_series_without_its_name_warns(shops):
+    with pytest.warns(RuntimeWarning, match=r"pass fit\['growing'\].model"):
+        sk.forecast(shops.model, Y["growing"].to_numpy(), 1)
+
+
+def test_inputs_that_cannot_be_used_warn(few_candidates):
+    with pytest.warns(RuntimeWarning, match="do not determine regression.planned"):
+        sk.choose(Y["seasonal"], inputs=pd.DataFrame({"planned": STEPS >= T}, QUARTERS))
+    with pytest.warns(RuntimeWarning, match="too few values"):
+        sk.choose(Y["seasonal"], inputs=RNG.normal(size=(T, 80)))
 
 
 def test_a_long_season_is_a_sum_of_harmonics():
@@ -195,7 +228,8 @@ def test_a_long_season_is_a_sum_of_harmonics():
 def test_inputs_enter_every_candidate(few_candidates, tmp_path):
     price = pd.DataFrame({"price": NOISE[3]}, QUARTERS)
     y = pd.DataFrame({"up": Y["swinging"] + 9 * price["price"], "new": Y["growing"][-2:]})[:T]
-    fit = again(sk.choose(y, inputs=price[:T], separately=True), tmp_path)
+    with pytest.warns(RuntimeWarning, match=r"y\['new'\].*too few values"):
+        fit = again(sk.choose(y, inputs=price[:T], separately=True), tmp_path)
     assert fit["up"].to_frame().loc["regression.price", "estimate"] == pytest.approx(9, abs=0.2)
     assert fit["new"].names == ("level.variance",)
     found = mean_ahead(fit.model, y, inputs=price[T:])

@@ -133,6 +133,14 @@ def test_an_origin_before_the_start_is_pinned_down_gives_no_forecast():
     assert found.scores().loc[1, "mae"] == pytest.approx(1)
 
 
+def test_a_past_of_zeros_gives_a_mean_but_no_spread():
+    with pytest.warns(RuntimeWarning, match="no maximum"):
+        found = sk.backtest(parts.level(free()), [0, 0, 0, 0, 2, 3], steps=1, origins=2)
+    np.testing.assert_allclose(found.std.ravel(), [np.nan, 1], rtol=1e-4)
+    expected = [1.5, 2.5**0.5, np.nan, 1, stats.norm.logpdf(1)]
+    np.testing.assert_allclose(found.scores().loc[1], expected, rtol=1e-4)
+
+
 def test_the_plot_has_the_data_and_each_forecast():
     found = sk.backtest(MODELS["season"](), Y.rename("$1 or $2"), steps=3, origins=4)
     ax = sk.plot.backtest(found, history=6)
@@ -160,6 +168,8 @@ def run(source=None, y=Y, **options):
         (lambda: run(level(), refit=0), "refit must be at least 1"),
         (lambda: run(level().fit(Y)), "Pass fit.model"),
         (lambda: run(MODELS["powers"](), -Y), "positive"),
+        (lambda: run(sk.choose), "Pass a family"),
+        (lambda: run().to_frame([0.8, 0.9]), "one probability"),
         (lambda: run().scores(period=1.5), "positive whole number"),
         (lambda: run().scores(period=40), "less than the 33 rows"),
         (lambda: sk.plot.backtest(run(), step=3), "at most"),

@@ -37,6 +37,12 @@ _LONGEST_FULL_SEASON = 24
 _LONGEST_DIFFERENCED_SEASON = 60
 """Up to this period, ARIMA may still take a seasonal difference. Beyond it a fit is too slow."""
 
+_PERSISTENCE = (0.9, 0.9999)
+"""The bounds on a stationary season's coefficient, from one that drifts to one that is fixed."""
+
+_LARGEST_LEVERAGE = 4
+"""Harmonics may carry at most so many times a value's variance to a step that is never observed."""
+
 _FIRST_HARMONICS = 2
 _MOST_HARMONICS = 32
 """The search doubles the harmonics. With the most, a fit costs as much as a full season of 65."""
@@ -56,9 +62,12 @@ class Scope(NamedTuple):
 
     period: int
     """1 if it has no season, or is too short for it."""
-    harmonics: int
-    """Those of the first seasons that are tried, or 0 for a state for each step."""
     is_positive: bool
+    most_harmonics: int = 0
+    """0 if the season has a state for each step."""
+    has_unseen_steps: bool = False
+    """Whether some steps of the season are never observed, as a shop's Sundays."""
+    has_inner_gaps: bool = False
 
 
 def fewest_steps(period: int) -> int:
@@ -66,32 +75,47 @@ def fewest_steps(period: int) -> int:
     return max(_FEWEST_SEASONS * period, period + _SPARE_STEPS)
 
 
+def _harmonics_that_interpolate(is_seen: np.ndarray, most: int) -> int:
+    """Return how many harmonics the seen steps of a season determine well at all the others too."""
+    period = len(is_seen)
+    for count in range(1, most + 1):
+        angles = 2 * np.pi * np.outer(np.arange(period), np.arange(1, count + 1)) / period
+        waves = np.column_stack([np.ones(period), np.cos(angles), np.sin(angles)])
+        weights = waves @ np.linalg.pinv(waves[is_seen])
+        is_determined = np.count_nonzero(is_seen) >= waves.shape[1]
+        if not is_determined or np.sum(weights**2, axis=1).max() > _LARGEST_LEVERAGE:
+            return count - 1
+    return most
+
+
 def scope_of(period: int, has_data: np.ndarray, is_positive: bool) -> Scope:
     """Return the scope of a series. `has_data`, (copies, T), marks the steps that have values."""
-    places_seen = min(len(np.unique(np.flatnonzero(own) % period)) for own in has_data)
-    if has_data.sum(axis=1).min() < fewest_steps(period):
-        return Scope(period=1, harmonics=0, is_positive=is_positive)
+    if period == 1 or has_data.sum(axis=1).min() < fewest_steps(period):
+        return Scope(period=1, is_positive=is_positive)
 
-    harmonics = _FIRST_HARMONICS if period > _LONGEST_FULL_SEASON else 0
-    if places_seen < period:
-        # A shop that is closed on Sundays pins down fewer states: a level, and two for each wave.
-        most = (places_seen - 1) // 2
-        harmonics = min(harmonics or most, most)
-    return Scope(period=period, harmonics=harmonics, is_positive=is_positive)
+    steps_by_copy = [np.flatnonzero(own) for own in has_data]
+    is_seen = np.all([np.bincount(x % period, minlength=period) for x in steps_by_copy], axis=0)
+    has_unseen_steps = not is_seen.all()
+    longest_full_season = _LONGEST_DIFFERENCED_SEASON if has_unseen_steps else _LONGEST_FULL_SEASON
 
-
-def _most_harmonics(period: int) -> int:
-    return min(_MOST_HARMONICS, (period - 1) // 2)
+    most_harmonics = 0
+    if period > longest_full_season:
+        most_harmonics = min(_MOST_HARMONICS, (period - 1) // 2)
+        if has_unseen_steps:
+            most_harmonics = _harmonics_that_interpolate(is_seen, most_harmonics)
+        if not most_harmonics:
+            return Scope(period=1, is_positive=is_positive)
+    return Scope(
+        period=period,
+        is_positive=is_positive,
+        most_harmonics=most_harmonics,
+        has_unseen_steps=has_unseen_steps,
+        has_inner_gaps=any((np.diff(x) > 1).any() for x in steps_by_copy),
+    )
 
 
 def _lead_for(*doubts: bool) -> int:
     return sum(_CLEAR_LEAD for doubt in doubts if doubt)
-
-
-def _other_harmonics(harmonics: int, period: int) -> list[int]:
-    if not harmonics:
-        return []
-    return [min(2 * harmonics, _most_harmonics(period))]
 
 
 def _in_words(words: list[str], harmonics: int, logs: bool) -> str:
@@ -117,12 +141,18 @@ class Structural:
     period: int = 1
     harmonics: int = 0
     """0 for a season with a state for each step."""
+    is_stationary_season: bool = False
+    """Whether such a season is an autoregression at the period, whose start is not diffuse.
+
+    A step that is never observed is then forecast as the level, give or take the season's size.
+    """
     logs: bool = False
 
     @property
     def name(self) -> str:
-        has_full_season = self.period > 1 and not self.harmonics
-        words = [self.slope.value, "season"] if has_full_season else [self.slope.value]
+        words = [self.slope.value]
+        if self.period > 1 and not self.harmonics:
+            words.append("stationary season" if self.is_stationary_season else "season")
         return _in_words(words, self.harmonics, self.logs)
 
     @property
@@ -131,8 +161,7 @@ class Structural:
         grows = self.slope is not Slope.NONE
         return _lead_for(self.slope is Slope.UNDAMPED, has_bare_logs, self.logs and grows)
 
-    @property
-    def is_allowed(self) -> bool:
+    def suits(self, scope: Scope) -> bool:
         return not (self.logs and self.slope is Slope.UNDAMPED)
 
     def family(self) -> Any:
@@ -146,15 +175,16 @@ class Structural:
         else:
             family = parts.trend(free(), free())
 
-        if self.period > 1:
+        if self.is_stationary_season:
+            persistence = free(1, bounds=_PERSISTENCE)
+            family += parts.arima(variance=free(), seasonal_ar=persistence, period=self.period)
+        elif self.period > 1:
             family += parts.seasonal(self.period, free(), harmonics=self.harmonics or None)
         return family + parts.noise(free())
 
     def variants(self) -> Iterator[Structural]:
         for slope in Slope:
             yield dataclasses.replace(self, slope=slope)
-        for harmonics in _other_harmonics(self.harmonics, self.period):
-            yield dataclasses.replace(self, harmonics=harmonics)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -193,8 +223,7 @@ class Arima:
         grows = self.drift or self.d + self.D > 1 or (self.d > 0 and self.p > 0)
         return _LEAD_OF_A_SEARCH + _lead_for(self.d > 1, has_bare_logs, self.logs and grows)
 
-    @property
-    def is_allowed(self) -> bool:
+    def suits(self, scope: Scope) -> bool:
         differences = self.d + self.D
         if min(self.p, self.d, self.q, self.P, self.Q) < 0 or differences > 2:
             return False
@@ -207,9 +236,12 @@ class Arima:
 
         if not self._has_seasonal_terms:
             return True
+        if self.D and scope.has_unseen_steps:
+            return False
         if self.period <= _LONGEST_FULL_SEASON:
             return self.period > 1
-        is_cheap = self.D > 0 and not self.P and not self.harmonics
+        # A long season is affordable only on the differences of y, which gaps rule out.
+        is_cheap = self.D > 0 and not (self.P or self.harmonics or scope.has_inner_gaps)
         return is_cheap and self.period <= _LONGEST_DIFFERENCED_SEASON
 
     def family(self) -> Any:
@@ -242,20 +274,23 @@ class Arima:
         # A difference takes the place of an autoregressive root, and the other way round.
         yield dataclasses.replace(self, d=self.d + 1, p=max(0, self.p - 1), drift=False)
         yield dataclasses.replace(self, d=self.d - 1, p=self.p + 1, drift=False)
-        for harmonics in _other_harmonics(self.harmonics, self.period):
-            yield dataclasses.replace(self, harmonics=harmonics)
 
 
 Candidate: TypeAlias = Structural | Arima
 
 
-def _first_on_y(period: int, harmonics: int) -> Iterator[Candidate]:
+def _first_on_y(scope: Scope) -> Iterator[Candidate]:
     """The structural ones come first, since a series that one of them reproduces needs no more."""
+    period = scope.period
+    harmonics = min(_FIRST_HARMONICS, scope.most_harmonics)
     yield Structural(slope=Slope.NONE)
     yield Structural(slope=Slope.CONSTANT)
     if period > 1:
-        yield Structural(slope=Slope.NONE, period=period, harmonics=harmonics)
-        yield Structural(slope=Slope.CONSTANT, period=period, harmonics=harmonics)
+        is_stationary = scope.has_unseen_steps and not harmonics
+        for slope in (Slope.NONE, Slope.CONSTANT):
+            yield Structural(
+                slope=slope, period=period, harmonics=harmonics, is_stationary_season=is_stationary
+            )
 
     yield Arima(period=period)
     yield Arima(d=1, period=period)
@@ -269,17 +304,13 @@ def _first_on_y(period: int, harmonics: int) -> Iterator[Candidate]:
     yield Arima(p=1, D=1, Q=1, period=period)
     if harmonics:
         yield Arima(p=1, period=period, harmonics=harmonics)
-    yield Arima(d=1, q=1, P=1, drift=True, period=period, harmonics=harmonics)
-    yield Arima(p=1, P=1, period=period, harmonics=harmonics)
+    yield Arima(d=1, q=1, P=1, drift=True, period=period)
+    yield Arima(p=1, P=1, period=period)
 
 
 def first_candidates(scope: Scope) -> list[Candidate]:
     """List the candidates with which each series begins."""
-    on_y = [
-        candidate
-        for candidate in _first_on_y(scope.period, scope.harmonics)
-        if candidate.is_allowed
-    ]
+    on_y = [candidate for candidate in _first_on_y(scope) if candidate.suits(scope)]
     if not scope.is_positive:
         return on_y
     # The other candidates on logs are reached as neighbours.
@@ -292,7 +323,10 @@ def neighbours(candidate: Candidate, scope: Scope) -> list[Candidate]:
     found: list[Candidate] = list(candidate.variants())
     if scope.is_positive:
         found.append(dataclasses.replace(candidate, logs=not candidate.logs))
-    return [x for x in found if x.is_allowed]
+    if candidate.harmonics:
+        more = min(2 * candidate.harmonics, scope.most_harmonics)
+        found.append(dataclasses.replace(candidate, harmonics=more))
+    return [x for x in found if x.suits(scope)]
 
 
 def family_of(candidate: Candidate, effect: Family | None = None) -> Family:
@@ -309,7 +343,7 @@ def all_parameter_names() -> tuple[str, ...]:
     largest_arima = Arima(
         p=_MOST_LAGS, q=_MOST_LAGS, P=_MOST_SEASONAL_LAGS, Q=_MOST_SEASONAL_LAGS, period=2
     )
-    largest_structural = Structural(slope=Slope.DAMPED, period=2)
-    everything = largest_arima.family() + parts.level(free()) + largest_structural.family()
+    trends = parts.level(free()) + parts.trend(free(), free(), damping=free())
+    everything = trends + largest_arima.family() + parts.seasonal(2, free()) + parts.noise(free())
     names: tuple[str, ...] = everything.names
     return names

@@ -78,6 +78,28 @@ def warn_of_unlike_sizes(y: Array, trial: Trial) -> None:
         )
 
 
+def _note_on_inputs(trial: Trial, inputs: Input | None) -> str:
+    """Say why a series' model takes no account of some inputs, or return ""."""
+    if inputs is None or math.isnan(trial.log_likelihood):
+        return ""
+    if trial.candidate is None:
+        return "it has too few values for them, and gets a random walk without any"
+    has_no_error = np.isnan(trial.errors[-count_inputs(inputs) :]).any()
+    return trial.undetermined if has_no_error else ""
+
+
+def _warn_of_inputs(
+    trials: Sequence[Trial], inputs: Input | None, batch: tuple[int, ...], labels: Labels | None
+) -> None:
+    notes = [_note_on_inputs(trial, inputs) for trial in trials]
+    if any(notes):
+        which = f"{listed_series(notes, batch, labels)}. For the first" if batch else "y"
+        warn(
+            f"choose has not learned the effect of all inputs on {which}: "
+            f"{next(filter(None, notes))}. Drop inputs that do not vary where y has values."
+        )
+
+
 @np.errstate(over="ignore")  # The variance of an estimated variance may be out of range.
 def single_fit(choice: Choice, inputs: Input | None, like: Array, labels: Labels | None) -> Fit:
     """Return the fit of one series, or of a batch that shares its model."""
@@ -86,6 +108,8 @@ def single_fit(choice: Choice, inputs: Input | None, like: Array, labels: Labels
         raise ValueError(f"y must be possible under some model, but {trial.failure}.")
     if not trial.converged:
         warn(f"choose has found no maximum: {trial.failure}.")
+
+    _warn_of_inputs([trial], inputs, batch=(), labels=None)
 
     builder = _Builder(inputs, like)
     model = with_effect(builder.without_effect(trial), builder.effect([trial], batch=()))
@@ -139,6 +163,8 @@ def separate_fits(
             f"choose has found no maximum for {listed_series(has_failed, batch, labels)}. For the "
             f"first, {trials[has_failed.index(True)].failure}. Each has its own message."
         )
+
+    _warn_of_inputs(trials, inputs, batch, labels)
 
     def as_array(by_series: Any) -> Array:
         values = np.asarray(by_series, float)

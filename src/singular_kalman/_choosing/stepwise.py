@@ -69,6 +69,10 @@ class _Series:
             if rank.aicc < math.inf
         }
 
+    def has_room(self, coefficients: int) -> bool:
+        """Tell whether even a candidate with a single parameter of its own could have an AICc."""
+        return bool(np.count_nonzero(self._has_data) > coefficients + 2)
+
     @property
     def is_reproduced(self) -> bool:
         """Whether a candidate fits exactly, so that no other can do better."""
@@ -84,7 +88,7 @@ class _Series:
     def wanted(self, round_: int) -> list[Candidate]:
         """List the candidates to try in this round, of which the first is 0."""
         if round_ == 0:
-            return first_candidates(self.scope) if self._has_data.any() else []
+            return first_candidates(self.scope)
         scores = self._handicapped()
         if not scores or self.is_reproduced:
             return []
@@ -127,7 +131,8 @@ def _begin(data: Data) -> list[_Series]:
 
 def _search(data: Data, advance: Advance) -> list[Choice]:
     searches = _begin(data)
-    running = list(range(data.count))
+    running = [row for row, series in enumerate(searches) if series.has_room(data.coefficients)]
+    advance(data.count - len(running), "")
     for round_ in range(_MOST_ROUNDS):
         rows_by_candidate = collections.defaultdict(list)
         for row in running:

@@ -23,13 +23,16 @@ from .._fitting.roots import largest_roots
 from .._fitting.run import Estimates
 from .._fitting.search.newton_state import Status
 from .._fitting.verdicts import undetermined_note, verdict
-from .._inference.intake import matched
+from .._inference.intake import matched, transformed_data
 from .._kalman.reduction.reduced import model_of
+from .._kalman.solver import solve_quietly
+from .._kalman.tasks import Predict
 from .._linalg.matrices import constant, epsilon, finite_or_zero, mm, taken, to_host, total
 from .._model.model import Model
+from .._model.series import kind_of_gaps
 from .._model.terms import terms
 from .._progress import Advance
-from .candidates import Candidate, Slope, Structural, family_of
+from .candidates import Arima, Candidate, Slope, Structural, family_of
 
 _MOST_ITERATIONS = 30
 """A candidate that needs more lies on a ridge, and a simpler one does as well. It is empirical."""
@@ -43,8 +46,9 @@ is a seasonal moving average, whose unit root means that the season is fixed.
 
 _WIDEST_LOG_VARIANCE = 1.0
 _SHORTEST_HORIZON = 10
-"""A model of logs is ruled out if its shocks add more than this variance over two seasons, or so
-many steps. The mean of y grows with the exponential of that variance, and would soon explode."""
+_LONGEST_HORIZON = 48
+"""A model of logs is ruled out if its forecast's variance grows by more than this over two seasons,
+or within these bounds on the steps. The mean of y grows with the exponential of that variance."""
 
 _SPARE_ENTRIES = 3
 """A pattern that fits exactly is believed if it has also foretold so many entries."""
@@ -77,6 +81,11 @@ class Data:
     def by_series(self, x: np.ndarray) -> np.ndarray:
         """Give an array, whose first axes are those of the batch, one row for each series."""
         return x.reshape(self.count, -1)
+
+    @property
+    def coefficients(self) -> int:
+        """How many parameters the inputs add."""
+        return 0 if self.effect is None else len(self.effect.names)
 
     @property
     def count(self) -> int:
@@ -140,27 +149,29 @@ def _model_of(family: Family, found: Estimates, data: Data) -> Model:
     return detach(model_of(model))
 
 
-def _added_variance(model: Model, steps: int) -> np.ndarray:
-    """Return Σ |C Aʲ Q|² for j from 1 to `steps`: what the shocks add to a forecast's variance."""
-    t = terms(model)
-    reading = t.C[..., :1, :, :]
-    variance = 0.0
-    for _ in range(steps):
-        reading = mm(reading, t.A)
-        variance = variance + total(mm(reading, t.process) ** 2)
-    return to_host(variance).ravel()
+def _added_variance(model: Model, y: Array, steps: int) -> np.ndarray:
+    """Return by how much the variance of the signal grows from one step ahead to so many."""
+    z = transformed_data(model, y, labels=None)
+    T = z.shape[-2]
+    solution = solve_quietly(model, z, Predict(start=T, stop=T + steps), "auto", kind_of_gaps(z))
+    variances = to_host(total(mm(terms(model).C[..., :1, :, :], solution.root()) ** 2))
+    added: np.ndarray = variances[..., -1, 0, 0] - variances[..., 0, 0, 0]
+    return added
 
 
 def _is_safe(candidate: Candidate, family: Family, model: Model, data: Data) -> np.ndarray:
     """Mark the series whose fitted model has no fault that would show only far ahead."""
-    batch = (data.count,) if data.separately else ()
     is_safe = np.ones(data.count, bool)
-    for polynomial, modulus in largest_roots(fitted_parts([family], model), batch):
-        if not (polynomial.is_moving_average and polynomial.stride > 1):
-            is_safe &= modulus < _LARGEST_ROOT
+    if isinstance(candidate, Arima):
+        batch = (data.count,) if data.separately else ()
+        for polynomial, modulus in largest_roots(fitted_parts([family], model), batch):
+            if not (polynomial.is_moving_average and polynomial.stride > 1):
+                is_safe &= modulus < _LARGEST_ROOT
+
     if candidate.logs and model.initial.diffuse is not None:
-        horizon = max(_SHORTEST_HORIZON, 2 * candidate.period)
-        is_safe &= _added_variance(model, horizon) < _WIDEST_LOG_VARIANCE
+        horizon = min(max(_SHORTEST_HORIZON, 2 * candidate.period), _LONGEST_HORIZON)
+        added = np.broadcast_to(_added_variance(model, data.y, horizon), data.y.shape[:-2])
+        is_safe &= data.by_series(added).max(axis=1) < _WIDEST_LOG_VARIANCE
     return is_safe
 
 
@@ -227,8 +238,7 @@ def try_candidate(candidate: Candidate, data: Data, advance: Advance) -> list[Tr
     if isinstance(candidate, Structural) and candidate.slope in (Slope.NONE, Slope.CONSTANT):
         diffuse = prototype(family).initial.diffuse
         assert diffuse is not None
-        coefficients = 0 if data.effect is None else len(data.effect.names)
-        spare_entries = found.steps_with_data - diffuse.shape[-1] - coefficients
+        spare_entries = found.steps_with_data - diffuse.shape[-1] - data.coefficients
         is_exact = (found.status == Status.UNBOUNDED) & (spare_entries >= _SPARE_ENTRIES)
         sizes = np.ones(data.count) if candidate.logs else _sizes(data)
         _set_variances(family, found, is_exact, epsilon(data.y) * sizes**2)

@@ -4,7 +4,7 @@
 take the same three steps:
 
 1. Put the columns of y in the model's order (`columns.py`). The model of a separate fit is cut down
-   to the series that y has (`subsets.py`).
+   to the series that y has (`subsets.py`), and forgives a bad entry (`separate.py`).
 2. Build the model again for the steps at hand, if its parts hold data along time (`rebuild.py`).
 3. Bring model and y to one framework and dtype, and check their shapes (`fit_together`).
 

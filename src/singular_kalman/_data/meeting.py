@@ -19,6 +19,7 @@ from .future import Future
 from .given_inputs import GivenInputs
 from .label_warnings import warn_if_unfitted, warn_of_mismatch
 from .rebuild import for_span
+from .separate import warn_if_one_for_all, without_unusable_entries
 from .span import Span
 from .subsets import for_columns
 
@@ -47,7 +48,7 @@ def _in_order(source: Any, y: Input, separately: bool) -> Input:
     series = description_of(source).series
     if series is not None and (not y.is_column or y.labels.columns[0] in series):
         return as_batch(y, series)
-    if separately and not y.is_column:
+    if separately and not y.is_column and y.labels.columns:
         return as_batch(y)
     series = facts_of(source).series  # of a model within a sum, for example
     if series is not None and set(series) == set(y.labels.columns):
@@ -121,10 +122,10 @@ def meet(
     may_be_lazy
         Whether y may be a Dask array.
     """
-    warn_if_unfitted(source)
     series = _take_series(y) if may_be_lazy else take("y", y)
     if series.labels is not None and isinstance(source, Model):
         source = for_columns(source, series.labels.columns)
+    warn_if_unfitted(source)
     if series.labels is not None:  # which results keep
         series = series._replace(labels=series.labels.own_copy())
     series = _in_order(source, series, separately)
@@ -144,5 +145,8 @@ def meet(
 
     model, array = fit_together(suited if is_model else suited._prototype, series, ahead)
     if not is_chunked(array):
+        if is_model:
+            warn_if_one_for_all(source, array)
+            array = without_unusable_entries(source, model, array, series.labels)
         warn_of_mismatch(source, model, array, series.labels, future)
     return Meeting(model=model, y=array, labels=series.labels, span=span, source=suited)

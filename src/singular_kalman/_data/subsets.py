@@ -17,6 +17,7 @@ from .._model.gaussians.distributions import Gaussian
 from .._model.gaussians.reading import Input
 from .._model.model import Model, amended, batch_of, with_description
 from .._model.picking import Selection
+from .._tables.labels import may_be_listed
 from .rebuild import as_before
 
 
@@ -94,4 +95,7 @@ def for_columns(model: Model, columns: Names) -> Model:
     wanted = set(columns)
     rows = np.array([row for row, name in enumerate(series) if name in wanted])
     picked = picked_model(model, Selection(batch=(len(series),), rows=rows, shape=(len(rows),)))
-    return amended(picked, series=tuple(series[row] for row in rows))
+    unfitted = description.unfitted
+    if unfitted is not None and not may_be_listed(columns, unfitted):
+        unfitted = None
+    return amended(picked, series=tuple(series[row] for row in rows), unfitted=unfitted)

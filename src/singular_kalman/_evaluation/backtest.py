@@ -25,7 +25,6 @@ from .._inference import sizes
 from .._inference.estimators import make_result, predict
 from .._inference.intake import (
     matched,
-    require_model,
     require_usable,
     transformed_data,
     unusable_series,
@@ -40,7 +39,7 @@ from .._kalman.tasks import Filter
 from .._linalg.matrices import broadcast, constant, nan_where, to_host
 from .._linalg.memory import require_work_space
 from .._model.gaussians.box_cox import BoxCox
-from .._model.gaussians.checks import count, require_flag, require_values
+from .._model.gaussians.checks import count, expect, require_flag, require_values
 from .._model.gaussians.distributions import Gaussian
 from .._model.gaussians.operations import push, with_square_factor
 from .._model.model import Model, batch_of, is_linear, sensor_count, transform_of
@@ -162,7 +161,12 @@ def _runs_of_family(
         run = _run(detach(model_of(model)), own_y, own_origins, steps, met.labels, is_quiet=True)
 
         has_no_model = _marks(has_failed, (*batch, 1, 1, 1), y)
-        centre, spread = (nan_where(has_no_model, x) for x in (run.centre, run.spread))
+        centre = nan_where(has_no_model, run.centre)
+        # Data that are reproduced exactly, such as zeros so far, tell nothing of the spread.
+        has_no_spread = has_no_model | _marks(
+            found.status == Status.UNBOUNDED, (*batch, 1, 1, 1), y
+        )
+        spread = nan_where(has_no_spread, run.spread)
         runs.append(run._replace(centre=centre, spread=spread))
         advance(len(own_origins), "")
 
@@ -276,7 +280,9 @@ def backtest(
     is_family = isinstance(model, Family)
     source: Any = model
     if not is_family:
-        require_model(model)
+        remedy = "Pass a family, or a fitted model such as choose(y[:-24]).model."
+        if not isinstance(model, Reduced):
+            expect("model", model, Model, remedy)
         source = model_of(source)
         for name, is_given in (("refit", refit != 1), ("separately", not separately)):
             if is_given:

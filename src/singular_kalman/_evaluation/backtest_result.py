@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import TYPE_CHECKING, Any, Self
 
@@ -124,7 +125,7 @@ class Backtest(Record):
         spread = to_host(self._spread)
         density = log_slope - np.log(spread) - (LOG_2PI + (error / spread) ** 2) / 2
         of_a_point = np.where(error == 0, math.inf, -math.inf)
-        return np.where(spread > 0, density, of_a_point)
+        return np.where(spread == 0, of_a_point, density)
 
     def _naive_errors(self, period: int) -> np.ndarray:
         """Return the mean absolute change over a period up to the first origin, (*batch, 1, m)."""
@@ -163,16 +164,18 @@ class Backtest(Record):
         observed = to_host(self.observed)
         error = observed - mean
 
-        def over_origins(x: np.ndarray) -> np.ndarray:
-            return _average(x, ~np.isnan(error), axis=-3)
+        has_mean = ~np.isnan(error)
+        has_spread = has_mean & ~np.isnan(lower)
+        is_covered = (lower <= observed) & (observed <= upper)
 
-        mae = over_origins(np.abs(error))
+        over_origins = functools.partial(_average, axis=-3)
+        mae = over_origins(np.abs(error), has_mean)
         scores = {
             "mae": mae,
-            "rmse": np.sqrt(over_origins(error**2)),
-            "mase": mae / naive_errors,
-            "coverage": over_origins((lower <= observed) & (observed <= upper)),
-            "log_score": over_origins(self._log_densities()),
+            "rmse": np.sqrt(over_origins(error**2, has_mean)),
+            "mase": np.where(naive_errors > 0, mae / naive_errors, math.nan),
+            "coverage": over_origins(is_covered, has_spread),
+            "log_score": over_origins(self._log_densities(), has_spread),
         }
         steps = pd.RangeIndex(1, mae.shape[-2] + 1, name="step")
         columns = {name: x.mT.ravel() for name, x in scores.items()}

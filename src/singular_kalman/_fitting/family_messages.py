@@ -16,7 +16,7 @@ import numpy as np
 
 from .._model.model import Model
 from .._model.waves import shared_wave_note
-from .._tables.labels import Labels, shown
+from .._tables.labels import AND_MORE, Labels, series_name
 from .._warn import warn
 from .held import FittedPart
 from .roots import MARGIN, RootFindings, examine_roots
@@ -79,7 +79,7 @@ def _capped_note(names: Sequence[str], capped: np.ndarray) -> str:
 def _series_name(i: int, batch: tuple[int, ...], labels: Labels | None) -> str:
     """Return the expression with which the user would take series i out of y."""
     if labels is not None and labels.series:
-        return f"y[{shown(labels.series[i])}]"
+        return series_name(labels.series[i])
     position = ", ".join(map(str, np.unravel_index(i, batch)))
     return f"y[{position}]"
 
@@ -89,7 +89,7 @@ def listed_series(marks: Sequence[Any], batch: tuple[int, ...], labels: Labels |
     marked = [i for i, mark in enumerate(marks) if mark]
     named = ", ".join(_series_name(i, batch, labels) for i in marked[:_MOST_NAMED])
     if len(marked) > _MOST_NAMED:
-        named += " and more"
+        named += AND_MORE
     return f"{len(marked)} of {len(marks)} series, {named}"
 
 

@@ -98,6 +98,8 @@ class Facts(NamedTuple):
     """The first `Description.series` in the tree."""
     unfitted: tuple[str, ...] = ()
     """Each `Description.unfitted` in the tree."""
+    is_chosen: bool = False
+    """Whether each series has a model that the user has not picked."""
     is_transformed: bool = False
     """Whether a part makes the model hold for a transformation of y."""
 
@@ -117,6 +119,7 @@ class Facts(NamedTuple):
             sensors=self.sensors + other.sensors,
             series=self.series or other.series,
             unfitted=self.unfitted + other.unfitted,
+            is_chosen=self.is_chosen or other.is_chosen,
             is_transformed=self.is_transformed or other.is_transformed,
         )
 

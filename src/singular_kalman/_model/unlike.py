@@ -226,5 +226,11 @@ def _for_selection(arguments: Arguments, selection: Selection, picked: Any) -> M
 
 unlike_models = builder(_make)
 
-UNLIKE = PartType(name="unlike", call=_make, make=unlike_models, for_selection=_for_selection)
+UNLIKE = PartType(
+    name="unlike",
+    call=_make,
+    make=unlike_models,
+    for_selection=_for_selection,
+    facts=lambda arguments, facts: facts._replace(is_chosen=True),
+)
 PART_TYPES[UNLIKE.name] = UNLIKE

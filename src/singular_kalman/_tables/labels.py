@@ -174,3 +174,17 @@ def entry(name: str, index: tuple[int, ...], labels: Labels | None = None) -> st
     if labels.series is not None and len(index) > 2:
         named = f"{name}[{shown(labels.series[index[-3]])}]"
     return f"{named} at {row_name(row, labels)}"
+
+
+AND_MORE = " and more"
+"""It ends a list of series that is cut short."""
+
+
+def series_name(name: Any) -> str:
+    """Return the expression with which the user would take a column out of y."""
+    return f"y[{shown(name)}]"
+
+
+def may_be_listed(names: tuple[Any, ...], listing: str) -> bool:
+    """Tell whether a message's list of series has any of these, or may have left them out."""
+    return listing.endswith(AND_MORE) or any(series_name(name) in listing for name in names)

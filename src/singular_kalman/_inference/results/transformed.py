@@ -21,7 +21,7 @@ from ..._backend import (
     public_members,
     tracked,
 )
-from ..._linalg.matrices import constant, indicator, or_one
+from ..._linalg.matrices import constant, finite_or_zero, indicator, or_one
 from ..._model.gaussians.box_cox import BoxCox
 from ..._model.gaussians.distributions import Gaussian, central_interval, describe
 from ..._model.model import Model, transform_of
@@ -132,7 +132,7 @@ class Transformed(Record):
         is_diffuse = xp.isinf(self._spread)
         zero = xp.zeros_like(self._spread)
         centre = transform.select(xp.where(is_diffuse, 0 * self._centre, self._centre), zero)
-        spread = transform.select(xp.where(is_diffuse, zero, self._spread), zero)
+        spread = transform.select(finite_or_zero(self._spread), zero)
 
         if not tracked(transform) and all_true(transform.power == 0):
             mean, std = _lognormal_moments(centre, spread)

@@ -64,6 +64,11 @@ def flat_cov(cov: Array, diffuse: Array | None) -> Array:
 
 def central_interval(mean: Array, std: Array, level: float) -> tuple[Array, Array]:
     """Return the ends of the interval around the mean that has the probability `level`."""
+    if isinstance(level, list | tuple | str):
+        raise TypeError(
+            f"level must be one probability, but got {level!r}. Make a call for each; only "
+            "plot.forecast takes several."
+        )
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, but got {level}. For 95%, pass 0.95.")
     half_width = statistics.NormalDist().inv_cdf(0.5 + level / 2) * std
