@@ -8,6 +8,7 @@ from scipy import stats
 
 import singular_kalman as sk
 from singular_kalman import free, parts
+from singular_kalman._evaluation import blocks
 
 RNG = np.random.default_rng(6)
 MONTHS = pd.period_range("2020-01", periods=36, freq="M")
@@ -102,6 +103,22 @@ def test_each_column_is_a_series(source):
     pd.testing.assert_frame_equal(found.to_frame().loc["c"], alone.to_frame(), rtol=1e-4)
     pd.testing.assert_frame_equal(found.scores().loc["c"], alone.scores(), rtol=1e-4)
     pd.testing.assert_frame_equal(found["c"].scores(), alone.scores(), rtol=1e-4)
+
+
+def test_a_large_batch_goes_in_blocks(be, monkeypatch):
+    model = parts.box_cox(level(), 0.5)(be.array([[1.0, 2], [3, 1]]))
+    y = be.array(TABLE.to_numpy().T[:, None, :, None])
+    expected = sk.backtest(model, y, steps=2, origins=3)
+    monkeypatch.setattr(blocks, "_NUMBERS_AT_ONCE", 3 * 36)
+    found = sk.backtest(model, y, steps=2, origins=3)
+    be.close(found.mean, be.numpy(expected.mean))
+    be.close(found.std, be.numpy(expected.std))
+
+
+def test_a_conflict_in_a_later_block_names_its_own_series(monkeypatch):
+    monkeypatch.setattr(blocks, "_NUMBERS_AT_ONCE", 1)
+    with pytest.raises(ValueError, match=r"y\['c'\] at 2020-02"):
+        sk.backtest(parts.level(0), TABLE.assign(a=1, b=2), steps=1, origins=1)
 
 
 def test_series_may_share_their_parameters_and_have_several_sensors():

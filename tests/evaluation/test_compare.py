@@ -8,7 +8,7 @@ from support.cases import noisy_walk
 
 import singular_kalman as sk
 from singular_kalman import free, parts
-from singular_kalman._evaluation import steps
+from singular_kalman._evaluation import blocks
 
 Y = 50 + noisy_walk(48)
 Y[[2, 20]] = np.nan
@@ -70,7 +70,7 @@ def test_separate_fits_are_ranked_for_each_series(monkeypatch):
     table = pd.DataFrame({"a": Y, "b": Y[::-1] + np.tile([3, -3, 0, 0], 12), "empty": np.nan})
     plain = level().fit(table, separately=True)
     season = families(OPEN)["season"].fit(table[["empty", "b", "a"]], separately=True)
-    monkeypatch.setattr(steps, "_NUMBERS_AT_ONCE", 1)
+    monkeypatch.setattr(blocks, "_NUMBERS_AT_ONCE", 1)
     found = sk.compare({"plain": plain, "season": season}, table)
     assert [found.loc[name].index[0] for name in "ab"] == ["plain", "season"]
     assert np.isinf(found.loc["empty", "aicc"]).all()

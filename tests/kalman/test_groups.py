@@ -57,3 +57,32 @@ def test_unknowns_collapse_without_a_new_anchor_for_a_likelihood(be, monkeypatch
     found = be.numpy(sk.log_likelihood(model, be.array(y)))
     assert be.traces or calls
     np.testing.assert_allclose(found, sk.log_likelihood(model, y, method="sequential"), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "start", [{"diffuse": True}, {"cov": np.eye(2)}], ids=["diffuse", "proper"]
+)
+def test_models_that_may_repeat_are_run_apart(be, start, joins):
+    """The second model has no noise at all, and the third none that reaches y at once."""
+    noise = np.array([[1.0, 0.1], [0, 0], [0, 1], [2, 0]])[:, None, :, None] * np.eye(2)
+    y = Y[0, :, -12:].copy()
+    y[1, :, 0] = np.arange(12)
+
+    def model(cov):
+        transition = sk.Conditional([[1, 1], [0, 1]], cov=cov)
+        return sk.Model(sk.Gaussian([0, 0], **start), transition, sk.Conditional([[1, 0]]))
+
+    batch = model(be.array(noise))
+    smoothed = sk.smooth(batch, be.array(y))
+    gradient = sk.log_likelihood_gradient(batch, be.array(y))
+    assert be.traces or joins[0].hard.tolist() == [1, 2]
+    for i in range(4):
+        alone = sk.smooth(model(noise[i]), y[i], method="sequential")
+        be.close(smoothed[i].mean, alone.mean, 1e-9)
+        be.close(smoothed[i].cov, alone.cov, 1e-9)
+        be.close(smoothed[i].log_likelihood, alone.log_likelihood, 1e-8)
+        slope = sk.log_likelihood_gradient(model(noise[i]), y[i], method="sequential").y
+        be.close(gradient.y[i, ...], slope, 1e-8)
+
+    y[1, 7] += 1
+    assert np.isinf(be.numpy(sk.log_likelihood(batch, be.array(y)))).tolist() == [0, 1, 0, 0]

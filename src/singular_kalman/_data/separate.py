@@ -19,8 +19,8 @@ def warn_if_one_for_all(source: Model, y: Array) -> None:
     if series is not None and len(series) > 1 and y.ndim == 2 and batch_of(source):
         warn(
             f"y is a single series without the name of any of the model's {len(series)}, so each "
-            f"of their models takes it. For one of them, pass fit[{shown(series[0])}].model. If all "
-            "are meant, pass y[None] with shape (1, T, 1)."
+            f"of their models takes it. For one of them, pass fit[{shown(series[0])}].model. If "
+            "all are meant, give y the shape (1, T, 1)."
         )
 
 

@@ -7,8 +7,10 @@ run, and a family begins a new one at each fit.
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -49,6 +51,7 @@ from .._progress import Advance, progress_bar
 from .._tables.labels import Labels, has_several_columns, row_name
 from .._warn import warn
 from .backtest_result import Backtest
+from .blocks import Block, in_blocks
 
 _MOST_ITERATIONS = 200
 """As by default in `Family.fit`, so that a back-test finds what that would."""
@@ -68,7 +71,7 @@ class _Run(NamedTuple):
 
 def _readings_of_linear(
     model: Model, z: Array, origins: range, steps: int, labels: Labels | None, is_quiet: bool
-) -> list[Gaussian]:
+) -> Iterator[Gaussian]:
     """Filter up to the last origin, and move the states of all origins on together."""
     seen = up_to(model, origins.stop)
     z = z[..., : origins.stop, :]
@@ -80,21 +83,20 @@ def _readings_of_linear(
     filtered = make_result(Estimate, solution, seen, z, method="auto", gaps=gaps)
     states = during(states_in(filtered), origins.start, origins.stop)
 
-    found = []
     for step in range(1, steps + 1):
         # Entry t of a transition leads from row t to row t + 1.
         first = origins.start + step
         stop = origins.stop + step
         states = with_square_factor(push(states, during(model.transition, first - 1, stop - 1)))
-        found.append(readings(states, during(model.observation, first, stop)))
-    return found
+        yield readings(states, during(model.observation, first, stop))
 
 
-def _run(
-    model: Model, y: Array, origins: range, steps: int, labels: Labels | None, is_quiet: bool
-) -> _Run:
-    xp = namespace(y)
-    shape = (*y.shape[:-2], len(origins), steps, y.shape[-1])
+def _moments(
+    block: Block, origins: range, steps: int, labels: Labels | None, is_quiet: bool
+) -> tuple[Array, Array]:
+    """Return the centres and the spreads of a block's forecasts."""
+    model = block.model
+    y = block.y
     if is_linear(model):
         z = transformed_data(model, y, labels)
         found = _readings_of_linear(model, z, origins, steps, labels, is_quiet)
@@ -104,15 +106,36 @@ def _run(
             predict(up_to(model, row + 1 + steps), y[..., : row + 1, :], labels, steps, "auto")
             for row in origins
         )
-        found = [x.observations for x in forecasts if isinstance(x.observations, Gaussian)]
+        found = (cast(Gaussian, forecast.observations) for forecast in forecasts)
         axis = -3
 
-    def stacked(arrays: list[Array]) -> Array:
-        return broadcast(xp.stack(arrays, axis=axis), shape, core=0)
+    xp = namespace(y)
+    shape = (*y.shape[:-2], len(origins), steps, y.shape[-1])
+    means, stds = zip(*((x.mean, x.std) for x in found), strict=True)
+    centre, spread = (broadcast(xp.stack(x, axis=axis), shape, core=0) for x in (means, stds))
+    return nan_where(xp.isinf(spread), centre), spread
 
-    spread = stacked([x.std for x in found])
+
+def _labels_of(block: Block, labels: Labels | None) -> Labels | None:
+    """Let messages name a block's series as they stand in the whole batch."""
+    if block.rows is None:
+        return labels
+    if labels is None or labels.series is None:
+        return Labels(index=None, columns=("y",) * block.y.shape[-1], series=tuple(block.rows))
+    return dataclasses.replace(labels, series=tuple(labels.series[row] for row in block.rows))
+
+
+def _run(
+    model: Model, y: Array, origins: range, steps: int, labels: Labels | None, is_quiet: bool
+) -> _Run:
+    xp = namespace(y)
+    by_block = [
+        _moments(block, origins, steps, _labels_of(block, labels), is_quiet)
+        for block in in_blocks(model, y)
+    ]
+    shape = (*y.shape[:-2], len(origins), steps, y.shape[-1])
+    centre, spread = (xp.reshape(xp.concat(x), shape) for x in zip(*by_block, strict=True))
     transform = tree_map(lambda x: broadcast(x, (*shape[:-2], 1)), _by_origin(transform_of(model)))
-    centre = nan_where(xp.isinf(spread), stacked([x.mean for x in found]))
     return _Run(centre=centre, spread=spread, transform=transform)
 
 

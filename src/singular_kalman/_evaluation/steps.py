@@ -7,7 +7,6 @@ of its prediction, which a change of units shifts alike for all models.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +18,10 @@ from .._inference.nonlinear.linearised import Use, linearised
 from .._inference.results.filtered import Filtered, has_diffuse_prediction
 from .._kalman.solver import solve_quietly
 from .._kalman.tasks import Filter
-from .._linalg.matrices import broadcast, to_host
-from .._model.model import Model, batch_of, is_linear, state_count
-from .._model.picking import Selection
+from .._linalg.matrices import to_host
+from .._model.model import Model, is_linear
 from .._model.series import kind_of_gaps
-
-_NUMBERS_AT_ONCE = 2**23
-"""A batch is filtered in blocks whose factors have about so many entries: 64 MiB in float64."""
+from .blocks import in_blocks
 
 
 class StepScores(NamedTuple):
@@ -51,18 +47,7 @@ def _of_block(model: Model, y: Array) -> StepScores:
 
 def score_steps(model: Model, y: Array) -> StepScores:
     """Filter a y that the model has met, without warnings. The series are the flattened batch."""
-    model, y = detach((model, y))
-    batch = batch_of(model, y=y.shape[:-2])
-    count = math.prod(batch)
-    most = max(1, _NUMBERS_AT_ONCE // (y.shape[-2] * state_count(model) ** 2))
-    if count <= most or not is_linear(model):
-        return _of_block(model, y)
-
-    y = broadcast(y, batch)
-    blocks = []
-    for rows in np.array_split(np.arange(count), math.ceil(count / most)):
-        selection = Selection(batch=batch, rows=rows, shape=(len(rows),))
-        blocks.append(_of_block(selection.of_arrays_in(model), selection.of_array(y)))
+    blocks = [_of_block(block.model, block.y) for block in in_blocks(*detach((model, y)))]
     return StepScores(
         log_density=np.concatenate([x.log_density for x in blocks]),
         is_spent=np.concatenate([x.is_spent for x in blocks]),

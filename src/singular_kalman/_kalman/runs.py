@@ -3,7 +3,8 @@
 A proper start takes `schedule/stretches.py`. A diffuse start first takes the cheap schedule of
 `diffuse/one_anchor.py`. Only afterwards does it show whether that was *sound*. If it was not, the
 task runs again with `diffuse/moving_anchor.py`. Where values can be read, only the series that were
-not sound take that; see `groups.py`.
+not sound take that; see `groups.py`. Likewise, only those series are checked for repeats that may
+have any.
 
 Throughout, y is (*batch, T, 1, m).
 """
@@ -25,7 +26,7 @@ from .groups import Groups, find_groups, join_solutions, part_of
 from .passes.forward import count_diffuse, opening_state
 from .passes.solution import Solution, in_standard_shapes
 from .reduction.gaps import without_unused_rows
-from .reduction.plans import Plan, Repeats, make_plan
+from .reduction.plans import Plan, Repeats, make_plan, regular_series
 from .reduction.pooling import Pool
 from .reduction.reduced import Reduction
 from .schedule import stretches
@@ -62,8 +63,22 @@ def prepared(
     return lambda task: restore_sensors(run_pooled(task), pool, left_over)
 
 
+def _groups_by_repeats(plan: Plan) -> Groups | None:
+    """Set apart the models of a batch that need the slow check for repeats, if only some do."""
+    if plan.repeats is not Repeats.ANY or plan.reduced:
+        return None
+    is_regular = regular_series(plan)
+    if all_true(is_regular) is not False:
+        return None
+    return find_groups(is_regular)
+
+
 def _run_plan(terms: Terms, plan: Plan, y: Array, task: Task, method: str, gaps: Gaps) -> Solution:
     """Run the passes, and run them again with a moving anchor if a diffuse start needs that."""
+    groups = _groups_by_repeats(plan)
+    if groups is not None:
+        return _run_apart(groups, terms, y, task, method)
+
     solution = _run_usual_schedule(terms, plan, y, task=task, method=method, gaps=gaps)
     if terms.diffuse is None:
         return solution
@@ -88,9 +103,9 @@ def _run_plan(terms: Terms, plan: Plan, y: Array, task: Task, method: str, gaps:
 
 
 def _run_apart(groups: Groups, terms: Terms, y: Array, task: Task, method: str) -> Solution:
-    """Run the sound series again without the others, and then those.
+    """Run the easy series without the hard ones, and then those.
 
-    Being fewer, the others may have room for a longer opening, and so be sound after all.
+    Being fewer, series that were not sound may have room for a longer opening, and so be sound.
     """
 
     def run_group(positions: np.ndarray) -> Solution:

@@ -218,8 +218,17 @@ def driven_rows(steps: Steps, allowed: Array) -> tuple[Array, Array]:
 
 def is_regular(steps: Steps) -> Array:
     """Tell whether each entry of y clearly has fresh noise, in all steps and series."""
+    return namespace(steps.C).all(_has_fresh_noise(steps))
+
+
+def _has_fresh_noise(steps: Steps) -> Array:
     m = steps.C.shape[-2]
-    return namespace(steps.C).all(clearly_invertible(steps.N[..., :m, :m], row_sizes(steps)))
+    return clearly_invertible(steps.N[..., :m, :m], row_sizes(steps))
+
+
+def regular_series(plan: Plan) -> Array:
+    """Mark the series of a batch in which no step after the first can repeat, (*batch, 1, 1, 1)."""
+    return namespace(plan.rest.C).all(_has_fresh_noise(plan.rest), axis=(-3, -2, -1), keepdims=True)
 
 
 def _within_range(first: Steps) -> Steps:
