@@ -60,7 +60,7 @@ def test_unknowns_collapse_without_a_new_anchor_for_a_likelihood(be, monkeypatch
 
 
 @pytest.mark.parametrize(
-    "start", [{"diffuse": True}, {"cov": np.eye(2)}], ids=["diffuse", "proper"]
+    "start", [{"diffuse": True}, {"cov": [[1, 0], [0, 1]]}], ids=["diffuse", "proper"]
 )
 def test_models_that_may_repeat_are_run_apart(be, start, joins):
     """The second model has no noise at all, and the third none that reaches y at once."""

@@ -63,6 +63,7 @@ def prepared(
     return lambda task: restore_sensors(run_pooled(task), pool, left_over)
 
 
+@np.errstate(all="ignore")  # as in the passes: a pivot of zero is what the test looks for
 def _groups_by_repeats(plan: Plan) -> Groups | None:
     """Set apart the models of a batch that need the slow check for repeats, if only some do."""
     if plan.repeats is not Repeats.ANY or plan.reduced:
