@@ -14,6 +14,7 @@ from ._fitting.result import Fit
 from ._inference.estimators import filter, forecast, log_likelihood, simulate, smooth
 from ._inference.gradient import Gradient, log_likelihood_gradient
 from ._inference.nonlinear.mode.mode import Mode, mode
+from ._inference.results.compound import Compound
 from ._inference.results.filtered import Filtered
 from ._inference.results.forecast import Forecast
 from ._inference.results.smoothed import Smoothed
@@ -31,6 +32,7 @@ from ._statsmodels import from_statsmodels
 
 __all__ = [
     "Backtest",
+    "Compound",
     "Conditional",
     "Family",
     "Filtered",

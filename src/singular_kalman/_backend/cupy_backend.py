@@ -13,6 +13,7 @@ import numpy as np
 
 from .cuda.launcher import CudaStream
 from .gpu_backend import GpuBackend
+from .portable.arrays import Variate
 from .portable.reflections import reflect_columns
 from .records import Array, batch_shape
 from .roles import Role
@@ -48,12 +49,33 @@ class CuPyBackend(GpuBackend):
 
     # Random numbers and special functions
 
-    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+    def generator(self, rng: Any, like: Array) -> Any:
         if isinstance(rng, numbers.Integral):
-            rng = cupy.random.default_rng(int(rng))
-        elif not isinstance(rng, cupy.random.Generator):
+            return cupy.random.default_rng(int(rng))
+        if not isinstance(rng, cupy.random.Generator):
             raise self.bad_rng(rng, "a cupy.random.Generator")
-        return rng.standard_normal(size=shape, dtype=like.dtype)
+        return rng
+
+    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+        return self.generator(rng, like).standard_normal(size=shape, dtype=like.dtype)
+
+    def draw(self, rng: Any, name: Variate, *parameters: Array) -> Array:
+        like = parameters[0]
+        values = [self.xp.astype(x, self.xp.float64) for x in parameters]
+        if name == "binomial":
+            values[0] = self.xp.astype(values[0], self.xp.int64)
+        draws = getattr(self.generator(rng, like), name)(*values, size=like.shape)
+        return self.xp.astype(draws, like.dtype)
+
+    def log_gamma(self, x: Array) -> Array:
+        from cupyx.scipy.special import gammaln
+
+        return gammaln(x)
+
+    def normal_cdf(self, x: Array) -> Array:
+        from cupyx.scipy.special import ndtr
+
+        return ndtr(x)
 
     def upper_gamma(self, a: float, x: Array) -> Array:
         from cupyx.scipy.special import gammaincc

@@ -20,6 +20,7 @@ from . import kernel
 from .numpy_lapack import LARGE_PRODUCT, for_each_matrix, gemm, geqrf, tpqrt, trsm
 from .numpy_namespace import lean_namespace
 from .portable import TINY, Backend
+from .portable.arrays import Variate
 from .records import Array, batch_shape
 
 _SMALL_PRODUCT = 4096
@@ -62,6 +63,11 @@ def acting_for(lender: Backend) -> Iterator[None]:
         _lender.reset(token)
 
 
+def _key_of(lender: Backend, rng: Any) -> Any:
+    """Give the lender back its key, which has been viewed like any other array."""
+    return lender.xp.asarray(rng) if isinstance(rng, np.ndarray) else rng
+
+
 def _one_by_one(triangle: Array, x: Array) -> bool:
     """Tell whether a call of LAPACK for each triangle beats arithmetic across their stack."""
     if triangle.size == 0 or x.size == 0:
@@ -95,13 +101,23 @@ class NumPyBackend(Backend):
             return dtype
         return lender.narrowed(dtype)
 
+    def generators(self, rng: Any, count: int, like: Array) -> list[Any]:
+        lender = _lender.get()
+        if lender is None:
+            return super().generators(rng, count, like)
+        return lender.generators(_key_of(lender, rng), count, like)
+
     def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
         lender = _lender.get()
         if lender is None:
             return super().normal(rng, shape, like)
-        if isinstance(rng, np.ndarray):  # the lender's key has been viewed, like any other array
-            rng = lender.xp.asarray(rng)
-        return np.asarray(lender.normal(rng, shape, like))
+        return np.asarray(lender.normal(_key_of(lender, rng), shape, like))
+
+    def draw(self, rng: Any, name: Variate, *parameters: Array) -> Array:
+        lender = _lender.get()
+        if lender is None:
+            return super().draw(rng, name, *parameters)
+        return np.asarray(lender.draw(rng, name, *map(lender.xp.asarray, parameters)))
 
     # Arrays
 

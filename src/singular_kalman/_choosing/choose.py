@@ -20,13 +20,14 @@ from .._fitting.family.tree import prototype
 from .._fitting.lazy_fit import run_blocks
 from .._fitting.result import Fit
 from .._fitting.verdicts import NO_DATA
-from .._inference.intake import matched, require_usable
+from .._inference.intake import matched
 from .._inference.lazy import blocks_of
 from .._linalg.matrices import broadcast, to_host
 from .._model.gaussians.checks import require_flag, whole_period
 from .._model.gaussians.reading import Input, take
 from .._model.model import batch_of
 from .._model.picking import Selection
+from .._model.usable import require_usable
 from .._progress import progress_bar
 from .._tables.labels import has_several_columns
 from .._tables.seasons import usual_period

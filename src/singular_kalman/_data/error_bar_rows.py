@@ -1,4 +1,7 @@
-"""Error bars for the steps and the columns at hand."""
+"""Error bars for the steps and the columns at hand.
+
+Meeting y by label is the same for any table that is shaped like y, so `exposure_rows.py` shares it.
+"""
 
 from __future__ import annotations
 
@@ -18,56 +21,55 @@ from .rows import are_all_rows, index_of, rows_ahead, rows_at, rows_of_data
 from .span import Span
 
 
-def _in_order_of_y(bars: Input, labels: Labels | None) -> Input:
-    """Put the bars' columns in the order of y's, and make them a batch if those are."""
+def in_order_of_y(name: str, table: Input, labels: Labels | None) -> Input:
+    """Put a table's columns in the order of y's, and make them a batch if those are."""
     if labels is None:
-        return bars
+        return table
     wanted = labels.series or labels.columns
-    array = in_order_of_header(bars, wanted).array
+    array = in_order_of_header(table, wanted).array
     if len(wanted) > 1:
-        order = align("std", bars.names, wanted, "y has")
+        order = align(name, table.names, wanted, "y has")
         if order is not None:
             array = taken(array, order, -1)
     if labels.series and array.ndim == 2 and array.shape[-1] == len(wanted):
         array = array.mT[..., None]
-    if array is bars.array:
-        return bars
-    numbered = Labels(index=index_of(bars), columns=tuple(range(array.shape[-1])))
-    return Input(array=array, priority=bars.priority, labels=numbered)
+    if array is table.array:
+        return table
+    numbered = Labels(index=index_of(table), columns=tuple(range(array.shape[-1])))
+    return Input(array=array, priority=table.priority, labels=numbered)
 
 
 def bars_for_series(std: Any, labels: Labels) -> Input:
     """Return the error bars with all their rows, as a batch for the columns of y."""
-    return _in_order_of_y(as_columns(take("std", std)), labels)
+    return in_order_of_y("std", as_columns(take("std", std)), labels)
 
 
-def _require_findable(index: Any, span: Span) -> None:
+def _require_findable(name: str, index: Any, span: Span) -> None:
     """Refuse an index like that of y in which a label comes twice, so that it cannot be met."""
     if index is None or span.index is None or index.is_unique:
         return
     if find_labels(index.unique(), span.index) is not None:
         twice = shown(index[index.duplicated()][0])
         raise ValueError(
-            f"std must have y's index, or each label once, but {twice} comes twice. "
-            "Give it the index of y, or pass std.to_numpy()."
+            f"{name} must have y's index, or each label once, but {twice} comes twice. "
+            f"Give it the index of y, or pass {name}.to_numpy()."
         )
 
 
-def _by_label(bars: Input, span: Span) -> Array | None:
-    """Return the bars of the steps with data and ahead, or None if labels cannot tell.
+def rows_by_label(name: str, table: Input, span: Span, *, if_none_ahead: float) -> Array | None:
+    """Return the rows of the steps with data and ahead, or None if labels cannot tell.
 
-    A step of y that has no bar gets NaN, which is an error if y has a value there. A step ahead
-    that has none gets no noise.
+    A step of y that has no row gets NaN, which is an error if y has a value there.
     """
-    index = index_of(bars)
+    index = index_of(table)
     places = rows_of_data(index, span)
     if places is None:
-        _require_findable(index, span)
+        _require_findable(name, index, span)
         return None
-    count, sensors = bars.array.shape[-2:]
-    nan_row = count
-    zero_row = count + 1
-    places = np.where(places == ABSENT, nan_row, places)
+    count, sensors = table.array.shape[-2:]
+    row_for_data = count
+    row_for_ahead = count + 1
+    places = np.where(places == ABSENT, row_for_data, places)
 
     if span.future is not None:
         later = rows_ahead(index, span, span.past)
@@ -75,11 +77,11 @@ def _by_label(bars: Input, span: Span) -> Array | None:
             return None
         if later is None:
             later = np.full(span.ahead, ABSENT)
-        places = np.concatenate([places, np.where(later == ABSENT, zero_row, later)])
+        places = np.concatenate([places, np.where(later == ABSENT, row_for_ahead, later)])
     if are_all_rows(places, count):
-        return bars.array
-    zero = zeros((1, sensors), bars.array)
-    return taken(vstack([bars.array, zero + math.nan, zero]), places, -2)
+        return table.array
+    zero = zeros((1, sensors), table.array)
+    return taken(vstack([table.array, zero + math.nan, zero + if_none_ahead]), places, -2)
 
 
 def _by_position(bars: Input, span: Span) -> Array:
@@ -104,8 +106,8 @@ def _by_position(bars: Input, span: Span) -> Array:
 def bars_for(std: Any, span: Span) -> Any:
     """Return the error bars for the span: the same object, if they suit it as they are."""
     given = as_columns(take("std", std))
-    bars = _in_order_of_y(given, span.labels)
-    array = _by_label(bars, span)
+    bars = in_order_of_y("std", given, span.labels)
+    array = rows_by_label("std", bars, span, if_none_ahead=0.0)
     if array is None:
         array = _by_position(bars, span)
     if array is given.array and not span.lead:

@@ -77,13 +77,19 @@ class GivenInputs:
             return None
         return index
 
+    def _names(self) -> Names:
+        if isinstance(self._given, Mapping):
+            return tuple(self._given)
+        entries = names_along(self._given) or ()
+        return (*entries, *(names_of_columns(self._given) or ()))
+
+    def has(self, names: Names) -> bool:
+        """Tell whether the inputs have all these names."""
+        return set(names) <= set(self._names())
+
     def are_for_others(self, names: Names | None) -> bool:
         """Tell whether the inputs have names, but none of these."""
-        if isinstance(self._given, Mapping):
-            given_names = tuple(self._given)
-        else:
-            entries = names_along(self._given) or ()
-            given_names = (*entries, *(names_of_columns(self._given) or ()))
+        given_names = self._names()
         if names is None or not given_names or set(names) & set(given_names):
             return False
         self._names_passed_over += names
@@ -203,7 +209,8 @@ class GivenInputs:
         if not self._is_used:
             raise ValueError(
                 "inputs is for a model with a parts.regression or a Nonlinear that has inputs, but "
-                f"this one has none. Leave inputs out. {FORGOTTEN}"
+                "this one has none. Leave inputs out, or for counts name its column "
+                f'"exposure" or "trials". {FORGOTTEN}'
             )
         if self._positions_taken != self._width:
             raise self._wrong_width()

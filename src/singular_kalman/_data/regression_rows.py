@@ -295,6 +295,11 @@ def rows_of_forecast(given: Input, span: Span, own: Input | None = None) -> Inpu
     return _new_rows(own, given, span, lambda index: rows_ahead(index, span, span.past))
 
 
+def rows_of_block(given: Input, span: Span, own: Input | None = None) -> Input:
+    """Return the rows for the steps with data, as those of a stream's block are found."""
+    return _new_rows(own, given, span, lambda index: rows_of_data(index, span))
+
+
 def _rows_after_series(own: Input, given: Input, span: Span, past: Any) -> Input:
     """Return the rows for a forecast from a whole series, whose rows have the labels `past`."""
     own_places = rows_of_data(index_of(own), span)
@@ -317,7 +322,7 @@ def _rows_after_series(own: Input, given: Input, span: Span, past: Any) -> Input
 def _with_given_rows(own: Input, given: Input, span: Span) -> Input:
     if span.stream is not None:
         if span.future is None:
-            rows = _new_rows(own, given, span, lambda index: rows_of_data(index, span))
+            rows = rows_of_block(given, span, own)
         else:
             rows = rows_of_forecast(given, span, own)
         return _with_lead(_in_place_of(own, rows), span)

@@ -8,7 +8,8 @@ from .._backend import Array, all_true, namespace
 from .._linalg.matrices import nan_where
 from .._model.description import description_of, facts_of
 from .._model.gaussians.checks import first_index, number_at
-from .._model.model import Model, batch_of, transform_of
+from .._model.model import Model, batch_of, laws_of
+from .._model.usable import unusable_entries
 from .._tables.labels import Labels, entry, shown
 from .._warn import warn
 
@@ -35,18 +36,17 @@ def without_unusable_entries(source: Model, model: Model, y: Array, labels: Labe
         return y
 
     xp = namespace(y)
-    is_unusable = xp.isinf(y)
-    transform = transform_of(model)
-    if transform is not None:
-        is_unusable = is_unusable | transform.is_outside(y)
+    is_unusable = unusable_entries(model, y)
     if all_true(~is_unusable) is not False:
         return y
 
     where = first_index(is_unusable)
     value = number_at(xp.broadcast_to(y, is_unusable.shape), where)
-    need = (
-        "a positive value, being of logs or powers" if -math.inf < value <= 0 else "a finite value"
-    )
+    need = "a finite value"
+    if math.isfinite(value):
+        need = "a positive value, being of logs or powers"
+        if laws_of(model) is not None:
+            need = "a count that its exposure or trials allow"
     warn(
         f"{int(xp.count_nonzero(is_unusable))} of the entries of y count as missing. The first is "
         f"{entry('y', where, labels)}, which is {value:g} where its model needs {need}. Correct "

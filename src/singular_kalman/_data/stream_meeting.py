@@ -141,7 +141,7 @@ def _is_in_step(model: Model, span: Span) -> bool:
     if span.labels is None and not span.stream.calendar.tail:
         return True
     facts = facts_of(model)
-    if facts.error_bars:  # whose columns may have to be put in order, too
+    if facts.error_bars or facts.laws:  # whose tables may have to be put in order, too
         return False
 
     indexes = [labels.index for labels in facts.inputs]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,12 +25,7 @@ from .._fitting.powers import estimate_for_y
 from .._fitting.search.newton_state import Status
 from .._inference import sizes
 from .._inference.estimators import make_result, predict
-from .._inference.intake import (
-    matched,
-    require_usable,
-    transformed_data,
-    unusable_series,
-)
+from .._inference.intake import matched, transformed_data
 from .._inference.own_ends import up_to
 from .._inference.results.base import Estimate
 from .._inference.results.interface import states_in
@@ -38,15 +33,18 @@ from .._inference.results.readings import readings
 from .._kalman.reduction.reduced import Reduced, model_of
 from .._kalman.solver import solve, solve_quietly
 from .._kalman.tasks import Filter
-from .._linalg.matrices import broadcast, constant, nan_where, to_host
+from .._linalg.matrices import broadcast, constant, nan_where, taken, to_host
 from .._linalg.memory import require_work_space
 from .._model.gaussians.box_cox import BoxCox
 from .._model.gaussians.checks import count, expect, require_flag, require_values
 from .._model.gaussians.distributions import Gaussian
 from .._model.gaussians.operations import push, with_square_factor
-from .._model.model import Model, batch_of, is_linear, sensor_count, transform_of
+from .._model.laws.law import Laws
+from .._model.model import Model, batch_of, is_linear, laws_of, sensor_count, transform_of
 from .._model.series import kind_of_gaps
+from .._model.terms import timed
 from .._model.time_axis import during
+from .._model.usable import require_usable, unusable_series
 from .._progress import Advance, progress_bar
 from .._tables.labels import Labels, has_several_columns, row_name
 from .._warn import warn
@@ -61,12 +59,14 @@ _ARRAYS_OF_A_RESULT = 4
 
 
 class _Run(NamedTuple):
-    """The forecasts of some origins, (*batch, origins, steps, m), for the transformed y."""
+    """The forecasts of some origins, (*batch, origins, steps, m), as the Gaussian model reads."""
 
     centre: Array
     spread: Array
     transform: BoxCox | None
     """With an axis for the origins."""
+    laws: Laws | None
+    """With an axis for the origins, and with the steps ahead for their time."""
 
 
 def _readings_of_linear(
@@ -91,22 +91,30 @@ def _readings_of_linear(
         yield readings(states, during(model.observation, first, stop))
 
 
+def _readings_ahead(
+    model: Model, y: Array, origin: int, steps: int, labels: Labels | None
+) -> Gaussian:
+    """Forecast from one origin. Counts that have no mode so far give NaN."""
+    stop = origin + 1 + steps
+    past = y[..., : origin + 1, :]
+    forecast = predict(
+        up_to(model, stop), past, labels, steps, "auto", is_quiet=laws_of(model) is not None
+    )
+    return readings(forecast.states, forecast._model.observation)
+
+
 def _moments(
     block: Block, origins: range, steps: int, labels: Labels | None, is_quiet: bool
 ) -> tuple[Array, Array]:
     """Return the centres and the spreads of a block's forecasts."""
     model = block.model
     y = block.y
-    if is_linear(model):
+    if is_linear(model) and laws_of(model) is None:
         z = transformed_data(model, y, labels)
         found = _readings_of_linear(model, z, origins, steps, labels, is_quiet)
         axis = -2
-    else:  # Each forecast is linearised along its own path.
-        forecasts = (
-            predict(up_to(model, row + 1 + steps), y[..., : row + 1, :], labels, steps, "auto")
-            for row in origins
-        )
-        found = (cast(Gaussian, forecast.observations) for forecast in forecasts)
+    else:  # Each forecast has a linearisation, or a mode, of its own.
+        found = (_readings_ahead(model, y, row, steps, labels) for row in origins)
         axis = -3
 
     xp = namespace(y)
@@ -136,7 +144,18 @@ def _run(
     shape = (*y.shape[:-2], len(origins), steps, y.shape[-1])
     centre, spread = (xp.reshape(xp.concat(x), shape) for x in zip(*by_block, strict=True))
     transform = tree_map(lambda x: broadcast(x, (*shape[:-2], 1)), _by_origin(transform_of(model)))
-    return _Run(centre=centre, spread=spread, transform=transform)
+    laws = tree_map(lambda x: _at_targets(x, origins, shape), laws_of(model))
+    return _Run(centre=centre, spread=spread, transform=transform, laws=laws)
+
+
+def _at_targets(parameter: Array, origins: range, shape: tuple[int, ...]) -> Array:
+    """Take a law's parameter at the rows that are forecast, (*batch, origins, steps, 1, k)."""
+    *_, count, steps, _ = shape
+    parameter = timed(parameter)
+    *batch, T, _, k = parameter.shape
+    rows = np.add.outer(origins, np.arange(1, steps + 1)).clip(max=T - 1)
+    at_rows = taken(parameter, rows.ravel(), -3)
+    return broadcast(namespace(at_rows).reshape(at_rows, (*batch, count, steps, 1, k)), shape[:-1])
 
 
 def _by_origin(transform: BoxCox | None) -> BoxCox | None:
@@ -217,6 +236,8 @@ def _without_bad_series(model: Model, y: Array, labels: Labels | None) -> Array:
     fault = "an infinity"
     if transform_of(model) is not None:
         fault += " or a value that is not positive"
+    if laws_of(model) is not None:
+        fault += " or an entry that is no possible count"
     warn(
         f"backtest leaves out {listed_series(marks, batch, labels)}, since each has {fault}. Mark "
         "such an entry as missing with NaN."
@@ -226,14 +247,18 @@ def _without_bad_series(model: Model, y: Array, labels: Labels | None) -> Array:
 
 def _warn_of_missing_forecasts(result: Backtest, labels: Labels | None) -> None:
     xp = namespace(result._spread)
-    is_diffuse = xp.any(xp.isinf(result._spread) & ~xp.isnan(result.observed), axis=(-3, -2, -1))
+    is_missing = xp.isinf(result._spread)
+    if result._laws is not None:
+        is_missing = is_missing | xp.isnan(result._centre)
+    is_diffuse = xp.any(is_missing & ~xp.isnan(result.observed), axis=(-3, -2, -1))
     marks = (to_host(is_diffuse) > 0).ravel().tolist()
     if any(marks):
         batch = tuple(is_diffuse.shape)
         which = f" for {listed_series(marks, batch, labels)}" if batch else ""
         warn(
             f"Some origins give no forecast{which}, since the data up to them do not pin down the "
-            "diffuse start. Those have a mean of NaN, and are not scored. Take fewer origins."
+            "diffuse start, as counts that are all zero do not. Those have a mean of NaN, and are "
+            "not scored. Take fewer origins."
         )
 
 
@@ -272,9 +297,9 @@ def backtest(
     Parameters
     ----------
     model : Model or Family
-        A model keeps its parameters, and takes one pass of the filter for all origins. So for an
-        honest test, it must have been fitted to earlier data. A family is fitted to the data up to
-        an origin.
+        A model keeps its parameters, so for an honest test it must have been fitted to earlier
+        data. If it is linear and Gaussian, all origins take one pass of the filter. A family is
+        fitted to the data up to an origin.
     y : (*batch, T, m)
         For a model of one sensor, each column of a table is a series.
     steps : int
@@ -335,6 +360,7 @@ def backtest(
         _centre=xp.concat([run.centre for run in runs], axis=-3),
         _spread=xp.concat([run.spread for run in runs], axis=-3),
         _transform=tree_map(lambda *x: xp.concat(x, axis=-4), *(run.transform for run in runs)),
+        _laws=tree_map(lambda *x: xp.concat(x, axis=-4), *(run.laws for run in runs)),
         _y=backend(data).own_copy(data),
         _labels=met.labels,
     )

@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from .._backend import Array, Record, namespace, public, public_members
+from .._backend import Array, Record, memoised, namespace, public, public_members
 from .._extras import optional
+from .._inference.results.compound import Compound, log_probability
 from .._inference.results.indexing import pick_series
 from .._inference.results.to_frame import STATISTICS, statistics_of
 from .._inference.results.transformed import Transformed
-from .._linalg.matrices import LOG_2PI, taken, to_host
+from .._linalg.matrices import LOG_2PI, constant, taken, to_host
 from .._model.gaussians.box_cox import BoxCox
 from .._model.gaussians.checks import whole_period
 from .._model.gaussians.distributions import central_interval, describe
+from .._model.laws.law import Laws
 from .._model.series import sensor_names
 from .._tables.labels import Labels
 from .._tables.stacked import every_pair, flat_index, series_index
@@ -40,21 +42,28 @@ class Backtest(Record):
     """
 
     _centre: Array
-    """The mean of each forecast, before any transformation is undone."""
+    """The mean of each forecast, before any transformation is undone, or any law applied."""
     _spread: Array
     """Its standard deviation."""
     _transform: BoxCox | None
     """That of each origin, which is the last of its batch axes."""
+    _laws: Laws | None
+    """Likewise, with the steps ahead for their time."""
     _y: Array
     """All the data, (*batch, T, m)."""
     _labels: Labels | None
 
     _static = ("_labels",)
 
-    def _in_units_of_y(self) -> Transformed | None:
-        if self._transform is None:
-            return None
-        return Transformed(_centre=self._centre, _spread=self._spread, _transform=self._transform)
+    @memoised
+    def _in_units_of_y(self) -> Transformed | Compound | None:
+        if self._transform is not None:
+            return Transformed(
+                _centre=self._centre, _spread=self._spread, _transform=self._transform
+            )
+        if self._laws is not None:
+            return Compound(_centre=self._centre, _spread=self._spread, _laws=self._laws)
+        return None
 
     @property
     def mean(self) -> Array:
@@ -125,7 +134,12 @@ class Backtest(Record):
         spread = to_host(self._spread)
         density = log_slope - np.log(spread) - (LOG_2PI + (error / spread) ** 2) / 2
         of_a_point = np.where(error == 0, math.inf, -math.inf)
-        return np.where(spread == 0, of_a_point, density)
+        density = np.where(spread == 0, of_a_point, density)
+
+        estimate = self._in_units_of_y()
+        if isinstance(estimate, Compound):
+            return to_host(log_probability(estimate, observed, constant(density, observed)))
+        return density
 
     def _naive_errors(self, period: int) -> np.ndarray:
         """Return the mean absolute change over a period up to the first origin, (*batch, 1, m)."""
@@ -155,8 +169,9 @@ class Backtest(Record):
         -------
         pandas.DataFrame
             The columns are `mae`, `rmse`, `mase`, `coverage` and `log_score`. The last is the mean
-            log-density, so higher is better. The series of a batch, and then several sensors, are
-            further levels in front of the step. A score is NaN if it has no entry to go by.
+            log-density, or for counts log-probability, so higher is better. The series of a batch,
+            and then several sensors, are further levels in front of the step. A score is NaN if it
+            has no entry to go by.
         """
         pd = optional("pandas", "pandas", "scores")
         naive_errors = self._naive_errors(whole_period(period))

@@ -12,14 +12,15 @@ from .._data.meeting import meet
 from .._fitting.ranking import best_first, rank_of, ranking_frame
 from .._fitting.result import Fit, Fits, outcomes_of
 from .._fitting.verdicts import NO_MAXIMUM
-from .._inference.intake import require_usable, unusable_series
 from .._kalman.reduction.reduced import model_of
 from .._linalg import tolerances
 from .._linalg.matrices import epsilon, nan_where
 from .._model.description import Names
 from .._model.gaussians.checks import require_values
-from .._model.model import batch_of
+from .._model.model import batch_of, laws_of
+from .._model.usable import require_usable, unusable_series
 from .._tables.labels import shown
+from .._warn import warn
 from .steps import StepScores, entries_by_step, score_steps
 
 if TYPE_CHECKING:
@@ -129,6 +130,23 @@ def _score(name: Any, fit: Fit, y: Any) -> _Scored:
     return scored
 
 
+def _counted_sensors(fit: Fit) -> frozenset[int]:
+    laws = laws_of(model_of(fit.model))
+    groups = () if laws is None else laws.groups
+    return frozenset(i for law in groups if law.is_count for i in law.sensors)
+
+
+def _warn_of_unlike_measures(fits: dict[Any, Fit]) -> None:
+    by_sensors = {_counted_sensors(fit): name for name, fit in fits.items()}
+    if len(by_sensors) > 1:
+        one, other, *_ = by_sensors.values()
+        warn(
+            f"fits[{shown(one)}] and fits[{shown(other)}] may not be comparable: one gives "
+            "probabilities of counts where the other gives a density. Those agree only if the "
+            "predictions spread over many counts. Compare the errors of their backtests instead."
+        )
+
+
 @caller
 def compare(fits: Mapping[Any, Fit], y: Any) -> pandas.DataFrame:
     """Score fits of the same data on the same entries, and rank them. It needs pandas.
@@ -156,6 +174,8 @@ def compare(fits: Mapping[Any, Fit], y: Any) -> pandas.DataFrame:
     first = next(iter(scored.values()))
     if any(x.batch != first.batch for x in scored.values()):
         raise ValueError(f"fits must be of one batch of series, but differ in its shape. {_REFIT}")
+
+    _warn_of_unlike_measures(named)
 
     are_separate = isinstance(next(iter(named.values())), Fits)
     count = len(first.entries) if are_separate else 1

@@ -16,10 +16,12 @@ from .._inference.estimators import make_result
 from .._inference.intake import transformed_data
 from .._inference.nonlinear.linearised import Use, linearised
 from .._inference.results.filtered import Filtered, has_diffuse_prediction
+from .._inference.reweighting.approximation import approximate
+from .._inference.reweighting.loop import Estimator
 from .._kalman.solver import solve_quietly
-from .._kalman.tasks import Filter
+from .._kalman.tasks import Filter, Task
 from .._linalg.matrices import to_host
-from .._model.model import Model, is_linear
+from .._model.model import Model, is_linear, laws_of
 from .._model.series import kind_of_gaps
 from .blocks import in_blocks
 
@@ -31,18 +33,50 @@ class StepScores(NamedTuple):
     is_spent: np.ndarray
 
 
+def _with_laplaces_total(log_density: np.ndarray, model: Model, y: Array) -> np.ndarray:
+    """Make the filter's terms, (series, T), add up to the likelihood that a fit maximises.
+
+    The smoother's approximation has no terms for single steps. So the last step with data gets the
+    difference between the two totals, since only early steps are ever left out.
+    """
+    estimator = Estimator(is_filter=False, method="auto", gaps=kind_of_gaps(y))
+    found = approximate(model, y, estimator, is_quiet=True)
+    solution = solve_quietly(found.model, found.y, Task(), "auto", found.gaps)
+    total = to_host(solution.log_likelihood[..., 0, 0, 0] + found.original.total_correction)
+
+    has_data = entries_by_step(y, total.shape) > 0
+    last = has_data.shape[-1] - 1 - np.argmax(has_data[:, ::-1], axis=-1)
+    adjusted = log_density.copy()
+    adjusted[np.arange(len(last)), last] += total.ravel() - log_density.sum(axis=-1)
+    return adjusted
+
+
 def _of_block(model: Model, y: Array) -> StepScores:
     z = transformed_data(model, y, labels=None)
     gaps = kind_of_gaps(z)
+    gaussian = model
+    original = None
     if not is_linear(model):
-        model, z, _ = linearised(model, z, Use.ESTIMATE, "auto", gaps, None)
-    solution = solve_quietly(model, z, Filter(), "auto", gaps)
-    result = make_result(Filtered, solution, model, z, method="auto", gaps=gaps)
+        gaussian, z, _ = linearised(model, z, Use.ESTIMATE, "auto", gaps, None)
+    elif laws_of(model) is not None:
+        estimator = Estimator(is_filter=True, method="auto", gaps=gaps)
+        found = approximate(model, z, estimator, is_quiet=True)
+        gaussian = found.model
+        z = found.y
+        gaps = found.gaps
+        original = found.original
+    solution = solve_quietly(gaussian, z, Filter(), "auto", gaps)
+    result = make_result(
+        Filtered, solution, gaussian, z, method="auto", gaps=gaps, original=original
+    )
 
-    log_density = to_host(result.increments)
-    is_spent = np.broadcast_to(to_host(has_diffuse_prediction(result)) > 0, log_density.shape)
+    increments = to_host(result.increments)
+    is_spent = np.broadcast_to(to_host(has_diffuse_prediction(result)) > 0, increments.shape)
     T = y.shape[-2]
-    return StepScores(log_density=log_density.reshape(-1, T), is_spent=is_spent.reshape(-1, T))
+    log_density = increments.reshape(-1, T)
+    if original is not None:
+        log_density = _with_laplaces_total(log_density, model, y)
+    return StepScores(log_density=log_density, is_spent=is_spent.reshape(-1, T))
 
 
 def score_steps(model: Model, y: Array) -> StepScores:

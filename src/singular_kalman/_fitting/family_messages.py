@@ -38,6 +38,11 @@ def failure_note(found: Estimates, i: int) -> str:
             "the series has a value that is not positive, and so has no logs or powers; add a "
             "constant to it, or mark that value as missing with NaN"
         )
+    if found.has_no_count[i]:
+        return (
+            "the series has an entry that is no count, exceeds its trials, or lacks its exposure; "
+            "fit that series alone to see which"
+        )
     if found.has_infinity[i]:
         return "the series holds an infinity; mark a missing value with NaN"
     if status == Status.UNBOUNDED:
@@ -52,7 +57,8 @@ def failure_note(found: Estimates, i: int) -> str:
             return "the series has no data"
         return (
             "no start gives a finite likelihood; check for too few data to pin down "
-            "a diffuse start, for exact observations that conflict, and for starts of 0"
+            "a diffuse start, for exact observations that conflict, for counts that are all zero, "
+            "and for starts of 0"
         )
 
     rises = "the likelihood still rises"

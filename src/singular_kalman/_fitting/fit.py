@@ -25,7 +25,7 @@ from .._model.advice import without_advice
 from .._model.description import Names
 from .._model.gaussians.checks import count
 from .._model.gaussians.reading import Input, Priority, gather, read, take, unify
-from .._model.model import Model, batch_of, is_linear, transform_of
+from .._model.model import Model, batch_of, is_linear, laws_of, transform_of
 from .._model.series import find_gaps
 from .._progress import progress_bar
 from .._tables.labels import Labels, is_table, names_along, order_of
@@ -312,8 +312,8 @@ def fit(
         transformed_data(met.model, met.y, met.labels), data.array.dtype
     )
     log_jacobian = total_log_jacobian(met.model, met.y)
-    linear = is_linear(met.model)
-    objective_type = Objective if linear else Differenced
+    has_adjoint = is_linear(met.model) and laws_of(met.model) is None
+    objective_type = Objective if has_adjoint else Differenced
     objective = objective_type(build, y_as_given, method, limits, met.labels)
 
     steps = _steps_with_data(met.model, met.y)
@@ -335,7 +335,7 @@ def fit(
     digit_risk = objective.digit_risks[best.params.tobytes()]
     if digit_risk == NOISE_IS_ROUNDING:
         outcome.failure = NO_MAXIMUM
-    elif digit_risk or not linear:
+    elif digit_risk or not has_adjoint:
         # The search runs the filter quietly. This call gives the warnings that it has held back.
         log_likelihood(suited(fitted, objective.span), met.y, method=method)
     earlier = [model_of(first)] if nearby is None else [model_of(first), nearby]

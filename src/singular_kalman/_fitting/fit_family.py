@@ -17,10 +17,11 @@ from .._data.columns import with_learned_sensors
 from .._data.meeting import meet
 from .._data.rebuild import for_series
 from .._inference.estimators import log_likelihood
-from .._inference.intake import Method, require_method, require_usable
+from .._inference.intake import Method, require_method
 from .._linalg.matrices import constant
 from .._model.gaussians.checks import count, require_flag
 from .._model.model import amended, batch_of, sensor_count, snapshot_of
+from .._model.usable import require_usable
 from .._progress import progress_bar
 from .._tables.labels import Labels
 from .family.tree import FamilyTree, member, parameter_index, parameter_names, prototype
@@ -140,8 +141,8 @@ def _fit_in_memory(
         _check_single_fit(met.source, found, met.y, method)
 
     # The result's model is a member of the family as it was given, so that it can meet other steps.
-    # Only error bars with a column for each series are first matched to the series of y.
-    if sensors is None and met.labels is not None:
+    # Only error bars or exposures with a column for each series are first matched to those of y.
+    if met.labels is not None and (sensors is None or met.labels.series):
         family = for_series(family, met.labels)
     return _result(family, found, met.y, batch, met.labels)
 

@@ -14,7 +14,9 @@ import numpy as np
 from .._backend import Array, namespace
 from .._linalg.matrices import nan_unless, to_host
 from .._linalg.memory import require_bytes
-from .._model.model import Model, batch_of
+from .._model.model import Model, batch_of, laws_of
+from .._model.step_rules import in_the_form_of
+from .._model.usable import unusable_series
 from .._progress import Advance
 from .family.coordinates import Coordinates
 from .family.slots import neutral
@@ -67,16 +69,32 @@ class Estimates(NamedTuple):
     """(series,). Such a series is treated as if it had no data."""
     is_not_positive: np.ndarray
     """(series,). So is one that has an entry whose logarithm the family would take."""
+    has_no_count: np.ndarray
+    """(series,). And so is one with an entry that its law cannot take."""
 
 
-def _without_infinities(y: Array) -> tuple[Array, np.ndarray]:
-    """Make the series of y that hold an infinity all NaN. Also return their marks, (*batch,)."""
+def _without_unusable(model: Model, y: Array) -> tuple[Array, np.ndarray, np.ndarray]:
+    """Make the series of y that the model cannot take all NaN.
+
+    Also return the marks, (*batch,), of those that hold an infinity, and of all of them.
+    """
     xp = namespace(y)
-    has_infinity = xp.any(xp.isinf(y), axis=(-2, -1), keepdims=True)
-    marks = to_host(has_infinity)[..., 0, 0] > 0
+    has_infinity = xp.any(xp.isinf(y), axis=(-2, -1))
+    is_unusable = unusable_series(model, y)
+    marks = to_host(is_unusable)[..., 0, 0] > 0
     if marks.any():
-        y = nan_unless(~has_infinity, y)
-    return y, marks
+        y = nan_unless(~is_unusable, y)
+    return y, to_host(has_infinity) > 0, marks
+
+
+def _for_starts(model: Model, y: Array) -> Array:
+    """Return the data from which the parts guess: y, or a rough estimate of its signal."""
+    laws = laws_of(model)
+    if laws is None:
+        return y
+    laws = in_the_form_of(y, laws)
+    estimate: Array = laws.each(lambda law, y: law.for_starts(y), y, gaussian=y)
+    return estimate
 
 
 def _require_room(p: int) -> None:
@@ -142,6 +160,7 @@ def no_estimates(
         steps_with_data=steps_with_data,
         has_infinity=has_infinity,
         is_not_positive=np.zeros(count, bool),
+        has_no_count=np.zeros(count, bool),
     )
 
 
@@ -196,11 +215,13 @@ def estimate(
     copies = math.prod(batch) // series_count
     _require_room(len(index))
 
-    y, marks = _without_infinities(y)
-    marks_by_series = np.broadcast_to(marks, batch).reshape(series_count, copies)
-    has_infinity = np.count_nonzero(marks_by_series, axis=1) > 0
-    data = summary_for(family, y, batch, series_count)
-    found = no_estimates(neutral(slots, index), data.steps_with_data, has_infinity)
+    def in_any_copy(marks: np.ndarray) -> np.ndarray:
+        return np.count_nonzero(np.broadcast_to(marks, batch).reshape(series_count, copies), 1) > 0
+
+    y, has_infinity, is_unusable = _without_unusable(in_the_form_of(y, model), y)
+    data = summary_for(family, _for_starts(model, y), batch, series_count)
+    found = no_estimates(neutral(slots, index), data.steps_with_data, in_any_copy(has_infinity))
+    found = found._replace(has_no_count=in_any_copy(is_unusable & ~has_infinity))
 
     guesses = candidates(slots, index, data)
     coordinates = Coordinates(

@@ -1,7 +1,8 @@
 """The estimators that users call on whole series.
 
-They all take the same way: `take_data` brings the model and y together, a nonlinear model is
-replaced by its linearisation along y, `solve` runs the passes, and a result wraps the solution.
+They all take the same way. `take_data` brings the model and y together. A nonlinear model is
+replaced by its linearisation along y, and counts or heavy tails by their Gaussian stand-ins. Then
+`solve` runs the passes, and a result wraps the solution.
 """
 
 from __future__ import annotations
@@ -23,9 +24,9 @@ from .._linalg.matrices import in_sequence, vstack, zeros
 from .._linalg.timelines import expand, window
 from .._model.batch_axes import aligned, with_rank
 from .._model.gaussians.checks import count
-from .._model.model import Model, is_linear, make_model, transform_of
-from .._model.series import Gaps, find_gaps
-from .._model.simulation import draw
+from .._model.model import Model, is_linear, laws_of, make_model
+from .._model.series import Gaps, find_gaps, kind_of_gaps
+from .._model.simulation import as_data, draw, generators_for
 from .._model.time_axis import during, time_length
 from .._tables.labels import Labels
 from . import sizes
@@ -37,7 +38,10 @@ from .own_ends import forecast_from_own_ends
 from .results.base import Estimate
 from .results.filtered import Filtered
 from .results.forecast import Forecast, forecast_of
+from .results.original import Original
 from .results.smoothed import Smoothed
+from .reweighting.approximation import Approximation, approximate
+from .reweighting.loop import Estimator
 
 E = TypeVar("E", bound=Estimate)
 
@@ -53,25 +57,35 @@ def make_result(
     labels: Labels | None = None,
     limit: float | None = None,
     reduced: bool = False,
+    original: Original | None = None,
 ) -> E:
     """Wrap a solution in a result of the class `kind`. The keywords are fields of `Estimate`.
 
     A result computes much on demand, so it must not see later changes to y or to the parameters.
     All its arrays get the same number of batch axes, so that `vmap` can put another in front.
     """
-    if not tracked(y):  # `snapshot` copies only the arrays that have derivatives.
-        y = backend(y).own_copy(y)
-    model, y = snapshot((model, y))
     batch_rank = solution.mean.ndim - 3
+
+    def kept(model: Model, y: Array) -> tuple[Model, Array]:
+        if not tracked(y):  # `snapshot` copies only the arrays that have derivatives.
+            y = backend(y).own_copy(y)
+        model, y = snapshot((model, y))
+        return aligned(model, batch_rank), with_rank(y, batch_rank + 2)
+
+    model, y = kept(model, y)
+    if original is not None:
+        given_model, given_y = kept(original.model, original.y)
+        original = original._replace(model=given_model, y=given_y)
     return kind(
         _solution=with_rank(solution, batch_rank + 3),
-        _model=aligned(model, batch_rank),
-        _y=with_rank(y, batch_rank + 2),
+        _model=model,
+        _y=y,
         _labels=labels,
         _method=method,
         _gaps=gaps,
         _limit=limit,
         _reduced=reduced,
+        _original=original,
     )
 
 
@@ -103,18 +117,44 @@ def _estimate(
             sizes.require_room_for_result(task, model, y, found_gaps, method, limit)
         task = sizes.task_that_fits(task, source, y, found_gaps, method, limit)
 
+    original = None
+    if laws_of(model) is not None:
+        estimator = Estimator(
+            is_filter=kind is Filtered, method=method, gaps=found_gaps, labels=labels
+        )
+        found = approximate(model, y, estimator)
+        source = found.model
+        y = found.y
+        found_gaps = found.gaps
+        original = found.original
+
     solution = solve(source, y, task, method, found_gaps, labels)
     warn_if_undetermined(solution, model)
     return make_result(
         kind,
         solution,
-        model,
+        model_of(source),
         y,
         method=method,
         gaps=found_gaps,
         labels=labels,
         limit=limit,
         reduced=isinstance(source, Reduced),
+        original=original,
+    )
+
+
+def _at_the_mode(
+    model: Model, y: Array, method: str, gaps: Gaps, labels: Labels | None, is_quiet: bool = False
+) -> Approximation:
+    """Replace counts and heavy tails by their stand-ins, which takes passes of the smoother."""
+    if not sizes.surely_fits(model, y):
+        sizes.task_that_fits(Smooth(), model, y, gaps, method, name="The search for the mode")
+    return approximate(
+        model,
+        y,
+        Estimator(is_filter=False, method=method, gaps=gaps, labels=labels),
+        is_quiet=is_quiet,
     )
 
 
@@ -127,7 +167,7 @@ def log_likelihood(
     gaps: bool = True,
     inputs: Any = None,
 ) -> Array:
-    """Return log p(y), of shape (*batch,). For a linear model, memory grows with y alone.
+    """Return log p(y), of shape (*batch,). For a linear Gaussian model, memory grows with y alone.
 
     Parameters
     ----------
@@ -150,7 +190,8 @@ def log_likelihood(
     -----
     An exact entry that earlier ones determine is left out. If it contradicts them, the result
     is −inf. A diffuse start with d directions gives the limit of log p(y) + (d / 2) log κ,
-    as their coefficients' variance κ grows.
+    as their coefficients' variance κ grows. For counts and heavy tails the result is Laplace's
+    approximation, which takes the time and the memory of several calls of `smooth`.
     """
     if is_chunked(y):
         require_model(model, method)
@@ -161,6 +202,10 @@ def log_likelihood(
     sizes.require_room_for_work(model, y, method, found_gaps)
     if isinstance(model, Model) and not is_linear(model):
         model, y, _ = linearised(model, y, Use.LIKELIHOOD, method, found_gaps, labels)
+    if isinstance(model, Model) and laws_of(model) is not None:
+        found = _at_the_mode(model, y, method, found_gaps, labels)
+        value = attach.log_likelihood(found.model, found.y, method, found.gaps)
+        return value + found.original.total_correction
     value = attach.log_likelihood(model, y, method, found_gaps)
     return in_density_of_y(value, model_of(model), given)
 
@@ -179,6 +224,9 @@ def filter(
 
     `memory_limit` is the most that the result may need, in bytes; by default, what the
     process can have. The other arguments are those of `log_likelihood`.
+
+    Counts and heavy tails are approximated a step at a time, each at the mode given the data so
+    far. So the result's `log_likelihood` differs a little from that of `smooth`.
 
     Warns
     -----
@@ -244,12 +292,19 @@ def _without_later_sensors(model: Model, T: int, steps: int) -> Model:
 
 
 def predict(
-    source: Model | Reduced, y: Array, labels: Labels | None, steps: int, method: str, done: int = 0
+    source: Model | Reduced,
+    y: Array,
+    labels: Labels | None,
+    steps: int,
+    method: str,
+    done: int = 0,
+    *,
+    is_quiet: bool = False,
 ) -> Forecast:
     """Forecast from a model and a series that fit together.
 
     The model covers the T steps of y and the `steps` after them. Messages count steps from `done`,
-    which is above 0 for a stream.
+    which is above 0 for a stream. If `is_quiet`, counts without a mode or an exposure give NaN.
     """
     model = model_of(source)
     y = transformed_data(model, y, labels)
@@ -264,22 +319,41 @@ def predict(
         source = model
 
     stop = T + steps
+    no_data = zeros((steps, m), y) + math.nan
+    original = None
+    laws = laws_of(model)
+    if laws is not None:
+        if not is_quiet:
+            laws.require_known_ahead(T, done)
+        found = _at_the_mode(model, vstack([y, no_data]), method, Gaps.OWN, labels, is_quiet)
+        source = found.model
+        y = found.y[..., :T, :]
+        gaps = kind_of_gaps(y)
+        original = found.original
+
+    solved = model_of(source)
     if isinstance(source, Model):
         source = _without_later_sensors(source, T, steps)
     solution = solve(source, y, Predict(start=T, stop=stop), method, gaps, labels)
     warn_if_undetermined(solution, model)
 
     # A forecast is the filter's estimate at steps without data, and takes its derivatives from it.
-    no_data = zeros((steps, m), y) + math.nan
     estimate = make_result(
-        Estimate, solution, model, vstack([y, no_data]), method=method, gaps=gaps
+        Estimate,
+        solution,
+        solved,
+        vstack([y, no_data]),
+        method=method,
+        gaps=gaps,
+        original=original,
     )
     states = estimate._states("states")
-    model = estimate._model
+    model = estimate._given_model
     observation = during(model.observation, T, stop)
     transition = during(model.transition, T, stop - 1)
     ahead = make_model(model.initial, transition, observation, model.names)
-    return forecast_of(states, ahead, estimate._y[..., :T, :], labels)
+    data = estimate._y if estimate._original is None else estimate._original.y
+    return forecast_of(states, ahead, data[..., :T, :], labels)
 
 
 @public
@@ -349,6 +423,6 @@ def simulate(
     if not is_linear(model):
         return simulation.draw(model, T, rng)
 
-    x, y = draw(model, T, rng, chains_for_simulation(model))
-    transform = transform_of(model)
-    return x, y if transform is None else transform.backward(y)
+    for_readings, for_laws = generators_for(model, rng)
+    x, readings = draw(model, T, for_readings, chains_for_simulation(model))
+    return x, as_data(readings, model, for_laws)

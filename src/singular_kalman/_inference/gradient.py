@@ -18,7 +18,7 @@ from .._kalman.tasks import Task
 from .._linalg.matrices import or_one, sum_to, zero_for_nan
 from .._model.gaussians.covariance_form import nan_warning, without_derivative
 from .._model.gaussians.distributions import Conditional, Gaussian
-from .._model.model import Model, require_linear, transform_of
+from .._model.model import Model, require_gaussian, require_linear, transform_of
 from .._model.series import find_gaps
 from .._warn import warn
 from . import sizes
@@ -101,6 +101,11 @@ def log_likelihood_gradient(
         model,
         "log_likelihood_gradient",
         "Differentiate log_likelihood with JAX or PyTorch, or use fit, which needs neither.",
+    )
+    require_gaussian(
+        model,
+        "log_likelihood_gradient",
+        "Use fit. For counts, JAX and PyTorch can also differentiate log_likelihood.",
     )
     found_gaps = find_gaps(y, gaps, labels)
     task: Task = Adjoint()

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import Any, Literal, TypeAlias
 
-from .._backend import Array, namespace
+from .._backend import Array
 from .._data.future import Future
 from .._data.meeting import fit_together, meet
 from .._data.rebuild import for_span
@@ -17,7 +17,6 @@ from .._data.span import Span
 from .._kalman.reduction.reduced import Reduced, model_of, reduce
 from .._kalman.schedule.strategy import METHODS
 from .._linalg.matrices import to_host, zeros
-from .._model.gaussians.checks import require_no_infinity
 from .._model.gaussians.reading import take
 from .._model.model import Model, batch_of, transform_of
 from .._tables.labels import Labels
@@ -109,21 +108,3 @@ def total_log_jacobian(model: Model, y: Array) -> float:
         return 0.0
     of_each_series = in_density_of_y(zeros(batch_of(model, y=y.shape[:-2]), y), model, y)
     return float(to_host(of_each_series).sum())
-
-
-def require_usable(model: Model, y: Array, labels: Labels | None) -> None:
-    """Refuse a y that holds an infinity, or an entry that the model cannot transform."""
-    require_no_infinity(y, labels)
-    transform = transform_of(model)
-    if transform is not None:
-        transform.require_inside(y, labels)
-
-
-def unusable_series(model: Model, y: Array) -> Array:
-    """Mark the series that `require_usable` would refuse, (*batch, 1, 1)."""
-    xp = namespace(y)
-    is_unusable = xp.isinf(y)
-    transform = transform_of(model)
-    if transform is not None:
-        is_unusable = is_unusable | transform.is_outside(y)
-    return xp.any(is_unusable, axis=(-2, -1), keepdims=True)

@@ -31,7 +31,7 @@ from .._kalman.tasks import Filter, Smooth, Task
 from .._linalg.memory import SURELY_FITS, bytes_of, fits, require_room, require_work_space, room
 from .._model.description import facts_of
 from .._model.gaussians.reading import Priority
-from .._model.model import Model, batch_of, is_linear, sizes_of
+from .._model.model import Model, batch_of, is_linear, laws_of, sizes_of
 from .._model.series import Gaps
 from .._model.terms import terms
 from .watching import watched
@@ -99,7 +99,7 @@ def _count_diffuse(model: Model) -> int:
 def _count_sets(model: Model, y: Array | None = None, gaps: Gaps = Gaps.NONE) -> int:
     """Return the number of sets of factors. Without y, it is the least that any data need."""
     of_data = () if y is None else y.shape[:-2]
-    if gaps is Gaps.OWN or not is_linear(model):
+    if gaps is Gaps.OWN or not is_linear(model) or laws_of(model) is not None:
         return math.prod(batch_of(model, y=of_data))
     transition = model.transition
     observation = model.observation
@@ -112,6 +112,9 @@ def _count_sensors(source: Model | Reduced, task: Task, method: str) -> int:
     """Return how many sensors the filter steps through, once it has pooled what it can."""
     t = terms(model_of(source))
     m, n = t.C.shape[-2:]
+    laws = laws_of(model_of(source))
+    if laws is not None and method != "sequential":  # Their stand-ins can be pooled.
+        return int(min(m, n + m - len(laws.sensors)))
     if task.may_pool and method == "auto" and not backend(t.C).readable(t.C):
         return int(min(m, n))  # The host may pool them when the program runs.
     pool = choose_pool(t, reduction_of(source), task.may_pool, method)
@@ -136,6 +139,8 @@ def _count_plan(model: Model, m: int) -> int:
 
 
 def _may_settle(model: Model, method: str) -> bool:
+    if laws_of(model) is not None:  # Its weights differ at each step.
+        return False
     t = terms(model)
     return method == "auto" and all(x.shape[-3] == 1 for x in (t.A, t.process, t.C, t.sensor))
 

@@ -109,26 +109,16 @@ class Filter(Task):
     ) -> Solution:
         stretches = list(stretches)
         solution, _, _ = score(plan, stretches, self.with_entries)
-        pieces = tuple(piece_of(stretch) for stretch in stretches)
         step_densities = _over_time([increments(stretch) for stretch in stretches], stretches)
+        diffuse_count = 0 if plan.scales is None else count_diffuse(plan)
+        solution, running_total = with_filtered_states(solution, stretches, diffuse_count)
+        if plan.scales is None or running_total is None:
+            return solution._replace(increments=step_densities)
 
-        diffuse_count = count_diffuse(plan)
-        if plan.scales is None or diffuse_count == 0:
-            mean = _over_time([stretch.mean for stretch in stretches], stretches)
-            return solution._replace(mean=mean, pieces=pieces, increments=step_densities)
-
-        parts = [_resolve_each_step(stretch, diffuse_count) for stretch in stretches]
         # The least-squares problem gives a running total, of which each step gets its change.
         # The first step also gets the constant that comes from scaling the diffuse directions.
-        running_total = _over_time([part.log_density for part in parts], stretches)
         total_before = shifted(-log_jacobian(plan.scales), running_total)
-        return solution._replace(
-            mean=_over_time([part.mean for part in parts], stretches),
-            pieces=pieces,
-            extra=_over_time([part.extra for part in parts], stretches),
-            flat=_over_time([part.flat for part in parts], stretches),
-            increments=step_densities + (running_total - total_before),
-        )
+        return solution._replace(increments=step_densities + (running_total - total_before))
 
 
 class Smooth(Task):
@@ -270,6 +260,28 @@ class _ResolvedSteps(NamedTuple):
     """(*batch, time, n, diffuse_count): the directions that are still flat, padded with zeros."""
     log_density: Array
     """(*batch, time, 1, 1): the innovations' part of the log-likelihood since the last anchor."""
+
+
+def with_filtered_states(
+    solution: Solution, stretches: Sequence[Stretch], diffuse_count: int
+) -> tuple[Solution, Array | None]:
+    """Add each step's filtered state to a solution, from stretches that have `Filter.needs`.
+
+    With diffuse directions, also return the `log_density` of their evidence at each step.
+    """
+    pieces = tuple(piece_of(stretch) for stretch in stretches)
+    if diffuse_count == 0:
+        mean = _over_time([stretch.mean for stretch in stretches], stretches)
+        return solution._replace(mean=mean, pieces=pieces), None
+
+    parts = [_resolve_each_step(stretch, diffuse_count) for stretch in stretches]
+    solution = solution._replace(
+        mean=_over_time([part.mean for part in parts], stretches),
+        pieces=pieces,
+        extra=_over_time([part.extra for part in parts], stretches),
+        flat=_over_time([part.flat for part in parts], stretches),
+    )
+    return solution, _over_time([part.log_density for part in parts], stretches)
 
 
 def _resolve_each_step(stretch: Stretch, diffuse_count: int) -> _ResolvedSteps:

@@ -402,6 +402,44 @@ The value is empirical.
 """
 
 
+# Re-weighting: counts, heavy tails and bounds
+# --------------------------------------------
+
+REWEIGHTING_CONVERGED = 0.5
+"""A search has converged once no signal moves by more than this, in its law's own unit.
+
+Newton's method squares the error, so the next point is right to rounding.
+"""
+
+REWEIGHTING_STALLED = 1 / 3
+"""Moves below this are the smoother's rounding, if they have stopped shrinking. It is empirical."""
+
+LEAST_WEIGHT_FOR_SLOPE = 0.5
+"""A count's weight is at least this share of its slope.
+
+The Gaussian likelihood holds slope² / weight, which its correction takes out again. So this bounds
+their rounding by √ε times the slope. It only concerns counts that are all but impossible.
+"""
+
+NO_MODE_GAIN = 0.5
+"""Counts have no mode if signals still move by whole units, and yet gain less than this.
+
+Their spread would then be above ε^(−1/4), which on a logarithmic scale is as good as infinite.
+"""
+
+PROPER_CAVITY = 0.5
+"""The other entries tell something of a signal if they give it this share of its precision."""
+
+FLAT_BESIDE_OTHERS = 0.5
+"""A count reads a flat direction of its own if the others leave this share of its row."""
+
+BARRIER_CONVERGED = 2 / 3
+"""An interior point is at the solution once, for each bound, gap or force is below this.
+
+Both are in units of the state's spread. A gap must stay well above rounding (4e-11, 2e-5).
+"""
+
+
 # Fitting
 # -------
 #

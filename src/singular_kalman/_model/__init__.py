@@ -5,6 +5,7 @@
 There are n states and m sensors, and a series has T steps.
 
     gaussians/          the distributions from which a model is built
+    laws/               sensors that read counts, or whose noise has heavy tails
     model.py            `Model`: a start, a transition and an observation that fit together
     shape_checks.py     whether a transition and an observation suit the number of states
     stacking.py         joining the distributions of two models, for a sum or a stack
@@ -20,6 +21,7 @@ There are n states and m sensors, and a series has T steps.
     picking.py          picking some series out of a batch
     unlike.py           one batch of models that differ in their states
     series.py           the shape and the gaps of y
+    usable.py           the entries of y that a model cannot take
     lengths.py          checking that whatever varies in time covers the steps of a call
     missing_inputs.py   checking that inputs and error bars are missing only where y is
     simulation.py       drawing states and observations from a linear model

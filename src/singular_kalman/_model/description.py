@@ -102,6 +102,8 @@ class Facts(NamedTuple):
     """Whether each series has a model that the user has not picked."""
     is_transformed: bool = False
     """Whether a part makes the model hold for a transformation of y."""
+    laws: tuple[str, ...] = ()
+    """The names of the parts that make sensors read counts, or have heavy tails."""
 
     @property
     def has_open_times(self) -> bool:
@@ -121,6 +123,7 @@ class Facts(NamedTuple):
             unfitted=self.unfitted + other.unfitted,
             is_chosen=self.is_chosen or other.is_chosen,
             is_transformed=self.is_transformed or other.is_transformed,
+            laws=self.laws + other.laws,
         )
 
 

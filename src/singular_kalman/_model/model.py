@@ -31,6 +31,7 @@ from .gaussians.checks import common_shape, expect
 from .gaussians.distributions import Conditional, Gaussian, describe
 from .gaussians.nonlinear import Nonlinear
 from .gaussians.reading import Priority, unify
+from .laws.law import Laws
 from .shape_checks import as_observation, as_transition
 from .stacking import add_observations, side_by_side, stack_gaussians
 from .time_axis import during, time_length
@@ -94,6 +95,11 @@ class Model(Record):
         if transform_of(self) is not None:
             remedy = "Give the transformed y to a model without parts.box_cox."
             require_linear(self, "A transformation of y", remedy)
+        if laws_of(self) is not None:
+            remedy = (
+                "Take the observation without its part, and reject outliers by a Stream's gate."
+            )
+            require_linear(self, "An observation of counts or with heavy tails", remedy)
 
     @property
     def _priority(self) -> Priority:
@@ -123,6 +129,9 @@ class Model(Record):
             notes.append("nonlinear")
         if transform_of(self) is not None:
             notes.append("transformed")
+        laws = laws_of(self)
+        if laws is not None:
+            notes += [law.name for law in laws.groups]
         notes.append(describe(self.initial._mean))
         return f"Model({', '.join(notes)})"
 
@@ -203,6 +212,12 @@ def with_transform(model: Model, transform: BoxCox | None) -> Model:
     if transform is transform_of(model):
         return model
     changed = model._replace(observation=model.observation._replace(_transform=transform))
+    return with_description(changed, OWN_ARRAYS)
+
+
+def with_laws(model: Model, laws: Laws | None) -> Model:
+    """Return the model with other laws for its sensors, or with none. It gets no description."""
+    changed = model._replace(observation=model.observation._replace(_laws=laws))
     return with_description(changed, OWN_ARRAYS)
 
 
@@ -300,6 +315,29 @@ def require_untransformed(source: object, what: str) -> None:
         )
 
 
+def laws_of(model: Model) -> Laws | None:
+    """Return the laws of the sensors that are not Gaussian, or None if all are."""
+    laws: Laws | None = model.observation._laws
+    return laws
+
+
+def require_gaussian(source: object, what: str, remedy: str | None = None) -> None:
+    """Refuse a model or a family of counts or with heavy tails. Anything else passes."""
+    if isinstance(source, Model):
+        laws = laws_of(source)
+        names = [] if laws is None else [law.name for law in laws.groups]
+    else:
+        names = list(facts_of(source).laws) if is_ingredient(source) else []
+    if names:
+        part = f"parts.{names[0]}"
+        if remedy is None:
+            remedy = (
+                f"Apply {part} last, to the whole model, and pick its sensors with sensors=. It "
+                "does not go together with parts.box_cox."
+            )
+        raise TypeError(f"{what} needs Gaussian sensors, but got a model from {part}. {remedy}")
+
+
 def is_linear(model: Model) -> bool:
     return not (isinstance(model.transition, Nonlinear) or isinstance(model.observation, Nonlinear))
 
@@ -370,6 +408,7 @@ def require_summands(*summands: object) -> None:
     )
     for summand in summands:
         require_untransformed(summand, "Adding models")
+        require_gaussian(summand, "Adding models")
         if isinstance(summand, Model):
             require_linear(summand, "Adding models", remedy)
 
@@ -383,7 +422,7 @@ def _lengths_differ(a: Model, b: Model) -> bool:
     return False
 
 
-def _without_steps(model: Model) -> Model:
+def without_steps(model: Model) -> Model:
     """Leave no entries in what varies in time, so that the model `awaits_steps`."""
     return model._replace(
         transition=during(model.transition, 0, 0), observation=during(model.observation, 0, 0)
@@ -403,8 +442,8 @@ def _sum(left: Model, right: Model) -> Model:
         a, b
     ):
         # The sum is built again once y tells which steps are meant.
-        a = _without_steps(a)
-        b = _without_steps(b)
+        a = without_steps(a)
+        b = without_steps(b)
 
     initial = stack_gaussians(a.initial, b.initial, priority)
     transition = side_by_side(a.transition, b.transition, priority)

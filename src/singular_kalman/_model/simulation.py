@@ -15,7 +15,7 @@ from .._linalg.timelines import window
 from .gaussians.noise import Noise
 from .lengths import require_length
 from .missing_inputs import without_inputs
-from .model import Model, batch_of
+from .model import Model, batch_of, laws_of, transform_of
 from .terms import layout, terms
 
 
@@ -82,3 +82,22 @@ def draw(model: Model, T: int, rng: Any, chains: Chains) -> tuple[Array, Array]:
     if missing is None:
         return x, y
     return x, nan_where(missing, y)
+
+
+def generators_for(model: Model, rng: Any) -> list[Any]:
+    """Return an `rng` for the Gaussian part of a draw, and one for the model's laws, if any."""
+    if laws_of(model) is None:
+        return [rng, None]
+    like = model.initial._mean
+    return backend(like).generators(rng, 2, like)
+
+
+def as_data(readings: Array, model: Model, rng: Any) -> Array:
+    """Turn draws of what the sensors read in the Gaussian model into draws of y."""
+    transform = transform_of(model)
+    if transform is not None:
+        return transform.backward(readings)
+    laws = laws_of(model)
+    if laws is not None:
+        return laws.draw(readings, rng)
+    return readings

@@ -26,10 +26,12 @@ from .._model.model import (
     batch_of,
     components_in,
     is_linear,
+    laws_of,
     sensor_count,
     state_count,
     transform_of,
     with_components,
+    with_laws,
     with_priority,
     with_transform,
 )
@@ -46,11 +48,15 @@ from .distributions import (
     write_noise,
 )
 from .indexes import read_names_or_none, write_names
+from .laws import read_laws, write_laws
 
 _DTYPES = {None: np.float64, "float64": np.float64, "float32": np.float32}
 
 _TRANSFORMED_ARRAYS = "transformed arrays"
 """It stands in the place of a part, so that an older release cannot pass over the power."""
+
+_ARRAYS_WITH_LAWS = "arrays with laws"
+"""Likewise, for sensors that read counts or have heavy tails."""
 
 
 # The call of a part
@@ -169,6 +175,9 @@ def _write_own_arrays(model: Model, writer: Writer) -> dict[str, Node]:
         "names": list(model.names),
         "components": write_components(components_in(model), writer),
     }
+    laws = laws_of(model)
+    if laws is not None:
+        return node | {"part": _ARRAYS_WITH_LAWS, "laws": write_laws(laws, writer)}
     transform = transform_of(model)
     if transform is None:
         return node
@@ -192,8 +201,10 @@ def _read_own_arrays(node: Node, reader: Reader) -> Model:
     observation = read_conditional(node["observation"], reader)
     names = [checked(name, str) for name in checked(node["names"], list)]
     model = _checked_model(initial, transition, observation, names)
-    if node["part"] is not None:
+    if node["part"] == _TRANSFORMED_ARRAYS:
         model = with_transform(model, _read_transform(node, reader))
+    if node["part"] == _ARRAYS_WITH_LAWS:
+        model = with_laws(model, read_laws(node["laws"], reader, sensor_count(model)))
     return with_components(model, read_components(node["components"], reader, observation))
 
 
@@ -245,7 +256,7 @@ def _read_built(node: Node, reader: Reader, dtype: Any) -> Model:
 
 def read_model(node: Node, reader: Reader) -> Model:
     dtype = _DTYPES[node["dtype"]]
-    if node["part"] in (None, _TRANSFORMED_ARRAYS):
+    if node["part"] in (None, _TRANSFORMED_ARRAYS, _ARRAYS_WITH_LAWS):
         model = _in_dtype(_read_own_arrays(node, reader), dtype)
     else:
         model = _read_built(node, reader, dtype)

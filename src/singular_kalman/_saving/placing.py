@@ -92,6 +92,7 @@ def _stream_on(stream: Stream, like: Array) -> Stream:
         _model=_model_on(stream._model, like, progress.log_density.dtype),
         _progress=progress,
         _steps=_arrays_on(stream._steps, like),
+        _rejected=_arrays_on(np.asarray(stream.rejected), like),
         _known=known._replace(time=_argument_on(known.time, like)),
     )
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._backend import Array
 from .._data.span import Calendar
 from .._data.stream_labels import StreamLabels
 from .._inference.stream.earlier_states import EarlierState, RecentSteps, width_of
@@ -14,6 +15,7 @@ from .._inference.stream.state import Progress
 from .._inference.stream.stream import Stream
 from .._kalman.diffuse.unknowns import RoundingEstimate, Unknowns
 from .._kalman.passes.forward import State
+from .._linalg.matrices import to_host
 from .._model.gaussians.checks import count
 from .._model.model import Model, batch_of, state_count
 from .archive import Node, Reader, Writer, checked
@@ -241,6 +243,22 @@ def _read_labels(node: Node, reader: Reader, steps: int) -> StreamLabels:
     )
 
 
+def _write_rejected(marks: Array | None) -> list[int]:
+    """List the series that a gate has rejected, by their places in the flattened batch."""
+    return [] if marks is None else np.flatnonzero(to_host(marks)).tolist()
+
+
+def _read_rejected(node: Node, progress: Progress | None) -> np.ndarray | None:
+    places = [checked(place, int) for place in checked(node, list)]
+    if not places or progress is None:
+        return None
+    marks = np.zeros(progress.log_density.shape[:-3], bool)
+    if not set(places) <= set(range(marks.size)):
+        raise ValueError(f"a stream of {marks.size} series has rejected the series {places}")
+    marks.flat[places] = True
+    return marks
+
+
 def write_stream(stream: Stream, writer: Writer) -> Node:
     return {
         "type": "stream",
@@ -249,6 +267,7 @@ def write_stream(stream: Stream, writer: Writer) -> Node:
         "state": _write_progress(stream._progress, writer),
         "steps": stream.steps,
         "labels": _write_labels(stream._known, writer),
+        "rejected": _write_rejected(stream._rejected),
     }
 
 
@@ -257,10 +276,12 @@ def read_stream(node: Node, reader: Reader) -> Stream:
     lag = count("lag", node["lag"], 0)
     has_begun = node["state"] is not None
     steps = count("steps", node["steps"], 1) if has_begun else 0
+    progress = _read_progress(node["state"], reader, model, lag) if has_begun else None
     return Stream._make(
+        _rejected=_read_rejected(node.get("rejected", []), progress),
         _model=model,
         _lag=lag,
-        _progress=_read_progress(node["state"], reader, model, lag) if has_begun else None,
+        _progress=progress,
         _steps=np.asarray(steps, np.int64) if has_begun else None,
         _known=_read_labels(node["labels"], reader, steps),
     )

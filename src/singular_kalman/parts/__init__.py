@@ -13,6 +13,7 @@ from ._constraints import constrain
 from ._continuous import continuous
 from ._factors import factors
 from ._gaussian_processes import integrated_wiener, matern
+from ._laws import binomial, negative_binomial, poisson, student
 from ._noise import error_bars, noise
 from ._regression import regression
 from ._structural import cycle, level, seasonal, trend
@@ -22,6 +23,7 @@ from ._var import var
 __all__ = [
     "aggregate",
     "arima",
+    "binomial",
     "box_cox",
     "coloured_noise",
     "constrain",
@@ -32,9 +34,12 @@ __all__ = [
     "integrated_wiener",
     "level",
     "matern",
+    "negative_binomial",
     "noise",
+    "poisson",
     "regression",
     "seasonal",
+    "student",
     "trend",
     "var",
 ]

@@ -57,6 +57,10 @@ def _require_within_bound(name: str, x: Array, valid: Array, relation: str, boun
         )
 
 
+def require_above(name: str, x: Array, bound: float) -> None:
+    _require_within_bound(name, x, x > bound, "above", bound)
+
+
 def number(name: str, x: Array, *, above: float | None = None, least: float | None = None) -> Array:
     """Check a single number, and return it as a 1 × 1 matrix, or a batch of those."""
     is_batch_of_numbers = is_batch(x) and tuple(x.shape[-2:]) == (1, 1)
@@ -69,7 +73,7 @@ def number(name: str, x: Array, *, above: float | None = None, least: float | No
             )
         x = namespace(x).reshape(x, (1, 1))
     if above is not None:
-        _require_within_bound(name, x, x > above, "above", above)
+        require_above(name, x, above)
     if least is not None:
         _require_within_bound(name, x, x >= least, "at least", least)
     return x
@@ -89,15 +93,21 @@ def vector(name: str, x: Array) -> Array:
     return x[:, None]
 
 
-def selector(name: str, sensors: Sequence[int], m: int, like: Array) -> Array:
-    """Check a choice among m sensors, and return the rows of the identity that pick them."""
+def require_sensors(name: str, sensors: Sequence[int], m: int) -> list[int]:
+    """Check a choice among m sensors."""
     has_repeats = len(set(sensors)) < len(sensors)
     if not sensors or has_repeats or max(count(name, i, 0) for i in sensors) >= m:
         raise ValueError(
             f"{name} must pick among the {m} sensors, each once, but got {list(sensors)}. "
             "Count from 0."
         )
-    return constant([[float(i == j) for j in range(m)] for i in sensors], like)
+    return [int(i) for i in sensors]
+
+
+def selector(name: str, sensors: Sequence[int], m: int, like: Array) -> Array:
+    """Check a choice among m sensors, and return the rows of the identity that pick them."""
+    chosen = require_sensors(name, sensors, m)
+    return constant([[float(i == j) for j in range(m)] for i in chosen], like)
 
 
 def expect_model(model: object) -> None:

@@ -34,6 +34,7 @@ from .._model.description import PART_TYPES, Arguments, Description, LeftAtDefau
 from .._model.model import (
     Model,
     follows_training,
+    require_gaussian,
     require_linear,
     require_untransformed,
     snapshot_of_arguments,
@@ -118,7 +119,7 @@ def _advice_on_starts(family: Family) -> Iterator[str]:
             )
 
 
-def _require_plain_ingredients(name: str, arguments: Arguments) -> None:
+def _require_plain_ingredients(name: str, arguments: Arguments, takes_laws: bool) -> None:
     remedy = (
         "Write what it would add into your functions: a constraint is one more output of the "
         "observation's, with no noise."
@@ -126,6 +127,8 @@ def _require_plain_ingredients(name: str, arguments: Arguments) -> None:
     for value in arguments.values():
         if isinstance(value, Model | Family):
             require_untransformed(value, f"parts.{name}")
+            if not takes_laws:
+                require_gaussian(value, f"parts.{name}")
         if isinstance(value, Model):
             require_linear(value, f"parts.{name}", remedy)
 
@@ -150,6 +153,7 @@ def part(
     *,
     arguments: Mapping[str, Argument] | None = None,
     is_component: bool = True,
+    takes_laws: bool = False,
     arrange: Callable[[Arguments], Arguments] | None = None,
     advice: Callable[[Call], Iterable[str]] | None = None,
     usage: str = "",
@@ -166,6 +170,8 @@ def part(
     is_component
         Whether all of the part's signal is one component, with the part's name. An operation on a
         model keeps that model's components instead.
+    takes_laws
+        Whether the model that it takes may have sensors that are not Gaussian.
     arrange
         Returns the arguments of a call that must be kept in another form, given the others.
     advice
@@ -184,7 +190,7 @@ def part(
 
         def make(**kept: Any) -> Model | Family:
             """Build from arguments that are already copies, such as those of a description."""
-            _require_plain_ingredients(name, kept)
+            _require_plain_ingredients(name, kept, takes_laws)
             if any(isinstance(x, Family) or holds_free(x) for x in kept.values()):
                 return _family(name, snapshot_of_arguments(kept), fitting(kept))
             model = cast(Callable[..., Model], build)(**kept)

@@ -69,6 +69,15 @@ class Generator:
     def standard_normal(self, size=None, dtype=np.float64):
         return array(self._source.standard_normal(size, dtype))
 
+    def poisson(self, lam, size=None):
+        return kernel(self._source.poisson)(lam, size)
+
+    def standard_gamma(self, shape, size=None):
+        return kernel(self._source.standard_gamma)(shape, size)
+
+    def binomial(self, n, p, size=None):
+        return kernel(self._source.binomial)(n, p, size)
+
 
 CUPY = {
     "linalg": {
@@ -91,5 +100,7 @@ CUPYX = {
     "cupyx": {"errstate": errstate},
     "cupyx.scipy": {},
     "cupyx.scipy.linalg": {"solve_triangular": solve_triangular},
-    "cupyx.scipy.special": {"gammaincc": kernel(scipy.special.gammaincc)},
+    "cupyx.scipy.special": {
+        name: kernel(getattr(scipy.special, name)) for name in ("gammaincc", "gammaln", "ndtr")
+    },
 }

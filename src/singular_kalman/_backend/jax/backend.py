@@ -18,6 +18,7 @@ from jax import lax
 
 from .. import kernel
 from ..portable import TINY, Backend, Shape
+from ..portable.arrays import Variate
 from ..records import Array, Closure, batch_shape, tree_map
 from ..roles import Role
 from . import functions, hosted, hosted_set_up, views
@@ -80,6 +81,23 @@ def _most_terms_written_out(a: Array, b: Array) -> int:
     return 0
 
 
+_LARGEST_POISSON_RATE = 1e4
+"""`jax.random.poisson` computes in float32, and is off at rates that are much larger."""
+
+
+@jax.jit
+def _poisson(key: Array, rate: Array) -> Array:
+    """Draw Poisson counts. A large rate takes a normal number, corrected for the skew.
+
+    That is the Cornish–Fisher expansion, whose probabilities are off by less than 0.02 / rate.
+    """
+    is_large = rate > _LARGEST_POISSON_RATE
+    small = jax.random.poisson(key, jnp.where(is_large, 0, rate))
+    z = jax.random.normal(key, rate.shape, rate.dtype)
+    large = jnp.round(rate + jnp.sqrt(rate) * z + (z * z - 1) / 6)
+    return jnp.where(is_large, large, small)
+
+
 class JaxBackend(Backend):
     """The backend of JAX's arrays and tracers. `Backend` says what each method does."""
 
@@ -131,13 +149,33 @@ class JaxBackend(Backend):
             blocks = [x + sharded_zeros for x in blocks]
         return super().join(blocks, axis)
 
-    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+    def generator(self, rng: Any, like: Array) -> Any:
         if not isinstance(rng, numbers.Integral | jax.Array):
             raise self.bad_rng(rng, "a jax.random key")
         # Under `jit` a seed is an array too. A raw key differs from it by being unsigned.
         is_seed = isinstance(rng, numbers.Integral) or jnp.issubdtype(rng.dtype, jnp.signedinteger)
-        key = jax.random.key(rng) if is_seed else rng
-        return jax.random.normal(key, shape, like.dtype)
+        return jax.random.key(rng) if is_seed else rng
+
+    def generators(self, rng: Any, count: int, like: Array) -> list[Any]:
+        return list(jax.random.split(self.generator(rng, like), count))
+
+    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+        return jax.random.normal(self.generator(rng, like), shape, like.dtype)
+
+    def draw(self, rng: Any, name: Variate, *parameters: Array) -> Array:
+        samplers: dict[str, Callable[..., Array]] = {
+            "poisson": _poisson,
+            "standard_gamma": jax.random.gamma,
+            "binomial": jax.random.binomial,
+        }
+        like = parameters[0]
+        return samplers[name](self.generator(rng, like), *parameters).astype(like.dtype)
+
+    def log_gamma(self, x: Array) -> Array:
+        return lax.lgamma(x)
+
+    def normal_cdf(self, x: Array) -> Array:
+        return lax.erfc(-x / math.sqrt(2)) / 2
 
     def upper_gamma(self, a: float, x: Array) -> Array:
         return lax.igammac(jnp.full_like(x, a), x)

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import array_api_compat
 import numpy as np
 
 from ..records import Array, batch_shape
+
+Variate: TypeAlias = Literal["poisson", "standard_gamma", "binomial"]
+"""What `draw` can draw, under the names that NumPy has for it."""
 
 
 class ArrayOps:
@@ -164,16 +167,19 @@ class ArrayOps:
         diagonal = self.xp.linalg.diagonal(lower)
         return self.xp.where(diagonal[..., None, :] < 0, -lower, lower)
 
-    # Random numbers and special functions
+    # Random numbers
 
-    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
-        """Draw standard normal numbers, from a seed or the framework's generator."""
+    def generator(self, rng: Any, like: Array) -> Any:
+        """Check a seed or a generator of the framework, and return a generator."""
         if isinstance(rng, numbers.Integral):
-            rng = np.random.default_rng(int(rng))
-        elif not isinstance(rng, np.random.Generator | np.random.RandomState):
+            return np.random.default_rng(int(rng))
+        if not isinstance(rng, np.random.Generator | np.random.RandomState):
             raise self.bad_rng(rng, "a numpy.random.Generator")
-        draws = rng.standard_normal(shape)
-        return self.xp.asarray(draws, dtype=like.dtype, device=self.device(like))
+        return rng
+
+    def generators(self, rng: Any, count: int, like: Array) -> list[Any]:
+        """Return an `rng` for each of so many independent draws."""
+        return [self.generator(rng, like)] * count
 
     def bad_rng(self, rng: Any, expected: str) -> TypeError:
         """Return the error for an `rng` that is neither a seed nor the `expected` generator."""
@@ -182,9 +188,39 @@ class ArrayOps:
             f"but got {type(rng).__name__}. Pass rng=0, for example."
         )
 
+    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+        """Draw standard normal numbers, from a seed or the framework's generator."""
+        return self.constant(self.generator(rng, like).standard_normal(shape), like)
+
+    def draw(self, rng: Any, name: Variate, *parameters: Array) -> Array:
+        """Draw a number for each entry of the parameters, which have one shape and dtype.
+
+        They are a Poisson's rate, a gamma's shape, or a binomial's trials and probability.
+        """
+        like = parameters[0]
+        values = [self.to_numpy(x) for x in parameters]
+        if name == "binomial":
+            values[0] = values[0].astype(np.int64)
+        draws = getattr(self.generator(rng, like), name)(*values)
+        return self.constant(np.asarray(draws, float), like)
+
+    # Special functions
+
+    def _by_scipy(self, name: str, *arguments: Any) -> Array:
+        """Apply a function of `scipy.special`, whose last argument is the array."""
+        import scipy.special
+
+        *numbers, x = arguments
+        return self.constant(getattr(scipy.special, name)(*numbers, self.to_numpy(x)), x)
+
     def upper_gamma(self, a: float, x: Array) -> Array:
         """Return the regularised upper incomplete gamma function, Γ(a, x) / Γ(a)."""
-        from scipy.special import gammaincc
+        return self._by_scipy("gammaincc", a, x)
 
-        on_host = gammaincc(a, self.to_numpy(x))
-        return self.xp.asarray(on_host, dtype=x.dtype, device=self.device(x))
+    def log_gamma(self, x: Array) -> Array:
+        """Return log Γ(x)."""
+        return self._by_scipy("gammaln", x)
+
+    def normal_cdf(self, x: Array) -> Array:
+        """Return the probability that a standard normal number lies below x."""
+        return self._by_scipy("ndtr", x)

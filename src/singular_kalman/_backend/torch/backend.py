@@ -18,6 +18,7 @@ import torch
 from .. import kernel
 from ..cuda.launcher import CudaStream
 from ..gpu_backend import GpuBackend
+from ..portable.arrays import Variate
 from ..records import Array, Closure, leaves, tree_map
 from ..roles import Role
 from . import parameters
@@ -132,13 +133,33 @@ class TorchBackend(GpuBackend):
     def unstack(self, x: Array) -> Sequence[Array]:
         return x.unbind(-3)  # with slices, the gradient of each would be as large as the whole
 
-    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+    def generator(self, rng: Any, like: Array) -> Any:
         if isinstance(rng, numbers.Integral):
             device = "cpu" if like.is_meta else like.device  # "meta" has no generators
-            rng = torch.Generator(device).manual_seed(int(rng))
-        elif not isinstance(rng, torch.Generator):
+            return torch.Generator(device).manual_seed(int(rng))
+        if not isinstance(rng, torch.Generator):
             raise self.bad_rng(rng, "a torch.Generator")
-        return torch.randn(shape, generator=rng, dtype=like.dtype, device=like.device)
+        return rng
+
+    def normal(self, rng: Any, shape: tuple[int, ...], like: Array) -> Array:
+        generator = self.generator(rng, like)
+        return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
+
+    def draw(self, rng: Any, name: Variate, *parameters: Array) -> Array:
+        samplers = {
+            "poisson": torch.poisson,
+            "standard_gamma": torch._standard_gamma,  # The public one takes no generator.
+            "binomial": torch.binomial,
+        }
+        like = parameters[0]
+        doubles = [x.double().contiguous() for x in parameters]
+        return samplers[name](*doubles, generator=self.generator(rng, like)).to(like.dtype)
+
+    def log_gamma(self, x: Array) -> Array:
+        return torch.lgamma(x)
+
+    def normal_cdf(self, x: Array) -> Array:
+        return torch.special.ndtr(x)
 
     def upper_gamma(self, a: float, x: Array) -> Array:
         return torch.special.gammaincc(torch.full_like(x, a), x)

@@ -29,7 +29,7 @@ from ..._kalman.failures import require_no_conflict, require_pinned, require_suc
 from ..._kalman.reduction.reduced import Reduced, model_of
 from ..._linalg.matrices import epsilon, mm
 from ..._model.gaussians.checks import count, require_values
-from ..._model.model import Model, require_linear, snapshot_of
+from ..._model.model import Model, require_gaussian, require_linear, snapshot_of
 from ..._model.series import find_gaps, sensor_names
 from ..._model.terms import Terms, terms
 from ..._progress import progress_bar
@@ -251,6 +251,7 @@ def em(
     _require_tolerance(tolerance)
     require_model(model, method)
     require_linear(model_of(model), "em", "Use fit, with a function that builds the model.")
+    require_gaussian(model_of(model), "em", "Put free() for the unknowns, and fit that family.")
 
     source, data, labels = take_data(model_of(model), y, method)
     given = detach(snapshot_of(model_of(model)))

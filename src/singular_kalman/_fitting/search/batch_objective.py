@@ -11,6 +11,9 @@ only the first is filtered. To first order, the log-likelihood of variant j exce
 first by
 
     ⟨gradient in the arrays, arrays of variant j − arrays of variant 0⟩.
+
+The stand-ins for counts and heavy tails move with the parameters, which the adjoint would miss. So
+such a family has values alone.
 """
 
 from __future__ import annotations
@@ -23,13 +26,15 @@ import numpy as np
 
 from ..._backend import Array, backend, compiled, leaves, namespace
 from ..._inference.nonlinear.user_errors import NO_MODEL
+from ..._inference.reweighting.approximation import approximate
+from ..._inference.reweighting.loop import Estimator
 from ..._kalman.derivatives.adjoint import Adjoint
 from ..._kalman.passes.solution import Solution
 from ..._kalman.solver import solve_quietly
 from ..._kalman.tasks import Entries, Misfit, Task
 from ..._linalg.matrices import epsilon, sum_to, to_host
 from ..._model.batch_axes import aligned, select
-from ..._model.model import Model, batch_of, sizes_of
+from ..._model.model import Model, batch_of, laws_of, sizes_of, with_laws
 from ..._model.series import Gaps
 from ..._model.terms import Terms, parameters
 from ..._model.time_axis import time_length
@@ -65,7 +70,7 @@ class Member(NamedTuple):
     model: Model
     y: Array
     gaps: Gaps
-    log_density: float = 0.0
+    log_density: float | np.ndarray = 0.0
     """What must be added to each row's log-likelihood."""
 
 
@@ -222,12 +227,13 @@ class BatchObjective:
         self._one_shape = backend(like).compiles
         self.may_use_values = method == "auto" and not self._one_shape
         """Whether derivatives may come from differences of values alone."""
-        self.is_scale_free = self.may_use_values and is_scale_free()
+        self.has_gradients = laws_of(members.largest_model) is None
+        self.is_scale_free = self.may_use_values and self.has_gradients and is_scale_free()
 
     def values(self, x: np.ndarray, series: np.ndarray) -> Sample:
         """Evaluate each row of x, (rows, p), without its slope."""
         variants = 1
-        if self._one_shape:
+        if self._one_shape and self.has_gradients:
             # Idle variants let this pass share the compiled code of those that find gradients.
             variants = x.shape[-1] + 1
         return self._evaluate(self._pass, np.broadcast_to(x, (variants, *x.shape)), series)
@@ -287,7 +293,8 @@ class BatchObjective:
         n, m = sizes_of(model)
         T = self._like.shape[-2]
         model_steps = max(time_length(model.transition), time_length(model.observation))
-        steps_held = 2 * T if variants > 1 else min(T, _STEPS_HELD_BY_THE_FILTER)
+        holds_all_steps = variants > 1 or not self.has_gradients
+        steps_held = 2 * T if holds_all_steps else min(T, _STEPS_HELD_BY_THE_FILTER)
         numbers = (n + m) ** 2 * (steps_held + 4 * variants * model_steps) + 4 * (n + m) * T
         rows = max(1, _NUMBERS_IN_A_PASS // (numbers * self._members.copies))
         if not self._one_shape:
@@ -354,14 +361,25 @@ class BatchObjective:
     def _pass_without_data(self, params: np.ndarray, series: np.ndarray) -> Sample:
         """Find −½ log det(Xᵀ X) and a constant, for parameters (1, rows, p). y keeps its gaps."""
         member = self._members.build(params[0], series)
-        without_data = member._replace(model=flat_directions_alone(member.model), y=0 * member.y)
+        model = flat_directions_alone(with_laws(member.model, None))
+        without_data = member._replace(model=model, y=0 * member.y)
         sample, _ = self._solve(without_data, Task())
         return sample
+
+    def _with_stand_ins(self, member: Member) -> Member:
+        """Replace any counts and heavy tails by their Gaussian stand-ins."""
+        if self.has_gradients:
+            return member
+        estimator = Estimator(is_filter=False, method=self._method, gaps=member.gaps)
+        found = approximate(member.model, member.y, estimator, is_quiet=True)
+        correction = found.original.total_correction
+        by_row = _by_row(correction, tuple(correction.shape), np.sum)
+        return Member(model=found.model, y=found.y, gaps=found.gaps, log_density=by_row)
 
     def _pass(self, params: np.ndarray, series: np.ndarray) -> Sample:
         """Take parameters, (variants, rows, p), through the filter as one batch."""
         if len(params) == 1:
-            member = self._members.build(params[0], series)
+            member = self._with_stand_ins(self._members.build(params[0], series))
             sample, _ = self._solve(member, Misfit() if self.is_scale_free else Entries())
             return sample
 

@@ -1,5 +1,7 @@
 """The objective of a nonlinear model, whose whole likelihood is differenced.
 
+A model of counts or with heavy tails is treated alike, with its stand-ins for the linearisation.
+
 The model's functions may close over the parameters in any way. The parameters also move the points
 of linearisation, which the adjoint of the linear model would miss. So each derivative here is a
 difference of log-likelihoods, and each of those takes a run of the nonlinear filter.
@@ -16,14 +18,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, all_true
+from ..._backend import Array, all_true, namespace
 from ..._inference.intake import matched
 from ..._inference.nonlinear.linearised import Use, at_the_mean, linearised
+from ..._inference.reweighting.approximation import approximate
+from ..._inference.reweighting.loop import Estimator
 from ..._kalman.reduction.reduced import model_of
 from ..._kalman.solver import solve_quietly
 from ..._kalman.tasks import Entries
 from ..._linalg import tolerances
-from ..._model.model import Model, is_linear
+from ..._model.model import Model, is_linear, laws_of
 from ..starts.rescale import MEANS, NOISES, best_means, move_only
 from .objective import (
     LEAST_DIVISOR,
@@ -70,7 +74,8 @@ class Differenced(Objective):
     def _linear(self, model: Model) -> Model:
         """Linearise at the mean. That serves only to show which arrays each parameter moves."""
         source, _ = matched(model, self.y, self.method)
-        return at_the_mean(model_of(source))
+        matched_model = model_of(source)
+        return matched_model if is_linear(matched_model) else at_the_mean(matched_model)
 
     # The value and its derivatives.
 
@@ -78,6 +83,15 @@ class Differenced(Objective):
         """Return the log-likelihood, or raise if there is no valid model."""
         source, y = matched(self.source(params), self.y, self.method)
         model = model_of(source)
+        if laws_of(model) is not None:
+            # The start must show what is wrong. Any later point only needs to be refused.
+            estimator = Estimator(
+                is_filter=False, method=self.method, gaps=self.gaps, labels=self.span.labels
+            )
+            found = approximate(model, y, estimator, is_quiet=self.repeats is not None)
+            solution = solve_quietly(found.model, found.y, Entries(), self.method, found.gaps)
+            correction = float(namespace(y).sum(found.original.total_correction))
+            return self._accept(params, solution, model, found.y) + correction
         if not is_linear(model):
             model = linearised(model, y, Use.SEARCH, self.method, self.gaps).model
         solution = solve_quietly(model, y, Entries(), self.method, self.gaps)

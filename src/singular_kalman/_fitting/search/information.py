@@ -37,6 +37,8 @@ def with_information(
     central: np.ndarray,
 ) -> tuple[Sample, np.ndarray]:
     """Return the sample at each row of x, (rows, p), and minus the Hessian, (rows, p, p)."""
+    if not objective.has_gradients:
+        return from_values(objective, x, unit, series, central)
     p = x.shape[-1]
     # A Hessian takes (p + 1)(p + 2) / 2 values, or p + 1 gradients.
     values_are_cheaper = objective.may_use_values and (p + 2) / 2 <= _VALUES_PER_GRADIENT

@@ -17,7 +17,7 @@ from .user_errors import note_origin, unusable
 
 @dataclasses.dataclass(frozen=True)
 class CheckedFunction:
-    """A user's function or Jacobian, whose values are checked at each call.
+    """A user's function, Jacobian or factor, whose values are checked at each call.
 
     A value must have the framework and the leading axes of the states, and is cast to their dtype.
     """
@@ -25,8 +25,8 @@ class CheckedFunction:
     function: Callable[..., Any]
     name: str
     """What messages call it, such as "observation's jacobian"."""
-    core: tuple[int, ...] | None
-    """A value's last axes: (rows,), or (rows, n) for a Jacobian. None allows any single axis."""
+    core: tuple[int | None, ...]
+    """A value's last axes: (rows,), or (rows, columns) for a matrix. None allows any last axis."""
 
     def __call__(self, x: Array, *inputs: Array) -> Array:
         copy = backend(x).copy
@@ -39,10 +39,10 @@ class CheckedFunction:
         if type(value) is not type(x) or value.dtype != x.dtype:
             value = self._converted(value, x)
         core = self.core
-        if core is None:
-            core = value.shape[-1:] if value.ndim else (1,)
+        if core[-1] is None:
+            core = (*core[:-1], value.shape[-1] if value.ndim else 1)
         if value.shape != x.shape[:-1] + core:
-            value = self._broadcast(value, x)
+            value = self._broadcast(value, x, core)
         # The value may be a buffer that the function fills again at its next call.
         return copy(value)
 
@@ -74,16 +74,22 @@ class CheckedFunction:
             f" returned {returned}. {remedy}",
         )
 
-    def _broadcast(self, value: Array, x: Array) -> Array:
-        """Give a constant Jacobian the leading axes of x. Any other wrong shape is an error."""
-        core = ("rows",) if self.core is None else self.core
-        is_jacobian = len(core) == 2
+    def _broadcast(self, value: Array, x: Array, core: tuple[int | None, ...]) -> Array:
+        """Give a constant matrix the leading axes of x. Any other wrong shape is an error."""
+        is_matrix = len(core) == 2
         shape = tuple(value.shape)
-        if is_jacobian and shape == core:
+        if is_matrix and shape == core:
             return broadcast(value, x.shape[:-1])
 
         leading = tuple(x.shape[:-1])
-        if is_jacobian:
+        open_axis = "k" if is_matrix else "rows"
+        wanted = ", ".join(open_axis if size is None else str(size) for size in self.core)
+        if is_matrix and self.core[-1] is None:
+            remedy = (
+                "It has a row for each output and a column for each shock. For independent ones, "
+                "return std[..., None] * eye(rows)."
+            )
+        elif is_matrix:
             remedy = "It has a row for each output and a column for each state, even for one."
         elif shape == leading:
             remedy = "A single output keeps its axis: add [..., None]."
@@ -95,7 +101,7 @@ class CheckedFunction:
             remedy = "It has an output for each column of y and row of its noise."
         raise unusable(
             f"The {self.name} must map states of shape (..., {x.shape[-1]}) to shape "
-            f"(..., {', '.join(map(str, core))}), but",
+            f"(..., {wanted}), but",
             f" it mapped {tuple(x.shape)} to {shape}. {remedy}",
         )
 

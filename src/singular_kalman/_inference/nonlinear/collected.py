@@ -16,7 +16,7 @@ class CollectedTransitions(Record):
     offset: Array = None
     """(..., steps, 1, n)."""
     noise: Array = None
-    """(..., steps, n, k). A factor of the noise, if the unscented rule has added to it."""
+    """(..., steps, n, k). A factor of the noise, if it depends on the state or the rule."""
     origin: Array = None
     """(..., steps, 1, n). The filtered mean that each transition leads from. It is None only if no
     transition was taken."""
@@ -30,7 +30,7 @@ class CollectedObservations(Record):
     offset: Array
     """(*batch, T, 1, m). An entry may be NaN where y is missing."""
     noise: Array
-    """(*batch, T, m, k). A factor of the noise, if the unscented rule or a slack added to it."""
+    """(*batch, T, m, k). A factor of the noise, if it depends on the state, rule or slack."""
     predicted: Array
     """(*batch, T, 1, n). The predicted means."""
     usual: Array

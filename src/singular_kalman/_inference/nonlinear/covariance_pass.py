@@ -112,6 +112,8 @@ def _linearise(
     cov = arrays.noise
     if f is None:
         return arrays.matrix, arrays.offset, cov
+    if f.factor is not None:
+        cov = gram(f.noise_at(x, arrays.inputs, None))
     if f.rule == "unscented":
         L = cholesky_twin(backend(P).cholesky(symmetric(detach(P))), P)
         value, D, residual = sigma_moments(f, x, L, arrays.inputs, collected_matrix)

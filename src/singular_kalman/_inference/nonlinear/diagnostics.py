@@ -165,8 +165,10 @@ def warn_if_preserved(
 
     tolerance = epsilon(y) ** tolerances.PRESERVED_CONSTRAINT
     C = observed.matrix
-    fresh_noise = row_norms(hstack([mm(C, transition.noise), observation.noise]))
-    lacks_fresh_noise = fresh_noise <= tolerance * mm(xp.abs(C), row_norms(transition.noise))
+    process = collected.transitions.noise if transition.has_factor_function else transition.noise
+    sensor = observed.noise if observation.has_factor_function else observation.noise
+    fresh_noise = row_norms(hstack([mm(C, process), sensor]))
+    lacks_fresh_noise = fresh_noise <= tolerance * mm(xp.abs(C), row_norms(process))
     suspect = lacks_fresh_noise & (observed.kept > 0).mT & was_present.mT
     if all_true(~suspect) is not False:
         return

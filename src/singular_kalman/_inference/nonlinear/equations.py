@@ -47,7 +47,14 @@ class ModelEquation(Record):
     offset: Array
     """(..., time, 1, rows), or None for zero."""
     noise: Array
-    """(..., time, rows, columns). A factor of the noise's covariance."""
+    """(..., time, rows, columns). A factor of the noise's covariance.
+
+    If a function gives that, this has no columns, or holds the function's values along some path.
+    """
+
+    @property
+    def has_factor_function(self) -> bool:
+        return self.f is not None and self.f.factor is not None
 
     @property
     def arrays(self) -> EquationArrays:

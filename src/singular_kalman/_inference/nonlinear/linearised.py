@@ -266,7 +266,7 @@ def _linear_part(
 def at_the_mean(model: Model) -> Model:
     """Return the constant linear model that the first step's rules make at the start.
 
-    Entries that are not finite count as 0, and each part keeps its own noise.
+    Entries that are not finite count as 0, and a rule adds nothing to a constant noise.
     """
     point = at_the_start(model, batch_of(model))
     transition, observation = equations_of(model, point)
@@ -279,7 +279,10 @@ def at_the_mean(model: Model) -> Model:
         matrix, offset = tree_map(
             lambda x: finite_or_zero(x)[..., None, :, :], (linear.matrix, linear.offset)
         )
-        return as_conditional(matrix, offset, part._noise, approximate=False)
+        noise = part._noise
+        if equation.has_factor_function:
+            noise = Noise(factor=finite_or_zero(linear.noise)[..., None, :, :], cov=None)
+        return as_conditional(matrix, offset, noise, approximate=False)
 
     return make_model(
         model.initial,

@@ -36,6 +36,16 @@ def values_along(equation: ModelEquation, path: Array) -> Array:
     return move_axis(detach(values), 0, -3)
 
 
+def noise_along(equation: ModelEquation, path: Array) -> Array:
+    """Return the factor of the equation's noise at each step, (..., time, rows, k)."""
+    if equation.f is None or equation.f.factor is None:
+        return equation.noise
+    x, u = _time_first((path, equation.inputs), path)
+    with AtStep(None):
+        factors = equation.f.noise_at(x, u, None)
+    return move_axis(detach(factors), 0, -3)
+
+
 def expansion_along(equation: ModelEquation, points: LinearisationPoint) -> tuple[Array, Array]:
     """Return the value and the Jacobian at each step, whatever the equation's rule.
 
@@ -77,13 +87,13 @@ def autodiff_follows_along(
     largest_spread = first_positive(xp.max(spread, axis=-3))
 
     def outputs(vectors: Array) -> Array:
-        """Return the values, and the Jacobian's entries if they count, as one vector."""
+        """Return the values, and the entries of the matrices that count, as one vector."""
         x = vectors[..., None, :]
         expansion = exact_expansion(f, x, u) if with_jacobian else None
-        if expansion is None:
-            return f(x, u)[..., 0, :]
-        value, J = expansion
-        return xp.reshape(hstack([value.mT, J]), (*vectors.shape[:-1], -1))
+        blocks = [f(x, u).mT] if expansion is None else [expansion[0].mT, expansion[1]]
+        if f.factor is not None:
+            blocks.append(f.noise_at(x, u, None))
+        return xp.reshape(hstack(blocks), (*vectors.shape[:-1], -1))
 
     with AtStep(None):
         return autodiff_follows(outputs, states[..., 0, :], largest_spread[..., 0, :])

@@ -25,6 +25,8 @@ class PreparedFunction(Record):
     """Maps vectors, (..., n), to (..., rows)."""
     jacobian: Closure | None
     """The user's Jacobian, if there is one. It maps (..., n) to (..., rows, n)."""
+    factor: Closure | None
+    """The user's factor of the noise, if it is a function. It maps (..., n) to (..., rows, k)."""
     turns: Array | None
     """(1, rows). 2π for the outputs that are angles, and else 0. None if there are no angles."""
     rule: str
@@ -47,6 +49,12 @@ class PreparedFunction(Record):
         """Map rows of states, (..., 1, n), to rows of outputs, (..., 1, rows)."""
         return self.function(*arguments(x, u))[..., None, :]
 
+    def noise_at(self, x: Array, u: Array | None, constant_noise: Array) -> Array:
+        """Return the noise's factor at these states, which is the constant one if it has no function."""
+        if self.factor is None:
+            return constant_noise
+        return self.factor(*arguments(x, u))
+
     def wrapped(self, difference: Array) -> Array:
         """Bring the angles in a difference of outputs within ±π."""
         if self.turns is None:
@@ -62,8 +70,9 @@ class PreparedFunction(Record):
         """Return arrays that depend on the parameters which the functions use at these states."""
         ops = backend(x)
         arrays = ops.closed_over(self.function, *arguments(x, u))
-        if self.jacobian is not None:
-            arrays += ops.closed_over(self.jacobian, *arguments(x, u))
+        for other in (self.jacobian, self.factor):
+            if other is not None:
+                arrays += ops.closed_over(other, *arguments(x, u))
         return arrays
 
 
@@ -88,7 +97,9 @@ def prepare(
             remembered[key] = probe(trial_states(x, inputs, spread, rows))
         return remembered[key]
 
-    def as_closure(function: Callable[..., Any], kind: str, core: tuple[int, ...]) -> Closure:
+    def as_closure(
+        function: Callable[..., Any], kind: str, core: tuple[int | None, ...]
+    ) -> Closure:
         checked = CheckedFunction(function=function, name=f"{name}'s {kind}", core=core)
         takes_single_state = probe_once(kind, lambda trials: require_batches(checked, x, u, trials))
         if takes_single_state:
@@ -115,7 +126,12 @@ def prepare(
     else:
         by_differences = not probe_once("autodiff", can_differentiate)
 
+    factor = None
+    if part._factor_function is not None:
+        factor = as_closure(part._factor_function, "factor", (rows, None))
+
     return PreparedFunction(
+        factor=factor,
         function=function,
         jacobian=jacobian,
         turns=_turns(part._angles, rows, x),
@@ -137,7 +153,7 @@ def _turns(angles: tuple[int, ...], rows: int, like: Array) -> Array | None:
 
 def count_outputs(part: Nonlinear, x: Array, u: Array | None) -> int:
     """Call an observation's function, to learn how many sensors it has."""
-    checked = CheckedFunction(function=part._function, name="observation's function", core=None)
+    checked = CheckedFunction(function=part._function, name="observation's function", core=(None,))
     return int(checked(*arguments(x, u)).shape[-1])
 
 
@@ -168,6 +184,9 @@ def require_finite(f: PreparedFunction, values: Array, x: Array, u: Array | None
         problem = f"returned NaN in output {row} for"
     elif math.isinf(value):
         problem = f"returned {value} in output {row} for"
+    elif f.factor is not None and not all_true(xp.isfinite(f.noise_at(x, u, None))):
+        culprit = "factor"
+        problem = f"returned NaN or inf in row {row} for"
     elif f.rule == "unscented" and f.jacobian is None:
         problem = f"returned NaN or inf in output {row} at a sigma point around"
     elif f.rule != "unscented" and f.jacobian is not None:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..._backend import Array
-from ..._linalg.matrices import hstack, mm
+from ..._backend import Array, detach
+from ..._linalg.matrices import hstack, mm, row_sums
 from .equations import EquationArrays
 from .point import LinearisationPoint
 from .prepared import PreparedFunction
@@ -39,12 +39,16 @@ def linearise(
     """
     if f is None:
         return Linearisation(matrix=arrays.matrix, offset=arrays.offset, noise=arrays.noise)
+    noise = detach(f.noise_at(point.mean, arrays.inputs, arrays.noise))
     if f.rule == "unscented":
         value, matrix, residual = unscented_fit(f, point, arrays.inputs)
-        noise = hstack([arrays.noise, residual])
+        noise = hstack([noise, residual])
     else:
         value, matrix = taylor_expansion(f, point, arrays.inputs)
-        noise = arrays.noise
+    if (
+        f.factor is not None
+    ):  # A factor that is not finite must show in the offset, which is checked.
+        value = value + row_sums(0 * noise).mT
     if y is not None and f.turns is not None:
         value = value + f.whole_turns(y - value)
     offset = value - mm(point.mean, matrix.mT)

@@ -27,7 +27,7 @@ from ..._model.model import Model, batch_of
 from ..._model.simulation import overflow, require_proper_start
 from .diagnostics import PathValues, require_finite_along
 from .equations import ModelEquation, at_the_start, equations_of, with_sensors_counted
-from .paths import autodiff_follows_along
+from .paths import autodiff_follows_along, noise_along
 from .prepared import PreparedFunction, require_finite
 from .user_errors import AtStep
 
@@ -54,7 +54,7 @@ def _draw_from(
     if f is None:
         return plus(mm(x, matrix.mT) + mm(z, noise.mT), offset)
     with AtStep(step):
-        drawn = f.wrapped(f(x, u) + mm(z, noise.mT))
+        drawn = f.wrapped(f(x, u) + mm(z, f.noise_at(x, u, noise).mT))
         if all_true_if_cheap(namespace(x).isfinite(drawn)) is False:
             require_finite(f, *detach((drawn, x, u)))
     return drawn
@@ -148,6 +148,14 @@ def draw(model: Model, T: int, rng: Any) -> tuple[Array, Array]:
     start = at_the_start(model, batch)
     transition, observation = equations_of(
         model, start, needs_transition=T > 1, factor_of=Noise.public_factor
+    )
+
+    # A factor from a function shows how many random numbers it takes only when it is called.
+    transition, observation = (
+        x._replace(noise=noise_along(x.during(0, 1), start.mean[..., None, :, :]))
+        if x.has_factor_function
+        else x
+        for x in (transition, observation)
     )
 
     # These keep their derivatives, which the arrays of `start` do not.

@@ -43,7 +43,7 @@ def _made_by_rule(f: PreparedFunction | None, linear: Linearisation) -> Linearis
     """Put None for the arrays that the model already has, so that they are not stored each step."""
     if f is None:
         return _NOTHING_MADE
-    if f.rule == "unscented":
+    if f.rule == "unscented" or f.factor is not None:
         return linear
     return Linearisation(matrix=linear.matrix, offset=linear.offset, noise=None)
 
@@ -114,7 +114,10 @@ class Stepper:
         if start.flat is None:
             A = eye(start.mean.shape[-1], y)
         else:
-            A = finite_or_zero(linearise(self.transition, transition, start).matrix)
+            moved = linearise(self.transition, transition, start)
+            A = finite_or_zero(moved.matrix)
+            if self.transition is not None and self.transition.factor is not None:
+                transition = transition._replace(noise=finite_or_zero(moved.noise))
 
         def update(observed: Linearisation) -> tuple[FilterState, Stretch]:
             terms = self.make_terms(

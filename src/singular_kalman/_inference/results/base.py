@@ -28,6 +28,7 @@ from ..._model.model import Model, state_count, transform_of
 from ..._model.series import Gaps, sensor_names
 from ..._tables.labels import Labels
 from .indexing import pick_series
+from .original import Original
 from .signals import components_from, signal_from
 from .to_frame import Of, frame_by_sensor, html_summary, moments_frame, rows_of
 
@@ -76,13 +77,22 @@ class Estimate(Record):
     """The user's `memory_limit` in bytes, or None for the machine's memory."""
     _reduced: bool
     """Whether the estimator was given the result of `reduce`."""
+    _original: Original | None = None
+    """The user's model and data, if `_model` and `_y` hold stand-ins for counts or heavy tails."""
     _static = ("_labels", "_method", "_gaps", "_limit", "_reduced")
+
+    @property
+    def _given_model(self) -> Model:
+        """The model whose sensors are the user's, and not their stand-ins."""
+        return self._model if self._original is None else self._original.model
 
     @property
     def log_likelihood(self) -> Array:
         """The log-likelihood log p(y) of each series, of shape (*batch,)."""
         value = self._solution.log_likelihood
         value = attach.log_likelihood(self._model, self._y, self._method, self._gaps, value)
+        if self._original is not None:
+            return value + self._original.total_correction
         transform = transform_of(self._model)
         if transform is None:
             return value
@@ -128,7 +138,7 @@ class Estimate(Record):
 
         C and d are the observation's matrix and offset. The mean is (*batch, T, m).
         """
-        return signal_from(self._states("signal"), self._model)
+        return signal_from(self._states("signal"), self._given_model)
 
     @property
     def components(self) -> dict[str, Gaussian]:
@@ -138,7 +148,7 @@ class Estimate(Record):
         primed, as in "seasonal'". A model that was not built from parts is one component, named
         after its first state.
         """
-        return components_from(self._states("components"), self._model)
+        return components_from(self._states("components"), self._given_model)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return the central interval that holds each state with the probability `level`.
@@ -223,7 +233,10 @@ class Estimate(Record):
 
     def _differentiable(self, name: str, value: Array) -> Array:
         """Give a value the derivatives of the moment `name` in the model and in y."""
-        return attach.moment(name, value, self._model, self._y, self._solution)
+        value = attach.moment(name, value, self._model, self._y, self._solution)
+        if self._original is None:
+            return value
+        return self._original.or_nan(value, core=3)
 
     def _for_each_series(self, shared: Array) -> Array:
         """Broadcast an array that the series may share, as they do factors, to the whole batch."""

@@ -27,7 +27,7 @@ from ..._model.batch_axes import aligned, with_rank
 from ..._model.gaussians.distributions import Gaussian, exact_map, make_conditional, make_gaussian
 from ..._model.gaussians.noise import Noise, mix
 from ..._model.gaussians.operations import push
-from ..._model.model import Model, make_model, state_count
+from ..._model.model import Model, make_model, require_gaussian, state_count
 from ..._model.series import in_any_series
 from ..._model.time_axis import during
 from ..sizes import surely_fits, task_that_fits
@@ -66,6 +66,11 @@ class Disturbances(Record):
         the noise of sensors that were observed at the same step.
         """
         result = self._result
+        require_gaussian(
+            result._given_model,
+            ".disturbances.sensor",
+            "For Student's noise, take y less .signal.mean. For counts, read the filter's .innovations.",
+        )
         return sensor_noise(result._states("disturbances"), result._model, result._y)
 
     def __repr__(self) -> str:

@@ -24,8 +24,9 @@ from ..._linalg.matrices import (
     lq,
     mm,
     nan_unless,
+    nan_where,
+    of_one_width,
     or_one,
-    pad,
     row_norms,
     solve_lower,
     total,
@@ -39,12 +40,12 @@ from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.gaussians.distributions import Gaussian, make_gaussian
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.operations import carried, push
-from ..._model.model import transform_of
+from ..._model.model import Model, laws_of, transform_of
 from ..._model.time_axis import during
 from .base import Estimate
 from .readings import are_independent, readings, variances
 from .signals import signal_from
-from .transformed import Transformed, in_units_of_y
+from .units import Observations, in_units_of_y
 from .whiteness import Whiteness, ljung_box
 
 _MATRICES_TO_ELIMINATE = 10
@@ -95,6 +96,8 @@ class Filtered(Estimate):
         """
         increments = self._for_each_series(self._solution.increments)
         increments = self._differentiable("increments", increments)[..., 0, 0]
+        if self._original is not None:
+            return increments + self._original.correction[..., 0]
         transform = transform_of(self._model)
         if transform is None:
             return increments
@@ -173,12 +176,13 @@ class Filtered(Estimate):
         return _prepend(self._model.initial, later, steps)
 
     @property
-    def predicted_observations(self) -> Gaussian | Transformed:
+    def predicted_observations(self) -> Observations:
         """The one-step predictions of y, p(y_t | y_0, …, y_{t−1}), including the sensor noise.
 
         The mean is (*batch, T, m).
         """
-        return in_units_of_y(readings(self.predicted, self._model.observation), self._model)
+        model = self._given_model
+        return in_units_of_y(readings(self.predicted, model.observation), model)
 
     @property
     def innovations(self) -> Array:
@@ -187,29 +191,50 @@ class Filtered(Estimate):
         Each sensor's error is divided by its own standard deviation, so different sensors may
         still be correlated. If the model is right, each column is white and standard normal. An
         entry is NaN where y is missing, and where its prediction is diffuse or has variance 0.
+
+        For counts and heavy tails these are Pearson's residuals. They are white with the variance
+        1, but not normal, and NaN where the variance is infinite.
         """
+        if self._original is None:
+            return self._standardised_errors(self._model, self._y)
+
         xp = namespace(self._y)
+        model = self._original.model
+        y = self._original.y
+        laws = laws_of(model)
+        assert laws is not None
+        predicted = self.predicted_observations
+        std = predicted.std
+        is_defined = xp.isfinite(std) & (std > 0)
+        pearson = nan_where(
+            ~is_defined, (y - predicted.mean) / xp.where(is_defined, std, xp.ones_like(std))
+        )
+        return xp.where(laws.marks(y), pearson, self._standardised_errors(model, y))
+
+    def _standardised_errors(self, model: Model, y: Array) -> Array:
+        """Return the innovations of Gaussian sensors."""
+        xp = namespace(y)
         predicted = self.predicted
-        observation = self._model.observation
+        observation = model.observation
         if observation.matrix.shape[-3] > 1:  # At a gap, an input may be NaN or any fill value.
-            rows = xp.isnan(self._y)[..., None]
-            matrix = xp.where(rows, constant(0.0, self._y), observation.matrix)
+            rows = xp.isnan(y)[..., None]
+            matrix = xp.where(rows, constant(0.0, y), observation.matrix)
             observation = observation._replace(_matrix=matrix)
-        signal = signal_from(predicted, self._model._replace(observation=observation))
+        signal = signal_from(predicted, model._replace(observation=observation))
         with np.errstate(over="ignore"):  # So may its noise.
             variance = signal._noise.std()[..., 0] ** 2 + variances(observation._noise)[..., 0]
 
         # The signal's standard deviation would be this large if no terms cancelled in C x.
         scale = mm(xp.abs(observation.matrix), row_norms(predicted._noise.root()))[..., 0]
         rounding = detach(epsilon(scale) ** tolerances.INNOVATION_ROUNDING * scale)
-        defined = ~xp.isnan(self._y) & (detach(variance) > rounding**2)
+        defined = ~xp.isnan(y) & (detach(variance) > rounding**2)
         if signal.diffuse is not None:
             defined = defined & xp.all(signal.diffuse == 0, axis=-1)
 
         # Undefined entries are computed from harmless numbers, or their NaN would spread to the
         # derivatives of the others.
         zero = constant(0.0, variance)
-        error = xp.where(defined, self._y - signal._mean, zero)
+        error = xp.where(defined, y - signal._mean, zero)
         standardised = error / xp.sqrt(or_one(xp.where(defined, variance, zero)))
         return xp.where(defined, standardised, constant(math.nan, variance))
 
@@ -256,10 +281,7 @@ def _prepend(first: Gaussian, later: Gaussian, steps: int) -> Gaussian:
     """Put the Gaussian `first` in front of `later`, whose last batch axis has `steps` steps."""
 
     def join(head: Array, tail: Array) -> Array:
-        # Factors may differ in width, and columns of zeros leave their covariances unchanged.
-        width = max(head.shape[-1], tail.shape[-1])
-        head = pad(head, right=width - head.shape[-1])
-        tail = pad(tail, right=width - tail.shape[-1])
+        head, tail = of_one_width([head, tail])
         return in_sequence([head[..., None, :, :], expand(tail, steps)])
 
     mean = join(first._mean[..., None, :], later._mean[..., None, :])[..., 0, :]
@@ -313,31 +335,33 @@ def _exact_log_density(v: Array, S: Array, F: Array, used: Array) -> Array:
     return log_volume - log_determinant(lower) - (squares + LOG_2PI * total(exact)) / 2
 
 
-def has_diffuse_prediction(result: Filtered) -> Array:
-    """Mark the steps at which an entry of y had a prediction of infinite spread, (*batch, T).
+def flat_readings(model: Model, first: Array, filtered: Array, T: int) -> Array:
+    """Return what the sensors read of each step's predicted flat directions, (..., T, m, d).
 
-    This follows the flat directions alone, and so forms no factor of the predictions.
+    `first` holds those directions for the first step, and `filtered` the ones after each step. This
+    follows the flat directions alone, and so forms no factor of the predictions.
     """
+    predicted = first
+    if T > 1:
+        transition = model.transition
+        # A stream's later block also has a transition into its first step.
+        A = transition.matrix
+        if A.ndim > 2 and A.shape[-3] == T:
+            A = window(A, 1, T)
+        moved = carried(A, window(filtered, 0, T - 1), transition._approximate)
+        first, moved = of_one_width([first, moved])
+        predicted = in_sequence([first, expand(moved, T - 1)])
+    observation = model.observation
+    return carried(zero_for_nan(observation.matrix), predicted, observation._approximate)
+
+
+def has_diffuse_prediction(result: Filtered) -> Array:
+    """Mark the steps at which an entry of y had a prediction of infinite spread, (*batch, T)."""
     xp = namespace(result._y)
     model = result._model
     flat = result._solution.flat
     is_observed = ~xp.isnan(result._y)
     if flat is None or model.initial.diffuse is None:
         return xp.zeros_like(is_observed[..., 0])
-
-    T = result._y.shape[-2]
-    C = zero_for_nan(model.observation.matrix)
-
-    def is_reached(rows: Array, directions: Array) -> Array:
-        read = carried(rows, directions, model.observation._approximate)
-        return xp.any(read != 0, axis=-1)
-
-    first = is_reached(window(C, 0, 1), model.initial.diffuse[..., None, :, :])
-    is_diffuse = indicator(first, flat)[..., None]
-    if T > 1:
-        moved = carried(
-            model.transition.matrix, window(flat, 0, T - 1), model.transition._approximate
-        )
-        later = indicator(is_reached(window(C, 1, T), moved), flat)[..., None]
-        is_diffuse = in_sequence([is_diffuse, expand(later, T - 1)])
-    return xp.any(is_observed & (is_diffuse[..., 0] > 0), axis=-1)
+    rows = flat_readings(model, model.initial.diffuse[..., None, :, :], flat, result._y.shape[-2])
+    return xp.any(is_observed & xp.any(rows != 0, axis=-1), axis=-1)

@@ -11,8 +11,9 @@ import numpy as np
 from ..._backend import Array, Record, backend, namespace, public, public_members
 from ..._linalg.matrices import nan_where
 from ..._model.gaussians.distributions import Gaussian, describe
-from ..._model.model import Model, sizes_of, transform_of
+from ..._model.model import Model, sizes_of
 from ..._model.series import sensor_names
+from ..._model.simulation import as_data, generators_for
 from ..._tables.continue_index import continued
 from ..._tables.html import MOST_ROWS
 from ..._tables.labels import Labels
@@ -21,7 +22,7 @@ from .indexing import pick_series, sample_shape
 from .readings import readings
 from .signals import components_from, signal_from
 from .to_frame import Of, Rows, frame_by_sensor, html_summary, moments_frame, rows_of
-from .transformed import Transformed, in_units_of_y
+from .units import Observations, in_units_of_y
 
 if TYPE_CHECKING:
     import pandas
@@ -38,14 +39,14 @@ class Forecast(Record):
     ----------
     states : Gaussian
         The future states. The mean is (*batch, steps, n).
-    observations : Gaussian or Transformed
+    observations : Gaussian, Transformed or Compound
         The future observations, including the sensor noise. The mean is (*batch, steps, m). Its
         `mean` and `interval()` are the `predicted_mean` and `conf_int()` of statsmodels'
         `get_forecast`.
     """
 
     states: Gaussian
-    observations: Gaussian | Transformed
+    observations: Observations
     _y: Array
     """The data as they were filtered, (*batch, T, m). From a stream, they are one row of NaN."""
     _model: Model
@@ -92,11 +93,9 @@ class Forecast(Record):
         one_draw = (*batch, steps, sum(sizes_of(self._model)))
         shape = sample_shape(shape, one_draw, self._y, None)
 
-        y = future_paths(self._model, self.states, rng, math.prod(shape))
-        y = xp.reshape(y, (*shape, *batch, steps, m))
-        transform = transform_of(self._model)
-        if transform is not None:
-            y = transform.backward(y)
+        for_readings, for_laws = generators_for(self._model, rng)
+        y = future_paths(self._model, self.states, for_readings, math.prod(shape))
+        y = as_data(xp.reshape(y, (*shape, *batch, steps, m)), self._model, for_laws)
 
         diffuse = self.signal.diffuse
         if diffuse is None:

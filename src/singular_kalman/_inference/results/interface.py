@@ -13,18 +13,20 @@ from ..._model.model import transform_of
 from ..._model.series import sensor_names
 from .base import Estimate
 from .forecast import Forecast
-from .transformed import Transformed, in_units_of_y
+from .units import Observations, in_units_of_y
 
 
 def data_in(result: Estimate | Forecast) -> Array:
     """Return the y that a result was computed from, (*batch, T, m), with NaN in its gaps."""
+    if isinstance(result, Estimate) and result._original is not None:
+        return result._original.y
     transform = transform_of(result._model)
     return result._y if transform is None else transform.backward(result._y)
 
 
-def signal_in_units_of_y(result: Estimate) -> Gaussian | Transformed:
+def signal_in_units_of_y(result: Estimate) -> Observations:
     """Return the signal as it is drawn over the data."""
-    return in_units_of_y(result.signal, result._model)
+    return in_units_of_y(result.signal, result._given_model, is_signal=True)
 
 
 def data_index(result: Estimate | Forecast) -> Any:

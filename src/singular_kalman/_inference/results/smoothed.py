@@ -10,16 +10,17 @@ import math
 from typing import Any
 
 from ..._backend import Array, namespace, public_members
-from ..._linalg.matrices import zeros
+from ..._linalg.matrices import nan_where, zeros
 from ..._model.gaussians.covariance_form import nan_warning, without_derivative
-from ..._model.gaussians.distributions import Gaussian
+from ..._model.model import laws_of
 from .base import Estimate
+from .compound import Compound
 from .disturbances import Disturbances
 from .draws import posterior_paths
 from .imputation import imputed
 from .indexing import sample_shape
 from .posterior import Chain, chain_matrices, lag_one_cov, make_chain
-from .transformed import Transformed, in_units_of_y
+from .units import Observations, in_units_of_y
 
 _OF_THE_CHAIN = nan_warning(".chain", "Differentiate .mean, .cov, .cross_cov or .sample.")
 
@@ -47,15 +48,26 @@ class Smoothed(Estimate):
         return self._differentiable("cross_cov", self._for_each_series(lag_one_cov(self._solution)))
 
     @property
-    def observations(self) -> Gaussian | Transformed:
+    def observations(self) -> Observations:
         """y with its gaps filled, p(y_t | all the data). The mean is (*batch, T, m).
 
         An observed entry is its own value, with variance 0. A missing entry is the `signal` plus
         its sensor's noise. If that noise is correlated with the noise of sensors that were
         observed at the same step, it is conditioned on them.
         """
-        filled = imputed(self._states("observations"), self._model, self._y)
-        return in_units_of_y(filled, self._model)
+        states = self._states("observations")
+        original = self._original
+        if original is None:
+            return in_units_of_y(imputed(states, self._model, self._y), self._model)
+
+        laws = laws_of(original.model)
+        assert laws is not None
+        if original.are_independent:  # Then no count tells of another sensor's noise.
+            gaussian_y = nan_where(laws.marks(original.y), original.y)
+            filled = imputed(states, original.model, gaussian_y)
+        else:  # At its gaps, the model of the stand-ins reads the signals themselves.
+            filled = imputed(states, self._model, self._y)
+        return Compound(_centre=filled.mean, _spread=filled.std, _laws=laws, _observed=original.y)
 
     @property
     def disturbances(self) -> Disturbances:
@@ -99,4 +111,6 @@ class Smoothed(Estimate):
         paths = posterior_paths(
             self._model, self._y, first_std, rng, draws, self._method, self._gaps
         )
+        if self._original is not None:
+            paths = self._original.or_nan(paths, core=2)
         return xp.reshape(paths, (*shape, *batch, T, n))

@@ -23,8 +23,7 @@ from ..._backend import (
 )
 from ..._linalg.matrices import constant, finite_or_zero, indicator, or_one
 from ..._model.gaussians.box_cox import BoxCox
-from ..._model.gaussians.distributions import Gaussian, central_interval, describe
-from ..._model.model import Model, transform_of
+from ..._model.gaussians.distributions import central_interval, describe
 
 _NODES = 64
 """Gauss–Legendre quadrature with so many nodes has an error near rounding, on the range below."""
@@ -79,7 +78,9 @@ def _integrated_moments(transform: BoxCox, centre: Array, spread: Array) -> tupl
     safe_spread = xp.where(is_infinite, 0 * one, spread)
     origin = transform.backward(safe_centre)
     width = high - low
-    mass = first = second = 0 * origin
+    mass = xp.zeros_like(origin)
+    first = xp.zeros_like(origin)
+    second = xp.zeros_like(origin)
     for node, node_weight in np.transpose(np.polynomial.legendre.leggauss(_NODES)).tolist():
         # At the floor y may rise like a root. Squaring the nodes' positions makes that smooth.
         share = (1 + node) / 2
@@ -168,11 +169,3 @@ class Transformed(Record):
 
     def __repr__(self) -> str:
         return f"Transformed(shape={tuple(self._centre.shape)}, {describe(self._centre)})"
-
-
-def in_units_of_y(readings: Gaussian, model: Model) -> Gaussian | Transformed:
-    """Take what the sensors read back through the model's transformation, if it has one."""
-    transform = transform_of(model)
-    if transform is None:
-        return readings
-    return Transformed(_centre=readings.mean, _spread=readings.std, _transform=transform)

@@ -32,12 +32,14 @@ from ..._kalman.likelihood import log_density
 from ..._kalman.passes.forward import State, Stretch, opening_state, take_steps
 from ..._kalman.passes.repeats import factors_with_static_repeats
 from ..._kalman.passes.repeats_rounding import carried_rounding
+from ..._kalman.passes.solution import Solution
 from ..._kalman.reduction.gaps import without_unused_rows
 from ..._kalman.reduction.plans import Plan, Repeats, Steps, plan_for_later_steps
 from ..._kalman.reduction.reduced import full_plan
 from ..._kalman.reduction.scales import log_jacobian
 from ..._kalman.schedule.strategy import Needs, Strategy, choose_for_stream, stream_gaps
 from ..._kalman.schedule.stretches import stretches
+from ..._kalman.tasks import Filter, with_filtered_states
 from ..._linalg.matrices import (
     broadcast,
     compress,
@@ -239,6 +241,24 @@ def advance(
     if conflicts[0] is None:
         return progress, None
     return progress, in_sequence(conflicts)
+
+
+def states_of_block(t: Terms, progress: Progress, y: Array, gaps: Gaps) -> Solution:
+    """Filter a later block on trial, and return the states at all its steps."""
+    plan = _later_plan(t)
+    state = progress.state
+    strategy = choose_for_stream(plan, state.mean, state.L, y, Filter.needs, gaps)
+    return _states_of_block(y, t, plan.rest, progress, strategy=strategy)
+
+
+@compiled
+def _states_of_block(
+    y: Array, t: Terms, steps: Steps, progress: Progress, *, strategy: Strategy
+) -> Solution:
+    filtered = list(_forward_pass(t, progress, steps, y, strategy))
+    diffuse_count = 0 if progress.unknowns is None else progress.unknowns.factor.shape[-1]
+    solution, _ = with_filtered_states(Solution(log_likelihood=None), filtered, diffuse_count)
+    return solution
 
 
 def require_success(

@@ -18,6 +18,7 @@ from ..._backend import (
     Array,
     Record,
     Role,
+    all_true,
     backend,
     detach,
     is_array,
@@ -40,7 +41,7 @@ from ..._model.gaussians.distributions import Conditional, Gaussian, make_gaussi
 from ..._model.gaussians.noise import Noise
 from ..._model.gaussians.nonlinear import Nonlinear
 from ..._model.gaussians.reading import read
-from ..._model.model import Model, is_linear, transform_of
+from ..._model.model import Model, is_linear, laws_of, transform_of
 from ..._model.series import Gaps, find_gaps
 from ..._model.step_rules import in_the_form_of
 from .. import sizes
@@ -48,7 +49,9 @@ from ..intake import require_model
 from ..results.forecast import Forecast
 from . import state as online
 from .admit import admit
+from .approximating import approximate_block, with_laws_restored
 from .forecasting import forecast_from
+from .gate import exceeds, without_series
 from .linearising import (
     Guess,
     LatestObservation,
@@ -58,6 +61,7 @@ from .linearising import (
     latest_of,
     linearise_block,
 )
+from .picking import labels_of_selection, model_of_selection, picked, selection_of
 from .routines.choose import routine_for_single_steps
 from .routines.constant import ConstantRoutine
 from .routines.routine import Routine, Running, Standing
@@ -96,6 +100,8 @@ class Stream(Record):
     """Where to linearise along flat directions, if the stream's own model is nonlinear."""
     _latest: LatestObservation | None = None
     """The latest observation, if it was nonlinear."""
+    _rejected: Array | None = None
+    """(*batch,): where the latest update's gate has closed. None stands for nowhere."""
     _static = ("_lag",)
     _aside = ("_known", "_latest")
 
@@ -133,6 +139,7 @@ class Stream(Record):
         observation: Conditional | Nonlinear | None = None,
         time: Any = None,
         inputs: Any = None,
+        gate: Any = None,
     ) -> Stream:
         """Take one observation, (*batch, m). All NaN, or None, only predicts.
 
@@ -147,15 +154,42 @@ class Stream(Record):
         `inputs` are the step's, for the model's regressions or its `Nonlinear`: one row, or a table
         in which the step is found by its label. They take the place of any that the model has.
 
+        `gate` is the greatest `distance` that is accepted, for all series or for each. A series
+        whose observation lies further from its prediction takes the step as a gap, and is marked
+        in `rejected`.
+
         Raises
         ------
         ValueError
             If y is not valid, or contradicts what is known exactly.
         """
+        if gate is None:
+            return self._update(y, transition, observation, time, inputs)
+
+        tried = self._update(y, transition, observation, time, inputs)
+        rejected = exceeds(tried.distance, gate)
+        if all_true(~rejected):
+            return tried
+        gated = self._update(y, transition, observation, time, inputs, rejected)
+        vars(gated)["_rejected"] = rejected  # `_replace` would drop its routine.
+        return gated
+
+    def _update(
+        self,
+        y: Any,
+        transition: Any,
+        observation: Any,
+        time: Any,
+        inputs: Any,
+        rejected: Array | None = None,
+    ) -> Stream:
+        """Do the work of `update`, with gaps in the series that are `rejected`."""
         is_bare = isinstance(y, float) or is_array(y)  # so that it has no labels to meet
         routine = self._routine
         if is_bare and routine is not None and transition is None and observation is None:
             row = as_one_step(read("y", y)[0])
+            if rejected is not None:
+                row = without_series(row, rejected)
             if routine.accepts(row):
                 before = self._standing(self._known)
                 after = routine.take_bare(before, row, time, inputs, self._steps)
@@ -173,7 +207,7 @@ class Stream(Record):
             times=time,
             inputs=inputs,
         )
-        return self._receive(offer)
+        return self._receive(offer, rejected)
 
     def extend(
         self,
@@ -200,9 +234,13 @@ class Stream(Record):
         )
         return self._receive(offer)
 
-    def _receive(self, offer: Offer) -> Stream:
+    def _receive(self, offer: Offer, rejected: Array | None = None) -> Stream:
         """Take the arguments of `update` or `extend` by the quickest way that is open."""
         block = meet_block(self._model, self._known, self._done, offer)
+        if rejected is not None:
+            block = block._replace(
+                y=block.y._replace(array=without_series(block.y.array, rejected))
+            )
         routine = self._routine
         y = block.y.array
         uses_own_model = offer.transition is None and offer.observation is None
@@ -239,7 +277,19 @@ class Stream(Record):
             is_unvarying = False
             guess = None if is_linear(self._model) else Guess(mean=last_mean, usual=last_usual)
 
-        after, conflict = self._filter(model, y, gaps, before, is_unvarying=is_unvarying)
+        laws = laws_of(model)
+        is_unvarying = is_unvarying and laws is None
+        ready = None if before is None else self._ready(before, y, is_unvarying)
+        found = None
+        if laws is not None:
+            found = approximate_block(model, y, gaps, labels, ready, self._own_model_like(y))
+            model = found.model
+            y = found.y
+            gaps = found.gaps
+
+        after, conflict = self._filter(model, y, gaps, ready, is_unvarying=is_unvarying)
+        if found is not None:
+            after = with_laws_restored(after, found)
         if log_jacobian is not None:
             after = after._replace(log_density=after.log_density + log_jacobian)
         # The filter ran on values alone. Its derivatives are made NaN, lest they pass for zero.
@@ -259,6 +309,19 @@ class Stream(Record):
             block.known, y, _progress=after, _routine=routine, _guess=guess, _latest=latest
         )
 
+    def _ready(self, before: Progress, y: Array, is_unvarying: bool) -> Progress:
+        """Give the progress all that the steps of a later block need."""
+        before = detach(before)
+        is_compiled = always_checked(y)
+        if before.state.R is None and (is_compiled or not is_unvarying):
+            # So far the stream has kept to its own constant model, and needed no checks for
+            # repeats. Those take the factor R of the rounding error.
+            rows = detach(y)[..., None, :]
+            before = online.with_rounding(self._own_model_like(y), before, rows, self._done() or 1)
+        if is_compiled:
+            before = online.in_lasting_shapes(before)
+        return before
+
     def _filter(
         self, model: Model, y: Array, gaps: Gaps, before: Progress | None, *, is_unvarying: bool
     ) -> tuple[Progress, Array | None]:
@@ -268,15 +331,6 @@ class Stream(Record):
             own_model = model if is_unvarying else self._own_model_like(y)
             return online.begin(model, own_model, rows, gaps, self._lag, unvarying=is_unvarying)
 
-        before = detach(before)
-        is_compiled = always_checked(y)
-        if before.state.R is None and (is_compiled or not is_unvarying):
-            # So far the stream has kept to its own constant model, and needed no checks for
-            # repeats. Those take the factor R of the rounding error.
-            own_model = self._own_model_like(y)
-            before = online.with_rounding(own_model, before, rows, self._done() or 1)
-        if is_compiled:
-            before = online.in_lasting_shapes(before)
         t = online.terms_of_block(model, rows, gaps, is_unvarying)
         if not is_unvarying and before.unknowns is not None:
             before = online.with_scale_of_first_data(before, model, t, self._own_model_like(y))
@@ -320,6 +374,8 @@ class Stream(Record):
             steps = self._steps + T
         stream = Stream._make(_model=self._model, _lag=self._lag, _steps=steps, _known=known)
         vars(stream).update(attributes)  # Not all of them are fields, which `_make` would refuse.
+        if backend(y).compiles:  # A compiled loop must carry the same arrays, gated or not.
+            vars(stream)["_rejected"] = stream.rejected
         return stream
 
     # The stream's state
@@ -401,8 +457,8 @@ class Stream(Record):
         """The Mahalanobis distance of the latest observation from its prediction, (*batch,).
 
         Its square is χ² with a degree of freedom for each entry that counts. Those that are
-        missing, that repeat others, or whose prediction is still diffuse do not. To reject an
-        outlier, go on with the stream from before it.
+        missing, that repeat others, or whose prediction is still diffuse do not. For counts and
+        heavy tails, the square is the deviance at the mode plus that mode's squared distance.
         """
         if self._running is not None:
             square = total(self._running.latest_white**2)
@@ -410,6 +466,33 @@ class Stream(Record):
             square = self._started("distance").squared_distance
         distance = namespace(square).sqrt(detach(square))
         return without_derivative(distance, square, online.NO_DERIVATIVES)[..., 0, 0, 0]
+
+    @property
+    def rejected(self) -> Array:
+        """Whether the `gate` of the latest update has rejected its observation, (*batch,)."""
+        if self._rejected is not None:
+            return backend(self._rejected).own_copy(self._rejected)
+        if self._steps is None:
+            self._started("rejected")
+        return self.distance < 0  # which is False, in the shape of the batch
+
+    # Without this, Python would iterate over a stream by calling `__getitem__`.
+    __iter__ = None
+
+    @public
+    def __getitem__(self, key: Any) -> Stream:
+        """Keep some series of a batch: by position, name, slice, list of those, or mask."""
+        progress = self._started("Picking series")
+        selection = selection_of(key, tuple(progress.log_density.shape[:-3]), self._model)
+        model = model_of_selection(self._model, selection)
+        return self._replace(
+            _model=model,
+            _progress=picked(progress, selection, core=3),
+            _known=labels_of_selection(self._known, self._model, model),
+            _guess=picked(self._guess, selection, core=2),
+            _latest=None,
+            _rejected=picked(self._rejected, selection, core=0),
+        )
 
     def forecast(self, steps: int, *, inputs: Any = None, times: Any = None) -> Forecast:
         """Predict the `steps` steps after the latest, with the stream's own model.

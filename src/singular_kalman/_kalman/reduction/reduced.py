@@ -28,7 +28,15 @@ from ..._model.gaussians.checks import expect
 from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.gaussians.distributions import describe
 from ..._model.lengths import require_length
-from ..._model.model import Model, require_linear, sensor_count, sizes_of, snapshot_of, state_count
+from ..._model.model import (
+    Model,
+    require_gaussian,
+    require_linear,
+    sensor_count,
+    sizes_of,
+    snapshot_of,
+    state_count,
+)
 from ..._model.terms import Terms, terms
 from ..._model.time_axis import time_length
 from .plans import Plan, Repeats, Steps, make_plan, with_repeats
@@ -213,7 +221,9 @@ def reduce(model: Model | Reduced) -> Reduced:
     if isinstance(model, Reduced):
         return model
     expect("model", model, Model, "Build one: Model(initial, transition, observation).")
-    require_linear(model, "reduce", "Its matrices depend on the data: pass it on as it is.")
+    remedy = "Its matrices depend on the data: pass it on as it is."
+    require_linear(model, "reduce", remedy)
+    require_gaussian(model, "reduce", remedy)
     T = time_length(model.observation)
     if T > 1 and not facts_of(model).has_open_times:
         require_length(model, T, f"for an observation with {T}")

@@ -19,6 +19,7 @@ from ..._backend import (
     batch_shape,
     builder,
     detach,
+    leaves,
     namespace,
     public_members,
     tracked,
@@ -27,6 +28,7 @@ from ..._backend import (
 from ..._linalg import tolerances
 from ..._linalg.matrices import broadcast, constant, epsilon, eye, gram, zeros
 from ..._linalg.ranks import correlations
+from ..laws.law import Laws
 from .box_cox import BoxCox
 from .checks import as_matrix, common_shape
 from .covariance_form import nan_warning
@@ -62,8 +64,8 @@ def flat_cov(cov: Array, diffuse: Array | None) -> Array:
     return xp.where(is_infinite, signed_infinity, cov)
 
 
-def central_interval(mean: Array, std: Array, level: float) -> tuple[Array, Array]:
-    """Return the ends of the interval around the mean that has the probability `level`."""
+def require_level(level: float) -> None:
+    """Check the probability of an interval."""
     if isinstance(level, list | tuple | str):
         raise TypeError(
             f"level must be one probability, but got {level!r}. Make a call for each; only "
@@ -71,6 +73,11 @@ def central_interval(mean: Array, std: Array, level: float) -> tuple[Array, Arra
         )
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, but got {level}. For 95%, pass 0.95.")
+
+
+def central_interval(mean: Array, std: Array, level: float) -> tuple[Array, Array]:
+    """Return the ends of the interval around the mean that has the probability `level`."""
+    require_level(level)
     half_width = statistics.NormalDist().inv_cdf(0.5 + level / 2) * std
     return mean - half_width, mean + half_width
 
@@ -261,6 +268,8 @@ class Conditional(Record):
     """The `Components` of an observation that was built from parts; see `_model/components.py`."""
     _transform: BoxCox | None = None
     """For an observation of transformed data, how the user's y becomes those."""
+    _laws: Laws | None = None
+    """For an observation of counts or with heavy tails, how y comes from what its rows read."""
     _origin: Any = None
     """The description of the model that this conditional belongs to, or None.
 
@@ -301,7 +310,8 @@ class Conditional(Record):
         """The leading axes, to which those of all fields broadcast. They include that of time."""
         offset = None if self._offset is None else self._offset[..., None]
         power = None if self._transform is None else self._transform.power
-        return batch_shape(self._matrix, offset, self._noise.given, power)
+        of_laws = () if self._laws is None else leaves(self._laws)
+        return batch_shape(self._matrix, offset, self._noise.given, power, *of_laws)
 
     @property
     def matrix(self) -> Array:
@@ -327,9 +337,11 @@ class Conditional(Record):
 
     def __repr__(self) -> str:
         has_noise = self._noise.given.shape[-1] > 0
-        exact = "" if has_noise else ", exact"
+        kind = "" if has_noise else ", exact"
+        if self._laws is not None:
+            kind = "".join(f", {law.name}" for law in self._laws.groups)
         shape = (*self._batch, *self._matrix.shape[-2:])
-        return f"Conditional(shape={shape}{exact}, {describe(self._matrix)})"
+        return f"Conditional(shape={shape}{kind}, {describe(self._matrix)})"
 
 
 def make_gaussian(

@@ -85,8 +85,10 @@ class Nonlinear(Record):
         central differences where there is none.
     cov : (..., rows, rows), optional
         Symmetric and positive semi-definite. It may be singular.
-    factor : (..., rows, k), optional
-        Any matrix with `factor @ factor.mT == cov`. With neither, the relation is exact.
+    factor : (..., rows, k) or callable, optional
+        Any matrix with `factor @ factor.mT == cov`. With neither, the relation is exact. For noise
+        that depends on the state or the inputs, it is a function that takes what `function` does,
+        and returns such a matrix. That is called at the point of linearisation.
     inputs : (..., time, k), optional
         One row for each step, so T − 1 for a transition, or one row for all. A flat array is a
         single column.
@@ -103,6 +105,8 @@ class Nonlinear(Record):
     """(..., time, 1, k), or None."""
     _function: Callable[..., Array]
     _jacobian: Callable[..., Array] | None
+    _factor_function: Callable[..., Array] | None
+    """It gives the noise, if that depends on the state. `_noise` then has no columns."""
     _angles: tuple[int, ...]
     """The positions of the outputs that are angles. Negative ones count from the end."""
     _rule: str
@@ -114,11 +118,20 @@ class Nonlinear(Record):
     _learnt: dict[Any, bool] | None = None
     """What trial calls have shown about the functions. Copies of the record share this dict."""
     _aside = ("_learnt",)
-    _static = ("_function", "_jacobian", "_angles", "_rule", "_priority", "_flat_inputs")
+    _static = (
+        "_function",
+        "_jacobian",
+        "_factor_function",
+        "_angles",
+        "_rule",
+        "_priority",
+        "_flat_inputs",
+    )
 
     # These stand in for fields of `Conditional`, so that code can read them from either class.
     _offset = None
     _components = None
+    _laws = None
     _origin = None
     _approximate = False
 
@@ -144,6 +157,21 @@ class Nonlinear(Record):
         if not isinstance(rule, str) or rule not in RULES:
             raise ValueError(f'rule must be one of {RULES}, but got {rule!r}. "extended" is usual.')
 
+        if callable(cov):
+            raise TypeError(
+                "cov must be an array, but got a function. For noise that depends on the state, "
+                "pass a function as factor=, which returns a square root of the covariance."
+            )
+        factor_function = None
+        if callable(factor):
+            if cov is not None:
+                raise TypeError(
+                    "Noise is given by cov= or by factor=, but got both. Let the function return "
+                    "further columns for the constant noise."
+                )
+            factor_function = factor
+            factor = None
+
         # `like` provides a framework and a dtype even if no array is given.
         arrays, priority = gather(cov=cov, factor=factor, inputs=inputs, like=0.0)
         cov, factor, inputs, like = arrays
@@ -158,6 +186,7 @@ class Nonlinear(Record):
             _inputs=inputs,
             _function=function,
             _jacobian=jacobian,
+            _factor_function=factor_function,
             _angles=_take_angles(angles),
             _rule=rule,
             _priority=priority,
@@ -219,7 +248,7 @@ class Nonlinear(Record):
 
     @property
     def cov(self) -> Array | None:
-        """The noise's covariance, (..., rows, rows), or None if none was given."""
+        """The noise's covariance, (..., rows, rows), or None unless an array was given."""
         return self._noise.covariance() if self._has_noise else None
 
     @property
@@ -229,5 +258,5 @@ class Nonlinear(Record):
 
     def __repr__(self) -> str:
         name = getattr(self._function, "__name__", type(self._function).__name__)
-        exact = "" if self._has_noise else ", exact"
+        exact = "" if self._has_noise or self._factor_function else ", exact"
         return f"Nonlinear({name}, {self._rule}{exact}, {describe(self._noise.given)})"

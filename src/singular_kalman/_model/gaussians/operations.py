@@ -103,6 +103,11 @@ def _checked_arguments(
     """
     expect("prior", prior, Gaussian, "Wrap it: Gaussian(mean, cov=...).")
     expect("conditional", conditional, Conditional, "Wrap it: Conditional(matrix, cov=...).")
+    if conditional._laws is not None:
+        raise TypeError(
+            f"conditional must be Gaussian, but is from parts.{conditional._laws.groups[0].name}. "
+            "Put it in a Model, and call filter on a single step."
+        )
     n = prior._mean.shape[-1]
     shape = tuple(conditional.matrix.shape)
     if shape[-1] != n:

@@ -54,6 +54,9 @@ _PATH_ROUNDINGS = 4
 _PATIENCE = 3
 """Moves too small to show in the merit are rounding, once so many in a row find no smaller one."""
 
+_BLOCKED = 1e-6
+"""Bounds block an exact equation if its residual changes by less than this share, as often."""
+
 _SHARE_GROWTH = 4
 """The share grows by at most this factor in one iteration."""
 
@@ -83,6 +86,8 @@ class ModeSearchResult(NamedTuple):
     """(*batch, T, 1, n)."""
     linear: LinearisedPath
     """The equations, linearised at that path."""
+    problem: ModeProblem
+    """With the noises at that path."""
     slack: Array
     """(*batch, T, 1, m). The slack of the last iteration."""
     converged: Array
@@ -123,7 +128,12 @@ class _StepSolver(NamedTuple):
         least_slack = namespace(self.slack).minimum(self.slack, self.previous_slack)
         shift = least_slack**2 * iterate.multipliers.observation
         change_model = model_of_change(self.model, self.problem, iterate.path, linear, self.slack)
-        return solve_for_step(change_model, self.problem.y, self.slack, shift, self.gaps, is_first)
+        bounds = self.problem.bounds
+        if bounds is not None:
+            bounds = bounds.for_changes_of(iterate.path)
+        return solve_for_step(
+            change_model, self.problem.y, self.slack, shift, self.gaps, bounds, is_first
+        )
 
     def linearise_and_step_from(self, iterate: PathIterate) -> GaussNewtonStep:
         """Return the step from an iterate whose path has not been linearised yet."""
@@ -247,6 +257,9 @@ def search(
     """
     xp = namespace(path)
     usual = start.usual[..., None, :, :]
+    if problem.bounds is not None:
+        path = problem.bounds.clipped(path)
+    problem = problem.at(path)
     linear = linearise_path(_points_along(path, std, usual), problem)
     constraints = exact_constraints(problem)
     _, observation_constraints = constraints
@@ -264,6 +277,8 @@ def search(
     previous_move = 0 * path
     slack = 0 * linear.observation.residual
     least_std = None
+    blocked_iterations = 0 * share
+    violation = math.inf + share
 
     for iteration in range(1, max_iterations + 1):
         # Find the step.
@@ -312,16 +327,31 @@ def search(
         std = xp.where(share > 0, xp.maximum(step.std, least_std), std)
 
         # Linearise at the new path, and see whether the exact equations hold there.
+        if problem.bounds is not None:  # The step has kept them but for its rounding.
+            iterate = iterate._replace(path=problem.bounds.clipped(iterate.path))
+        if problem.noise_depends_on_state:
+            problem = problem.at(iterate.path)
+            constraints = exact_constraints(problem)
+            _, observation_constraints = constraints
         linear = linearise_path(_points_along(iterate.path, std, usual), problem)
         state_size = abs(iterate.path) + std + start_size
+        previous_violation = violation
         violation, roundings = largest_violation(linear, constraints, state_size)
         converged = converged | (at_rest & (roundings <= 1))
-        if all_true(converged | (share == 0)):
+        is_stuck = share == 0
+        if problem.bounds is not None:
+            is_blocked = (roundings > 1) & (
+                abs(violation - previous_violation) < _BLOCKED * violation
+            )
+            blocked_iterations = (blocked_iterations + 1) * indicator(is_blocked, share)
+            is_stuck = is_stuck | (blocked_iterations >= _PATIENCE)
+        if all_true(converged | is_stuck):
             break
 
     return ModeSearchResult(
         path=iterate.path,
         linear=linear,
+        problem=problem,
         slack=slack,
         converged=converged,
         violation=violation,

@@ -14,11 +14,16 @@ the smoothed noise is F Fᵀ λ.
 Far from the mode, linearised constraints can contradict each other. So exact rows get a little
 noise, the *slack* s, and their data are shifted by s² λ, as in the method of multipliers. At a
 fixed point that leaves them exact.
+
+With bounds on the states, the step is the mode of that model within them. The bounds are linear, so
+any share of such a step keeps them too. Their forces add to the multipliers.
 """
 
 from __future__ import annotations
 
-from ...._backend import Array, Record, compiled, namespace
+import operator
+
+from ...._backend import Array, Record, compiled, namespace, tree_map
 from ...._kalman.derivatives.adjoint import Adjoint
 from ...._kalman.failures import require_pinned
 from ...._kalman.solver import solve_quietly
@@ -26,7 +31,8 @@ from ...._kalman.tasks import Smooth
 from ...._linalg.matrices import diagonal_matrix, epsilon, hstack, mm, row_norms
 from ...._model.gaussians.noise import Noise
 from ...._model.model import Model, make_model
-from ...._model.series import Gaps
+from ...._model.series import Gaps, kind_of_gaps
+from ...reweighting.barrier import Bounds, within_bounds
 from ..equations import as_conditional
 from .residuals import LinearisedEquation, LinearisedPath, ModeProblem
 
@@ -103,29 +109,48 @@ def model_of_change(
     return make_model(start, transition, observation, model.names)
 
 
+def _multipliers(model: Model, data: Array, gaps: Gaps, m: int) -> PerEquation:
+    """Return the multipliers of a model's start, its transitions and its first m sensors."""
+    adjoint = solve_quietly(model, data, Adjoint(frozenset({"mean", "b", "y"})), "auto", gaps)
+    assert adjoint.gradient is not None
+    return PerEquation(
+        start=adjoint.gradient.mean,
+        transition=adjoint.gradient.b,
+        observation=-adjoint.y_gradient[..., :m],  # The gradient in the offset is minus that in y.
+    )
+
+
 def solve_for_step(
-    change_model: Model, y: Array, slack: Array, shift: Array, gaps: Gaps, is_first: bool
+    change_model: Model,
+    y: Array,
+    slack: Array,
+    shift: Array,
+    gaps: Gaps,
+    bounds: Bounds | None,
+    is_first: bool,
 ) -> GaussNewtonStep:
     """Solve the model of the change, whose data are the `shift` s² λ wherever y is present.
 
     If the first step leaves a diffuse start flat, that is an error. A later step that does so is
-    NaN, and ends the search.
+    NaN, and ends the search. `bounds` are those of the change.
     """
     data = (0 * y + shift)[..., 0, :]  # The product keeps the NaN of each gap.
     smoothed = solve_quietly(change_model, data, Smooth(), "auto", gaps)
     if is_first:
         require_pinned(smoothed, change_model, every_series=True)
 
-    task = Adjoint(frozenset({"mean", "b", "y"}))
-    adjoint = solve_quietly(change_model, data, task, "auto", gaps)
-    assert adjoint.gradient is not None
-    # The gradient in the observation's offset is minus that in y.
-    multipliers = PerEquation(
-        start=adjoint.gradient.mean, transition=adjoint.gradient.b, observation=-adjoint.y_gradient
-    )
+    change = smoothed.mean
+    std = row_norms(smoothed.root()).mT
+    multipliers = _multipliers(change_model, data, gaps, y.shape[-1])
+    if bounds is not None:
+        found = within_bounds(change_model, data, change, std, bounds)
+        change = found.path
+        forced_model, forced_data = found.problem.gaussian(found.search)
+        of_forces = _multipliers(forced_model, forced_data, kind_of_gaps(forced_data), y.shape[-1])
+        multipliers = tree_map(operator.add, multipliers, of_forces)
     return GaussNewtonStep(
-        change=smoothed.mean,
-        std=row_norms(smoothed.root()).mT,
+        change=change,
+        std=std,
         multipliers=multipliers,
         unmet=slack**2 * multipliers.observation - shift,
     )

@@ -12,9 +12,10 @@ from ...._backend import Array, Record, compiled, namespace
 from ...._linalg.matrices import constant, indicator, largest, mm, negligible, or_one, zeros
 from ...._linalg.ranks import independent_rows
 from ...._linalg.timelines import window
+from ...reweighting.barrier import Bounds
 from ..diagnostics import PathValues, require_finite_along
 from ..equations import ModelEquation
-from ..paths import expansion_along, values_along
+from ..paths import expansion_along, noise_along, values_along
 from ..point import LinearisationPoint
 
 
@@ -27,6 +28,25 @@ class ModeProblem(Record):
     """(*batch, 1, n, k). A factor of the start's covariance."""
     transition: ModelEquation
     observation: ModelEquation
+    bounds: Bounds | None = None
+
+    @property
+    def noise_depends_on_state(self) -> bool:
+        return self.transition.has_factor_function or self.observation.has_factor_function
+
+    def at(self, path: Array) -> ModeProblem:
+        """Return the problem with any noise that depends on the state taken along this path."""
+        transition = self.transition._replace(
+            noise=noise_along(self.transition, transition_origins(path))
+        )
+        observed = noise_along(self.observation, path)
+        if observed is not self.observation.noise:  # It may be NaN in a gap.
+            observed = namespace(path).where(
+                namespace(path).isnan(self.y).mT, constant(0.0, path), observed
+            )
+        return self._replace(
+            transition=transition, observation=self.observation._replace(noise=observed)
+        )
 
     def transitions_present(self) -> Array:
         """Return ones, (1, 1, n), for the transitions' entries, or zeros if T is 1."""

@@ -1,0 +1,163 @@
+"""Estimates of y for sensors that read counts, or whose noise has heavy tails.
+
+Each entry's signal η is Gaussian, and y follows its law given η. So
+
+    E y = E μ(η),        Var y = Var μ(η) + E Var(y | η),
+
+where μ(η) is the *centre*, the mean of y for a given signal. The laws do the integrals.
+"""
+
+from __future__ import annotations
+
+import math
+import statistics
+
+import numpy as np
+
+from ..._backend import (
+    Array,
+    Record,
+    compiled,
+    detach,
+    memoised,
+    namespace,
+    public_members,
+)
+from ..._linalg.matrices import constant, indicator, nan_where
+from ..._model.gaussians.covariance_form import nan_warning, without_derivative
+from ..._model.gaussians.distributions import describe, require_level
+from ..._model.laws.law import Law, Laws, Moments
+
+_OF_A_QUANTILE = nan_warning("this interval or median", "Differentiate .mean or .std.")
+
+
+@compiled
+def _moments(signal: Moments, laws: Laws, *, is_centre: bool) -> Moments:
+    def of_law(law: Law, signal: Moments) -> Moments:
+        centre = law.moments_of_centre(signal)
+        if is_centre:
+            return centre
+        return centre._replace(variance=centre.variance + law.scatter(centre))
+
+    moments: Moments = laws.each(of_law, signal, gaussian=signal)
+    return moments
+
+
+@compiled
+def _quantile(
+    signal: Moments, is_flat: Array, laws: Laws, *, probability: float, is_centre: bool
+) -> Array:
+    xp = namespace(is_flat)
+    z = statistics.NormalDist().inv_cdf(probability)
+    of_signal = signal.mean + z * xp.sqrt(signal.variance)
+    if z != 0:
+        of_signal = xp.where(is_flat, constant(math.copysign(math.inf, z), of_signal), of_signal)
+
+    def of_law(law: Law, signal: Moments, of_signal: Array) -> Array:
+        of_centre = law.centre(of_signal)  # The centre rises with the signal.
+        if is_centre:
+            return of_centre
+        return xp.where(xp.isinf(of_signal), of_centre, law.quantile(probability, signal))
+
+    return laws.each(of_law, signal, of_signal, gaussian=of_signal)
+
+
+@public_members
+class Compound(Record):
+    """The distribution of each entry of y, where some sensors read counts or have heavy tails.
+
+    It stands in the place of a `Gaussian`, and has the units of y. It holds both the uncertainty of
+    the signal and the scatter around that. For joint distributions, draw samples.
+
+    Notes
+    -----
+    The ends of a count's interval are counts, so it holds at least the probability that was asked
+    for. Student's noise has an infinite `std` with 2 degrees of freedom or fewer. With 1 or fewer
+    it has no mean, and `mean` is its centre.
+    """
+
+    _centre: Array
+    """The mean of each entry's signal, (*batch, T, m)."""
+    _spread: Array
+    """Its standard deviation."""
+    _laws: Laws
+    _observed: Array | None = None
+    """The entries that are known, with NaN for the others."""
+    _is_centre: bool = False
+    """Whether this is the distribution of the centre, without the scatter around it."""
+    _static = ("_is_centre",)
+
+    def _signal(self) -> Moments:
+        """Return the signal's moments. Where those are not finite, they are harmless numbers."""
+        xp = namespace(self._centre)
+        is_proper = xp.isfinite(self._centre) & xp.isfinite(self._spread)
+        if self._observed is not None:
+            is_proper = is_proper & xp.isnan(self._observed)
+        zero = constant(0.0, self._centre)
+        spread = xp.where(is_proper, self._spread, zero)
+        return Moments(mean=xp.where(is_proper, self._centre, zero), variance=spread * spread)
+
+    def _finished(self, value: Array, if_observed: Array | None) -> Array:
+        """Put in the entries that are known, and NaN where the signal or the exposure is."""
+        xp = namespace(value)
+        is_undefined = xp.isnan(self._centre) | xp.isnan(self._spread)
+        value = nan_where(is_undefined | self._laws.is_unknown(self._centre), value)
+        if self._observed is None:
+            return value
+        return xp.where(xp.isnan(self._observed), value, if_observed)
+
+    @memoised
+    def _moments(self) -> Moments:
+        return _moments(self._signal(), self._laws.filled(), is_centre=self._is_centre)
+
+    def _quantile(self, probability: float) -> Array:
+        is_flat = namespace(self._spread).isinf(self._spread + 0 * detach(self._centre))
+        signal, laws = detach((self._signal(), self._laws.filled()))
+        value = _quantile(signal, is_flat, laws, probability=probability, is_centre=self._is_centre)
+        value = without_derivative(value, (self._signal(), self._laws.filled()), _OF_A_QUANTILE)
+        return self._finished(value, self._observed)
+
+    @property
+    def mean(self) -> Array:
+        """The mean of each entry, (*batch, T, m). Where the signal is diffuse, it means nothing."""
+        return self._finished(self._moments().mean, self._observed)
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of each entry, (*batch, T, m)."""
+        xp = namespace(self._spread)
+        variance = self._moments().variance
+        one = constant(1.0, variance)
+        is_zero = variance <= 0  # The root has no derivative at 0.
+        std = xp.sqrt(xp.where(is_zero, one, variance)) * indicator(~is_zero, one)
+        std = xp.where(xp.isinf(self._spread), self._spread, std)
+        return self._finished(std, 0 * one)
+
+    @property
+    def median(self) -> Array:
+        """The median of each entry, (*batch, T, m). It has the least expected absolute error."""
+        return self._quantile(1 / 2)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return the lower and upper ends of each entry's interval, which has equal tails."""
+        require_level(level)
+        return self._quantile(float(1 - level) / 2), self._quantile(float(1 + level) / 2)
+
+    def __repr__(self) -> str:
+        return f"Compound(shape={tuple(self._centre.shape)}, {describe(self._centre)})"
+
+
+@np.errstate(all="ignore")
+def log_probability(estimate: Compound, y: Array, gaussian: Array) -> Array:
+    """Return the log-density or log-probability of each entry of y.
+
+    `gaussian` supplies those of the sensors without a law. At a gap the value means nothing.
+    """
+    xp = namespace(y)
+    filled = xp.where(xp.isnan(y), xp.zeros_like(y), y)
+    return estimate._laws.filled().each(
+        lambda law, y, signal: law.log_marginal(y, signal),
+        filled,
+        estimate._signal(),
+        gaussian=gaussian,
+    )

@@ -1,0 +1,17 @@
+"""Counts, heavy tails and bounds, by re-weighting the Gaussian estimators.
+
+Whatever is not Gaussian is replaced by *stand-ins*: Gaussian rows with a value and a weight at each
+step. The ordinary smoother estimates the states, the stand-ins are made anew at that estimate, and
+so on until they are at rest. With the filter in the smoother's place, each step's stand-ins come to
+rest at that step's filtered estimate.
+
+    loop.py            that loop, for any kind of stand-in
+    stand_ins.py       a model's sensors with stand-ins for their laws, and reading their signals
+    laplace.py         the search for the mode under those laws
+    half_counts.py     what a filter does with a zero that comes before any other evidence
+    approximation.py   what the estimators call: the Gaussian model, with its errors and derivatives
+    barrier.py         the search for the mode within bounds
+
+Arrays are shaped like y, (*batch, T, columns). A number that each series has for itself is
+(*batch, 1, 1).
+"""
