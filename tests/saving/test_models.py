@@ -96,6 +96,14 @@ OPERATIONS = {
 }
 
 
+LAWS = {
+    "poisson": lambda s, model: parts.poisson(model, exposure=s.table(["sales"])),
+    "negative_binomial": lambda s, model: parts.negative_binomial(model, s.share(), sensors=[0]),
+    "binomial": lambda s, model: parts.binomial(model, s.choice(9, [9] * (T + AHEAD))),
+    "student": lambda s, model: parts.student(model, 4, s.share()),
+}
+
+
 def data_for(model):
     """Return Y, and no values for any constraints."""
     extra = model.observation.matrix.shape[-2] - 1
@@ -139,7 +147,21 @@ def seeded(be, examples, check):
 
 
 def test_these_are_all_the_parts():
-    assert set(parts.__all__) <= {*PARTS, *OPERATIONS, "box_cox"}
+    assert set(parts.__all__) <= {*PARTS, *OPERATIONS, *LAWS, "box_cox"}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_a_law_which_must_come_last(be, name, tmp_path):
+    y = pd.Series(np.arange(T) % 4, DAYS[:T])
+
+    def check(source):
+        model = LAWS[name](source, parts.level(be.array(0.1)))
+        loaded = again(model, tmp_path, be.array(0.0))
+        assert_same_model(be, loaded, model)
+        found, expected = (sk.forecast(x, y, AHEAD).observations.std for x in (loaded, model))
+        be.close(found, be.numpy(expected), 1e-12)
+
+    seeded(be, 2, check)
 
 
 def test_a_transformation_which_must_come_last(be, tmp_path):

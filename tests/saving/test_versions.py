@@ -17,6 +17,7 @@ from support.labels import INDEXES, LABELS
 
 import singular_kalman as sk
 from singular_kalman import free, parts
+from singular_kalman._backend import namespace
 from singular_kalman._model.description import facts_of
 from singular_kalman._saving.archive import VERSION
 
@@ -90,6 +91,26 @@ def transformed_arrays():
     return sk.Model(logs.initial, sk.Conditional(0.9, cov=0.1), logs.observation)
 
 
+def gated_counts():
+    """A stream whose model has each law as a part, and that has just rejected a series."""
+    four = sk.Model(sk.Gaussian(0, cov=1), sk.Conditional(0.9, cov=0.1), sk.Conditional([[1]] * 4))
+    counts = parts.binomial(parts.poisson(four, exposure=3, sensors=[2]), 8, sensors=[0])
+    model = parts.student(parts.negative_binomial(counts, 2.5, sensors=[3]), 4, 0.5)
+    return sk.Stream(model).update([[4, 0.1, 3, 1], [0, 0.1, 900, 1]], gate=5)
+
+
+def arrays_with_laws():
+    model = gated_counts()._model
+    return sk.Model(model.initial, sk.Conditional(0.5, cov=0.2), model.observation)
+
+
+def of_counts(source):
+    stream = source if isinstance(source, sk.Stream) else sk.Stream(source).update([4, 0.1, 3, 1])
+    table = stream.forecast(2).to_frame()
+    has_rejected = bool(namespace(stream.rejected).any(stream.rejected))
+    return [str(has_rejected)], table.to_numpy().ravel().tolist()
+
+
 def diffuse_stream():
     """Its start is not yet determined, so that it has all that a stream can have."""
     model = parts.seasonal(6) + shop()([0.5])
@@ -155,6 +176,8 @@ WITH_ANSWERS = {
     "family": (family, lambda family: forecast(family([0.5, 0.2, 0.3, 0.1]))),
     "powers": (powers, lambda family: forecast(family([0.5, 0.9, 0.3]), Y + 9)),
     "transformed_arrays": (transformed_arrays, lambda model: forecast(model, Y + 9)),
+    "gated_counts": (gated_counts, of_counts),
+    "arrays_with_laws": (arrays_with_laws, of_counts),
     "new_stream": (lambda: sk.Stream(shop()([0.5])), estimates),
     "diffuse_stream": (diffuse_stream, pinned),
     "timed_stream": (timed_stream, estimates),

@@ -78,10 +78,11 @@ def derivatives(log_density, s, h=2e-2):
     return slope, -curvature
 
 
-def laplace(model, y, laws):
+def laplace(model, y, laws, start=None):
     """Return the mode, Laplace's spreads and his log-likelihood.
 
-    `model` is the Gaussian one, and `laws` has a log-density for some of its sensors.
+    `model` is the Gaussian one, and `laws` has a log-density for some of its sensors. The search
+    begins near the signals `start`, if there may be several modes.
     """
     y = np.reshape(y, (len(y), -1))
     has_law = np.isin(np.arange(y.shape[1]), list(laws)) & ~np.isnan(y)
@@ -99,6 +100,8 @@ def laplace(model, y, laws):
         return (dense.s + dense.S @ u)[has_law]
 
     u = dense.u0
+    if start is not None:
+        u = u + N @ np.linalg.lstsq(H, start[has_law] - signal(u))[0]
     for _ in range(200):
         slope, weight = derivatives(of_entries, signal(u))
         information = N.T @ dense.prior @ N + H.T * weight @ H

@@ -61,10 +61,14 @@ class CuPyBackend(GpuBackend):
 
     def draw(self, rng: Any, name: Variate, *parameters: Array) -> Array:
         like = parameters[0]
-        values = [self.xp.astype(x, self.xp.float64) for x in parameters]
-        if name == "binomial":
-            values[0] = self.xp.astype(values[0], self.xp.int64)
-        draws = getattr(self.generator(rng, like), name)(*values, size=like.shape)
+        xp = self.xp
+        generator = self.generator(rng, like)
+        samplers: dict[str, Callable[..., Array]] = {
+            "poisson": generator.poisson,
+            "gamma": generator.standard_gamma,
+            "binomial": lambda n, p, size: generator.binomial(xp.astype(n, xp.int64), p, size),
+        }
+        draws = samplers[name](*(xp.astype(x, xp.float64) for x in parameters), size=like.shape)
         return self.xp.astype(draws, like.dtype)
 
     def log_gamma(self, x: Array) -> Array:

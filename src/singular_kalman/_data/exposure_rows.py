@@ -53,7 +53,7 @@ def _for_columns(name: str, given: Input, sensors: list[int], labels: Labels | N
         and set(wanted) <= set(index)
     )
     if has_entry_for_each_column:
-        row = taken(given.array, index.get_indexer(list(wanted)), 0).mT
+        row = taken(as_columns(given).array, index.get_indexer(list(wanted)), 0).mT
         return in_order_of_y(name, Input(array=row, priority=given.priority), labels)
 
     table = as_table(given, len(sensors))

@@ -40,7 +40,7 @@ def _with_laplaces_total(log_density: np.ndarray, model: Model, y: Array) -> np.
     difference between the two totals, since only early steps are ever left out.
     """
     estimator = Estimator(is_filter=False, method="auto", gaps=kind_of_gaps(y))
-    found = approximate(model, y, estimator, is_quiet=True)
+    found = approximate(model, y, estimator, for_states=False, is_quiet=True)
     solution = solve_quietly(found.model, found.y, Task(), "auto", found.gaps)
     total = to_host(solution.log_likelihood[..., 0, 0, 0] + found.original.total_correction)
 

@@ -40,7 +40,7 @@ from .results.filtered import Filtered
 from .results.forecast import Forecast, forecast_of
 from .results.original import Original
 from .results.smoothed import Smoothed
-from .reweighting.approximation import Approximation, approximate
+from .reweighting.approximation import approximate
 from .reweighting.loop import Estimator
 
 E = TypeVar("E", bound=Estimate)
@@ -144,18 +144,13 @@ def _estimate(
     )
 
 
-def _at_the_mode(
-    model: Model, y: Array, method: str, gaps: Gaps, labels: Labels | None, is_quiet: bool = False
-) -> Approximation:
-    """Replace counts and heavy tails by their stand-ins, which takes passes of the smoother."""
+def _smoother_for(
+    model: Model, y: Array, method: str, gaps: Gaps, labels: Labels | None
+) -> Estimator:
+    """Return the smoother whose passes find the stand-ins for counts or heavy tails, if it fits."""
     if not sizes.surely_fits(model, y):
-        sizes.task_that_fits(Smooth(), model, y, gaps, method, name="The search for the mode")
-    return approximate(
-        model,
-        y,
-        Estimator(is_filter=False, method=method, gaps=gaps, labels=labels),
-        is_quiet=is_quiet,
-    )
+        sizes.task_that_fits(Smooth(), model, y, gaps, method, name="The approximation")
+    return Estimator(is_filter=False, method=method, gaps=gaps, labels=labels)
 
 
 @public
@@ -190,7 +185,7 @@ def log_likelihood(
     -----
     An exact entry that earlier ones determine is left out. If it contradicts them, the result
     is −inf. A diffuse start with d directions gives the limit of log p(y) + (d / 2) log κ,
-    as their coefficients' variance κ grows. For counts and heavy tails the result is Laplace's
+    as their coefficients' variance κ grows. For counts and heavy tails the result is an
     approximation, which takes the time and the memory of several calls of `smooth`.
     """
     if is_chunked(y):
@@ -203,7 +198,8 @@ def log_likelihood(
     if isinstance(model, Model) and not is_linear(model):
         model, y, _ = linearised(model, y, Use.LIKELIHOOD, method, found_gaps, labels)
     if isinstance(model, Model) and laws_of(model) is not None:
-        found = _at_the_mode(model, y, method, found_gaps, labels)
+        smoother = _smoother_for(model, y, method, found_gaps, labels)
+        found = approximate(model, y, smoother, for_states=False)
         value = attach.log_likelihood(found.model, found.y, method, found.gaps)
         return value + found.original.total_correction
     value = attach.log_likelihood(model, y, method, found_gaps)
@@ -225,8 +221,8 @@ def filter(
     `memory_limit` is the most that the result may need, in bytes; by default, what the
     process can have. The other arguments are those of `log_likelihood`.
 
-    Counts and heavy tails are approximated a step at a time, each at the mode given the data so
-    far. So the result's `log_likelihood` differs a little from that of `smooth`.
+    Counts and heavy tails are approximated a step at a time, from the data so far. So the
+    result's `log_likelihood` differs a little from that of `smooth`.
 
     Warns
     -----
@@ -325,7 +321,9 @@ def predict(
     if laws is not None:
         if not is_quiet:
             laws.require_known_ahead(T, done)
-        found = _at_the_mode(model, vstack([y, no_data]), method, Gaps.OWN, labels, is_quiet)
+        padded = vstack([y, no_data])
+        smoother = _smoother_for(model, padded, method, Gaps.OWN, labels)
+        found = approximate(model, padded, smoother, is_quiet=is_quiet)
         source = found.model
         y = found.y[..., :T, :]
         gaps = kind_of_gaps(y)

@@ -13,13 +13,13 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, backend, broadcast_shapes, namespace
-from .matrices import constant, finite_or_zero
+from .matrices import constant
 
 NORMAL_REACH = 8.5
 """A standard normal number lies further from 0 with a probability below the rounding of float64."""
@@ -46,13 +46,13 @@ class Range(NamedTuple):
 
 
 @functools.cache
-def _legendre_rule() -> tuple[np.ndarray, np.ndarray]:
+def _legendre_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the nodes and the weights for the range from 0 to 1."""
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
     return (1 + nodes) / 2, weights / 2
 
 
-def _nodes(over: Range) -> Iterator[tuple[Array, Array]]:
+def _nodes(over: Range, count: int) -> Iterator[tuple[Array, Array]]:
     """Yield some nodes t and their weights dt at a time, along a new first axis."""
     like = over.centre
     xp = namespace(like)
@@ -62,10 +62,11 @@ def _nodes(over: Range) -> Iterator[tuple[Array, Array]]:
 
     at_once = max(1, _NUMBERS_AT_ONCE // max(1, math.prod(shape)))
     if backend(like).compiles:  # A compiler fuses the sum, but takes long over each group.
-        at_once = _NODES
-    shares, weights = (constant(x.reshape(-1, *[1] * len(shape)), like) for x in _legendre_rule())
-    for start in range(0, _NODES, at_once):
-        group = slice(start, min(start + at_once, _NODES))
+        at_once = count
+    along_first_axis = (count, *(1 for _ in shape))
+    shares, weights = (constant(x.reshape(along_first_axis), like) for x in _legendre_rule(count))
+    for start in range(0, count, at_once):
+        group = slice(start, min(start + at_once, count))
         x = first + length * shares[group, ...]
         t = over.centre + over.width * xp.sinh(x)
         yield t, weights[group, ...] * (length * over.width) * xp.cosh(x)
@@ -74,16 +75,30 @@ def _nodes(over: Range) -> Iterator[tuple[Array, Array]]:
 def integral(function: Callable[[Array], Array], over: Range) -> Array:
     """Return ∫ function(t) dt. The function's own arrays must have no more axes than the range."""
     xp = namespace(over.centre)
-    return sum(xp.sum(function(t) * dt, axis=0) for t, dt in _nodes(over))
+    return sum(xp.sum(function(t) * dt, axis=0) for t, dt in _nodes(over, _NODES))
 
 
-def log_integral(log_function: Callable[[Array], Array], over: Range) -> Array:
-    """Return log ∫ exp(log_function(t)) dt, which neither overflows nor underflows."""
-    xp = namespace(over.centre)
-    logs = []
-    for t, dt in _nodes(over):
-        exponent = log_function(t)
-        peak = finite_or_zero(xp.max(exponent, axis=0))
-        logs.append(peak + xp.log(xp.sum(xp.exp(exponent - peak) * dt, axis=0)))
-        logs = [functools.reduce(xp.logaddexp, logs)]
-    return logs[0]
+def log_integral(
+    function: Callable[[Array], Sequence[Array]], *ranges: Range
+) -> tuple[Array, list[Array]]:
+    """Integrate a density that is given by its logarithm, and neither overflow nor underflow.
+
+    `function(t)` returns that logarithm, and then any values. The result is the logarithm of the
+    integral over all the ranges, which share the nodes, and the means of the values.
+    """
+    xp = namespace(ranges[0].centre)
+    peak = constant(xp.finfo(ranges[0].centre.dtype).min, ranges[0].centre)
+    sums: list[Array] = []
+    for over in ranges:
+        for t, dt in _nodes(over, _NODES // len(ranges)):
+            exponent, *values = function(t)
+            earlier_peak = peak
+            peak = xp.maximum(peak, xp.max(exponent, axis=0))
+            weight = xp.exp(exponent - peak) * dt
+            own = [xp.sum(x, axis=0) for x in (weight, *(weight * value for value in values))]
+            if sums:
+                rescaling = xp.exp(earlier_peak - peak)
+                own = [new + rescaling * old for new, old in zip(own, sums, strict=True)]
+            sums = own
+    mass, *weighted = sums
+    return peak + xp.log(mass), [x / mass for x in weighted]

@@ -428,7 +428,7 @@ Their spread would then be above ε^(−1/4), which on a logarithmic scale is as
 """
 
 PROPER_CAVITY = 0.5
-"""The other entries tell something of a signal if they give it this share of its precision."""
+"""If the other entries give a signal less than this share of its precision, that is rounding."""
 
 FLAT_BESIDE_OTHERS = 0.5
 """A count reads a flat direction of its own if the others leave this share of its row."""

@@ -47,6 +47,7 @@ BUILDS = {
         ),
         [3, 2, 0.1, -0.5, 0.7, 1.5],
     ),
+    "heavy tails": (lambda p: parts.student(parts.level(p()), p(), p()), [0.1, 4, 0.5]),
     "operations": (
         lambda p: parts.aggregate(
             parts.coloured_noise(parts.regression(INPUTS, variance=p()), p(), p(), ma=p(1)),

@@ -165,7 +165,7 @@ class JaxBackend(Backend):
     def draw(self, rng: Any, name: Variate, *parameters: Array) -> Array:
         samplers: dict[str, Callable[..., Array]] = {
             "poisson": _poisson,
-            "standard_gamma": jax.random.gamma,
+            "gamma": jax.random.gamma,
             "binomial": jax.random.binomial,
         }
         like = parameters[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeAlias
 
 import array_api_compat
@@ -11,8 +11,8 @@ import numpy as np
 
 from ..records import Array, batch_shape
 
-Variate: TypeAlias = Literal["poisson", "standard_gamma", "binomial"]
-"""What `draw` can draw, under the names that NumPy has for it."""
+Variate: TypeAlias = Literal["poisson", "gamma", "binomial"]
+"""What `draw` can draw."""
 
 
 class ArrayOps:
@@ -198,10 +198,13 @@ class ArrayOps:
         They are a Poisson's rate, a gamma's shape, or a binomial's trials and probability.
         """
         like = parameters[0]
-        values = [self.to_numpy(x) for x in parameters]
-        if name == "binomial":
-            values[0] = values[0].astype(np.int64)
-        draws = getattr(self.generator(rng, like), name)(*values)
+        generator = self.generator(rng, like)
+        samplers: dict[str, Callable[..., Any]] = {
+            "poisson": generator.poisson,
+            "gamma": generator.standard_gamma,
+            "binomial": lambda trials, p: generator.binomial(trials.astype(np.int64), p),
+        }
+        draws = samplers[name](*map(self.to_numpy, parameters))
         return self.constant(np.asarray(draws, float), like)
 
     # Special functions

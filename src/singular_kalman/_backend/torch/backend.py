@@ -148,7 +148,7 @@ class TorchBackend(GpuBackend):
     def draw(self, rng: Any, name: Variate, *parameters: Array) -> Array:
         samplers = {
             "poisson": torch.poisson,
-            "standard_gamma": torch._standard_gamma,  # The public one takes no generator.
+            "gamma": torch._standard_gamma,  # The public one takes no generator.
             "binomial": torch.binomial,
         }
         like = parameters[0]

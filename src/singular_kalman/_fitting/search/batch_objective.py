@@ -371,7 +371,7 @@ class BatchObjective:
         if self.has_gradients:
             return member
         estimator = Estimator(is_filter=False, method=self._method, gaps=member.gaps)
-        found = approximate(member.model, member.y, estimator, is_quiet=True)
+        found = approximate(member.model, member.y, estimator, for_states=False, is_quiet=True)
         correction = found.original.total_correction
         by_row = _by_row(correction, tuple(correction.shape), np.sum)
         return Member(model=found.model, y=found.y, gaps=found.gaps, log_density=by_row)

@@ -88,7 +88,9 @@ class Differenced(Objective):
             estimator = Estimator(
                 is_filter=False, method=self.method, gaps=self.gaps, labels=self.span.labels
             )
-            found = approximate(model, y, estimator, is_quiet=self.repeats is not None)
+            found = approximate(
+                model, y, estimator, for_states=False, is_quiet=self.repeats is not None
+            )
             solution = solve_quietly(found.model, found.y, Entries(), self.method, found.gaps)
             correction = float(namespace(y).sum(found.original.total_correction))
             return self._accept(params, solution, model, found.y) + correction

@@ -20,7 +20,7 @@ import numpy as np
 
 from ..family.box import Box
 from .batch_objective import BatchObjective
-from .information import from_gradients
+from .information import from_gradients, from_values
 from .newton_state import Searches, Status
 from .quadratic import ON_A_RIDGE, eigenvalue_floor, local_quadratic
 
@@ -68,7 +68,8 @@ def _decompose(searches: Searches, coordinates: Box, floor: np.ndarray) -> _Spec
 def _refine_information(objective: BatchObjective, searches: Searches, rows: np.ndarray) -> None:
     """Replace the information of the searches with these indices by central differences."""
     chosen = searches[rows]
-    sample, information = from_gradients(
+    differences = from_gradients if objective.has_gradients else from_values
+    sample, information = differences(
         objective, chosen.x, chosen.unit, chosen.series, central=np.ones(len(rows), bool)
     )
     valid = ~np.isnan(sample.value)

@@ -50,7 +50,7 @@ class PreparedFunction(Record):
         return self.function(*arguments(x, u))[..., None, :]
 
     def noise_at(self, x: Array, u: Array | None, constant_noise: Array) -> Array:
-        """Return the noise's factor at these states, which is the constant one if it has no function."""
+        """Return the noise's factor at these states: that of its function, or the constant one."""
         if self.factor is None:
             return constant_noise
         return self.factor(*arguments(x, u))

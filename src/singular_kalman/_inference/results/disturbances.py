@@ -69,7 +69,8 @@ class Disturbances(Record):
         require_gaussian(
             result._given_model,
             ".disturbances.sensor",
-            "For Student's noise, take y less .signal.mean. For counts, read the filter's .innovations.",
+            "For Student's noise, take y less .signal.mean. For counts, read the filter's "
+            ".innovations.",
         )
         return sensor_noise(result._states("disturbances"), result._model, result._y)
 

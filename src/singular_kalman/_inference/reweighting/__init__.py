@@ -7,7 +7,7 @@ rest at that step's filtered estimate.
 
     loop.py            that loop, for any kind of stand-in
     stand_ins.py       a model's sensors with stand-ins for their laws, and reading their signals
-    laplace.py         the search for the mode under those laws
+    law_search.py      moving those stand-ins until they are at rest
     half_counts.py     what a filter does with a zero that comes before any other evidence
     approximation.py   what the estimators call: the Gaussian model, with its errors and derivatives
     barrier.py         the search for the mode within bounds

@@ -14,7 +14,8 @@ change, if each bound gets a stand-in that reads
 
 A share of that step is taken which keeps s and λ positive. The first equation and the balance are
 linear, so each step leaves 1 − share of their residuals. See Nocedal and Wright, *Numerical
-Optimization* (2006), section 16.6. If no path keeps the bounds, some forces grow without end.
+Optimization* (2006), section 16.6. If no path keeps the bounds, the residuals cannot
+vanish. Some gaps then close for good, and their forces grow without end.
 """
 
 from __future__ import annotations
@@ -184,7 +185,8 @@ def _advanced(problem: BarrierProblem, search: BarrierSearch, mean: Array) -> Ba
     floor = _LEAST_GAP * xp.where(gap / least < force / tolerance, least * force, tolerance * gap)
 
     has_converged = (total(undecided) == 0) & (residual_share <= tolerance)
-    has_diverged = ~(_greatest(force) * tolerance < problem.size)
+    has_no_room = xp.any(gap < epsilon(gap) * least, axis=(-2, -1), keepdims=True)
+    has_diverged = ~has_converged & (has_no_room | ~(_greatest(force) * tolerance < problem.size))
     return BarrierSearch(
         has_ended=has_converged | has_diverged,
         passes=search.passes + 1,

@@ -22,7 +22,7 @@ from ..._linalg.matrices import (
 )
 from ..._model.laws.counts import HALF_A_COUNT
 from ..results.filtered import flat_readings
-from .laplace import LaplaceProblem
+from .law_search import LawProblem
 from .loop import Estimator
 
 
@@ -38,14 +38,14 @@ def _is_flat_beside(rows: Array, others: Array) -> Array:
     return xp.squeeze(row_norms(left) > least * row_norms(rows), axis=-1)
 
 
-def with_half_counts(problem: LaplaceProblem, estimator: Estimator) -> LaplaceProblem:
+def with_half_counts(problem: LawProblem, estimator: Estimator) -> LawProblem:
     """Return the problem with half counts where the filter needs them."""
     y = problem.y
     xp = namespace(y)
     first_flat = estimator.first_flat(problem.model)
     if first_flat is None:
         return problem
-    pull = problem.laws.each(lambda law, y: law.pull(y), y, gaussian=xp.zeros_like(y))
+    pull = problem.pulls()
     if all_true(pull == 0):
         return problem
 

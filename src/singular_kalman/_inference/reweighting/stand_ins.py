@@ -34,7 +34,7 @@ from ..._linalg.ranks import independent_rows
 from ..._model.gaussians.covariance_form import condition
 from ..._model.gaussians.distributions import Conditional, make_conditional
 from ..._model.gaussians.noise import Noise, mix
-from ..._model.laws.law import Expansion, Laws, Moments
+from ..._model.laws.law import Laws, Moments, StandIn
 from ..results.readings import are_independent, variances
 
 
@@ -56,7 +56,7 @@ class StandIns(Record):
     observation: Conditional
     y: Array
     """(*batch, T, m). It is NaN at the gaps."""
-    expansion: Expansion
+    entries: StandIn
     are_independent: bool
     """What `has_independent_signals` has said."""
     _static = ("are_independent",)
@@ -79,13 +79,12 @@ class StandIns(Record):
 
     def _scale(self) -> Array:
         xp = namespace(self.y)
-        weight = self.expansion.weight
+        weight = self.entries.weight
         scale = xp.sqrt(weight / (1 + self._own_variance() * weight))
         return xp.where(self.is_replaced, scale, constant(1.0, scale))
 
     def _data(self, scale: Array) -> Array:
-        expansion = self.expansion
-        z = expansion.point + expansion.slope / expansion.weight
+        z = self.entries.point + self.entries.slope / self.entries.weight
         return namespace(z).where(self.is_replaced, scale * z, self.y)
 
     def _noise(self, scale: Array) -> Noise:
@@ -115,7 +114,7 @@ class StandIns(Record):
     def log_normaliser(self) -> Array:
         """Return log exp(−weight (η − z)² / 2) less the log-density of the scaled row given η."""
         xp = namespace(self.y)
-        return (LOG_2PI - xp.log1p(self._own_variance() * self.expansion.weight)) / 2
+        return (LOG_2PI - xp.log1p(self._own_variance() * self.entries.weight)) / 2
 
     def signals(self, mean: Array, root: Array | None) -> Moments:
         """Return the moments of η at the replaced entries, from those of the states.
@@ -137,7 +136,7 @@ class StandIns(Record):
         residual = zero_for_nan(self._data(scale) - scale * reading)
         if self.are_independent:
             r = self._own_variance()
-            kept = 1 / (1 + r * self.expansion.weight)  # This is 1 − K a, for K = r a.
+            kept = 1 / (1 + r * self.entries.weight)  # This is 1 − K a, for K = r a.
             variance = None
             if spread is not None:
                 variance = kept * kept * row_squares(spread)[..., 0] + kept * r

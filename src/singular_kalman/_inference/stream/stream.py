@@ -458,7 +458,7 @@ class Stream(Record):
 
         Its square is χ² with a degree of freedom for each entry that counts. Those that are
         missing, that repeat others, or whose prediction is still diffuse do not. For counts and
-        heavy tails, the square is the deviance at the mode plus that mode's squared distance.
+        heavy tails, the square is that of the estimated signal, plus the deviance of y from that.
         """
         if self._running is not None:
             square = total(self._running.latest_white**2)

@@ -18,10 +18,19 @@ import statistics
 from typing import Any
 
 from ..._backend import Array, all_true, backend, namespace
-from ..._linalg.matrices import LOG_2PI, constant, epsilon, indicator, nan_where, or_one
+from ..._linalg import tolerances
+from ..._linalg.matrices import (
+    LOG_2PI,
+    constant,
+    epsilon,
+    indicator,
+    least_safe_size,
+    nan_where,
+    or_one,
+)
 from ..._linalg.quadrature import NORMAL_REACH, Range, integral, log_integral
 from .densities import half_deviance, log_peak, log_sigmoid, sigmoid
-from .law import Expansion, Flaw, Iterate, Law, Moments, row
+from .law import Flaw, Law, Moments, StandIn, row
 
 HALF_A_COUNT = 0.5
 """It is added to a count for a first guess of its signal, which is then finite even for 0."""
@@ -118,18 +127,29 @@ class Counts(Law):
     def pull(self, y: Array) -> Array:
         return -indicator(y == 0, y)
 
-    def first_iterate(self, y: Array) -> Iterate:
+    def first_stand_in(self, y: Array) -> StandIn:
         point = self.guess(y)
-        zero = namespace(y).zeros_like(point)
-        return Iterate(point=point, last_step=zero + _STEP_BEFORE_THE_FIRST, jumps=zero)
+        return self.tangent_at(y, point, namespace(y).full_like(point, _STEP_BEFORE_THE_FIRST))
 
-    def expansion(self, y: Array, iterate: Iterate) -> Expansion:
-        slope, weight = self.derivatives(y, iterate.point)
-        return Expansion(point=iterate.point, slope=slope, weight=weight)
+    def next_stand_in(self, y: Array, before: StandIn, signal: Moments) -> StandIn:
+        """This is a step of Newton's method."""
+        step = _limited(signal.mean - before.point, before.last_step)
+        return self.tangent_at(y, before.point + step, step)
 
-    def next_iterate(self, y: Array, iterate: Iterate, signal: Moments, most_jumps: int) -> Iterate:
-        step = _limited(signal.mean - iterate.point, iterate.last_step)
-        return iterate._replace(point=iterate.point + step, last_step=step)
+    def tangent_at(self, y: Array, point: Array, last_step: Array) -> StandIn:
+        xp = namespace(y)
+        slope, weight = self.derivatives(y, point)
+        least = epsilon(y) ** tolerances.LEAST_WEIGHT_FOR_SLOPE * xp.abs(slope) + least_safe_size(y)
+        weight = xp.where(weight < least, least, weight)
+        return StandIn(point=point, slope=slope, weight=weight, last_step=last_step)
+
+    def towards_mode(self, y: Array, before: StandIn, signal: Moments) -> StandIn:
+        return self.next_stand_in(y, before, signal)
+
+    def log_ratio(self, y: Array, stand_in: StandIn, signal: Moments) -> Array:
+        """Laplace's approximation takes the ratio at the mode."""
+        log_density = self.log_peak(y) - self.deviance(y, stand_in.point) / 2
+        return log_density + stand_in.slope**2 / stand_in.weight / 2
 
     def unit(self, y: Array) -> Array:
         return namespace(y).ones_like(y)
@@ -225,12 +245,13 @@ class Counts(Law):
 
         peak = self.log_peak(y)
 
-        def log_integrand(u: Array) -> Array:
-            return peak - (self.deviance(y, signal.mean + spread * u) + u * u + LOG_2PI) / 2
+        def log_integrand(u: Array) -> list[Array]:
+            return [peak - (self.deviance(y, signal.mean + spread * u) + u * u + LOG_2PI) / 2]
 
         u = shift / or_one(spread)
         over = Range(centre=u, width=sharpness**-0.5, low=u - NORMAL_REACH, high=u + NORMAL_REACH)
-        return log_integral(log_integrand, over)
+        value, _ = log_integral(log_integrand, over)
+        return value
 
 
 class Poisson(Counts):
@@ -335,7 +356,7 @@ class NegativeBinomial(Poisson):
         ops = backend(signal)
         for_rate, for_count = ops.generators(rng, 2, signal)
         mean, r = namespace(signal).broadcast_arrays(self.centre(signal), row(self.dispersion))
-        return _draw_poisson(mean * ops.draw(for_rate, "standard_gamma", r) / r, for_count)
+        return _draw_poisson(mean * ops.draw(for_rate, "gamma", r) / r, for_count)
 
 
 class Binomial(Counts):

@@ -26,8 +26,8 @@ from ..gaussians.covariance_form import nan_warning, without_derivative
 _OF_THE_DRAWS = nan_warning("draws of counts or with heavy tails", "Differentiate .mean or .std.")
 
 
-class Expansion(Record):
-    """A Gaussian stand-in for each entry's law, around a `point` of its signal η:
+class StandIn(Record):
+    """A Gaussian in the place of each entry's law, written around a `point` of its signal η:
 
     log p(y | η) ≈ constant + slope (η − point) − weight (η − point)² / 2.
     """
@@ -36,15 +36,11 @@ class Expansion(Record):
     slope: Array
     weight: Array
     """It is positive."""
-
-
-class Iterate(Record):
-    """Where the search for the mode stands, for each entry."""
-
-    point: Array
     last_step: Array
-    jumps: Array
-    """How often the point has been moved from one local mode to another."""
+    """How far the point has just moved."""
+
+    def slope_at(self, signal: Array) -> Array:
+        return self.slope - self.weight * (signal - self.point)
 
 
 class Moments(Record):
@@ -79,7 +75,7 @@ class Law(Record):
     known = cast(str | None, None)
     """The parameter that is data along time, and may be NaN where y is."""
     is_count = False
-    """Counts have log-concave laws, so their mode is unique, and Newton's method finds it."""
+    """Counts have log-concave laws. Their stand-ins are Taylor series at the mode."""
 
     # The data, with their gaps
 
@@ -103,24 +99,28 @@ class Law(Record):
         xp = namespace(known)
         return self._replace(**{self.known: xp.where(xp.isnan(known), constant(1.0, known), known)})
 
-    # The search for the mode
+    # The searches
 
     def pull(self, y: Array) -> Array:
-        """Return ∓1 for the entries whose probability rises for ever as η falls or rises, else 0."""
+        """Return −1 for an entry that gets ever likelier as η falls, 1 as η rises, and else 0."""
         return namespace(y).zeros_like(y)
 
-    def first_iterate(self, y: Array) -> Iterate:
+    def first_stand_in(self, y: Array) -> StandIn:
         raise NotImplementedError
 
-    def expansion(self, y: Array, iterate: Iterate) -> Expansion:
-        """Return the stand-in at the iterate. Once the steps are short, it ignores their size."""
-        raise NotImplementedError
+    def next_stand_in(self, y: Array, before: StandIn, signal: Moments) -> StandIn:
+        """Return a better stand-in, given the estimate of the signal that `before` has led to.
 
-    def next_iterate(self, y: Array, iterate: Iterate, signal: Moments, most_jumps: int) -> Iterate:
-        """Move on, given the estimate of the signal that the iterate's stand-ins have led to.
-
-        Counts are not given its variance.
+        Counts need no variance of the signal.
         """
+        raise NotImplementedError
+
+    def tangent_at(self, y: Array, point: Array, last_step: Array) -> StandIn:
+        """Return a stand-in that has the law's own slope at the point."""
+        raise NotImplementedError
+
+    def towards_mode(self, y: Array, before: StandIn, signal: Moments) -> StandIn:
+        """Do as `next_stand_in`, among the stand-ins of `tangent_at`. They end at a mode."""
         raise NotImplementedError
 
     def unit(self, y: Array) -> Array:
@@ -137,16 +137,13 @@ class Law(Record):
         """Return that maximum."""
         raise NotImplementedError
 
-    def log_density(self, y: Array, signal: Array) -> Array:
-        return self.log_peak(y) - self.deviance(y, signal) / 2
-
-    def log_ratio(self, y: Array, stand_in: Expansion, signal: Moments) -> Array:
+    def log_ratio(self, y: Array, stand_in: StandIn, signal: Moments) -> Array:
         """Return what the likelihood gains from the law, over exp(−weight (η − z)² / 2).
 
-        z = point + slope / weight is the stand-in's peak. Laplace's approximation takes the ratio
-        of the two at the mode.
+        z = point + slope / weight is the stand-in's peak. The stand-in is at rest, and `signal` is
+        the estimate that it leads to.
         """
-        return self.log_density(y, stand_in.point) + stand_in.slope**2 / stand_in.weight / 2
+        raise NotImplementedError
 
     # The distribution of y, for a Gaussian signal
 

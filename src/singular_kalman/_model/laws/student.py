@@ -1,54 +1,45 @@
 """Student's t noise: y = η + scale × t, with ν degrees of freedom.
 
-With the residual r = y − η and u = r² / (ν scale²),
+With the residual r = y − η, and EM's weight w = (ν + 1) / (ν scale² + r²),
 
-    log p(y | η) = constant − (ν + 1) / 2 × log(1 + u),
-    its slope = w r,        minus its curvature = w (1 − u) / (1 + u),        w = (ν + 1) / (ν scale² + r²).
+    log p(y | η) = constant − (ν + 1) / 2 × log(1 + r² / ν scale²),        and its slope is w r.
 
-The curvature changes its sign at u = 1, and a square-root smoother takes no negative weight. So
+The curvature at the mode says little of this law. It is negative for an outlier, it misses the
+tails, and it jumps where another mode takes over. So the weights and the likelihood come from
+expectation propagation (Minka, 2001) instead. An entry's *cavity* is the estimate of its signal
+without its own stand-in. The next stand-in gives the signal the mean and the variance of the cavity
+times the law. A square-root smoother takes no negative weight, so such a one becomes a small one.
 
-- far from the mode an entry has EM's weight w, with which each pass raises the posterior;
-- near the mode it has about w / (1 + u)², which is the curvature to first order in u, but smooth
-  and positive. An outlier thus adds almost no certainty.
-
-An entry's *cavity* is the distribution of its signal given all other entries. Its product with the
-law may have two modes: one near the cavity's mean, where y is an outlier, and one near y.
+A second search then goes from the mean to the nearest mode, with EM's weights while it is far off.
 """
 
 from __future__ import annotations
 
 import math
 import statistics
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..._backend import Array, all_true, backend, namespace
+from ..._backend import Array, backend, namespace
 from ..._linalg import tolerances
 from ..._linalg.matrices import LOG_2PI, constant, epsilon, indicator, or_one, zero_for_nan
 from ..._linalg.quadrature import NORMAL_REACH, Range, integral, log_integral
 from ..._linalg.timelines import ranked_over_time
 from .densities import stirling_error
-from .law import Expansion, Iterate, Law, Moments, row
+from .law import Law, Moments, StandIn, row
 
-# A *width* is √(ν scale² + r²), over which an entry's weight changes much. Unless a reason is given,
-# the values are empirical.
+# A *width* is √(ν scale² + r²), over which an entry's weight changes much. Unless a reason is
+# given, the values are empirical.
 
 _LEAST_SHARE = 1 / 64
 """A weight is at least this share of EM's, so that slope² / weight stays small."""
 
-_SHORT_STEP = 1 / 64
-_LONG_STEP = 1 / 4
-"""Between these lengths of the last step, in widths, a weight turns into EM's."""
+_SHORT_STEP = 1 / 4
+_LONG_STEP = 1.0
+"""Between these lengths of the last step, in widths, that share grows to 1, which is safe."""
 
 _LONGEST_EXTENSION = 1 / 8
 _MOST_EXTENSION = 64
 """Newton's method may lengthen a step to so many widths, and by at most this factor."""
-
-_TWO_MODES = 8
-"""There can be two modes only if (ν + 1) × the cavity's variance exceeds so many ν scale²."""
-
-_STEPS_TO_A_MODE = 8
-_LEAST_JUMP = 1 / 4
-"""So many steps of EM lead near a mode. Two differ if they are this share of the way to y apart."""
 
 _TAIL = 30.0
 """An integrand is followed until its logarithm has fallen by so much."""
@@ -66,6 +57,32 @@ side. It stays within so many times the distance that this share of the entries 
 def _clipped(x: Array, low: Array, high: Array) -> Array:
     xp = namespace(x)
     return xp.minimum(xp.maximum(x, low), high)
+
+
+def _at_least(x: Array, floor: Array) -> Array:
+    """Return the larger of the two, with the corner rounded off so that a fit sees no kink."""
+    xp = namespace(x)
+    corner = floor + _clipped(x, xp.zeros_like(x), 2 * floor) ** 2 / (4 * floor)
+    return xp.maximum(x, corner)
+
+
+def _least_share(step: Array) -> Array:
+    """Return the least weight after a step of so many widths, as a share of EM's."""
+    share = (abs(step) - _SHORT_STEP) / (_LONG_STEP - _SHORT_STEP)
+    return _clipped(share, constant(_LEAST_SHARE, share), constant(1.0, share))
+
+
+class _Tilted(NamedTuple):
+    """The cavity times the law. Its signal has the mean m + v `shift`, and the variance v `ratio`.
+
+    m and v are the signal's moments with the stand-in. Nothing is divided by v, which may be 0.
+    """
+
+    log_mass: Array
+    shift: Array
+    ratio: Array
+    sharpening: Array
+    """(1 − ratio) / v."""
 
 
 class Student(Law):
@@ -98,91 +115,55 @@ class Student(Law):
         usual = ranked_over_time(distance, (1 - _USUAL_SHARE) * count)[..., 0, :]
         return _clipped(y, median - _USUAL_DEVIATIONS * usual, median + _USUAL_DEVIATIONS * usual)
 
-    # The search for the mode
+    # The searches
 
-    def first_iterate(self, y: Array) -> Iterate:
+    def first_stand_in(self, y: Array) -> StandIn:
         zero = namespace(y).zeros_like(y + row(self.scale))
-        return Iterate(point=y + zero, last_step=zero, jumps=zero)
-
-    def expansion(self, y: Array, iterate: Iterate) -> Expansion:
-        xp = namespace(y)
-        residual = y - iterate.point
-        squared_width = self._squared_width(residual)
-        near_mode = (self._squared_width(0.0) / squared_width) ** 2
-
-        length = xp.abs(iterate.last_step) / xp.sqrt(squared_width)
-        caution = (length - _SHORT_STEP) / (_LONG_STEP - _SHORT_STEP)
-        caution = _clipped(caution, constant(_LEAST_SHARE, y), constant(1.0, y))
-        weight = self._em_weight(residual)
-        return Expansion(
-            point=iterate.point,
-            slope=weight * residual,
-            weight=weight * (caution + (1 - caution) * near_mode),
+        return StandIn(
+            point=y + zero, slope=zero, weight=zero + row(self.scale) ** -2, last_step=zero
         )
 
-    def next_iterate(self, y: Array, iterate: Iterate, signal: Moments, most_jumps: int) -> Iterate:
-        """Take Newton's step on the product of the cavity and the law, or go to a higher mode.
+    def next_stand_in(self, y: Array, before: StandIn, signal: Moments) -> StandIn:
+        """Match the moments of the cavity times the law."""
+        xp = namespace(y)
+        slope = before.slope_at(signal.mean)
+        tilted = self._tilted(y, signal, slope, before.weight)
+        point = signal.mean + signal.variance * tilted.shift
+        slope = slope + (1 - before.weight * signal.variance) * tilted.shift
+        weight = before.weight + tilted.sharpening / tilted.ratio
+
+        step = point - before.point
+        em_weight = self._em_weight(y - point)
+        weight = _at_least(weight, _LEAST_SHARE * em_weight)
+        spread = xp.sqrt(self._squared_width(y - point) + signal.variance)
+        weight = xp.maximum(weight, _least_share(step / spread) * em_weight)
+        return StandIn(point=point, slope=slope, weight=weight, last_step=step)
+
+    def _curvature(self, residual: Array) -> Array:
+        """Return minus the curvature of log p."""
+        return self._em_weight(residual) * (1 - 2 * residual**2 / self._squared_width(residual))
+
+    def tangent_at(self, y: Array, point: Array, last_step: Array) -> StandIn:
+        residual = y - point
+        em_weight = self._em_weight(residual)
+        least = _least_share(last_step / self._squared_width(residual) ** 0.5) * em_weight
+        weight = namespace(y).maximum(self._curvature(residual), least)
+        return StandIn(point=point, slope=em_weight * residual, weight=weight, last_step=last_step)
+
+    def towards_mode(self, y: Array, before: StandIn, signal: Moments) -> StandIn:
+        """Lengthen a short step to that of Newton's method, which EM's weights would crawl along.
 
         With the true curvature c in the place of the weight, the step of an entry whose signal has
         the variance v would be 1 / (1 − (weight − c) v) times as long.
         """
         xp = namespace(y)
-        stand_in = self.expansion(y, iterate)
-        residual = y - iterate.point
-        squared_width = self._squared_width(residual)
-        curvature = self._em_weight(residual) * (1 - 2 * residual * residual / squared_width)
-
-        plain = signal.mean - iterate.point
-        divisor = 1 - (stand_in.weight - curvature) * signal.variance
+        residual = y - before.point
+        plain = signal.mean - before.point
+        divisor = 1 - (before.weight - self._curvature(residual)) * signal.variance
         newton = xp.abs(plain) / xp.maximum(divisor, constant(1 / _MOST_EXTENSION, y))
-        longest = _LONGEST_EXTENSION * xp.sqrt(squared_width)
+        longest = _LONGEST_EXTENSION * xp.sqrt(self._squared_width(residual))
         step = xp.sign(plain) * xp.maximum(xp.abs(plain), xp.minimum(newton, longest))
-
-        jumps, other_mode = self._higher_mode(y, stand_in, signal)
-        jumps = jumps & (iterate.jumps < most_jumps)
-        step = xp.where(jumps, other_mode - iterate.point, step)
-        return Iterate(
-            point=iterate.point + step, last_step=step, jumps=iterate.jumps + indicator(jumps, y)
-        )
-
-    def _higher_mode(self, y: Array, stand_in: Expansion, signal: Moments) -> tuple[Array, Array]:
-        """Mark the entries whose signal is at the lower of two modes, and return the higher."""
-        xp = namespace(y)
-        # The cavity has this share of the signal's precision. Without any, it is flat.
-        share = 1 - stand_in.weight * signal.variance
-        is_proper = share > epsilon(y) ** tolerances.PROPER_CAVITY
-        variance = signal.variance / xp.where(is_proper, share, constant(1.0, y))
-        spreads = (row(self.degrees) + 1) * variance
-        may_have_two = is_proper & (spreads > _TWO_MODES * self._squared_width(0.0))
-        if all_true(~may_have_two):
-            return may_have_two, signal.mean
-
-        pull = stand_in.slope - stand_in.weight * (signal.mean - stand_in.point)
-        miss = y - (signal.mean - variance * pull)
-        inner, outer, outer_is_higher = self._two_modes(miss, variance)
-        residual = y - signal.mean
-        is_at_outer = xp.abs(residual - outer) < xp.abs(residual - inner)
-        differ = xp.abs(outer - inner) > _LEAST_JUMP * xp.abs(miss)
-        jumps = may_have_two & differ & (is_at_outer != outer_is_higher)
-        return jumps, y - xp.where(outer_is_higher, outer, inner)
-
-    def _two_modes(self, miss: Array, variance: Array) -> tuple[Array, Array, Array]:
-        """Find the modes for a Gaussian signal whose mean lies `miss` below y.
-
-        Returns the residual at the mode nearest to y, that at the mode nearest to the mean, and
-        whether the latter is the higher.
-        """
-        xp = namespace(miss)
-
-        def climb(residual: Array) -> tuple[Array, Array]:
-            for _ in range(_STEPS_TO_A_MODE):
-                residual = miss / (1 + variance * self._em_weight(residual))
-            cost = (miss - residual) ** 2 / or_one(variance) + self._deviance(residual)
-            return residual, cost
-
-        inner, inner_cost = climb(xp.zeros_like(miss))
-        outer, outer_cost = climb(miss)
-        return inner, outer, outer_cost < inner_cost
+        return self.tangent_at(y, before.point + step, step)
 
     def unit(self, y: Array) -> Array:
         return row(self.scale) + namespace(y).zeros_like(y)
@@ -197,7 +178,7 @@ class Student(Law):
         return self._deviance(y - signal)
 
     def log_peak(self, y: Array) -> Array:
-        """This is log Γ(h + ½) − log Γ(h) − ½ log(2π h scale²) for h = ν / 2, in Stirling's form."""
+        """This is log Γ(h + ½) − log Γ(h) − ½ log(2π h scale²) for h = ν / 2, by Stirling."""
         xp = namespace(y)
         h = row(self.degrees) / 2
         of_gammas = (
@@ -205,58 +186,74 @@ class Student(Law):
         )
         return of_gammas - LOG_2PI / 2 - xp.log(row(self.scale)) + xp.zeros_like(y)
 
-    def log_ratio(self, y: Array, stand_in: Expansion, signal: Moments) -> Array:
-        """Average the ratio over the signal's estimate, which makes it exact for a single entry.
-
-        The ratio at the mode alone would miss the law's tails, by up to 0.17 an entry for ν = 4.
-        """
-        slope = stand_in.slope - stand_in.weight * (signal.mean - stand_in.point)
-        mean_ratio = self._log_average(y, signal, signal.mean, slope, stand_in.weight)
+    def log_ratio(self, y: Array, stand_in: StandIn, signal: Moments) -> Array:
+        """Average the ratio over the signal's estimate, which makes it exact for a single entry."""
+        slope = stand_in.slope_at(signal.mean)
+        mean_ratio = self._tilted(y, signal, slope, stand_in.weight).log_mass
         return mean_ratio + slope * slope / stand_in.weight / 2
 
     def log_marginal(self, y: Array, signal: Moments) -> Array:
-        xp = namespace(y)
-        inner, outer, outer_is_higher = self._two_modes(y - signal.mean, signal.variance)
-        mode = y - xp.where(outer_is_higher, outer, inner)
-        return self._log_average(y, signal, mode, constant(0.0, y), constant(0.0, y))
+        return self._tilted(y, signal, constant(0.0, y), constant(0.0, y)).log_mass
 
-    def _log_average(
-        self, y: Array, signal: Moments, mode: Array, slope: Array, weight: Array
-    ) -> Array:
-        """Return log E[p(y | η) exp(weight δ² / 2 − slope δ)], for δ = η − mean with the variance v.
+    def _tilted(self, y: Array, signal: Moments, slope: Array, weight: Array) -> _Tilted:
+        """Take a stand-in out of the signal's estimate, and put the law in.
 
-        The noise is Gaussian with a precision P = λ / scale², where λ is a gamma with the shape
-        and the rate h = ν / 2. Given λ, with r = y − mean and k = 1 + v (P − weight), the mean is
+        With δ = η − m, that multiplies N(δ; 0, v) by p(y | η) exp(weight δ² / 2 − slope δ).
 
-            √(P / 2πk) exp(v (P r − slope)² / 2k − P r² / 2).
+        The noise is Gaussian with the precision P = λ / scale², where λ is a gamma whose shape and
+        rate are h = ν / 2. Let r = y − m, c = 1 − v weight, and k = c + v P. Given λ, the product
+        is a Gaussian in δ, with the mean v (P r − slope) / k, the variance v / k, and the mass
 
-        That is integrated over log λ, around its likeliest value for the signal's `mode`.
+            √(P / 2πk) exp((v slope² − P r (c r + 2 v slope)) / 2k).
+
+        What is left is an integral over log λ.
         """
         xp = namespace(y)
-        zero = constant(0.0, y)
         h = row(self.degrees) / 2
         v = signal.variance
         r = y - signal.mean
-        share = xp.maximum(1 - v * weight, zero)
-        normaliser = xp.log(h) / 2 - stirling_error(h) - LOG_2PI - xp.log(row(self.scale))
+        c = 1 - v * weight
+        is_proper = c > epsilon(y) ** tolerances.PROPER_CAVITY
+        c = c * indicator(is_proper, y)
+        slope = slope * indicator(is_proper, y)
+        unit_precision = row(self.scale) ** -2
+        at_no_precision = v * slope * slope
+        for_each_precision = r * (c * r + 2 * v * slope)
 
-        def log_integrand(log_factor: Array) -> Array:
-            P = xp.exp(log_factor) / row(self.scale) ** 2
-            k = share + v * P
-            exponent = (v * slope * slope - P * r * (share * r + 2 * v * slope)) / k
-            of_gamma = h * (log_factor - xp.expm1(log_factor))
-            return normaliser + of_gamma + (log_factor - xp.log(k) + exponent) / 2
+        def given_factor(log_factor: Array) -> list[Array]:
+            excess = xp.expm1(log_factor)
+            P = xp.exp(log_factor) * unit_precision
+            k = c + v * P
+            exponent = (at_no_precision - P * for_each_precision) / k
+            log_mass = h * (log_factor - excess) + (log_factor - xp.log(k) + exponent) / 2
+            shift = (P * r - slope) / k
+            return [log_mass, shift, shift * shift, 1 / k, (P - weight) / k]
 
-        centre = xp.log(self._em_weight(y - mode) * row(self.scale) ** 2) + xp.zeros_like(v)
-        width = (h + 1 / 2) ** -0.5
-        bulk = NORMAL_REACH * width
-        over = Range(
-            centre=centre,
-            width=2 * width,
-            low=centre - bulk - _TAIL / h,
-            high=xp.maximum(centre, zero) + xp.log1p(bulk + _TAIL / h),
+        cavity_residual = r + v * slope / or_one(c)
+        log_mass, (shift, square, ratio, sharpening) = log_integral(
+            given_factor, *self._likely_factors(cavity_residual)
         )
-        return log_integral(log_integrand, over)
+        shift_variance = xp.abs(square - shift * shift)
+        normaliser = xp.log(h * unit_precision) / 2 - stirling_error(h) - LOG_2PI
+        return _Tilted(
+            log_mass=normaliser + log_mass,
+            shift=shift,
+            ratio=ratio + v * shift_variance,
+            sharpening=sharpening - shift_variance,
+        )
+
+    def _likely_factors(self, residual: Array) -> tuple[Range, Range]:
+        """Return ranges around the two peaks in log λ: that of an outlier, and the usual one."""
+        xp = namespace(residual)
+        h = row(self.degrees) / 2
+        width = (h + 1 / 2) ** -0.5
+        reach = NORMAL_REACH * width + _TAIL / h
+        as_outlier = -xp.log1p(residual * residual / self._squared_width(0.0))
+        middle = as_outlier / 2
+        return (
+            Range(centre=as_outlier, width=2 * width, low=as_outlier - reach, high=middle),
+            Range(centre=xp.zeros_like(middle), width=2 * width, low=middle, high=xp.log1p(reach)),
+        )
 
     # The distribution of y, for a Gaussian signal
 
@@ -330,6 +327,6 @@ class Student(Law):
         xp = namespace(signal)
         for_size, for_normal = ops.generators(rng, 2, signal)
         signal, h = xp.broadcast_arrays(signal, row(self.degrees) / 2)
-        precision = ops.draw(for_size, "standard_gamma", h) / h
+        precision = ops.draw(for_size, "gamma", h) / h
         normal = ops.normal(for_normal, tuple(signal.shape), signal)
         return signal + row(self.scale) * normal / xp.sqrt(precision)

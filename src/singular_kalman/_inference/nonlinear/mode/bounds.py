@@ -8,13 +8,14 @@ from typing import Any
 
 from ...._backend import Array, all_true, detach, namespace
 from ...._data.columns import listed
+from ...._data.rows import index_of
 from ...._linalg.matrices import constant, hstack, taken, zeros
 from ...._model.gaussians.checks import common_shape, first_index, number_at
 from ...._model.gaussians.reading import take
 from ...._model.model import Model, batch_of
 from ...._model.step_rules import in_the_form_of
 from ...._tables.labels import Labels, row_name, shown
-from ...._tables.lookup import are_all_found, find_labels
+from ...._tables.lookup import ABSENT, are_all_found, find_labels
 from ...reweighting.barrier import Bounds
 
 _EXAMPLE = 'For a level that cannot be negative, pass bounds={"level": (0, None)}.'
@@ -31,6 +32,19 @@ def _place(where: tuple[int, ...], labels: Labels | None) -> str:
     return f"{place} of series {', '.join(map(str, series))}"
 
 
+def _by_label(name: str, end: Array, index: Any, labels: Labels) -> Array:
+    """Take the rows of y out of a column, unless its labels are of another kind."""
+    places = find_labels(index, labels.index)
+    if places is None:
+        return end
+    if not are_all_found(places):
+        lacking = row_name(int((places == ABSENT).argmax()), labels)
+        raise ValueError(
+            f"{name} must have each label of y, but lacks {lacking}. Add it, with NaN for no bound."
+        )
+    return taken(end, places, -1)
+
+
 def _take_end(name: str, value: Any, y: Array, labels: Labels | None, if_none: float) -> Array:
     """Read one end of a state's bounds as (..., T or 1, 1), with `if_none` for NaN."""
     given = take(name, math.nan if value is None else value)
@@ -39,17 +53,13 @@ def _take_end(name: str, value: Any, y: Array, labels: Labels | None, if_none: f
     end = xp.astype(end, y.dtype)
     if end.ndim == 0:
         end = end[None]
-    if given.labels is not None and given.is_column:
-        end = end[..., 0]
-        if labels is not None and labels.index is not None and given.labels.index is not None:
-            places = find_labels(given.labels.index, labels.index)
-            if places is not None and not are_all_found(places):
-                lacking = row_name(int((places < 0).argmax()), labels)
-                raise ValueError(
-                    f"{name} must have each label of y, but lacks {lacking}. Add it, with NaN for "
-                    "no bound."
-                )
-            end = end if places is None else taken(end, places, -1)
+    if (
+        given.is_column
+        and index_of(given) is not None
+        and labels is not None
+        and labels.index is not None
+    ):
+        end = _by_label(name, end, index_of(given), labels)
 
     T = y.shape[-2]
     if end.shape[-1] not in (1, T):

@@ -173,8 +173,8 @@ def _by_reweighting(request: _Request) -> Mode:
     converged = bool(all_true(found.converged))
     if not converged and found.original is None:  # The search under laws has warned for itself.
         warn(
-            f"mode has not converged: after {found.passes} iterations it is still open which bounds "
-            "hold the path. Raise max_iterations, or use float64."
+            f"mode has not converged: after {found.passes} iterations it is still open which "
+            "bounds hold the path. Raise max_iterations, or use float64."
         )
 
     path = found.solution.mean
