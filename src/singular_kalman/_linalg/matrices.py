@@ -125,6 +125,12 @@ def signs(x: Array) -> Array:
     return 1 - 2 * indicator(x < 0, x)
 
 
+def clipped(x: Array, low: Array, high: Array) -> Array:
+    """Bring each entry within its bounds. NaN stays."""
+    xp = namespace(x)
+    return xp.minimum(xp.maximum(x, low), high)
+
+
 def to_host(x: Array) -> np.ndarray:
     """Copy to NumPy in float64, for an optimiser."""
     return backend(x).to_numpy(x).astype(float)

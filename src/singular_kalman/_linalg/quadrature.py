@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, backend, broadcast_shapes, namespace
-from .matrices import constant
+from .matrices import clipped, constant
 
 NORMAL_REACH = 8.5
 """A standard normal number lies further from 0 with a probability below the rounding of float64."""
@@ -40,9 +40,8 @@ class Range(NamedTuple):
 
     def between(self, low: Array, high: Array) -> Range:
         """Return the part of the range within these ends, which may be empty."""
-        xp = namespace(self.centre)
-        low = xp.minimum(xp.maximum(low, self.low), self.high)
-        return self._replace(low=low, high=xp.maximum(xp.minimum(high, self.high), low))
+        low = clipped(low, self.low, self.high)
+        return self._replace(low=low, high=clipped(high, low, self.high))
 
 
 @functools.cache

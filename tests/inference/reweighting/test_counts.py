@@ -188,7 +188,7 @@ def test_importance_weights_show_a_small_error(be):
     assert weights.sum() ** 2 / (weights**2).sum() > 0.75 * 4000
 
     exact = laws.on_a_grid(0.09, y, laws.poisson(), np.linspace(-5, 6, 500))
-    be.close(found.log_likelihood + np.log(weights.mean()), exact.log_likelihood, 0.02)
+    be.close(be.numpy(found.log_likelihood) + np.log(weights.mean()), exact.log_likelihood, 0.02)
     be.close(found.log_likelihood, exact.log_likelihood, 0.1)
 
 

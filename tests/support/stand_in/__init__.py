@@ -33,7 +33,8 @@ _VIEWS = "broadcast_to diagonal expand_dims flip moveaxis squeeze swapaxes trans
 _KERNELS = """abs all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax ceil
 concatenate copysign cos count_nonzero cumsum exp expm1 eye full full_like invert isfinite isinf
 isnan left_shift log log1p log2 max maximum min minimum ones ones_like power right_shift round sin
-sqrt sort stack sum take tanh tril where zeros zeros_like"""
+sqrt sort stack sum take tanh tril where zeros zeros_like broadcast_arrays cosh floor logaddexp
+sinh"""
 
 
 def _module(name, real, members):

@@ -29,6 +29,7 @@ from ..._kalman.reduction.scales import find_scales
 from ..._linalg import tolerances
 from ..._linalg.matrices import (
     broadcast,
+    clipped,
     constant,
     epsilon,
     eye,
@@ -87,7 +88,7 @@ class Bounds(Record):
         nothing = constant(-math.inf, path)
         lower = xp.max(xp.where(self.rows > 0, least, nothing), axis=-2, keepdims=True)
         upper = -xp.max(xp.where(self.rows < 0, least, nothing), axis=-2, keepdims=True)
-        return xp.minimum(xp.maximum(path, lower), upper)
+        return clipped(path, lower, upper)
 
     def for_changes_of(self, path: Array) -> Bounds:
         return Bounds(rows=self.rows, least=-self.margins(path))
@@ -181,7 +182,7 @@ def _advanced(problem: BarrierProblem, search: BarrierSearch, mean: Array) -> Ba
     is_undecided = ~xp.isnan(problem.margin) & (gap > least) & (force > tolerance)
     undecided = indicator(is_undecided, gap)
     mean_product = total(undecided * gap * force) / or_one(total(undecided))
-    centring = xp.clip(1 - share, _LEAST_CENTRING, _MOST_CENTRING)
+    centring = clipped(1 - share, constant(_LEAST_CENTRING, gap), constant(_MOST_CENTRING, gap))
     floor = _LEAST_GAP * xp.where(gap / least < force / tolerance, least * force, tolerance * gap)
 
     has_converged = (total(undecided) == 0) & (residual_share <= tolerance)

@@ -358,12 +358,9 @@ class Stream(Record):
         return Standing(known=known, settled=settled, running=self._running, guess=self._guess)
 
     def _after_routine(self, after: Standing, y: Array) -> Stream:
-        stream = self._next(
-            after.known, y, _routine=self._routine, _running=after.running, _guess=after.guess
-        )
-        if after.settled is not None:
-            vars(stream)["_progress"] = after.settled
-        return stream
+        attributes = {"_routine": self._routine, "_running": after.running, "_guess": after.guess}
+        settled = {} if after.settled is None else {"_progress": after.settled}
+        return self._next(after.known, y, **attributes, **settled)
 
     def _next(self, known: StreamLabels, y: Array, **attributes: Any) -> Stream:
         """Return the stream after a block. `attributes` must hold `_progress`, or `_running`."""

@@ -21,6 +21,7 @@ from ..._backend import Array, all_true, backend, namespace
 from ..._linalg import tolerances
 from ..._linalg.matrices import (
     LOG_2PI,
+    clipped,
     constant,
     epsilon,
     indicator,
@@ -74,7 +75,7 @@ def _limited(step: Array, last_step: Array) -> Array:
     xp = namespace(step)
     radius = xp.where(step * last_step > 0, 2 * xp.abs(last_step), xp.abs(last_step) / 2)
     radius = xp.maximum(radius, constant(_LEAST_RADIUS, step))
-    return xp.minimum(xp.maximum(step, -radius), radius)
+    return clipped(step, -radius, radius)
 
 
 def _draw_poisson(rate: Array, rng: Any) -> Array:
@@ -218,7 +219,7 @@ class Counts(Law):
         def halve(bracket: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             below, above = bracket
             geometric_mean = xp.sqrt(below + 2) * xp.sqrt(above + 2) - 2
-            middle = xp.minimum(xp.maximum(xp.round(geometric_mean), below + 1), above - 1)
+            middle = clipped(xp.round(geometric_mean), below + 1, above - 1)
             is_open = ~is_narrow(below, above)
             trial = xp.where(is_open, middle, constant(0.0, middle))
             is_enough = self.cdf(trial, signal) >= probability

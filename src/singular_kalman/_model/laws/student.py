@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 from ..._backend import Array, backend, namespace
 from ..._linalg import tolerances
-from ..._linalg.matrices import LOG_2PI, constant, epsilon, indicator, or_one, zero_for_nan
+from ..._linalg.matrices import LOG_2PI, clipped, constant, epsilon, indicator, or_one, zero_for_nan
 from ..._linalg.quadrature import NORMAL_REACH, Range, integral, log_integral
 from ..._linalg.timelines import ranked_over_time
 from .densities import stirling_error
@@ -54,22 +54,17 @@ _USUAL_DEVIATIONS = 4
 side. It stays within so many times the distance that this share of the entries keeps."""
 
 
-def _clipped(x: Array, low: Array, high: Array) -> Array:
-    xp = namespace(x)
-    return xp.minimum(xp.maximum(x, low), high)
-
-
 def _at_least(x: Array, floor: Array) -> Array:
     """Return the larger of the two, with the corner rounded off so that a fit sees no kink."""
     xp = namespace(x)
-    corner = floor + _clipped(x, xp.zeros_like(x), 2 * floor) ** 2 / (4 * floor)
+    corner = floor + clipped(x, xp.zeros_like(x), 2 * floor) ** 2 / (4 * floor)
     return xp.maximum(x, corner)
 
 
 def _least_share(step: Array) -> Array:
     """Return the least weight after a step of so many widths, as a share of EM's."""
     share = (abs(step) - _SHORT_STEP) / (_LONG_STEP - _SHORT_STEP)
-    return _clipped(share, constant(_LEAST_SHARE, share), constant(1.0, share))
+    return clipped(share, constant(_LEAST_SHARE, share), constant(1.0, share))
 
 
 class _Tilted(NamedTuple):
@@ -113,7 +108,7 @@ class Student(Law):
         distance = zero_for_nan(xp.abs(y - median))[..., None, :]
         count = xp.sum(indicator(distance > 0, y), axis=-3, keepdims=True)
         usual = ranked_over_time(distance, (1 - _USUAL_SHARE) * count)[..., 0, :]
-        return _clipped(y, median - _USUAL_DEVIATIONS * usual, median + _USUAL_DEVIATIONS * usual)
+        return clipped(y, median - _USUAL_DEVIATIONS * usual, median + _USUAL_DEVIATIONS * usual)
 
     # The searches
 
@@ -162,7 +157,7 @@ class Student(Law):
         divisor = 1 - (before.weight - self._curvature(residual)) * signal.variance
         newton = xp.abs(plain) / xp.maximum(divisor, constant(1 / _MOST_EXTENSION, y))
         longest = _LONGEST_EXTENSION * xp.sqrt(self._squared_width(residual))
-        step = xp.sign(plain) * xp.maximum(xp.abs(plain), xp.minimum(newton, longest))
+        step = xp.copysign(xp.maximum(xp.abs(plain), xp.minimum(newton, longest)), plain)
         return self.tangent_at(y, before.point + step, step)
 
     def unit(self, y: Array) -> Array:
