@@ -45,6 +45,7 @@ nav:
       - parts.md
       - models.md
       - nonlinear.md
+      - counts.md
   - Estimate and fit:
       - estimating.md
       - fitting.md

@@ -77,7 +77,7 @@ def speed():
 
 def growth():
     header("Poisson smoothing", "seconds", "peak MiB")
-    sizes = [(T, 1) for T in (100_000, 1_000_000)] + [(1000, 150), (10_000, 150), (1000, 1500)]
+    sizes = [(100_000, 1), (1_000_000, 1), (1000, 150), (10_000, 150), (1000, 750), (1000, 1500)]
     for T, m in sizes:
         model, signal = long_series(T) if m == 1 else panel(T, m)
         call = functools.partial(sk.smooth, parts.poisson(model), observed("poisson", signal)[1])
@@ -114,7 +114,8 @@ def errors(part, law, variance, draw, level, reach):
         x = variance**0.5 * rng.normal(size=STEPS).cumsum()
         x += level - x.mean()
         y = 1.0 * draw(rng, x)
-        grid = np.arange(x.min() - reach, x.max() + reach, min(variance**0.5, 0.5) / 4)
+        narrowest = min(variance**0.5, 0.5, 2 / (1 + np.abs(y).max()) ** 0.5)
+        grid = np.arange(x.min() - reach, x.max() + reach, narrowest / 4)
         exact = laws.on_a_grid(variance, y, law, grid)
         smoothed = sk.smooth(part(parts.level(variance)), y)
         filtered = sk.filter(part(parts.level(variance)), y)

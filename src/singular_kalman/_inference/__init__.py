@@ -11,5 +11,6 @@ The arithmetic of the linear filter and smoother lies below, in `_kalman`.
     lazy.py         estimates for a Dask array of series, block by block
     results/        `Filtered`, `Smoothed` and `Forecast`, and all that can be read from them
     nonlinear/      linearising a nonlinear model along its data, and finding its most likely path
+    reweighting/    counts, heavy tails and bounds, by a loop around the Gaussian estimators
     stream/         `Stream`, a filter that takes data as they arrive
 """

@@ -8,5 +8,6 @@ memory.py       refusing arrays that cannot fit
 echelon.py      a basis in reduced echelon form
 doubled.py      matrix products with twice the digits
 polynomials.py  lag polynomials, on the host
+quadrature.py   integrals in one variable, for each entry of an array
 chains/         the two recursions from which the filter and the smoother are built
 """

@@ -56,6 +56,9 @@ class Model(Record):
     -----
     `a + b` is the model whose states are those of a and then b, independent of each other,
     and whose observation is the sum of theirs.
+
+    Parts such as `parts.poisson` return a model whose sensors are not Gaussian. Its `observation`
+    then gives their signals.
     """
 
     initial: Gaussian
