@@ -82,7 +82,15 @@ def _blank(rows: int, like: Array) -> Array:
 
 
 def _own_rows(name: str, table: Input, span: Span) -> Array:
-    """Return the table's rows for the steps with data and ahead, and NaN for those it lacks."""
+    """Return the table's rows for the steps with data and ahead, and NaN for those it lacks.
+
+    A single row serves all steps, and an index is matched by label. Other rows go by position:
+
+        call              fewer rows than y               more rows than y
+        filter, smooth    NaN or, without inputs, error   all NaN or, without inputs, error
+        forecast          error                           they serve the steps ahead
+        stream            NaN beyond their end            they serve later blocks
+    """
     count = table.array.shape[-2]
     steps = span.length + span.ahead
     if count == 1:

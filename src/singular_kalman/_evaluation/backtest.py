@@ -39,7 +39,7 @@ from .._model.gaussians.box_cox import BoxCox
 from .._model.gaussians.checks import count, expect, require_flag, require_values
 from .._model.gaussians.distributions import Gaussian
 from .._model.gaussians.operations import push, with_square_factor
-from .._model.laws.law import Laws
+from .._model.laws.laws import Laws
 from .._model.model import Model, batch_of, is_linear, laws_of, sensor_count, transform_of
 from .._model.series import kind_of_gaps
 from .._model.terms import timed

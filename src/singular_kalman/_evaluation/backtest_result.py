@@ -18,7 +18,7 @@ from .._linalg.matrices import LOG_2PI, constant, taken, to_host
 from .._model.gaussians.box_cox import BoxCox
 from .._model.gaussians.checks import whole_period
 from .._model.gaussians.distributions import central_interval, describe
-from .._model.laws.law import Laws
+from .._model.laws.laws import Laws
 from .._model.series import sensor_names
 from .._tables.labels import Labels
 from .._tables.stacked import every_pair, flat_index, series_index
@@ -62,7 +62,7 @@ class Backtest(Record):
                 _centre=self._centre, _spread=self._spread, _transform=self._transform
             )
         if self._laws is not None:
-            return Compound(_centre=self._centre, _spread=self._spread, _laws=self._laws)
+            return Compound(_signal_mean=self._centre, _signal_std=self._spread, _laws=self._laws)
         return None
 
     @property

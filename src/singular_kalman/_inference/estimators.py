@@ -222,7 +222,7 @@ def filter(
     process can have. The other arguments are those of `log_likelihood`.
 
     Counts and heavy tails are approximated a step at a time, from the data so far. So the
-    result's `log_likelihood` differs a little from that of `smooth`.
+    result's `log_likelihood` differs from that of `smooth`.
 
     Warns
     -----

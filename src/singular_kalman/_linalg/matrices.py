@@ -324,6 +324,11 @@ def total(x: Array) -> Array:
     return namespace(x).sum(x, axis=(-2, -1), keepdims=True)
 
 
+def greatest(x: Array) -> Array:
+    """Return the greatest entry of each matrix, as a 1 × 1 matrix."""
+    return namespace(x).max(x, axis=(-2, -1), keepdims=True)
+
+
 def summed(x: Array) -> Array:
     """Sum each series, over time, rows and columns."""
     return namespace(x).sum(x, axis=(-3, -2, -1), keepdims=True)

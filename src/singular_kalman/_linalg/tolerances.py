@@ -434,9 +434,9 @@ FLAT_BESIDE_OTHERS = 0.5
 """A count reads a flat direction of its own if the others leave this share of its row."""
 
 BARRIER_CONVERGED = 2 / 3
-"""An interior point is at the solution once, for each bound, gap or force is below this.
+"""An interior point is at the solution once, for each bound, slack or force is below this.
 
-Both are in units of the state's spread. A gap must stay well above rounding (4e-11, 2e-5).
+Both are in units of the state's spread. A slack must stay well above rounding (4e-11, 2e-5).
 """
 
 

@@ -31,7 +31,7 @@ from .gaussians.checks import common_shape, expect
 from .gaussians.distributions import Conditional, Gaussian, describe
 from .gaussians.nonlinear import Nonlinear
 from .gaussians.reading import Priority, unify
-from .laws.law import Laws
+from .laws.laws import Laws
 from .shape_checks import as_observation, as_transition
 from .stacking import add_observations, side_by_side, stack_gaussians
 from .time_axis import during, time_length

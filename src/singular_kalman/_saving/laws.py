@@ -6,7 +6,8 @@ import numpy as np
 
 from .._backend import HOST
 from .._model.laws.counts import Binomial, NegativeBinomial, Poisson
-from .._model.laws.law import Law, Laws
+from .._model.laws.law import Law
+from .._model.laws.laws import Laws
 from .._model.laws.student import Student
 from .archive import Node, Reader, Writer, checked, unknown
 

@@ -25,7 +25,8 @@ from .._model.description import Arguments, Facts
 from .._model.gaussians.checks import first_index, number_at
 from .._model.gaussians.reading import Input, gather, take, unify
 from .._model.laws.counts import Binomial, NegativeBinomial, Poisson
-from .._model.laws.law import Law, Laws
+from .._model.laws.law import Law
+from .._model.laws.laws import Laws
 from .._model.laws.student import Student
 from .._model.model import (
     Model,
@@ -92,7 +93,7 @@ def _parameter(name: str, x: Array, k: int) -> Array:
 
 
 def _require_valid_table(name: str, x: Array, labels: Labels | None) -> Array:
-    """Refuse an exposure or trials that cannot be. Where those are traced, make them infinite."""
+    """Refuse an exposure or trials that cannot be. Where those are traced, make them NaN."""
     xp = namespace(x)
     if name == "exposure":
         is_wrong = x <= 0

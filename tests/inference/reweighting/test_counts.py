@@ -306,7 +306,7 @@ def test_a_series_without_a_mode_spoils_no_other(be):
 
 
 def test_a_search_that_is_cut_short_says_so(be, monkeypatch):
-    monkeypatch.setitem(approximation.approximate.__wrapped__.__kwdefaults__, "limit", 2)
+    monkeypatch.setattr(approximation, "_MOST_PASSES", 2)
     with pytest.warns(RuntimeWarning, match=r"not converged: after 2 passes, the signal of y\["):
         sk.smooth(parts.poisson(parts.level(0.01)), be.array([0, 50, 0, 1]))
 

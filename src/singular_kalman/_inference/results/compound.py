@@ -26,7 +26,8 @@ from ..._backend import (
 from ..._linalg.matrices import constant, indicator, nan_where
 from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.gaussians.distributions import describe, require_level
-from ..._model.laws.law import Law, Laws, Moments
+from ..._model.laws.law import Law, Moments
+from ..._model.laws.laws import Laws
 
 _OF_A_QUANTILE = nan_warning("this interval or median", "Differentiate .mean or .std.")
 
@@ -76,9 +77,9 @@ class Compound(Record):
     it has no mean, and `mean` is its centre.
     """
 
-    _centre: Array
+    _signal_mean: Array
     """The mean of each entry's signal, (*batch, T, m)."""
-    _spread: Array
+    _signal_std: Array
     """Its standard deviation."""
     _laws: Laws
     _observed: Array | None = None
@@ -89,19 +90,19 @@ class Compound(Record):
 
     def _signal(self) -> Moments:
         """Return the signal's moments. Where those are not finite, they are harmless numbers."""
-        xp = namespace(self._centre)
-        is_proper = xp.isfinite(self._centre) & xp.isfinite(self._spread)
+        xp = namespace(self._signal_mean)
+        is_proper = xp.isfinite(self._signal_mean) & xp.isfinite(self._signal_std)
         if self._observed is not None:
             is_proper = is_proper & xp.isnan(self._observed)
-        zero = constant(0.0, self._centre)
-        spread = xp.where(is_proper, self._spread, zero)
-        return Moments(mean=xp.where(is_proper, self._centre, zero), variance=spread * spread)
+        zero = constant(0.0, self._signal_mean)
+        spread = xp.where(is_proper, self._signal_std, zero)
+        return Moments(mean=xp.where(is_proper, self._signal_mean, zero), variance=spread * spread)
 
     def _finished(self, value: Array, if_observed: Array | None) -> Array:
         """Put in the entries that are known, and NaN where the signal or the exposure is."""
         xp = namespace(value)
-        is_undefined = xp.isnan(self._centre) | xp.isnan(self._spread)
-        value = nan_where(is_undefined | self._laws.is_unknown(self._centre), value)
+        is_undefined = xp.isnan(self._signal_mean) | xp.isnan(self._signal_std)
+        value = nan_where(is_undefined | self._laws.is_unknown(self._signal_mean), value)
         if self._observed is None:
             return value
         return xp.where(xp.isnan(self._observed), value, if_observed)
@@ -111,7 +112,9 @@ class Compound(Record):
         return _moments(self._signal(), self._laws.filled(), is_centre=self._is_centre)
 
     def _quantile(self, probability: float) -> Array:
-        is_flat = namespace(self._spread).isinf(self._spread + 0 * detach(self._centre))
+        is_flat = namespace(self._signal_std).isinf(
+            self._signal_std + 0 * detach(self._signal_mean)
+        )
         signal, laws = detach((self._signal(), self._laws.filled()))
         value = _quantile(signal, is_flat, laws, probability=probability, is_centre=self._is_centre)
         value = without_derivative(value, (self._signal(), self._laws.filled()), _OF_A_QUANTILE)
@@ -125,12 +128,12 @@ class Compound(Record):
     @property
     def std(self) -> Array:
         """The standard deviation of each entry, (*batch, T, m)."""
-        xp = namespace(self._spread)
+        xp = namespace(self._signal_std)
         variance = self._moments().variance
         one = constant(1.0, variance)
         is_zero = variance <= 0  # The root has no derivative at 0.
         std = xp.sqrt(xp.where(is_zero, one, variance)) * indicator(~is_zero, one)
-        std = xp.where(xp.isinf(self._spread), self._spread, std)
+        std = xp.where(xp.isinf(self._signal_std), self._signal_std, std)
         return self._finished(std, 0 * one)
 
     @property
@@ -144,7 +147,7 @@ class Compound(Record):
         return self._quantile(float(1 - level) / 2), self._quantile(float(1 + level) / 2)
 
     def __repr__(self) -> str:
-        return f"Compound(shape={tuple(self._centre.shape)}, {describe(self._centre)})"
+        return f"Compound(shape={tuple(self._signal_mean.shape)}, {describe(self._signal_mean)})"
 
 
 @np.errstate(all="ignore")

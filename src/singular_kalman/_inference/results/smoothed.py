@@ -67,7 +67,9 @@ class Smoothed(Estimate):
             filled = imputed(states, original.model, gaussian_y)
         else:  # At its gaps, the model of the stand-ins reads the signals themselves.
             filled = imputed(states, self._model, self._y)
-        return Compound(_centre=filled.mean, _spread=filled.std, _laws=laws, _observed=original.y)
+        return Compound(
+            _signal_mean=filled.mean, _signal_std=filled.std, _laws=laws, _observed=original.y
+        )
 
     @property
     def disturbances(self) -> Disturbances:

@@ -24,6 +24,6 @@ def in_units_of_y(readings: Gaussian, model: Model, *, is_signal: bool = False) 
     laws = laws_of(model)
     if laws is not None:
         return Compound(
-            _centre=readings.mean, _spread=readings.std, _laws=laws, _is_centre=is_signal
+            _signal_mean=readings.mean, _signal_std=readings.std, _laws=laws, _is_centre=is_signal
         )
     return readings

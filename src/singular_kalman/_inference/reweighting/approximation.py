@@ -1,12 +1,8 @@
 """From a model of counts or with heavy tails to the Gaussian model that the estimators run on.
 
-Once the stand-ins are at rest, the Gaussian model's likelihood is theirs. So each entry adds a
-*correction* that puts its law back in their place:
-
-    log p(y) ≈ log p(stand-ins) + Σ log (law / stand-in).
-
-For counts that is Laplace's approximation, and the smoothed mean is the mode. Heavy tails come to
-rest at about the posterior's mean, so for a smoother a second search takes them on to the mode.
+Counts take one search, which ends at the mode. Heavy tails take two. Expectation propagation gives
+their weights and their likelihood, and ends at about the posterior's mean. For a smoother, a second
+search then goes on to the mode, which gives their points and slopes.
 
 Derivatives must include how the mode moves. Newton's step from the mode has the mode's first
 derivative, and a second step has its second and third too. So for the smoother of counts, two more
@@ -19,22 +15,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, all_true, compiled, detach, namespace, tracked
+from ..._backend import Array, all_true, detach, namespace, tracked
 from ..._kalman.derivatives import attach
-from ..._linalg.matrices import broadcast, nan_where, row_sums, zero_for_nan
-from ..._model.gaussians.checks import first_index, number_at
+from ..._linalg.matrices import broadcast, nan_where, tree_where
 from ..._model.gaussians.covariance_form import nan_warning, without_derivative
-from ..._model.laws.law import Law, Moments, StandIn
+from ..._model.laws.law import Moments, StandIn
 from ..._model.model import Model, batch_of, laws_of
 from ..._model.series import Gaps, kind_of_gaps
 from ..._model.usable import require_usable
-from ..._tables.labels import Labels, entry
-from ..._warn import warn
 from ..results.original import Original
 from .half_counts import with_half_counts
 from .law_search import LawProblem, LawSearch, with_stand_ins
+from .likelihood import corrections, moved_to
 from .loop import Estimator, reweight
-from .stand_ins import StandIns, has_independent_signals
+from .reports import report_no_mode, report_unconverged
+from .stand_ins import has_independent_signals
 
 _MOST_PASSES = 500
 """Counts take about 6 passes, and heavy tails 10 to 40, or more where two modes nearly merge."""
@@ -56,51 +51,16 @@ class Approximation(NamedTuple):
     original: Original
     excess_distance: Array
     """(*batch, T, 1). What each step's laws add to its stand-ins' squared distance."""
+    problem: LawProblem
     search: LawSearch
+    """Where the last search has ended."""
 
 
-def _describe_no_mode(search: LawSearch, y: Array, labels: Labels | None) -> str:
-    where = first_index(search.is_adrift)
-    kind = "zero" if number_at(y, where) == 0 else "successes, with zero failures"
-    return (
-        f"The counts must have a mode, but {entry('y', where, labels)} has none: it and all other "
-        f"counts that tell its rate are {kind}, so a diffuse start lets that rate go on without "
-        "end. Give the start a proper prior, drop the season or input that singles them out, or "
-        "mark them as missing with NaN."
-    )
-
-
-def _report(search: LawSearch, y: Array, labels: Labels | None, limit: int) -> None:
-    """Raise or warn of counts without a mode, and of a search that has not converged."""
-    xp = namespace(y)
-    if all_true(~search.is_adrift) is False:
-        message = _describe_no_mode(search, y, labels)
-        if y.ndim == 2:
-            raise ValueError(message)
-        warn(f"{message} The results of such a series are NaN.")
-    if all_true(search.has_ended) is False:
-        moves = xp.where(search.has_ended | xp.isnan(y), 0 * y, xp.abs(search.entries.last_step))
-        moves = zero_for_nan(moves)
-        where = first_index(moves == xp.max(moves))
-        warn(
-            f"The approximation has not converged: after {limit} passes, the signal of "
-            f"{entry('y', where, labels)} still moves by {number_at(moves, where):.2g}. The "
-            "likeliest cause is a model that is far from the data there. Check its variances, or "
-            "use float64."
-        )
-
-
-def _checked_search(
-    problem: LawProblem, first: LawSearch, estimator: Estimator, limit: int, is_quiet: bool
-) -> tuple[LawSearch, Array]:
-    """Run a search. Also mark the series whose results must be NaN."""
-    search = reweight(first, problem, estimator, limit)
-    if not is_quiet:
-        _report(search, problem.y, estimator.labels, limit)
-    has_failed = namespace(problem.y).any(search.is_adrift, axis=(-2, -1), keepdims=True)
+def _has_failed(search: LawSearch) -> Array:
+    """Mark the series whose results must be NaN."""
     if all_true(search.has_ended) is None:  # No warning can tell of it.
-        has_failed = has_failed | ~search.has_ended
-    return search, has_failed
+        return search.has_no_mode | ~search.has_ended
+    return search.has_no_mode
 
 
 def _with_derivatives(problem: LawProblem, entries: StandIn, estimator: Estimator) -> StandIn:
@@ -119,40 +79,20 @@ def _with_derivatives(problem: LawProblem, entries: StandIn, estimator: Estimato
     return entries
 
 
-@compiled
-def _by_step(stand_ins: StandIns, signal: Moments) -> tuple[Array, Array]:
-    """Return each step's correction of the log-likelihood, and that of its squared distance."""
-    xp = namespace(stand_ins.y)
-    y = zero_for_nan(stand_ins.y)
-    zero = xp.zeros_like(y)
-
-    def of_law(law: Law, y: Array, stand_in: StandIn, signal: Moments) -> tuple[Array, Array]:
-        excess = law.deviance(y, stand_in.point) - stand_in.slope**2 / stand_in.weight
-        return law.log_ratio(y, stand_in, signal), excess
-
-    laws = stand_ins.laws.filled()
-    log_ratio, excess = laws.each(of_law, y, stand_ins.entries, signal, gaussian=(zero, zero))
-    correction = log_ratio + stand_ins.log_normaliser()
-    is_replaced = stand_ins.is_replaced
-    return row_sums(xp.where(is_replaced, correction, zero)), row_sums(
-        xp.where(is_replaced, excess, zero)
+def _on_to_the_mode(
+    problem: LawProblem, search: LawSearch, estimator: Estimator, limit: int
+) -> LawSearch:
+    """Take heavy tails on from where expectation propagation has ended. Both must converge."""
+    first = problem.search_for_mode(search)._replace(has_ended=search.has_no_mode)
+    second = reweight(first, problem._replace(seeks_mode=True), estimator, limit)
+    entries = second.entries
+    last_step = tree_where(search.has_ended, entries.last_step, search.entries.last_step)
+    return second._replace(
+        has_ended=search.has_ended & second.has_ended,
+        passes=namespace(last_step).maximum(search.passes, second.passes),
+        entries=entries._replace(last_step=last_step),
+        is_adrift=search.is_adrift | second.is_adrift,
     )
-
-
-def _moved_to(mode: StandIn, stand_ins: StandIns) -> tuple[StandIn, Array]:
-    """Give stand-ins the mode's points and slopes, with which the smoother finds that mode.
-
-    Also return by how much each step's correction must grow, for the likelihood to stay. With the
-    weights fixed, the Gaussian likelihood is quadratic in the peaks z, and its gradient is minus
-    the slopes. So it falls by the change of z times the mean of the two slopes.
-    """
-    xp = namespace(stand_ins.y)
-    before = stand_ins.entries
-    change = mode.point - before.point + (mode.slope - before.slope) / before.weight
-    fall = xp.where(
-        stand_ins.is_replaced, change * (mode.slope + before.slope) / 2, xp.zeros_like(change)
-    )
-    return mode._replace(weight=before.weight), row_sums(fall)
 
 
 def _problem_of(
@@ -182,7 +122,8 @@ def approximate(
     for_states: bool = True,
     is_quiet: bool = False,
     batch: tuple[int, ...] = (),
-    limit: int = _MOST_PASSES,
+    limit: int | None = None,
+    first: LawSearch | None = None,
 ) -> Approximation:
     """Return the Gaussian model that stands for one with laws, on y of shape (*batch, T, m).
 
@@ -198,7 +139,10 @@ def approximate(
     batch
         That of a stream so far.
     limit
-        The most passes of a search.
+        The most passes of each search. A caller that sets it must itself tell of a search that has
+        not converged.
+    first
+        Where to begin, if not from y alone.
     """
     if not is_quiet:
         require_usable(model, y, estimator.labels)
@@ -209,10 +153,14 @@ def approximate(
     has_derivatives = tracked(problem) and are_counts and not estimator.is_filter
 
     plain = detach(problem)
+    most = limit or _MOST_PASSES
     if estimator.is_filter:
         plain = with_half_counts(plain, estimator)
-        limit += y.shape[-2]  # News of an outlier may travel only one step in a pass.
-    search, has_failed = _checked_search(plain, plain.first_search(), estimator, limit, is_quiet)
+        most += y.shape[-2]  # News of an outlier may travel only one step in a pass.
+    search = reweight(first or plain.first_search(), plain, estimator, most)
+    has_failed = _has_failed(search)
+    if not is_quiet:
+        report_no_mode(search, plain.y, estimator.labels)
     entries = search.entries
     if has_derivatives:
         entries = _with_derivatives(problem, entries, estimator)
@@ -224,19 +172,15 @@ def approximate(
     if not are_counts:
         solution = estimator.solve(*with_stand_ins(problem, entries))
         signal = stand_ins.signals(solution.mean, solution.root())
-    correction, excess = _by_step(stand_ins, signal)
+    correction, excess = corrections(stand_ins, signal)
 
     if for_states and not are_counts and not estimator.is_filter:
-        first = problem.first_search(problem.tangents_at(entries.point, problem.units()))
-        first = first._replace(has_ended=has_failed, passes=search.passes)
-        has_converged = search.has_ended
-        search, has_no_mode = _checked_search(
-            problem._replace(seeks_mode=True), first, estimator, limit, is_quiet
-        )
-        search = search._replace(has_ended=search.has_ended & has_converged)
-        has_failed = has_failed | has_no_mode
-        entries, growth = _moved_to(search.entries, stand_ins)
+        search = _on_to_the_mode(problem, search, estimator, most)
+        has_failed = has_failed | _has_failed(search)
+        entries, growth = moved_to(search.entries, stand_ins)
         correction = correction + growth
+    if not is_quiet and limit is None:
+        report_unconverged(search, plain.y, estimator.labels, most)
 
     found = (*with_stand_ins(problem, entries), nan_where(has_failed | is_outside, correction))
     if not has_derivatives:
@@ -250,5 +194,6 @@ def approximate(
             model=model, y=y, correction=correction, are_independent=problem.are_independent
         ),
         excess_distance=excess,
+        problem=plain,
         search=search,
     )

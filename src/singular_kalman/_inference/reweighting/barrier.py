@@ -3,7 +3,7 @@
 Without bounds, the states have the mean x̂ and the spreads σ. Their *change* from x̂ has the
 posterior of the same model with zeros for its means and its data, which no level can round. In
 units of σ, let u be the change of a bounded state away from its bound, and b its *margin* at x̂.
-The mode has a *gap* s and a *force* λ for each bound, with
+The mode has a *slack* s and a *force* λ, the Lagrange multiplier, for each bound:
 
     s = b + u ≥ 0,        λ ≥ 0,        s λ = μ → 0,
 
@@ -15,7 +15,7 @@ change, if each bound gets a stand-in that reads
 A share of that step is taken which keeps s and λ positive. The first equation and the balance are
 linear, so each step leaves 1 − share of their residuals. See Nocedal and Wright, *Numerical
 Optimization* (2006), section 16.6. If no path keeps the bounds, the residuals cannot
-vanish. Some gaps then close for good, and their forces grow without end.
+vanish. Some slacks then close for good, and their forces grow without end.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ from ..._linalg.matrices import (
     constant,
     epsilon,
     eye,
+    greatest,
     hstack,
     indicator,
     mm,
@@ -56,14 +57,14 @@ MOST_PASSES = 200
 """About 20 are usual. A path that lies on a bound without being pressed there takes twice that."""
 
 _TO_THE_BOUNDARY = 0.995
-"""A step goes at most this share of the way to where a gap or a force would vanish."""
+"""A step goes at most this share of the way to where a slack or a force would vanish."""
 
 _LEAST_CENTRING = 0.01
 _MOST_CENTRING = 0.3
 """μ is a share of the mean product s λ, within these limits. It is small after a long step."""
 
-_LEAST_GAP = 1 / 8
-"""No gap is led below this share of the tolerance, where its steps would be rounding."""
+_LEAST_SLACK = 1 / 8
+"""No slack is led below this share of the tolerance, where its steps would be rounding."""
 
 _ROUNDINGS = 16
 """A state is taken to be off by so many roundings of its largest magnitude along the path."""
@@ -97,7 +98,7 @@ class Bounds(Record):
 class BarrierSearch(Search):
     change: Array
     """(*batch, T, n)."""
-    gap: Array
+    slack: Array
     force: Array
     """(*batch, T, k)."""
     target: Array
@@ -105,10 +106,6 @@ class BarrierSearch(Search):
     residual_share: Array
     """What is left of the linear equations' first residuals."""
     has_diverged: Array
-
-
-def _greatest(x: Array) -> Array:
-    return namespace(x).max(x, axis=(-2, -1), keepdims=True)
 
 
 class BarrierProblem(Problem):
@@ -120,20 +117,20 @@ class BarrierProblem(Problem):
     margin: Array
     """(*batch, T, k). It is NaN where there is no bound to keep."""
     size: Array
-    """The largest violation at x̂, and at least 1. Gaps and forces have this size at first."""
+    """The largest violation at x̂, and at least 1. Slacks and forces have this size at first."""
 
     def first_search(self) -> BarrierSearch:
         xp = namespace(self.margin)
-        gap = xp.maximum(zero_for_nan(self.margin), self.size)
+        slack = xp.maximum(zero_for_nan(self.margin), self.size)
         product = self.size * self.size
         is_kept = ~xp.any(self.margin < 0, axis=(-2, -1), keepdims=True)
         return BarrierSearch(
             has_ended=is_kept,
             passes=0 * self.size,
             change=xp.zeros_like(self.rows[..., 0, :]),
-            gap=gap,
-            force=xp.where(is_kept, epsilon(gap) ** 2 / gap, product / gap),
-            target=xp.where(is_kept, 0 * gap, _MOST_CENTRING * product),
+            slack=slack,
+            force=xp.where(is_kept, epsilon(slack) ** 2 / slack, product / slack),
+            target=xp.where(is_kept, 0 * slack, _MOST_CENTRING * product),
             residual_share=xp.ones_like(self.size),
             has_diverged=self.size < 0,
         )
@@ -149,8 +146,8 @@ class BarrierProblem(Problem):
 def _gaussian(problem: BarrierProblem, search: BarrierSearch) -> tuple[Model, Array]:
     """Append the stand-ins to the sensors, each multiplied by the root of its weight."""
     model = problem.model
-    scale = namespace(search.gap).sqrt(search.force / search.gap)
-    value = search.gap - problem.margin + search.target / search.force
+    scale = namespace(search.slack).sqrt(search.force / search.slack)
+    value = search.slack - problem.margin + search.target / search.force
     matrix = vstack([model.observation.matrix, scale[..., None] * problem.rows])
     unit_noise = Noise(factor=eye(scale.shape[-1], scale), cov=None)
     observation = make_conditional(matrix, None, stacked(model.observation._noise, unit_noise))
@@ -163,36 +160,40 @@ def _gaussian(problem: BarrierProblem, search: BarrierSearch) -> tuple[Model, Ar
 def _advanced(problem: BarrierProblem, search: BarrierSearch, mean: Array) -> BarrierSearch:
     """Take a share of the step to the smoothed change, and set the next target."""
     xp = namespace(mean)
-    gap = search.gap
+    slack = search.slack
     force = search.force
-    gap_step = problem.margin + mm(problem.rows, mean.mT)[..., 0] - gap
-    force_step = (search.target - force * gap_step) / gap - force
-    gap_step = zero_for_nan(gap_step)
+    slack_step = problem.margin + mm(problem.rows, mean.mT)[..., 0] - slack
+    force_step = (search.target - force * slack_step) / slack - force
+    slack_step = zero_for_nan(slack_step)
     force_step = zero_for_nan(force_step)
 
-    fastest_fall = _greatest(xp.maximum(-gap_step / gap, -force_step / force))
-    share = _TO_THE_BOUNDARY / xp.maximum(fastest_fall, constant(_TO_THE_BOUNDARY, gap))
-    gap = gap + share * gap_step
+    fastest_fall = greatest(xp.maximum(-slack_step / slack, -force_step / force))
+    share = _TO_THE_BOUNDARY / xp.maximum(fastest_fall, constant(_TO_THE_BOUNDARY, slack))
+    slack = slack + share * slack_step
     force = force + share * force_step
     residual_share = (1 - share) * search.residual_share
 
-    # A bound is undecided while neither its gap nor its force has vanished.
-    tolerance = epsilon(gap) ** tolerances.BARRIER_CONVERGED
+    # A bound is undecided while neither its slack nor its force has vanished.
+    tolerance = epsilon(slack) ** tolerances.BARRIER_CONVERGED
     least = tolerance * problem.size
-    is_undecided = ~xp.isnan(problem.margin) & (gap > least) & (force > tolerance)
-    undecided = indicator(is_undecided, gap)
-    mean_product = total(undecided * gap * force) / or_one(total(undecided))
-    centring = clipped(1 - share, constant(_LEAST_CENTRING, gap), constant(_MOST_CENTRING, gap))
-    floor = _LEAST_GAP * xp.where(gap / least < force / tolerance, least * force, tolerance * gap)
+    is_undecided = ~xp.isnan(problem.margin) & (slack > least) & (force > tolerance)
+    undecided = indicator(is_undecided, slack)
+    mean_product = total(undecided * slack * force) / or_one(total(undecided))
+    centring = clipped(1 - share, constant(_LEAST_CENTRING, slack), constant(_MOST_CENTRING, slack))
+    # A target μ leads to s = μ / λ or to λ = μ / s. Whichever of the two is vanishing, keep it at
+    # an eighth of its tolerance or more.
+    floor = _LEAST_SLACK * xp.where(
+        slack / least < force / tolerance, least * force, tolerance * slack
+    )
 
     has_converged = (total(undecided) == 0) & (residual_share <= tolerance)
-    has_no_room = xp.any(gap < epsilon(gap) * least, axis=(-2, -1), keepdims=True)
-    has_diverged = ~has_converged & (has_no_room | ~(_greatest(force) * tolerance < problem.size))
+    has_no_room = xp.any(slack < epsilon(slack) * least, axis=(-2, -1), keepdims=True)
+    has_diverged = ~has_converged & (has_no_room | ~(greatest(force) * tolerance < problem.size))
     return BarrierSearch(
         has_ended=has_converged | has_diverged,
         passes=search.passes + 1,
         change=search.change + share * (mean[..., 0, :] - search.change),
-        gap=gap,
+        slack=slack,
         force=force,
         target=xp.maximum(centring * mean_product, floor),
         residual_share=residual_share,
@@ -246,7 +247,7 @@ def within_bounds(
 
     unit = xp.where(is_fixed, xp.ones_like(spread), spread)
     margin = nan_where(is_fixed | xp.isinf(margin), (margin + rounding) / unit)
-    size = xp.maximum(_greatest(-zero_for_nan(margin)), constant(1.0, margin))
+    size = xp.maximum(greatest(-zero_for_nan(margin)), constant(1.0, margin))
     room = epsilon(mean) ** tolerances.BARRIER_CONVERGED * size
     problem = BarrierProblem(
         model=_of_the_change(model),
@@ -263,5 +264,5 @@ def within_bounds(
 
     path = bounds.clipped(mean + search.change[..., None, :])
     forces = xp.where(search.has_diverged & ~xp.isnan(margin), search.force, xp.zeros_like(margin))
-    blame = xp.where(_greatest(fixed_outside) > 0, fixed_outside, zero_for_nan(forces))
+    blame = xp.where(greatest(fixed_outside) > 0, fixed_outside, zero_for_nan(forces))
     return BoundedPath(path=path, blame=blame, problem=problem, search=search)

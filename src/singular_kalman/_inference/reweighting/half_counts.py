@@ -2,7 +2,8 @@
 
 Under a flat prior, a count of 0 has no mode: the lower its rate, the likelier it is. A smoother
 waits for later counts, but a filter cannot. So it takes such a zero for half a count, which is the
-mode under Jeffreys' prior. Likewise, successes in all trials become half a success fewer.
+mode under Jeffreys' prior. Likewise, successes in all trials become half a success fewer. The
+filter's likelihood is that of the data so changed.
 
 This concerns an entry only if its signal is still flat given the steps before it, and given the
 other entries of its own step that have modes of their own.

@@ -18,13 +18,15 @@ from ..._kalman.passes.solution import Solution
 from ..._linalg import tolerances
 from ..._linalg.matrices import (
     epsilon,
+    greatest,
     indicator,
     mm,
     total,
     tree_where,
     zero_for_nan,
 )
-from ..._model.laws.law import Law, Laws, Moments, StandIn
+from ..._model.laws.law import Law, Moments, StandIn
+from ..._model.laws.laws import Laws
 from ..._model.model import Model, laws_of, make_model
 from .loop import Problem, Search
 from .stand_ins import StandIns
@@ -36,9 +38,9 @@ _PATIENCE = 3
 """Tiny moves are rounding, once so many in a row find no smaller one. The value is empirical."""
 
 _PASSES_OF_A_CYCLE = 6
-_LEAST_SHARE = 1 / 4
+_LEAST_DAMPING = 1 / 4
 """Neighbours that match their moments at once may chase each other. So after each so many passes
-without a smaller move, the share of a change is halved, down to this. The values are empirical."""
+without a smaller move, the damping factor is halved, down to this. The values are empirical."""
 
 _NEAR_ONE = 1 / 4
 """The step of a signal without a mode is within this of 1."""
@@ -50,14 +52,15 @@ class LawSearch(Search):
     """The least that the largest move of a pass has been, in the laws' units."""
     idle_passes: Array
     """How many passes in a row have had no smaller one."""
-    share: Array
-    """How much of each change the stand-ins of heavy tails take."""
+    damping: Array
+    """How much of each change the stand-ins take. It stays 1 unless there are heavy tails."""
     is_adrift: Array
     """(*batch, T, m). Marks the entries that have no mode."""
 
-
-def _greatest(x: Array) -> Array:
-    return namespace(x).max(x, axis=(-2, -1), keepdims=True)
+    @property
+    def has_no_mode(self) -> Array:
+        """Mark the series that have such an entry."""
+        return namespace(self.is_adrift).any(self.is_adrift, axis=(-2, -1), keepdims=True)
 
 
 class LawProblem(Problem):
@@ -69,7 +72,9 @@ class LawProblem(Problem):
     is_filter: bool
     seeks_mode: bool = False
     """Whether heavy tails go towards their mode, as counts always do."""
-    _static = ("are_independent", "is_filter", "seeks_mode")
+    has_bounds: bool = False
+    """Whether the estimator keeps bounds. Its variances then say nothing of how its means move."""
+    _static = ("are_independent", "is_filter", "seeks_mode", "has_bounds")
 
     @property
     def laws(self) -> Laws:
@@ -127,9 +132,13 @@ class LawProblem(Problem):
             entries=entries,
             least_size=for_each_series + math.inf,
             idle_passes=for_each_series,
-            share=for_each_series + 1,
+            damping=for_each_series + 1,
             is_adrift=zero > 0,
         )
+
+    def search_for_mode(self, search: LawSearch) -> LawSearch:
+        """Begin at the points where another search has ended, with the laws' own slopes."""
+        return self.first_search(self.tangents_at(search.entries.point, self.units()))
 
     def stand_ins(self, entries: StandIn) -> StandIns:
         return StandIns(
@@ -143,7 +152,7 @@ class LawProblem(Problem):
         return with_stand_ins(self, search.entries)
 
     def advanced(self, search: LawSearch, solution: Solution) -> LawSearch:
-        root = None if self.laws.are_counts else solution.root()
+        root = None if self.laws.are_counts or self.has_bounds else solution.root()
         return _advanced(self, search, solution.mean, root)
 
 
@@ -168,15 +177,15 @@ def _size_of_pass(
     move = xp.abs(after.point - before.point) / unit
     if signal.variance is not None:  # A weight may change even where its point does not.
         move = xp.maximum(move, xp.abs(after.weight - before.weight) * signal.variance)
-    return _greatest(move - _ROUNDINGS * epsilon(y) * terms / unit)
+    return greatest(move - _ROUNDINGS * epsilon(y) * terms / unit)
 
 
-def _damped(before: StandIn, after: StandIn, share: Array) -> StandIn:
-    """Take a share of the change of the stand-ins' logarithms."""
-    rest = 1 - share
+def _damped(before: StandIn, after: StandIn, damping: Array) -> StandIn:
+    """Take only a part of the change of the natural parameters, which are slope and weight."""
+    rest = 1 - damping
     return after._replace(
-        slope=share * after.slope + rest * before.slope_at(after.point),
-        weight=share * after.weight + rest * before.weight,
+        slope=damping * after.slope + rest * before.slope_at(after.point),
+        weight=damping * after.weight + rest * before.weight,
     )
 
 
@@ -213,11 +222,11 @@ def _advanced(problem: LawProblem, search: LawSearch, mean: Array, root: Array |
     is_stalled = (idle_passes >= _PATIENCE) & (size < eps**tolerances.REWEIGHTING_STALLED)
     is_at_rest = (size <= eps**tolerances.REWEIGHTING_CONVERGED) | is_stalled
 
-    share = search.share
+    damping = search.damping
     if problem.may_cycle:
         is_cycling = (idle_passes > 0) & (idle_passes % _PASSES_OF_A_CYCLE == 0)
-        share = xp.where(is_cycling & (share > _LEAST_SHARE), share / 2, share)
-        after = _damped(before, after, share)
+        damping = xp.where(is_cycling & (damping > _LEAST_DAMPING), damping / 2, damping)
+        after = _damped(before, after, damping)
 
     is_adrift = search.is_adrift
     if problem.model.initial.diffuse is not None and not problem.is_filter:
@@ -230,6 +239,6 @@ def _advanced(problem: LawProblem, search: LawSearch, mean: Array, root: Array |
         entries=after,
         least_size=xp.minimum(search.least_size, size),
         idle_passes=idle_passes,
-        share=share,
+        damping=damping,
         is_adrift=is_adrift,
     )

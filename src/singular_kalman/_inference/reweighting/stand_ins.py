@@ -34,7 +34,8 @@ from ..._linalg.ranks import independent_rows
 from ..._model.gaussians.covariance_form import condition
 from ..._model.gaussians.distributions import Conditional, make_conditional
 from ..._model.gaussians.noise import Noise, mix
-from ..._model.laws.law import Laws, Moments, StandIn
+from ..._model.laws.law import Moments, StandIn
+from ..._model.laws.laws import Laws
 from ..results.readings import are_independent, variances
 
 

@@ -73,7 +73,7 @@ class Stream(Record):
     """A filter that takes data as they come, in constant memory.
 
     A stream is a value: `update`, `extend` and `pin` return a new one. So after an observation
-    is rejected, the stream that it was offered to is still good.
+    raises an error, the stream that it was offered to is still good.
 
     Parameters
     ----------

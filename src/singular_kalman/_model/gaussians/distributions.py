@@ -28,7 +28,7 @@ from ..._backend import (
 from ..._linalg import tolerances
 from ..._linalg.matrices import broadcast, constant, epsilon, eye, gram, zeros
 from ..._linalg.ranks import correlations
-from ..laws.law import Laws
+from ..laws.laws import Laws
 from .box_cox import BoxCox
 from .checks import as_matrix, common_shape
 from .covariance_form import nan_warning

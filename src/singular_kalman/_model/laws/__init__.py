@@ -7,7 +7,8 @@ Such a sensor has a *law* p(y | η). Its *signal* η is what it would read in th
 Given their signals, the entries of y are independent. Everything here works entry by entry, and
 knows nothing of states. `_inference/reweighting` joins it to the smoother.
 
-    law.py        what each law must offer, and `Laws`, which holds those of all sensors
+    law.py        what each law must offer
+    laws.py       `Laws`, which holds those of all sensors
     counts.py     Poisson, binomial and negative binomial counts
     student.py    Student's t
     densities.py  log-densities that keep their digits at large counts

@@ -98,8 +98,11 @@ class Counts(Law):
         """Return about the signal that makes y likeliest."""
         raise NotImplementedError
 
-    def threshold(self, y: Array) -> tuple[Array, Array]:
-        """Return the two shapes (a, b) of the signal G at which a count comes to exceed y.
+    def threshold_shapes(self, y: Array) -> tuple[Array, Array]:
+        """Return the two shapes (a, b) of the *threshold* G, the signal at which a count exceeds y.
+
+        For Poisson's law, exposure × exp G is the waiting time to the count y + 1, a Gamma(y + 1).
+        For the others, the log-odds at G are the logit of a Beta(a, b).
 
         The count is at most y just if η < G. The density of G is ∂P(count > y | η) / ∂η at η = G.
         It rises like exp(a G) and falls like exp(−b G), or faster if b is infinite.
@@ -162,13 +165,13 @@ class Counts(Law):
         return constant(math.inf, like)
 
     def cdf(self, y: Array, signal: Moments) -> Array:
-        """Return P(count ≤ y) = P(η < G) = ∫ Φ((G − mean) / spread) p(G) dG; see `threshold`.
+        """Return P(count ≤ y) = P(η < G) = ∫ Φ((G − mean) / spread) p(G) dG, for its threshold G.
 
         Either factor may be much the sharper. So the range is cut where Φ leaves 0 and reaches 1.
         """
         xp = namespace(y)
         spread = xp.sqrt(signal.variance)
-        a, b = self.threshold(y)
+        a, b = self.threshold_shapes(y)
         width = xp.sqrt(1 / a + 1 / b)
         centre = self.guess(y)
         bulk = NORMAL_REACH * xp.minimum(width, constant(1.0, y))
@@ -277,7 +280,7 @@ class Poisson(Counts):
     def log_peak(self, y: Array) -> Array:
         return log_peak(y)
 
-    def threshold(self, y: Array) -> tuple[Array, Array]:
+    def threshold_shapes(self, y: Array) -> tuple[Array, Array]:
         return y + 1, constant(math.inf, y)
 
     def log_threshold_density(self, y: Array, signal: Array) -> Array:
@@ -342,7 +345,7 @@ class NegativeBinomial(Poisson):
         r = row(self.dispersion)
         return _binomial_peak(y, r) - namespace(y).log1p(y / r)
 
-    def threshold(self, y: Array) -> tuple[Array, Array]:
+    def threshold_shapes(self, y: Array) -> tuple[Array, Array]:
         return y + 1, row(self.dispersion)
 
     def log_threshold_density(self, y: Array, signal: Array) -> Array:
@@ -397,7 +400,7 @@ class Binomial(Counts):
     def log_peak(self, y: Array) -> Array:
         return _binomial_peak(y, self._failures(y))
 
-    def threshold(self, y: Array) -> tuple[Array, Array]:
+    def threshold_shapes(self, y: Array) -> tuple[Array, Array]:
         return y + 1, or_one(self._failures(y))
 
     def log_threshold_density(self, y: Array, signal: Array) -> Array:

@@ -30,7 +30,7 @@ from .law import Law, Moments, StandIn, row
 # A *width* is √(ν scale² + r²), over which an entry's weight changes much. Unless a reason is
 # given, the values are empirical.
 
-_LEAST_SHARE = 1 / 64
+_LEAST_WEIGHT = 1 / 64
 """A weight is at least this share of EM's, so that slope² / weight stays small."""
 
 _SHORT_STEP = 1 / 4
@@ -61,10 +61,10 @@ def _at_least(x: Array, floor: Array) -> Array:
     return xp.maximum(x, corner)
 
 
-def _least_share(step: Array) -> Array:
+def _least_weight(step: Array) -> Array:
     """Return the least weight after a step of so many widths, as a share of EM's."""
     share = (abs(step) - _SHORT_STEP) / (_LONG_STEP - _SHORT_STEP)
-    return clipped(share, constant(_LEAST_SHARE, share), constant(1.0, share))
+    return clipped(share, constant(_LEAST_WEIGHT, share), constant(1.0, share))
 
 
 class _Tilted(NamedTuple):
@@ -119,7 +119,13 @@ class Student(Law):
         )
 
     def next_stand_in(self, y: Array, before: StandIn, signal: Moments) -> StandIn:
-        """Match the moments of the cavity times the law."""
+        """Match the moments of the cavity times the law.
+
+        If the signal has the mean m and the variance v, and that product has m̂ and v̂, then
+
+            weight′ = weight + 1 / v̂ − 1 / v,
+            slope′ at m̂ = slope at m̂ + (m̂ − m) / v.
+        """
         xp = namespace(y)
         slope = before.slope_at(signal.mean)
         tilted = self._tilted(y, signal, slope, before.weight)
@@ -129,9 +135,9 @@ class Student(Law):
 
         step = point - before.point
         em_weight = self._em_weight(y - point)
-        weight = _at_least(weight, _LEAST_SHARE * em_weight)
+        weight = _at_least(weight, _LEAST_WEIGHT * em_weight)
         spread = xp.sqrt(self._squared_width(y - point) + signal.variance)
-        weight = xp.maximum(weight, _least_share(step / spread) * em_weight)
+        weight = xp.maximum(weight, _least_weight(step / spread) * em_weight)
         return StandIn(point=point, slope=slope, weight=weight, last_step=step)
 
     def _curvature(self, residual: Array) -> Array:
@@ -141,7 +147,7 @@ class Student(Law):
     def tangent_at(self, y: Array, point: Array, last_step: Array) -> StandIn:
         residual = y - point
         em_weight = self._em_weight(residual)
-        least = _least_share(last_step / self._squared_width(residual) ** 0.5) * em_weight
+        least = _least_weight(last_step / self._squared_width(residual) ** 0.5) * em_weight
         weight = namespace(y).maximum(self._curvature(residual), least)
         return StandIn(point=point, slope=em_weight * residual, weight=weight, last_step=last_step)
 
@@ -149,11 +155,14 @@ class Student(Law):
         """Lengthen a short step to that of Newton's method, which EM's weights would crawl along.
 
         With the true curvature c in the place of the weight, the step of an entry whose signal has
-        the variance v would be 1 / (1 − (weight − c) v) times as long.
+        the variance v would be 1 / (1 − (weight − c) v) times as long. Without a
+        variance, the step stays as it is.
         """
         xp = namespace(y)
         residual = y - before.point
         plain = signal.mean - before.point
+        if signal.variance is None:
+            return self.tangent_at(y, signal.mean, plain)
         divisor = 1 - (before.weight - self._curvature(residual)) * signal.variance
         newton = xp.abs(plain) / xp.maximum(divisor, constant(1 / _MOST_EXTENSION, y))
         longest = _LONGEST_EXTENSION * xp.sqrt(self._squared_width(residual))

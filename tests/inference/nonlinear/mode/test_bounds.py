@@ -117,6 +117,45 @@ def test_heavy_tails_within_bounds(be):
     be.close(found, minimum(loss, found + 0.05, [(0, None)] * T), 1e-5)
 
 
+@pytest.mark.parametrize("lower", [0.0, 1.0])
+def test_heavy_tails_that_are_pressed_hard_against_a_bound(be, lower):
+    y = np.array([0.9, 0.4, -0.3, -0.5, 0.1, 0.8])
+    model = parts.student(parts.level(0.1), 4, 0.1)
+    found = path(be, model, y, bounds={"level": (lower, None)})[:, 0]
+
+    def loss(x):
+        return np.sum(np.diff(x) ** 2) / 0.2 - laws.student(4, 0.1)(y, x).sum()
+
+    be.close(found, minimum(loss, found + 0.01, [(lower, None)] * 6), 1e-5)
+
+
+@pytest.mark.parametrize("law", [parts.poisson, lambda model: parts.student(model, 4, 0.5)])
+def test_bounds_change_neither_the_likelihood_nor_the_spreads_of_a_law(be, law):
+    model = law(parts.level(0.1))
+    y = be.array([[5.0], [3], [0], [0], [1], [4]])
+    bounded = sk.mode(model, y, bounds={"level": (3, None)}).smoothed
+    free = sk.smooth(model, y)
+    be.close(bounded.log_likelihood, free.log_likelihood, 1e-10)
+    be.close(bounded.std, free.std, 1e-10)
+
+
+def test_a_search_of_a_law_keeps_to_max_iterations_and_warns_once(be):
+    model = parts.student(parts.level(0.01), 4, 0.2)
+    with pytest.warns(RuntimeWarning, match="max_iterations") as caught:
+        found = sk.mode(model, be.array([10.1, 9.8, 10.3, 42, 10.2, 10]), max_iterations=3)
+    assert (found.converged, found.iterations, len(caught)) == (False, 3, 1)
+
+
+@pytest.mark.parametrize("bounds", [None, {"level": (None, 1)}])
+def test_a_series_without_a_mode_has_not_converged(be, bounds):
+    y = np.array([[0.0, 0, 0], [1, 5, 4]])[..., None]
+    model = parts.poisson(parts.level(0.1))
+    with pytest.warns(RuntimeWarning, match="must have a mode"):
+        found = sk.mode(model, be.array(y), bounds=bounds)
+    assert not found.converged
+    be.close(found.smoothed.mean[1, ...], sk.mode(model, y[1], bounds=bounds).smoothed.mean, 1e-9)
+
+
 def test_a_nonlinear_model(be):
     def sensor(x):
         return x + x**3

@@ -60,7 +60,7 @@ class Mode(Record):
         Whether every series has converged.
     iterations : int
         How many Gauss–Newton iterations were begun, or for a linear model with bounds, counts or
-        heavy tails, how many passes of the smoother.
+        heavy tails, how many passes of the smoother its longest search has taken.
     violation : float
         The largest miss of an exact equation on the path, in that equation's own units.
     """
@@ -170,12 +170,14 @@ def _by_reweighting(request: _Request) -> Mode:
     model, y = detach((request.model, request.y))
     require_values("mode", (model, y, request.bounds))
     found = linear_mode(model, y, request.bounds, request.gaps, request.labels, request.limit)
-    converged = bool(all_true(found.converged))
-    if not converged and found.original is None:  # The search under laws has warned for itself.
+    converged = bool(all_true(found.has_ended))
+    if not converged:
         warn(
-            f"mode has not converged: after {found.passes} iterations it is still open which "
-            "bounds hold the path. Raise max_iterations, or use float64."
+            f"mode has not converged: after {found.passes} iterations the path still moves. Raise "
+            "max_iterations, or use float64."
         )
+    if found.original is not None:  # A series without a mode has had its warning.
+        converged = converged and bool(all_true(namespace(y).isfinite(found.original.correction)))
 
     path = found.solution.mean
     initial = at_the_start(found.model, path.shape[:-3])
