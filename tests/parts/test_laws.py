@@ -141,6 +141,23 @@ def test_a_bad_series_stops_no_other_fit():
     assert "no count" in fits.message[2]
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_series_of_zeros_stops_no_forecast_with_an_exposure():
+    y = pd.DataFrame({"a": [0] * 8, "b": [1, 3, 2, 5, 4, 8, 6, 9]})
+    exposure = pd.DataFrame({"a": 1.0, "b": np.linspace(1, 2, 10)})
+    fit = parts.poisson(parts.level(free()), exposure=exposure).fit(y, separately=True)
+    alone = parts.poisson(parts.level(fit.params[1, 0]), exposure=exposure["b"])
+    found = sk.forecast(fit.model, y, 2).observations.mean
+    assert np.isnan(found[0]).all()
+    np.testing.assert_allclose(found[1], sk.forecast(alone, y["b"], 2).observations.mean)
+
+
+def test_a_fit_names_the_date_of_a_count_without_a_mode():
+    y = pd.Series(0, pd.date_range("2020-01-05", periods=6))
+    with pytest.raises(ValueError, match="2020-01-05"):
+        parts.poisson(parts.level(free())).fit(y)
+
+
 def test_compare_takes_the_fits_own_likelihoods():
     y = Y**2
     fits = {

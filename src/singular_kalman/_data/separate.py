@@ -9,6 +9,7 @@ from .._linalg.matrices import nan_where
 from .._model.description import description_of, facts_of
 from .._model.gaussians.checks import first_index, number_at
 from .._model.model import Model, batch_of, laws_of
+from .._model.time_axis import during
 from .._model.usable import unusable_entries
 from .._tables.labels import Labels, entry, shown
 from .._warn import warn
@@ -36,6 +37,8 @@ def without_unusable_entries(source: Model, model: Model, y: Array, labels: Labe
         return y
 
     xp = namespace(y)
+    if laws_of(model) is not None:  # An exposure may also cover steps ahead.
+        model = model._replace(observation=during(model.observation, 0, y.shape[-2]))
     is_unusable = unusable_entries(model, y)
     if all_true(~is_unusable) is not False:
         return y

@@ -18,9 +18,12 @@ from .._data.meeting import meet
 from .._data.rebuild import for_series
 from .._inference.estimators import log_likelihood
 from .._inference.intake import Method, require_method
+from .._inference.reweighting.approximation import approximate
+from .._inference.reweighting.loop import Estimator
 from .._linalg.matrices import constant
 from .._model.gaussians.checks import count, require_flag
-from .._model.model import amended, batch_of, sensor_count, snapshot_of
+from .._model.model import amended, batch_of, laws_of, sensor_count, snapshot_of
+from .._model.series import Gaps
 from .._model.usable import require_usable
 from .._progress import progress_bar
 from .._tables.labels import Labels
@@ -44,7 +47,9 @@ def sensors_of(family: FamilyTree) -> int | None:
         return None
 
 
-def _check_single_fit(family: FamilyTree, found: Estimates, y: Array, method: Method) -> None:
+def _check_single_fit(
+    family: FamilyTree, found: Estimates, y: Array, labels: Labels | None, method: Method
+) -> None:
     """Raise if a single fit has found no likelihood, and warn if its digits may be lost."""
     if not found.steps_with_data[0]:
         raise ValueError(NO_DATA)
@@ -55,6 +60,9 @@ def _check_single_fit(family: FamilyTree, found: Estimates, y: Array, method: Me
         # The search runs the filter quietly. This call raises if the start is not pinned down, and
         # warns if digits are gone.
         model = member(family, constant(found.params[0], y))
+        if laws_of(model) is not None:  # Counts without a mode are named by their labels.
+            smoother = Estimator(is_filter=False, method=method, gaps=Gaps.OWN, labels=labels)
+            approximate(meet(model, y).model, y, smoother, for_states=False)
         log_likelihood(model, y, method=method)
     if status == Status.DROPPED:
         raise ValueError(f"y must be possible under the family, but {failure_note(found, 0)}.")
@@ -138,7 +146,7 @@ def _fit_in_memory(
     with progress_bar(progress, "series", math.prod(batch)) as advance:
         found = estimate_for_y(met.source, detach(met.y), rows, separately, limit, method, advance)
     if not batch:
-        _check_single_fit(met.source, found, met.y, method)
+        _check_single_fit(met.source, found, met.y, met.labels, method)
 
     # The result's model is a member of the family as it was given, so that it can meet other steps.
     # Only error bars or exposures with a column for each series are first matched to those of y.

@@ -36,6 +36,7 @@ from .nonlinear import simulate as simulation
 from .nonlinear.linearised import Use, linearised
 from .own_ends import forecast_from_own_ends
 from .results.base import Estimate
+from .results.compound import Compound, warn_of_wild_means
 from .results.filtered import Filtered
 from .results.forecast import Forecast, forecast_of
 from .results.original import Original
@@ -351,7 +352,10 @@ def predict(
     transition = during(model.transition, T, stop - 1)
     ahead = make_model(model.initial, transition, observation, model.names)
     data = estimate._y if estimate._original is None else estimate._original.y
-    return forecast_of(states, ahead, data[..., :T, :], labels)
+    result = forecast_of(states, ahead, data[..., :T, :], labels)
+    if isinstance(result.observations, Compound) and not is_quiet:
+        warn_of_wild_means(result.observations, data)
+    return result
 
 
 @public

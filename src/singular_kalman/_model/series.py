@@ -48,7 +48,10 @@ def as_series(y: Array, model: Model, labels: Labels | None = None, is_row: bool
     n, m = sizes_of(model)
     shape = tuple(y.shape)
     if n == 0:
-        raise ValueError("model must have a state, but has none. Add a part that has states.")
+        raise ValueError(
+            "model must have a state, but has none. Add a part that has states, or leave out a "
+            "regression's coefficients=, which makes them states."
+        )
     if m == 0:  # A function without noise leaves the number of sensors to y.
         m = max(1, shape[-1]) if y.ndim > 1 else 1
     if 0 in shape:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._extras import optional
+from .._inference.results.compound import spread_if_known
 from .._inference.results.to_frame import one_series
 from .._tables.labels import is_truth_value
 
@@ -118,7 +119,11 @@ def draw_estimate(
     intervals = [estimate.interval(level) for level in levels]
     marker = "o" if len(times) == 1 else ""
     (line,) = ax.plot(
-        times, shown(estimate.mean, estimate.std), linewidth=1.2, label=label, marker=marker
+        times,
+        shown(estimate.mean, spread_if_known(estimate)),
+        linewidth=1.2,
+        label=label,
+        marker=marker,
     )
 
     # The narrower bands of a fan are darker, also in the legend.

@@ -95,6 +95,10 @@ def vector(name: str, x: Array) -> Array:
 
 def require_sensors(name: str, sensors: Sequence[int], m: int) -> list[int]:
     """Check a choice among m sensors."""
+    if any(isinstance(sensor, str) for sensor in sensors):
+        raise TypeError(
+            f"{name} must be positions, but got {sensors!r}. Count the columns of y from 0."
+        )
     has_repeats = len(set(sensors)) < len(sensors)
     if not sensors or has_repeats or max(count(name, i, 0) for i in sensors) >= m:
         raise ValueError(

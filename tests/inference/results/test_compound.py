@@ -132,3 +132,16 @@ def test_tables_and_plots_are_in_counts():
     np.testing.assert_allclose(line.get_ydata(), ahead.observations.mean[:, 0])
     assert len(sk.plot.diagnostics(sk.filter(model, y), lags=3)) == 3
     assert len(sk.plot.components(smoothed)) == 1
+
+
+def test_a_forecast_warns_of_a_mean_that_rare_huge_counts_make(be):
+    y = be.array([3.0, 0, 5, 2])
+    with pytest.warns(RuntimeWarning, match="at step 3 ahead, far above all data"):
+        sk.forecast(parts.poisson(parts.level(2.5)), y, 4)
+    assert sk.forecast(parts.binomial(parts.level(9.0), 500), y, 4).observations.mean[-1, 0] < 500
+
+
+def test_innovations_of_noise_without_a_variance_are_measured_by_its_scale(be):
+    known = sk.Model(sk.Gaussian(1.0), sk.Conditional(1), sk.Conditional(1))
+    found = sk.filter(parts.student(known, 1.5, 0.5), be.array([2.0, 0, 90]))
+    be.close(found.innovations[:, 0], [2, -2, 178], 1e-12)

@@ -11,23 +11,34 @@ from __future__ import annotations
 
 import math
 import statistics
+from typing import Any
 
 import numpy as np
 
 from ..._backend import (
     Array,
     Record,
+    all_true,
     compiled,
     detach,
     memoised,
     namespace,
     public_members,
 )
-from ..._linalg.matrices import constant, indicator, nan_where
+from ..._linalg.matrices import constant, indicator, nan_where, zero_for_nan
+from ..._model.gaussians.checks import first_index, number_at
 from ..._model.gaussians.covariance_form import nan_warning, without_derivative
 from ..._model.gaussians.distributions import describe, require_level
+from ..._model.laws.counts import Poisson
 from ..._model.laws.law import Law, Moments
 from ..._model.laws.laws import Laws
+from ..._warn import warn
+
+_VAGUE_LOG_RATE = 2.0
+"""With this spread of its logarithm, a rate's mean is 7 times its median."""
+
+_FAR_ABOVE = 10
+"""A mean is wild if it is so many times the largest count. The value is empirical."""
 
 _OF_A_QUANTILE = nan_warning("this interval or median", "Differentiate .mean or .std.")
 
@@ -164,3 +175,51 @@ def log_probability(estimate: Compound, y: Array, gaussian: Array) -> Array:
         estimate._signal(),
         gaussian=gaussian,
     )
+
+
+def spread_if_known(estimate: Any) -> Array:
+    """Return a spread of any estimate that is infinite only where the estimate is diffuse."""
+    return estimate._signal_std if isinstance(estimate, Compound) else estimate.std
+
+
+def pearson_residuals(predicted: Compound, y: Array) -> Array:
+    """Return (y − mean) / std, and NaN where the prediction is diffuse or certain.
+
+    Where Student's noise has no variance, the square of its scale takes that place.
+    """
+    xp = namespace(y)
+    std = predicted.std
+    scale = predicted._laws.each(lambda law, y: law.unit(y), y, gaussian=y)
+    has_no_variance = xp.isinf(std) & xp.isfinite(predicted.mean)
+    std = xp.where(has_no_variance, xp.hypot(predicted._signal_std, scale), std)
+    is_defined = xp.isfinite(std) & (std > 0)
+    residual = (y - predicted.mean) / xp.where(is_defined, std, xp.ones_like(std))
+    return nan_where(~is_defined, residual)
+
+
+@np.errstate(all="ignore")
+def warn_of_wild_means(ahead: Compound, y: Array) -> None:
+    """Warn if a count's forecast has a mean far above the data y, only for being so uncertain."""
+    xp = namespace(y)
+    if not any(isinstance(law, Poisson) for law in ahead._laws.groups):
+        return
+    spread = detach(ahead._signal_std)
+    is_vague = xp.isfinite(spread) & (spread > _VAGUE_LOG_RATE)
+    if all_true(~is_vague) is not False:
+        return
+
+    largest = xp.max(zero_for_nan(detach(y)), axis=-2, keepdims=True)
+    is_high = detach(ahead.mean) > _FAR_ABOVE * (largest + 1)
+    is_wild = ahead._laws.each(
+        lambda law, marks: marks & isinstance(law, Poisson),
+        is_vague & is_high,
+        gaussian=xp.zeros_like(is_high),
+    )
+    if all_true(~is_wild) is False:
+        where = first_index(is_wild)
+        warn(
+            f"The mean of a count's forecast is {number_at(ahead.mean, where):.2g} at step "
+            f"{where[-2] + 1} ahead, far above all data. The log of its rate has a spread of "
+            f"{number_at(spread, where):.2g}, so that rare huge values make the mean. Read .median "
+            "and .interval(). For counts that come in bursts, use parts.negative_binomial."
+        )

@@ -24,7 +24,6 @@ from ..._linalg.matrices import (
     lq,
     mm,
     nan_unless,
-    nan_where,
     of_one_width,
     or_one,
     row_norms,
@@ -43,6 +42,7 @@ from ..._model.gaussians.operations import carried, push
 from ..._model.model import Model, laws_of, transform_of
 from ..._model.time_axis import during
 from .base import Estimate
+from .compound import Compound, pearson_residuals
 from .readings import are_independent, readings, variances
 from .signals import signal_from
 from .units import Observations, in_units_of_y
@@ -193,7 +193,8 @@ class Filtered(Estimate):
         entry is NaN where y is missing, and where its prediction is diffuse or has variance 0.
 
         For counts and heavy tails these are Pearson's residuals. They are white with the variance
-        1, but not normal, and NaN where the variance is infinite.
+        1, but not normal. Student's noise of 2 degrees or fewer has no variance, so the square of
+        its scale takes that place.
         """
         if self._original is None:
             return self._standardised_errors(self._model, self._y)
@@ -204,11 +205,8 @@ class Filtered(Estimate):
         laws = laws_of(model)
         assert laws is not None
         predicted = self.predicted_observations
-        std = predicted.std
-        is_defined = xp.isfinite(std) & (std > 0)
-        pearson = nan_where(
-            ~is_defined, (y - predicted.mean) / xp.where(is_defined, std, xp.ones_like(std))
-        )
+        assert isinstance(predicted, Compound)
+        pearson = pearson_residuals(predicted, y)
         return xp.where(laws.marks(y), pearson, self._standardised_errors(model, y))
 
     def _standardised_errors(self, model: Model, y: Array) -> Array:

@@ -91,6 +91,13 @@ class Bounds(Record):
         upper = -xp.max(xp.where(self.rows < 0, least, nothing), axis=-2, keepdims=True)
         return clipped(path, lower, upper)
 
+    def reflected(self, path: Array) -> Array:
+        """Mirror what lies outside at its bound. If that passes the other bound, go half way."""
+        nearest = self.clipped(path)
+        image = 2 * nearest - path
+        kept = self.clipped(image)
+        return namespace(path).where(kept == image, image, (nearest + kept) / 2)
+
     def for_changes_of(self, path: Array) -> Bounds:
         return Bounds(rows=self.rows, least=-self.margins(path))
 
@@ -217,6 +224,8 @@ class BoundedPath(NamedTuple):
 
     path: Array
     """(*batch, T, 1, n)."""
+    clipping: Array
+    """How far each state was moved at the end, since the search lets the bounds give way."""
     blame: Array
     """(*batch, T, k). If no path keeps the bounds, this is largest at one that is at fault.
 
@@ -262,7 +271,10 @@ def within_bounds(
     if not all_true(search.has_ended):
         search = reweight(search, problem, estimator, limit)
 
-    path = bounds.clipped(mean + search.change[..., None, :])
+    found = mean + search.change[..., None, :]
+    path = bounds.clipped(found)
     forces = xp.where(search.has_diverged & ~xp.isnan(margin), search.force, xp.zeros_like(margin))
     blame = xp.where(greatest(fixed_outside) > 0, fixed_outside, zero_for_nan(forces))
-    return BoundedPath(path=path, blame=blame, problem=problem, search=search)
+    return BoundedPath(
+        path=path, clipping=xp.abs(path - found), blame=blame, problem=problem, search=search
+    )

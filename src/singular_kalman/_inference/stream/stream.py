@@ -146,7 +146,8 @@ class Stream(Record):
         `transition` leads into this step and `observation` describes it; by default, they are
         the model's. The first observation sees x_0, so the first call does not use `transition`.
         The number of sensors may change from call to call. Labelled entries of the model's own
-        sensors meet those of earlier tables by name.
+        sensors meet those of earlier tables by name. A given `observation` takes the place of the
+        model's laws too: a plain `Conditional` is Gaussian, and `parts.poisson(m).observation` not.
 
         `time` is the step's, for a model whose times were left open. By default it is the label of
         a pandas row.

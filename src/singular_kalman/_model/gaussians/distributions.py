@@ -286,11 +286,12 @@ class Conditional(Record):
     ) -> None:
         if matrix is None:
             raise TypeError("matrix must be an array, but got None. Pass eye(n) for no change.")
-        if callable(matrix):
-            raise TypeError(
-                "matrix must be an array, but got a function. Pass what it returns, or for a "
-                "function of the state use Nonlinear."
-            )
+        for name, value in (("matrix", matrix), ("factor", factor)):
+            if callable(value):
+                raise TypeError(
+                    f"{name} must be an array, but got a function. Pass what it returns, or for a "
+                    "function of the state use Nonlinear."
+                )
         arrays, priority = gather(matrix=matrix, cov=cov, factor=factor, offset=offset)
         matrix, cov, factor, offset = arrays
         matrix = as_matrix("matrix", matrix, "Write a single row as [[a, b, ...]].")

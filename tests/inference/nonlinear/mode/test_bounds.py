@@ -156,6 +156,30 @@ def test_a_series_without_a_mode_has_not_converged(be, bounds):
     be.close(found.smoothed.mean[1, ...], sk.mode(model, y[1], bounds=bounds).smoothed.mean, 1e-9)
 
 
+@pytest.mark.parametrize("most", [0.8, 0.2])
+def test_a_bound_that_meets_a_nonlinear_constraint(be, most):
+    def with_length(x):
+        xp = namespace(x)
+        return xp.concat([x, xp.sum(x * x, axis=-1, keepdims=True)], axis=-1)
+
+    model = sk.Model(
+        sk.Gaussian([1.0, 0], cov=np.eye(2)),
+        sk.Conditional(np.eye(2), cov=0.1 * np.eye(2)),
+        sk.Nonlinear(with_length, cov=np.diag([0.01, 0.01, 0])),
+    )
+    angle = np.array([0.1, 1.2, 1.4])
+    y = np.c_[np.cos(angle), np.sin(angle), np.ones(3)]
+    found = path(be, model, y, bounds={"x1": (None, most)})
+    be.close(found[1:], np.tile([(1 - most**2) ** 0.5, most], (2, 1)), 1e-9)
+
+
+def test_a_bound_chooses_between_two_roots(be):
+    square = sk.Nonlinear(lambda x: x * x, cov=1e-6)
+    model = sk.Model(sk.Gaussian(1.0, cov=4), sk.Conditional(1, cov=0.3), square)
+    found = path(be, model, np.array([1.0, 1, 4]), bounds={"x0": (None, 0)})
+    be.close(found[:, 0], [-1, -1, -2], 1e-5)
+
+
 def test_a_nonlinear_model(be):
     def sensor(x):
         return x + x**3

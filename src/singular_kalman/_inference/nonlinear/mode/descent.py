@@ -19,6 +19,7 @@ from ...._linalg.matrices import (
     eye,
     indicator,
     largest,
+    negligible,
     or_one,
     summed,
     tree_where,
@@ -257,8 +258,8 @@ def search(
     """
     xp = namespace(path)
     usual = start.usual[..., None, :, :]
-    if problem.bounds is not None:
-        path = problem.bounds.clipped(path)
+    if problem.bounds is not None:  # On a bound, a function may be singular or have no slope.
+        path = problem.bounds.reflected(path)
     problem = problem.at(path)
     linear = linearise_path(_points_along(path, std, usual), problem)
     constraints = exact_constraints(problem)
@@ -334,7 +335,8 @@ def search(
             constraints = exact_constraints(problem)
             _, observation_constraints = constraints
         linear = linearise_path(_points_along(iterate.path, std, usual), problem)
-        state_size = abs(iterate.path) + std + start_size
+        # The clipping counts as the rounding of a larger state.
+        state_size = abs(iterate.path) + std + start_size + 2 * step.clipping / negligible(path)
         previous_violation = violation
         violation, roundings = largest_violation(linear, constraints, state_size)
         converged = converged | (at_rest & (roundings <= 1))

@@ -61,6 +61,8 @@ class GaussNewtonStep(Record):
     multipliers: PerEquation
     unmet: Array
     """(*batch, T, 1, m). By how much the slack lets the step leave the exact rows unmet."""
+    clipping: Array
+    """(*batch, T, 1, n). That of `BoundedPath`, by which exact equations may miss too."""
 
 
 @compiled
@@ -142,9 +144,11 @@ def solve_for_step(
     change = smoothed.mean
     std = row_norms(smoothed.root()).mT
     multipliers = _multipliers(change_model, data, gaps, y.shape[-1])
+    clipping = 0 * change
     if bounds is not None:
         found = within_bounds(change_model, data, change, std, bounds)
         change = found.path
+        clipping = found.clipping
         forced_model, forced_data = found.problem.gaussian(found.search)
         of_forces = _multipliers(forced_model, forced_data, kind_of_gaps(forced_data), y.shape[-1])
         multipliers = tree_map(operator.add, multipliers, of_forces)
@@ -153,4 +157,5 @@ def solve_for_step(
         std=std,
         multipliers=multipliers,
         unmet=slack**2 * multipliers.observation - shift,
+        clipping=clipping,
     )
