@@ -132,8 +132,8 @@ def test_heavy_tails_that_are_pressed_hard_against_a_bound(be, lower):
 @pytest.mark.parametrize("law", [parts.poisson, lambda model: parts.student(model, 4, 0.5)])
 def test_bounds_change_neither_the_likelihood_nor_the_spreads_of_a_law(be, law):
     model = law(parts.level(0.1))
-    y = be.array([[5.0], [3], [0], [0], [1], [4]])
-    bounded = sk.mode(model, y, bounds={"level": (3, None)}).smoothed
+    y = np.array([5.0, 3, 0, 0, 1, 4])
+    bounded = sk.mode(model, be.array(y), bounds={"level": (3, None)}).smoothed
     free = sk.smooth(model, y)
     be.close(bounded.log_likelihood, free.log_likelihood, 1e-10)
     be.close(bounded.std, free.std, 1e-10)
@@ -163,9 +163,9 @@ def test_a_bound_that_meets_a_nonlinear_constraint(be, most):
         return xp.concat([x, xp.sum(x * x, axis=-1, keepdims=True)], axis=-1)
 
     model = sk.Model(
-        sk.Gaussian([1.0, 0], cov=np.eye(2)),
-        sk.Conditional(np.eye(2), cov=0.1 * np.eye(2)),
-        sk.Nonlinear(with_length, cov=np.diag([0.01, 0.01, 0])),
+        sk.Gaussian([1.0, 0], cov=be.array(np.eye(2))),
+        sk.Conditional(be.array(np.eye(2)), cov=be.array(0.1 * np.eye(2))),
+        sk.Nonlinear(with_length, cov=be.array(np.diag([0.01, 0.01, 0]))),
     )
     angle = np.array([0.1, 1.2, 1.4])
     y = np.c_[np.cos(angle), np.sin(angle), np.ones(3)]
