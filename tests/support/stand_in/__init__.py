@@ -34,7 +34,7 @@ _KERNELS = """abs all any arange arccos arccosh arcsin arcsinh arctan arctan2 ar
 concatenate copysign cos count_nonzero cumsum exp expm1 eye full full_like invert isfinite isinf
 isnan left_shift log log1p log2 max maximum min minimum ones ones_like power right_shift round sin
 sqrt sort stack sum take tanh tril where zeros zeros_like broadcast_arrays cosh floor logaddexp
-sinh"""
+sinh hypot"""
 
 
 def _module(name, real, members):
